@@ -1,0 +1,132 @@
+"""The calls: build a problem, choose a method, run it, and prove the answer."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from simdflow import kernels
+from simdflow.arrays import Array, is_integer, library
+from simdflow.errors import InfeasibleError, InputError, LimitError, UnboundedError
+from simdflow.kernels.base import Backend
+from simdflow.methods import automatic, chain, table
+from simdflow.methods.progress import reporter
+from simdflow.methods.watch import Watch
+from simdflow.options import Options
+from simdflow.problems import MinCostFlow
+from simdflow.problems.network import Network, as_network, precision_of
+from simdflow.proof.checker import Checker
+from simdflow.proof.explain import Explainer
+from simdflow.proof.verdict import Verdict
+from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, STATUSES, UNBOUNDED, Answer, Certificate, Solution
+
+
+def min_cost_flow(
+    tail: Array,
+    head: Array,
+    cost: Array,
+    supply: Array,
+    *,
+    lower: Array = 0,
+    upper: Array = np.inf,
+    quadratic: Array = 0,
+    gain: Array = 1,
+    **options: Any,
+) -> Solution:
+    """The cheapest flow on the arcs `tail -> head` that meets each node's `supply`, with its proof.
+
+    An arc's flow x lies from `lower` to `upper`, and costs `cost*x + quadratic*x**2`. A positive supply is a
+    source; `Between(low, high)` gives ranges. Node ids start at 0, and a scalar stands for every arc.
+    The options are those of `solve`.
+    """
+    problem = MinCostFlow(tail, head, cost, supply, lower=lower, upper=upper, quadratic=quadratic, gain=gain)
+    return solve(problem, **options)
+
+
+def solve(problem: MinCostFlow, **options: Any) -> Solution:
+    """Solves a problem, and proves the answer from the problem's own data.
+
+    Options: `method`, `backend`, `tol`, `start`, `time_limit`, `max_iterations`, `progress` and `strict`; see
+    docs/reference.md. Unless `strict=False`, anything but an optimum raises an error that holds the solution.
+    """
+    if not isinstance(problem, MinCostFlow):
+        raise InputError(f"problem: expected a MinCostFlow, as from simdflow.read, not {type(problem).__name__}")
+    settings, arrays = Options.of(options), problem._arrays()
+    inferred = "numba" if library(*arrays) == "numpy" else library(*arrays)
+    ops = kernels.backend(inferred if settings.backend is None else settings.backend)
+    precision = precision_of(problem, ops, settings.tol)
+
+    with ops._scope(arrays), reporter(settings.progress, precision.tol) as report:
+        watch = Watch(settings.time_limit, settings.max_iterations, report)
+        checker = Checker(ops, as_network(ops, problem), precision)
+        costs = "linear" if checker.linear else "quadratic"
+        if settings.automatic:
+            form = automatic.choose(costs, ops.name, problem.num_nodes)
+        else:
+            form = table.resolve(settings.method, costs, ops.name)
+        start = settings.start_for(ops, problem, checker.dtype)
+        answer, verdict = chain.run(ops, form, checker, start, settings.automatic and checker.on_host, watch)
+        solution = _solution(ops, problem, checker, answer, verdict, watch)
+    solution = ops._delivered(solution, arrays)
+    if settings.strict and (status := int(verdict.status)) != OPTIMAL:
+        raise _error(status, solution, checker, verdict, watch)
+    return solution
+
+
+def _solution(ops: Backend, problem: MinCostFlow, checker: Checker, answer: Answer, verdict: Verdict, watch: Watch) -> Solution:
+    xp, status = ops.xp, int(verdict.status)
+    exact = isinstance(verdict.objective, int)
+    integer_typed = _is_integer_typed(checker.network)
+    if status == OPTIMAL and checker.whole and integer_typed and table.is_exact(watch.method):
+        _refuse_overflow(answer, verdict)
+
+    def as_result(array: Array) -> Array:
+        if exact and integer_typed and is_integer(array):
+            return array
+        floats = array.astype(checker.dtype)
+        return array if exact and is_integer(array) and (floats.astype(array.dtype) != array).any() else floats
+
+    objective, bound = (value if exact and integer_typed else float(value) for value in (verdict.objective, verdict.bound))
+    if status in (INFEASIBLE, UNBOUNDED):
+        objective = bound = math.nan
+    watch.record(objective, bound, verdict.residual)
+    nodes, direction = answer.nodes & (status == INFEASIBLE), answer.direction * (status == UNBOUNDED)
+    ray = as_result(xp.where(nodes, int(verdict.cut_side), 0))
+    return Solution(
+        status=STATUSES[status],
+        objective=objective,
+        bound=bound,
+        residual=float(verdict.residual),
+        flow=as_result(answer.flow),
+        prices=as_result(answer.prices),
+        supply=as_result(verdict.shipped),
+        certificate=Certificate(nodes, ray, as_result(direction)),
+        iterations=watch.iterations,
+        history=watch.history,
+        problem=problem,
+        method=watch.method,
+        backend=ops.name,
+        tol=0.0 if exact else checker.precision.tol,
+    )
+
+
+def _is_integer_typed(network: Network) -> bool:
+    return is_integer(network.cost) and (network.most is not None or is_integer(network.supply))
+
+
+def _refuse_overflow(answer: Answer, verdict: Verdict) -> None:
+    if not is_integer(answer.prices):
+        raise InputError("cost: the optimal prices do not fit 64-bit integers; pass the costs as floats")
+    if not is_integer(answer.flow) or not is_integer(verdict.shipped):
+        raise InputError("supply, lower, upper: an optimal flow does not fit 64-bit integers; pass the costs as floats")
+
+
+def _error(status: int, solution: Solution, checker: Checker, verdict: Verdict, watch: Watch) -> Exception:
+    if status == LIMIT:
+        cause = f"stopped at {watch.limit_reached}" if watch.limit_reached else f"{solution.method} stalled"
+        sizes = f"imbalance {float(verdict.residual):.1e}, duality gap {float(verdict.gap):.1e}"
+        return LimitError(f"{cause} after {watch.iterations:,} iterations, with no proof ({sizes})", solution)
+    explain = Explainer(checker.network, solution.problem.labels)
+    if status == INFEASIBLE:
+        return InfeasibleError(f"infeasible: {explain.cut(solution.certificate.nodes, int(verdict.cut_side))}", solution)
+    return UnboundedError(f"unbounded: {explain.direction(solution.certificate.direction)}", solution)

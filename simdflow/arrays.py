@@ -1,0 +1,62 @@
+"""Tells which library an array belongs to, without importing any that the caller has not."""
+
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy, CuPy or JAX array, or a scalar
+
+_HOST_TYPES = (np.ndarray, np.generic, int, float)
+
+
+def library(*values: object) -> str:
+    """ "jax" or "cupy" if any value is one of its arrays, else "numpy"."""
+    for value in values:
+        if isinstance(value, _HOST_TYPES):
+            continue
+        if isinstance(value, getattr(sys.modules.get("jax"), "Array", ())):
+            return "jax"
+        if isinstance(value, getattr(sys.modules.get("cupy"), "ndarray", ())):
+            return "cupy"
+    return "numpy"
+
+
+def namespace(*values: object) -> Any:
+    name = library(*values)
+    return sys.modules["jax.numpy" if name == "jax" else name]
+
+
+def to_host(value: Array) -> np.ndarray:
+    return value.get() if library(value) == "cupy" else np.asarray(value)
+
+
+def is_traced(*values: object) -> bool:
+    """Whether JAX is tracing a computation on these values, so that nothing can be read from it."""
+    if library(*values) != "jax":
+        return False
+    jax = sys.modules["jax"]
+    # Inside jit, even work on concrete arrays is staged.
+    return any(isinstance(value, jax.core.Tracer) for value in (*values, jax.lax.neg(np.float32(0))))
+
+
+def is_integer(array: Array) -> bool:
+    return array.dtype.kind in "iub"
+
+
+def is_whole(array: Array) -> bool:
+    """Whether every entry is a whole number or infinite."""
+    return is_integer(array) or bool((namespace(array).floor(array) == array).all())
+
+
+def saturate(array: Array, limit: int) -> Array:
+    """Whole numbers as int64, with anything past ±limit, a power of two, held there."""
+    xp = namespace(array)
+    if is_integer(array):
+        return xp.clip(array.astype(np.int64, copy=False), -limit, limit)
+    return xp.clip(array.astype(np.float64, copy=False), -float(limit), float(limit)).astype(np.int64)
+
+
+def largest(array: Array) -> float:
+    """The largest magnitude; 0 for an empty array."""
+    return max(float(array.max()), -float(array.min())) if array.size else 0.0

@@ -1,0 +1,1 @@
+"""Arc costs, each as a set of rules."""

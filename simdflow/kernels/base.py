@@ -1,0 +1,203 @@
+"""What every back end provides: a layout, four sweeps over rules, and the primitives made from them.
+
+The layout is the Connection Machine's (Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in
+Network Optimization", section 3.3.2): the ends of the arcs are sorted by node, so a node is one segment.
+"""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from simdflow.arrays import Array, to_host
+from simdflow.kernels.rules import exp, log, same, where
+
+Rule: TypeAlias = Callable[..., Any]
+How: TypeAlias = str | tuple[str, ...]
+State = TypeVar("State")
+
+
+class At(NamedTuple):
+    """An operand that a sweep gathers: entry i is `values[index[i]]`."""
+
+    values: Array
+    index: Array
+
+
+class Layout(NamedTuple):
+    """Arc ends sorted by node. Within a node come its tails, then its heads, each in the arcs' order."""
+
+    first: Array
+    """By node, and one more: node i owns the ends from first[i] up to first[i + 1]."""
+    node: Array
+    other: Array
+    """The node at the arc's other end."""
+    arc: Array
+    sign: Array
+    """1 at a tail, -1 at a head."""
+    mate: Array
+    """The position of the arc's other end."""
+
+
+def index_dtype(*counts: int) -> np.dtype:
+    return np.dtype(np.int32 if max(counts) < 2**31 else np.int64)
+
+
+def identity(how: str, dtype: np.dtype) -> Any:
+    """What a reduction gives for no entries."""
+    if how == "sum":
+        return dtype.type(0)
+    if dtype.kind in "fO":
+        return dtype.type(np.inf if how == "min" else -np.inf)
+    return dtype.type(np.iinfo(dtype).max if how == "min" else np.iinfo(dtype).min)
+
+
+def each_how(how: How, count: int) -> tuple[str, ...]:
+    return (how,) * count if isinstance(how, str) else how
+
+
+class Backend(ABC):
+    """Array operations on one kind of device.
+
+    A sweep's operands are equally long vectors, `At` gathers, or scalars. A rule may return a tuple; `how`
+    is then one of "sum", "min" and "max" for all its results, or a tuple with one for each.
+    """
+
+    name: str
+    xp: Any
+    """The array library, for the little that is not a sweep."""
+
+    @abstractmethod
+    def map(self, rule: Rule, *operands: Any) -> Any:
+        """The rule at each position."""
+
+    @abstractmethod
+    def total(self, rule: Rule, *operands: Any, how: How = "sum") -> Any:
+        """The rule, reduced over all positions."""
+
+    @abstractmethod
+    def reduce(self, rule: Rule, layout: Layout, *operands: Any, how: How = "sum") -> Any:
+        """The rule at each end, reduced over each node's segment."""
+
+    @abstractmethod
+    def scan(self, rule: Rule, layout: Layout, *operands: Any) -> Array:
+        """The running sum of the rule, its own entry included, started afresh in each segment."""
+
+    @abstractmethod
+    def scatter_min(self, target: Array, index: Array, values: Array) -> Array:
+        """A copy of `target` in which entry index[i] is at most values[i]."""
+
+    def layout(self, tail: Array, head: Array, num_nodes: int) -> Layout:
+        xp, arcs = self.xp, tail.shape[0]
+        dtype = index_dtype(2 * arcs, num_nodes + 1)
+        owner = xp.concatenate([tail, head]).astype(dtype)
+        order, first = (array.astype(dtype) for array in self._sort_by_node(owner, num_nodes))
+        place = self.scatter_min(xp.full(2 * arcs, 2 * arcs, dtype), order, xp.arange(2 * arcs, dtype=dtype))
+        at_tail = order < arcs
+        twin = xp.where(at_tail, order + arcs, order - arcs)
+        sign = xp.where(at_tail, 1, -1).astype(np.int8)
+        return Layout(first, owner[order], owner[twin], xp.minimum(order, twin), sign, place[twin])
+
+    def _sort_by_node(self, owner: Array, num_nodes: int) -> tuple[Array, Array]:
+        """The stable order of the ends, and where each node starts in it."""
+        order = self.xp.argsort(owner)
+        return order, self.xp.searchsorted(owner[order], self.xp.arange(num_nodes + 1, dtype=owner.dtype))
+
+    def gather(self, values: Array, index: Array) -> Array:
+        return self.map(same, At(values, index))
+
+    def segment_copy(self, layout: Layout, values: Array) -> Array:
+        """Each node's value at each of its ends."""
+        return self.gather(values, layout.node)
+
+    def segment_sum(self, layout: Layout, values: Array) -> Array:
+        return self.reduce(same, layout, values)
+
+    def segment_min(self, layout: Layout, values: Array) -> Array:
+        return self.reduce(same, layout, values, how="min")
+
+    def segment_max(self, layout: Layout, values: Array) -> Array:
+        return self.reduce(same, layout, values, how="max")
+
+    def segment_scan(self, layout: Layout, values: Array) -> Array:
+        return self.scan(same, layout, values)
+
+    def segment_argmin(self, layout: Layout, values: Array) -> tuple[Array, Array]:
+        """Each segment's least value, and the first end that has it: -1 in an empty segment."""
+        least = self.segment_min(layout, values)
+        ends, none = self.xp.arange(values.shape[0], dtype=layout.node.dtype), values.shape[0]
+        place = self.reduce(_place_of, layout, values, At(least, layout.node), ends, none, how="min")
+        return least, self.xp.where(place < none, place, -1)
+
+    def best_two(self, layout: Layout, values: Array) -> tuple[Array, Array, Array]:
+        """`segment_argmin`, and the least value at any other end."""
+        least, place = self.segment_argmin(layout, values)
+        ends, top = self.xp.arange(values.shape[0], dtype=place.dtype), identity("min", values.dtype)
+        return least, place, self.reduce(_unless_at, layout, values, ends, At(place, layout.node), top, how="min")
+
+    def log_sum_exp(self, layout: Layout, values: Array) -> Array:
+        shift = self.map(_finite_or_zero, self.segment_max(layout, values))
+        return self.map(_shifted_log, self.reduce(_shifted_exp, layout, values, At(shift, layout.node)), shift)
+
+    def first_k(self, mask: Array, k: int) -> Array:
+        """The first k positions at which `mask` holds, padded with the mask's length."""
+        xp, size = self.xp, mask.shape[0]
+        dtype = index_dtype(size + 1, k + 1)
+        slot = xp.where(mask, xp.minimum(xp.cumsum(mask, dtype=dtype) - 1, k), k)
+        return self.scatter_min(xp.full(k + 1, size, dtype), slot, xp.arange(size, dtype=dtype))[:k]
+
+    def loop(self, count: int, step: Callable[[State], State], state: State) -> State:
+        for _ in range(count):
+            state = step(state)
+        return state
+
+    # The rest serves the driver and the calls; methods do not use it.
+
+    def _switch(self, index: int, branches: Sequence[Callable[[State], State]], state: State) -> State:
+        return branches[index](state)
+
+    def _compiled(self, function: Callable[..., Any], static: int) -> Callable[..., Any]:
+        """The function as one program, where there is such a thing. Its first `static` arguments are settings."""
+        return function
+
+    def _steps_at_once(self, layout: Layout) -> tuple[int, int]:
+        """The most steps in a block, and between looks at the clock, so that limits and Ctrl-C act promptly."""
+        return 1 << 30, max(1, (1 << 20) // (layout.node.shape[0] + 1))
+
+    def _delivered(self, solution: Any, arrays: Sequence[Array]) -> Any:
+        """The solution to a problem of these arrays, as its caller receives it."""
+        return solution
+
+    def _scope(self, arrays: Sequence[Array]) -> contextlib.AbstractContextManager[Any]:
+        """The setting in which a solve on these arrays runs."""
+        return np.errstate(all="ignore")
+
+    def _float(self, coarsest: np.dtype | None, arrays: Sequence[Array]) -> np.dtype:
+        """The precision of a problem, given that of its coarsest float array, if it has one."""
+        return np.dtype(np.float64) if coarsest is None else coarsest
+
+    def _array(self, value: Array, dtype: Any = None) -> Array:
+        """The value on this device, contiguous, and not copied without need."""
+        return np.require(to_host(value), dtype, "CAWE")
+
+
+def _place_of(value: Array, wanted: Array, end: Array, none: Array) -> Array:
+    return where(value == wanted, end, none)
+
+
+def _unless_at(value: Array, end: Array, skipped: Array, top: Array) -> Array:
+    return where(end == skipped, top, value)
+
+
+def _finite_or_zero(value: Array) -> Array:
+    return where(abs(value) < np.inf, value, 0)
+
+
+def _shifted_exp(value: Array, shift: Array) -> Array:
+    return exp(value - shift)
+
+
+def _shifted_log(value: Array, shift: Array) -> Array:
+    return log(value) + shift

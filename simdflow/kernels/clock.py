@@ -1,0 +1,33 @@
+"""A clock, one for each thread, that stands still while that thread compiles. Time limits run on it."""
+
+import threading
+import time
+
+
+class _Pauses(threading.local):
+    depth = 0
+    total = 0.0
+
+
+_pauses = _Pauses()
+
+
+def now() -> float:
+    return time.perf_counter() - _pauses.total
+
+
+def pause() -> None:
+    if _pauses.depth == 0:
+        _pauses.total -= time.perf_counter()
+    _pauses.depth += 1
+
+
+def resume() -> None:
+    _pauses.depth -= 1
+    if _pauses.depth == 0:
+        _pauses.total += time.perf_counter()
+
+
+def forgive(seconds: float) -> None:
+    """Takes off time that turned out to be compiling."""
+    _pauses.total += seconds

@@ -1,0 +1,53 @@
+"""Compiles with Numba: cached on disk, free of the GIL, and announced once on a terminal.
+
+Numba's cache watches only a kernel's own file, so a kernel calls only helpers in that file.
+"""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+from simdflow.kernels import clock
+
+
+class _Notice(event.Listener):
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith("simdflow")
+        if ours and not self.given and sys.stderr is not None and sys.stderr.isatty():
+            self.given = True
+            print("\rsimdflow: compiling for this machine; later runs reuse the result", file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+class _Stopwatch(event.Listener):
+    def on_start(self, started: Any) -> None:
+        clock.pause()
+
+    def on_end(self, ended: Any) -> None:
+        clock.resume()
+
+
+event.register("numba:compile", _Notice())
+event.register("numba:compiler_lock", _Stopwatch())
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function that Python calls. It fills the caller's arrays and returns scalars, so that Ctrl-C stays clean."""
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function)
+    with contextlib.suppress(RuntimeError):  # no writable folder: compile in each process
+        compiled.enable_caching()
+    return compiled
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that only kernels of the same file call."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": False}
+    return numba.njit(error_model="numpy", **options)(function)

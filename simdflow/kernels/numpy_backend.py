@@ -1,0 +1,73 @@
+"""The NumPy back end. It defines each sweep, ties and empty segments included."""
+
+from typing import Any
+
+import numpy as np
+
+from simdflow.kernels.base import At, Backend, How, Layout, Rule, each_how, identity
+
+UFUNCS: dict[str, np.ufunc] = {"sum": np.add, "min": np.minimum, "max": np.maximum}
+
+
+def _total(values: np.ndarray, how: str) -> Any:
+    return UFUNCS[how].reduce(values, dtype=values.dtype, initial=identity(how, values.dtype))
+
+
+def _reduce(values: np.ndarray, how: str, first: np.ndarray) -> np.ndarray:
+    filled = first[:-1] < first[1:]
+    result = np.full(filled.size, identity(how, values.dtype), values.dtype)
+    result[filled] = UFUNCS[how].reduceat(values, first[:-1][filled], dtype=values.dtype)
+    return result
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+    xp = np
+
+    @np.errstate(all="ignore")
+    def map(self, rule: Rule, *operands: Any) -> Any:
+        return rule(*[value.values.take(value.index) if type(value) is At else value for value in operands])
+
+    @np.errstate(all="ignore")
+    def total(self, rule: Rule, *operands: Any, how: How = "sum") -> Any:
+        results = self.map(rule, *operands)
+        if isinstance(results, tuple):
+            return tuple(map(_total, results, each_how(how, len(results))))
+        return _total(results, str(how))
+
+    @np.errstate(all="ignore")
+    def reduce(self, rule: Rule, layout: Layout, *operands: Any, how: How = "sum") -> Any:
+        results = self.map(rule, *operands)
+        if isinstance(results, tuple):
+            hows = each_how(how, len(results))
+            return tuple(_reduce(values, one, layout.first) for values, one in zip(results, hows, strict=True))
+        return _reduce(results, str(how), layout.first)
+
+    @np.errstate(all="ignore")
+    def scan(self, rule: Rule, layout: Layout, *operands: Any) -> np.ndarray:
+        values, start = self.map(rule, *operands), layout.first.take(layout.node)
+        if values.dtype.kind == "i":
+            running = values.cumsum(dtype=values.dtype)
+            return running - (running - values).take(start)
+        # Differences of one running sum would leak a huge or infinite float into later segments.
+        depth, running, reach = np.arange(values.size) - start, values.copy(), 1
+        while reach <= depth.max(initial=0):
+            running[reach:] += np.where(depth[reach:] >= reach, running[:-reach], 0)
+            reach *= 2
+        return running
+
+    def scatter_min(self, target: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.ndarray:
+        result = target.copy()
+        np.minimum.at(result, index, values)
+        return result
+
+    def _sort_by_node(self, owner: np.ndarray, num_nodes: int) -> tuple[np.ndarray, np.ndarray]:
+        # NumPy's stable sort is a counting sort on 16-bit keys only, so go 16 bits at a time.
+        order = np.argsort(owner.astype(np.uint16), kind="stable")
+        for shift in range(16, num_nodes.bit_length(), 16):
+            order = order[np.argsort((owner[order] >> shift).astype(np.uint16), kind="stable")]
+        return order, np.concatenate([[0], np.bincount(owner, minlength=num_nodes).cumsum()])
+
+
+def load() -> Backend:
+    return NumpyBackend()

@@ -1,0 +1,47 @@
+"""The functions that a rule may call, besides operators and `abs`.
+
+A rule is an elementwise function. NumPy and JAX call it on arrays; the compiled back ends call it on
+symbols, and print what it did. `minimum` and `maximum` of a NaN may give either operand.
+"""
+
+from simdflow.arrays import Array, namespace
+from simdflow.kernels.tracer import Symbol
+
+
+def _call(name: str, *values: Array) -> Array:
+    for value in values:
+        if type(value) is Symbol:
+            return value.apply(name, *values)
+    return getattr(namespace(*values), name)(*values)
+
+
+def where(test: Array, then: Array, otherwise: Array) -> Array:
+    return _call("where", test, then, otherwise)
+
+
+def minimum(a: Array, b: Array) -> Array:
+    return _call("minimum", a, b)
+
+
+def maximum(a: Array, b: Array) -> Array:
+    return _call("maximum", a, b)
+
+
+def clip(value: Array, low: Array, high: Array) -> Array:
+    return minimum(maximum(value, low), high)
+
+
+def exp(value: Array) -> Array:
+    return _call("exp", value)
+
+
+def log(value: Array) -> Array:
+    return _call("log", value)
+
+
+def sqrt(value: Array) -> Array:
+    return _call("sqrt", value)
+
+
+def same(value: Array) -> Array:
+    return value

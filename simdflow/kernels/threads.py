@@ -1,0 +1,41 @@
+"""A small pool for kernels that release the GIL. Numba's own threads would kill a forked child."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from simdflow.errors import InputError
+
+
+def thread_count() -> int:
+    """SIMDFLOW_THREADS, or else NUMBA_NUM_THREADS, or else the cores that this process may use."""
+    for variable in ("SIMDFLOW_THREADS", "NUMBA_NUM_THREADS"):
+        if setting := os.environ.get(variable, "").strip():
+            if not setting.isdecimal() or int(setting) < 1:
+                raise InputError(f"{variable}: {setting!r} is not a positive whole number")
+            return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="simdflow")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def spread(kernel: Callable[..., Any], count: int, least: int, *arguments: Any) -> None:
+    """Calls kernel(start, stop, *arguments) on runs that cover range(count), each at least `least` long."""
+    if count < 2 * least or (threads := thread_count()) == 1:
+        kernel(0, count, *arguments)
+        return
+    parts = min(threads, count // least)
+    cuts = [count * part // parts for part in range(parts + 1)]
+    others = [_pool(threads - 1).submit(kernel, cuts[part], cuts[part + 1], *arguments) for part in range(1, parts)]
+    kernel(0, cuts[1], *arguments)
+    for other in others:
+        other.result()

@@ -1,0 +1,1 @@
+"""Bulk methods: array programs, each written once for every back end."""

@@ -1,0 +1,265 @@
+"""The over-relaxed alternating step method, for linear and quadratic costs.
+
+Source: Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network Optimization", (63)-(66).
+With penalty λ, surplus g and degree d, one step takes flows x and prices p to
+
+    x' = argmin f(v) - (p[tail] - p[head]) v + λ (v - x)²   over the arc's bounds
+    p' = p + λ (2 g(x') - g(x)) / d
+
+where p stands for the paper's p + λ g/d. Invariant: the step is firmly nonexpansive, so no step moves away
+from an optimum, from any start. The paper prints λ/2 for the arc's weight; an arc has two ends, so it is λ.
+
+Departures: each step is pulled towards the point of the last restart (Halpern's iteration), which allows a
+relaxation of 2; and each restart moves λ towards the ratio of the distances that prices and flows travelled.
+The steps alone show an unbounded problem only in the limit, so a first phase looks for its cycle.
+"""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array
+from simdflow.costs.quadratic import proximal_step
+from simdflow.kernels.base import At
+from simdflow.kernels.rules import clip, maximum, minimum, sqrt, where
+from simdflow.methods.bulk import descent
+from simdflow.methods.bulk.scales import largest_size, typical_size, without_noise
+from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
+from simdflow.methods.settings import require
+from simdflow.solution import Answer
+
+SEARCH, STEP = range(2)
+DAMPING = 0.998  # on a bipartite network the undamped step is at the very edge of nonexpansive
+
+
+class Point(NamedTuple):
+    flow: Array
+    prices: Array
+    surplus: Array
+
+
+class Movement(NamedTuple):
+    """The parts of a step's squared length, which is λ*flows + prices/λ + cross."""
+
+    flows: Array
+    prices: Array
+    cross: Array
+
+
+class State(NamedTuple):
+    phase: Array
+    point: Point
+    anchor: Point
+    candidate: Point
+    """A plain step from the point, as of the last block. Unlike the point, it is within the bounds."""
+    movement: Movement
+    age: Array
+    """Steps since the restart."""
+    penalty: Array
+    first_penalty: Array
+    share: Array
+    """By node: the damping over the degree."""
+    cost: Array
+    """Zero once a direction is found: then any feasible flow completes the proof."""
+    direction: Array
+    search: descent.Descent
+    peak_flow: Array
+    peak_price: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlternatingStep(BulkMethod):
+    """The alternating step method. It wins on well-conditioned quadratic costs, and crawls on linear ones.
+
+    `relaxation` is the paper's ρ. `penalty` is the first λ, by default chosen from the data; it stays fixed
+    unless `adaptive`. With `restarts=False` and a relaxation under 2, this is the paper's iteration.
+    """
+
+    name: ClassVar[str] = "alternating_step"
+    relaxation: float = 2.0
+    penalty: float | None = None
+    adaptive: bool = True
+    restarts: bool = True
+
+    def __post_init__(self) -> None:
+        rho, penalty = self.relaxation, self.penalty
+        valid = isinstance(rho, numbers.Real) and 0 < rho <= 2 and (self.restarts or rho < 2)
+        require(valid, "relaxation", rho, "a number over 0 and up to 2, and under 2 without restarts")
+        valid = penalty is None or (isinstance(penalty, numbers.Real) and 0 < penalty < np.inf)
+        require(valid, "penalty", penalty, "a positive number")
+
+    def start(self, work: Work, hint: Hint) -> State:
+        ops, xp, network = work.ops, work.ops.xp, work.network
+        zero = work.scalar(0)
+        share = DAMPING / maximum(xp.diff(work.layout.first), 1).astype(zero.dtype)
+        idle = ops.map(clip, zero, network.lower, network.upper)
+        penalty = _first_penalty(work, idle, share) if self.penalty is None else work.scalar(self.penalty)
+        flow = idle if hint.flow is None else hint.flow
+        point = Point(flow, xp.zeros_like(share) if hint.prices is None else hint.prices, _surplus(work, flow))
+        tempting = ops.total(_is_tempting, network.cost, network.quadratic, network.lower, network.upper)
+        return State(
+            where(tempting > 0, SEARCH, work.scalar(STEP, np.int32)), point, point, point,
+            Movement(zero + np.inf, zero, zero), zero, penalty, penalty, share, network.cost, xp.zeros_like(flow),
+            descent.idle(work), zero, zero,
+        )  # fmt: skip
+
+    def phases(self) -> Sequence[Phase]:
+        return _search, self._steps
+
+    def _steps(self, work: Work, state: State, repeat: Repeat) -> State:
+        def step(carried: tuple[Point, Array]) -> tuple[Point, Array]:
+            point, age = carried
+            pull = (1.0 if self.restarts else 0.0) / (age + 2)
+            return _step(work, state, point, float(self.relaxation), pull), age + 1
+
+        point, age = repeat(step, (state.point, state.age))
+        candidate = _step(work, state, point, 1.0, work.scalar(0))
+        return state._replace(
+            point=point,
+            age=age,
+            candidate=candidate,
+            movement=_movement(work, state, point, candidate),
+            peak_flow=maximum(state.peak_flow, largest_size(work.ops, candidate.flow)),
+            peak_price=maximum(state.peak_price, largest_size(work.ops, candidate.prices)),
+        )
+
+    def fixed_point_error(self, state: State) -> Array:
+        if not self.restarts:
+            return None
+        flows, prices, cross = state.movement
+        return sqrt(maximum(state.penalty * flows + prices / state.penalty + cross, 0))
+
+    def restart(self, work: Work, state: State, due: Array) -> State:
+        penalty = state.penalty
+        if self.adaptive:
+            flows, prices, _ = _movement(work, state, state.anchor, state.candidate)
+            wanted = sqrt(prices) / sqrt(flows)
+            wanted = where(wanted == wanted, clip(wanted / penalty, 1e-4, 1e4), 1)
+            span = 1 / work.precision.eps
+            penalty = clip(penalty * sqrt(wanted), state.first_penalty / span, state.first_penalty * span)
+
+        def chosen(otherwise: Point) -> Point:
+            return Point(*(work.ops.map(where, due, *pair) for pair in zip(state.candidate, otherwise, strict=True)))
+
+        return state._replace(
+            point=chosen(state.point),
+            anchor=chosen(state.anchor),
+            age=where(due, 0, state.age),
+            penalty=where(due, penalty, state.penalty),
+        )
+
+    def answer(self, work: Work, state: State) -> Answer:
+        ops, network, (flow, prices, surplus) = work.ops, work.network, state.candidate
+        # On an infeasible network, surplus over degree tends to a ray of prices, whose level sets are cuts.
+        drift = surplus * state.share
+        most, least = ops.total(_twice, drift, how=("max", "min"))
+        nodes = where(most >= -least, drift > 0.37 * most, drift < 0.37 * least)
+        flow = ops.map(_tidy_flow, flow, network.lower, network.upper, work.precision.eps**2 * state.peak_flow)
+        return Answer(flow, ops.map(without_noise, prices, 0.0, work.precision.eps**2 * state.peak_price), nodes, state.direction)
+
+
+def _step(work: Work, state: State, point: Point, relaxation: float, pull: Array) -> Point:
+    """Three sweeps: arcs, ends, nodes. The surplus is affine in the flow, so it blends as the flow does."""
+    ops, network, layout, anchor = work.ops, work.network, work.layout, state.anchor
+    tension = (At(point.prices, network.tail), At(point.prices, network.head))
+    data = (state.cost, network.quadratic, network.lower, network.upper)
+    plain, flow = ops.map(_arc_step, point.flow, anchor.flow, *tension, *data, state.penalty, relaxation, pull)
+    outflow = ops.reduce(_signed, layout, layout.sign, At(plain, layout.arc))
+    nodes = (*point[1:], *anchor[1:], network.supply, outflow, state.share)
+    return Point(flow, *ops.map(_node_step, *nodes, state.penalty, relaxation, pull))
+
+
+def _blend(old: Array, plain: Array, anchor: Array, relaxation: Array, pull: Array) -> Array:
+    relaxed = plain + (relaxation - 1) * (plain - old)  # this form leaves a plain step exact
+    return relaxed + pull * (anchor - relaxed)
+
+
+def _arc_step(
+    flow: Array, anchor: Array, tail_price: Array, head_price: Array, cost: Array, quadratic: Array,
+    lower: Array, upper: Array, penalty: Array, relaxation: Array, pull: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    plain = clip(proximal_step(flow, cost - (tail_price - head_price), quadratic, 2 * penalty), lower, upper)
+    return plain, _blend(flow, plain, anchor, relaxation, pull)
+
+
+def _node_step(
+    price: Array, surplus: Array, anchor_price: Array, anchor_surplus: Array, supply: Array, outflow: Array,
+    share: Array, penalty: Array, relaxation: Array, pull: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    plain_surplus = supply - outflow
+    plain_price = price + penalty * share * (2 * plain_surplus - surplus)
+    return (
+        _blend(price, plain_price, anchor_price, relaxation, pull),
+        _blend(surplus, plain_surplus, anchor_surplus, relaxation, pull),
+    )
+
+
+def _signed(sign: Array, flow: Array) -> Array:
+    return sign * flow
+
+
+def _surplus(work: Work, flow: Array) -> Array:
+    layout = work.layout
+    return work.network.supply - work.ops.reduce(_signed, layout, layout.sign, At(flow, layout.arc))
+
+
+def _movement(work: Work, state: State, old: Point, new: Point) -> Movement:
+    flows = work.ops.total(_flow_movement, old.flow, new.flow)
+    return Movement(flows, *work.ops.total(_node_movement, *old[1:], *new[1:], state.share))
+
+
+def _flow_movement(old: Array, new: Array) -> Array:
+    return 2 * (new - old) * (new - old)
+
+
+def _node_movement(price: Array, surplus: Array, new_price: Array, new_surplus: Array, share: Array) -> tuple[Array, ...]:
+    rise = new_price - price
+    return rise * rise / share, 2 * rise * (surplus - new_surplus)
+
+
+def _first_penalty(work: Work, idle_flow: Array, share: Array) -> Array:
+    """A price over an amount, each of the size that the data suggest."""
+    ops, network = work.ops, work.network
+    surplus = _surplus(work, idle_flow)
+    amount = sqrt((surplus * surplus * share).sum() / max(idle_flow.shape[0], 1))
+    bound = maximum(typical_size(ops, network.lower), typical_size(ops, network.upper))
+    cost, curvature = typical_size(ops, network.cost), typical_size(ops, network.quadratic)
+    amount = where(amount > 0, amount, where(curvature > 0, np.inf, where(bound > 0, bound, 1)))
+    penalty = 0.05 * cost / amount + 0.1 * curvature
+    return where((penalty > 0) & (penalty < np.inf), penalty, 1)
+
+
+def _twice(value: Array) -> tuple[Array, Array]:
+    return value, value
+
+
+def _tidy_flow(flow: Array, lower: Array, upper: Array, noise: Array) -> Array:
+    return clip(without_noise(flow, 0, noise), lower, upper)
+
+
+def _is_tempting(cost: Array, quadratic: Array, lower: Array, upper: Array) -> Array:
+    return where((quadratic == 0) & (where(cost < 0, upper, -lower) == np.inf) & (cost != 0), 1, 0)
+
+
+def _open_length(sign: Array, cost: Array, quadratic: Array, lower: Array, upper: Array, rounding: Array) -> Array:
+    is_open = (quadratic == 0) & (where(sign > 0, upper, -lower) == np.inf)
+    return where(is_open, sign * cost + rounding * abs(cost), np.inf)
+
+
+def _search(work: Work, state: State, repeat: Repeat) -> State:
+    """Looks for a cycle of linear arcs, open without bound, whose cost is negative by more than rounding."""
+    network, layout = work.network, work.layout
+    data = (At(values, layout.arc) for values in (network.cost, network.quadratic, network.lower, network.upper))
+    length = work.ops.map(_open_length, layout.sign, *data, 2 * work.precision.sum_rounding)
+    search, settled = descent.descend(work, length, work.scalar(0), state.search, repeat)
+    on_cycle = descent.cycles(work, length, search) & ~settled
+    found = on_cycle.any()
+    return state._replace(
+        phase=where(settled | found, STEP, state.phase),
+        search=search,
+        cost=where(found, 0, state.cost),
+        direction=descent.direction_of(work, on_cycle, descent.tail_ends(work)),
+    )

@@ -1,0 +1,262 @@
+"""ε-relaxation in the Jacobi order, for linear costs: every node with a surplus acts at once.
+
+Source: Bertsekas, "Distributed Relaxation Methods for Linear Network Flow Problems", the up iteration; with
+ε-scaling and the segmented scan of Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network
+Optimization", sections 2.1.3 and 2.3.3.
+
+Invariant: every end with room has a reduced cost, cost + p[other] - p[node], of at least -ε; and those with a
+negative one, which take pushes, form no cycle. Prices only rise within a phase, so it ends, or a set of nodes
+keeps a surplus that can reach no deficit, and that set is a cut. Integer costs are multiplied by one more
+than the number of nodes, so that a feasible flow at ε = 1 is optimal.
+
+Departures: prices also rise globally, by shortest paths to the deficits. Ends with vast room are never filled
+to start a phase; prices fall to suit them instead, which also finds an unbounded cycle. After each phase,
+shortest paths either give exact prices, which ends the solve, or show a cycle that is still negative.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, is_integer
+from simdflow.kernels.base import At
+from simdflow.kernels.rules import clip, maximum, minimum, same, where
+from simdflow.methods.bulk import descent
+from simdflow.methods.bulk.descent import FAR, far
+from simdflow.methods.bulk.scales import largest_size, typical_size
+from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
+from simdflow.solution import Answer
+
+PREPARE, RAISE, PUSH, PROVE, ENDED = range(5)
+
+
+class State(NamedTuple):
+    phase: Array
+    flow: Array
+    """By end, away from its node. Like `cost`, it is the negative of its mate's."""
+    limit: Array
+    cost: Array
+    prices: Array
+    epsilon: Array
+    vast: Array
+    """More room than this is not filled to start a phase."""
+    stranded: Array
+    """The nodes that can reach no deficit."""
+    pushes_left: Array
+    """Steps until the next global rise."""
+    paths: descent.Descent
+    direction: Array
+    tail_end: Array
+
+
+@dataclass(frozen=True)
+class JacobiRelaxation(BulkMethod):
+    name: ClassVar[str] = "epsilon_relaxation"
+    block: ClassVar[int] = 12
+    stops_when_proved: ClassVar[bool] = False
+    factor: int = 8
+
+    def start(self, work: Work, hint: Hint) -> State:
+        ops, xp, network, layout = work.ops, work.ops.xp, work.network, work.layout
+        dtype, scale = network.cost.dtype, _scale(work)
+        idle = ops.map(clip, work.scalar(0), network.lower, network.upper)
+        flow = idle if hint.flow is None else hint.flow
+        epsilon = (typical_size(ops, network.cost.astype(work.precision.dtype)) * scale / self.factor).astype(dtype)
+        if hint.prices is not None:
+            epsilon = _divided(epsilon, self.factor)
+        prices = xp.zeros_like(network.supply) if hint.prices is None else hint.prices * scale
+        return State(
+            phase=work.scalar(PREPARE, np.int32),
+            flow=layout.sign * flow[layout.arc],
+            limit=where(layout.sign > 0, network.upper[layout.arc], -network.lower[layout.arc]),
+            cost=layout.sign * network.cost[layout.arc] * scale,
+            prices=prices,
+            epsilon=maximum(where(epsilon > 0, epsilon, 1), _least_epsilon(work, prices)),
+            vast=_divided(abs(network.supply).sum(), 2) + abs(idle).sum(),
+            stranded=xp.zeros(network.supply.shape, bool),
+            pushes_left=work.scalar(0, np.int32),
+            paths=descent.idle(work),
+            direction=xp.zeros_like(flow),
+            tail_end=descent.tail_ends(work),
+        )
+
+    def phases(self) -> Sequence[Phase]:
+        return _prepare, _raise, _push, self._prove
+
+    def _prove(self, work: Work, state: State, repeat: Repeat) -> State:
+        """Shortest paths over all ends with room: the least prices that prove the flow, if any do."""
+        length = work.ops.map(_if_room, state.flow, state.limit, work.scalar(0), state.cost, far(state.cost))
+        paths, settled = descent.descend(work, length, work.scalar(0), state.paths, repeat)
+        refuted = descent.cycles(work, length, paths).any() & ~settled
+        least = _least_epsilon(work, state.prices)
+        ended = settled | (refuted & (state.epsilon < 2 * least))
+        return state._replace(
+            phase=where(ended, ENDED, where(refuted, PREPARE, state.phase)),
+            prices=where(settled, paths.label, state.prices),
+            epsilon=where(refuted, maximum(_divided(state.epsilon, self.factor), least), state.epsilon),
+            paths=paths.forgotten(refuted),
+        )
+
+    def answer(self, work: Work, state: State) -> Answer:
+        if is_integer(state.prices):
+            prices = state.prices // _scale(work)
+        else:
+            prices = state.prices
+        return Answer(work.ops.gather(state.flow, state.tail_end), prices, state.stranded, state.direction)
+
+
+def _prepare(work: Work, state: State, repeat: Repeat) -> State:
+    """Starts a phase with no negative end: lowers prices to suit the ends with vast room, and fills the others."""
+    ops, layout, xp = work.ops, work.layout, work.ops.xp
+    cost = _padded_cost(work, state)
+    length = ops.map(_if_room, state.flow, state.limit, state.vast, cost, far(cost))
+    paths, settled = descent.descend(work, length, state.prices, state.paths, repeat)
+    on_cycle = descent.cycles(work, length, paths) & ~settled
+    found = on_cycle.any()
+    room = ops.total(_room_if, on_cycle, state.flow, state.limit, far(cost), how="min")
+    most_room = FAR // 2 if is_integer(cost) else float(np.finfo(cost.dtype).max)
+    unbounded = found & (room > most_room)
+
+    prices = (At(paths.label, layout.node), At(paths.label, layout.other))
+    filled = ops.map(_filled, state.flow, state.limit, state.vast, cost, *prices, settled)
+    return state._replace(
+        phase=where(settled, RAISE, state.phase),
+        flow=_mirrored(work, state.flow, filled),
+        prices=where(unbounded, 0, where(settled, paths.label - ops.total(same, paths.label, how="min"), state.prices)),
+        vast=where(found & ~unbounded, maximum(room, 16 * minimum(room, _divided(most_room, 16))), state.vast),
+        stranded=xp.zeros_like(state.stranded),
+        paths=paths.forgotten(settled | found),
+        # Once the cost is known to fall for ever, any feasible flow completes the proof.
+        cost=where(unbounded, 0, state.cost),
+        direction=where(unbounded, descent.direction_of(work, on_cycle, state.tail_end), state.direction),
+    )
+
+
+def _raise(work: Work, state: State, repeat: Repeat) -> State:
+    """Raises each price by its distance to a deficit, in whole ε, so that every surplus has a way to go."""
+    ops, layout, unreached = work.ops, work.layout, far(state.cost)
+    surplus = _surplus(work, state, state.flow, state.prices)[0]
+    reduced = ops.map(_reduced, _padded_cost(work, state), At(state.prices, layout.node), At(state.prices, layout.other))
+    steps = minimum(maximum(reduced // state.epsilon + 1, 0), FAR // 2)
+    length = ops.map(_if_room, state.flow, state.limit, work.scalar(0), steps, unreached)
+    paths, settled = descent.descend(work, length, where(surplus < 0, work.scalar(0), unreached), state.paths, repeat)
+
+    stranded = paths.label >= unreached
+    farthest = maximum(ops.total(same, where((surplus > 0) & ~stranded, paths.label, 0), how="max"), 0)
+    prices = where(settled, state.prices + state.epsilon * minimum(paths.label, farthest), state.prices)
+    hopeless = is_integer(prices) and (stranded & (surplus > 0)).any() | (largest_size(ops, prices) > FAR // 2)
+    return state._replace(
+        phase=where(settled, where(hopeless, ENDED, work.scalar(PUSH, np.int32)), state.phase),
+        prices=prices,
+        epsilon=maximum(state.epsilon, _least_epsilon(work, prices)),
+        stranded=where(settled, stranded, state.stranded),
+        pushes_left=paths.sweeps,
+        paths=paths.forgotten(settled),
+    )
+
+
+def _push(work: Work, state: State, repeat: Repeat) -> State:
+    """Each node shares its surplus among its negative ends, in their order; one with none raises its price."""
+    ops, layout = work.ops, work.layout
+    cost = _padded_cost(work, state)
+
+    def step(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        flow, prices, surplus, left = carried
+        ends = (flow, state.limit, cost, At(prices, layout.node), At(prices, layout.other), At(surplus, layout.node))
+        flow = _mirrored(work, flow, ops.map(_pushed, ops.scan(_offer, layout, *ends), *ends))
+        return flow, *relabelled(flow, prices), left - 1
+
+    def relabelled(flow: Array, prices: Array) -> tuple[Array, Array]:
+        surplus, cheapest = _surplus(work, state, flow, prices, cost)
+        return ops.map(_relabel, prices, surplus, cheapest, state.stranded, state.epsilon, far(cost))
+
+    flow, prices, surplus, left = repeat(step, (state.flow, *relabelled(state.flow, state.prices), state.pushes_left))
+    phase = where((surplus > 0).any(), where(left > 0, state.phase, RAISE), PROVE)
+    return state._replace(phase=phase, flow=flow, prices=prices, pushes_left=left)
+
+
+def _scale(work: Work) -> int:
+    return work.network.supply.shape[0] + 1 if is_integer(work.network.cost) else 1
+
+
+def _divided(value: Any, divisor: int) -> Array:
+    return value // divisor if isinstance(value, int) or (hasattr(value, "dtype") and is_integer(value)) else value / divisor
+
+
+def _least_epsilon(work: Work, prices: Array) -> Array:
+    if is_integer(prices):
+        return work.scalar(1)
+    limits = np.finfo(prices.dtype)
+    return maximum(16 * float(limits.eps) * largest_size(work.ops, prices), float(limits.tiny / limits.eps))
+
+
+def _padded_cost(work: Work, state: State) -> Array:
+    """Floats pay a little in both directions, so that rounding makes no end or cycle negative."""
+    if is_integer(state.cost):
+        return state.cost
+    return work.ops.map(_padded, state.cost, state.epsilon, 2 * work.precision.sum_rounding)
+
+
+def _mirrored(work: Work, old: Array, new: Array) -> Array:
+    """Takes each changed flow across its arc. Only one end of an arc is ever negative, so only one changes."""
+    return work.ops.map(_either_change, old, new, At(new, work.layout.mate))
+
+
+def _surplus(work: Work, state: State, flow: Array, prices: Array, cost: Array = None) -> tuple[Array, Array]:
+    """By node: the surplus, 0 where it is only rounding; and the least cost + price over its ends with room."""
+    layout, cost = work.layout, state.cost if cost is None else cost
+    ends = (flow, state.limit, cost, At(prices, layout.other), far(cost))
+    outflow, throughput, cheapest = work.ops.reduce(_survey, layout, *ends, how=("sum", "sum", "min"))
+    rounding = 0 if is_integer(flow) else float(np.finfo(flow.dtype).eps)
+    return work.ops.map(_beyond_rounding, work.network.supply, outflow, throughput, rounding), cheapest
+
+
+def _padded(cost: Array, epsilon: Array, rounding: Array) -> Array:
+    return cost + (epsilon / 4 + rounding * abs(cost))
+
+
+def _reduced(cost: Array, price: Array, next_price: Array) -> Array:
+    return cost + next_price - price
+
+
+def _if_room(flow: Array, limit: Array, least: Array, length: Array, far: Array) -> Array:
+    return where(limit - flow > least, length, far)
+
+
+def _room_if(chosen: Array, flow: Array, limit: Array, far: Array) -> Array:
+    return where(chosen, limit - flow, far)
+
+
+def _filled(flow: Array, limit: Array, vast: Array, cost: Array, price: Array, next_price: Array, now: Array) -> Array:
+    return where(now & (limit - flow <= vast) & (cost + next_price < price), limit, flow)
+
+
+def _either_change(old: Array, new: Array, mate: Array) -> Array:
+    return where(new != old, new, -mate)
+
+
+def _offer(flow: Array, limit: Array, cost: Array, price: Array, next_price: Array, surplus: Array) -> Array:
+    return where(cost + next_price < price, minimum(limit - flow, surplus), 0)
+
+
+def _pushed(
+    offered_so_far: Array, flow: Array, limit: Array, cost: Array, price: Array, next_price: Array, surplus: Array
+) -> Array:
+    offer = _offer(flow, limit, cost, price, next_price, surplus)
+    push = clip(surplus - (offered_so_far - offer), 0, offer)
+    return where(push >= limit - flow, limit, minimum(flow + push, limit))
+
+
+def _survey(flow: Array, limit: Array, cost: Array, next_price: Array, far: Array) -> tuple[Array, ...]:
+    return flow, abs(flow), where(flow < limit, cost + next_price, far)
+
+
+def _beyond_rounding(supply: Array, outflow: Array, throughput: Array, rounding: Array) -> Array:
+    return where(abs(supply - outflow) > rounding * (throughput + abs(supply)), supply - outflow, 0)
+
+
+def _relabel(price: Array, surplus: Array, cheapest: Array, stranded: Array, epsilon: Array, far: Array) -> tuple[Array, ...]:
+    active = (surplus > 0) & ~stranded
+    return where(active & (cheapest >= price) & (cheapest < far), cheapest + epsilon, price), where(active, surplus, 0)

@@ -1,0 +1,144 @@
+"""Solves for any costs exactly, by a few solves with int64 costs.
+
+The first solve rounds the costs to a unit in which they fit. Each later one works on the reduced costs, in a
+finer unit. Prices are kept the highest that prove the flow and are at most 0; those move by no more than the
+number of nodes times the rounding, so a reduced cost far beyond that keeps its sign, and may be drawn in.
+Such prices are also no larger than the costs in use explain, so a stand-in for infinity swamps nothing.
+"""
+
+import importlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import is_whole, largest
+from simdflow.kernels import backend
+from simdflow.methods.bulk.scales import typical_size
+from simdflow.methods.protocol import Hint
+from simdflow.methods.serial import network_simplex, spanning
+from simdflow.methods.serial.amounts import Amounts, Refined
+from simdflow.methods.serial.digits import Digits, Sum, exponent_for
+from simdflow.methods.serial.residual import (
+    GAVE_UP,
+    OPEN,
+    Attempt,
+    IntegerNetwork,
+    Outcome,
+    Residual,
+    measure,
+    movable_arcs,
+)
+from simdflow.methods.settings import NetworkSimplex
+from simdflow.methods.watch import Watch
+from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL
+
+ROUGH_COSTS = 1 << 24  # finer costs would only add phases to a solve that the simplex method finishes
+
+
+class Plan(NamedTuple):
+    settings: Any
+    vertex: bool
+    """Whether the simplex method must finish even an exact answer."""
+    whole: bool
+    """Whether the answer is checked in integers, to which the size of the prices is no matter."""
+    rooted: bool
+    """Whether the last node's price is to be 0."""
+    watch: Watch
+
+
+class Solved(NamedTuple):
+    refined: Refined
+    prices: np.ndarray
+
+
+def module_of(settings: Any) -> Any:
+    """A serial method's module has `solve(settings, attempt)` and `cost_limit(nodes)`."""
+    return importlib.import_module(f"{__package__}.{settings.name}")
+
+
+def solve(plan: Plan, amounts: Amounts, cost: np.ndarray, hint: Hint) -> Solved:
+    """Runs the planned method; the simplex method finishes if its answer is not exact, or not a vertex as asked."""
+    nodes, settings = amounts.network.supply.size, plan.settings
+    flow = np.zeros(cost.size, np.int64) if hint.flow is None else amounts.first_flow(hint.flow)
+    prices = hint.prices
+    if not isinstance(settings, NetworkSimplex):
+        limit = module_of(settings).cost_limit(nodes)
+        exact = plan.whole and amounts.complete and (largest(cost) < limit or limit > 64 * nodes)
+        if exact:
+            solved = _by_levels(plan, settings, amounts, cost, flow, prices)
+        else:
+            top = float(typical_size(backend("numpy"), cost.astype(np.float64)))
+            rough = np.clip(cost, -1024 * top, 1024 * top)
+            solved = _by_levels(plan, settings, amounts, rough, flow, prices, max(2, min(limit, ROUGH_COSTS)))
+        status = solved.refined.outcome.status
+        if status == LIMIT or (exact and status != GAVE_UP and not (plan.vertex and status == OPTIMAL)):
+            return solved
+        if status == INFEASIBLE and amounts.complete:
+            return solved
+        if status != GAVE_UP:
+            flow, prices = solved.refined.first_flow, solved.prices
+        settings = NetworkSimplex()
+    return _by_levels(plan, settings, amounts, cost, flow, prices)
+
+
+def _by_levels(
+    plan: Plan, settings: Any, amounts: Amounts, cost: np.ndarray, flow: np.ndarray, hint: np.ndarray | None,
+    rough_limit: int | None = None,
+) -> Solved:  # fmt: skip
+    """With `rough_limit`, makes only one solve, on costs and amounts as first rounded."""
+    nodes, (tail, head) = amounts.network.supply.size, amounts.ends
+    method, whole = module_of(settings), is_whole(cost)
+    limit = rough_limit or method.cost_limit(nodes)
+    digits = Digits.of(cost, exponent_for(largest(cost), limit, whole), limit)
+    ceiling, total = Digits(np.zeros(nodes, np.int64), None, digits.exponent), Sum(nodes)
+    tempting = bool(((cost < 0) & amounts.open[1]).any() or ((cost > 0) & amounts.open[0]).any())
+    first, moved = True, np.zeros(nodes)
+
+    def solver(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray | None, exponent: int | None) -> Outcome:
+        def report(flow: np.ndarray, prices: np.ndarray) -> None:
+            if first and exponent is not None:
+                objective, bound, residual = measure(network, flow, prices)
+                plan.watch.record(*np.ldexp([objective, bound], exponent + digits.exponent), residual)
+
+        plan.watch.begin(settings.name)
+        return method.solve(settings, Attempt(network, flow, prices, plan.watch, report))
+
+    while True:
+        padding = _padding(digits, amounts) if tempting else 0
+        start = None if hint is None else _start_prices(hint, moved, digits.exponent, limit)
+        refined = amounts.solve(solver, digits.whole + padding, flow, start, once=rough_limit is not None)
+        prices = refined.outcome.prices
+        goes_on = refined.outcome.status == OPTIMAL and rough_limit is None
+        if goes_on and not (plan.whole and first and digits.rest is None):
+            prices = _highest_prices(refined, ceiling.whole)
+        total.add(prices - prices[-1] if plan.rooted else prices, digits.exponent)
+        if not goes_on or digits.rest is None:
+            return Solved(refined, total.value())
+
+        rounding = largest(digits.rest - np.ldexp(padding, digits.exponent))
+        finer = min(exponent_for(rounding, limit, whole, 8 * nodes), digits.exponent - 1)
+        if hint is None or np.ldexp(1.0, digits.exponent) < 1e-7 * largest(hint - hint.max()):
+            hint, moved = np.zeros(nodes), np.zeros(nodes)  # this level's prices are now the better guess
+        elif hint.any():
+            moved = moved + np.ldexp(prices, digits.exponent)
+        digits = digits._replace(whole=digits.whole + prices[head] - prices[tail]).finer(finer, limit)
+        ceiling = ceiling._replace(whole=ceiling.whole - prices).finer(finer, limit)
+        first, flow = False, refined.first_flow
+
+
+def _padding(digits: Digits, amounts: Amounts) -> np.ndarray | int:
+    """Rounds an open arc's cost against its open way, so that rounding makes no cycle unbounded."""
+    if digits.rest is None:
+        return 0
+    return (amounts.open[1] & (digits.rest > 0)).astype(np.int64) - (amounts.open[0] & (digits.rest < 0))
+
+
+def _start_prices(hint: np.ndarray, moved: np.ndarray, exponent: int, limit: int) -> np.ndarray:
+    prices = hint - moved if moved.any() else hint
+    return Digits.of(prices - prices.max() if prices.size else prices, exponent, min(OPEN, limit * hint.size)).whole
+
+
+def _highest_prices(refined: Refined, ceiling: np.ndarray) -> np.ndarray:
+    network, (_, flow, prices, _, _) = refined.network, refined.outcome
+    residual = Residual.of(network, flow, movable_arcs(network))
+    return prices + spanning.shortest_paths(residual, prices, ceiling).distance

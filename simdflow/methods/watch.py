@@ -1,0 +1,55 @@
+"""The driver's bookkeeping for one solve, bulk or serial: limits, history and progress."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from simdflow.kernels import clock
+from simdflow.solution import HISTORY_COLUMNS
+
+
+class Watch:
+    """Methods work in bounded chunks and ask here before each, which is also when Ctrl-C acts."""
+
+    def __init__(self, time_limit: float | None, max_iterations: int | None, report: Callable[..., Any] | None) -> None:
+        self._deadline = math.inf if time_limit is None else clock.now() + time_limit
+        self._max_iterations = math.inf if max_iterations is None else max_iterations
+        self._report = report
+        self._rows: list[tuple[float, ...]] = []
+        self._ran: list[str] = []
+        self.iterations = 0
+        self.limit_reached: str | None = None
+
+    def budget(self, wanted: int) -> int:
+        """How many of these iterations may be done now: 0 once a limit is reached."""
+        if self.iterations >= self._max_iterations:
+            self.limit_reached = "the iteration limit"
+        elif clock.now() >= self._deadline:
+            self.limit_reached = "the time limit"
+        return 0 if self.limit_reached else int(min(wanted, self._max_iterations - self.iterations))
+
+    def aside(self) -> "Watch":
+        """A watch for work that is no part of this solve's history, with the same deadline."""
+        return Watch(self._deadline - clock.now(), None, None)
+
+    def begin(self, method: str) -> None:
+        if self._ran[-1:] != [method]:
+            self._ran.append(method)
+
+    def record(self, objective: float, bound: float, residual: float) -> None:
+        row = (self.iterations, float(objective), float(bound), float(residual))
+        if self._rows and self._rows[-1][0] == self.iterations:
+            self._rows.pop()
+        self._rows.append(row)
+        if self._report is not None:
+            self._report(dict(zip(HISTORY_COLUMNS, row, strict=True)))
+
+    @property
+    def method(self) -> str:
+        return "+".join(self._ran)
+
+    @property
+    def history(self) -> dict[str, np.ndarray]:
+        return dict(zip(HISTORY_COLUMNS, map(np.array, zip(*self._rows, strict=True)), strict=True))

@@ -1,0 +1,66 @@
+"""The options that every call takes."""
+
+import numbers
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array, namespace
+from simdflow.errors import InputError
+from simdflow.kernels.base import Backend
+from simdflow.methods.chain import Start
+from simdflow.methods.settings import is_count, require
+from simdflow.problems import MinCostFlow
+from simdflow.problems.inputs import as_numbers
+from simdflow.solution import Solution
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Any = "auto"
+    backend: str | None = None
+    tol: float | None = None
+    start: Any = None
+    time_limit: float | None = None
+    max_iterations: int | None = None
+    progress: Any = False
+    strict: bool = True
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> "Options":
+        names = [field.name for field in fields(cls)]
+        if unknown := given.keys() - set(names):
+            raise InputError(f"{min(unknown)}: no such option; there are {', '.join(names)}")
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        seconds, count, progress = self.time_limit, self.max_iterations, self.progress
+        valid = seconds is None or (isinstance(seconds, numbers.Real) and float(seconds) >= 0)
+        require(valid, "time_limit", seconds, "seconds, 0 or more")
+        require(count is None or (is_count(count) and count >= 0), "max_iterations", count, "a whole number, 0 or more")
+        valid = progress is None or isinstance(progress, bool) or callable(progress)
+        require(valid, "progress", progress, "True, False or a function")
+        require(isinstance(self.strict, bool | np.bool_), "strict", self.strict, "True or False")
+
+    @property
+    def automatic(self) -> bool:
+        return isinstance(self.method, str) and self.method == "auto"
+
+    def start_for(self, ops: Backend, problem: MinCostFlow, dtype: Any) -> Start:
+        """`start` by position: cut or padded to this problem's lengths."""
+
+        def fitted(values: Array, size: int, place: str) -> Array:
+            values = ops._array(as_numbers("start", values, place), dtype).reshape(-1)[:size]
+            xp = namespace(values)
+            return xp.concatenate([values, xp.full(size - values.shape[0], np.nan, dtype)])
+
+        start, nodes = self.start, problem.num_nodes
+        if start is None:
+            return Start()
+        if not isinstance(start, Solution):
+            return Start(fitted(start, nodes, "node"))
+        if start.flow.shape != (problem.num_arcs,):
+            return Start(fitted(start.prices, nodes, "node"))
+        flow = fitted(start.flow, problem.num_arcs, "arc")
+        return Start(fitted(start.prices, nodes, "node"), flow, fitted(start.supply, nodes, "node"))

@@ -1,0 +1,105 @@
+"""Turns a caller's arguments into arrays, or says what is wrong with them."""
+
+import numbers
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, library, namespace
+from simdflow.errors import InputError
+
+INT64 = np.iinfo(np.int64)
+
+
+class Between(NamedTuple):
+    """A range in place of a supply: each node ships any amount from `low` to `high`."""
+
+    low: Any
+    high: Any
+
+
+def as_numbers(name: str, value: Any, place: str, bound: bool = False) -> Array:
+    """A scalar or a vector of real numbers, with no copy where it is one already.
+
+    A Python scalar stays one, so that it takes on the precision of the arrays beside it. A `bound` may hold
+    integers past 64 bits, which become floats.
+    """
+    if type(value) is float or (type(value) is int and INT64.min <= value <= INT64.max):
+        return value
+    array = value if library(value) != "numpy" else _as_host_array(name, value, place, bound)
+    if array.ndim > 1:
+        raise InputError(f"{name}: expected one number for each {place}, not an array of shape {array.shape}")
+    if array.dtype.kind not in "iubf" and array.dtype.name != "bfloat16":
+        raise InputError(f"{name}: expected real numbers, not {array.dtype}")
+    return array
+
+
+def _as_host_array(name: str, value: Any, place: str, bound: bool) -> Array:
+    if isinstance(value, list | tuple) and value and library(value[0], value[-1]) != "numpy":
+        return namespace(value[0], value[-1]).asarray(value)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise InputError(f"{name}: {place} {np.ma.getmaskarray(value).argmax()} is masked")
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name}: expected one number for each {place} ({error})") from None
+    if isinstance(value, list | tuple | range) and array.dtype.kind == "f":
+        if not value:
+            return array.astype(np.int64)
+        if array.ndim == 1 and all(isinstance(item, int) for item in value):  # NumPy rounds integers past int64
+            array = np.array(value, object)
+    if array.dtype.kind in "OUS" or (array.dtype == np.uint64 and (array > INT64.max).any()):
+        return _from_objects(name, array.astype(object), place, bound)
+    return array
+
+
+def _from_objects(name: str, array: np.ndarray, place: str, bound: bool) -> np.ndarray:
+    items = array.ravel().tolist()
+    for k, item in enumerate(items):
+        if not isinstance(item, numbers.Number) or isinstance(item, complex):
+            raise InputError(f"{name}: {item!r:.40} is not a number" + (f" ({place} {k})" if array.ndim else ""))
+    if all(isinstance(item, numbers.Integral) for item in items):
+        past = [k for k, item in enumerate(items) if not INT64.min <= item <= INT64.max]
+        if not past:
+            return array.astype(np.int64)
+        if not bound:
+            raise InputError(f"{name}: the integer at {place} {past[0]} does not fit 64 bits; pass floats instead")
+    try:
+        return array.astype(np.float64)
+    except OverflowError:
+        raise InputError(f"{name}: a number is too large for a float") from None
+
+
+def is_series(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("pandas"), "Series", ()))
+
+
+def align(arguments: dict[str, Any]) -> Any:
+    """Reorders the pandas Series among `arguments` by the labels of the first, and returns those labels."""
+    names = [name for name, value in arguments.items() if is_series(value)]
+    if not names:
+        return None
+    labels = arguments[names[0]].index
+    for name in names[1:]:
+        own = arguments[name].index
+        if own.equals(labels):
+            continue
+        if not (own.is_unique and labels.is_unique):
+            raise InputError(f"{name}: its labels differ from those of {names[0]}, and some repeat")
+        if len(odd := own.symmetric_difference(labels, sort=False)):
+            raise InputError(f"{name}: label {odd.tolist()[0]!r} is in only one of {name} and {names[0]}")
+        arguments[name] = arguments[name].reindex(labels)
+    return labels
+
+
+def positions(name: str, nodes: Any, labels: Any) -> np.ndarray:
+    """Where each of `nodes` stands among the labels of the supplies."""
+    if not labels.is_unique:
+        raise InputError(f"supply: label {labels[labels.duplicated()].tolist()[0]!r} repeats")
+    nodes = np.atleast_1d(nodes if hasattr(nodes, "dtype") else np.array(nodes, object))
+    found = labels.get_indexer(nodes)
+    if (found < 0).any():
+        arc = int((found < 0).argmax())
+        raise InputError(f"{name}: node {nodes.tolist()[arc]!r} is not among the labels of supply (arc {arc})")
+    return found

@@ -1,0 +1,110 @@
+"""The check in integers, for whole-number linear data. Nothing is forgiven, and nothing overflows.
+
+With whole prices, each arc's and node's share of the duality gap is a whole number that is not negative. So
+a gap under 1 means that every share is 0, which needs comparisons only.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array, largest, saturate, to_host
+from simdflow.kernels import backend
+from simdflow.kernels.base import At, Backend, Layout
+from simdflow.kernels.rules import clip, where
+from simdflow.problems.network import Network
+from simdflow.proof.verdict import Verdict
+from simdflow.solution import Answer
+
+FAR = 1 << 62  # stands for every larger cost and bound; `_fits_int64` keeps all else well below it
+
+
+def judge(ops: Backend, network: Network, layout: Layout, answer: Answer) -> Verdict:
+    """Checks an answer whose flows, prices and direction are whole numbers, in any dtype."""
+    xp = ops.xp
+    cut_side = _cut_side(network, answer.nodes) if answer.nodes.any() else 0
+    falls_forever = bool(answer.direction.any()) and _falls_forever(network, answer.direction)
+    if _fits_int64(network, answer):
+        network = network.with_numbers(lambda array: saturate(array, FAR))
+        flow, prices = (array.astype(np.int64, copy=False) for array in (answer.flow, answer.prices))
+    else:
+        ops, layout = backend("numpy"), Layout(*map(to_host, layout))
+        network = Network(to_host(network.tail), to_host(network.head), *network.with_numbers(python_numbers)[2:])
+        flow, prices = python_numbers(answer.flow), python_numbers(answer.prices)
+
+    outflow = ops.reduce(_signed, layout, layout.sign, At(flow, layout.arc))
+    tension = (At(prices, network.tail), At(prices, network.head))
+    objective, outside, slack = map(int, ops.total(_arc, flow, network.cost, network.lower, network.upper, *tension))
+    shipped = ops.map(clip, outflow, network.supply, network.high)
+    unbalanced, node_slack = map(int, ops.total(_node, outflow, network.supply, network.high, prices))
+    if shipped.dtype == object:
+        shipped = xp.asarray(shipped.astype(np.int64 if largest(shipped) < 2**63 else np.float64))
+    closed = slack + node_slack == 0
+    residual, gap = np.inf if unbalanced else 0.0, 0.0 if closed else np.inf
+    return Verdict(
+        objective, objective if closed else -np.inf, residual, gap, max(residual, gap), shipped,
+        outside == 0, unbalanced == 0, closed, cut_side, falls_forever,
+    )  # fmt: skip
+
+
+def python_numbers(array: Array) -> np.ndarray:
+    """The entries as Python numbers on the host: integers of any size where they are whole."""
+    host = to_host(array)
+    if host.dtype.kind != "f":
+        return host.astype(object)
+    return np.array([int(value) if value.is_integer() else value for value in host.tolist()], object)
+
+
+def _fits_int64(network: Network, answer: Answer) -> bool:
+    amounts = abs(answer.flow.astype(np.float64))
+    sizes = (amounts.sum(), (amounts * abs(network.cost.astype(np.float64))).sum(), largest(answer.prices))
+    return max(map(float, sizes)) < FAR / 4
+
+
+def _signed(sign: Array, flow: Array) -> Array:
+    return sign * flow
+
+
+def _arc(flow: Array, cost: Array, lower: Array, upper: Array, tail_price: Array, head_price: Array) -> tuple[Array, ...]:
+    tension = tail_price - head_price
+    slack = ((tension < cost) & (flow > lower)) | ((tension > cost) & (flow < upper))
+    return cost * flow, where((flow < lower) | (flow > upper), 1, 0), where(slack, 1, 0)
+
+
+def _node(outflow: Array, low: Array, high: Array, price: Array) -> tuple[Array, Array]:
+    slack = ((price > 0) & (outflow > low)) | ((price < 0) & (outflow < high))
+    return where((outflow < low) | (outflow > high), 1, 0), where(slack, 1, 0)
+
+
+def _sum(array: np.ndarray) -> Any:
+    infinite = array[np.isinf(array)]
+    return float(infinite[0]) if infinite.size else python_numbers(array[array != 0]).sum()
+
+
+def cut_amounts(network: Network, nodes: Array, side: int) -> tuple[Any, Any, Any]:
+    """What the nodes must ship (side 1) or take (-1), what the cut carries that way, and what it must carry back."""
+    inside, tail, head, lower, upper = map(to_host, (nodes, network.tail, network.head, network.lower, network.upper))
+    leaves, enters = inside[tail] & ~inside[head], inside[head] & ~inside[tail]
+    along, against = (leaves, enters) if side > 0 else (enters, leaves)
+    need = side * _sum(to_host(network.supply if side > 0 else network.high)[inside])
+    return need, _sum(upper[along]), _sum(lower[against])
+
+
+def _cut_side(network: Network, nodes: Array) -> int:
+    for side in (1, -1):
+        need, room, forced_back = cut_amounts(network, nodes, side)
+        if -np.inf not in (need, forced_back) and need + forced_back > room:
+            return side
+    return 0
+
+
+def _falls_forever(network: Network, direction: Array) -> bool:
+    arcs = np.flatnonzero(to_host(direction))
+    tail, head, cost, lower, upper, step = (
+        to_host(array)[arcs] for array in (network.tail, network.head, network.cost, network.lower, network.upper, direction)
+    )
+    is_open = np.where(step > 0, upper == np.inf, lower == -np.inf)
+    step, change = python_numbers(step), np.zeros(network.supply.shape[0], object)
+    np.add.at(change, np.concatenate([tail, head]), np.concatenate([step, -step]))
+    absorbed = (change == 0) | np.where(change > 0, to_host(network.high) == np.inf, to_host(network.supply) == -np.inf)
+    return bool(is_open.all() and absorbed.all() and (python_numbers(cost) * step).sum() < 0)

@@ -1,0 +1,136 @@
+"""`certify`: checks anyone's claim about a problem."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array, is_traced, is_whole, library, namespace
+from simdflow.errors import InputError
+from simdflow.kernels import backend
+from simdflow.kernels.base import Backend
+from simdflow.problems import MinCostFlow
+from simdflow.problems.inputs import as_numbers
+from simdflow.problems.network import as_network, precision_of
+from simdflow.proof.checker import Checker
+from simdflow.proof.explain import Explainer, number
+from simdflow.proof.verdict import Verdict
+from simdflow.solution import Answer
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """True when the solution's status is proved. `residual` and `gap` are relative; `reason` is a sentence."""
+
+    ok: bool
+    residual: float
+    gap: float
+    reason: str
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+
+def certify(problem: MinCostFlow, solution: Any, *, tol: float | None = None) -> Report:
+    """Checks a solution against the problem's own data.
+
+    `solution` needs `flow` and `prices`, or a `status` and its `certificate`. Whole-number flows of a
+    whole-number linear problem are checked in integers, unless `tol` or `solution.tol` allows an error.
+    """
+    if not isinstance(problem, MinCostFlow):
+        raise InputError(f"problem: expected a MinCostFlow, not {type(problem).__name__}")
+    flow = getattr(solution, "flow", None)
+    if is_traced(flow):
+        raise InputError("solution: certify reads its arrays, so under a trace use solution.status")
+    ops = backend("numba" if library(flow) == "numpy" else library(flow))
+    tol = getattr(solution, "tol", None) or None if tol is None else tol
+    status = str(getattr(solution, "status", "optimal"))
+    if status not in ("optimal", "infeasible", "unbounded"):
+        return Report(False, math.nan, math.nan, f"the status is {status!r}, which claims nothing")
+    precision = precision_of(problem, ops, tol)
+    with ops._scope([flow]):
+        checker = Checker(ops, as_network(ops, problem), precision)
+        try:
+            answer = _claim(ops, problem, solution, status)
+        except InputError as error:
+            return Report(False, math.nan, math.nan, str(error))
+        exact = checker.whole and tol is None and _can_be_exact(answer)
+        if exact:
+            answer = answer._replace(prices=_whole_prices(answer.prices))
+        verdict = checker.exactly(answer) if exact else checker.to_tolerance(answer)
+        flaw = _flaw(checker, problem, answer, verdict, status)
+        if flaw is None and status == "optimal":
+            flaw = _wrong_objective(checker, answer, verdict, getattr(solution, "objective", None), exact)
+        reason = flaw or _proof(checker, problem, answer, verdict, status, exact)
+        return Report(flaw is None, float(verdict.residual), float(verdict.gap), reason)
+
+
+def _claim(ops: Backend, problem: MinCostFlow, solution: Any, status: str) -> Answer:
+    """The parts of the solution that its status rests on, and zeros for the rest."""
+
+    def part(owner: Any, name: str, place: str, needed: bool) -> Array:
+        size = problem.num_arcs if place == "arc" else problem.num_nodes
+        if not needed:
+            return ops.xp.zeros(size, np.int64)
+        if getattr(owner, name, None) is None:
+            raise InputError(f"the solution has no {name}")
+        array = ops._array(as_numbers(name, getattr(owner, name), place))
+        if array.shape != (size,):
+            raise InputError(f"{name}: its length is {array.size}, but there are {size} {place}s")
+        return array
+
+    certificate = getattr(solution, "certificate", None)
+    return Answer(
+        part(solution, "flow", "arc", status != "infeasible"),
+        part(solution, "prices", "node", status == "optimal"),
+        part(certificate, "nodes", "node", status == "infeasible") != 0,
+        part(certificate, "direction", "arc", status == "unbounded"),
+    )
+
+
+def _can_be_exact(answer: Answer) -> bool:
+    finite = all(namespace(array).isfinite(array).all() for array in (answer.flow, answer.prices, answer.direction))
+    return finite and is_whole(answer.flow) and is_whole(answer.direction)
+
+
+def _whole_prices(prices: Array) -> Array:
+    """Rounding all optimal prices at one threshold leaves them optimal. This one is far from likely fractions."""
+    return prices if is_whole(prices) else namespace(prices).floor(prices + 0.381966)
+
+
+def _flaw(checker: Checker, problem: MinCostFlow, answer: Answer, verdict: Verdict, status: str) -> str | None:
+    if status == "infeasible":
+        return None if verdict.cut_side else "the arcs across the cut can carry all that its nodes must ship or take"
+    if not (verdict.within_bounds and verdict.balances):
+        return Explainer(checker.network, problem.labels).flaw(verdict, answer)
+    if status == "unbounded":
+        return None if verdict.falls_forever else "the direction meets a bound, breaks a balance or saves nothing"
+    if verdict.gap_closed:
+        return None
+    return f"the flow costs {number(verdict.objective)}, but the prices prove only {number(verdict.bound)}"
+
+
+def _wrong_objective(checker: Checker, answer: Answer, verdict: Verdict, claimed: Any, exact: bool) -> str | None:
+    if claimed is None:
+        return None
+    claimed = claimed.item() if hasattr(claimed, "item") else claimed
+    if exact and isinstance(claimed, int):
+        agrees = claimed == verdict.objective
+    else:
+        data, flow = checker.floats, answer.flow.astype(checker.dtype)
+        size = float((abs(data.cost * flow) + data.quadratic * flow * flow).sum())
+        slack = checker.precision.eps if exact else checker.precision.tol
+        agrees = abs(claimed - float(verdict.objective)) <= slack * size
+    return None if agrees else f"the flow costs {number(verdict.objective, 17)}, not {number(claimed, 17)}"
+
+
+def _proof(checker: Checker, problem: MinCostFlow, answer: Answer, verdict: Verdict, status: str, exact: bool) -> str:
+    if status == "infeasible":
+        return Explainer(checker.network, problem.labels).cut(answer.nodes, int(verdict.cut_side))
+    if status == "unbounded":
+        return Explainer(checker.network, problem.labels).direction(answer.direction)
+    if exact:
+        return "every bound holds, every node balances and the duality gap is 0, checked in integers"
+    sizes = f"the imbalance is {float(verdict.residual):.1e} and the duality gap {float(verdict.gap):.1e}"
+    return f"every bound holds, {sizes} (tolerance {checker.precision.tol:g})"

@@ -1,0 +1,156 @@
+"""The check to a tolerance, as sweeps with no branch on data, so that it runs on any device and under a trace.
+
+For prices p, the dual value is the least of  sum f(x) + sum p*(supply - outflow + inflow)  over the bounds.
+The gap to it is summed arc by arc and node by node, which cancels less than a difference of two totals.
+
+Rounding is forgiven only on sizes that the problem explains. Otherwise a huge offset on all prices, or a
+huge flow round a free cycle, would hide any error. So a price counts for at most `price_reach`, the sum of
+the slopes of the arcs that are off their cheapest flow; and a node's throughput for at most `flow_reach`,
+the sum of the supplies and of the flows that the prices force.
+"""
+
+import numpy as np
+
+from simdflow.arrays import Array
+from simdflow.costs.quadratic import inverse_slope, slope
+from simdflow.kernels.base import At, Backend, Layout
+from simdflow.kernels.rules import clip, maximum, minimum, where
+from simdflow.problems.network import Network, Precision
+from simdflow.proof.verdict import Verdict
+from simdflow.solution import Answer
+
+
+def judge(ops: Backend, precision: Precision, network: Network, layout: Layout, answer: Answer) -> Verdict:
+    """Checks float arrays of one dtype. NaN anywhere fails the check that reads it."""
+    flow, prices, tol = answer.flow, answer.prices, precision.tol
+    arcs = (flow, network.cost, network.quadratic, network.lower, network.upper)
+    ranges = (network.supply, network.high)
+
+    outflow, throughput = ops.reduce(_signed_and_size, layout, layout.sign, At(flow, layout.arc))
+    objective, size, price_reach, top_flow, outside = ops.total(_arc_totals, *arcs, how=("sum",) * 3 + ("max", "sum"))
+    all_shipped, top_shipped, top_price = ops.total(_node_totals, outflow, *ranges, prices, how=("sum", "max", "max"))
+    top_flow, top_shipped = maximum(top_flow, 0), maximum(top_shipped, 0)
+    scale = where(top_shipped > 0, top_shipped, top_flow)
+
+    tension = (At(prices, network.tail), At(prices, network.head))
+    limits = (price_reach, maximum(top_flow, top_shipped) / tol**0.5, tol, 2 * precision.sum_rounding)
+    arc_gap, forced, arc_stray = ops.total(_arc_gap, *arcs, *tension, *limits, how=("sum", "sum", "max"))
+    limits_by_node = (scale * tol, tol**0.5, forced + all_shipped, minimum(top_price, price_reach))
+    roundings = (4 * precision.supply_rounding, 4 * precision.sum_rounding)
+    node_gap, leeway, imbalance, unbalanced, node_stray = ops.total(
+        _node_gap, outflow, throughput, *ranges, prices, *limits_by_node, *roundings,
+        how=("sum", "sum", "max", "sum", "max"),
+    )  # fmt: skip
+
+    gap, stray = arc_gap + node_gap, maximum(maximum(arc_stray, node_stray), 0)
+    residual, relative_gap = _share(maximum(imbalance, 0), scale), _share(abs(gap), size)
+    return Verdict(
+        objective=objective,
+        bound=where(stray > 0, -np.inf, objective - gap),
+        residual=residual,
+        gap=where(stray > 0, np.inf, relative_gap),
+        error=maximum(maximum(residual, minimum(relative_gap, 1)), stray),
+        shipped=ops.map(clip, outflow, *ranges),
+        within_bounds=outside == 0,
+        balances=unbalanced == 0,
+        gap_closed=(stray == 0) & (abs(gap) <= tol * size + leeway) & (size + abs(gap) < np.inf),
+        cut_side=_cut_side(ops, precision, network, answer.nodes),
+        falls_forever=_falls_forever(ops, precision, network, layout, answer.direction),
+    )
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return where(part == 0, part, part / whole)
+
+
+def _count(test: Array) -> Array:
+    return where(test, 1, 0)
+
+
+def _signed_and_size(sign: Array, flow: Array) -> tuple[Array, Array]:
+    return sign * flow, abs(flow)
+
+
+def _arc_totals(flow: Array, cost: Array, quadratic: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
+    linear_term, curved_term, marginal = cost * flow, quadratic * flow * flow, slope(flow, cost, quadratic)
+    off_cheapest = where(marginal > 0, flow > lower, flow < upper)
+    inside = (flow >= lower) & (flow <= upper) & (abs(flow) < np.inf)
+    reach = where(off_cheapest, abs(marginal), 0)
+    return linear_term + curved_term, abs(linear_term) + curved_term, reach, abs(flow), _count(~inside)
+
+
+def _node_totals(outflow: Array, low: Array, high: Array, price: Array) -> tuple[Array, ...]:
+    shipped = abs(clip(outflow, low, high))
+    return shipped, shipped, abs(price)
+
+
+def _arc_gap(
+    flow: Array, cost: Array, quadratic: Array, lower: Array, upper: Array, tail_price: Array, head_price: Array,
+    price_reach: Array, huge: Array, tol: Array, rounding: Array,
+) -> tuple[Array, ...]:  # fmt: skip
+    """The arc's share of the gap, the flow that the prices force on it, and its pull towards no bound at all."""
+    reduced = cost - (tail_price - head_price)
+    best = clip(inverse_slope(reduced, quadratic), lower, upper)
+    own = abs(cost) + minimum(abs(tail_price) + abs(head_price), 2 * price_reach)
+    negligible = (abs(slope(flow, reduced, quadratic)) <= where(abs(best) > huge, tol, rounding) * own) | (best == flow)
+    endless = ~negligible & (abs(best) == np.inf)
+    term = where(negligible | endless, 0, (flow - best) * (reduced + quadratic * (flow + best)))
+    forced = where((quadratic > 0) | (best == flow), minimum(abs(flow), abs(best)), abs(clip(0 * flow, lower, upper)))
+    return term + 0 * reduced, forced, where(endless, abs(reduced) / (own + abs(reduced)), 0)
+
+
+def _node_gap(
+    outflow: Array, throughput: Array, low: Array, high: Array, price: Array, allowed: Array, own_share: Array,
+    flow_reach: Array, price_scale: Array, supply_rounding: Array, sum_rounding: Array,
+) -> tuple[Array, ...]:  # fmt: skip
+    """The node's share of the gap and that share's rounding, its imbalance, whether that is too much, and its pull."""
+    shipped = clip(outflow, low, high)
+    rounding = supply_rounding * abs(shipped) + sum_rounding * minimum(throughput, flow_reach)
+    imbalance = abs(outflow - shipped)
+    limit = where(shipped == 0, allowed, minimum(allowed, own_share * abs(shipped))) + rounding
+    best = where(abs(price) <= sum_rounding * price_scale, shipped, where(price > 0, low, high))
+    endless = abs(best) == np.inf
+    term = where(endless, 0, price * (outflow - best))
+    pull = where(endless, abs(price) / (price_scale + abs(price)), 0)
+    leeway = minimum(abs(price), price_scale) * minimum(rounding, imbalance + sum_rounding * minimum(throughput, flow_reach))
+    return term + 0 * price, leeway, imbalance, _count(~(imbalance <= limit)), pull
+
+
+def _cut_side(ops: Backend, precision: Precision, network: Network, nodes: Array) -> Array:
+    sides = (At(nodes, network.tail), At(nodes, network.head))
+    most_out, least_out = ops.total(_across, *sides, network.lower, network.upper, precision.sum_rounding)
+    least, most = ops.total(_inside, nodes, network.supply, network.high, precision.supply_rounding)
+    return _count(least > most_out) - _count(most < least_out)
+
+
+def _widened(low: Array, high: Array, rounding: Array) -> tuple[Array, Array]:
+    return low - rounding * abs(low), high + rounding * abs(high)
+
+
+def _across(tail_in: Array, head_in: Array, lower: Array, upper: Array, rounding: Array) -> tuple[Array, Array]:
+    lower, upper = _widened(lower, upper, rounding)
+    leaves, enters = tail_in & ~head_in, head_in & ~tail_in
+    return where(leaves, upper, where(enters, -lower, 0)), where(leaves, lower, where(enters, -upper, 0))
+
+
+def _inside(inside: Array, low: Array, high: Array, rounding: Array) -> tuple[Array, Array]:
+    low, high = _widened(low, high, rounding)
+    return where(inside, low, 0), where(inside, high, 0)
+
+
+def _falls_forever(ops: Backend, precision: Precision, network: Network, layout: Layout, direction: Array) -> Array:
+    # A direction is cycles plus paths. The paths carry at most its imbalance, and each costs at most all its arcs.
+    change, _ = ops.reduce(_signed_and_size, layout, layout.sign, At(direction, layout.arc))
+    imbalance = ops.total(_unabsorbed, change, network.supply, network.high)
+    data = (network.cost, network.quadratic, network.lower, network.upper)
+    rate, support, blocked = ops.total(_along, direction, *data, precision.sum_rounding)
+    return (blocked == 0) & (rate + imbalance * support < 0)
+
+
+def _unabsorbed(change: Array, low: Array, high: Array) -> Array:
+    return where(where(change > 0, high, -low) == np.inf, 0, abs(change))
+
+
+def _along(step: Array, cost: Array, quadratic: Array, lower: Array, upper: Array, rounding: Array) -> tuple[Array, ...]:
+    is_open = (where(step > 0, upper, -lower) == np.inf) & (quadratic == 0)
+    return cost * step + rounding * abs(cost * step), where(step == 0, 0, abs(cost)), _count((step != 0) & ~is_open)

@@ -1,0 +1,31 @@
+"""What the checker found."""
+
+from typing import NamedTuple
+
+from simdflow.arrays import Array
+from simdflow.kernels.rules import where
+from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED
+
+
+class Verdict(NamedTuple):
+    objective: Array
+    bound: Array
+    residual: Array
+    """The largest imbalance, as a share of the largest amount shipped."""
+    gap: Array
+    """The duality gap, as a share of the objective's absolute terms."""
+    error: Array
+    """A finite measure of the distance from a proof."""
+    shipped: Array
+    within_bounds: Array
+    balances: Array
+    gap_closed: Array
+    cut_side: Array
+    """1 if the cut's nodes must ship too much, -1 if they must take too much, 0 if it proves nothing."""
+    falls_forever: Array
+
+    @property
+    def status(self) -> Array:
+        """The code of what is proved: LIMIT for nothing."""
+        if_feasible = where(self.falls_forever, UNBOUNDED, where(self.gap_closed, OPTIMAL, LIMIT))
+        return where(self.cut_side != 0, INFEASIBLE, where(self.within_bounds & self.balances, if_feasible, LIMIT))
