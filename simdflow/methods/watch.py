@@ -35,8 +35,7 @@ class Watch:
         return Watch(self._deadline - clock.now(), None, None)
 
     def begin(self, method: str) -> None:
-        if self._ran[-1:] != [method]:
-            self._ran.append(method)
+        self._ran = [*(earlier for earlier in self._ran if earlier != method), method]
 
     def record(self, objective: float, bound: float, residual: float) -> None:
         row = (self.iterations, float(objective), float(bound), float(residual))

@@ -105,14 +105,15 @@ def _node_gap(
 ) -> tuple[Array, ...]:  # fmt: skip
     """The node's share of the gap and that share's rounding, its imbalance, whether that is too much, and its pull."""
     shipped = clip(outflow, low, high)
-    rounding = supply_rounding * abs(shipped) + sum_rounding * minimum(throughput, flow_reach)
+    sum_error = sum_rounding * minimum(throughput, flow_reach)
+    rounding = supply_rounding * abs(shipped) + sum_error
     imbalance = abs(outflow - shipped)
     limit = where(shipped == 0, allowed, minimum(allowed, own_share * abs(shipped))) + rounding
     best = where(abs(price) <= sum_rounding * price_scale, shipped, where(price > 0, low, high))
     endless = abs(best) == np.inf
     term = where(endless, 0, price * (outflow - best))
     pull = where(endless, abs(price) / (price_scale + abs(price)), 0)
-    leeway = minimum(abs(price), price_scale) * minimum(rounding, imbalance + sum_rounding * minimum(throughput, flow_reach))
+    leeway = minimum(abs(price), price_scale) * minimum(rounding, abs(outflow - best) + sum_error)
     return term + 0 * price, leeway, imbalance, _count(~(imbalance <= limit)), pull
 
 

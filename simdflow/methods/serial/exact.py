@@ -5,6 +5,7 @@ This file settles what the data leave open: which huge bounds stand for infinity
 """
 
 from collections.abc import Callable
+from fractions import Fraction
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from simdflow.methods.serial.amounts import Amounts, Refined
 from simdflow.methods.serial.costs import Plan
 from simdflow.methods.serial.residual import surplus_of
 from simdflow.problems.network import Network, Precision, with_ranges, without_ranges
-from simdflow.solution import INFEASIBLE, OPTIMAL, UNBOUNDED, Answer
+from simdflow.solution import INFEASIBLE, OPTIMAL, Answer
 
 HUGE = 2.0**20  # a bound this many times the amounts that must move is first taken for infinite
 WIDENINGS = 32
@@ -24,29 +25,32 @@ WIDENINGS = 32
 def solve(plan: Plan, network: Network, precision: Precision, hint: Hint, proves: Callable[[Answer], bool]) -> Answer:
     """`hint` is for the network without ranges. `proves` asks the checker about a cut.
 
-    Floats may be infeasible by a rounding error alone. Then the supplies are widened by theirs, into ranges.
+    A rounding error alone may make floats infeasible, or force a crumb of flow on to a very dear arc. Then
+    the supplies are widened by their rounding, into ranges.
     """
-    nodes = network.supply.size
-    if network.most is None and network.supply.any():
-        supply = network.supply
-        total = sum(map(int, supply[supply != 0].tolist())) if plan.whole else supply.sum()
-        if total != 0:
-            everything = Answer(_idle(network), np.zeros(nodes), np.ones(nodes, bool), np.zeros(network.tail.size))
-            if proves(everything):
-                plan.watch.begin(plan.settings.name)
-                return everything
-            if abs(total) > 4 * np.finfo(float).eps * largest(supply):  # too much for the largest node to absorb
-                network = network._replace(supply=supply - total / np.abs(supply).sum() * np.abs(supply))
+    nodes, supply = network.supply.size, network.supply
+    if network.most is None and (total := sum(map(int, supply[supply != 0].tolist())) if plan.whole else supply.sum()):
+        everything = Answer(_idle(network), np.zeros(nodes), np.ones(nodes, bool), np.zeros(network.tail.size))
+        if proves(everything):
+            plan.watch.begin(plan.settings.name)
+            return everything
+        if abs(total) > 4 * np.finfo(float).eps * largest(supply):  # too much for the largest node to absorb
+            network = network._replace(supply=supply - total / np.abs(supply).sum() * np.abs(supply))
 
     trial, leeway = network, np.zeros(nodes)
-    for _ in range(WIDENINGS):
+    for widenings in range(WIDENINGS):
         rooted = plan._replace(rooted=trial.most is not None)
         status, answer = _with_open_bounds(rooted, without_ranges(trial), precision, hint)
         answer = with_ranges(trial, answer)
-        if status != INFEASIBLE or plan.whole or proves(answer):
+        if plan.whole:
             break
-        crossing = answer.nodes[network.tail] != answer.nodes[network.head]
-        across = sum(np.bincount(ends[crossing], np.abs(answer.flow[crossing]), nodes) for ends in network[:2])
+        if status == INFEASIBLE and not proves(answer):
+            tight = answer.nodes[network.tail] != answer.nodes[network.head]
+        elif status == OPTIMAL and not widenings and _crumbs_matter(network, precision, answer.flow):
+            tight = (answer.flow == network.lower) | (answer.flow == network.upper)
+        else:
+            break
+        across = sum(np.bincount(ends[tight], np.abs(answer.flow[tight]), nodes) for ends in (network.tail, network.head))
         leeway = np.maximum(leeway, precision.sum_rounding * across)
         trial, hint = _widened(network, 1.5 * precision.supply_rounding, 1.5 * leeway), Hint()
     return answer
@@ -54,6 +58,14 @@ def solve(plan: Plan, network: Network, precision: Precision, hint: Hint, proves
 
 def _idle(network: Network) -> np.ndarray:
     return np.clip(0, network.lower, network.upper)
+
+
+def _crumbs_matter(network: Network, precision: Precision, flow: np.ndarray) -> bool:
+    """Whether flows that are off their cheaper bound only by rounding cost more than the objective's rounding."""
+    amounts, cost = np.abs(flow.astype(np.float64)), np.abs(network.cost.astype(np.float64))
+    extra = np.abs(flow - np.where(network.cost > 0, network.lower, network.upper).astype(np.float64))
+    crumbs = extra <= precision.supply_rounding * amounts.sum()
+    return bool((cost[crumbs] * extra[crumbs]).sum() > 8 * precision.supply_rounding * (cost * amounts).sum())
 
 
 def _widened(network: Network, share: float, leeway: np.ndarray) -> Network:
@@ -64,32 +76,31 @@ def _widened(network: Network, share: float, leeway: np.ndarray) -> Network:
 def _with_open_bounds(plan: Plan, network: Network, precision: Precision, hint: Hint) -> tuple[int, Answer]:
     """Solves with the huge bounds left out, and again with those that turn out to matter."""
     arcs, nodes = network.tail.size, network.supply.size
-    threshold = HUGE * _amount_that_moves(network)
-    network, twins = _without_noise_cycles(plan, network, precision, threshold)
-    if twins.size:
-        hint = hint._replace(flow=None)
-    cost, direction = network.cost, np.zeros(network.tail.size, np.int64)
+    rounding = 0 if plan.whole else precision.sum_rounding
+    threshold, twins = HUGE * _amount_that_moves(network), np.empty(0, int)
+    cost, direction = _guarded_cost(network, threshold, 2 * rounding), None
     while True:
         amounts = Amounts(network, *_open(network, threshold))
         refined, prices = costs.solve(plan, amounts, cost, hint)
         status, flow, way = refined.outcome.status, refined.flow, refined.outcome.direction
-        if status == UNBOUNDED and way is not None:
-            in_the_way = np.concatenate([network.upper[way > 0], -network.lower[way < 0].astype(np.float64)]).min()
-            if in_the_way == np.inf:  # any feasible flow completes the proof
-                cost, direction, hint = np.zeros(cost.size, np.int64), way, Hint()
-            else:
-                threshold = min(HUGE * float(in_the_way), np.finfo(float).max)
-            continue
         passed = (amounts.open[0] & (flow < network.lower)) | (amounts.open[1] & (flow > network.upper))
-        if status != OPTIMAL or not passed.any():
+        if way is None and not (status == OPTIMAL and passed.any()):
             break
-        threshold = min(HUGE * largest(flow[passed]), np.finfo(float).max)
+        if way is None:
+            threshold = HUGE * largest(flow[passed])
+        elif not _saves(network.cost, way, rounding) and (two_way := _two_way_arcs(network, threshold)).size:
+            network, twins, hint = _split(network, two_way), two_way, hint._replace(flow=None)
+            cost = _guarded_cost(network, threshold, 2 * rounding)
+        elif (nearest := float(np.where(way > 0, network.upper, -1.0 * network.lower)[way != 0].min())) < np.inf:
+            threshold = HUGE * nearest
+        else:  # any feasible flow completes the proof
+            cost, direction, hint = np.zeros(cost.size, np.int64), way, Hint()
 
-    cut = _small_cut(refined) if status == INFEASIBLE else np.zeros(nodes, bool)
-    if status != OPTIMAL:
-        flow = np.clip(flow, network.lower, network.upper) if passed.any() else flow
+    flow = np.clip(flow, network.lower, network.upper) if passed.any() else flow
+    direction = np.zeros(flow.size, np.int64) if direction is None else direction
     for by_arc in (flow, direction):
         by_arc[twins] += by_arc[arcs:]
+    cut = _small_cut(refined) if status == INFEASIBLE else np.zeros(nodes, bool)
     return status, Answer(flow[:arcs], prices, cut, direction[:arcs])
 
 
@@ -107,29 +118,31 @@ def _open(network: Network, threshold: float) -> tuple[np.ndarray, np.ndarray]:
     return network.lower < -threshold, network.upper > threshold
 
 
-def _without_noise_cycles(plan: Plan, network: Network, precision: Precision, threshold: float) -> tuple[Network, np.ndarray]:
-    """Makes each open way of an arc dearer by its cost's rounding, so that 0.3 - 0.1 - 0.2 is no endless saving.
+def _guarded_cost(network: Network, threshold: float, rounding: float) -> np.ndarray:
+    """Makes an arc dearer by its rounding in the way that it is open, so that 0.3 - 0.1 - 0.2 is no endless saving."""
+    cost, (below, above) = network.cost, _open(network, threshold)
+    if not rounding or not ((below & (cost > 0)) | (above & (cost < 0))).any():
+        return cost
+    size = np.abs(cost.astype(np.float64))
+    return cost if is_whole(cost) and rounding * size.sum() < 1 else cost + rounding * size * (above.astype(int) - below)
 
-    An arc that is open both ways becomes two, which then each round their cost their own way. Returns the
-    network, and the arcs whose negative flow has moved to the new arcs at its end.
-    """
-    cost, (below, above), none = network.cost, _open(network, threshold), np.empty(0, int)
-    if not ((below & (cost > 0)) | (above & (cost < 0))).any():
-        return network, none
-    nodes, rounding = network.supply.size, 0 if plan.whole else 2 * precision.sum_rounding
-    if is_whole(cost) and rounding * np.abs(cost.astype(np.float64)).sum() < 1:
-        rounding = 0
-        if largest(cost) * (nodes + 1) * min(nodes + 1, 4096) < 2**58:  # no method will round these
-            return network, none
-    twins = np.flatnonzero(below & above & (cost != 0))
-    arcs = np.concatenate([np.arange(cost.size), twins])
+
+def _saves(cost: np.ndarray, direction: np.ndarray, rounding: float) -> bool:
+    terms = [Fraction(value) * way for value, way in zip(cost[direction != 0].tolist(), direction[direction != 0].tolist(), strict=True)]
+    return sum(terms) < -1.5 * rounding * sum(map(abs, terms))
+
+
+def _two_way_arcs(network: Network, threshold: float) -> np.ndarray:
+    below, above = _open(network, threshold)
+    return np.flatnonzero(below & above & (network.cost != 0))
+
+
+def _split(network: Network, twins: np.ndarray) -> Network:
+    """Moves the negative flow of these arcs to new ones at the end, so that each way rounds its own cost."""
+    arcs = np.concatenate([np.arange(network.tail.size), twins])
     tail, head, cost, quadratic, lower, upper = (array[arcs] for array in network[:6])
-    lower[twins], upper[below.size :] = 0, 0
-    network = Network(tail, head, cost, quadratic, lower, upper, network.supply)
-    if rounding:
-        below, above = _open(network, threshold)
-        network = network._replace(cost=cost + rounding * np.abs(cost) * (above.astype(int) - below))
-    return network, twins
+    lower[twins], upper[network.tail.size :] = 0, 0
+    return Network(tail, head, cost, quadratic, lower, upper, network.supply)
 
 
 def _small_cut(refined: Refined) -> np.ndarray:
