@@ -73,7 +73,9 @@ def solve(problem: MinCostFlow, **options: Any) -> Solution:
     return solution
 
 
-def _solution(ops: Backend, problem: MinCostFlow, checker: Checker, answer: Answer, verdict: Verdict, watch: Watch) -> Solution:
+def _solution(
+    ops: Backend, problem: MinCostFlow, checker: Checker, answer: Answer, verdict: Verdict, watch: Watch
+) -> Solution:
     xp, status = ops.xp, int(verdict.status)
     exact = isinstance(verdict.objective, int)
     integer_typed = _is_integer_typed(checker.network)
@@ -86,7 +88,9 @@ def _solution(ops: Backend, problem: MinCostFlow, checker: Checker, answer: Answ
         floats = array.astype(checker.dtype)
         return array if exact and is_integer(array) and (floats.astype(array.dtype) != array).any() else floats
 
-    objective, bound = (value if exact and integer_typed else float(value) for value in (verdict.objective, verdict.bound))
+    objective, bound = (
+        value if exact and integer_typed else float(value) for value in (verdict.objective, verdict.bound)
+    )
     if status in (INFEASIBLE, UNBOUNDED):
         objective = bound = math.nan
     watch.record(objective, bound, verdict.residual)
@@ -128,5 +132,7 @@ def _error(status: int, solution: Solution, checker: Checker, verdict: Verdict, 
         return LimitError(f"{cause} after {watch.iterations:,} iterations, with no proof ({sizes})", solution)
     explain = Explainer(checker.network, solution.problem.labels)
     if status == INFEASIBLE:
-        return InfeasibleError(f"infeasible: {explain.cut(solution.certificate.nodes, int(verdict.cut_side))}", solution)
+        return InfeasibleError(
+            f"infeasible: {explain.cut(solution.certificate.nodes, int(verdict.cut_side))}", solution
+        )
     return UnboundedError(f"unbounded: {explain.direction(solution.certificate.direction)}", solution)

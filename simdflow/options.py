@@ -10,9 +10,8 @@ from simdflow.arrays import Array, namespace
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.methods.chain import Start
-from simdflow.methods.settings import is_count, require
 from simdflow.problems import MinCostFlow
-from simdflow.problems.inputs import as_numbers
+from simdflow.problems.inputs import as_numbers, require, require_count
 from simdflow.solution import Solution
 
 
@@ -38,7 +37,8 @@ class Options:
         seconds, count, progress = self.time_limit, self.max_iterations, self.progress
         valid = seconds is None or (isinstance(seconds, numbers.Real) and float(seconds) >= 0)
         require(valid, "time_limit", seconds, "seconds, 0 or more")
-        require(count is None or (is_count(count) and count >= 0), "max_iterations", count, "a whole number, 0 or more")
+        if count is not None:
+            require_count("max_iterations", count, 0)
         valid = progress is None or isinstance(progress, bool) or callable(progress)
         require(valid, "progress", progress, "True, False or a function")
         require(isinstance(self.strict, bool | np.bool_), "strict", self.strict, "True or False")

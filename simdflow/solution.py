@@ -19,7 +19,9 @@ class Answer(NamedTuple):
     direction: Array
 
     def astype(self, dtype: Any) -> "Answer":
-        flow, prices, direction = (array.astype(dtype, copy=False) for array in (self.flow, self.prices, self.direction))
+        flow, prices, direction = (
+            array.astype(dtype, copy=False) for array in (self.flow, self.prices, self.direction)
+        )
         return Answer(flow, prices, self.nodes, direction)
 
 

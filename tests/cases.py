@@ -95,6 +95,8 @@ def check(case, solution, exact):
     elif case.objective is not None:
         costs = np.abs(np.asarray(problem.cost, float))
         flow = np.array(oracle.exact(solution.flow, problem.num_arcs), float)
-        size = costs[costs < 1e14 * case.unit / max(np.abs(flow).max(initial=0), 1e-300)].sum() * np.abs(flow).max(initial=0)
+        size = costs[costs < 1e14 * case.unit / max(np.abs(flow).max(initial=0), 1e-300)].sum() * np.abs(flow).max(
+            initial=0
+        )
         slack = 200 * case.eps if exact else 10 * tol
         assert abs(float(solution.objective) - case.objective) <= slack * (size + abs(case.objective) + case.unit)

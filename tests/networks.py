@@ -84,7 +84,10 @@ def huge_integers(seed):
     rng, problem = np.random.default_rng([seed, 3]), whole(seed, ranged=False)
     price, amount = int(rng.choice([1, 2**30, 2**46])), int(rng.choice([1, 2**31, 2**55]))
     top = np.iinfo(np.int64).max
-    lower, upper = (np.nan_to_num(bound, posinf=30, neginf=-30).astype(np.int64) * amount for bound in (problem.lower, problem.upper))
+    lower, upper = (
+        np.nan_to_num(bound, posinf=30, neginf=-30).astype(np.int64) * amount
+        for bound in (problem.lower, problem.upper)
+    )
     upper += rng.integers(0, 3, upper.size)
     return problem.replace(
         cost=problem.cost * price + rng.integers(0, 3, problem.num_arcs),

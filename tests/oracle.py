@@ -55,7 +55,10 @@ def _cheapest_circulation(arcs, nodes, vast):
                     if room > 0 and start in paths:
                         length, hops, steps, origin = paths[start]
                         if end not in paths or (length + way * cost, hops + 1) < paths[end][:2]:
-                            paths[end], changed = (length + way * cost, hops + 1, [*steps, (arc, way, room)], origin), True
+                            paths[end], changed = (
+                                (length + way * cost, hops + 1, [*steps, (arc, way, room)], origin),
+                                True,
+                            )
         sinks = [node for node in paths if surplus[node] < 0]
         if not sinks:
             return None
@@ -114,7 +117,9 @@ def quadratic_optimum(problem):
     rows = sp.csc_matrix(np.vstack([balance, eye[fixed], -eye[below], eye[above]]))
     sides = np.r_[np.zeros(len(balance)), lower[fixed], -lower[below], upper[above]]
     cones = [clarabel.ZeroConeT(len(balance) + fixed.sum()), clarabel.NonnegativeConeT(below.sum() + above.sum())]
-    return "optimal", clarabel.DefaultSolver(sp.diags(2 * quadratic, format="csc"), cost, rows, sides, cones, settings).solve().obj_val
+    return "optimal", clarabel.DefaultSolver(
+        sp.diags(2 * quadratic, format="csc"), cost, rows, sides, cones, settings
+    ).solve().obj_val
 
 
 def audit(problem, solution, tol, eps=2.0**-52):
@@ -122,7 +127,9 @@ def audit(problem, solution, tol, eps=2.0**-52):
     arcs, ranges = data_of(problem)
     rounding = 64 * Fraction(eps) if tol else 0
     if solution.status == "infeasible":
-        return _audit_cut(arcs, ranges, exact(solution.certificate.nodes, len(ranges)), exact(solution.certificate.ray, len(ranges)))
+        return _audit_cut(
+            arcs, ranges, exact(solution.certificate.nodes, len(ranges)), exact(solution.certificate.ray, len(ranges))
+        )
     flow = exact(solution.flow, len(arcs))
     outflow, throughput = _node_sums(arcs, flow, len(ranges))
     shipped = [min(max(out, low), high) for out, (low, high) in zip(outflow, ranges, strict=True)]
@@ -139,7 +146,9 @@ def audit(problem, solution, tol, eps=2.0**-52):
     gap = size = objective = 0
     for (tail, head, cost, quadratic, lower, upper), x in zip(arcs, flow, strict=True):
         reduced, own = cost - prices[tail] + prices[head], abs(cost) + abs(prices[tail]) + abs(prices[head])
-        best = min(max(-reduced / (2 * quadratic) if quadratic else -math.inf if reduced > 0 else math.inf, lower), upper)
+        best = min(
+            max(-reduced / (2 * quadratic) if quadratic else -math.inf if reduced > 0 else math.inf, lower), upper
+        )
         if abs(reduced + 2 * quadratic * x) > (1.01 * tol if abs(best) > huge else rounding) * own:
             assert abs(best) < math.inf
             gap += (x - best) * (reduced + quadratic * (x + best))
@@ -168,7 +177,9 @@ def _node_sums(arcs, flow, nodes):
 def _audit_cut(arcs, ranges, inside, ray):
     assert [abs(way) for way in ray] == inside
     must = sum(low if way > 0 else -high for way, (low, high) in zip(ray, ranges, strict=True) if way)
-    can = sum(upper if ray[tail] > ray[head] else -lower for tail, head, _, _, lower, upper in arcs if ray[tail] != ray[head])
+    can = sum(
+        upper if ray[tail] > ray[head] else -lower for tail, head, _, _, lower, upper in arcs if ray[tail] != ray[head]
+    )
     assert must > can
 
 

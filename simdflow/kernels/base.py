@@ -155,6 +155,10 @@ class Backend(ABC):
 
     # The rest serves the driver and the calls; methods do not use it.
 
+    @abstractmethod
+    def _describe(self) -> str:
+        """The library's version, and the devices that it found."""
+
     def _switch(self, index: int, branches: Sequence[Callable[[State], State]], state: State) -> State:
         return branches[index](state)
 

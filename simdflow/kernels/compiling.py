@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import compiler, event
 
 from simdflow.kernels import clock
 
@@ -39,9 +39,19 @@ event.register("numba:compile", _Notice())
 event.register("numba:compiler_lock", _Stopwatch())
 
 
+class _DistinctArrays(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
-    """A function that Python calls. It fills the caller's arrays and returns scalars, so that Ctrl-C stays clean."""
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function)
+    """A function that Python calls. It fills the caller's arrays and returns scalars, so that Ctrl-C stays clean.
+
+    An array that it writes must not reach it twice: LLVM is told so, or it would vectorise no gather.
+    """
+    options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "pipeline_class": _DistinctArrays}
+    compiled = numba.njit(error_model="numpy", **options)(function)
     with contextlib.suppress(RuntimeError):  # no writable folder: compile in each process
         compiled.enable_caching()
     return compiled

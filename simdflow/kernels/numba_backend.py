@@ -98,7 +98,9 @@ def _select(context: Any, test: Any, then: Any, otherwise: Any) -> Any:
     return then(numba.boolean, then, then), lambda context, builder, signature, values: builder.select(*values)
 
 
-_GLOBALS = {name: getattr(numba, name) for name in ("boolean", "int8", "int32", "int64", "uint64", "float32", "float64")}
+_GLOBALS = {
+    name: getattr(numba, name) for name in ("boolean", "int8", "int32", "int64", "uint64", "float32", "float64")
+}
 _GLOBALS |= {"exp": math.exp, "log": math.log, "sqrt": math.sqrt, "inf": math.inf, "nan": math.nan}
 _GLOBALS |= {"select": _select, "SHARD": SHARD, "__name__": __name__}
 
@@ -251,6 +253,9 @@ class NumbaBackend(Backend):
         tail, head = self._array(tail, dtype), self._array(head, dtype)
         _counting_sort(tail, head, np.zeros(num_nodes, dtype), np.empty(tail.size, dtype), layout)
         return layout
+
+    def _describe(self) -> str:
+        return f"{numba.__version__}, devices: cpu"
 
 
 def load() -> Backend:

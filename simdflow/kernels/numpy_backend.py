@@ -61,6 +61,9 @@ class NumpyBackend(Backend):
         np.minimum.at(result, index, values)
         return result
 
+    def _describe(self) -> str:
+        return f"{np.__version__}, devices: cpu"
+
     def _sort_by_node(self, owner: np.ndarray, num_nodes: int) -> tuple[np.ndarray, np.ndarray]:
         # NumPy's stable sort is a counting sort on 16-bit keys only, so go 16 bits at a time.
         order = np.argsort(owner.astype(np.uint16), kind="stable")

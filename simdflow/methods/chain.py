@@ -47,7 +47,8 @@ def run(ops: Backend, form: Form, checker: Any, start: Start, vertex: bool, watc
     verdict = checker.exactly(answer) if on_integers else checker.to_tolerance(answer)
     status = int(verdict.status)
     promises_more = form.exact and not on_integers and (exact or ops.name in HOST_BACKENDS)
-    if watch.limit_reached or status == INFEASIBLE or not (status == LIMIT or promises_more or (vertex and status == OPTIMAL)):
+    finish = status == LIMIT or promises_more or (vertex and checker.linear and status == OPTIMAL)
+    if watch.limit_reached or status == INFEASIBLE or not finish:
         return answer, verdict
     if checker.linear:
         return _serial(ops, NetworkSimplex(), checker, Start(answer.prices, answer.flow, verdict.shipped), True, watch)
@@ -71,7 +72,9 @@ def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
         flow = None if flow is None or shipped is None else xp.concatenate([flow, shipped])
     network = without_ranges(network)
     floats = network.astype(np.float64) if is_integer(network.cost) else network
-    bounds = where(abs(floats.lower) < np.inf, abs(floats.lower), 0) + where(floats.upper < np.inf, abs(floats.upper), 0)
+    bounds = where(abs(floats.lower) < np.inf, abs(floats.lower), 0) + where(
+        floats.upper < np.inf, abs(floats.upper), 0
+    )
     most_flow = clip(abs(floats.supply).sum() + bounds.sum(), 0, FAR / 1024 if is_integer(network.cost) else np.inf)
     most_price = (abs(floats.cost) + where(floats.quadratic > 0, 2 * floats.quadratic * most_flow, 0)).sum()
     prices = _tamed(prices, most_price, dtype)

@@ -1,19 +1,9 @@
 """Settings of the methods that have a serial form. They load no compiled code."""
 
-import numbers
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from simdflow.errors import InputError
-
-
-def require(valid: bool, name: str, value: Any, expected: str) -> None:
-    if not valid:
-        raise InputError(f"{name}: expected {expected}, not {value!r}")
-
-
-def is_count(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+from simdflow.problems.inputs import require, require_count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +20,7 @@ class EpsilonRelaxation:
 
     def __post_init__(self) -> None:
         require(self.order in (None, "jacobi", "gauss_seidel"), "order", self.order, '"jacobi" or "gauss_seidel"')
-        valid = self.factor is None or (is_count(self.factor) and self.factor in [2**k for k in range(1, 11)])
+        valid = self.factor is None or (type(self.factor) is int and self.factor in [2**k for k in range(1, 11)])
         require(valid, "factor", self.factor, "a power of two from 2 to 1024")
 
 
@@ -42,5 +32,5 @@ class NetworkSimplex:
     block_size: int | None = None
 
     def __post_init__(self) -> None:
-        valid = self.block_size is None or (is_count(self.block_size) and self.block_size > 0)
-        require(valid, "block_size", self.block_size, "a positive whole number")
+        if self.block_size is not None:
+            require_count("block_size", self.block_size, 1)

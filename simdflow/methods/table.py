@@ -24,7 +24,9 @@ class Form(NamedTuple):
 
 TABLE = (
     Form("alternating_step", None, ("linear", "quadratic"), BACKENDS, False, AlternatingStep()),
-    Form("epsilon_relaxation", "gauss_seidel", ("linear",), HOST_BACKENDS, True, EpsilonRelaxation(order="gauss_seidel")),
+    Form(
+        "epsilon_relaxation", "gauss_seidel", ("linear",), HOST_BACKENDS, True, EpsilonRelaxation(order="gauss_seidel")
+    ),
     Form("epsilon_relaxation", "jacobi", ("linear",), BACKENDS, True, EpsilonRelaxation(order="jacobi")),
     Form("network_simplex", None, ("linear",), HOST_BACKENDS, True, NetworkSimplex()),
 )
@@ -39,7 +41,9 @@ def resolve(method: Any, costs: str, backend: str) -> Form:
     if not forms:
         if isinstance(method, BulkMethod):
             return Form(method.name, None, (costs,), BACKENDS, False, method)
-        raise InputError(f"method: {method!r} is not one of auto, {', '.join(NAMES)}, or settings from simdflow.methods")
+        raise InputError(
+            f"method: {method!r} is not one of auto, {', '.join(NAMES)}, or settings from simdflow.methods"
+        )
     if isinstance(method, EpsilonRelaxation) and method.order is None:
         method = dataclasses.replace(method, order="gauss_seidel" if backend == "numba" else "jacobi")
     form = next(form for form in forms if form.order == getattr(method, "order", None))

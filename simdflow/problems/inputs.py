@@ -19,6 +19,22 @@ class Between(NamedTuple):
     high: Any
 
 
+def require(valid: bool, name: str, value: Any, expected: str) -> None:
+    if not valid:
+        raise InputError(f"{name}: expected {expected}, not {value!r}")
+
+
+def require_count(name: str, value: Any, least: int, most: float = np.inf) -> int:
+    valid = isinstance(value, numbers.Integral) and not isinstance(value, bool) and least <= int(value) <= most
+    require(
+        valid,
+        name,
+        value,
+        f"a whole number, {least} or more" if most == np.inf else f"a whole number from {least} to {most}",
+    )
+    return int(value)
+
+
 def as_numbers(name: str, value: Any, place: str, bound: bool = False) -> Array:
     """A scalar or a vector of real numbers, with no copy where it is one already.
 

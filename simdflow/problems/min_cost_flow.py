@@ -9,6 +9,7 @@ import numpy as np
 from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host
 from simdflow.errors import InputError
 from simdflow.problems.inputs import Between, align, as_numbers, positions
+from simdflow.problems.size import too_large
 
 ARC_FIELDS = ("tail", "head", "cost", "lower", "upper", "quadratic", "gain")
 
@@ -66,7 +67,7 @@ class MinCostFlow:
         if is_traced(self.tail, self.head) and "jax" in (library(self.tail), library(self.head)):
             raise InputError("supply: under a trace it must be an array, which gives the number of nodes")
         tops = [np.nan_to_num(to_host(ids), posinf=0).max() for ids in (self.tail, self.head) if np.size(ids)]
-        return min(int(max([-1, *tops])) + 1, 2**31 - 2)
+        return int(max([-1, *tops])) + 1
 
     def __repr__(self) -> str:
         return f"MinCostFlow({self.num_nodes} nodes, {self.num_arcs} arcs)"
@@ -99,6 +100,8 @@ class MinCostFlow:
     def _check_shapes(self) -> None:
         if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
             raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
+        if not np.ndim(self._range().low) and (cause := too_large(self.num_nodes, 0)):
+            raise InputError(f"tail, head: the largest id sets the number of nodes, and {cause}")
         arcs = {name: getattr(self, name) for name in ARC_FIELDS}
         for place, count, arguments in (
             ("arcs", self.num_arcs, arcs),

@@ -51,7 +51,9 @@ class Network(NamedTuple):
 
 def precision_of(problem: MinCostFlow, ops: Backend, tol: Any) -> Precision:
     """The precision of the coarsest floats in the problem."""
-    sizes = [array.dtype.itemsize for array in problem._arrays()[2:] if hasattr(array, "dtype") and not is_integer(array)]
+    sizes = [
+        array.dtype.itemsize for array in problem._arrays()[2:] if hasattr(array, "dtype") and not is_integer(array)
+    ]
     dtype = ops._float(np.dtype(np.float32 if min(sizes) <= 4 else np.float64) if sizes else None, problem._arrays())
     eps, single = float(np.finfo(dtype).eps), dtype == np.float32
     if tol is None:

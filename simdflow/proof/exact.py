@@ -65,7 +65,9 @@ def _signed(sign: Array, flow: Array) -> Array:
     return sign * flow
 
 
-def _arc(flow: Array, cost: Array, lower: Array, upper: Array, tail_price: Array, head_price: Array) -> tuple[Array, ...]:
+def _arc(
+    flow: Array, cost: Array, lower: Array, upper: Array, tail_price: Array, head_price: Array
+) -> tuple[Array, ...]:
     tension = tail_price - head_price
     slack = ((tension < cost) & (flow > lower)) | ((tension > cost) & (flow < upper))
     return cost * flow, where((flow < lower) | (flow > upper), 1, 0), where(slack, 1, 0)
@@ -101,7 +103,8 @@ def _cut_side(network: Network, nodes: Array) -> int:
 def _falls_forever(network: Network, direction: Array) -> bool:
     arcs = np.flatnonzero(to_host(direction))
     tail, head, cost, lower, upper, step = (
-        to_host(array)[arcs] for array in (network.tail, network.head, network.cost, network.lower, network.upper, direction)
+        to_host(array)[arcs]
+        for array in (network.tail, network.head, network.cost, network.lower, network.upper, direction)
     )
     is_open = np.where(step > 0, upper == np.inf, lower == -np.inf)
     step, change = python_numbers(step), np.zeros(network.supply.shape[0], object)

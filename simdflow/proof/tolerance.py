@@ -152,6 +152,8 @@ def _unabsorbed(change: Array, low: Array, high: Array) -> Array:
     return where(where(change > 0, high, -low) == np.inf, 0, abs(change))
 
 
-def _along(step: Array, cost: Array, quadratic: Array, lower: Array, upper: Array, rounding: Array) -> tuple[Array, ...]:
+def _along(
+    step: Array, cost: Array, quadratic: Array, lower: Array, upper: Array, rounding: Array
+) -> tuple[Array, ...]:
     is_open = (where(step > 0, upper, -lower) == np.inf) & (quadratic == 0)
     return cost * step + rounding * abs(cost * step), where(step == 0, 0, abs(cost)), _count((step != 0) & ~is_open)

@@ -24,11 +24,11 @@ import numpy as np
 from simdflow.arrays import Array
 from simdflow.costs.quadratic import proximal_step
 from simdflow.kernels.base import At
-from simdflow.kernels.rules import clip, maximum, minimum, sqrt, where
+from simdflow.kernels.rules import clip, maximum, sqrt, where
 from simdflow.methods.bulk import descent
 from simdflow.methods.bulk.scales import largest_size, typical_size, without_noise
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
-from simdflow.methods.settings import require
+from simdflow.problems.inputs import require
 from simdflow.solution import Answer
 
 SEARCH, STEP = range(2)
@@ -158,7 +158,9 @@ class AlternatingStep(BulkMethod):
         most, least = ops.total(_twice, drift, how=("max", "min"))
         nodes = where(most >= -least, drift > 0.37 * most, drift < 0.37 * least)
         flow = ops.map(_tidy_flow, flow, network.lower, network.upper, work.precision.eps**2 * state.peak_flow)
-        return Answer(flow, ops.map(without_noise, prices, 0.0, work.precision.eps**2 * state.peak_price), nodes, state.direction)
+        return Answer(
+            flow, ops.map(without_noise, prices, 0.0, work.precision.eps**2 * state.peak_price), nodes, state.direction
+        )
 
 
 def _step(work: Work, state: State, point: Point, relaxation: float, pull: Array) -> Point:
@@ -215,7 +217,9 @@ def _flow_movement(old: Array, new: Array) -> Array:
     return 2 * (new - old) * (new - old)
 
 
-def _node_movement(price: Array, surplus: Array, new_price: Array, new_surplus: Array, share: Array) -> tuple[Array, ...]:
+def _node_movement(
+    price: Array, surplus: Array, new_price: Array, new_surplus: Array, share: Array
+) -> tuple[Array, ...]:
     rise = new_price - price
     return rise * rise / share, 2 * rise * (surplus - new_surplus)
 

@@ -138,7 +138,9 @@ def _raise(work: Work, state: State, repeat: Repeat) -> State:
     """Raises each price by its distance to a deficit, in whole ε, so that every surplus has a way to go."""
     ops, layout, unreached = work.ops, work.layout, far(state.cost)
     surplus = _surplus(work, state, state.flow, state.prices)[0]
-    reduced = ops.map(_reduced, _padded_cost(work, state), At(state.prices, layout.node), At(state.prices, layout.other))
+    reduced = ops.map(
+        _reduced, _padded_cost(work, state), At(state.prices, layout.node), At(state.prices, layout.other)
+    )
     steps = minimum(maximum(reduced // state.epsilon + 1, 0), FAR // 2)
     length = ops.map(_if_room, state.flow, state.limit, work.scalar(0), steps, unreached)
     paths, settled = descent.descend(work, length, where(surplus < 0, work.scalar(0), unreached), state.paths, repeat)
@@ -182,7 +184,11 @@ def _scale(work: Work) -> int:
 
 
 def _divided(value: Any, divisor: int) -> Array:
-    return value // divisor if isinstance(value, int) or (hasattr(value, "dtype") and is_integer(value)) else value / divisor
+    return (
+        value // divisor
+        if isinstance(value, int) or (hasattr(value, "dtype") and is_integer(value))
+        else value / divisor
+    )
 
 
 def _least_epsilon(work: Work, prices: Array) -> Array:
@@ -257,6 +263,8 @@ def _beyond_rounding(supply: Array, outflow: Array, throughput: Array, rounding:
     return where(abs(supply - outflow) > rounding * (throughput + abs(supply)), supply - outflow, 0)
 
 
-def _relabel(price: Array, surplus: Array, cheapest: Array, stranded: Array, epsilon: Array, far: Array) -> tuple[Array, ...]:
+def _relabel(
+    price: Array, surplus: Array, cheapest: Array, stranded: Array, epsilon: Array, far: Array
+) -> tuple[Array, ...]:
     active = (surplus > 0) & ~stranded
     return where(active & (cheapest >= price) & (cheapest < far), cheapest + epsilon, price), where(active, surplus, 0)

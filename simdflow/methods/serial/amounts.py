@@ -59,7 +59,9 @@ class Amounts:
         """A flow in the caller's units, in those of the first solve."""
         return Digits.of(flow, self.exponent, FIRST_TOTAL).whole
 
-    def solve(self, solver: Solver, cost: np.ndarray, flow: np.ndarray, prices: np.ndarray | None, once: bool) -> Refined:
+    def solve(
+        self, solver: Solver, cost: np.ndarray, flow: np.ndarray, prices: np.ndarray | None, once: bool
+    ) -> Refined:
         digits, network, total = self.first, self.integer_network(cost), Sum(cost.size)
         outcome = solver(network, np.clip(flow, network.lower, network.upper), prices, self.exponent)
         first_flow, drawn_in = outcome.flow, [self.open[0], self.open[1]]

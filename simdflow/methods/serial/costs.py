@@ -15,7 +15,7 @@ from simdflow.arrays import is_whole, largest
 from simdflow.kernels import backend
 from simdflow.methods.bulk.scales import typical_size
 from simdflow.methods.protocol import Hint
-from simdflow.methods.serial import network_simplex, spanning
+from simdflow.methods.serial import spanning
 from simdflow.methods.serial.amounts import Amounts, Refined
 from simdflow.methods.serial.digits import Digits, Sum, exponent_for
 from simdflow.methods.serial.residual import (
@@ -63,15 +63,15 @@ def solve(plan: Plan, amounts: Amounts, cost: np.ndarray, hint: Hint) -> Solved:
     prices = hint.prices
     if not isinstance(settings, NetworkSimplex):
         limit = module_of(settings).cost_limit(nodes)
-        exact = plan.whole and amounts.complete and (largest(cost) < limit or limit > 64 * nodes)
+        exact = plan.whole and not plan.vertex and amounts.complete and (largest(cost) < limit or limit > 64 * nodes)
         if exact:
             solved = _by_levels(plan, settings, amounts, cost, flow, prices)
         else:
             top = float(typical_size(backend("numpy"), cost.astype(np.float64)))
-            rough = np.clip(cost, -1024 * top, 1024 * top)
+            rough = cost if largest(cost) <= top else np.clip(cost, -1024 * top, 1024 * top)
             solved = _by_levels(plan, settings, amounts, rough, flow, prices, max(2, min(limit, ROUGH_COSTS)))
         status = solved.refined.outcome.status
-        if status == LIMIT or (exact and status != GAVE_UP and not (plan.vertex and status == OPTIMAL)):
+        if status == LIMIT or (exact and status != GAVE_UP):
             return solved
         if status == INFEASIBLE and amounts.complete:
             return solved
@@ -101,7 +101,7 @@ def _by_levels(
                 plan.watch.record(*np.ldexp([objective, bound], exponent + digits.exponent), residual)
 
         plan.watch.begin(settings.name)
-        return method.solve(settings, Attempt(network, flow, prices, plan.watch, report))
+        return method.solve(settings, Attempt(network, flow, prices, plan.watch, report, rough_limit is not None))
 
     while True:
         padding = _padding(digits, amounts) if tempting else 0

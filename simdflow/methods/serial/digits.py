@@ -39,7 +39,9 @@ class Digits(NamedTuple):
         estimate = np.where(self.whole == 0, revealed, np.ldexp(np.ldexp(self.whole, self.exponent) + rest, -exponent))
         near = np.abs(estimate) < limit
         revealed = np.where(near, revealed, 0)
-        whole = np.where(near, (self.whole << min(shift, 63)) + revealed.astype(np.int64), np.where(estimate > 0, limit, -limit))
+        whole = np.where(
+            near, (self.whole << min(shift, 63)) + revealed.astype(np.int64), np.where(estimate > 0, limit, -limit)
+        )
         rest = np.where(near, rest - np.ldexp(revealed, exponent), 0)
         return Digits(whole, rest if rest.any() else None, exponent)
 

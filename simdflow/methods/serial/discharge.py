@@ -43,7 +43,7 @@ class Buckets(NamedTuple):
 
 
 def discharge(
-    residual: Residual, prices: np.ndarray, surplus: np.ndarray, epsilon: int, watch: Watch
+    residual: Residual, prices: np.ndarray, surplus: np.ndarray, epsilon: int, watch: Watch, most_rises: float
 ) -> tuple[int, np.ndarray | None]:
     """Returns OPTIMAL once no surplus is left, or INFEASIBLE and a cut of these arcs. ε is a power of two."""
     count, (first, ends, _, _) = prices.size, residual
@@ -55,7 +55,7 @@ def discharge(
     links = (np.empty(count, np.int32) for _ in range(2))
     buckets = Buckets(np.empty(count, np.int32), np.full(count + 1024, NONE, np.int32), *links)
     path, interval = np.empty((2, PATH + 1), np.uint32), int(RISES_A_NODE * count) + 16
-    until_update = interval // 4
+    until_update, deadline = interval // 4, watch.iterations + most_rises
     while nodes.cursor[1]:
         if until_update <= 0:
             if not _update_prices(first, ends, nodes, buckets, epsilon.bit_length() - 1):
@@ -63,7 +63,7 @@ def discharge(
             if prices.max() > HIGHEST_PRICE:
                 return GAVE_UP, None
             until_update = interval
-        if not (budget := watch.budget(until_update)):
+        if watch.iterations > deadline or not (budget := watch.budget(until_update)):
             return LIMIT, None
         status = _push(first, ends, nodes, path[0], path[1], epsilon, budget)
         watch.iterations += int(nodes.cursor[2])
@@ -184,7 +184,9 @@ def _update_prices(first: np.ndarray, ends: np.ndarray, nodes: Nodes, buckets: B
             for position in range(first[reached], first[reached + np.uint64(1)]):
                 end = ends[position]
                 if rank[reached] != UNREACHED and rank[end.other] == UNREACHED and end.room < end.span:
-                    beyond = min(beyond, rank[reached] + ((prices[reached] - end.cost - prices[end.other]) >> shift) + 1)
+                    beyond = min(
+                        beyond, rank[reached] + ((prices[reached] - end.cost - prices[end.other]) >> shift) + 1
+                    )
         if beyond == INFINITE:
             return False
         distance = beyond

@@ -8,12 +8,15 @@ multiplied by more than the number of nodes, so at ε = 1 no cycle is negative a
 
 Departures:
 - A phase works on a shortlist, the arcs whose reduced cost is near 0. It then checks the rest, and goes on
-  with any that break the invariant. A cut of the shortlist only widens it.
+  with any that break the invariant. A cut of the shortlist only widens it. If a phase takes far longer than
+  the last, shortlists are given up.
 - An end with infinite room cannot be filled to start a phase. Prices fall to suit it instead, which also finds
   an unbounded cycle.
 - Price refinement: once ε is small, shortest paths look for exact prices. The flow is mostly optimal long
   before ε = 1, and then they end the solve.
 """
+
+import itertools
 
 import numpy as np
 
@@ -38,6 +41,8 @@ FACTOR = 16
 WIDTH = 4  # of the shortlist, in the last phase's ε
 LEAST_WIDTH = 0.05  # as a share of the largest cost
 ROUNDS = 8  # of a phase on shortlists, before it takes every arc
+EVERY_ARC = 4 * INFINITE - 1  # a width
+ROUGH = 256  # a rough solve ends once ε is this far under the mean cost of the arcs in use
 
 
 def cost_limit(nodes: int) -> int:
@@ -64,6 +69,7 @@ class _Scaling:
         self.open = Residual.of(self.network, self.flow, open_arcs) if open_arcs.size else None
         self.space = np.empty(2 * given.tail.size, END)
         self.shortlist = np.empty(given.tail.size, np.uint32)
+        self.shortlists_pay, self.last_rises = True, 0
         self.nodes: np.ndarray | None = None
         self.direction: np.ndarray | None = None
 
@@ -78,35 +84,43 @@ class _Scaling:
             if status != OPTIMAL:
                 return Outcome(status, self.flow, prices, self.nodes, self.direction)
             self.attempt.report(self.flow, prices)
-            if epsilon < self.scale and (proof := self._exact_prices(prices, width, epsilon == 1)) is not None:
+            if self.attempt.rough and (epsilon < self.scale or epsilon * ROUGH <= self._mean_cost_in_use()):
+                return Outcome(OPTIMAL, self.flow, prices)
+            if epsilon < self.scale and (proof := self._exact_prices(prices, epsilon == 1)) is not None:
                 return Outcome(OPTIMAL, self.flow, proof)
             if epsilon == 1:
                 return Outcome(LIMIT, self.flow, prices)
 
     def _phase(self, epsilon: int, width: int) -> int:
-        listed = np.zeros(self.flow.size, bool)
-        fresh, rounds = True, 0
-        while True:
+        listed, fresh, begun = np.zeros(self.flow.size, bool), True, self.watch.iterations
+        allowed = 3 * self.last_rises + 16 * self.scale
+        for rounds in itertools.count():
             if fresh and (status := self._suit_open_ends()) != OPTIMAL:
                 return status
-            rounds += 1
-            width = min(width, INFINITE) if rounds <= ROUNDS else 4 * INFINITE - 1
+            whole = not self.shortlists_pay or rounds >= ROUNDS or width > 2 * self.top_cost
+            width = EVERY_ARC if whole else width
             count = _select(self.network, self.flow, self.prices, self.surplus, width, fresh, listed, self.shortlist)
             residual = Residual.of(self.network, self.flow, self.shortlist[:count], self.space)
-            status, cut = discharge(residual, self.prices, self.surplus, epsilon, self.watch)
+            budget = np.inf if whole else begun + allowed - self.watch.iterations
+            status, self.nodes = discharge(residual, self.prices, self.surplus, epsilon, self.watch, budget)
             residual.store_flow(self.network, self.flow)
             if self.open is not None and np.abs(self.flow).max() > OPEN // 4:
                 return GAVE_UP
-            if status == INFEASIBLE and cut is not None:
-                if not _leaks(self.network, self.flow, cut):
-                    self.nodes = cut
-                    return INFEASIBLE
+            if whole or status == GAVE_UP or self.watch.limit_reached:
+                break
+            if status == LIMIT:  # as on grids, where prices move far in each phase
+                self.shortlists_pay = False
+            elif status == INFEASIBLE:
                 width *= 4
-            elif status != OPTIMAL:
-                return status
             violated, fresh = _violations(self.network, self.flow, self.prices, epsilon, listed)
             if status == OPTIMAL and not violated:
-                return OPTIMAL
+                break
+        self.last_rises = self.watch.iterations - begun
+        return status
+
+    def _mean_cost_in_use(self) -> float:
+        in_use = self.network.cost[self.flow != 0]
+        return float(np.abs(in_use).mean()) if in_use.size else 0.0
 
     def _suit_open_ends(self) -> int:
         self.prices -= self.prices.min(initial=INFINITE)
@@ -114,13 +128,13 @@ class _Scaling:
             return OPTIMAL
         cycle = settle(self.open, self.prices, self.watch, least_room=OPEN)
         if isinstance(cycle, list):
-            arc, sign = self.open.arcs_of_ends()
+            arcs, signs = self.open.arcs_of(np.array(cycle))
             self.direction = np.zeros_like(self.flow)
-            self.direction[arc[cycle]] = sign[cycle]
+            self.direction[arcs] = signs
             return UNBOUNDED
         return LIMIT if cycle == UNFINISHED else OPTIMAL
 
-    def _exact_prices(self, prices: np.ndarray, width: int, must: bool) -> np.ndarray | None:
+    def _exact_prices(self, prices: np.ndarray, must: bool) -> np.ndarray | None:
         """Unscaled prices that prove the flow. Unless it `must` be optimal, the search is kept short."""
         given, prices = self.attempt.network, prices.copy()
         residual = Residual.of(given, self.flow, np.arange(self.flow.size, dtype=np.uint32), self.space)
@@ -163,9 +177,3 @@ def _violations(
         violated |= (room > 0) & (abs(reduced) > epsilon)
         open_negative |= (room > OPEN) & (reduced != 0) & (not listed[arc])
     return violated, open_negative
-
-
-def _leaks(network: IntegerNetwork, flow: np.ndarray, cut: np.ndarray) -> bool:
-    """Whether any arc has room out of the cut."""
-    tail_in, head_in = cut[network.tail], cut[network.head]
-    return bool((np.where(tail_in, flow < network.upper, flow > network.lower) & (tail_in != head_in)).any())

@@ -50,7 +50,9 @@ def solve(plan: Plan, network: Network, precision: Precision, hint: Hint, proves
             tight = (answer.flow == network.lower) | (answer.flow == network.upper)
         else:
             break
-        across = sum(np.bincount(ends[tight], np.abs(answer.flow[tight]), nodes) for ends in (network.tail, network.head))
+        across = sum(
+            np.bincount(ends[tight], np.abs(answer.flow[tight]), nodes) for ends in (network.tail, network.head)
+        )
         leeway = np.maximum(leeway, precision.sum_rounding * across)
         trial, hint = _widened(network, 1.5 * precision.supply_rounding, 1.5 * leeway), Hint()
     return answer
@@ -124,11 +126,16 @@ def _guarded_cost(network: Network, threshold: float, rounding: float) -> np.nda
     if not rounding or not ((below & (cost > 0)) | (above & (cost < 0))).any():
         return cost
     size = np.abs(cost.astype(np.float64))
-    return cost if is_whole(cost) and rounding * size.sum() < 1 else cost + rounding * size * (above.astype(int) - below)
+    return (
+        cost if is_whole(cost) and rounding * size.sum() < 1 else cost + rounding * size * (above.astype(int) - below)
+    )
 
 
 def _saves(cost: np.ndarray, direction: np.ndarray, rounding: float) -> bool:
-    terms = [Fraction(value) * way for value, way in zip(cost[direction != 0].tolist(), direction[direction != 0].tolist(), strict=True)]
+    terms = [
+        Fraction(value) * way
+        for value, way in zip(cost[direction != 0].tolist(), direction[direction != 0].tolist(), strict=True)
+    ]
     return sum(terms) < -1.5 * rounding * sum(map(abs, terms))
 
 

@@ -35,7 +35,9 @@ ARTIFICIAL = -1
 CHUNK = 1 << 24  # arcs priced and nodes visited between looks at the clock
 
 # A node and the arc to its parent. `sign` is 1 if that arc points up; `up` and `down` are its rooms.
-LINK = np.dtype([("parent", "u4"), ("size", "u4"), ("arc", "i4"), ("sign", "i4"), ("up", "i8"), ("down", "i8")], align=True)
+LINK = np.dtype(
+    [("parent", "u4"), ("size", "u4"), ("arc", "i4"), ("sign", "i4"), ("up", "i8"), ("down", "i8")], align=True
+)
 
 
 class Tree(NamedTuple):
@@ -117,7 +119,7 @@ def _first_tree(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray | 
             order, parent_end, _ = spanning.tightest_arcs(residual, prices)
         else:
             order, parent_end, _ = spanning.shortest_paths(residual, prices, np.zeros_like(prices))
-        parent_arc[parent_end >= 0] = residual.arcs_of_ends()[0][parent_end[parent_end >= 0]]
+        parent_arc[parent_end >= 0] = residual.arcs_of(parent_end[parent_end >= 0])[0]
     ring = (np.empty(nodes + 1, np.uint32) for _ in range(3))
     tree = Tree(np.zeros(nodes + 1, LINK), *ring, np.zeros(nodes + 1, np.int64), np.empty((nodes + 1, 4), np.uint32))
     dear = (nodes + 1) * int(np.abs(network.cost).max(initial=0)) + 1
@@ -233,7 +235,12 @@ def _rehang(tree: Tree, cut: int, inner: int, outer: int, top: int) -> None:
     moved, old_last, old_parent = links[cut].size, last[cut], links[cut].parent
     node, length = inner, 0
     while True:
-        stem[length, 0], stem[length, 1], stem[length, 2], stem[length, 3] = node, before[node], last[node], after[last[node]]
+        stem[length, 0], stem[length, 1], stem[length, 2], stem[length, 3] = (
+            node,
+            before[node],
+            last[node],
+            after[last[node]],
+        )
         length += 1
         if node == cut:
             break

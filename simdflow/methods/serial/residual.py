@@ -46,6 +46,8 @@ class Attempt(NamedTuple):
     watch: Watch
     report: Callable[[np.ndarray, np.ndarray], None]
     """Takes flows and prices for a row of the history."""
+    rough: bool
+    """Whether the simplex method will finish, so that a feasible flow near the optimum will do."""
 
 
 class Residual(NamedTuple):
@@ -58,7 +60,9 @@ class Residual(NamedTuple):
     """For each of `arcs`, the position of its tail end."""
 
     @classmethod
-    def of(cls, network: IntegerNetwork, flow: np.ndarray, arcs: np.ndarray, space: np.ndarray | None = None) -> "Residual":
+    def of(
+        cls, network: IntegerNetwork, flow: np.ndarray, arcs: np.ndarray, space: np.ndarray | None = None
+    ) -> "Residual":
         """`space` is an array of ends to reuse."""
         ends = np.empty(2 * arcs.size, END) if space is None else space[: 2 * arcs.size]
         arcs, first = arcs.astype(np.uint32, copy=False), np.zeros(network.supply.size + 2, np.uint32)
@@ -69,12 +73,12 @@ class Residual(NamedTuple):
     def store_flow(self, network: IntegerNetwork, flow: np.ndarray) -> None:
         _store_flow(self.ends, self.arcs, self.tail_end, network.upper, flow)
 
-    def arcs_of_ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """By end: its arc, and 1 at a tail or -1 at a head."""
-        arc, sign = np.empty(self.ends.size, np.int64), np.full(self.ends.size, -1, np.int8)
-        arc[self.tail_end] = arc[self.ends["mate"][self.tail_end]] = self.arcs
-        sign[self.tail_end] = 1
-        return arc, sign
+    def arcs_of(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each of these ends: its arc, and 1 at a tail or -1 at a head."""
+        arc = np.full(self.ends.size, -1, np.int32)
+        arc[self.tail_end] = self.arcs
+        own, mates = arc[ends], arc[self.ends["mate"][ends]]
+        return np.maximum(own, mates), np.where(own >= 0, 1, -1)
 
 
 def movable_arcs(network: IntegerNetwork) -> np.ndarray:
@@ -96,7 +100,12 @@ def measure(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray) -> tu
 
 @kernel
 def _sort_ends(
-    network: IntegerNetwork, flow: np.ndarray, arcs: np.ndarray, first: np.ndarray, ends: np.ndarray, tail_end: np.ndarray
+    network: IntegerNetwork,
+    flow: np.ndarray,
+    arcs: np.ndarray,
+    first: np.ndarray,
+    ends: np.ndarray,
+    tail_end: np.ndarray,
 ) -> None:
     tail, head, cost, lower, upper, _ = network
     count, cursor = first[2:], first[1:]  # once advanced, each cursor is the next node's `first`

@@ -1,0 +1,5 @@
+import sys
+
+from simdflow.cli import main
+
+sys.exit(main())

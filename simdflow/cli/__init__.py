@@ -1,0 +1,42 @@
+"""The `simdflow` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from simdflow.cli.arguments import parser
+from simdflow.cli.commands import BAD_INPUT, print_json
+from simdflow.errors import InputError
+
+INTERRUPTED, BROKEN_PIPE = 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs the command and returns its exit code. Every failure is one line on standard error."""
+    options = None
+    try:
+        options = parser().parse_args(arguments)
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = _show_warning
+            code = options.run(options)
+        sys.stdout.flush()
+        return code
+    except (InputError, MemoryError) as error:
+        cause = " ".join(str(error).splitlines()) if isinstance(error, InputError) else "there is not enough memory"
+        print(f"simdflow: {cause}", file=sys.stderr)
+        if getattr(options, "json", False):
+            print_json({"status": "invalid", "objective": None, "reason": cause})
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("simdflow: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit would complain
+        return BROKEN_PIPE
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    print(f"simdflow: warning: {message}", file=sys.stderr)

@@ -1,0 +1,158 @@
+"""Splits DIMACS text into lines of a letter and numbers. Integers stay exact, and floats round correctly."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simdflow.errors import InputError
+from simdflow.formats.files import FIRST_PIECE, name_of, pieces
+
+FIELDS = 5
+INTEGER, FLOAT, HARD = range(3)  # a hard token is left to Python's float()
+POWERS = np.array([float(10**k) for k in range(23)])
+
+
+@dataclass
+class Lines:
+    """The lines of one piece of a file, without its comments and blank lines."""
+
+    name: str
+    text: bytes
+    letter: np.ndarray
+    count: np.ndarray
+    """Of the fields after the letter."""
+    number: np.ndarray
+    offset: np.ndarray
+    kinds: np.ndarray
+    integers: np.ndarray
+    floats: np.ndarray
+
+    def rows(self, letter: str) -> np.ndarray:
+        return np.flatnonzero(self.letter == ord(letter))
+
+    def words(self, row: int) -> list[str]:
+        start = int(self.offset[row])
+        return self.text[start : start + 400].splitlines()[0].decode(errors="replace").split()
+
+    def error(self, row: int, cause: str) -> InputError:
+        return InputError(f"{self.name}, line {self.number[row]}: {cause}")
+
+    def quoted(self, row: int) -> str:
+        line = " ".join(self.words(row))
+        return ascii(line if len(line) <= 48 else line[:45] + "...")
+
+    def column(self, field: int, rows: np.ndarray) -> np.ndarray:
+        """int64 if every entry was written as an integer, else float64, with NaN for what is no number."""
+        if rows.size == self.letter.size:
+            rows = slice(None)  # type: ignore[assignment]
+        kinds, integers = self.kinds[field, rows], self.integers[field, rows]
+        return np.where(kinds == INTEGER, integers, self.floats[field, rows]) if kinds.any() else integers.copy()
+
+    def long_integer(self, field: int, rows: np.ndarray) -> int | None:
+        """The first of these rows with an integer that a float would round, stand-ins for infinity aside."""
+        integers = self.integers[field, rows]
+        odd = (self.kinds[field, rows] == INTEGER) & (integers.astype(np.float64).astype(np.int64) != integers)
+        odd &= np.abs(integers) < 2**62
+        return int(rows[odd.argmax()]) if odd.any() else None
+
+
+def lines_of(source: Any) -> Iterator[Lines]:
+    name, first_line, room = name_of(source), 1, 0
+    for text in pieces(source):
+        if room < len(text) // 2 + 1:
+            room = len(text) // 2 + 1
+            by_line = [np.empty(room, dtype) for dtype in (np.uint8, np.uint8, np.int64, np.int64)]
+            by_field = [np.empty((FIELDS, room), dtype) for dtype in (np.uint8, np.int64, np.float64)]
+        hard = np.empty(len(text) + 1, np.uint8)
+        # A short text is split sooner by the interpreter than Numba can load.
+        split, data = (
+            (_split, text) if len(text) <= FIRST_PIECE + 1 else (_compiled_split(), np.frombuffer(text, np.uint8))
+        )
+        rows, first_line, hard_size = split(data, first_line, *by_line, *by_field, hard, POWERS)
+        lines = Lines(name, text, *(array[..., :rows] for array in (*by_line, *by_field)))
+        if hard_size:
+            tokens = hard[:hard_size].tobytes().split(b" ")[:-1]
+            lines.floats.T[lines.kinds.T == HARD] = _floats(tokens)
+        yield lines
+
+
+def _floats(tokens: list[bytes]) -> np.ndarray:
+    try:
+        return np.array(list(map(float, tokens)))
+    except ValueError:
+        return np.array([_float_or_nan(token) for token in tokens])
+
+
+def _float_or_nan(token: bytes) -> float:
+    try:
+        return float(token)
+    except ValueError:
+        return math.nan
+
+
+@functools.cache
+def _compiled_split() -> Any:
+    from simdflow.kernels.compiling import kernel
+
+    return kernel(_split)
+
+
+def _split(
+    data: Any, line: int, letter: np.ndarray, count: np.ndarray, number: np.ndarray, offset: np.ndarray,
+    kinds: np.ndarray, integers: np.ndarray, floats: np.ndarray, hard: np.ndarray, powers: np.ndarray,
+) -> tuple[int, int, int]:  # fmt: skip
+    """`data` ends with a line break. Returns the rows filled, the next line's number and the bytes in `hard`."""
+    at = rows = hard_size = 0
+    while at < len(data):
+        while data[at] == 32 or data[at] == 9:
+            at += 1
+        first = data[at] | 32  # in lower case
+        if data[at] != 10 and data[at] != 13 and data[at] != 26 and first != 99:  # 26 ends an MS-DOS file; 99 is c
+            letter[rows], number[rows], offset[rows] = first if data[at + 1] <= 32 else 0, line, at
+            fields = 0
+            for field in range(FIELDS):
+                kinds[field, rows] = INTEGER
+            numeric = data[at + 1] <= 32 and (first == 97 or first == 110 or first == 102)  # a, n or f
+            at += 1
+            while numeric:
+                while data[at] == 32 or data[at] == 9:
+                    at += 1
+                if data[at] == 10 or data[at] == 13:
+                    break
+                start, negative = at, data[at] == 45
+                at += negative
+                value, digits, point, kind = 0, 0, -1, INTEGER
+                while data[at] != 32 and data[at] != 9 and data[at] != 10 and data[at] != 13:
+                    digit = data[at] - 48
+                    if 0 <= digit <= 9 and (digits < 18 or value <= (9223372036854775807 - digit) // 10):
+                        value, digits = value * 10 + digit, digits + 1
+                    elif digit == -2 and point < 0:
+                        point = digits
+                    elif digit != -5 or at != start:  # anything but a leading +
+                        kind = HARD
+                    at += 1
+                if digits == 0 or (point >= 0 and (value > 9007199254740992 or digits - point > 22)):
+                    kind = HARD
+                if fields < FIELDS:
+                    integers[fields, rows] = -value if negative else value
+                    if kind == HARD:
+                        kinds[fields, rows] = HARD
+                        for position in range(start, at):
+                            hard[hard_size + position - start] = data[position]
+                        hard_size += at - start + 1
+                        hard[hard_size - 1] = 32
+                    elif point >= 0:  # one division of exact floats rounds correctly
+                        kinds[fields, rows] = FLOAT
+                        floats[fields, rows] = (-value if negative else value) / powers[digits - point]
+                fields += 1
+            count[rows] = min(fields, 255)
+            rows += 1
+        while data[at] != 10 and data[at] != 13:
+            at += 1
+        at += 2 if data[at] == 13 and at + 1 < len(data) and data[at + 1] == 10 else 1
+        line += 1
+    return rows, line, hard_size
