@@ -1,5 +1,3 @@
-import sys
+from simdflow.cli import launch
 
-from simdflow.cli import main
-
-sys.exit(main())
+launch()

@@ -35,7 +35,7 @@ def rescaled(problem, price, amount, dtype=np.float64):
     """The same problem in other units. On paper its optimum is price * amount times as large."""
 
     def scale(values, factor):
-        return (values * factor).astype(dtype)
+        return np.asarray(values * factor, dtype)
 
     supply = problem.supply
     ranged = isinstance(supply, sf.Between)

@@ -1,16 +1,25 @@
 """The `simdflow` command."""
 
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from simdflow.cli.arguments import parser
 from simdflow.cli.commands import BAD_INPUT, print_json
 from simdflow.errors import InputError
 
 INTERRUPTED, BROKEN_PIPE = 130, 141
+
+
+def launch() -> NoReturn:
+    # Loading Numba makes many objects that live to the end: collecting among them is a fifth of a short run.
+    gc.disable()
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

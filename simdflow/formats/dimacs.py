@@ -32,7 +32,7 @@ class _Reader:
         self.size: tuple[int, int] | None = None
         self.columns: dict[str, list[np.ndarray]] = {field: [] for fields in FIELDS.values() for field in fields}
         self.node_lines: list[np.ndarray] = []
-        self.line_with_id: dict[int, int] = {}
+        self.line_with_id: dict[int, float] = {}
         self.line_with_long_integer: dict[str, int] = {}
         self.arcs, self.last_line, self.ended = 0, 0, False
 
@@ -85,6 +85,7 @@ class _Reader:
     def _keep(self, lines: Lines, letter: str, rows: np.ndarray) -> Iterator[tuple[int, str]]:
         nodes = self.size[0] if self.size else 0
         columns = {field: lines.column(k, rows) for k, field in enumerate(FIELDS[letter])}
+        first_lines = self.line_with_id
         complete = lines.count[rows] == len(columns)
 
         def first(bad: np.ndarray, k: int, cause: str) -> Iterator[tuple[int, str]]:
@@ -106,9 +107,9 @@ class _Reader:
                 if values.dtype.kind == "f":
                     yield from first(values != np.floor(values), k, "is not a whole number")
                 yield from first((values < 0) | (values > nodes), k, f"is out of range: the header gives {nodes} nodes")
-                for node in {0, nodes} - self.line_with_id.keys():
+                for node in (0, nodes):
                     if (found := values == node).any():
-                        self.line_with_id[node] = int(lines.number[rows[found.argmax()]])
+                        first_lines[node] = min(first_lines.get(node, np.inf), int(lines.number[rows[found.argmax()]]))
                 columns[field] = values.astype(np.int32)
             elif np.abs(values).max() >= 2**53 and (row := lines.long_integer(k, rows)) is not None:
                 self.line_with_long_integer.setdefault(field, int(lines.number[row]))

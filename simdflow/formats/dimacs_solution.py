@@ -58,7 +58,7 @@ def read_solution(source: Any, problem: MinCostFlow) -> Claim:
     for lines in lines_of(source):
         for key, text in NOTE.findall(lines.text):
             notes[key.decode()].append(text.decode(errors="replace").split())
-        for row in np.flatnonzero(lines.letter != ord("f")):
+        for row in np.flatnonzero(lines.letter != ord("f")).tolist():
             words = lines.words(row)
             if lines.letter[row] != ord("s") or len(words) != 2 or objective is not None:
                 raise lines.error(
@@ -126,7 +126,8 @@ def _by_arc(
             raise InputError(f"{name}, line {line}: the problem has no arc between these nodes")
         totals[start, end] += value
 
-    lower, upper, flow = problem.lower.tolist(), problem.upper.tolist(), [0] * len(pairs)
+    lower, upper = problem.lower.tolist(), problem.upper.tolist()
+    flow: list[int | float] = [0] * len(pairs)
     for pair, arcs in parallel.items():
         if len(arcs) == 1:
             flow[arcs[0]] = totals.get(pair, 0)

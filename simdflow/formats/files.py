@@ -8,6 +8,7 @@ import os
 import secrets
 import zlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -26,17 +27,28 @@ def pieces(source: Any) -> Iterator[bytes]:
     name = name_of(source)
     try:
         with contextlib.ExitStack() as stack:
-            if isinstance(source, str | os.PathLike):
-                source = stack.enter_context(open(source, "rb"))
-            elif not hasattr(source, "read"):
+            is_path = isinstance(source, str | os.PathLike)
+            if not (is_path or hasattr(source, "read")):
                 raise InputError(f"source: expected a path or an open file, not {type(source).__name__}")
-            yield from _whole_lines(name, _decoded(name, _peeked(source)))
+            file = stack.enter_context(open(source, "rb")) if is_path else source
+            runs = _whole_lines(name, _decoded(name, _peeked(file)))
+            yield from _read_ahead(runs) if is_path and os.path.isfile(source) else runs  # a pipe may never end
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{name}: the gzip data are truncated or damaged ({error})") from None
     except UnicodeError as error:
         raise InputError(f"{name}: the text is damaged ({error})") from None
     except OSError as error:
         raise InputError(f"{name}: {error.strerror or error}") from None
+
+
+def _read_ahead(runs: Iterator[bytes]) -> Iterator[bytes]:
+    """Reads and inflates the next run while the caller parses this one."""
+    with ThreadPoolExecutor(1) as worker:
+        run = next(runs, b"")
+        while run:
+            coming = worker.submit(next, runs, b"")
+            yield run
+            run = coming.result()
 
 
 class _Raw(io.RawIOBase):
@@ -56,7 +68,7 @@ class _Raw(io.RawIOBase):
         return size
 
 
-def _peeked(file: Any) -> io.BufferedReader:
+def _peeked(file: Any) -> Any:
     stream = io.BufferedReader(_Raw(file))
     return io.BufferedReader(_Raw(gzip.GzipFile(fileobj=stream))) if stream.peek(2)[:2] == b"\x1f\x8b" else stream
 

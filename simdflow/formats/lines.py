@@ -72,15 +72,15 @@ def lines_of(source: Any) -> Iterator[Lines]:
         split, data = (
             (_split, text) if len(text) <= FIRST_PIECE + 1 else (_compiled_split(), np.frombuffer(text, np.uint8))
         )
-        rows, first_line, hard_size = split(data, first_line, *by_line, *by_field, hard, POWERS)
+        rows, first_line, hard_size = split(data, first_line, *[*by_line, *by_field, hard, POWERS])
         lines = Lines(name, text, *(array[..., :rows] for array in (*by_line, *by_field)))
         if hard_size:
-            tokens = hard[:hard_size].tobytes().split(b" ")[:-1]
-            lines.floats.T[lines.kinds.T == HARD] = _floats(tokens)
+            lines.floats.T[lines.kinds.T == HARD] = _floats(hard[:hard_size].tobytes())
         yield lines
 
 
-def _floats(tokens: list[bytes]) -> np.ndarray:
+def _floats(text: bytes) -> np.ndarray:
+    tokens = text.replace(b"_", b"?").split(b" ")[:-1]  # only Python reads 1_5 as 15
     try:
         return np.array(list(map(float, tokens)))
     except ValueError:

@@ -1,5 +1,7 @@
 """Random networks in the manner of NETGEN (Klingman, Napier and Stutz), though not its very instances."""
 
+from __future__ import annotations  # or the annotations would import numpy.random
+
 import math
 
 import numpy as np

@@ -184,7 +184,7 @@ class Backend(ABC):
 
     def _array(self, value: Array, dtype: Any = None) -> Array:
         """The value on this device, contiguous, and not copied without need."""
-        return np.require(to_host(value), dtype, "CAWE")
+        return np.require(to_host(value), dtype, ("C", "A", "W"))
 
 
 def _place_of(value: Array, wanted: Array, end: Array, none: Array) -> Array:

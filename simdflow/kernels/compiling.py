@@ -13,6 +13,8 @@ from numba.core import compiler, event
 
 from simdflow.kernels import clock
 
+signed: Callable[[Any], int] = numba.int64  # gives a kernel's unsigned index the type of its other results
+
 
 class _Notice(event.Listener):
     given = False

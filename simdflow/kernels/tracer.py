@@ -36,7 +36,7 @@ class Listing:
         sample = np.ones((), operand.dtype)[()]
         return self.assign(self.dialect.forms[operand.access].format(k), sample, weak=operand.access == "number")
 
-    def assign(self, expression: str, sample: np.generic, weak: bool) -> "Symbol":
+    def assign(self, expression: str, sample: Any, weak: bool) -> "Symbol":
         name = f"v{len(self.lines)}"
         self.lines.append(self.dialect.forms["assign"].format(name, expression, self.dialect.type_name(sample.dtype)))
         return Symbol(self, name, sample.dtype, sample.item() if weak else sample)

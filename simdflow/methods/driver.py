@@ -13,7 +13,7 @@ import numpy as np
 from simdflow.arrays import Array, is_integer, to_host
 from simdflow.kernels.base import Backend, Layout
 from simdflow.kernels.rules import where
-from simdflow.methods.protocol import BulkMethod, Hint, Repeat, Work
+from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.methods.watch import Watch
 from simdflow.problems.network import Network, Precision, balanced, with_ranges, without_ranges
 from simdflow.solution import LIMIT, OPTIMAL, Answer
@@ -68,7 +68,7 @@ def advance(setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Ru
     """One block of `count` steps. It reads nothing from the device."""
     ops, method, work = setup.ops, setup.method, _work(setup, data)
     steps: Repeat = functools.partial(repeat or ops.loop, count)
-    branches = [functools.partial(one, work, repeat=steps) for one in method.phases()]
+    branches = [functools.partial(_run_phase, one, work, steps) for one in method.phases()]
     run = _restart(setup, work, run._replace(state=ops._switch(phase, branches, run.state), steps=run.steps + count))
 
     answer = with_ranges(data.given, method.answer(work, run.state)).astype(data.given.cost.dtype)
@@ -113,6 +113,10 @@ def drive(setup: Setup, network: Network, given: Network, hint: Hint, watch: Wat
         watch.iterations += count
         watch.record(*row)
     return ops._compiled(conclude, 1)(setup, data, run)
+
+
+def _run_phase(phase: Phase, work: Work, repeat: Repeat, state: Any) -> Any:
+    return phase(work, state, repeat)
 
 
 def _work(setup: Setup, data: Data) -> Work:

@@ -65,6 +65,10 @@ def _as_host_array(name: str, value: Any, place: str, bound: bool) -> Array:
             return array.astype(np.int64)
         if array.ndim == 1 and all(isinstance(item, int) for item in value):  # NumPy rounds integers past int64
             array = np.array(value, object)
+        elif array.ndim == 1:
+            for k in np.flatnonzero((abs(array) >= 2**53) & (abs(array) < 2**62)):  # larger ones stand for infinity
+                if isinstance(value[k], int) and int(array[k]) != value[k]:
+                    raise InputError(f"{name}: the integer at {place} {k} would be rounded, since others are floats")
     if array.dtype.kind in "OUS" or (array.dtype == np.uint64 and (array > INT64.max).any()):
         return _from_objects(name, array.astype(object), place, bound)
     return array

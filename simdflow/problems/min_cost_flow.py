@@ -113,9 +113,8 @@ class MinCostFlow:
 
     def _rules(self) -> Iterator[Rule]:
         xp = namespace(*self._arrays())
-        tail, head, cost, lower, upper, quadratic, gain, low, high = (
-            value if np.isscalar(value) else xp.asarray(value) for value in self._arrays()
-        )
+        arrays: list[Array] = [value if type(value) in (int, float) else xp.asarray(value) for value in self._arrays()]
+        tail, head, cost, lower, upper, quadratic, gain, low, high = arrays
         nodes = self.num_nodes
         for name, ids in (("tail", xp.asarray(tail)), ("head", xp.asarray(head))):
             if not is_integer(ids):
@@ -124,7 +123,7 @@ class MinCostFlow:
             past = ids >= nodes if not is_integer(ids) or nodes < 2 ** (8 * ids.itemsize - 1) else ids * 1.0 >= nodes
             message = f"{name}: node id {{}} is out of range: ids start at 0, and there are {nodes} nodes"
             yield Rule((ids < 0) | past, "arc", message, (ids,))
-        supplies = [("supply", low, "node", (np.inf, -np.inf))]
+        supplies: list[Any] = [("supply", low, "node", (np.inf, -np.inf))]
         if isinstance(self.supply, Between):
             supplies = [("supply.low", low, "node", (np.inf,)), ("supply.high", high, "node", (-np.inf,))]
         for name, values, place, barred in (

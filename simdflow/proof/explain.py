@@ -14,7 +14,9 @@ SHOWN = 6
 
 
 def number(value: Any, digits: int = 12) -> str:
-    return str(value) if isinstance(value, int | np.integer) and abs(value) < 10**30 else f"{float(value):.{digits}g}"
+    return (
+        str(value) if isinstance(value, int | np.integer) and abs(int(value)) < 10**30 else f"{float(value):.{digits}g}"
+    )
 
 
 def _distinct(a: Any, b: Any) -> int:
@@ -58,7 +60,8 @@ class Explainer:
         step = to_host(direction)
         arcs = np.flatnonzero(step)
         saving = -(python_numbers(self.network.cost[arcs]) * python_numbers(step[arcs])).sum()
-        return f"each further unit along the arcs {self._some(arcs, self._arc)} saves {number(saving)}, and no bound stops it"
+        route = self._some(arcs, self._arc)
+        return f"each further unit along the arcs {route} saves {number(saving)}, and no bound stops it"
 
     def flaw(self, verdict: Verdict, answer: Answer) -> str | None:
         """What makes the flow infeasible, if anything."""

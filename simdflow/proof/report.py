@@ -100,6 +100,8 @@ def _whole_prices(prices: Array) -> Array:
 
 
 def _flaw(checker: Checker, problem: MinCostFlow, answer: Answer, verdict: Verdict, status: str) -> str | None:
+    if status == "optimal" and not namespace(answer.prices).isfinite(answer.prices).all():
+        return "a price is not a finite number"
     if status == "infeasible":
         return None if verdict.cut_side else "the arcs across the cut can carry all that its nodes must ship or take"
     if not (verdict.within_bounds and verdict.balances):

@@ -43,7 +43,8 @@ def descend(work: Work, length: Array, first_label: Array, descent: Descent, rep
     def sweep(descent: Descent) -> Descent:
         best = ops.reduce(_via, layout, length, At(descent.label, layout.other), far(length), how="min")
         sweeps = descent.sweeps + 1
-        return Descent(*ops.map(_lowered, descent.label, descent.stamp, best, sweeps, _noise(work)), sweeps)
+        label, stamp = ops.map(_lowered, descent.label, descent.stamp, best, sweeps, _noise(work))
+        return Descent(label, stamp, sweeps)
 
     start = Descent(where(fresh, first_label, descent.label), where(fresh, 0, descent.stamp), descent.sweeps)
     descent = repeat(sweep, start)

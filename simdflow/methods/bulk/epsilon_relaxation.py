@@ -100,10 +100,7 @@ class JacobiRelaxation(BulkMethod):
         )
 
     def answer(self, work: Work, state: State) -> Answer:
-        if is_integer(state.prices):
-            prices = state.prices // _scale(work)
-        else:
-            prices = state.prices
+        prices = state.prices // _scale(work) if is_integer(state.prices) else state.prices
         return Answer(work.ops.gather(state.flow, state.tail_end), prices, state.stranded, state.direction)
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simdflow.arrays import is_integer, is_whole, largest
+from simdflow.methods.protocol import Hint
 from simdflow.methods.serial.digits import Digits, Sum, exponent_for
 from simdflow.methods.serial.residual import INFINITE, OPEN, IntegerNetwork, Outcome, surplus_of
 from simdflow.problems.network import Network
@@ -55,9 +56,17 @@ class Amounts:
         bounds = np.where(self.open[0], -INFINITE, lower.whole), np.where(self.open[1], INFINITE, upper.whole)
         return IntegerNetwork(*self.ends, cost, *bounds, supply.whole)
 
-    def first_flow(self, flow: np.ndarray) -> np.ndarray:
-        """A flow in the caller's units, in those of the first solve."""
-        return Digits.of(flow, self.exponent, FIRST_TOTAL).whole
+    def first_flow(self, cost: np.ndarray, hint: Hint) -> np.ndarray:
+        """Where to start, in the units of the first solve: the hint's flow, or the one that its prices favour."""
+        if hint.flow is not None:
+            flow = Digits.of(hint.flow, self.exponent, FIRST_TOTAL).whole
+            if np.abs(flow).sum(dtype=np.float64) <= 16 * FIRST_TOTAL:
+                return flow
+        if hint.prices is None:
+            return np.zeros(cost.size, np.int64)
+        reduced = cost + hint.prices[self.network.head] - hint.prices[self.network.tail]
+        clear = np.abs(reduced) > 1e-4 * np.abs(cost)
+        return np.where(clear, np.where(reduced > 0, self.first[0].whole, self.first[1].whole), 0)
 
     def solve(
         self, solver: Solver, cost: np.ndarray, flow: np.ndarray, prices: np.ndarray | None, once: bool
@@ -86,8 +95,9 @@ class Amounts:
             start = np.where(resting[0], network.lower, np.where(resting[1], network.upper, 0))
             outcome = solver(network, start, outcome.prices, None)
 
-        lower, upper = np.where(drawn_in[0], -INFINITE, network.lower), np.where(drawn_in[1], INFINITE, network.upper)
-        network = network._replace(lower=lower, upper=upper)
+        network = network._replace(
+            lower=np.where(drawn_in[0], -INFINITE, network.lower), upper=np.where(drawn_in[1], INFINITE, network.upper)
+        )
         return Refined(outcome, network, first_flow, self._in_caller_units(total.value(), outcome.flow, network))
 
     def _balanced(self, lower: Digits, upper: Digits, supply: Digits) -> tuple[Digits, ...]:

@@ -59,8 +59,7 @@ def module_of(settings: Any) -> Any:
 def solve(plan: Plan, amounts: Amounts, cost: np.ndarray, hint: Hint) -> Solved:
     """Runs the planned method; the simplex method finishes if its answer is not exact, or not a vertex as asked."""
     nodes, settings = amounts.network.supply.size, plan.settings
-    flow = np.zeros(cost.size, np.int64) if hint.flow is None else amounts.first_flow(hint.flow)
-    prices = hint.prices
+    flow, prices = amounts.first_flow(cost, hint), hint.prices
     if not isinstance(settings, NetworkSimplex):
         limit = module_of(settings).cost_limit(nodes)
         exact = plan.whole and not plan.vertex and amounts.complete and (largest(cost) < limit or limit > 64 * nodes)
@@ -98,7 +97,8 @@ def _by_levels(
         def report(flow: np.ndarray, prices: np.ndarray) -> None:
             if first and exponent is not None:
                 objective, bound, residual = measure(network, flow, prices)
-                plan.watch.record(*np.ldexp([objective, bound], exponent + digits.exponent), residual)
+                objective, bound = np.ldexp([objective, bound], exponent + digits.exponent)
+                plan.watch.record(objective, bound, residual)
 
         plan.watch.begin(settings.name)
         return method.solve(settings, Attempt(network, flow, prices, plan.watch, report, rough_limit is not None))

@@ -180,13 +180,10 @@ def _update_prices(first: np.ndarray, ends: np.ndarray, nodes: Nodes, buckets: B
     for emptied in range(farthest + 1):
         front[emptied] = NONE
     if unserved > 0:  # look for ends too long for the buckets
-        for reached in range(np.uint32(prices.size)):
-            for position in range(first[reached], first[reached + np.uint64(1)]):
-                end = ends[position]
-                if rank[reached] != UNREACHED and rank[end.other] == UNREACHED and end.room < end.span:
-                    beyond = min(
-                        beyond, rank[reached] + ((prices[reached] - end.cost - prices[end.other]) >> shift) + 1
-                    )
+        for end in ends:
+            near = ends[end.mate].other
+            if (rank[near] != UNREACHED) & (rank[end.other] == UNREACHED) & (end.room < end.span):
+                beyond = min(beyond, rank[near] + ((prices[near] - end.cost - prices[end.other]) >> shift) + 1)
         if beyond == INFINITE:
             return False
         distance = beyond

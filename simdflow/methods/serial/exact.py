@@ -9,7 +9,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from simdflow.arrays import is_whole, largest
+from simdflow.arrays import Array, is_whole, largest
 from simdflow.methods.protocol import Hint
 from simdflow.methods.serial import costs
 from simdflow.methods.serial.amounts import Amounts, Refined
@@ -65,7 +65,8 @@ def _idle(network: Network) -> np.ndarray:
 def _crumbs_matter(network: Network, precision: Precision, flow: np.ndarray) -> bool:
     """Whether flows that are off their cheaper bound only by rounding cost more than the objective's rounding."""
     amounts, cost = np.abs(flow.astype(np.float64)), np.abs(network.cost.astype(np.float64))
-    extra = np.abs(flow - np.where(network.cost > 0, network.lower, network.upper).astype(np.float64))
+    cheaper_bound: Array = np.where(network.cost > 0, network.lower, network.upper)
+    extra = np.abs(flow - cheaper_bound.astype(np.float64))
     crumbs = extra <= precision.supply_rounding * amounts.sum()
     return bool((cost[crumbs] * extra[crumbs]).sum() > 8 * precision.supply_rounding * (cost * amounts).sum())
 
@@ -158,6 +159,7 @@ def _small_cut(refined: Refined) -> np.ndarray:
     from scipy.sparse.csgraph import breadth_first_order
 
     network, (_, flow, _, stranded, _) = refined.network, refined.outcome
+    assert stranded is not None
     surplus, nodes = surplus_of(network, flow), network.supply.size
     rises, falls = flow < network.upper, flow > network.lower
     sources = np.concatenate([network.tail[rises], network.head[falls]])

@@ -9,47 +9,30 @@ repeats. Artificial arcs join nodes to the root at a cost above that of any path
 If one still carries flow at the end, the network is infeasible.
 
 A warm start may leave arcs outside the tree strictly between their bounds. They are pivoted on first.
+Its artificial arcs start cheap, at the guessed prices, and grow dearer only while they carry flow: the full
+cost would at once undo the guess.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.compiling import helper, kernel
-from simdflow.methods.serial import spanning
+from simdflow.kernels.compiling import helper, kernel, signed
+from simdflow.methods.serial import basis
+from simdflow.methods.serial.basis import ARTIFICIAL, Tree
 from simdflow.methods.serial.residual import (
     INFINITE,
     OPEN,
     Attempt,
     IntegerNetwork,
     Outcome,
-    Residual,
-    movable_arcs,
-    surplus_of,
 )
 from simdflow.methods.settings import NetworkSimplex
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED
 
-ARTIFICIAL = -1
 CHUNK = 1 << 24  # arcs priced and nodes visited between looks at the clock
-
-# A node and the arc to its parent. `sign` is 1 if that arc points up; `up` and `down` are its rooms.
-LINK = np.dtype(
-    [("parent", "u4"), ("size", "u4"), ("arc", "i4"), ("sign", "i4"), ("up", "i8"), ("down", "i8")], align=True
-)
-
-
-class Tree(NamedTuple):
-    """The root is the last node. `after` and `before` ring the nodes in preorder; `last` ends each subtree."""
-
-    links: np.ndarray
-    after: np.ndarray
-    before: np.ndarray
-    last: np.ndarray
-    prices: np.ndarray
-    stem: np.ndarray
-    """Scratch space."""
 
 
 class Pricing(NamedTuple):
@@ -72,12 +55,12 @@ def solve(settings: NetworkSimplex, attempt: Attempt) -> Outcome:
     network, watch = attempt.network, attempt.watch
     nodes, arcs = network.supply.size, network.tail.size
     flow = attempt.flow.copy()
-    tree = _first_tree(network, flow, attempt.prices)
+    tree = basis.first_tree(network, flow, attempt.prices)
 
     # Neighbours in a file often share a node. Dealt out like cards, each block samples the whole network.
     hands = max(3, arcs // (nodes + 1))
     order = np.concatenate([np.arange(hand, arcs, hands) for hand in range(min(hands, arcs + 1))])
-    dealt = IntegerNetwork(*(array[order] for array in network[:-1]), network.supply)
+    dealt = IntegerNetwork._make([*(array[order] for array in network[:-1]), network.supply])
     real = np.flatnonzero(tree.links["arc"] >= 0)
     if real.size:
         position = np.empty_like(order)
@@ -91,40 +74,35 @@ def solve(settings: NetworkSimplex, attempt: Attempt) -> Outcome:
         flow[order] = pricing.flow
         return flow, tree.prices[:-1] - tree.prices[:-1].max(initial=-INFINITE)
 
-    status, chunks, block = LIMIT, 0, min(settings.block_size or max(10, math.isqrt(arcs)), arcs)
-    while status == LIMIT and (budget := watch.budget(CHUNK)):
-        status = _pivot(pricing, tree, block, budget)
-        watch.iterations += int(pricing.cursor[2])
-        chunks += 1
-        if status == LIMIT and chunks % (1 + 128 * arcs // CHUNK) == 0:
-            attempt.report(*iterate())
-    if status == UNBOUNDED:
-        direction = np.zeros(arcs, np.int64)
-        direction[order] = _cycle(dealt, tree, int(pricing.cursor[3]))
-        return Outcome(status, *iterate(), direction=direction)
-    artificial = tree.links[:-1][tree.links["arc"][:-1] == ARTIFICIAL]
-    if status == OPTIMAL and np.minimum(artificial["up"], artificial["down"]).any():
-        return Outcome(INFEASIBLE, *iterate(), nodes=tree.prices[:-1] > 0)
-    return Outcome(status, *iterate())
+    chunks, block = 0, min(settings.block_size or max(10, math.isqrt(arcs)), arcs)
+    for guess, penalty in _penalties(network, None if basis.is_feasible(tree) else attempt.prices):
+        basis.set_prices(tree, dealt.cost, guess, penalty)
+        status = LIMIT
+        while status == LIMIT:
+            if not (budget := watch.budget(CHUNK)):
+                return Outcome(LIMIT, *iterate())
+            status = _pivot(pricing, tree, block, budget)
+            watch.iterations += int(pricing.cursor[2])
+            chunks += 1
+            if status == LIMIT and chunks % (1 + 128 * arcs // CHUNK) == 0:
+                attempt.report(*iterate())
+        if status == OPTIMAL and basis.is_feasible(tree):
+            return Outcome(OPTIMAL, *iterate())
+        if status == UNBOUNDED and (way := basis.cycle(dealt, tree, int(pricing.cursor[3]))) is not None:
+            direction = np.empty_like(way)
+            direction[order] = way
+            return Outcome(UNBOUNDED, *iterate(), direction=direction)
+    return Outcome(INFEASIBLE, *iterate(), nodes=tree.prices[:-1] > 0)
 
 
-def _first_tree(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray | None) -> Tree:
-    """A star of artificial arcs, or else a forest that follows the prices. Changes `flow` to suit it."""
-    nodes = network.supply.size
-    surplus = surplus_of(network, flow)
-    order, parent_arc = np.arange(nodes, dtype=np.int32), np.full(nodes, ARTIFICIAL)
-    if prices is not None:
-        residual = Residual.of(network, flow, movable_arcs(network))
-        if surplus.any():
-            order, parent_end, _ = spanning.tightest_arcs(residual, prices)
-        else:
-            order, parent_end, _ = spanning.shortest_paths(residual, prices, np.zeros_like(prices))
-        parent_arc[parent_end >= 0] = residual.arcs_of(parent_end[parent_end >= 0])[0]
-    ring = (np.empty(nodes + 1, np.uint32) for _ in range(3))
-    tree = Tree(np.zeros(nodes + 1, LINK), *ring, np.zeros(nodes + 1, np.int64), np.empty((nodes + 1, 4), np.uint32))
-    dear = (nodes + 1) * int(np.abs(network.cost).max(initial=0)) + 1
-    _plant(network, flow, surplus, order, parent_arc, dear, tree)
-    return tree
+def _penalties(network: IntegerNetwork, guess: np.ndarray | None) -> Iterator[tuple[np.ndarray, int]]:
+    """Ever dearer costs for the artificial arcs, as a guess at the prices and a penalty for leaving it."""
+    top = int(np.abs(network.cost).max(initial=0))
+    dearest, penalty = (network.supply.size + 1) * top + 1, top // 4096 + 1
+    while guess is not None and penalty < min(dearest // 8, 16 * top):
+        yield guess, penalty
+        penalty *= 8
+    yield np.zeros_like(network.supply), dearest
 
 
 def _pricing(network: IntegerNetwork, flow: np.ndarray, tree_arcs: np.ndarray) -> Pricing:
@@ -132,60 +110,6 @@ def _pricing(network: IntegerNetwork, flow: np.ndarray, tree_arcs: np.ndarray) -
     between = (side == 0) & (network.lower < network.upper)
     side[tree_arcs], between[tree_arcs] = 0, False
     return Pricing(network, flow, side, np.flatnonzero(between), np.zeros(4, np.int64))
-
-
-def _cycle(network: IntegerNetwork, tree: Tree, arc: int) -> np.ndarray:
-    """One unit round the cycle that `arc` closes, in the direction that saves."""
-    tail, head = int(network.tail[arc]), int(network.head[arc])
-    way = 1 if network.cost[arc] + tree.prices[head] < tree.prices[tail] else -1
-    direction = np.zeros(network.tail.size, np.int64)
-    direction[arc] = way
-    parent, size, arcs, sign = (tree.links[name] for name in ("parent", "size", "arc", "sign"))
-    while tail != head:
-        if size[tail] < size[head]:
-            direction[arcs[tail]], tail = -way * sign[tail], parent[tail]
-        else:
-            direction[arcs[head]], head = way * sign[head], parent[head]
-    return direction
-
-
-@kernel
-def _plant(
-    network: IntegerNetwork, flow: np.ndarray, surplus: np.ndarray, order: np.ndarray, parent_arc: np.ndarray,
-    dear: int, tree: Tree,
-) -> None:  # fmt: skip
-    """Sends each surplus up the forest. An arc that cannot take it and keep room gives way to an artificial one."""
-    links, after, before, last, prices, _ = tree
-    root = order.size
-    for node in range(root + 1):
-        links[node].size, last[node] = 1, node
-    for k in range(root - 1, -1, -1):
-        node = order[k]
-        link, arc = links[node], parent_arc[node]
-        if arc != ARTIFICIAL:
-            link.sign = 1 if network.tail[arc] == node else -1
-            link.parent = network.head[arc] if link.sign > 0 else network.tail[arc]
-            wanted = flow[arc] + link.sign * surplus[node]
-            moved = min(max(wanted, network.lower[arc]), network.upper[arc])
-            surplus[node] -= link.sign * (moved - flow[arc])
-            surplus[link.parent] += link.sign * (moved - flow[arc])
-            flow[arc] = moved
-            above, below = network.upper[arc] - moved, moved - network.lower[arc]
-            link.up, link.down = (above, below) if link.sign > 0 else (below, above)
-            if surplus[node] != 0 or link.up == 0:
-                arc = ARTIFICIAL
-        link.arc = arc
-        if arc == ARTIFICIAL:
-            link.parent, link.sign = root, 1 if surplus[node] >= 0 else -1
-            link.up, link.down = (INFINITE, surplus[node]) if link.sign > 0 else (-surplus[node], INFINITE)
-        links[link.parent].size += link.size
-        last[link.parent] = last[node]
-    links[root].parent, links[root].arc, after[root], before[root] = root, ARTIFICIAL, root, root
-    for node in order:
-        link = links[node]
-        prices[node] = prices[link.parent] + link.sign * (dear if link.arc == ARTIFICIAL else network.cost[link.arc])
-        after[node], before[node] = after[link.parent], link.parent
-        before[after[node]] = after[link.parent] = node
 
 
 @helper
@@ -202,7 +126,7 @@ def _entering(pricing: Pricing, prices: np.ndarray, block: int) -> tuple[int, in
         if best < 0:
             for arc in range(np.uint64(start), np.uint64(stop)):
                 if side[arc] * (cost[arc] + prices[head[arc]] - prices[tail[arc]]) == best:
-                    return np.int64(arc), priced
+                    return signed(arc), priced
         start = pricing.cursor[0]
     return -1, priced
 
@@ -222,10 +146,10 @@ def _ratio_test(links: np.ndarray, source: int, target: int, room: int) -> tuple
                 up_room, up_node = links[target].up, target
             target = links[target].parent
     if up_room <= room and up_room <= down_room:
-        return source, up_room, np.int64(up_node), False
+        return source, up_room, signed(up_node), False
     if room <= down_room:
         return source, room, -1, False
-    return source, down_room, np.int64(down_node), True
+    return source, down_room, signed(down_node), True
 
 
 @helper
@@ -289,9 +213,9 @@ def _pivot(pricing: Pricing, tree: Tree, block: int, budget: int) -> int:
     links, after, prices, effort = tree.links, tree.after, tree.prices, 0
     cursor[2] = 0
     while cursor[2] < budget and effort < CHUNK:
-        if cursor[1] < between.size:
+        waiting = cursor[1] < between.size
+        if waiting:
             arc = between[cursor[1]]
-            cursor[1] += 1
         else:
             arc, priced = _entering(pricing, prices, block)
             effort += priced
@@ -307,9 +231,10 @@ def _pivot(pricing: Pricing, tree: Tree, block: int, budget: int) -> int:
             if amount <= OPEN or reduced != 0:
                 break
         effort += 16
-        if amount > OPEN:
-            if reduced != 0:
-                return UNBOUNDED
+        if amount > OPEN and reduced != 0:
+            return UNBOUNDED
+        cursor[1] += waiting
+        if amount > OPEN:  # a free cycle with no bound either way
             continue
 
         if amount > 0:

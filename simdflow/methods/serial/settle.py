@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.compiling import kernel
+from simdflow.kernels.compiling import kernel, signed
 from simdflow.methods.serial.residual import Residual
 from simdflow.methods.watch import Watch
 
@@ -79,12 +79,12 @@ def _lower(
             if end.span - end.room <= least_room or price >= prices[child]:
                 continue
             if child == node:
-                return np.int64(end.mate)
+                return signed(end.mate)
             if depth[child] > 0:
                 below = after[child]
                 while depth[below] > depth[child]:
                     if below == node:
-                        return np.int64(end.mate)
+                        return signed(end.mate)
                     depth[below] = 0
                     below = after[below]
                 after[before[child]], before[below] = below, before[child]

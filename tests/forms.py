@@ -1,0 +1,23 @@
+"""The table of methods as test parameters."""
+
+import pytest
+
+import simdflow as sf
+
+HOST = ("numba", "numpy")
+
+
+def title(form):
+    return f"{form.name}-{form.order}" if form.order else form.name
+
+
+def is_bulk(form):
+    return form.order == "jacobi" or isinstance(form.settings, sf.methods.BulkMethod)
+
+
+ON_HOST = [
+    pytest.param(form, backend, id=f"{title(form)}-{backend}")
+    for form in sf.methods.TABLE
+    for backend in form.backends
+    if backend in HOST
+]

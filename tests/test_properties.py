@@ -1,0 +1,68 @@
+"""Every form of every method, on every host back end, against independent truth."""
+
+import cases
+import oracle
+import pytest
+from forms import HOST, ON_HOST, is_bulk
+
+import simdflow as sf
+
+# (quick, --all) networks of each kind. A first-order method needs thousands of steps on mixed scales.
+SERIAL, BULK, SLOW = (60, 1000), (20, 400), (4, 40)
+
+
+def for_each_seed(kind, count, check):
+    for seed in range(count):
+        try:
+            check(kind(seed))
+        except Exception as error:
+            error.add_note(f"in cases.{kind.__name__}({seed})")
+            raise
+
+
+@pytest.mark.parametrize("kind", cases.LINEAR)
+@pytest.mark.parametrize(("form", "backend"), ON_HOST)
+def test_linear(form, backend, kind, everything):
+    def check(case):
+        solution = sf.solve(case.problem, method=form.settings, backend=backend, strict=False)
+        cases.check(case, solution, form.exact)
+        assert solution.backend == backend
+        alone = kind is cases.whole or (not form.exact and kind is not cases.mixed_scales)
+        assert solution.method == form.name if alone else form.name in solution.method.split("+")
+
+    counts = SLOW if kind is cases.mixed_scales and not form.exact else BULK if is_bulk(form) else SERIAL
+    for_each_seed(kind, counts[everything], check)
+
+
+@pytest.mark.parametrize("kind", cases.QUADRATIC)
+@pytest.mark.parametrize(("form", "backend"), [p for p in ON_HOST if "quadratic" in p.values[0].problems])
+def test_quadratic(form, backend, kind, everything):
+    def check(case):
+        solution = sf.solve(case.problem, method=form.settings, backend=backend, strict=False)
+        cases.check(case, solution, exact=False)
+        assert solution.method == form.name
+
+    for_each_seed(kind, 2 * BULK[everything], check)
+
+
+@pytest.mark.parametrize("kind", cases.LINEAR)
+@pytest.mark.parametrize("backend", HOST)
+def test_auto_gives_an_exact_vertex(backend, kind, everything):
+    def check(case):
+        solution = sf.solve(case.problem, backend=backend, strict=False)
+        cases.check(case, solution, exact=True)
+        assert case.status != "optimal" or oracle.is_vertex(case.problem, solution)
+
+    for_each_seed(kind, (SERIAL if backend == "numba" else BULK)[everything], check)
+
+
+def test_the_oracle_agrees_with_highs(everything):
+    statuses = set()
+
+    def check(case):
+        status, objective = oracle.highs_optimum(case.problem)
+        statuses.add(status)
+        assert (status, objective) == (case.status, pytest.approx(case.objective, abs=1e-6))
+
+    for_each_seed(cases.whole, SERIAL[everything], check)
+    assert statuses == {"optimal", "infeasible", "unbounded"}

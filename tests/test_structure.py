@@ -1,0 +1,86 @@
+"""The shape of the package: its imports, its public names and its docs."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import simdflow as sf
+
+PACKAGE = Path(sf.__file__).parent
+ROOT = Path(__file__).parents[1]
+# A part may import only from the rows below its own.
+LAYERS = (
+    {"__main__"},
+    {"cli"},
+    {"__init__"},
+    {"formats", "generate", "api"},
+    {"traced"},
+    {"options"},
+    {"methods", "proof"},
+    {"problems", "costs"},
+    {"kernels"},
+    {"solution"},
+    {"arrays", "errors"},
+)
+DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way():
+    checked = 0
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for name in imports_of(path):
+            assert not name.startswith(("scipy.optimize", "networkx", "clarabel", "osqp", "ortools"))
+            if name.split(".")[0] == "simdflow":
+                other = [*name.split("."), "__init__"][1]
+                assert other == own or DEPTH[other] > DEPTH[own], f"{path.name} imports {name}"
+                checked += 1
+    assert checked > 100
+
+
+def test_no_bulk_method_names_a_back_end():
+    for path in (PACKAGE / "methods" / "bulk").glob("*.py"):
+        assert not re.search(r"numba|cupy|jax|cuda|ops\.name|ops\._", path.read_text(), re.IGNORECASE), path.name
+
+
+def test_importing_loads_nothing_heavy():
+    code = (
+        "import sys, simdflow; print(*sorted({'numba', 'scipy', 'jax', 'cupy', 'pandas', 'tqdm'} & set(sys.modules)))"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"
+
+
+def test_the_docs_list_the_public_names_and_the_table_of_methods():
+    docs = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
+    for module in (sf, sf.methods, sf.generate, sf.kernels):
+        assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", docs)] == []
+    for form in sf.methods.TABLE:
+        cells = [
+            f"`{form.name}`",
+            f"`{form.order}`" if form.order else "",
+            ", ".join(form.problems),
+            ", ".join(form.backends),
+        ]
+        assert " | ".join([*cells, "yes" if form.exact else "no"]).replace("  ", " ") in docs
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_the_examples_in_the_docs_print_what_they_say(page, capsys):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    exec(compile(code, page.name, "exec"), {"__name__": __name__})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE)
