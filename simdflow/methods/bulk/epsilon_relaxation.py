@@ -56,7 +56,7 @@ class JacobiRelaxation(BulkMethod):
     name: ClassVar[str] = "epsilon_relaxation"
     block: ClassVar[int] = 12
     stops_when_proved: ClassVar[bool] = False
-    factor: int = 8
+    factor: int = 32
 
     def start(self, work: Work, hint: Hint) -> State:
         ops, xp, network, layout = work.ops, work.ops.xp, work.network, work.layout
@@ -140,9 +140,12 @@ def _raise(work: Work, state: State, repeat: Repeat) -> State:
     )
     steps = minimum(maximum(reduced // state.epsilon + 1, 0), FAR // 2)
     length = ops.map(_if_room, state.flow, state.limit, work.scalar(0), steps, unreached)
-    paths, settled = descent.descend(work, length, where(surplus < 0, work.scalar(0), unreached), state.paths, repeat)
+    paths, _ = descent.descend(work, length, where(surplus < 0, work.scalar(0), unreached), state.paths, repeat)
 
     stranded = paths.label >= unreached
+    # No price rises by more than the farthest surplus, so labels beyond it need not settle.
+    moving = ops.total(same, where(paths.stamp == paths.sweeps, paths.label, unreached), how="min")
+    settled = moving >= ops.total(same, where(surplus > 0, paths.label, 0), how="max")
     farthest = maximum(ops.total(same, where((surplus > 0) & ~stranded, paths.label, 0), how="max"), 0)
     prices = where(settled, state.prices + state.epsilon * minimum(paths.label, farthest), state.prices)
     hopeless = is_integer(prices) and (stranded & (surplus > 0)).any() | (largest_size(ops, prices) > FAR // 2)
@@ -150,8 +153,8 @@ def _raise(work: Work, state: State, repeat: Repeat) -> State:
         phase=where(settled, where(hopeless, ENDED, work.scalar(PUSH, np.int32)), state.phase),
         prices=prices,
         epsilon=maximum(state.epsilon, _least_epsilon(work, prices)),
-        stranded=where(settled, stranded, state.stranded),
-        pushes_left=paths.sweeps,
+        stranded=stranded & (moving >= unreached),
+        pushes_left=paths.sweeps // 2,
         paths=paths.forgotten(settled),
     )
 

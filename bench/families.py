@@ -1,0 +1,93 @@
+"""The families on which simdflow is timed beside its peers.
+
+Each is a function of (seed, scale) that returns the arguments of `min_cost_flow`. `scale` multiplies the arcs.
+"""
+
+import numpy as np
+
+
+def _side(base, scale):
+    return max(4, round(base * scale**0.5))
+
+
+def _network(rng, tail, head, n, terminals, units, longest=10_000):
+    """Random costs and capacities, on top of which a random routing of the supplies fits."""
+    cost = rng.integers(1, longest + 1, tail.size)
+    upper = rng.integers(1, 1001, tail.size)
+    ends = rng.choice(n, 2 * terminals, replace=False)
+    amounts = rng.multinomial(units, np.ones(terminals) / terminals)
+    supply = np.zeros(n, np.int64)
+    supply[ends[:terminals]], supply[ends[terminals:]] = amounts, -amounts
+    return {"tail": tail, "head": head, "cost": cost, "supply": supply, "upper": upper}, ends, amounts
+
+
+def flow_random(seed, scale=1.0):
+    """NETGEN-8 in kind: 8 arcs a node, sqrt(n) sources and sinks, a dear skeleton that keeps it feasible."""
+    rng, n = np.random.default_rng(seed), max(64, int(65_536 * scale))
+    k = int(n**0.5)
+    tail = rng.integers(n, size=7 * n)
+    head = (tail + rng.integers(1, n, tail.size)) % n
+    net, ends, amounts = _network(rng, tail, head, n, k, 1000 * k)
+    inner = np.array_split(rng.permutation(np.setdiff1d(np.arange(n), ends)), k)
+    paths = [np.r_[ends[i], inner[i], ends[k + i]] for i in range(k)]
+    extra = {
+        "tail": np.concatenate([p[:-1] for p in paths]),
+        "head": np.concatenate([p[1:] for p in paths]),
+        "upper": np.repeat(amounts, [p.size - 1 for p in paths]),
+    }
+    extra["cost"] = rng.integers(1, 10_001, extra["tail"].size)
+    order = np.argsort(np.r_[tail, extra["tail"]], kind="stable")
+    return net | {name: np.r_[net[name], extra[name]][order] for name in extra}
+
+
+def flow_grid(seed, scale=1.0):
+    """A two-way grid, as in roads and images: long augmenting paths."""
+    rng, side = np.random.default_rng(seed), _side(256, scale)
+    node = np.arange(side * side).reshape(side, side)
+    a = np.r_[node[:, :-1].ravel(), node[:-1].ravel()]
+    b = np.r_[node[:, 1:].ravel(), node[1:].ravel()]
+    order = np.argsort(np.r_[a, b], kind="stable")
+    net, _, _ = _network(rng, np.r_[a, b][order], np.r_[b, a][order], side * side, side, 200 * side)
+    return net | {"upper": net["upper"] + 300}
+
+
+def flow_bipartite(seed, scale=1.0):
+    """Sparse transportation: every node supplies or demands."""
+    rng, n, degree = np.random.default_rng(seed), max(20, int(25_000 * scale)), 20
+    tail = np.repeat(np.arange(n), degree)
+    head = n + rng.integers(n, size=tail.size)
+    routed = rng.integers(0, 50, tail.size)
+    supply = (np.bincount(tail, routed, 2 * n) - np.bincount(head, routed, 2 * n)).astype(np.int64)
+    cost = rng.integers(1, 1001, tail.size)
+    return {
+        "tail": tail,
+        "head": head,
+        "cost": cost,
+        "supply": supply,
+        "upper": routed + rng.integers(1, 400, tail.size),
+    }
+
+
+def _curved(net, seed, small):
+    """Quadratic coefficients in [5, 10]; on half of the arcs `small`, where it is given."""
+    rng, m = np.random.default_rng(seed + 1), net["tail"].size
+    quadratic = rng.uniform(5, 10, m)
+    if small is not None:
+        quadratic[rng.random(m) < 0.5] = small
+    return net | {"cost": net["cost"] / net["cost"].max() * 100, "quadratic": quadratic}
+
+
+def quadratic_random(seed, scale=1.0):
+    return _curved(flow_random(seed, scale / 16), seed, None)
+
+
+def quadratic_illconditioned(seed, scale=1.0):
+    return _curved(flow_random(seed, scale / 16), seed, 1e-4)
+
+
+def quadratic_mixed(seed, scale=1.0):
+    return _curved(flow_bipartite(seed, scale / 12), seed, 0.0)
+
+
+def quadratic_grid(seed, scale=1.0):
+    return _curved(flow_grid(seed, scale), seed, None)
