@@ -16,7 +16,7 @@ from simdflow.kernels.rules import where
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.methods.watch import Watch
 from simdflow.problems.network import Network, Precision, balanced, with_ranges, without_ranges
-from simdflow.solution import LIMIT, OPTIMAL, Answer
+from simdflow.solution import INFEASIBLE, LIMIT, Answer
 
 SUFFICIENT_FALL, NECESSARY_FALL, LONGEST_SHARE = 0.2, 0.6, 0.25
 PATIENCE = 20_000  # steps, on top of those that the size and the work so far allow, for the error to halve
@@ -77,7 +77,7 @@ def advance(setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Ru
     improved = verdict.error < run.best_error / 2
     improved_at = where(improved, run.steps, run.improved_at)
     stalled = (run.steps - PATIENCE) // 5 - improved_at > min(4 * data.network.supply.shape[0], 1 << 28)
-    proved = (status != LIMIT) & ((status != OPTIMAL) | method.stops_when_proved)
+    proved = status != LIMIT if method.stops_when_proved else status == INFEASIBLE
     next_phase = where(proved | stalled | (run.state.phase >= len(branches)), -1, run.state.phase)
     return run._replace(
         best_error=where(improved, verdict.error, run.best_error),

@@ -26,7 +26,7 @@ from simdflow.costs.quadratic import proximal_step
 from simdflow.kernels.base import At
 from simdflow.kernels.rules import clip, maximum, sqrt, where
 from simdflow.methods.bulk import descent
-from simdflow.methods.bulk.scales import largest_size, typical_size, without_noise
+from simdflow.methods.bulk.scales import largest_size, typical_size
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require
 from simdflow.solution import Answer
@@ -68,6 +68,7 @@ class State(NamedTuple):
     search: descent.Descent
     peak_flow: Array
     peak_price: Array
+    rounds: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +104,7 @@ class AlternatingStep(BulkMethod):
         return State(
             where(tempting > 0, SEARCH, work.scalar(STEP, np.int32)), point, point, point,
             Movement(zero + np.inf, zero, zero), zero, penalty, penalty, share, network.cost, xp.zeros_like(flow),
-            descent.idle(work), zero, zero,
+            descent.idle(work), zero, zero, work.scalar(True, bool),
         )  # fmt: skip
 
     def phases(self) -> Sequence[Phase]:
@@ -120,6 +121,7 @@ class AlternatingStep(BulkMethod):
         return state._replace(
             point=point,
             age=age,
+            rounds=~state.rounds,
             candidate=candidate,
             movement=_movement(work, state, point, candidate),
             peak_flow=maximum(state.peak_flow, largest_size(work.ops, candidate.flow)),
@@ -157,10 +159,12 @@ class AlternatingStep(BulkMethod):
         drift = surplus * state.share
         most, least = ops.total(_twice, drift, how=("max", "min"))
         nodes = where(most >= -least, drift > 0.37 * most, drift < 0.37 * least)
-        flow = ops.map(_tidy_flow, flow, network.lower, network.upper, work.precision.eps**2 * state.peak_flow)
-        return Answer(
-            flow, ops.map(without_noise, prices, 0.0, work.precision.eps**2 * state.peak_price), nodes, state.direction
-        )
+        # No relative test forgives noise on a value that should be 0, so every other block offers rounded ones.
+        grain = max(8 * work.precision.eps, 1e-4 * work.precision.tol)
+        flow = ops.map(_without_crumbs, flow, network.lower, network.upper, where(state.rounds, grain * state.peak_flow, 0))
+        unit = grain * state.peak_price
+        prices = where(state.rounds & (unit > 0), ((prices - prices[-1:]) / unit).round() * unit, prices)
+        return Answer(flow, prices, nodes, state.direction)
 
 
 def _step(work: Work, state: State, point: Point, relaxation: float, pull: Array) -> Point:
@@ -240,8 +244,8 @@ def _twice(value: Array) -> tuple[Array, Array]:
     return value, value
 
 
-def _tidy_flow(flow: Array, lower: Array, upper: Array, noise: Array) -> Array:
-    return clip(without_noise(flow, 0, noise), lower, upper)
+def _without_crumbs(flow: Array, lower: Array, upper: Array, noise: Array) -> Array:
+    return clip(where(abs(flow) <= noise, 0, flow), lower, upper)
 
 
 def _is_tempting(cost: Array, quadratic: Array, lower: Array, upper: Array) -> Array:

@@ -148,9 +148,12 @@ def _raise(work: Work, state: State, repeat: Repeat) -> State:
     settled = moving >= ops.total(same, where(surplus > 0, paths.label, 0), how="max")
     farthest = maximum(ops.total(same, where((surplus > 0) & ~stranded, paths.label, 0), how="max"), 0)
     prices = where(settled, state.prices + state.epsilon * minimum(paths.label, farthest), state.prices)
-    hopeless = is_integer(prices) and (stranded & (surplus > 0)).any() | (largest_size(ops, prices) > FAR // 2)
+    # Among floats a stranded surplus may be only rounding, so the checker decides whether it makes a cut.
+    phase = where(((surplus > 0) & ~stranded).any(), work.scalar(PUSH, np.int32), PROVE)
+    if is_integer(prices):
+        phase = where((stranded & (surplus > 0)).any() | (largest_size(ops, prices) > FAR // 2), ENDED, phase)
     return state._replace(
-        phase=where(settled, where(hopeless, ENDED, work.scalar(PUSH, np.int32)), state.phase),
+        phase=where(settled, phase, state.phase),
         prices=prices,
         epsilon=maximum(state.epsilon, _least_epsilon(work, prices)),
         stranded=stranded & (moving >= unreached),
@@ -172,7 +175,7 @@ def _push(work: Work, state: State, repeat: Repeat) -> State:
 
     def relabelled(flow: Array, prices: Array) -> tuple[Array, Array]:
         surplus, cheapest = _surplus(work, state, flow, prices, cost)
-        return ops.map(_relabel, prices, surplus, cheapest, state.stranded, state.epsilon, far(cost))
+        return ops.map(_relabel, prices, surplus, cheapest, state.epsilon, far(cost))
 
     flow, prices, surplus, left = repeat(step, (state.flow, *relabelled(state.flow, state.prices), state.pushes_left))
     phase = where((surplus > 0).any(), where(left > 0, state.phase, RAISE), PROVE)
@@ -263,8 +266,6 @@ def _beyond_rounding(supply: Array, outflow: Array, throughput: Array, rounding:
     return where(abs(supply - outflow) > rounding * (throughput + abs(supply)), supply - outflow, 0)
 
 
-def _relabel(
-    price: Array, surplus: Array, cheapest: Array, stranded: Array, epsilon: Array, far: Array
-) -> tuple[Array, ...]:
-    active = (surplus > 0) & ~stranded
-    return where(active & (cheapest >= price) & (cheapest < far), cheapest + epsilon, price), where(active, surplus, 0)
+def _relabel(price: Array, surplus: Array, cheapest: Array, epsilon: Array, far: Array) -> tuple[Array, Array]:
+    rises = (surplus > 0) & (cheapest >= price) & (cheapest < far)
+    return where(rises, cheapest + epsilon, price), maximum(surplus, 0)

@@ -1,4 +1,4 @@
-"""The sizes that a method starts from, and the noise that it ends with."""
+"""The sizes that a method starts from."""
 
 import numpy as np
 
@@ -22,8 +22,3 @@ def _size_below(value: Array, limit: Array) -> Array:
 
 def largest_size(ops: Backend, values: Array) -> Array:
     return maximum(ops.total(abs, values, how="max"), 0)
-
-
-def without_noise(value: Array, origin: Array, noise: Array) -> Array:
-    """The value measured from `origin`, and 0 where it is lost in the noise: no relative test forgives that."""
-    return where(abs(value - origin) <= noise, 0, value - origin)
