@@ -1,12 +1,13 @@
 """The calls: build a problem, choose a method, run it, and prove the answer."""
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
 
 from simdflow import kernels
-from simdflow.arrays import Array, is_integer, library
+from simdflow.arrays import Array, is_integer, is_traced, library
 from simdflow.errors import InfeasibleError, InputError, LimitError, UnboundedError
 from simdflow.kernels.base import Backend
 from simdflow.methods import automatic, chain, table
@@ -14,6 +15,7 @@ from simdflow.methods.progress import reporter
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
 from simdflow.problems import MinCostFlow
+from simdflow.problems.min_cost_flow import register_with_jax
 from simdflow.problems.network import Network, as_network, precision_of
 from simdflow.proof.checker import Checker
 from simdflow.proof.explain import Explainer
@@ -40,7 +42,7 @@ def min_cost_flow(
     The options are those of `solve`.
     """
     problem = MinCostFlow(tail, head, cost, supply, lower=lower, upper=upper, quadratic=quadratic, gain=gain)
-    return solve(problem, **options)
+    return _solve(problem, Options.of(options))
 
 
 def solve(problem: MinCostFlow, **options: Any) -> Solution:
@@ -51,26 +53,44 @@ def solve(problem: MinCostFlow, **options: Any) -> Solution:
     """
     if not isinstance(problem, MinCostFlow):
         raise InputError(f"problem: expected a MinCostFlow, as from simdflow.read, not {type(problem).__name__}")
-    settings, arrays = Options.of(options), problem._arrays()
-    inferred = "numba" if library(*arrays) == "numpy" else library(*arrays)
+    problem._check()  # its arrays are the caller's, who may have changed them
+    return _solve(problem, Options.of(options))
+
+
+def _solve(problem: MinCostFlow, settings: Options) -> Solution:
+    arrays = problem._arrays()
+    if "jax" in sys.modules:
+        register_with_jax()
+    guess = settings.start.prices if isinstance(settings.start, Solution) else settings.start
+    inferred = "jax" if is_traced(guess) else "numba" if library(*arrays) == "numpy" else library(*arrays)
     ops = kernels.backend(inferred if settings.backend is None else settings.backend)
     precision = precision_of(problem, ops, settings.tol)
+    if is_traced(*arrays, guess) or (ops.name == "jax" and is_traced(ops.xp.zeros(()))):
+        if ops.name != "jax":
+            raise InputError(f"backend: under a JAX trace only 'jax' can run, not {ops.name!r}")
+        from simdflow import traced
+
+        linear = type(problem.quadratic) in (int, float) and problem.quadratic == 0
+        return traced.solve(ops, problem, _form(settings, linear, ops, problem), precision, settings)
 
     with ops._scope(arrays), reporter(settings.progress, precision.tol) as report:
         watch = Watch(settings.time_limit, settings.max_iterations, report)
         checker = Checker(ops, as_network(ops, problem), precision)
-        costs = "linear" if checker.linear else "quadratic"
-        if settings.automatic:
-            form = automatic.choose(costs, ops.name, problem.num_nodes)
-        else:
-            form = table.resolve(settings.method, costs, ops.name)
+        form = _form(settings, checker.linear, ops, problem)
         start = settings.start_for(ops, problem, checker.dtype)
         answer, verdict = chain.run(ops, form, checker, start, settings.automatic and checker.on_host, watch)
         solution = _solution(ops, problem, checker, answer, verdict, watch)
-    solution = ops._delivered(solution, arrays)
-    if settings.strict and (status := int(verdict.status)) != OPTIMAL:
+    status, solution = STATUSES.index(solution.status), ops._delivered(solution, arrays)
+    if settings.strict and status != OPTIMAL:
         raise _error(status, solution, checker, verdict, watch)
     return solution
+
+
+def _form(settings: Options, linear: bool, ops: Backend, problem: MinCostFlow) -> table.Form:
+    costs = "linear" if linear else "quadratic"
+    if settings.automatic:
+        return automatic.choose(costs, ops.name, problem.num_nodes)
+    return table.resolve(settings.method, costs, ops.name)
 
 
 def _solution(

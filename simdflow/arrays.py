@@ -1,5 +1,6 @@
 """Tells which library an array belongs to, without importing any that the caller has not."""
 
+import contextlib
 import sys
 from typing import Any, TypeAlias
 
@@ -38,6 +39,11 @@ def is_traced(*values: object) -> bool:
     jax = sys.modules["jax"]
     # Inside jit, even work on concrete arrays is staged.
     return any(isinstance(value, jax.core.Tracer) for value in (*values, jax.lax.neg(np.float32(0))))
+
+
+def lossless(*values: object) -> contextlib.AbstractContextManager[Any]:
+    """A setting in which JAX keeps 64-bit values as they are. It must not be opened inside a trace."""
+    return sys.modules["jax"].enable_x64(True) if library(*values) == "jax" else contextlib.nullcontext()
 
 
 def is_integer(array: Array) -> bool:

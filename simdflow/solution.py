@@ -3,11 +3,46 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from simdflow.arrays import Array
 
 STATUSES = ("optimal", "infeasible", "unbounded", "limit", "invalid")
 OPTIMAL, INFEASIBLE, UNBOUNDED, LIMIT, INVALID = range(len(STATUSES))
 HISTORY_COLUMNS = ("iteration", "objective", "bound", "residual")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Status:
+    """A status held in a JAX array, which may be traced or batched. It compares with the names, elementwise."""
+
+    code: Array
+
+    def __eq__(self, other: object) -> Array:
+        if isinstance(other, Status):
+            return self.code == other.code
+        if isinstance(other, str):
+            return self.code == (STATUSES.index(other) if other in STATUSES else -1)
+        return NotImplemented
+
+    def __ne__(self, other: object) -> Array:
+        same = self.__eq__(other)
+        return same if same is NotImplemented else ~same
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index])
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def __str__(self) -> str:
+        try:
+            return str(np.array(STATUSES)[np.asarray(self.code)])
+        except (TypeError, IndexError):  # traced, or a placeholder in a tree
+            return f"Status({self.code})"
+
+    def __repr__(self) -> str:
+        return repr(str(self))
 
 
 class Answer(NamedTuple):

@@ -91,7 +91,7 @@ def check(case, solution, exact):
     if case.status != "optimal":
         assert np.isnan(float(solution.objective))
     elif exact and case.whole:
-        assert solution.objective == case.objective
+        assert np.asarray(solution.objective).item() == case.objective
     elif case.objective is not None:
         costs = np.abs(np.asarray(problem.cost, float))
         flow = np.array(oracle.exact(solution.flow, problem.num_arcs), float)

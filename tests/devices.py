@@ -1,15 +1,62 @@
-"""Runs a test on any back end."""
+"""Runs a test on any back end. "cupy" is the GPU where there is one, and the stand-in is always there."""
 
 import contextlib
+import functools
+import sys
+from unittest import mock
 
+import numpy as np
+from emulation import standin
+
+import simdflow as sf
+from simdflow import kernels
 from simdflow.arrays import to_host as host
-from simdflow.kernels import BACKENDS, backend
 
-__all__ = ["BACKENDS", "host", "on"]
+__all__ = ["BACKENDS", "DEVICES", "HAS_GPU", "host", "moved", "on", "selected"]
+
+HAS_GPU = standin.real is not None and standin.real.is_available()
+DEVICES = ("jax", "stand-in", *(["cupy"] if HAS_GPU else []))
+BACKENDS = ("numba", "numpy", *DEVICES)
+
+
+@functools.cache
+def _stand_in_backend():
+    from simdflow.kernels.cupy_backend import CupyBackend
+
+    return CupyBackend(standin)
+
+
+@contextlib.contextmanager
+def selected(name):
+    """The back end, with the stand-in in CuPy's place for as long as it is wanted."""
+    if name != "stand-in":
+        yield kernels.backend(name)
+        return
+    load, real = kernels._load, sys.modules.get("cupy")
+    sys.modules["cupy"] = standin
+    try:
+        with mock.patch.object(kernels, "_load", lambda name: _stand_in_backend() if name == "cupy" else load(name)):
+            yield kernels.backend("cupy")
+    finally:
+        sys.modules.update(cupy=real) if real else sys.modules.pop("cupy")
 
 
 @contextlib.contextmanager
 def on(name):
-    ops = backend(name)
-    with ops._scope([]):
+    """`selected`, in the setting in which a solve runs."""
+    with selected(name) as ops, ops._scope([]):
         yield ops
+
+
+def moved(ops, problem):
+    """The problem on the back end's device, with every dtype kept."""
+
+    def move(value):
+        return ops._array(value) if np.ndim(value) else value
+
+    with ops._scope([]):
+        supply = (
+            sf.Between(*map(move, problem.supply)) if isinstance(problem.supply, sf.Between) else move(problem.supply)
+        )
+        arcs = {name: move(getattr(problem, name)) for name in ("tail", "head", "cost", "lower", "upper", "quadratic")}
+    return problem.replace(supply=supply, **arcs)

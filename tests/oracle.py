@@ -160,8 +160,8 @@ def audit(problem, solution, tol, eps=2.0**-52):
         gap += price * (out - best)
     leeway = rounding * sum(abs(price) * through for price, through in zip(prices, throughput, strict=True))
     assert abs(gap) <= 1.01 * tol * size + leeway
-    claimed = solution.objective if isinstance(solution.objective, int) else Fraction(float(solution.objective))
-    assert abs(claimed - objective) <= (0 if isinstance(claimed, int) else 64 * eps * size)
+    claimed = np.asarray(solution.objective).item()
+    assert abs(Fraction(claimed) - objective) <= (0 if isinstance(claimed, int) else 64 * eps * size)
     return None
 
 

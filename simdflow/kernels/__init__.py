@@ -9,7 +9,7 @@ from simdflow.kernels.rules import clip, exp, log, maximum, minimum, sqrt, where
 
 __all__ = ["At", "Backend", "Layout", "backend", "clip", "exp", "log", "maximum", "minimum", "sqrt", "where"]
 
-BACKENDS = ("numba", "numpy")
+BACKENDS = ("numba", "numpy", "jax", "cupy")
 HOST_BACKENDS = ("numba", "numpy")
 
 

@@ -162,6 +162,11 @@ class Backend(ABC):
     def _switch(self, index: int, branches: Sequence[Callable[[State], State]], state: State) -> State:
         return branches[index](state)
 
+    def _while(self, test: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
+        while test(state):
+            state = step(state)
+        return state
+
     def _compiled(self, function: Callable[..., Any], static: int) -> Callable[..., Any]:
         """The function as one program, where there is such a thing. Its first `static` arguments are settings."""
         return function

@@ -16,6 +16,8 @@ def _call(name: str, *values: Array) -> Array:
 
 
 def where(test: Array, then: Array, otherwise: Array) -> Array:
+    if type(test) is bool:  # CuPy takes only an array for the test
+        return then if test else otherwise
     return _call("where", test, then, otherwise)
 
 

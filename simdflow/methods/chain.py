@@ -15,7 +15,7 @@ from simdflow.methods.protocol import BulkMethod, Hint
 from simdflow.methods.settings import NetworkSimplex
 from simdflow.methods.table import Form
 from simdflow.methods.watch import Watch
-from simdflow.problems.network import Network, without_ranges
+from simdflow.problems.network import Network, crumbs_matter, without_ranges
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, Answer
 
 
@@ -46,7 +46,9 @@ def run(ops: Backend, form: Form, checker: Any, start: Start, vertex: bool, watc
     answer = drive(setup, numbers, checker.floats, hint_for(ops, numbers, start), watch)
     verdict = checker.exactly(answer) if on_integers else checker.to_tolerance(answer)
     status = int(verdict.status)
-    promises_more = form.exact and not on_integers and (exact or ops.name in HOST_BACKENDS)
+    promises_more = form.exact and not on_integers
+    if promises_more and not exact and ops.name not in HOST_BACKENDS:  # on a device, floats need only meet `tol`
+        promises_more = crumbs_matter(network, checker.precision, answer.flow)
     finish = status == LIMIT or promises_more or (vertex and checker.linear and status == OPTIMAL)
     if watch.limit_reached or status == INFEASIBLE or not finish:
         return answer, verdict

@@ -19,6 +19,7 @@ from simdflow.problems.network import Network, Precision, balanced, with_ranges,
 from simdflow.solution import INFEASIBLE, LIMIT, Answer
 
 SUFFICIENT_FALL, NECESSARY_FALL, LONGEST_SHARE = 0.2, 0.6, 0.25
+HISTORY_ROWS = 128
 PATIENCE = 20_000  # steps, on top of those that the size and the work so far allow, for the error to halve
 
 
@@ -113,6 +114,30 @@ def drive(setup: Setup, network: Network, given: Network, hint: Hint, watch: Wat
         watch.iterations += count
         watch.record(*row)
     return ops._compiled(conclude, 1)(setup, data, run)
+
+
+def drive_traced(
+    setup: Setup, network: Network, hint: Hint, limit: int, skip: Array
+) -> tuple[Answer, Layout, Array, Array]:
+    """The same blocks in a loop on the device. Returns the answer, its layout, the steps taken and the history.
+
+    The history has a fixed length: NaN where the solve was shorter, and the last block in its last row.
+    """
+    ops, xp, block = setup.ops, setup.ops.xp, setup.method.block
+    data, run = begin(setup, network, network, hint)
+    rows = xp.arange(HISTORY_ROWS)[:, None]
+
+    def goes_on(carried: tuple[Run, Array]) -> Array:
+        return (carried[0].record[0] >= 0) & (carried[0].steps < limit) & ~skip
+
+    def one_block(carried: tuple[Run, Array]) -> tuple[Run, Array]:
+        before, history = carried
+        run = advance(setup, None, data, before, before.state.phase, xp.minimum(block, limit - before.steps))
+        row = xp.concatenate([run.steps[None].astype(history.dtype), run.record[1:]])
+        return run, where(rows == xp.minimum(before.steps // block, HISTORY_ROWS - 1), row[None], history)
+
+    run, history = ops._while(goes_on, one_block, (run, xp.full((HISTORY_ROWS, 4), np.nan, run.record.dtype)))
+    return conclude(setup, data, run), data.given_layout, run.steps, history
 
 
 def _run_phase(phase: Phase, work: Work, repeat: Repeat, state: Any) -> Any:

@@ -1,12 +1,14 @@
 """The min-cost flow problem."""
 
+import functools
+import sys
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host
+from simdflow.arrays import Array, is_integer, is_traced, library, lossless, namespace, to_host
 from simdflow.errors import InputError
 from simdflow.problems.inputs import Between, align, as_numbers, positions
 from simdflow.problems.size import too_large
@@ -45,9 +47,9 @@ class MinCostFlow:
     def __post_init__(self) -> None:
         for name, value in self._as_arrays().items():
             object.__setattr__(self, name, value)
-        self._check_shapes()
-        if not is_traced(*self._arrays()):
-            self._check_values()
+        if "jax" in sys.modules:
+            register_with_jax()
+        self._check()
 
     def replace(self, **changes: Any) -> "MinCostFlow":
         """A problem with some data changed."""
@@ -64,7 +66,7 @@ class MinCostFlow:
         for sized in (*self._range(), self.labels):
             if np.ndim(sized):
                 return np.shape(sized)[-1]
-        if is_traced(self.tail, self.head) and "jax" in (library(self.tail), library(self.head)):
+        if is_traced(self.tail, self.head):
             raise InputError("supply: under a trace it must be an array, which gives the number of nodes")
         tops = [np.nan_to_num(to_host(ids), posinf=0).max() for ids in (self.tail, self.head) if np.size(ids)]
         return int(max([-1, *tops])) + 1
@@ -97,6 +99,13 @@ class MinCostFlow:
             "labels": None if labels is None else np.asarray(labels),
         }
 
+    def _check(self) -> None:
+        """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
+        self._check_shapes()
+        if not is_traced(*self._arrays()):
+            with lossless(*self._arrays()):
+                self._check_values()
+
     def _check_shapes(self) -> None:
         if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
             raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
@@ -108,6 +117,8 @@ class MinCostFlow:
             ("nodes", self.num_nodes, self._supplies() | {"labels": self.labels}),
         ):
             for name, value in arguments.items():
+                if np.ndim(value) > 1:
+                    raise InputError(f"{name}: this is a batch of problems; map over it with jax.vmap")
                 if np.ndim(value) and np.shape(value) != (count,):
                     raise InputError(f"{name}: its length is {np.shape(value)[0]}, but there are {count} {place}")
 
@@ -155,3 +166,35 @@ def _exceeds(a: Array, b: Array) -> Array:
     if library(a, b) == "jax":
         a, b = (float(value) if type(value) is int and abs(value) > 127 else value for value in (a, b))
     return a > b
+
+
+class _Labels:
+    """Labels as part of a pytree's structure, which must be hashable."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Labels) and (self.values is other.values or np.array_equal(self.values, other.values))
+
+    def __hash__(self) -> int:
+        return hash(np.shape(self.values))
+
+
+@functools.cache
+def register_with_jax() -> None:
+    """Makes problems pytrees. Python numbers are structure, so that `quadratic=0` stays linear under a trace."""
+
+    def flatten(problem: MinCostFlow) -> tuple[list[Any], Any]:
+        data = {name: getattr(problem, name) for name in (*ARC_FIELDS, "supply")}
+        numbers = tuple((name, value) for name, value in data.items() if type(value) in (int, float))
+        names = tuple(name for name in data if name not in dict(numbers))
+        return [data[name] for name in names], (names, numbers, _Labels(problem.labels))
+
+    def unflatten(structure: Any, leaves: Any) -> MinCostFlow:
+        names, numbers, labels = structure
+        problem = object.__new__(MinCostFlow)  # leaves may be batched, or placeholders, so nothing is checked
+        vars(problem).update(zip(names, leaves, strict=True), **dict(numbers), labels=labels.values)
+        return problem
+
+    sys.modules["jax"].tree_util.register_pytree_node(MinCostFlow, flatten, unflatten)

@@ -109,6 +109,15 @@ def _with_size(value: Array) -> tuple[Array, Array]:
     return value, abs(value)
 
 
+def crumbs_matter(network: Network, precision: Precision, flow: Array) -> bool:
+    """Whether flows that are off their cheaper bound only by rounding cost more than the objective's rounding."""
+    xp, flow = namespace(flow), flow.astype(np.float64)
+    price = abs(network.cost.astype(np.float64))
+    extra = abs(flow - xp.where(network.cost > 0, network.lower, network.upper).astype(np.float64))
+    crumbs = xp.where(extra <= precision.supply_rounding * abs(flow).sum(), extra, 0)
+    return bool((price * crumbs).sum() > 8 * precision.supply_rounding * (price * abs(flow)).sum())
+
+
 def without_ranges(network: Network) -> Network:
     """The same problem with fixed supplies: a last node feeds each other one through an arc with its range."""
     if network.most is None:

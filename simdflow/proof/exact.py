@@ -12,18 +12,19 @@ from simdflow.arrays import Array, largest, saturate, to_host
 from simdflow.kernels import backend
 from simdflow.kernels.base import At, Backend, Layout
 from simdflow.kernels.rules import clip, where
-from simdflow.problems.network import Network
+from simdflow.problems.network import Network, Precision
+from simdflow.proof import tolerance
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import Answer
 
+NO_ROUNDING = Precision(np.dtype(np.float64), 0.0, 0.0, 0.0, 0.0)
 FAR = 1 << 62  # stands for every larger cost and bound; `_fits_int64` keeps all else well below it
 
 
 def judge(ops: Backend, network: Network, layout: Layout, answer: Answer) -> Verdict:
     """Checks an answer whose flows, prices and direction are whole numbers, in any dtype."""
-    xp = ops.xp
-    cut_side = _cut_side(network, answer.nodes) if answer.nodes.any() else 0
-    falls_forever = bool(answer.direction.any()) and _falls_forever(network, answer.direction)
+    deliver = ops._array
+    cut_side, falls_forever = _judge_certificate(ops, network, layout, answer)
     if _fits_int64(network, answer):
         network = network.with_numbers(lambda array: saturate(array, FAR))
         flow, prices = (array.astype(np.int64, copy=False) for array in (answer.flow, answer.prices))
@@ -38,13 +39,33 @@ def judge(ops: Backend, network: Network, layout: Layout, answer: Answer) -> Ver
     shipped = ops.map(clip, outflow, network.supply, network.high)
     unbalanced, node_slack = map(int, ops.total(_node, outflow, network.supply, network.high, prices))
     if shipped.dtype == object:
-        shipped = xp.asarray(shipped.astype(np.int64 if largest(shipped) < 2**63 else np.float64))
+        shipped = deliver(shipped.astype(np.int64 if largest(shipped) < 2**63 else np.float64))
     closed = slack + node_slack == 0
     residual, gap = np.inf if unbalanced else 0.0, 0.0 if closed else np.inf
     return Verdict(
         objective, objective if closed else -np.inf, residual, gap, max(residual, gap), shipped,
         outside == 0, unbalanced == 0, closed, cut_side, falls_forever,
     )  # fmt: skip
+
+
+def _judge_certificate(ops: Backend, network: Network, layout: Layout, answer: Answer) -> tuple[int, bool]:
+    """Whole numbers whose sums stay under 2**52 add exactly in float64, where infinite bounds need no care."""
+    has_cut, has_direction = bool(answer.nodes.any()), bool(answer.direction.any())
+    if not (has_cut or has_direction):
+        return 0, False
+    floats, direction = network.astype(np.float64), answer.direction.astype(np.float64)
+    forced = (
+        clip(0, floats.lower, floats.upper),
+        clip(0, floats.supply, floats.high),
+        direction,
+        direction * floats.cost,
+    )
+    if sum(abs(array).sum() for array in forced) < 2.0**52:
+        return (
+            int(tolerance.cut_side(ops, NO_ROUNDING, floats, answer.nodes)),
+            bool(tolerance.falls_forever(ops, NO_ROUNDING, floats, layout, direction)),
+        )
+    return _cut_side(network, answer.nodes), has_direction and _falls_forever(network, answer.direction)
 
 
 def python_numbers(array: Array) -> np.ndarray:

@@ -41,8 +41,9 @@ def certify(problem: MinCostFlow, solution: Any, *, tol: float | None = None) ->
     if not isinstance(problem, MinCostFlow):
         raise InputError(f"problem: expected a MinCostFlow, not {type(problem).__name__}")
     flow = getattr(solution, "flow", None)
-    if is_traced(flow):
+    if is_traced(flow, *problem._arrays()):
         raise InputError("solution: certify reads its arrays, so under a trace use solution.status")
+    problem._check()
     ops = backend("numba" if library(flow) == "numpy" else library(flow))
     tol = getattr(solution, "tol", None) or None if tol is None else tol
     status = str(getattr(solution, "status", "optimal"))

@@ -54,8 +54,8 @@ def judge(ops: Backend, precision: Precision, network: Network, layout: Layout, 
         within_bounds=outside == 0,
         balances=unbalanced == 0,
         gap_closed=(stray == 0) & (abs(gap) <= tol * size + leeway) & (size + abs(gap) < np.inf),
-        cut_side=_cut_side(ops, precision, network, answer.nodes),
-        falls_forever=_falls_forever(ops, precision, network, layout, answer.direction),
+        cut_side=cut_side(ops, precision, network, answer.nodes),
+        falls_forever=falls_forever(ops, precision, network, layout, answer.direction),
     )
 
 
@@ -117,7 +117,7 @@ def _node_gap(
     return term + 0 * price, leeway, imbalance, _count(~(imbalance <= limit)), pull
 
 
-def _cut_side(ops: Backend, precision: Precision, network: Network, nodes: Array) -> Array:
+def cut_side(ops: Backend, precision: Precision, network: Network, nodes: Array) -> Array:
     sides = (At(nodes, network.tail), At(nodes, network.head))
     most_out, least_out = ops.total(_across, *sides, network.lower, network.upper, precision.sum_rounding)
     least, most = ops.total(_inside, nodes, network.supply, network.high, precision.supply_rounding)
@@ -125,7 +125,7 @@ def _cut_side(ops: Backend, precision: Precision, network: Network, nodes: Array
 
 
 def _widened(low: Array, high: Array, rounding: Array) -> tuple[Array, Array]:
-    return low - rounding * abs(low), high + rounding * abs(high)
+    return where(rounding > 0, low - rounding * abs(low), low), where(rounding > 0, high + rounding * abs(high), high)
 
 
 def _across(tail_in: Array, head_in: Array, lower: Array, upper: Array, rounding: Array) -> tuple[Array, Array]:
@@ -139,7 +139,7 @@ def _inside(inside: Array, low: Array, high: Array, rounding: Array) -> tuple[Ar
     return where(inside, low, 0), where(inside, high, 0)
 
 
-def _falls_forever(ops: Backend, precision: Precision, network: Network, layout: Layout, direction: Array) -> Array:
+def falls_forever(ops: Backend, precision: Precision, network: Network, layout: Layout, direction: Array) -> Array:
     # A direction is cycles plus paths. The paths carry at most its imbalance, and each costs at most all its arcs.
     change, _ = ops.reduce(_signed_and_size, layout, layout.sign, At(direction, layout.arc))
     imbalance = ops.total(_unabsorbed, change, network.supply, network.high)

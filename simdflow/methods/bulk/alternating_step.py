@@ -161,7 +161,9 @@ class AlternatingStep(BulkMethod):
         nodes = where(most >= -least, drift > 0.37 * most, drift < 0.37 * least)
         # No relative test forgives noise on a value that should be 0, so every other block offers rounded ones.
         grain = max(8 * work.precision.eps, 1e-4 * work.precision.tol)
-        flow = ops.map(_without_crumbs, flow, network.lower, network.upper, where(state.rounds, grain * state.peak_flow, 0))
+        flow = ops.map(
+            _without_crumbs, flow, network.lower, network.upper, where(state.rounds, grain * state.peak_flow, 0)
+        )
         unit = grain * state.peak_price
         prices = where(state.rounds & (unit > 0), ((prices - prices[-1:]) / unit).round() * unit, prices)
         return Answer(flow, prices, nodes, state.direction)

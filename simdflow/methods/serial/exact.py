@@ -9,13 +9,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from simdflow.arrays import Array, is_whole, largest
+from simdflow.arrays import is_whole, largest
 from simdflow.methods.protocol import Hint
 from simdflow.methods.serial import costs
 from simdflow.methods.serial.amounts import Amounts, Refined
 from simdflow.methods.serial.costs import Plan
 from simdflow.methods.serial.residual import surplus_of
-from simdflow.problems.network import Network, Precision, with_ranges, without_ranges
+from simdflow.problems.network import Network, Precision, crumbs_matter, with_ranges, without_ranges
 from simdflow.solution import INFEASIBLE, OPTIMAL, Answer
 
 HUGE = 2.0**20  # a bound this many times the amounts that must move is first taken for infinite
@@ -46,7 +46,7 @@ def solve(plan: Plan, network: Network, precision: Precision, hint: Hint, proves
             break
         if status == INFEASIBLE and not proves(answer):
             tight = answer.nodes[network.tail] != answer.nodes[network.head]
-        elif status == OPTIMAL and not widenings and _crumbs_matter(network, precision, answer.flow):
+        elif status == OPTIMAL and not widenings and crumbs_matter(network, precision, answer.flow):
             tight = (answer.flow == network.lower) | (answer.flow == network.upper)
         else:
             break
@@ -60,15 +60,6 @@ def solve(plan: Plan, network: Network, precision: Precision, hint: Hint, proves
 
 def _idle(network: Network) -> np.ndarray:
     return np.clip(0, network.lower, network.upper)
-
-
-def _crumbs_matter(network: Network, precision: Precision, flow: np.ndarray) -> bool:
-    """Whether flows that are off their cheaper bound only by rounding cost more than the objective's rounding."""
-    amounts, cost = np.abs(flow.astype(np.float64)), np.abs(network.cost.astype(np.float64))
-    cheaper_bound: Array = np.where(network.cost > 0, network.lower, network.upper)
-    extra = np.abs(flow - cheaper_bound.astype(np.float64))
-    crumbs = extra <= precision.supply_rounding * amounts.sum()
-    return bool((cost[crumbs] * extra[crumbs]).sum() > 8 * precision.supply_rounding * (cost * amounts).sum())
 
 
 def _widened(network: Network, share: float, leeway: np.ndarray) -> Network:

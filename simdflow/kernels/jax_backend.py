@@ -1,0 +1,182 @@
+"""The JAX back end. Every sweep is plain XLA, with no callback or custom call, so one program lowers for any device."""
+
+import contextlib
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array, is_traced, library, to_host
+from simdflow.errors import InputError
+from simdflow.kernels import clock
+from simdflow.kernels.base import At, Backend, How, Layout, Rule, State, each_how, identity
+from simdflow.solution import STATUSES, Solution, Status
+
+try:
+    import jax
+    import jax.numpy as jnp
+except ImportError as error:
+    raise InputError(f"backend: JAX is not installed ({error}); install simdflow's 'jax' extra") from None
+
+TOTALS: dict[str, Any] = {"sum": jnp.sum, "min": jnp.min, "max": jnp.max}
+SCATTERS = {"sum": jax.ops.segment_sum, "min": jax.ops.segment_min, "max": jax.ops.segment_max}
+
+jax.tree_util.register_dataclass(Solution)
+jax.tree_util.register_dataclass(Status)
+
+
+def _each(results: Any, how: How, reduce: Callable[[Array, str], Array]) -> Any:
+    if isinstance(results, tuple):
+        return tuple(map(reduce, results, each_how(how, len(results))))
+    return reduce(results, str(how))
+
+
+def _running_sum(layout: Layout, values: Array) -> Array:
+    start = layout.first[layout.node]
+    if values.dtype.kind == "i":
+        running = jnp.cumsum(values, dtype=values.dtype)
+        return running - (running - values)[start]
+    depth = jnp.arange(values.shape[0], dtype=start.dtype) - start
+    deepest = depth.max(initial=0)
+
+    def double(carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        running, reach = carried
+        behind = running[jnp.maximum(start + depth - reach, 0)]
+        return jnp.where(depth >= reach, running + behind, running), 2 * reach
+
+    return jax.lax.while_loop(lambda carried: carried[1] <= deepest, double, (values, jnp.ones((), depth.dtype)))[0]
+
+
+def _ordered_sum(layout: Layout, values: Array) -> Array:
+    """A segmented sum in a fixed order. A scattered one is atomic on a GPU, and would not repeat."""
+    return jnp.where(layout.first[:-1] < layout.first[1:], _running_sum(layout, values)[layout.first[1:] - 1], 0)
+
+
+def _typed_like(new: Any, old: Any) -> Any:
+    """A loop's or a branch's result must have the very types of its argument."""
+    return jax.tree.map(lambda value, model: jnp.asarray(value, jnp.result_type(model)), new, old)
+
+
+def _is_wide(arrays: Sequence[Array]) -> bool:
+    """Whether the caller works in 64 bits. Host arrays tell only if there are no others, and nothing is traced."""
+    if jax.config.jax_enable_x64 or is_traced(jnp.zeros(())):
+        return bool(jax.config.jax_enable_x64)
+    own = [array for array in arrays if library(array) == "jax"]
+    return any(array.dtype.itemsize == 8 for array in own) if own else True
+
+
+class JaxBackend(Backend):
+    name = "jax"
+    xp = jnp
+
+    def map(self, rule: Rule, *operands: Any) -> Any:
+        def gathered(at: At) -> Array:
+            return at.values.at[at.index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        return rule(*(gathered(value) if type(value) is At else value for value in operands))
+
+    def total(self, rule: Rule, *operands: Any, how: How = "sum") -> Any:
+        def reduce(values: Array, how: str) -> Array:
+            return TOTALS[how](values, initial=identity(how, values.dtype)).astype(values.dtype)
+
+        return _each(self.map(rule, *operands), how, reduce)
+
+    def reduce(self, rule: Rule, layout: Layout, *operands: Any, how: How = "sum") -> Any:
+        def reduce(values: Array, how: str) -> Array:
+            def scattered(layout: Layout, values: Array) -> Array:
+                return SCATTERS[how](values, layout.node, layout.first.shape[0] - 1, mode="promise_in_bounds")
+
+            if how == "sum" and values.dtype.kind == "f" and values.size:
+                return jax.lax.platform_dependent(layout, values, cpu=scattered, default=_ordered_sum)
+            return scattered(layout, values)
+
+        return _each(self.map(rule, *operands), how, reduce)
+
+    def scan(self, rule: Rule, layout: Layout, *operands: Any) -> Array:
+        values = self.map(rule, *operands)
+        return self._compiled(_running_sum, 0)(layout, values) if values.size else values
+
+    def scatter_min(self, target: Array, index: Array, values: Array) -> Array:
+        return target.at[index].min(values)
+
+    def loop(self, count: int, step: Callable[[State], State], state: State) -> State:
+        return self._while(lambda at: at[0] < count, lambda at: (at[0] + 1, step(at[1])), (0, state))[1]
+
+    def _while(self, test: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
+        return jax.lax.while_loop(test, lambda carried: _typed_like(step(carried), state), _typed_like(state, state))
+
+    def _describe(self) -> str:
+        return f"{jax.__version__}, devices: {', '.join(map(str, jax.devices()))}"
+
+    def _switch(self, index: int, branches: Sequence[Callable[[State], State]], state: State) -> State:
+        typed = [lambda state, branch=branch: _typed_like(branch(state), state) for branch in branches]
+        return jax.lax.switch(index, typed, state)
+
+    @functools.cache  # noqa: B019  (there is one instance)
+    def _compiled(self, function: Callable[..., Any], static: int) -> Callable[..., Any]:
+        traces: list[None] = []
+
+        @functools.wraps(function)
+        def counted(*arguments: Any) -> Any:
+            traces.append(None)
+            return jax.tree.map(lambda value: jnp.asarray(value, jnp.result_type(value)), function(*arguments))
+
+        jitted = jax.jit(counted, static_argnums=range(static))
+
+        def call(*arguments: Any) -> Any:
+            before, began = len(traces), time.perf_counter()
+            result = jitted(*arguments)
+            if len(traces) > before:
+                clock.forgive(time.perf_counter() - began)
+            return result
+
+        return call
+
+    def _steps_at_once(self, layout: Layout) -> tuple[int, int]:
+        on_cpu = next(iter(layout.node.devices())).platform == "cpu"
+        return max(2, (1 << (24 if on_cpu else 31)) // (layout.node.shape[0] + 1)), 1 << 30
+
+    @contextlib.contextmanager
+    def _scope(self, arrays: Sequence[Array]) -> Iterator[None]:
+        """64 bits for this thread and this call only, on the device of the caller's arrays."""
+        devices = [device for array in arrays if library(array) == "jax" for device in array.devices()]
+        placed = jax.default_device(devices[0]) if devices else contextlib.nullcontext()
+        with jax.enable_x64(True), placed, np.errstate(all="ignore"):
+            yield
+
+    def _float(self, coarsest: np.dtype | None, arrays: Sequence[Array]) -> np.dtype:
+        return super()._float(coarsest, arrays) if _is_wide(arrays) else np.dtype(np.float32)
+
+    def _array(self, value: Array, dtype: Any = None) -> Array:
+        return jnp.asarray(value if library(value) == "jax" else np.asarray(to_host(value), dtype), dtype)
+
+    def _delivered(self, solution: Solution, arrays: Sequence[Array]) -> Solution:
+        """JAX arrays throughout. For a caller in 32 bits they are that narrow, unless that would spoil an exact value."""
+        wide = _is_wide(arrays)
+
+        def delivered(value: Any) -> Array:
+            if isinstance(value, int) and abs(value) >= 2**63:
+                return value
+            array = jnp.asarray(value, np.asarray(value).dtype if np.isscalar(value) else None)
+            if wide or array.dtype.itemsize < 8:
+                return array
+            narrow = array.astype(np.int32 if array.dtype.kind == "i" else np.float32)
+            exact = array.dtype.kind == "i" or solution.tol == 0
+            return array if exact and ((narrow != array) & (array == array)).any() else narrow
+
+        with self._scope(arrays):
+            history = {
+                name: np.asarray(column, None if wide else column.dtype.kind + "4")
+                for name, column in solution.history.items()
+            }
+            parts = dataclasses.replace(
+                solution, status=Status(np.int32(STATUSES.index(solution.status))), history=history, problem=None
+            )
+            return dataclasses.replace(jax.tree.map(delivered, parts), problem=solution.problem)
+
+
+def load() -> Backend:
+    return JaxBackend()
