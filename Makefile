@@ -2,6 +2,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# With a GPU, JAX and CuPy are installed for its driver. Without one, CuPy still brings the CUDA compiler.
+DRIVER := $(shell nvidia-smi 2> /dev/null | sed -n 's/.*CUDA[A-Z ]* Version: *\([0-9]*\).*/\1/p')
+CUDA := $(if $(filter 12,$(DRIVER)),cuda12,cuda13)
+DEVICES := $(if $(filter Darwin,$(shell uname)),,--editable '.[$(CUDA)]') $(if $(DRIVER),'jax[$(CUDA)]')
+# The CUDA emulator needs a C++ compiler, and Zig's comes as a wheel.
+COMPILER := $(if $(shell command -v c++),,ziglang)
+NEEDS_test := $(DEVICES) $(COMPILER)
+NEEDS_bench := $(DEVICES)
+
 .PHONY: demo test test-all lint bench
 
 demo: .venv/has-package
@@ -21,6 +30,7 @@ lint: .venv/has-lint
 
 bench: .venv/has-bench
 	$(BIN)/python bench/compare.py
+	$(BIN)/python bench/primitives.py
 	$(BIN)/python bench/startup.py
 
 $(BIN)/python:
@@ -32,5 +42,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --editable '.[$*]' $(NEEDS_$*)
 	touch $@

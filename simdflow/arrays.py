@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from simdflow.errors import InputError
+
 Array: TypeAlias = Any  # a NumPy, CuPy or JAX array, or a scalar
 
 _HOST_TYPES = (np.ndarray, np.generic, int, float)
@@ -41,9 +43,14 @@ def is_traced(*values: object) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in (*values, jax.lax.neg(np.float32(0))))
 
 
-def lossless(*values: object) -> contextlib.AbstractContextManager[Any]:
-    """A setting in which JAX keeps 64-bit values as they are. It must not be opened inside a trace."""
-    return sys.modules["jax"].enable_x64(True) if library(*values) == "jax" else contextlib.nullcontext()
+def working_on(*values: Array) -> contextlib.AbstractContextManager[Any]:
+    """The setting for work on these arrays: their CUDA device, or JAX in 64 bits. Not for use inside a trace."""
+    if library(*values) != "cupy":
+        return sys.modules["jax"].enable_x64(True) if library(*values) == "jax" else contextlib.nullcontext()
+    devices = sorted({value.device.id for value in values if library(value) == "cupy"})
+    if len(devices) > 1:
+        raise InputError(f"the arguments lie on CUDA devices {devices[0]} and {devices[1]}: put them on one")
+    return sys.modules["cupy"].cuda.Device(devices[0])
 
 
 def is_integer(array: Array) -> bool:

@@ -24,7 +24,8 @@ LAYERS = (
     {"problems", "costs"},
     {"kernels"},
     {"solution"},
-    {"arrays", "errors"},
+    {"arrays"},
+    {"errors"},
 )
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 

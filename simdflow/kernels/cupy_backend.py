@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, library, to_host
+from simdflow.arrays import Array, library, to_host, working_on
 from simdflow.errors import InputError
 from simdflow.kernels import clock, cuda_source
 from simdflow.kernels.base import Backend, How, Layout, Rule
@@ -166,10 +166,7 @@ class CupyBackend(Backend):
 
     @contextlib.contextmanager
     def _scope(self, arrays: Sequence[Array]) -> Iterator[None]:
-        devices = sorted({array.device.id for array in arrays if library(array) == "cupy"})
-        if len(devices) > 1:
-            raise InputError(f"the arguments lie on CUDA devices {devices[0]} and {devices[1]}: put them on one")
-        with self.xp.cuda.Device(devices[0]) if devices else contextlib.nullcontext(), np.errstate(all="ignore"):
+        with working_on(*(array for array in arrays if library(array) == "cupy")), np.errstate(all="ignore"):
             yield
 
     def _array(self, value: Array, dtype: Any = None) -> Array:

@@ -160,7 +160,7 @@ class JaxBackend(Backend):
         def delivered(value: Any) -> Array:
             if isinstance(value, int) and abs(value) >= 2**63:
                 return value
-            array = jnp.asarray(value, np.asarray(value).dtype if np.isscalar(value) else None)
+            array = value if library(value) == "jax" else jax.device_put(np.asarray(value))
             if wide or array.dtype.itemsize < 8:
                 return array
             narrow = array.astype(np.int32 if array.dtype.kind == "i" else np.float32)

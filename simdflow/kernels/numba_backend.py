@@ -16,12 +16,13 @@ import numpy as np
 from simdflow.kernels.base import Backend, How, Layout, Rule, each_how, identity, index_dtype
 from simdflow.kernels.compiling import kernel
 from simdflow.kernels.fused import unpack
+from simdflow.kernels.lanes import FOLDS, OVERREAD, prefetch, select
 from simdflow.kernels.numpy_backend import UFUNCS
 from simdflow.kernels.threads import spread
 from simdflow.kernels.tracer import SHARED_FORMS, Dialect, Listing, Operand
 
-SHARD = 1 << 14
-SHARDS_A_THREAD = 6  # below this, waking a thread costs more than it saves
+SHARD = 1 << 12
+SHARDS_A_THREAD = 24  # below this, waking a thread costs more than it saves
 
 # A line that starts with @ is written once for each result: {k} numbers it, and {value} names it.
 LOOPS = {
@@ -32,29 +33,26 @@ LOOPS = {
 """,
     "total": """
     for shard in range(start, stop):
-        @sum{k} = {identity}
-        for i in range(uint64(shard * SHARD), uint64(min((shard + 1) * SHARD, size))):
+        low, high = shard * SHARD, min((shard + 1) * SHARD, size)
+        for i in range(uint64(low), uint64(high)):
             RULE
-            @sum{k} = {joined}
-        @out{k}[shard] = sum{k}
+            @tile{k}[i - uint64(low)] = {value}
+        @out{k}[shard] = fold_{how}(tile{k}, 0, high - low, {identity})
 """,
     # A shard writes the segments that start in it. Its first entries may end an earlier one: they go to `spill`.
     "reduce": """
     for shard in range(start, stop):
         low, high = shard * SHARD, min((shard + 1) * SHARD, size)
-        earlier = int64(node[low - 1]) if low else -1
-        last = int64(node[high - 1]) if high < size else first.size - 2
-        for segment in range(earlier, last + 1):
-            end = min(int64(first[uint64(segment + 1)]), high)
-            @sum{k} = {identity}
-            for i in range(uint64(low), uint64(end)):
-                RULE
-                @sum{k} = {joined}
-            low = end
-            if segment == earlier:
-                @spill{k}[shard] = sum{k}
-            else:
-                @out{k}[uint64(segment)] = sum{k}
+        for i in range(uint64(low), uint64(high)):
+            RULE
+            @tile{k}[i - uint64(low)] = {value}
+        segment = int64(node[low - 1]) + 1 if low else 0
+        end = min(int64(first[segment]), high) - low
+        @spill{k}[shard] = fold_{how}(tile{k}, 0, end, {identity})
+        for j in range(uint64(segment), uint64(node[high - 1] + 1 if high < size else first.size - 1)):
+            begin, end = end, min(int64(first[j + uint64(1)]), high) - low
+            PREFETCH
+            @out{k}[j] = fold_{how}(tile{k}, begin, end, {identity})
 """,
     "scan": """
     for shard in range(start, stop):
@@ -62,12 +60,12 @@ LOOPS = {
         @sum{k} = {identity}
         for i in range(uint64(shard * SHARD), uint64(min((shard + 1) * SHARD, size))):
             RULE
-            @sum{k} = ({joined}) if node[i] == segment else {value}
+            @sum{k} = {value} + select(node[i] == segment, sum{k}, {identity})
             segment = int64(node[i])
             @out{k}[i] = sum{k}
 """,
 }
-JOINS = {"sum": "add", "min": "minimum", "max": "maximum"}
+WORKSPACES = {"map": ("out",), "total": ("tile", "out"), "reduce": ("tile", "out", "spill"), "scan": ("out",)}
 
 
 def _type_name(dtype: np.dtype) -> str:
@@ -92,17 +90,11 @@ PYTHON = Dialect(
 )
 
 
-@numba.extending.intrinsic
-def _select(context: Any, test: Any, then: Any, otherwise: Any) -> Any:
-    """A choice with no branch, which types faster than `if` and vectorises."""
-    return then(numba.boolean, then, then), lambda context, builder, signature, values: builder.select(*values)
-
-
 _GLOBALS = {
     name: getattr(numba, name) for name in ("boolean", "int8", "int32", "int64", "uint64", "float32", "float64")
 }
 _GLOBALS |= {"exp": math.exp, "log": math.log, "sqrt": math.sqrt, "inf": math.inf, "nan": math.nan}
-_GLOBALS |= {"select": _select, "SHARD": SHARD, "__name__": __name__}
+_GLOBALS |= FOLDS | {"select": select, "prefetch": prefetch, "SHARD": SHARD, "__name__": __name__}
 
 
 class Sweep(NamedTuple):
@@ -116,13 +108,15 @@ def _vector(dtype: Any, readonly: bool = True) -> Any:
     return numba.types.Array(numba.from_dtype(dtype), 1, "C", readonly=readonly)
 
 
-def _fill(loop: str, listing: Listing, hows: tuple[str, ...]) -> str:
+def _fill(loop: str, listing: Listing, hows: tuple[str, ...], streams: list[str]) -> str:
+    # Folding reads no memory, so that is the time to fetch the next shard.
+    loop = loop.replace("PREFETCH", "; ".join(f"prefetch({name}, high + begin)" for name in streams))
     results = [
         {
             "k": k,
             "value": result.name,
             "identity": PYTHON.constant(identity(how, result.dtype), result.dtype),
-            "joined": f"{_type_name(result.dtype)}({PYTHON.forms[JOINS[how]].format(f'sum{k}', result.name)})",
+            "how": how,
         }
         for k, (result, how) in enumerate(zip(listing.results, hows, strict=True))
     ]
@@ -144,11 +138,16 @@ def _compile(kind: str, rule: Rule, how: How, kinds: tuple[Any, ...], layout_dty
         parameters[f"a{k}"] = _vector(dtype) if access in ("each", "gather") else numba.from_dtype(dtype)
         if access == "gather":
             parameters[f"index{k}"] = _vector(index)
-    for name in ("out", "spill") if kind == "reduce" else ("out",):
+    for name in WORKSPACES[kind]:
         parameters |= {f"{name}{k}": _vector(dtype, readonly=False) for k, dtype in enumerate(dtypes)}
 
+    streams = [
+        f"{'index' if access == 'gather' else 'a'}{k}"
+        for k, (access, *_) in enumerate(operands)
+        if access in ("each", "gather")
+    ]
     # The name carries a hash of the source, so that Numba's cache cannot serve an edited rule.
-    source = f"({', '.join(parameters)}):{_fill(LOOPS[kind], listing, hows)}"
+    source = f"({', '.join(parameters)}):{_fill(LOOPS[kind], listing, hows, streams)}"
     name = f"{kind}_{hashlib.sha256(f'{source}{parameters}'.encode()).hexdigest()[:20]}"
     scope = dict(_GLOBALS)
     exec(compile(f"def {name}{source}", __file__, "exec"), scope)
@@ -173,7 +172,12 @@ def _sweep(kind: str, rule: Rule, how: How, layout: Layout | None, operands: tup
         length = layout.first.size - 1 if kind == "reduce" else size
     results = [np.empty(length, dtype) for dtype in sweep.dtypes]
     spills = [np.empty(shards, dtype) for dtype in sweep.dtypes] if kind == "reduce" else []
-    spread(sweep.run, shards, SHARDS_A_THREAD, size, *arguments, *results, *spills)
+
+    def run(start: int, stop: int) -> None:
+        tiles = [np.empty(SHARD + OVERREAD, dtype) for dtype in sweep.dtypes] if "tile" in WORKSPACES[kind] else []
+        sweep.run(start, stop, size, *arguments, *tiles, *results, *spills)
+
+    spread(run, shards, SHARDS_A_THREAD)
 
     if shards > 1:
         with np.errstate(all="ignore"):

@@ -28,14 +28,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def spread(kernel: Callable[..., Any], count: int, least: int, *arguments: Any) -> None:
-    """Calls kernel(start, stop, *arguments) on runs that cover range(count), each at least `least` long."""
+def spread(kernel: Callable[[int, int], Any], count: int, least: int) -> None:
+    """Calls kernel(start, stop) on runs that cover range(count), each at least `least` long."""
     if count < 2 * least or (threads := thread_count()) == 1:
-        kernel(0, count, *arguments)
+        kernel(0, count)
         return
     parts = min(threads, count // least)
     cuts = [count * part // parts for part in range(parts + 1)]
-    others = [_pool(threads - 1).submit(kernel, cuts[part], cuts[part + 1], *arguments) for part in range(1, parts)]
-    kernel(0, cuts[1], *arguments)
+    others = [_pool(threads - 1).submit(kernel, cuts[part], cuts[part + 1]) for part in range(1, parts)]
+    kernel(0, cuts[1])
     for other in others:
         other.result()

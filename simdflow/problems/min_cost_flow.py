@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, is_traced, library, lossless, namespace, to_host
+from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
 from simdflow.errors import InputError
 from simdflow.problems.inputs import Between, align, as_numbers, positions
 from simdflow.problems.size import too_large
@@ -103,7 +103,7 @@ class MinCostFlow:
         """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
         self._check_shapes()
         if not is_traced(*self._arrays()):
-            with lossless(*self._arrays()):
+            with working_on(*self._arrays()):
                 self._check_values()
 
     def _check_shapes(self) -> None:

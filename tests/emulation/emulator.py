@@ -40,7 +40,7 @@ def _library(source, mode=ctypes.RTLD_LOCAL):
 class Kernel:
     def __init__(self, source, name):
         _library((HERE / "scheduler.cpp").read_text(), ctypes.RTLD_GLOBAL)
-        names = re.findall(r'extern "C" __global__ void __launch_bounds__\(BLOCK\)\s+(\w+)', source)
+        names = re.findall(r"^KERNEL (\w+)", source, re.MULTILINE)
         exports = "".join(f"\n#if {'SCAN' if one == 'finish_scan' else 1}\nEXPORT({one})\n#endif\n" for one in names)
         library = _library((HERE / "shim.h").read_text() + source + exports)
         text = ctypes.create_string_buffer(1024)

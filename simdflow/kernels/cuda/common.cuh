@@ -11,6 +11,9 @@ constexpr int WARP = 32;
 constexpr int BLOCK = 256;
 constexpr unsigned ALL_LANES = 0xffffffffu;
 
+// Asking for only two resident blocks keeps ptxas from spilling registers to fit more.
+#define KERNEL extern "C" __global__ void __launch_bounds__(BLOCK, 2)
+
 __device__ __forceinline__ double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
 
 template <class T> __device__ __forceinline__ T join_sum(T a, T b) { return a + b; }

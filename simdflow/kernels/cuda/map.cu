@@ -1,5 +1,5 @@
 // The rule at each position. Neighbouring threads take neighbouring entries, so reads and writes coalesce.
 
-extern "C" __global__ void __launch_bounds__(BLOCK) map(Index size, OPERANDS RESULTS(OUTPUT)) {
+KERNEL map(Index size, OPERANDS RESULTS(OUTPUT)) {
   for (Index i = thread_index(); i < size; i += thread_count()) STORE(OUTPUT, i, rule(i, OPERAND_NAMES))
 }

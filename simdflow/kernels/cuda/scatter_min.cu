@@ -17,8 +17,7 @@ __device__ __forceinline__ void lower(double* target, double value) {
   else atomicMax(reinterpret_cast<unsigned long long*>(target), static_cast<unsigned long long>(bits));
 }
 
-extern "C" __global__ void __launch_bounds__(BLOCK)
-scatter_min(Index size, const Id* __restrict__ index, const Value* __restrict__ values, Value* target) {
+KERNEL scatter_min(Index size, const Id* __restrict__ index, const Value* __restrict__ values, Value* target) {
   for (Index i = thread_index(); i < size; i += thread_count()) {
     const Value value = values[i];
     Value* slot = target + index[i];

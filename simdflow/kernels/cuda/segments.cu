@@ -10,7 +10,7 @@ constexpr int RUN = 8 * WARP;
 #define LAYOUT Index size, Index nodes, const Id* __restrict__ first, const Id* __restrict__ node
 
 // Scans each run as if it stood alone. Its partial result is the scan's value at its last end.
-extern "C" __global__ void __launch_bounds__(BLOCK) scan_runs(LAYOUT, OPERANDS RESULTS(OUTPUT) RESULTS(PARTIAL)) {
+KERNEL scan_runs(LAYOUT, OPERANDS RESULTS(OUTPUT) RESULTS(PARTIAL)) {
   const int lane = threadIdx.x % WARP;
   const Index run = thread_index() / WARP, stop = join_min<Index>((run + 1) * RUN, size);
   Values carried = nothing();
@@ -36,7 +36,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK) scan_runs(LAYOUT, OPERANDS R
 
 // The warp of the run in which a long segment starts scans that segment's partial results, in place.
 // A reduction then has all that its last run lacked. It also fills in the empty segments.
-extern "C" __global__ void __launch_bounds__(BLOCK) join_runs(LAYOUT RESULTS(OUTPUT) RESULTS(PARTIAL)) {
+KERNEL join_runs(LAYOUT RESULTS(OUTPUT) RESULTS(PARTIAL)) {
   if (!SCAN)
     for (Index owner = thread_index(); owner < nodes; owner += thread_count())
       if (first[owner] == first[owner + 1]) STORE(OUTPUT, owner, nothing())
@@ -65,7 +65,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK) join_runs(LAYOUT RESULTS(OUT
 
 #if SCAN
 // Adds what came before to the ends whose segment began in an earlier run.
-extern "C" __global__ void __launch_bounds__(BLOCK) finish_scan(LAYOUT RESULTS(OUTPUT) RESULTS(PARTIAL)) {
+KERNEL finish_scan(LAYOUT RESULTS(OUTPUT) RESULTS(PARTIAL)) {
   const Index run = thread_index() / WARP, start = run * RUN;
   if (run == 0 || start >= size) return;
   const Index stop = join_min<Index>(first[node[start - 1] + 1], start + RUN);

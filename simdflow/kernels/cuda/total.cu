@@ -11,14 +11,14 @@ __device__ __forceinline__ Values block_total(Values values) {
   return warp == 0 ? warp_scan(lane < BLOCK / WARP ? by_warp[lane] : nothing(), 0) : values;
 }
 
-extern "C" __global__ void __launch_bounds__(BLOCK) total_blocks(Index size, OPERANDS RESULTS(OUTPUT)) {
+KERNEL total_blocks(Index size, OPERANDS RESULTS(OUTPUT)) {
   Values sum = nothing();
   for (Index i = thread_index(); i < size; i += thread_count()) sum = joined(sum, rule(i, OPERAND_NAMES));
   sum = block_total(sum);
   if (threadIdx.x == WARP - 1) STORE(OUTPUT, blockIdx.x, sum)
 }
 
-extern "C" __global__ void __launch_bounds__(BLOCK) total_finish(Index size RESULTS(PARTIAL) RESULTS(OUTPUT)) {
+KERNEL total_finish(Index size RESULTS(PARTIAL) RESULTS(OUTPUT)) {
   Values sum = nothing(), next;
   for (Index i = threadIdx.x; i < size; i += BLOCK) {
     LOAD(PARTIAL, i, next)

@@ -238,6 +238,7 @@ def _first_penalty(work: Work, idle_flow: Array, share: Array) -> Array:
     bound = maximum(typical_size(ops, network.lower), typical_size(ops, network.upper))
     cost, curvature = typical_size(ops, network.cost), typical_size(ops, network.quadratic)
     amount = where(amount > 0, amount, where(curvature > 0, np.inf, where(bound > 0, bound, 1)))
+    cost = where((curvature > 0) & (cost > 1e12 * curvature * amount), 0, cost)  # the only costs stand for infinity
     penalty = 0.05 * cost / amount + 0.1 * curvature
     return where((penalty > 0) & (penalty < np.inf), penalty, 1)
 

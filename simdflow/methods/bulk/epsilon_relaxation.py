@@ -113,7 +113,7 @@ def _prepare(work: Work, state: State, repeat: Repeat) -> State:
     on_cycle = descent.cycles(work, length, paths) & ~settled
     found = on_cycle.any()
     room = ops.total(_room_if, on_cycle, state.flow, state.limit, far(cost), how="min")
-    most_room = FAR // 2 if is_integer(cost) else float(np.finfo(cost.dtype).max)
+    most_room = _nearly_far(cost)
     unbounded = found & (room > most_room)
 
     prices = (At(paths.label, layout.node), At(paths.label, layout.other))
@@ -138,7 +138,7 @@ def _raise(work: Work, state: State, repeat: Repeat) -> State:
     reduced = ops.map(
         _reduced, _padded_cost(work, state), At(state.prices, layout.node), At(state.prices, layout.other)
     )
-    steps = minimum(maximum(reduced // state.epsilon + 1, 0), FAR // 2)
+    steps = clip(reduced // state.epsilon + 1, 0, _nearly_far(reduced))
     length = ops.map(_if_room, state.flow, state.limit, work.scalar(0), steps, unreached)
     paths, _ = descent.descend(work, length, where(surplus < 0, work.scalar(0), unreached), state.paths, repeat)
 
@@ -184,6 +184,11 @@ def _push(work: Work, state: State, repeat: Repeat) -> State:
 
 def _scale(work: Work) -> int:
     return work.network.supply.shape[0] + 1 if is_integer(work.network.cost) else 1
+
+
+def _nearly_far(values: Array) -> Any:
+    """The largest finite amount or length."""
+    return FAR // 2 if is_integer(values) else float(np.finfo(values.dtype).max)
 
 
 def _divided(value: Any, divisor: int) -> Array:

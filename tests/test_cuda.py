@@ -1,0 +1,250 @@
+"""The CUDA path, by every means that runs with no GPU. Nothing here may skip on Linux."""
+
+import ast
+import contextlib
+import re
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import cases
+import numpy as np
+import pytest
+from devices import host, moved, on, selected
+from emulation import standin
+from forms import is_bulk, title
+from test_primitives import every_operation
+
+import simdflow as sf
+from simdflow.kernels import At, cuda_source, cupy_backend
+from simdflow.kernels.cupy_backend import Buffer
+from simdflow.kernels.rules import same
+
+ARCHITECTURES = (75, 80, 90, 100, 120)
+BULK = [form for form in sf.methods.TABLE if is_bulk(form)]
+needs_cupy = pytest.mark.skipif(sys.platform == "darwin", reason="CuPy has no macOS build")
+
+
+@pytest.fixture(scope="module")
+def sources():
+    """Every source that the methods, the checker and the primitives print, in every dtype."""
+    standin.state.sources.clear()
+    with on("stand-in") as ops:
+        for status in ("optimal", "infeasible", "unbounded"):
+            case = next(case for case in map(cases.whole, range(99)) if case.status == status and case.problem.num_arcs)
+            for problem in (
+                case.problem,
+                *(cases.in_units(case, 0.1, 0.37, dtype).problem for dtype in (np.float32, np.float64)),
+            ):
+                for form in BULK:
+                    solution = sf.solve(moved(ops, problem), method=form.settings, strict=False)
+                    assert sf.certify(solution.problem, solution)
+        layout = ops.layout(ops._array([0, 1], np.int32), ops._array([1, 0], np.int32), 2)
+        wide = type(layout)(*(array.astype(np.int64) for array in layout))
+        for dtype in (np.float32, np.float64, np.int64):
+            values = ops._array(np.ones(4), dtype)
+            for ends in (layout, wide):
+                for primitive in (ops.segment_sum, ops.segment_scan, ops.best_two, ops.segment_copy):
+                    primitive(ends, values)
+                ops.scatter_min(values, ends.node, values)
+            if dtype != np.int64:
+                ops.log_sum_exp(layout, values)
+                ops.map(every_operation, values, At(values, layout.node), layout.sign, values[0], 0.7)
+    return sorted(standin.state.sources)
+
+
+def rules_in_the_package():
+    """The first argument of every sweep, outside the serial methods."""
+    for path in Path(sf.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            is_sweep = isinstance(node, ast.Call) and re.fullmatch(
+                r"(\w+\.)?(ops|self)\.(map|total|reduce|scan)", ast.unparse(node.func)
+            )
+            if is_sweep and ast.unparse(node.args[0]) != "rule":
+                yield node.func.attr, ast.unparse(node.args[0])
+
+
+def compile_with_nvrtc(source, architecture):
+    from cupy_backends.cuda.libs import nvrtc
+
+    program = nvrtc.createProgram(source, "kernel.cu", [], [])
+    try:
+        with contextlib.suppress(RuntimeError):  # the log says more
+            nvrtc.compileProgram(
+                program,
+                [*cuda_source.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v", "--no-cache"],
+            )
+        return nvrtc.getProgramLog(program)
+    finally:
+        nvrtc.destroyProgram(program)
+
+
+def spills(log):
+    counts = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log)
+    assert counts and "error" not in log, log
+    return sum(int(count) for pair in counts for count in pair)
+
+
+@needs_cupy
+def test_nvrtc_compiles_every_kernel_with_every_rule_and_spills_nothing(sources):
+    printed = {
+        match.groups() for source in sources if (match := re.search(r"// (map|total|reduce|scan) of (\w+)", source))
+    }
+    wanted = set(rules_in_the_package())
+    assert len(wanted) > 40 and wanted - printed == set()
+    jobs = [(source, architecture) for source in sources for architecture in ARCHITECTURES]
+    with ThreadPoolExecutor(2) as pool:
+        logs = list(pool.map(lambda job: compile_with_nvrtc(*job), jobs))
+    assert [job for job, log in zip(jobs, logs, strict=True) if spills(log)] == []
+
+
+@needs_cupy
+def test_the_spill_check_can_fail():
+    source = """extern "C" __global__ void __launch_bounds__(1024, 2) crowded(volatile double* data) {
+        double held[64];
+        _Pragma("unroll") for (int k = 0; k < 64; ++k) held[k] = data[k];
+        _Pragma("unroll") for (int k = 0; k < 64; ++k) data[63 - k] = held[k];
+    }"""
+    assert spills(compile_with_nvrtc(source, 90)) > 0
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "complaint"),
+    [
+        ("  __syncthreads();\n", "", None),
+        ("  __syncthreads();\n", "  if (warp > 0) __syncthreads();\n", "diverged"),
+        ("  values = warp_scan(values, 0);", "  if (lane < 16) values = warp_scan(values, 0);", "diverged"),
+        ("i < size; i += thread_count()) sum", "i <= size; i += thread_count()) sum", None),
+        ("STORE(OUTPUT, blockIdx.x, sum)", "STORE(OUTPUT, blockIdx.x + 1, sum)", "wrote outside"),
+        ("total_blocks(Index size", "total_blocks(int size", "takes"),
+    ],
+    ids=["missing barrier", "divergent barrier", "half a warp", "stray read", "stray write", "wrong type"],
+)
+def test_the_shim_catches_a_planted_fault(old, new, complaint, monkeypatch):
+    values = np.random.default_rng(0).integers(1, 10**6, 9000)
+    with on("stand-in") as ops:
+        assert host(ops.total(same, ops._array(values))) == values.sum()
+        monkeypatch.setattr(standin.state, "edit", lambda source: source.replace(old, new))
+        if complaint is None:
+            assert host(ops.total(same, ops._array(values))) != values.sum()
+        else:
+            with pytest.raises((RuntimeError, TypeError), match=complaint):
+                ops.total(same, ops._array(values))
+
+
+@pytest.mark.parametrize("unit", [1, 0.1])
+@pytest.mark.parametrize("form", BULK, ids=title)
+def test_a_block_costs_one_read_and_no_upload(form, unit):
+    problem, counts = sf.generate.netgen(12, seed=1), []
+    with selected("stand-in") as ops:
+        there = moved(ops, problem.replace(cost=problem.cost * unit))
+        solution = sf.solve(
+            there,
+            method=form.settings,
+            progress=lambda row: counts.append((standin.state.reads, standin.state.uploads)),
+        )
+    blocks = np.diff(counts[:-1], axis=0).tolist()  # the last row comes after the final check
+    assert len(blocks) >= 4 and blocks == [[1, 0]] * len(blocks)
+    assert solution.method == form.name
+
+
+def test_no_vector_leaves_the_device(monkeypatch):
+    sizes, get = [], standin.ndarray.get
+    monkeypatch.setattr(standin.ndarray, "get", lambda self: sizes.append(self.size) or get(self))
+    problem = sf.generate.netgen(12, seed=1)
+    with selected("stand-in") as ops:
+        for variant in (problem, problem.replace(upper=1), problem.replace(quadratic=9.0)):
+            assert sf.solve(moved(ops, variant), strict=False).status == sf.solve(variant, strict=False).status
+    assert set(sizes) == {4}
+
+
+def test_a_solve_runs_on_the_device_of_its_arrays():
+    problem = sf.generate.netgen(6, seed=1)
+    with selected("stand-in") as ops:
+        with standin.cuda.Device(1):
+            there = moved(ops, problem)
+        assert sf.solve(there).flow.device.id == 1 and standin.state.device == 0
+        with pytest.raises(sf.InputError, match="CUDA devices 0 and 1"):
+            there.replace(cost=ops._array(problem.cost))
+
+
+def test_the_launcher_checks_type_length_contiguity_and_device():
+    with on("stand-in") as ops:
+        values, index = ops._array(np.ones(4)), ops._array(np.arange(4))
+        with standin.cuda.Device(1):
+            elsewhere = ops._array(np.ones(4))
+        module = ops._scatter_module(index.dtype, values.dtype)
+        for error, message, call in (
+            (TypeError, "neither a CuPy array", lambda: ops.map(same, np.ones(4))),
+            (TypeError, "nor a typed number", lambda: module.launch("scatter_min", 1, 4)),
+            (TypeError, "is float32, not float64", lambda: ops.scatter_min(values, index, values.astype(np.float32))),
+            (TypeError, "not int16", lambda: ops.map(same, values.astype(np.int16))),
+            (ValueError, "not 4 entries", lambda: ops.scatter_min(values, index, values[:3])),
+            (ValueError, "not 5 entries", lambda: module.launch("scatter_min", 1, Buffer(values, values.dtype, 5))),
+            (ValueError, "not contiguous", lambda: ops.map(same, values[::2])),
+            (ValueError, "on device 1, not 0", lambda: ops.map(same, elsewhere)),
+        ):
+            with pytest.raises(error, match=message):
+                call()
+
+
+def test_the_stand_in_refuses_what_cupy_refuses():
+    values = standin.asarray([1.0, 2.0])
+    for call in (
+        lambda: np.asarray(values),
+        lambda: values + np.ones(2),
+        lambda: np.minimum.reduceat(values, [0]),
+        lambda: values.max(initial=0),
+        lambda: standin.where(True, values, 0),
+        lambda: standin.stack([values[0], 1.0]),
+        lambda: standin.errstate,
+    ):
+        with pytest.raises((TypeError, AttributeError)):
+            call()
+
+
+@needs_cupy
+def test_cupy_has_all_that_the_stand_in_offers():
+    import cupy
+
+    assert [
+        name for name in (*standin.ELEMENTWISE, *standin.FUNCTIONS, *standin.CREATORS) if not hasattr(cupy, name)
+    ] == []
+    assert [name for name in (*standin.METHODS, *standin.READS) if not hasattr(cupy.ndarray, name)] == []
+    for part in ("runtime", "nvrtc"):
+        assert all(hasattr(getattr(cupy.cuda, part), name) for name in vars(getattr(standin.cuda, part)))
+    assert cupy.RawModule(code="", options=cuda_source.OPTIONS).options == cuda_source.OPTIONS
+
+
+def test_a_missing_package_is_told_from_a_missing_driver(monkeypatch):
+    def failing(status):
+        def call():
+            raise type("CUDARuntimeError", (RuntimeError,), {"status": status})(f"error {status}")
+
+        return call
+
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(sf.InputError, match="CuPy is not installed; install simdflow's 'cuda12' or 'cuda13' extra"):
+        cupy_backend.load()
+    monkeypatch.setitem(sys.modules, "cupy", standin)
+    for part, name, broken, message in (
+        (standin.cuda.nvrtc, "getVersion", failing(None), "NVRTC, is missing"),
+        (standin.cuda.runtime, "getDeviceCount", failing(35), "update the driver"),
+        (standin.cuda.runtime, "getDeviceCount", failing(100), "finds no GPU"),
+        (standin.cuda.runtime, "driverGetVersion", lambda: 0, "there is no NVIDIA driver"),
+    ):
+        monkeypatch.setattr(part, name, broken)
+        with pytest.raises(sf.InputError, match=message):
+            cupy_backend.load()
+
+
+@needs_cupy
+def test_real_cupy_solves_or_says_what_is_missing():
+    import cupy
+
+    problem = sf.generate.netgen(6, seed=1)
+    if cupy.is_available():
+        assert sf.solve(problem, backend="cupy").objective == sf.solve(problem).objective
+    else:
+        with pytest.raises(sf.InputError, match="CuPy is installed, but"):
+            sf.solve(problem, backend="cupy")
