@@ -94,7 +94,7 @@ def step_times(ops):
             driver.Setup(ops, precision_of(problem, ops, None), method, None),
             as_network(ops, problem, float),
         )
-        data, run = driver.begin(setup, network, network, Hint())
+        data, run = driver.begin(setup, network, network, ops.layout(*network[:2], problem.num_nodes), Hint())
 
         def block(data, state, setup=setup, phase=phase):
             return setup.method.phases()[phase](driver._work(setup, data), state, functools.partial(ops.loop, STEPS))

@@ -63,7 +63,8 @@ def _solve(
     ops, top = setup.ops, max(network.supply.shape[0] - 1, 0)
     network = network._replace(tail=network.tail.clip(0, top), head=network.head.clip(0, top))
     hint = chain.hint_for(ops, network, start)
-    answer, layout, steps, history = driver.drive_traced(setup, network, hint, limit, invalid | (total != 0))
+    layout = ops.layout(network.tail, network.head, network.supply.shape[0])
+    answer, steps, history = driver.drive_traced(setup, network, layout, hint, limit, invalid | (total != 0))
     verdict = judge(ops, setup.precision, network, layout, answer)
 
     overflow = ~jnp.isfinite(verdict.objective) | ~jnp.isfinite(answer.prices).all()

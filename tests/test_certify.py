@@ -59,6 +59,7 @@ def test_one_unit_in_a_trillion_is_noticed():
     prices = sf.solve(problem).prices
     assert sf.certify(problem, SimpleNamespace(flow=[10**12, 0], prices=prices + 0.5))
     assert not sf.certify(problem, SimpleNamespace(flow=[10**12 - 1, 1], prices=prices + 0.5))
+    assert not sf.certify(problem, SimpleNamespace(flow=[10**12, 0], prices=prices - [0.25, 0]))
     assert not sf.certify(problem, SimpleNamespace(flow=[10**12 - 1, 0], prices=prices))
     assert sf.certify(problem, SimpleNamespace(flow=[10**12 - 1, 1], prices=prices), tol=1e-8)
 

@@ -32,6 +32,14 @@ def test_case(form, backend, case):
         assert solution.objective == pytest.approx(expect["objective"], rel=expect["rtol"] if form.exact else 1e-7)
 
 
+@pytest.mark.parametrize("backend", ["numba", "numpy"])
+def test_curved_arcs_beside_stand_ins_and_no_other_cost(backend):
+    data = {"upper": [10, 1e30, 1e30], "quadratic": [4.5, 0, 0], "backend": backend}
+    assert sf.min_cost_flow([1, 3, 1], [2, 0, 3], [0, 1e30, 1e30], [0, 8, -8, 0], **data).objective == pytest.approx(
+        288
+    )
+
+
 def test_a_crumb_of_rounding_is_not_sent_over_a_forbidden_arc():
     solution = sf.min_cost_flow([0, 1, 3, 0], [2, 2, 4, 4], [1.0, 2.0, 3.0, 1e30], [0.1, 0.2, -0.3, 0.7, -0.7])
     assert solution.objective == pytest.approx(2.6, rel=1e-14)

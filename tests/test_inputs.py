@@ -161,6 +161,9 @@ def test_a_problem_keeps_the_callers_arrays_and_cannot_change():
     assert sf.solve(problem.replace(upper=9)).objective == 12
     with pytest.raises(AttributeError):
         problem.cost = 1
+    problem.head[0] = 99
+    with pytest.raises(sf.InputError, match="out of range"):
+        sf.solve(problem)
 
 
 @pytest.mark.parametrize(

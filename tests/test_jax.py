@@ -192,6 +192,14 @@ def test_an_eager_call_keeps_its_inputs_precision_and_is_exact_on_integers():
     assert pickle.loads(pickle.dumps(narrow)).status == "optimal"
 
 
+def test_host_numbers_too_wide_for_the_trace_and_a_tracer_in_a_list():
+    def objective(cost, lower):
+        upper = np.array([2, 2**40, 2**63 - 1])
+        return sf.min_cost_flow([0, 0, 0], [1, 1, 1], [1.0, cost, 5.0], [3, -3], lower=lower, upper=upper).objective
+
+    assert jax.jit(jax.value_and_grad(objective))(3.0, jnp.zeros(3, int)) == (5, 1)
+
+
 def test_concrete_arrays_and_a_traced_start_inside_jit():
     data = as_jax(DATA)
     assert jax.jit(lambda: sf.min_cost_flow(**data).objective)() == OPTIMUM

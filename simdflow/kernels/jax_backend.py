@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -24,6 +23,13 @@ except ImportError as error:
 TOTALS: dict[str, Any] = {"sum": jnp.sum, "min": jnp.min, "max": jnp.max}
 SCATTERS = {"sum": jax.ops.segment_sum, "min": jax.ops.segment_min, "max": jax.ops.segment_max}
 
+
+def _forgive_compiling(event: str, seconds: float, **details: Any) -> None:
+    if event.endswith(("/backend_compile_duration", "/jaxpr_to_mlir_module_duration")):
+        clock.forgive(seconds)
+
+
+jax.monitoring.register_event_duration_secs_listener(_forgive_compiling)
 jax.tree_util.register_dataclass(Solution)
 jax.tree_util.register_dataclass(Status)
 
@@ -127,10 +133,10 @@ class JaxBackend(Backend):
         jitted = jax.jit(counted, static_argnums=range(static))
 
         def call(*arguments: Any) -> Any:
-            before, began = len(traces), time.perf_counter()
+            before, began = len(traces), clock.now()
             result = jitted(*arguments)
             if len(traces) > before:
-                clock.forgive(time.perf_counter() - began)
+                clock.forgive(clock.now() - began)
             return result
 
         return call
@@ -154,7 +160,7 @@ class JaxBackend(Backend):
         return jnp.asarray(value if library(value) == "jax" else np.asarray(to_host(value), dtype), dtype)
 
     def _delivered(self, solution: Solution, arrays: Sequence[Array]) -> Solution:
-        """JAX arrays throughout. For a caller in 32 bits they are that narrow, unless that would spoil an exact value."""
+        """JAX arrays throughout: 32 bits wide for such a caller, unless that would spoil an exact value."""
         wide = _is_wide(arrays)
 
         def delivered(value: Any) -> Array:

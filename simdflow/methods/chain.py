@@ -43,7 +43,7 @@ def run(ops: Backend, form: Form, checker: Any, start: Start, vertex: bool, watc
     on_integers = exact and _fits_scaling(network)
     numbers = network.with_numbers(lambda array: saturate(array, FAR)) if on_integers else checker.floats
     setup = Setup(ops, checker.precision, method, checker.judge)
-    answer = drive(setup, numbers, checker.floats, hint_for(ops, numbers, start), watch)
+    answer = drive(setup, numbers, checker.floats, checker.layout, hint_for(ops, numbers, start), watch)
     verdict = checker.exactly(answer) if on_integers else checker.to_tolerance(answer)
     status = int(verdict.status)
     promises_more = form.exact and not on_integers

@@ -53,11 +53,10 @@ class Run(NamedTuple):
     """The next phase, or -1 to stop; then the objective, the bound and the residual."""
 
 
-def begin(setup: Setup, network: Network, given: Network, hint: Hint) -> tuple[Data, Run]:
+def begin(setup: Setup, network: Network, given: Network, given_layout: Layout, hint: Hint) -> tuple[Data, Run]:
     ops, xp = setup.ops, setup.ops.xp
     network = without_ranges(network if is_integer(network.cost) else balanced(ops, network, setup.precision))
-    layout = ops.layout(network.tail, network.head, network.supply.shape[0])
-    given_layout = layout if given.most is None else ops.layout(given.tail, given.head, given.supply.shape[0])
+    layout = given_layout if given.most is None else ops.layout(network.tail, network.head, network.supply.shape[0])
     data = Data(network, layout, given, given_layout)
     state = setup.method.start(_work(setup, data), hint)
     zero, unknown = xp.zeros((), np.int32), xp.full((), np.inf, given.cost.dtype)
@@ -92,10 +91,10 @@ def conclude(setup: Setup, data: Data, run: Run) -> Answer:
     return with_ranges(data.given, answer._replace(nodes=answer.nodes | _is_lopsided(setup, data.network)))
 
 
-def drive(setup: Setup, network: Network, given: Network, hint: Hint, watch: Watch) -> Answer:
+def drive(setup: Setup, network: Network, given: Network, layout: Layout, hint: Hint, watch: Watch) -> Answer:
     """Runs the method on `network`, which is `given` or its integer twin, reading one record for each block."""
     ops = setup.ops
-    data, run = ops._compiled(begin, 1)(setup, network, given, hint)
+    data, run = ops._compiled(begin, 1)(setup, network, given, layout, hint)
     longest, between_looks = ops._steps_at_once(data.layout)
     block = min(setup.method.block, longest)
 
@@ -117,14 +116,14 @@ def drive(setup: Setup, network: Network, given: Network, hint: Hint, watch: Wat
 
 
 def drive_traced(
-    setup: Setup, network: Network, hint: Hint, limit: int, skip: Array
-) -> tuple[Answer, Layout, Array, Array]:
-    """The same blocks in a loop on the device. Returns the answer, its layout, the steps taken and the history.
+    setup: Setup, network: Network, layout: Layout, hint: Hint, limit: int, skip: Array
+) -> tuple[Answer, Array, Array]:
+    """The same blocks in a loop on the device. Returns the answer, the steps taken and the history.
 
     The history has a fixed length: NaN where the solve was shorter, and the last block in its last row.
     """
     ops, xp, block = setup.ops, setup.ops.xp, setup.method.block
-    data, run = begin(setup, network, network, hint)
+    data, run = begin(setup, network, network, layout, hint)
     rows = xp.arange(HISTORY_ROWS)[:, None]
 
     def goes_on(carried: tuple[Run, Array]) -> Array:
@@ -137,7 +136,7 @@ def drive_traced(
         return run, where(rows == xp.minimum(before.steps // block, HISTORY_ROWS - 1), row[None], history)
 
     run, history = ops._while(goes_on, one_block, (run, xp.full((HISTORY_ROWS, 4), np.nan, run.record.dtype)))
-    return conclude(setup, data, run), data.given_layout, run.steps, history
+    return conclude(setup, data, run), run.steps, history
 
 
 def _run_phase(phase: Phase, work: Work, repeat: Repeat, state: Any) -> Any:

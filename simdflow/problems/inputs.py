@@ -52,8 +52,8 @@ def as_numbers(name: str, value: Any, place: str, bound: bool = False) -> Array:
 
 
 def _as_host_array(name: str, value: Any, place: str, bound: bool) -> Array:
-    if isinstance(value, list | tuple) and value and library(value[0], value[-1]) != "numpy":
-        return namespace(value[0], value[-1]).asarray(value)
+    if isinstance(value, list | tuple) and library(*value) != "numpy":
+        return namespace(*value).asarray(value)
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name}: {place} {np.ma.getmaskarray(value).argmax()} is masked")
     try:

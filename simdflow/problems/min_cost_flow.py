@@ -123,11 +123,11 @@ class MinCostFlow:
                     raise InputError(f"{name}: its length is {np.shape(value)[0]}, but there are {count} {place}")
 
     def _rules(self) -> Iterator[Rule]:
-        xp = namespace(*self._arrays())
-        arrays: list[Array] = [value if type(value) in (int, float) else xp.asarray(value) for value in self._arrays()]
-        tail, head, cost, lower, upper, quadratic, gain, low, high = arrays
+        tail, head, cost, lower, upper, quadratic, gain, low, high = self._arrays()
         nodes = self.num_nodes
-        for name, ids in (("tail", xp.asarray(tail)), ("head", xp.asarray(head))):
+        for name, given in (("tail", tail), ("head", head)):
+            xp = namespace(given)
+            ids = xp.asarray(given)
             if not is_integer(ids):
                 yield Rule(ids != ids, "arc", f"{name} contains NaN")
                 yield Rule(xp.floor(ids) != ids, "arc", f"{name}: node id {{}} is not a whole number", (ids,))
@@ -162,9 +162,10 @@ class MinCostFlow:
 
 
 def _exceeds(a: Array, b: Array) -> Array:
-    # JAX would wrap a large Python integer to the width of the array beside it.
-    if library(a, b) == "jax":
-        a, b = (float(value) if type(value) is int and abs(value) > 127 else value for value in (a, b))
+    if library(a) != library(b):  # host integers go to a device as floats, which do not wrap to its width
+        a, b = (
+            namespace(a, b).asarray(np.asarray(side, float)) if library(side) == "numpy" else side for side in (a, b)
+        )
     return a > b
 
 

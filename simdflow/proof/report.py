@@ -57,10 +57,14 @@ def certify(problem: MinCostFlow, solution: Any, *, tol: float | None = None) ->
         except InputError as error:
             return Report(False, math.nan, math.nan, str(error))
         exact = checker.whole and tol is None and _can_be_exact(answer)
-        if exact:
-            answer = answer._replace(prices=_whole_prices(answer.prices))
-        verdict = checker.exactly(answer) if exact else checker.to_tolerance(answer)
+        verdict = (
+            checker.exactly(answer._replace(prices=_whole_prices(answer.prices)))
+            if exact
+            else checker.to_tolerance(answer)
+        )
         flaw = _flaw(checker, problem, answer, verdict, status)
+        if flaw is None and exact and not is_whole(answer.prices):  # the prices as given must prove it too
+            flaw = _flaw(checker, problem, answer, checker.to_tolerance(answer), status)
         if flaw is None and status == "optimal":
             flaw = _wrong_objective(checker, answer, verdict, getattr(solution, "objective", None), exact)
         reason = flaw or _proof(checker, problem, answer, verdict, status, exact)

@@ -95,6 +95,8 @@ class _Scaling:
         listed, fresh, begun = np.zeros(self.flow.size, bool), True, self.watch.iterations
         allowed = 3 * self.last_rises + 16 * self.scale
         for rounds in itertools.count():
+            if not self.watch.budget(1):
+                return LIMIT
             if fresh and (status := self._suit_open_ends()) != OPTIMAL:
                 return status
             whole = not self.shortlists_pay or rounds >= ROUNDS or width > 2 * self.top_cost

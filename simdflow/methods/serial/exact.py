@@ -31,7 +31,7 @@ def solve(plan: Plan, network: Network, precision: Precision, hint: Hint, proves
     nodes, supply = network.supply.size, network.supply
     if network.most is None and (total := sum(map(int, supply[supply != 0].tolist())) if plan.whole else supply.sum()):
         everything = Answer(_idle(network), np.zeros(nodes), np.ones(nodes, bool), np.zeros(network.tail.size))
-        if proves(everything):
+        if (plan.whole or abs(total) > precision.supply_rounding * np.abs(supply).sum() / 2) and proves(everything):
             plan.watch.begin(plan.settings.name)
             return everything
         if abs(total) > 4 * np.finfo(float).eps * largest(supply):  # too much for the largest node to absorb

@@ -55,6 +55,8 @@ def solve(settings: NetworkSimplex, attempt: Attempt) -> Outcome:
     network, watch = attempt.network, attempt.watch
     nodes, arcs = network.supply.size, network.tail.size
     flow = attempt.flow.copy()
+    if not watch.budget(1):
+        return Outcome(LIMIT, flow, np.zeros(nodes, np.int64) if attempt.prices is None else attempt.prices)
     tree = basis.first_tree(network, flow, attempt.prices)
 
     # Neighbours in a file often share a node. Dealt out like cards, each block samples the whole network.
