@@ -55,7 +55,7 @@ def units(seed):
 def with_stand_ins(problem, seed):
     """Huge bounds for infinite ones, and extra arcs that cost a huge amount. An optimum stays one."""
     rng, nodes = np.random.default_rng([seed, 2]), problem.num_nodes
-    huge, extra = rng.choice([1e15, 1e20, 1e30, 1e100]), int(rng.integers(0, 6))
+    huge, extra = rng.choice([1e15, 1e20, 1e30, 1e100, np.finfo(float).max]), int(rng.integers(0, 6))
     return problem.replace(
         tail=np.r_[problem.tail, rng.integers(nodes, size=extra)],
         head=np.r_[problem.head, rng.integers(nodes, size=extra)],

@@ -52,6 +52,16 @@ def test_a_cycle_that_is_free_on_paper_saves_nothing(upper):
     assert solution.flow.tolist() == [1, 0, 0]
 
 
+@pytest.mark.parametrize(
+    ("price", "amount"), [(1e-300, 1e300), (1e300, 1e-300), (1e-150, 1e-150), (1e150, 1e150), (5e-324, 1e100)]
+)
+@pytest.mark.parametrize("method", ["auto", "epsilon_relaxation"])
+def test_the_ends_of_the_float_range(price, amount, method):
+    data = np.array([1, 5, 2]) * price, np.array([4, 0, -4]) * amount
+    solution = sf.min_cost_flow([0, 0, 1], [1, 2, 2], *data, upper=np.array([3, 9, 9]) * amount, method=method)
+    assert solution.flow / amount == pytest.approx([3, 1, 3], rel=1e-14)
+
+
 def test_a_huge_bound_that_matters_is_honoured():
     solution = sf.min_cost_flow([0, 1], [1, 0], [-2, 1], [3, -3], upper=[2**62, np.iinfo(np.int64).max])
     assert solution.flow.tolist() == [2**62, 2**62 - 3]

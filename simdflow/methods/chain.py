@@ -7,7 +7,7 @@ import numpy as np
 from simdflow.arrays import Array, is_integer, largest, saturate, to_host
 from simdflow.kernels import HOST_BACKENDS, backend
 from simdflow.kernels.base import Backend
-from simdflow.kernels.rules import clip, where
+from simdflow.kernels.rules import clip, minimum, where
 from simdflow.methods.bulk.descent import FAR
 from simdflow.methods.bulk.epsilon_relaxation import JacobiRelaxation
 from simdflow.methods.driver import Setup, drive
@@ -74,11 +74,11 @@ def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
         flow = None if flow is None or shipped is None else xp.concatenate([flow, shipped])
     network = without_ranges(network)
     floats = network.astype(np.float64) if is_integer(network.cost) else network
-    bounds = where(abs(floats.lower) < np.inf, abs(floats.lower), 0) + where(
-        floats.upper < np.inf, abs(floats.upper), 0
-    )
-    most_flow = clip(abs(floats.supply).sum() + bounds.sum(), 0, FAR / 1024 if is_integer(network.cost) else np.inf)
+    finite_bounds = (where(abs(bound) < np.inf, abs(bound), 0) for bound in (floats.lower, floats.upper))
+    most_flow = sum(amounts.sum() for amounts in (abs(floats.supply), *finite_bounds))
     most_price = (abs(floats.cost) + where(floats.quadratic > 0, 2 * floats.quadratic * most_flow, 0)).sum()
+    if is_integer(network.cost):
+        most_flow, most_price = minimum(most_flow, FAR / 1024), minimum(most_price, FAR / 4 / (prices.shape[0] + 1))
     prices = _tamed(prices, most_price, dtype)
     if flow is not None:
         flow = clip(_tamed(flow, most_flow, dtype), network.lower, network.upper)

@@ -110,12 +110,14 @@ def _with_size(value: Array) -> tuple[Array, Array]:
 
 
 def crumbs_matter(network: Network, precision: Precision, flow: Array) -> bool:
-    """Whether flows that are off their cheaper bound only by rounding cost more than the objective's rounding."""
+    """Whether rounding alone may have put flow on arcs so dear that it shows in the objective."""
     xp, flow = namespace(flow), flow.astype(np.float64)
-    price = abs(network.cost.astype(np.float64))
+    price, amount = abs(network.cost.astype(np.float64)), abs(flow)
     extra = abs(flow - xp.where(network.cost > 0, network.lower, network.upper).astype(np.float64))
-    crumbs = xp.where(extra <= precision.supply_rounding * abs(flow).sum(), extra, 0)
-    return bool((price * crumbs).sum() > 8 * precision.supply_rounding * (price * abs(flow)).sum())
+    tiny = extra <= precision.supply_rounding * amount.sum()
+    rest = xp.where(tiny & (extra > 0), 0, price * amount).sum()
+    crumbs = xp.where(tiny & (price * amount.sum() > 1024 * rest), price * extra, 0)
+    return bool(crumbs.sum() > 8 * precision.supply_rounding * rest)
 
 
 def without_ranges(network: Network) -> Network:

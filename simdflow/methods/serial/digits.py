@@ -35,14 +35,13 @@ class Digits(NamedTuple):
         if self.rest is None and shift == 0:
             return self._replace(whole=np.clip(self.whole, -limit, limit))
         rest = np.zeros(self.whole.size) if self.rest is None else self.rest
-        revealed = np.rint(np.ldexp(rest, -exponent))
-        estimate = np.where(self.whole == 0, revealed, np.ldexp(np.ldexp(self.whole, self.exponent) + rest, -exponent))
+        scaled = np.ldexp(rest, -exponent)
+        estimate = np.where(self.whole == 0, scaled, np.ldexp(self.whole + np.ldexp(rest, -self.exponent), shift))
         near = np.abs(estimate) < limit
-        revealed = np.where(near, revealed, 0)
-        whole = np.where(
-            near, (self.whole << min(shift, 63)) + revealed.astype(np.int64), np.where(estimate > 0, limit, -limit)
-        )
-        rest = np.where(near, rest - np.ldexp(revealed, exponent), 0)
+        revealed = np.where(near, np.rint(scaled), 0)
+        whole = (self.whole << min(shift, 63)) + revealed.astype(np.int64)
+        whole = np.where(near, whole, np.where(estimate > 0, limit, -limit))
+        rest = np.where(near, np.where(revealed == 0, rest, np.ldexp(scaled - revealed, exponent)), 0)
         return Digits(whole, rest if rest.any() else None, exponent)
 
     def hidden(self, where: np.ndarray | bool = True) -> float:

@@ -118,9 +118,9 @@ def _guarded_cost(network: Network, threshold: float, rounding: float) -> np.nda
     if not rounding or not ((below & (cost > 0)) | (above & (cost < 0))).any():
         return cost
     size = np.abs(cost.astype(np.float64))
-    return (
-        cost if is_whole(cost) and rounding * size.sum() < 1 else cost + rounding * size * (above.astype(int) - below)
-    )
+    if is_whole(cost) and rounding * size.sum() < 1:
+        return cost
+    return np.nan_to_num(cost + rounding * size * (above.astype(int) - below))
 
 
 def _saves(cost: np.ndarray, direction: np.ndarray, rounding: float) -> bool:
