@@ -19,6 +19,8 @@ class Case(NamedTuple):
     """A cost times an amount of the size of the data."""
     whole: bool = False
     eps: float = 2.0**-52
+    real_arcs: int | None = None
+    """Later arcs have costs that stand for infinity, and must widen no tolerance."""
 
 
 @functools.cache
@@ -56,7 +58,9 @@ def scaled_curved(seed):
 
 
 def _with_stand_ins(case, seed):
-    return case._replace(problem=networks.with_stand_ins(case.problem, seed)) if case.status == "optimal" else case
+    if case.status != "optimal":
+        return case
+    return case._replace(problem=networks.with_stand_ins(case.problem, seed), real_arcs=case.problem.num_arcs)
 
 
 def stand_ins(seed):
@@ -93,10 +97,7 @@ def check(case, solution, exact):
     elif exact and case.whole:
         assert np.asarray(solution.objective).item() == case.objective
     elif case.objective is not None:
-        costs = np.abs(np.asarray(problem.cost, float))
         flow = np.array(oracle.exact(solution.flow, problem.num_arcs), float)
-        size = costs[costs < 1e14 * case.unit / max(np.abs(flow).max(initial=0), 1e-300)].sum() * np.abs(flow).max(
-            initial=0
-        )
+        size = np.abs(np.asarray(problem.cost, float)[: case.real_arcs]).sum() * np.abs(flow).max(initial=0)
         slack = 200 * case.eps if exact else 10 * tol
         assert abs(float(solution.objective) - case.objective) <= slack * (size + abs(case.objective) + case.unit)

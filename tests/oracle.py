@@ -112,14 +112,14 @@ def quadratic_optimum(problem):
         return "unbounded", None
     eye, settings = np.eye(cost.size), clarabel.DefaultSettings()
     settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = False, 1e-11, 1e-11, 1e-11
+    settings.max_step_fraction = 0.9  # with longer steps it can call a point optimal that is 5% dearer than another
     fixed = lower == upper
     below, above = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
     rows = sp.csc_matrix(np.vstack([balance, eye[fixed], -eye[below], eye[above]]))
     sides = np.r_[np.zeros(len(balance)), lower[fixed], -lower[below], upper[above]]
     cones = [clarabel.ZeroConeT(len(balance) + fixed.sum()), clarabel.NonnegativeConeT(below.sum() + above.sum())]
-    return "optimal", clarabel.DefaultSolver(
-        sp.diags(2 * quadratic, format="csc"), cost, rows, sides, cones, settings
-    ).solve().obj_val
+    result = clarabel.DefaultSolver(sp.diags(2 * quadratic, format="csc"), cost, rows, sides, cones, settings).solve()
+    return "optimal", result.obj_val
 
 
 def audit(problem, solution, tol, eps=2.0**-52):

@@ -138,7 +138,9 @@ class AlternatingStep(BulkMethod):
         penalty = state.penalty
         if self.adaptive:
             flows, prices, _ = _movement(work, state, state.anchor, state.candidate)
-            wanted = sqrt(prices) / sqrt(flows)
+            # Once either side moves only by rounding, the bare ratio would run away and blow that rounding up.
+            noise = 4 * work.precision.eps * state.cost.shape[0] ** 0.5
+            wanted = (sqrt(prices) + noise * state.peak_price) / (sqrt(flows) + noise * state.peak_flow)
             wanted = where(wanted == wanted, clip(wanted / penalty, 1e-4, 1e4), 1)
             span = 1 / work.precision.eps
             penalty = clip(penalty * sqrt(wanted), state.first_penalty / span, state.first_penalty * span)
