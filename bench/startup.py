@@ -26,12 +26,14 @@ def main():
         for line in ("--nodes 16 -o tiny.min", "--nodes 65536 -o large.min", "--nodes 65536 -o large.min.gz"):
             command(f"generate {line}")
         Path(folder, "bad.min").write_text("p min 5 1000000000000\n")
+        floats = "import simdflow as sf; p = sf.read('large.min'); sf.solve(p.replace(cost=p.cost / 7, upper=1e30))"
         curved = "import simdflow as sf; sf.solve(sf.generate.netgen(4096).replace(quadratic=1))"
         print("| Step | Result |\n|---|---|")
         for step, count, call in (
             ("`python -c 'import simdflow'`", 5, lambda: python("-c", "import simdflow")),
             ("First `simdflow solve` ever, 128 arcs", 1, lambda: command("solve tiny.min")),
             ("First `simdflow solve` ever, 524,288 arcs", 1, lambda: command("solve large.min", cache="large")),
+            ("The same from Python, in floats", 1, lambda: python("-c", floats, cache="floats").check_returncode()),
             (
                 "First quadratic solve ever, 32,768 arcs",
                 1,

@@ -25,6 +25,8 @@ FORMS = {
     "latin comment": ("c café\n" + CLEAN).encode("cp1252"),
     "dos end": CLEAN.encode() + b"\x1a",
     "gzip": gzip.compress(CLEAN.encode()),
+    "gzip members": gzip.compress(CLEAN[:30].encode()) + gzip.compress(CLEAN[30:].encode()) + bytes(9),
+    "long gzip": gzip.compress((PADDING * 50_000 + CLEAN).encode("utf-16")),
     "floats": b"p min 3 3\nn 1 4.0\nn 3 -4.\na 1.0 2 0 3e0 +1\na 1 3 .0 9 0.5E1\na 2 3 0 inf 2.00000000000000000000\n",
     "from zero": b"p min 3 3\nn 0 4\nn 2 -4\na 0 1 0 3 1\na 0 2 0 9 5\na 1 2 0 9 2\n",
     "no capacity": CLEAN.replace(" 9 ", " -1 ").encode(),

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from simdflow.formats import dimacs
 from simdflow.problems import MinCostFlow
 
 
@@ -11,4 +10,6 @@ def read(source: Any) -> MinCostFlow:
 
     Node ids in the result start at 0. If the file's start at 1, `labels` holds them.
     """
-    return dimacs.read_problem(source)
+    from simdflow.formats.dimacs import read_problem  # on first use, to keep `import simdflow` short
+
+    return read_problem(source)

@@ -4,10 +4,10 @@ import codecs
 import contextlib
 import gzip
 import io
+import itertools
 import os
-import secrets
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 from simdflow.errors import InputError
 
 FIRST_PIECE, PIECE = 1 << 15, 1 << 20
+GZIP = 31  # zlib's code for a gzip wrapper
 OTHER_FORMATS = {b"PK\x03\x04": "a zip archive or a spreadsheet", b"BZh9": "bzip2 data", b"\xfd7zX": "xz data"}
 
 
@@ -31,9 +32,9 @@ def pieces(source: Any) -> Iterator[bytes]:
             if not (is_path or hasattr(source, "read")):
                 raise InputError(f"source: expected a path or an open file, not {type(source).__name__}")
             file = stack.enter_context(open(source, "rb")) if is_path else source
-            runs = _whole_lines(name, _decoded(name, _peeked(file)))
+            runs = _whole_lines(name, _decoded(name, _blocks(file)))
             yield from _read_ahead(runs) if is_path and os.path.isfile(source) else runs  # a pipe may never end
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except zlib.error as error:
         raise InputError(f"{name}: the gzip data are truncated or damaged ({error})") from None
     except UnicodeError as error:
         raise InputError(f"{name}: the text is damaged ({error})") from None
@@ -51,48 +52,53 @@ def _read_ahead(runs: Iterator[bytes]) -> Iterator[bytes]:
             run = coming.result()
 
 
-class _Raw(io.RawIOBase):
-    """Any open file, text or binary, as a stream of bytes."""
-
-    def __init__(self, file: Any) -> None:
-        self._file, self._ahead = file, b""
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        while len(self._ahead) < len(buffer) and (more := self._file.read(len(buffer) - len(self._ahead))):
-            self._ahead += more.encode() if isinstance(more, str) else more
-        size = min(len(buffer), len(self._ahead))
-        buffer[:size], self._ahead = self._ahead[:size], self._ahead[size:]
-        return size
+def _blocks(file: Any) -> Iterator[bytes]:
+    size = FIRST_PIECE
+    while block := file.read(size):
+        yield block.encode() if isinstance(block, str) else block
+        size = PIECE
 
 
-def _peeked(file: Any) -> Any:
-    stream = io.BufferedReader(_Raw(file))
-    return io.BufferedReader(_Raw(gzip.GzipFile(fileobj=stream))) if stream.peek(2)[:2] == b"\x1f\x8b" else stream
+def _peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
+    """The first four bytes, and all the blocks."""
+    start = b""
+    while len(start) < 4 and (more := next(blocks, b"")):
+        start += more
+    return start[:4], itertools.chain([start], blocks)
 
 
-def _decoded(name: str, stream: io.BufferedReader) -> Callable[[int], bytes]:
-    start = stream.peek(4)[:4]
+def _inflated(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """Gzip members, one after another. Unlike GzipFile, this holds the GIL too seldom to slow the parser."""
+    inflater, size = zlib.decompressobj(GZIP), FIRST_PIECE
+    for block in blocks:
+        while block := block.lstrip(b"\0") if inflater.eof else block:
+            inflater = zlib.decompressobj(GZIP) if inflater.eof else inflater
+            if text := inflater.decompress(block, size):
+                yield text
+            block, size = inflater.unused_data if inflater.eof else inflater.unconsumed_tail, PIECE
+    if not inflater.eof:
+        raise zlib.error("they end early")
+
+
+def _decoded(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
+    start, blocks = _peek(blocks)
+    if start.startswith(b"\x1f\x8b"):
+        start, blocks = _peek(_inflated(blocks))
     if start in OTHER_FORMATS:
         raise InputError(f"{name}: this is {OTHER_FORMATS[start]}, not text or gzipped text")
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = io.TextIOWrapper(stream, "utf-16", newline="")
-        return lambda size: text.read(size).encode()
-    if start.startswith(codecs.BOM_UTF8):
-        stream.read(3)
-    return stream.read
+        return (text.encode() for text in codecs.iterdecode(blocks, "utf-16"))
+    return itertools.chain([next(blocks).removeprefix(codecs.BOM_UTF8)], blocks)
 
 
-def _whole_lines(name: str, read: Callable[[int], bytes]) -> Iterator[bytes]:
-    rest, size = b"", FIRST_PIECE
-    while block := read(size):
-        block = rest + block
+def _whole_lines(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
+    rest = b""
+    for more in blocks:
+        block = rest + more
         end = (block.rfind(b"\n") + 1) or (block.rfind(b"\r", 0, -1) + 1)  # a last \r may be half of a \r\n
         if end:
             yield block[:end]
-        rest, size = block[end:], PIECE
+        rest = block[end:]
         if len(rest) > PIECE:
             raise InputError(f"{name}: a line is over {PIECE:,} bytes long, so this is no text that can be read")
     if rest:
@@ -104,7 +110,7 @@ def written_whole(path: str) -> Iterator[io.TextIOWrapper]:
     """A text file that takes its name only if the block ends well and wrote something. `.gz` is gzipped."""
     target = Path(os.path.realpath(path))
     in_place = os.path.exists(path) and not os.path.isfile(path)  # a device or a pipe cannot be replaced
-    draft = Path(path) if in_place else target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
+    draft = Path(path) if in_place else target.with_name(f".{target.name}.{os.urandom(4).hex()}.part")
     try:
         with open(draft, "wb") as raw:
             binary: Any = gzip.GzipFile("", "wb", 6, raw, mtime=0) if path.endswith(".gz") else raw

@@ -36,7 +36,8 @@ class Checker:
         return self.network.astype(self.dtype)
 
     def to_tolerance(self, answer: Answer) -> Verdict:
-        judge = self.ops._compiled(tolerance.judge, 2)
+        plain = self.on_host and not (answer.nodes.any() or answer.direction.any())
+        judge = tolerance.judge_flow if plain else self.ops._compiled(tolerance.judge, 2)
         return judge(self.ops, self.precision, self.floats, self.layout, answer.astype(self.dtype))
 
     def exactly(self, answer: Answer) -> Verdict:

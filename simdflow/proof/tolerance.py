@@ -22,6 +22,14 @@ from simdflow.solution import Answer
 
 def judge(ops: Backend, precision: Precision, network: Network, layout: Layout, answer: Answer) -> Verdict:
     """Checks float arrays of one dtype. NaN anywhere fails the check that reads it."""
+    return judge_flow(ops, precision, network, layout, answer)._replace(
+        cut_side=cut_side(ops, precision, network, answer.nodes),
+        falls_forever=falls_forever(ops, precision, network, layout, answer.direction),
+    )
+
+
+def judge_flow(ops: Backend, precision: Precision, network: Network, layout: Layout, answer: Answer) -> Verdict:
+    """The same for an answer with no cut and no direction."""
     flow, prices, tol = answer.flow, answer.prices, precision.tol
     arcs = (flow, network.cost, network.quadratic, network.lower, network.upper)
     ranges = (network.supply, network.high)
@@ -54,8 +62,8 @@ def judge(ops: Backend, precision: Precision, network: Network, layout: Layout, 
         within_bounds=outside == 0,
         balances=unbalanced == 0,
         gap_closed=(stray == 0) & (abs(gap) <= tol * size + leeway) & (size + abs(gap) < np.inf),
-        cut_side=cut_side(ops, precision, network, answer.nodes),
-        falls_forever=falls_forever(ops, precision, network, layout, answer.direction),
+        cut_side=0,
+        falls_forever=False,
     )
 
 
