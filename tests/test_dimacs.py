@@ -54,6 +54,7 @@ def test_numbers_are_read_exactly():
         form % value
         for value, form in zip(values.tolist(), rng.choice(["%r", "%.3f", "%.12f", "%e", "%.20g"], count), strict=True)
     ]
+    words[:3] = "9007199254740993.0", "-4503599627370497.5", "0.10000000000000001"  # two are ties
     longs = [2**63 - 1, 2**53 + 1, *rng.integers(2**63 - 1, size=count - 2).tolist()]
     text = f"p min 2 {count}\n" + "".join(f"a 1 2 0 {long} {word}\n" for long, word in zip(longs, words, strict=True))
     problem = sf.read(io.StringIO(text))

@@ -74,9 +74,33 @@ def lines_of(source: Any) -> Iterator[Lines]:
         )
         rows, first_line, hard_size = split(data, first_line, *[*by_line, *by_field, hard, POWERS])
         lines = Lines(name, text, *(array[..., :rows] for array in (*by_line, *by_field)))
+        for kinds, integers, floats in zip(lines.kinds, lines.integers, lines.floats, strict=True):
+            if (decimal := kinds == FLOAT).any():
+                floats[decimal] = _quotients(integers[decimal], floats[decimal])
         if hard_size:
             lines.floats.T[lines.kinds.T == HARD] = _floats(hard[:hard_size].tobytes())
         yield lines
+
+
+def _quotients(digits: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """digits / powers, correctly rounded. Past 2**53 the digits are no exact float, so the remainder corrects them."""
+    rounded = digits.astype(np.float64)
+    quotient = rounded / powers
+    if np.abs(digits).max() <= 2**53:
+        return quotient
+    (a, b), (c, d), product = _halves(quotient), _halves(powers), quotient * powers
+    product_error = a * c - product + a * d + b * c + b * d  # exact, by Dekker's product
+    correction = (rounded - product - product_error + (digits - rounded.astype(np.int64))) / powers
+    low, high = quotient + correction * (1 - 1e-9), quotient + correction * (1 + 1e-9)
+    for tie in np.flatnonzero(low != high):
+        low[tie] = int(digits[tie]) / int(powers[tie])
+    return low
+
+
+def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    scaled = values * (2**27 + 1)
+    upper = scaled - (scaled - values)
+    return upper, values - upper
 
 
 def _floats(text: bytes) -> np.ndarray:
@@ -126,6 +150,11 @@ def _split(
                 start, negative = at, data[at] == 45
                 at += negative
                 value, digits, point, kind = 0, 0, -1, INTEGER
+                while digits < 18:  # most tokens end in this shorter loop
+                    digit = data[at] - 48
+                    if digit < 0 or digit > 9:
+                        break
+                    value, digits, at = value * 10 + digit, digits + 1, at + 1
                 while data[at] != 32 and data[at] != 9 and data[at] != 10 and data[at] != 13:
                     digit = data[at] - 48
                     if 0 <= digit <= 9 and (digits < 18 or value <= (9223372036854775807 - digit) // 10):
@@ -135,7 +164,7 @@ def _split(
                     elif digit != -5 or at != start:  # anything but a leading +
                         kind = HARD
                     at += 1
-                if digits == 0 or (point >= 0 and (value > 9007199254740992 or digits - point > 22)):
+                if digits == 0 or (point >= 0 and (value > 10**18 or digits - point > 22)):
                     kind = HARD
                 if fields < FIELDS:
                     integers[fields, rows] = -value if negative else value
@@ -145,9 +174,8 @@ def _split(
                             hard[hard_size + position - start] = data[position]
                         hard_size += at - start + 1
                         hard[hard_size - 1] = 32
-                    elif point >= 0:  # one division of exact floats rounds correctly
-                        kinds[fields, rows] = FLOAT
-                        floats[fields, rows] = (-value if negative else value) / powers[digits - point]
+                    elif point >= 0:  # the caller divides
+                        kinds[fields, rows], floats[fields, rows] = FLOAT, powers[digits - point]
                 fields += 1
             count[rows] = min(fields, 255)
             rows += 1
