@@ -122,7 +122,7 @@ def _prepare(work: Work, state: State, repeat: Repeat) -> State:
         phase=where(settled, RAISE, state.phase),
         flow=_mirrored(work, state.flow, filled),
         prices=where(unbounded, 0, where(settled, paths.label - ops.total(same, paths.label, how="min"), state.prices)),
-        vast=where(found & ~unbounded, maximum(room, 16 * minimum(room, _divided(most_room, 16))), state.vast),
+        vast=where(found & ~unbounded, maximum(room, 16 * minimum(room, most_room // 16)), state.vast),
         stranded=xp.zeros_like(state.stranded),
         paths=paths.forgotten(settled | found),
         # Once the cost is known to fall for ever, any feasible flow completes the proof.
@@ -191,12 +191,8 @@ def _nearly_far(values: Array) -> Any:
     return FAR // 2 if is_integer(values) else float(np.finfo(values.dtype).max)
 
 
-def _divided(value: Any, divisor: int) -> Array:
-    return (
-        value // divisor
-        if isinstance(value, int) or (hasattr(value, "dtype") and is_integer(value))
-        else value / divisor
-    )
+def _divided(value: Array, divisor: int) -> Array:
+    return value // divisor if is_integer(value) else value / divisor
 
 
 def _least_epsilon(work: Work, prices: Array) -> Array:

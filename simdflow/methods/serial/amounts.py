@@ -26,7 +26,7 @@ Solver = Callable[[IntegerNetwork, np.ndarray, np.ndarray | None, int | None], O
 
 class Refined(NamedTuple):
     outcome: Outcome
-    """Of the last solve, on `network`, whose bounds are as `lower` and `upper` but for those drawn in."""
+    """Of the last solve. `network` is that solve's, but with no bound where one was drawn in."""
     network: IntegerNetwork
     first_flow: np.ndarray
     flow: np.ndarray
