@@ -62,6 +62,16 @@ def test_the_ends_of_the_float_range(price, amount, method):
     assert solution.flow / amount == pytest.approx([3, 1, 3], rel=1e-14)
 
 
+@pytest.mark.parametrize("method", ["auto", "epsilon_relaxation"])
+def test_float32_costs_do_not_blur_integer_amounts(method):
+    cost, options = np.float32([0.1, 0.7]), {"method": method, "strict": False}
+    assert sf.min_cost_flow([0, 0], [1, 1], cost, [10**9, 1 - 10**9], **options).status == "infeasible"
+    assert (
+        sf.min_cost_flow([0, 0], [1, 1], cost, [10**9, -(10**9)], upper=[10**9 - 3, 2], **options).status
+        == "infeasible"
+    )
+
+
 def test_a_huge_bound_that_matters_is_honoured():
     solution = sf.min_cost_flow([0, 1], [1, 0], [-2, 1], [3, -3], upper=[2**62, np.iinfo(np.int64).max])
     assert solution.flow.tolist() == [2**62, 2**62 - 3]

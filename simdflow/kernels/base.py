@@ -183,9 +183,9 @@ class Backend(ABC):
         """The setting in which a solve on these arrays runs."""
         return np.errstate(all="ignore")
 
-    def _float(self, coarsest: np.dtype | None, arrays: Sequence[Array]) -> np.dtype:
-        """The precision of a problem, given that of its coarsest float array, if it has one."""
-        return np.dtype(np.float64) if coarsest is None else coarsest
+    def _float(self, coarsest: np.dtype, arrays: Sequence[Array]) -> np.dtype:
+        """The precision of a problem, given that of its coarsest float array."""
+        return coarsest
 
     def _array(self, value: Array, dtype: Any = None) -> Array:
         """The value on this device, contiguous, and not copied without need."""

@@ -153,8 +153,8 @@ class JaxBackend(Backend):
         with jax.enable_x64(True), placed, np.errstate(all="ignore"):
             yield
 
-    def _float(self, coarsest: np.dtype | None, arrays: Sequence[Array]) -> np.dtype:
-        return super()._float(coarsest, arrays) if _is_wide(arrays) else np.dtype(np.float32)
+    def _float(self, coarsest: np.dtype, arrays: Sequence[Array]) -> np.dtype:
+        return coarsest if _is_wide(arrays) else np.dtype(np.float32)
 
     def _array(self, value: Array, dtype: Any = None) -> Array:
         return jnp.asarray(value if library(value) == "jax" else np.asarray(to_host(value), dtype), dtype)

@@ -8,6 +8,7 @@ import numpy as np
 
 from simdflow.arrays import Array, is_integer, is_whole, largest, namespace
 from simdflow.errors import InputError
+from simdflow.kernels import HOST_BACKENDS
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.problems.inputs import Between
 from simdflow.problems.min_cost_flow import MinCostFlow
@@ -22,8 +23,11 @@ class Precision(NamedTuple):
     eps: float
     supply_rounding: float
     """How far supplies that balance on paper may miss, as a share of their sum."""
-    sum_rounding: float
-    """The error of a sum of flows or costs, as a share of its absolute terms."""
+    flow_rounding: float
+    cost_rounding: float
+    """The error of a sum of flows, and of costs, as a share of its absolute terms."""
+    largest_whole: float
+    """A larger float amount has no room for a fraction, so it may be a rounded number."""
 
 
 class Network(NamedTuple):
@@ -50,22 +54,34 @@ class Network(NamedTuple):
 
 
 def precision_of(problem: MinCostFlow, ops: Backend, tol: Any) -> Precision:
-    """The precision of the coarsest floats in the problem."""
-    sizes = [
-        array.dtype.itemsize for array in problem._arrays()[2:] if hasattr(array, "dtype") and not is_integer(array)
-    ]
-    dtype = ops._float(np.dtype(np.float32 if min(sizes) <= 4 else np.float64) if sizes else None, problem._arrays())
-    eps, single = float(np.finfo(dtype).eps), dtype == np.float32
+    """The coarsest floats set the tolerance. On the host, costs and amounts each keep their own rounding."""
+    costs, amounts = (problem.cost, problem.quadratic), (problem.lower, problem.upper, *problem._range())
+    dtype = ops._float(_coarsest(costs + amounts), problem._arrays())
+    eps = float(np.finfo(dtype).eps)
     if tol is None:
-        tol = 1e-4 if single else 1e-8
+        tol = 1e-4 if dtype == np.float32 else 1e-8
     elif not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise InputError(f"tol: expected a number between 0 and 1, not {tol!r}")
     elif tol < 8 * eps:
         raise InputError(f"tol: {dtype} data cannot reach {tol:g}; the least is {8 * eps:.2g}")
-    growth = 4 + math.sqrt(problem.num_nodes)
-    if single:  # its sums are taken pairwise or in float64, so their error hardly grows
-        return Precision(dtype, float(tol), eps, eps * min(growth, 16), 2 * eps)
-    return Precision(dtype, float(tol), eps, eps * growth, eps * growth)
+    cost_dtype, amount_dtype = (_coarsest(part) if ops.name in HOST_BACKENDS else dtype for part in (costs, amounts))
+    supply_rounding, flow_rounding = _roundings(amount_dtype, problem.num_nodes)
+    cost_rounding = _roundings(cost_dtype, problem.num_nodes)[1]
+    largest_whole = 2.0**24 if _coarsest(amounts) == np.float32 else 2.0**53
+    return Precision(dtype, float(tol), eps, supply_rounding, flow_rounding, cost_rounding, largest_whole)
+
+
+def _coarsest(arrays: tuple[Array, ...]) -> np.dtype:
+    narrow = any(hasattr(array, "dtype") and not is_integer(array) and array.dtype.itemsize <= 4 for array in arrays)
+    return np.dtype(np.float32 if narrow else np.float64)
+
+
+def _roundings(dtype: np.dtype, nodes: int) -> tuple[float, float]:
+    """Of a total of supplies, and of any other sum."""
+    eps, growth = float(np.finfo(dtype).eps), 4 + math.sqrt(nodes)
+    if dtype == np.float32:  # its sums are taken pairwise or in float64, so their error hardly grows
+        return eps * min(growth, 16), 2 * eps
+    return eps * growth, eps * growth
 
 
 def as_network(ops: Backend, problem: MinCostFlow, dtype: Any = None) -> Network:
@@ -87,13 +103,13 @@ def as_network(ops: Backend, problem: MinCostFlow, dtype: Any = None) -> Network
 
 
 def has_whole_numbers(network: Network, precision: Precision) -> bool:
-    """Whether the data are whole numbers. A float supply too large to have a fraction may be a rounded one."""
+    """Whether the data are whole numbers."""
     if not all(map(is_whole, (network.cost, network.lower, network.upper, network.supply, network.high))):
         return False
     xp = namespace(network.cost)
     forced = [(network.supply, xp.maximum), (network.high, xp.minimum)]
     forced += [(network.lower, xp.maximum), (network.upper, xp.minimum)]
-    return all(is_integer(array) or largest(side(array, 0)) <= 2 / precision.eps for array, side in forced)
+    return all(is_integer(array) or largest(side(array, 0)) <= precision.largest_whole for array, side in forced)
 
 
 def balanced(ops: Backend, network: Network, precision: Precision) -> Network:

@@ -17,7 +17,7 @@ from simdflow.proof import tolerance
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import Answer
 
-NO_ROUNDING = Precision(np.dtype(np.float64), 0.0, 0.0, 0.0, 0.0)
+NO_ROUNDING = Precision(np.dtype(np.float64), 0.0, 0.0, 0.0, 0.0, 0.0, 2.0**53)
 FAR = 1 << 62  # stands for every larger cost and bound; `_fits_int64` keeps all else well below it
 
 

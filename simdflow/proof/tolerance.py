@@ -41,10 +41,10 @@ def judge_flow(ops: Backend, precision: Precision, network: Network, layout: Lay
     scale = where(top_shipped > 0, top_shipped, top_flow)
 
     tension = (At(prices, network.tail), At(prices, network.head))
-    limits = (price_reach, maximum(top_flow, top_shipped) / tol**0.5, tol, 2 * precision.sum_rounding)
+    limits = (price_reach, maximum(top_flow, top_shipped) / tol**0.5, tol, 2 * precision.cost_rounding)
     arc_gap, forced, arc_stray = ops.total(_arc_gap, *arcs, *tension, *limits, how=("sum", "sum", "max"))
     limits_by_node = (scale * tol, tol**0.5, forced + all_shipped, minimum(top_price, price_reach))
-    roundings = (4 * precision.supply_rounding, 4 * precision.sum_rounding)
+    roundings = (4 * precision.supply_rounding, 4 * precision.flow_rounding)
     node_gap, leeway, imbalance, unbalanced, node_stray = ops.total(
         _node_gap, outflow, throughput, *ranges, prices, *limits_by_node, *roundings,
         how=("sum", "sum", "max", "sum", "max"),
@@ -109,15 +109,15 @@ def _arc_gap(
 
 def _node_gap(
     outflow: Array, throughput: Array, low: Array, high: Array, price: Array, allowed: Array, own_share: Array,
-    flow_reach: Array, price_scale: Array, supply_rounding: Array, sum_rounding: Array,
+    flow_reach: Array, price_scale: Array, supply_rounding: Array, flow_rounding: Array,
 ) -> tuple[Array, ...]:  # fmt: skip
     """The node's share of the gap and that share's rounding, its imbalance, whether that is too much, and its pull."""
     shipped = clip(outflow, low, high)
-    sum_error = sum_rounding * minimum(throughput, flow_reach)
+    sum_error = flow_rounding * minimum(throughput, flow_reach)
     rounding = supply_rounding * abs(shipped) + sum_error
     imbalance = abs(outflow - shipped)
     limit = where(shipped == 0, allowed, minimum(allowed, own_share * abs(shipped))) + rounding
-    best = where(abs(price) <= sum_rounding * price_scale, shipped, where(price > 0, low, high))
+    best = where(abs(price) <= flow_rounding * price_scale, shipped, where(price > 0, low, high))
     endless = abs(best) == np.inf
     term = where(endless, 0, price * (outflow - best))
     pull = where(endless, abs(price) / (price_scale + abs(price)), 0)
@@ -127,7 +127,7 @@ def _node_gap(
 
 def cut_side(ops: Backend, precision: Precision, network: Network, nodes: Array) -> Array:
     sides = (At(nodes, network.tail), At(nodes, network.head))
-    most_out, least_out = ops.total(_across, *sides, network.lower, network.upper, precision.sum_rounding)
+    most_out, least_out = ops.total(_across, *sides, network.lower, network.upper, precision.flow_rounding)
     least, most = ops.total(_inside, nodes, network.supply, network.high, precision.supply_rounding)
     return _count(least > most_out) - _count(most < least_out)
 
@@ -152,7 +152,7 @@ def falls_forever(ops: Backend, precision: Precision, network: Network, layout: 
     change, _ = ops.reduce(_signed_and_size, layout, layout.sign, At(direction, layout.arc))
     imbalance = ops.total(_unabsorbed, change, network.supply, network.high)
     data = (network.cost, network.quadratic, network.lower, network.upper)
-    rate, support, blocked = ops.total(_along, direction, *data, precision.sum_rounding)
+    rate, support, blocked = ops.total(_along, direction, *data, precision.cost_rounding)
     return (blocked == 0) & (rate + imbalance * support < 0)
 
 

@@ -266,7 +266,7 @@ def _search(work: Work, state: State, repeat: Repeat) -> State:
     """Looks for a cycle of linear arcs, open without bound, whose cost is negative by more than rounding."""
     network, layout = work.network, work.layout
     data = (At(values, layout.arc) for values in (network.cost, network.quadratic, network.lower, network.upper))
-    length = work.ops.map(_open_length, layout.sign, *data, 2 * work.precision.sum_rounding)
+    length = work.ops.map(_open_length, layout.sign, *data, 2 * work.precision.cost_rounding)
     search, settled = descent.descend(work, length, work.scalar(0), state.search, repeat)
     on_cycle = descent.cycles(work, length, search) & ~settled
     found = on_cycle.any()

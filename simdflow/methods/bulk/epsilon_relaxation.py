@@ -206,7 +206,7 @@ def _padded_cost(work: Work, state: State) -> Array:
     """Floats pay a little in both directions, so that rounding makes no end or cycle negative."""
     if is_integer(state.cost):
         return state.cost
-    return work.ops.map(_padded, state.cost, state.epsilon, 2 * work.precision.sum_rounding)
+    return work.ops.map(_padded, state.cost, state.epsilon, 2 * work.precision.cost_rounding)
 
 
 def _mirrored(work: Work, old: Array, new: Array) -> Array:

@@ -53,7 +53,7 @@ def solve(plan: Plan, network: Network, precision: Precision, hint: Hint, proves
         across = sum(
             np.bincount(ends[tight], np.abs(answer.flow[tight]), nodes) for ends in (network.tail, network.head)
         )
-        leeway = np.maximum(leeway, precision.sum_rounding * across)
+        leeway = np.maximum(leeway, precision.flow_rounding * across)
         trial, hint = _widened(network, 1.5 * precision.supply_rounding, 1.5 * leeway), Hint()
     return answer
 
@@ -70,7 +70,7 @@ def _widened(network: Network, share: float, leeway: np.ndarray) -> Network:
 def _with_open_bounds(plan: Plan, network: Network, precision: Precision, hint: Hint) -> tuple[int, Answer]:
     """Solves with the huge bounds left out, and again with those that turn out to matter."""
     arcs, nodes = network.tail.size, network.supply.size
-    rounding = 0 if plan.whole else precision.sum_rounding
+    rounding = 0 if plan.whole else precision.cost_rounding
     threshold, twins = HUGE * _amount_that_moves(network), np.empty(0, int)
     cost, direction = _guarded_cost(network, threshold, 2 * rounding), None
     while True:
