@@ -237,7 +237,7 @@ def _first_penalty(work: Work, idle_flow: Array, share: Array) -> Array:
     ops, network = work.ops, work.network
     surplus = _surplus(work, idle_flow)
     amount = sqrt((surplus * surplus * share).sum() / max(idle_flow.shape[0], 1))
-    bound = maximum(typical_size(ops, network.lower), typical_size(ops, network.upper))
+    bound = typical_size(ops, ops.xp.concatenate([network.lower, network.upper]))
     cost, curvature = typical_size(ops, network.cost), typical_size(ops, network.quadratic)
     amount = where(amount > 0, amount, where(curvature > 0, np.inf, where(bound > 0, bound, 1)))
     cost = where((curvature > 0) & (cost > 1e12 * curvature * amount), 0, cost)  # the only costs stand for infinity
