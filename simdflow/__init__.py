@@ -1,15 +1,16 @@
 """Network optimisation with data-parallel methods, and a proof with every answer."""
 
 from simdflow import generate, methods
-from simdflow.api import min_cost_flow, solve
+from simdflow.api import assignment, min_cost_flow, solve
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
 from simdflow.formats import read
-from simdflow.problems import Between, MinCostFlow
+from simdflow.problems import Assignment, Between, MinCostFlow
 from simdflow.proof.report import certify
 from simdflow.solution import Solution
 
 __version__ = "0.1.0"
 __all__ = [
+    "Assignment",
     "Between",
     "InfeasibleError",
     "InputError",
@@ -18,6 +19,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "UnboundedError",
+    "assignment",
     "certify",
     "generate",
     "methods",

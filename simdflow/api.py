@@ -1,26 +1,28 @@
 """The calls: build a problem, choose a method, run it, and prove the answer."""
 
+import functools
 import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from simdflow import kernels
-from simdflow.arrays import Array, is_integer, is_traced, library
+from simdflow.arrays import Array, is_integer
 from simdflow.errors import InfeasibleError, InputError, LimitError, UnboundedError
 from simdflow.kernels.base import Backend
 from simdflow.methods import automatic, chain, table
 from simdflow.methods.progress import reporter
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
-from simdflow.problems import MinCostFlow
+from simdflow.problems import Assignment, MinCostFlow
 from simdflow.problems.min_cost_flow import register_with_jax
 from simdflow.problems.network import Network, as_network, precision_of
 from simdflow.proof.checker import Checker
 from simdflow.proof.explain import Explainer
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, STATUSES, UNBOUNDED, Answer, Certificate, Solution
+from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, STATUSES, UNBOUNDED, Answer, Certificate, Matching, Solution
 
 
 def min_cost_flow(
@@ -45,14 +47,43 @@ def min_cost_flow(
     return _solve(problem, Options.of(options))
 
 
-def solve(problem: MinCostFlow, **options: Any) -> Solution:
+def assignment(
+    cost: Array,
+    *,
+    maximize: bool = False,
+    unmatched_cost: Array = None,
+    row_mask: Array = None,
+    col_mask: Array = None,
+    **options: Any,
+) -> Matching:
+    """The cheapest way to match every row or every column, whichever are fewer, with its proof.
+
+    `cost` is a matrix, a batch of them, or SciPy sparse; `inf` or a missing entry forbids a pair. With
+    `unmatched_cost`, a scalar or one a row, a row may pay that and stay single. Under `maximize` all are scores, and
+    `-inf` forbids. The masks are true for the rows and columns that take part. The options are those of `solve`.
+    """
+    return _assigner()(Assignment._shaped(cost, maximize, unmatched_cost, row_mask, col_mask), Options.of(options))
+
+
+@functools.cache
+def _assigner() -> Callable[[Assignment, Options], Matching]:
+    from simdflow.assign.solve import solve  # on first use, to keep `import simdflow` short
+
+    return solve
+
+
+def solve(problem: MinCostFlow | Assignment, **options: Any) -> Solution:
     """Solves a problem, and proves the answer from the problem's own data.
 
     Options: `method`, `backend`, `tol`, `start`, `time_limit`, `max_iterations`, `progress` and `strict`; see
     docs/reference.md. Unless `strict=False`, anything but an optimum raises an error that holds the solution.
     """
+    if isinstance(problem, Assignment):
+        return _assigner()(problem, Options.of(options))
     if not isinstance(problem, MinCostFlow):
-        raise InputError(f"problem: expected a MinCostFlow, as from simdflow.read, not {type(problem).__name__}")
+        raise InputError(
+            f"problem: expected a MinCostFlow or an Assignment, as from simdflow.read, not {type(problem).__name__}"
+        )
     problem._check()  # its arrays are the caller's, who may have changed them
     return _solve(problem, Options.of(options))
 
@@ -62,12 +93,9 @@ def _solve(problem: MinCostFlow, settings: Options) -> Solution:
     if "jax" in sys.modules:
         register_with_jax()
     guess = settings.start.prices if isinstance(settings.start, Solution) else settings.start
-    inferred = "jax" if is_traced(guess) else "numba" if library(*arrays) == "numpy" else library(*arrays)
-    ops = kernels.backend(inferred if settings.backend is None else settings.backend)
+    ops = kernels.backend(settings.backend_for(arrays, guess))
     precision = precision_of(problem, ops, settings.tol)
-    if is_traced(*arrays, guess) or (ops.name == "jax" and is_traced(ops.xp.zeros(()))):
-        if ops.name != "jax":
-            raise InputError(f"backend: under a JAX trace only 'jax' can run, not {ops.name!r}")
+    if settings.is_under_trace(ops, arrays, guess):
         from simdflow import traced
 
         linear = type(problem.quadratic) in (int, float) and problem.quadratic == 0

@@ -53,6 +53,15 @@ def working_on(*values: Array) -> contextlib.AbstractContextManager[Any]:
     return sys.modules["cupy"].cuda.Device(devices[0])
 
 
+def at(values: Array, index: Array) -> Array:
+    """`values` along the last axis at `index`, and 0 where that is negative."""
+    xp = namespace(values, index)
+    if not values.shape[-1]:
+        return xp.zeros(index.shape, values.dtype)
+    picked = xp.take_along_axis(values, xp.minimum(xp.maximum(index, 0), values.shape[-1] - 1), -1)
+    return xp.where(index >= 0, picked, xp.zeros((), values.dtype))
+
+
 def is_integer(array: Array) -> bool:
     return array.dtype.kind in "iub"
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, namespace
+from simdflow.arrays import Array, is_traced, library, namespace
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.methods.chain import Start
@@ -28,9 +28,10 @@ class Options:
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "Options":
-        names = [field.name for field in fields(cls)]
-        if unknown := given.keys() - set(names):
-            raise InputError(f"{min(unknown)}: no such option; there are {', '.join(names)}")
+        if not given:
+            return DEFAULTS
+        if unknown := given.keys() - NAMES:
+            raise InputError(f"{min(unknown)}: no such option; there are {', '.join(NAMES)}")
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -46,6 +47,27 @@ class Options:
     @property
     def automatic(self) -> bool:
         return isinstance(self.method, str) and self.method == "auto"
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the method, the back end, the tolerance and the limits are all left to us."""
+        limits = (self.backend, self.tol, self.time_limit, self.max_iterations)
+        return self is DEFAULTS or (limits == (None, None, None, None) and self.automatic and not self.progress)
+
+    def backend_for(self, arrays: list[Array], guess: Array) -> str:
+        inferred = "jax" if is_traced(guess) else "numba" if library(*arrays) == "numpy" else library(*arrays)
+        return inferred if self.backend is None else self.backend
+
+    def is_under_trace(self, ops: Backend, arrays: list[Array], guess: Array) -> bool:
+        """Whether JAX is tracing this solve. If so, options that need a value or a clock are refused."""
+        if not (is_traced(*arrays, guess) or (ops.name == "jax" and is_traced(ops.xp.zeros(())))):
+            return False
+        if ops.name != "jax":
+            raise InputError(f"backend: under a JAX trace only 'jax' can run, not {ops.name!r}")
+        for name in ("time_limit", "progress"):
+            if getattr(self, name) is not None and getattr(self, name) is not False:
+                raise InputError(f"{name}: nothing can read a clock or report under a JAX trace; use max_iterations")
+        return True
 
     def start_for(self, ops: Backend, problem: MinCostFlow, dtype: Any) -> Start:
         """`start` by position: cut or padded to this problem's lengths."""
@@ -64,3 +86,7 @@ class Options:
             return Start(fitted(start.prices, nodes, "node"))
         flow = fitted(start.flow, problem.num_arcs, "arc")
         return Start(fitted(start.prices, nodes, "node"), flow, fitted(start.supply, nodes, "node"))
+
+
+NAMES = tuple(field.name for field in fields(Options))
+DEFAULTS = Options()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, namespace
 
 STATUSES = ("optimal", "infeasible", "unbounded", "limit", "invalid")
 OPTIMAL, INFEASIBLE, UNBOUNDED, LIMIT, INVALID = range(len(STATUSES))
@@ -95,3 +95,56 @@ class Solution:
             f"Solution(status={self.status!r}, objective={self.objective}, "
             f"method={self.method!r}, backend={self.backend!r})"
         )
+
+
+class Matched(NamedTuple):
+    """What an assignment method offers the checker. Each field is a pair of arrays: by row, and by column.
+
+    A pair's cost plus both its prices is its reduced cost. `nodes` marks lines that compete for too few others.
+    """
+
+    mates: tuple[Array, Array]
+    prices: tuple[Array, Array]
+    nodes: tuple[Array, Array]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Matching(Solution):
+    """The solution of an assignment problem. `flow` is None."""
+
+    columns: Array
+    rows: Array
+
+    @property
+    def potentials(self) -> tuple[Array, Array]:
+        """`u, v`, with `u[i] + v[j]` the cost of each matched pair."""
+        rows = self.columns.shape[-1]
+        return self.prices[..., :rows], 0 - self.prices[..., rows:]
+
+    def __getattr__(self, name: str) -> Any:
+        """Makes, on first use, the parts that a quick solve of a small matrix left out."""
+        if name not in ("supply", "certificate", "history") or "columns" not in vars(self):
+            raise AttributeError(f"a solution has no attribute {name!r}")
+        vars(self).update(
+            supply=shipped(self.columns, self.rows, self.prices.dtype),
+            certificate=cut_certificate(np.zeros(self.prices.shape, bool), self.columns.shape[-1], self.prices.dtype),
+            history=last_row(self.iterations, self.objective, self.bound, self.residual),
+        )
+        return vars(self)[name]
+
+
+def shipped(columns: Array, rows: Array, dtype: Any) -> Array:
+    return namespace(columns).concatenate([(columns >= 0).astype(dtype), 0 - (rows >= 0).astype(dtype)], axis=-1)
+
+
+def cut_certificate(nodes: Array, rows: int, dtype: Any) -> Certificate:
+    """For marked rows and columns, of which the more numerous cannot all be matched."""
+    xp = namespace(nodes)
+    side = xp.where(nodes[..., :rows].sum(axis=-1) > nodes[..., rows:].sum(axis=-1), 1, -1)
+    return Certificate(nodes, (nodes * side[..., None]).astype(dtype), xp.zeros((*nodes.shape[:-1], 0), dtype))
+
+
+def last_row(*figures: Array) -> dict[str, Array]:
+    """A history of one row, with any batch axes before it."""
+    xp = namespace(*figures)
+    return {name: xp.asarray(value)[..., None] for name, value in zip(HISTORY_COLUMNS, figures, strict=True)}

@@ -9,7 +9,6 @@ import numpy as np
 
 from simdflow.arrays import Array, is_integer
 from simdflow.costs.quadratic import slope
-from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.methods import chain, driver
 from simdflow.methods.table import Form
@@ -33,9 +32,6 @@ MAX_ITERATIONS = 240_000
 
 
 def solve(ops: Backend, problem: MinCostFlow, form: Form, precision: Precision, options: Options) -> Solution:
-    for name in ("time_limit", "progress"):
-        if getattr(options, name) is not None and getattr(options, name) is not False:
-            raise InputError(f"{name}: nothing can read a clock or report under a JAX trace; use max_iterations")
     method = chain.bulk_method(form)
     assert method is not None
     with np.errstate(all="ignore"):
@@ -46,7 +42,7 @@ def solve(ops: Backend, problem: MinCostFlow, form: Form, precision: Precision, 
     constants = jax.lax.stop_gradient((network, start))
     setup = driver.Setup(ops, precision, method, judge)
     fields, sensitivities = _solve(setup, limit, *constants, invalid, _integer_total(problem))
-    fields["objective"] = _with_sensitivities(fields["objective"], network[2:], sensitivities)
+    fields["objective"] = with_sensitivities(fields["objective"], network[2:], sensitivities)
     return Solution(**fields, problem=problem, method=form.name, backend=ops.name, tol=precision.tol)
 
 
@@ -99,11 +95,11 @@ def _sensitivities(network: Network, flow: Array, prices: Array) -> tuple[Array,
 
 
 @jax.custom_jvp
-def _with_sensitivities(objective: Array, data: tuple[Array, ...], rates: tuple[Array, ...]) -> Array:
+def with_sensitivities(objective: Array, data: tuple[Array, ...], rates: tuple[Array, ...]) -> Array:
     return objective
 
 
-@_with_sensitivities.defjvp
+@with_sensitivities.defjvp
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     pairs = zip(jax.tree.leaves(primals[2]), jax.tree.leaves(tangents[1]), strict=True)
     return primals[0], sum((rate * change).sum() for rate, change in pairs)

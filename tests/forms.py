@@ -15,9 +15,12 @@ def is_bulk(form):
     return form.order == "jacobi" or isinstance(form.settings, sf.methods.BulkMethod)
 
 
+FLOW_FORMS = [form for form in sf.methods.TABLE if "linear" in form.problems]
+ASSIGNMENT_FORMS = [form for form in sf.methods.TABLE if "assignment" in form.problems]
+BULK = [form for form in FLOW_FORMS if is_bulk(form)]
 ON_HOST = [
     pytest.param(form, backend, id=f"{title(form)}-{backend}")
-    for form in sf.methods.TABLE
+    for form in FLOW_FORMS
     for backend in form.backends
     if backend in HOST
 ]

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from devices import host, moved, on, selected
 from emulation import standin
-from forms import is_bulk, title
+from forms import BULK, title
 from test_primitives import every_operation
 
 import simdflow as sf
@@ -21,7 +21,6 @@ from simdflow.kernels.cupy_backend import Buffer
 from simdflow.kernels.rules import same
 
 ARCHITECTURES = (75, 80, 90, 100, 120)
-BULK = [form for form in sf.methods.TABLE if is_bulk(form)]
 needs_cupy = pytest.mark.skipif(sys.platform == "darwin", reason="CuPy has no macOS build")
 
 

@@ -4,12 +4,12 @@ import cases
 import numpy as np
 import pytest
 from devices import BACKENDS, DEVICES, host, moved, selected
-from forms import is_bulk, title
+from forms import FLOW_FORMS, is_bulk, title
 
 import simdflow as sf
 from simdflow.arrays import library
 
-BULK = [pytest.param(form, id=title(form)) for form in sf.methods.TABLE if is_bulk(form)]
+BULK = [pytest.param(form, id=title(form)) for form in FLOW_FORMS if is_bulk(form)]
 # Few shapes, so that JAX compiles little.
 FIXED, RANGED = {"nodes": 6, "arcs": 14, "ranged": False}, {"nodes": 6, "arcs": 14, "ranged": True}
 KINDS = {

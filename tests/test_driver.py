@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import cases
 import numpy as np
 import pytest
-from forms import ON_HOST
+from forms import FLOW_FORMS, ON_HOST
 
 import simdflow as sf
 from simdflow.kernels import clock
@@ -98,7 +98,7 @@ def test_any_start_gives_the_right_answer(form, backend, everything):
         cases.check(case, solution, form.exact)
 
 
-@pytest.mark.parametrize("source", sf.methods.TABLE, ids=lambda form: form.name)
+@pytest.mark.parametrize("source", FLOW_FORMS, ids=lambda form: form.name)
 def test_simplex_gains_from_any_methods_prices(source):
     cold = sf.solve(MEDIUM, method="network_simplex")
     rough = sf.solve(MEDIUM, method=source.settings, tol=1e-4)

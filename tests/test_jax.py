@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from devices import moved, on, selected
-from forms import is_bulk, title
+from forms import FLOW_FORMS, is_bulk, title
 
 import simdflow as sf
 from simdflow.kernels import jax_backend
 
-BULK = [pytest.param(form, id=title(form)) for form in sf.methods.TABLE if is_bulk(form)]
+BULK = [pytest.param(form, id=title(form)) for form in FLOW_FORMS if is_bulk(form)]
 SHAPE = {"nodes": 6, "arcs": 14, "ranged": False}
 NETWORK = sf.generate.netgen(6, 14, supply=40, max_cost=20, max_capacity=30, seed=1)
 OPTIMUM = sf.solve(NETWORK).objective

@@ -137,6 +137,18 @@ class Backend(ABC):
         ends, top = self.xp.arange(values.shape[0], dtype=place.dtype), identity("min", values.dtype)
         return least, place, self.reduce(_unless_at, layout, values, ends, At(place, layout.node), top, how="min")
 
+    def best_two_in_grid(self, cost: Array, axis: int, chosen: Array, prices: Array) -> tuple[Array, Array, Array]:
+        """`best_two` of cost plus price, in the chosen rows (axis 0) or columns of each matrix in a batch.
+
+        A line chosen as -1 gives anything.
+        """
+        xp = self.xp
+        member, line = xp.arange(cost.shape[0])[:, None], xp.maximum(chosen, 0)
+        values = (cost[member, :, line] if axis else cost[member, line]) + prices[:, None, :]
+        least, places = values.min(axis=-1), xp.arange(prices.shape[1], dtype=np.int32)
+        place = xp.where(values == least[..., None], places, prices.shape[1] - 1).min(axis=-1)
+        return least, place, xp.where(places == place[..., None], np.inf, values).min(axis=-1)
+
     def log_sum_exp(self, layout: Layout, values: Array) -> Array:
         shift = self.map(_finite_or_zero, self.segment_max(layout, values))
         return self.map(_shifted_log, self.reduce(_shifted_exp, layout, values, At(shift, layout.node)), shift)
@@ -158,6 +170,10 @@ class Backend(ABC):
     @abstractmethod
     def _describe(self) -> str:
         """The library's version, and the devices that it found."""
+
+    def _by_hand(self, step: str) -> Callable[..., Any] | None:
+        """A hand-written kernel that repeats this step of an assignment method in each matrix, if there is one."""
+        return None
 
     def _switch(self, index: int, branches: Sequence[Callable[[State], State]], state: State) -> State:
         return branches[index](state)

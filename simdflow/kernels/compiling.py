@@ -1,11 +1,11 @@
-"""Compiles with Numba: cached on disk, free of the GIL, and announced once on a terminal.
-
-Numba's cache watches only a kernel's own file, so a kernel calls only helpers in that file.
-"""
+"""Compiles with Numba: cached on disk, free of the GIL, and announced once on a terminal."""
 
 import contextlib
+import functools
+import hashlib
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -47,11 +47,30 @@ class _DistinctArrays(compiler.Compiler):
         return super().define_pipelines()
 
 
+@functools.cache
+def _borrowed_sources(module: str) -> frozenset[str]:
+    """The files of the compiled functions that a module imports, and of those that they import."""
+    lenders = {
+        value.__module__
+        for value in vars(sys.modules[module]).values()
+        if type(value).__module__.startswith("numba.") and value.__module__.startswith("simdflow")
+    } - {module}
+    return frozenset(str(sys.modules[name].__file__) for name in lenders).union(*map(_borrowed_sources, lenders))
+
+
+@functools.cache
+def _stamp(module: str) -> str:
+    sources = b"".join(Path(name).read_bytes() for name in sorted(_borrowed_sources(module)))
+    return hashlib.sha256(sources).hexdigest()[:8]
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls. It fills the caller's arrays and returns scalars, so that Ctrl-C stays clean.
 
     An array that it writes must not reach it twice: LLVM is told so, or it would vectorise no gather.
     """
+    # Numba's cache watches only the kernel's own file, but it is also keyed by name.
+    function.__qualname__ += f"_{_stamp(function.__module__)}"
     options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "pipeline_class": _DistinctArrays}
     compiled = numba.njit(error_model="numpy", **options)(function)
     with contextlib.suppress(RuntimeError):  # no writable folder: compile in each process
@@ -60,6 +79,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A function that only kernels of the same file call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": False}
+    """A function that only compiled code calls, and that is inlined there."""
+    return routine(function, forceinline=True)
+
+
+def routine(function: Callable[..., Any], **options: bool) -> Any:
+    """A helper that is too long to inline."""
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return numba.njit(error_model="numpy", **options)(function)

@@ -100,3 +100,9 @@ def sweep(kind: str, rule: Rule, how: How, operands: list[Operand], layout_dtype
 def scatter_min(index: np.dtype, value: np.dtype) -> Program:
     types = f"// scatter_min\ntypedef {_type_name(index)} Id;\ntypedef {_type_name(value)} Value;"
     return Program("\n".join([_file("common.cuh"), types, _file("scatter_min.cu")]), (value,), False)
+
+
+def grid(cost: np.dtype, real: np.dtype) -> Program:
+    types = f"// grid\ntypedef {_type_name(cost)} Cost;\ntypedef {_type_name(real)} Real;"
+    files = map(_file, ("grid.cu", "auction.cu", "shortest_path.cu"))
+    return Program("\n".join([_file("common.cuh"), types, *files]), (real,), False)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,6 +66,10 @@ def _blocks(count: int, each: int) -> int:
     return -(-count // each)
 
 
+def _whole(array: Array) -> Buffer:
+    return Buffer(array.reshape(-1), array.dtype, None)
+
+
 class CupyBackend(Backend):
     name = "cupy"
 
@@ -103,6 +107,32 @@ class CupyBackend(Backend):
         module = self._scatter_module(index.dtype, target.dtype)
         module.launch("scatter_min", min(_blocks(size, BLOCK), MAP_BLOCKS), np.int64(size), *arguments)
         return result
+
+    def best_two_in_grid(self, cost: Array, axis: int, chosen: Array, prices: Array) -> tuple[Array, Array, Array]:
+        module, real = self._grid_module(cost.dtype, prices.dtype), prices.dtype
+        found = [self.xp.empty(chosen.shape, dtype) for dtype in (real, np.int32, real)]
+        given = (self._array(chosen, np.int32), self._array(prices), *found)
+        blocks = min(_blocks(chosen.size, BLOCK // WARP), MAP_BLOCKS)
+        module.launch("best_two", blocks, *self._grid(cost, axis), np.int64(chosen.shape[1]), *map(_whole, given))
+        return found[0], found[1], found[2]
+
+    def _by_hand(self, step: str) -> Callable[..., Any]:
+        def run(cost: Array, axis: int, counts: tuple[int, ...], fixed: tuple[Array, ...], state: Any) -> list[Array]:
+            module, changed = self._grid_module(cost.dtype, fixed[0].dtype), [array.copy() for array in state]
+            buffers = map(_whole, (*map(self._array, fixed), *changed))
+            module.launch(step, cost.shape[0], *self._grid(cost, axis), *map(np.int64, counts), *buffers)
+            return changed
+
+        return run
+
+    def _grid(self, cost: Array, axis: int) -> tuple[Any, ...]:
+        members, rows, columns = cost.shape
+        shape = (members, columns, rows, 1, columns) if axis else (members, rows, columns, columns, 1)
+        return _whole(self._array(cost)), *map(np.int64, shape)
+
+    @functools.cache  # noqa: B019
+    def _grid_module(self, cost: np.dtype, real: np.dtype) -> Module:
+        return Module(self.xp, cuda_source.grid(cost, real))
 
     def _segmented(self, kind: str, rule: Rule, how: How, layout: Layout, operands: tuple[Any, ...]) -> Any:
         dtype, nodes = layout.node.dtype, layout.first.size - 1

@@ -12,7 +12,7 @@ from simdflow.arrays import Array, is_traced, library, to_host
 from simdflow.errors import InputError
 from simdflow.kernels import clock
 from simdflow.kernels.base import At, Backend, How, Layout, Rule, State, each_how, identity
-from simdflow.solution import STATUSES, Solution, Status
+from simdflow.solution import STATUSES, Matching, Solution, Status
 
 try:
     import jax
@@ -31,6 +31,7 @@ def _forgive_compiling(event: str, seconds: float, **details: Any) -> None:
 
 jax.monitoring.register_event_duration_secs_listener(_forgive_compiling)
 jax.tree_util.register_dataclass(Solution)
+jax.tree_util.register_dataclass(Matching)
 jax.tree_util.register_dataclass(Status)
 
 
@@ -175,12 +176,12 @@ class JaxBackend(Backend):
 
         with self._scope(arrays):
             history = {
-                name: np.asarray(column, None if wide else column.dtype.kind + "4")
+                name: column if wide else column.astype(column.dtype.kind + "4")
                 for name, column in solution.history.items()
             }
-            parts = dataclasses.replace(
-                solution, status=Status(np.int32(STATUSES.index(solution.status))), history=history, problem=None
-            )
+            status = solution.status
+            status = Status(np.int32(STATUSES.index(status))) if isinstance(status, str) else status
+            parts = dataclasses.replace(solution, status=status, history=history, problem=None)
             return dataclasses.replace(jax.tree.map(delivered, parts), problem=solution.problem)
 
 

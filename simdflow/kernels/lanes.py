@@ -22,16 +22,24 @@ def select(context: Any, test: Any, then: Any, otherwise: Any) -> Any:
     return then(numba.boolean, then, then), lambda context, builder, signature, values: builder.select(*values)
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def broadcast(builder: Any, value: Any) -> Any:
     vector = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, ir.IntType(32)(0))
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
 
 
-def _joined(builder: Any, how: str, is_float: bool, a: Any, b: Any) -> Any:
+def joined(builder: Any, how: str, is_float: bool, a: Any, b: Any) -> Any:
     if how == "sum":
         return builder.fadd(a, b) if is_float else builder.add(a, b)
     compare = builder.fcmp_ordered if is_float else builder.icmp_signed
     return builder.select(compare("<" if how == "min" else ">", a, b), a, b)
+
+
+def folded(builder: Any, how: str, is_float: bool, vector: Any) -> Any:
+    int32 = ir.IntType(32)
+    while (half := vector.type.count // 2) > 0:
+        parts = (ir.VectorType(int32, half)(list(range(first, first + half))) for first in (0, half))
+        vector = joined(builder, how, is_float, *(builder.shuffle_vector(vector, vector, part) for part in parts))
+    return builder.extract_element(vector, int32(0))
 
 
 def _folder(how: str) -> Any:
@@ -41,28 +49,25 @@ def _folder(how: str) -> Any:
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             array, start, stop, identity = arguments
-            data, nothing = context.make_array(values)(context, builder, array).data, _spread(builder, identity)
+            data, nothing = context.make_array(values)(context, builder, array).data, broadcast(builder, identity)
             position, running = (cgutils.alloca_once_value(builder, value) for value in (start, nothing))
             loop, done = builder.append_basic_block(), builder.append_basic_block()
             builder.branch(loop)
 
             builder.position_at_end(loop)
             at, total = builder.load(position), builder.load(running)
-            left = _spread(builder, builder.trunc(builder.sub(stop, at), int32))
+            left = broadcast(builder, builder.trunc(builder.sub(stop, at), int32))
             for offset in range(0, OVERREAD, LANES):
                 address = builder.gep(data, [builder.add(at, at.type(offset))])
                 vector = builder.load(builder.bitcast(address, nothing.type.as_pointer()), align=1)
                 inside = builder.icmp_signed("<", left.type(list(range(offset, offset + LANES))), left)
-                total = _joined(builder, how, is_float, total, builder.select(inside, vector, nothing))
+                total = joined(builder, how, is_float, total, builder.select(inside, vector, nothing))
             builder.store(total, running)
             builder.store(builder.add(at, at.type(OVERREAD)), position)
             builder.cbranch(builder.icmp_signed("<", builder.load(position), stop), loop, done)
 
             builder.position_at_end(done)
-            while (half := total.type.count // 2) > 0:
-                parts = (ir.VectorType(int32, half)(list(range(first, first + half))) for first in (0, half))
-                total = _joined(builder, how, is_float, *(builder.shuffle_vector(total, total, part) for part in parts))
-            return builder.extract_element(total, int32(0))
+            return folded(builder, how, is_float, total)
 
         return values.dtype(values, numba.int64, numba.int64, values.dtype), generate
 

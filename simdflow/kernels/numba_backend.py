@@ -226,6 +226,20 @@ def _counting_sort(tail: np.ndarray, head: np.ndarray, cursor: np.ndarray, place
         other[back], arc[back], sign[back], mate[back] = tail[e], e, -1, out
 
 
+@kernel
+def _best_two_in_grid(
+    cost: np.ndarray, chosen: np.ndarray, prices: np.ndarray, found: tuple[np.ndarray, ...], start: int, stop: int
+) -> None:
+    for bid in range(start, stop):
+        member, k = divmod(bid, chosen.shape[1])
+        least, place, second = np.inf, 0, np.inf
+        for j in range(prices.shape[1] if chosen[member, k] >= 0 else 0):
+            value = cost[member, chosen[member, k], j] + prices[member, j]
+            if value < second:
+                least, place, second = min(value, least), j if value < least else place, max(value, least)
+        found[0][member, k], found[1][member, k], found[2][member, k] = least, place, second
+
+
 class NumbaBackend(Backend):
     name = "numba"
     xp = np
@@ -249,6 +263,13 @@ class NumbaBackend(Backend):
         result = target.copy()
         _scatter_min(result, index, values)
         return result
+
+    def best_two_in_grid(self, cost: np.ndarray, axis: int, chosen: np.ndarray, prices: np.ndarray) -> Any:
+        found = tuple(np.empty(chosen.shape, dtype) for dtype in (prices.dtype, np.int32, prices.dtype))
+        given = cost.swapaxes(1, 2) if axis else cost, np.ascontiguousarray(chosen), np.ascontiguousarray(prices)
+        least = 1 + SHARD * SHARDS_A_THREAD // prices.shape[1]
+        spread(lambda *run: _best_two_in_grid(*given, found, *run), chosen.size, least)
+        return found
 
     def layout(self, tail: np.ndarray, head: np.ndarray, num_nodes: int) -> Layout:
         dtype = index_dtype(2 * tail.size, num_nodes + 1)

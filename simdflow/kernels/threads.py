@@ -2,8 +2,9 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 from simdflow.errors import InputError
@@ -19,6 +20,13 @@ def thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class _Sharing(threading.local):
+    busy = False
+
+
+_sharing = _Sharing()
+
+
 @functools.cache
 def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="simdflow")
@@ -30,12 +38,23 @@ if hasattr(os, "register_at_fork"):
 
 def spread(kernel: Callable[[int, int], Any], count: int, least: int) -> None:
     """Calls kernel(start, stop) on runs that cover range(count), each at least `least` long."""
-    if count < 2 * least or (threads := thread_count()) == 1:
+    if count < 2 * least or _sharing.busy or (threads := thread_count()) == 1:
         kernel(0, count)
         return
     parts = min(threads, count // least)
     cuts = [count * part // parts for part in range(parts + 1)]
-    others = [_pool(threads - 1).submit(kernel, cuts[part], cuts[part + 1]) for part in range(1, parts)]
-    kernel(0, cuts[1])
+
+    def run(part: int) -> None:
+        _sharing.busy = True  # a part that waited for the pool could wait for itself
+        try:
+            kernel(cuts[part], cuts[part + 1])
+        finally:
+            _sharing.busy = False
+
+    others = [_pool(threads - 1).submit(run, part) for part in range(1, parts)]
+    try:
+        run(0)
+    finally:
+        wait(others)  # they may be reading memory that only the caller keeps alive
     for other in others:
         other.result()

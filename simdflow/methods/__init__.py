@@ -2,8 +2,18 @@
 
 from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.protocol import BulkMethod, Work
-from simdflow.methods.settings import EpsilonRelaxation, NetworkSimplex
+from simdflow.methods.settings import Auction, EpsilonRelaxation, NetworkSimplex, ShortestPath
 from simdflow.methods.table import TABLE
 from simdflow.solution import Answer
 
-__all__ = ["TABLE", "AlternatingStep", "Answer", "BulkMethod", "EpsilonRelaxation", "NetworkSimplex", "Work"]
+__all__ = [
+    "TABLE",
+    "AlternatingStep",
+    "Answer",
+    "Auction",
+    "BulkMethod",
+    "EpsilonRelaxation",
+    "NetworkSimplex",
+    "ShortestPath",
+    "Work",
+]

@@ -1,8 +1,10 @@
 """The rule behind `method="auto"`."""
 
+from simdflow.kernels import HOST_BACKENDS
 from simdflow.methods.table import Form, resolve
 
 SIMPLEX_NODES = 2000
+DEVICE_PATHS_LINES = 1024
 
 
 def choose(costs: str, backend: str, num_nodes: int) -> Form:
@@ -15,3 +17,15 @@ def choose(costs: str, backend: str, num_nodes: int) -> Form:
         return resolve("alternating_step", costs, backend)
     small = backend == "numba" and num_nodes <= SIMPLEX_NODES
     return resolve("network_simplex" if small else "epsilon_relaxation", costs, backend)
+
+
+def choose_for_assignment(kind: str, backend: str, shape: tuple[int, ...]) -> Form | None:
+    """On a device: `shortest_path` for dense matrices of up to 1,024 lines, and `auction` for the rest.
+
+    On the CPU it is None, which stands for `shortest_path` while the paths are short or a dense matrix has up to 320
+    lines, and otherwise for `auction`, which `shortest_path` finishes.
+    """
+    if backend in HOST_BACKENDS:
+        return None
+    is_small = kind == "assignment" and min(shape[-2:]) <= DEVICE_PATHS_LINES
+    return resolve("shortest_path" if is_small else "auction", kind, backend)

@@ -20,8 +20,7 @@ class EpsilonRelaxation:
 
     def __post_init__(self) -> None:
         require(self.order in (None, "jacobi", "gauss_seidel"), "order", self.order, '"jacobi" or "gauss_seidel"')
-        valid = self.factor is None or (type(self.factor) is int and self.factor in [2**k for k in range(1, 11)])
-        require(valid, "factor", self.factor, "a power of two from 2 to 1024")
+        _require_factor(self.factor)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,3 +33,41 @@ class NetworkSimplex:
     def __post_init__(self) -> None:
         if self.block_size is not None:
             require_count("block_size", self.block_size, 1)
+
+
+AUCTION_ORDERS = ("gauss_seidel", "block", "hybrid", "asynchronous", "jacobi")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auction:
+    """The auction with ε-scaling, for assignment.
+
+    `order` is one of AUCTION_ORDERS: by default "gauss_seidel" on the Numba back end, and "jacobi" elsewhere. In
+    the other orders, `width` bids are made at once. Each phase divides ε by `factor`. `seed` sets the delays of
+    the asynchronous order.
+    """
+
+    name: ClassVar[str] = "auction"
+    order: str | None = None
+    factor: int | None = None
+    width: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require(self.order in (None, *AUCTION_ORDERS), "order", self.order, f"one of {', '.join(AUCTION_ORDERS)}")
+        _require_factor(self.factor)
+        if self.width is not None:
+            require_count("width", self.width, 1)
+        require_count("seed", self.seed, 0, 2**63 - 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShortestPath:
+    """Shortest augmenting paths, for assignment."""
+
+    name: ClassVar[str] = "shortest_path"
+
+
+def _require_factor(factor: int | None) -> None:
+    valid = factor is None or (type(factor) is int and factor in [2**k for k in range(1, 11)])
+    require(valid, "factor", factor, "a power of two from 2 to 1024")

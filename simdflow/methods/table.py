@@ -7,14 +7,14 @@ from simdflow.errors import InputError
 from simdflow.kernels import BACKENDS, HOST_BACKENDS
 from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.protocol import BulkMethod
-from simdflow.methods.settings import EpsilonRelaxation, NetworkSimplex
+from simdflow.methods.settings import AUCTION_ORDERS, Auction, EpsilonRelaxation, NetworkSimplex, ShortestPath
 
 
 class Form(NamedTuple):
     name: str
     order: str | None
     problems: tuple[str, ...]
-    """The costs that it takes."""
+    """The costs that it takes in min-cost flow, or the kinds of assignment."""
     backends: tuple[str, ...]
     exact: bool
     """Whether it gives the exact optimum of whole-number data."""
@@ -22,6 +22,7 @@ class Form(NamedTuple):
     """What to pass as `method=` to get this form."""
 
 
+ASSIGNMENTS = ("assignment", "sparse assignment")
 TABLE = (
     Form("alternating_step", None, ("linear", "quadratic"), BACKENDS, False, AlternatingStep()),
     Form(
@@ -29,6 +30,14 @@ TABLE = (
     ),
     Form("epsilon_relaxation", "jacobi", ("linear",), BACKENDS, True, EpsilonRelaxation(order="jacobi")),
     Form("network_simplex", None, ("linear",), HOST_BACKENDS, True, NetworkSimplex()),
+    *(
+        Form(
+            "auction", order, ASSIGNMENTS, BACKENDS if order == "jacobi" else HOST_BACKENDS, True, Auction(order=order)
+        )
+        for order in AUCTION_ORDERS
+    ),
+    Form("shortest_path", None, ASSIGNMENTS, HOST_BACKENDS, True, ShortestPath()),
+    Form("shortest_path", None, ASSIGNMENTS[:1], ("jax", "cupy"), True, ShortestPath()),
 )
 NAMES = tuple(dict.fromkeys(form.name for form in TABLE))
 
@@ -39,19 +48,29 @@ def resolve(method: Any, costs: str, backend: str) -> Form:
         method = next(type(form.settings)() for form in TABLE if form.name == method)
     forms = [form for form in TABLE if type(form.settings) is type(method)]
     if not forms:
+        if isinstance(method, BulkMethod) and costs in ASSIGNMENTS:
+            raise InputError(f"method: {method.name} cannot take {costs} problems; these can: {_able(costs, backend)}")
         if isinstance(method, BulkMethod):
             return Form(method.name, None, (costs,), BACKENDS, False, method)
         raise InputError(
             f"method: {method!r} is not one of auto, {', '.join(NAMES)}, or settings from simdflow.methods"
         )
-    if isinstance(method, EpsilonRelaxation) and method.order is None:
+    if isinstance(method, EpsilonRelaxation | Auction) and method.order is None:
         method = dataclasses.replace(method, order="gauss_seidel" if backend == "numba" else "jacobi")
-    form = next(form for form in forms if form.order == getattr(method, "order", None))
-    if costs in form.problems and backend in form.backends:
-        return form._replace(settings=method)
-    able = dict.fromkeys(_title(other) for other in TABLE if costs in other.problems and backend in other.backends)
-    cause = f"take {costs} costs" if costs not in form.problems else f"run on the {backend} back end"
-    raise InputError(f"method: {_title(form)} cannot {cause}; these can: {', '.join(able)}")
+    forms = [form for form in forms if form.order == getattr(method, "order", None)]
+    for form in forms:
+        if costs in form.problems and backend in form.backends:
+            return form._replace(settings=method)
+    form, taken = forms[0], f"{costs} problems" if costs in ASSIGNMENTS else f"{costs} costs"
+    if costs not in form.problems:
+        cause = "take min-cost flow problems" if form.problems == ASSIGNMENTS else f"take {taken}"
+    else:
+        cause = f"take {taken} on the {backend} back end" if forms[1:] else f"run on the {backend} back end"
+    raise InputError(f"method: {_title(form)} cannot {cause}; these can: {_able(costs, backend)}")
+
+
+def _able(costs: str, backend: str) -> str:
+    return ", ".join(_title(form) for form in TABLE if costs in form.problems and backend in form.backends)
 
 
 def is_exact(chain: str) -> bool:

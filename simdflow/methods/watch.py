@@ -13,7 +13,9 @@ from simdflow.solution import HISTORY_COLUMNS
 class Watch:
     """Methods work in bounded chunks and ask here before each, which is also when Ctrl-C acts."""
 
-    def __init__(self, time_limit: float | None, max_iterations: int | None, report: Callable[..., Any] | None) -> None:
+    def __init__(
+        self, time_limit: float | None, max_iterations: float | None, report: Callable[..., Any] | None
+    ) -> None:
         self._deadline = math.inf if time_limit is None else clock.now() + time_limit
         self._max_iterations = math.inf if max_iterations is None else max_iterations
         self._report = report
@@ -32,7 +34,15 @@ class Watch:
 
     def aside(self) -> "Watch":
         """A watch for work that is no part of this solve's history, with the same deadline."""
-        return Watch(self._deadline - clock.now(), None, None)
+        return Watch(self.seconds_left, None, None)
+
+    def for_member(self, seconds_left: float) -> "Watch":
+        """A watch for one problem of a batch, which may take all the iterations. Each thread has its own clock."""
+        return Watch(seconds_left, self._max_iterations, None)
+
+    @property
+    def seconds_left(self) -> float:
+        return self._deadline - clock.now()
 
     def begin(self, method: str) -> None:
         self._ran = [*(earlier for earlier in self._ran if earlier != method), method]
@@ -44,6 +54,14 @@ class Watch:
         self._rows.append(row)
         if self._report is not None:
             self._report(dict(zip(HISTORY_COLUMNS, row, strict=True)))
+
+    @property
+    def limits_iterations(self) -> bool:
+        return self._max_iterations < math.inf
+
+    @property
+    def is_reporting(self) -> bool:
+        return self._report is not None
 
     @property
     def method(self) -> str:

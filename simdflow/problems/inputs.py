@@ -46,6 +46,15 @@ def as_numbers(name: str, value: Any, place: str, bound: bool = False) -> Array:
     array = value if library(value) != "numpy" else _as_host_array(name, value, place, bound)
     if array.ndim > 1:
         raise InputError(f"{name}: expected one number for each {place}, not an array of shape {array.shape}")
+    return _real(name, array)
+
+
+def as_array(name: str, value: Any, place: str) -> Array:
+    """Real numbers in any shape, with no copy where they are an array already."""
+    return _real(name, value if library(value) != "numpy" else _as_host_array(name, value, place, False))
+
+
+def _real(name: str, array: Array) -> Array:
     if array.dtype.kind not in "iubf" and array.dtype.name != "bfloat16":
         raise InputError(f"{name}: expected real numbers, not {array.dtype}")
     return array
@@ -65,11 +74,12 @@ def _as_host_array(name: str, value: Any, place: str, bound: bool) -> Array:
             return array.astype(np.int64)
         if array.ndim == 1 and all(isinstance(item, int) for item in value):  # NumPy rounds integers past int64
             array = np.array(value, object)
-        elif array.ndim == 1:
-            for k in np.flatnonzero((abs(array) >= 2**53) & (abs(array) < 2**62)):  # larger ones stand for infinity
-                if isinstance(value[k], int) and int(array[k]) != value[k]:
+        elif (long := (abs(array) >= 2**53) & (abs(array) < 2**62)).any():  # larger ones stand for infinity
+            items = np.array(value, object).ravel()
+            for k in np.flatnonzero(long):
+                if isinstance(items[k], int) and int(array.flat[k]) != items[k]:
                     raise InputError(f"{name}: the integer at {place} {k} would be rounded, since others are floats")
-    if array.dtype.kind in "OUS" or (array.dtype == np.uint64 and (array > INT64.max).any()):
+    if array.dtype.kind in "OUS" or (array.dtype == np.uint64 and array.max(initial=0) > INT64.max):
         return _from_objects(name, array.astype(object), place, bound)
     return array
 
@@ -89,6 +99,14 @@ def _from_objects(name: str, array: np.ndarray, place: str, bound: bool) -> np.n
         return array.astype(np.float64)
     except OverflowError:
         raise InputError(f"{name}: a number is too large for a float") from None
+
+
+def is_frame(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
+def is_sparse(value: object) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
 def is_series(value: object) -> bool:

@@ -12,6 +12,7 @@ from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to
 from simdflow.errors import InputError
 from simdflow.problems.inputs import Between, align, as_numbers, positions
 from simdflow.problems.size import too_large
+from simdflow.problems.trees import register_tree
 
 ARC_FIELDS = ("tail", "head", "cost", "lower", "upper", "quadratic", "gain")
 
@@ -169,33 +170,6 @@ def _exceeds(a: Array, b: Array) -> Array:
     return a > b
 
 
-class _Labels:
-    """Labels as part of a pytree's structure, which must be hashable."""
-
-    def __init__(self, values: Array) -> None:
-        self.values = values
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Labels) and (self.values is other.values or np.array_equal(self.values, other.values))
-
-    def __hash__(self) -> int:
-        return hash(np.shape(self.values))
-
-
 @functools.cache
 def register_with_jax() -> None:
-    """Makes problems pytrees. Python numbers are structure, so that `quadratic=0` stays linear under a trace."""
-
-    def flatten(problem: MinCostFlow) -> tuple[list[Any], Any]:
-        data = {name: getattr(problem, name) for name in (*ARC_FIELDS, "supply")}
-        numbers = tuple((name, value) for name, value in data.items() if type(value) in (int, float))
-        names = tuple(name for name in data if name not in dict(numbers))
-        return [data[name] for name in names], (names, numbers, _Labels(problem.labels))
-
-    def unflatten(structure: Any, leaves: Any) -> MinCostFlow:
-        names, numbers, labels = structure
-        problem = object.__new__(MinCostFlow)  # leaves may be batched, or placeholders, so nothing is checked
-        vars(problem).update(zip(names, leaves, strict=True), **dict(numbers), labels=labels.values)
-        return problem
-
-    sys.modules["jax"].tree_util.register_pytree_node(MinCostFlow, flatten, unflatten)
+    register_tree(MinCostFlow, (*ARC_FIELDS, "supply"), ("labels",))

@@ -56,22 +56,28 @@ class Network(NamedTuple):
 def precision_of(problem: MinCostFlow, ops: Backend, tol: Any) -> Precision:
     """The coarsest floats set the tolerance. On the host, costs and amounts each keep their own rounding."""
     costs, amounts = (problem.cost, problem.quadratic), (problem.lower, problem.upper, *problem._range())
-    dtype = ops._float(_coarsest(costs + amounts), problem._arrays())
+    dtype = ops._float(coarsest_float(costs + amounts), problem._arrays())
     eps = float(np.finfo(dtype).eps)
-    if tol is None:
-        tol = 1e-4 if dtype == np.float32 else 1e-8
-    elif not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
-        raise InputError(f"tol: expected a number between 0 and 1, not {tol!r}")
-    elif tol < 8 * eps:
-        raise InputError(f"tol: {dtype} data cannot reach {tol:g}; the least is {8 * eps:.2g}")
-    cost_dtype, amount_dtype = (_coarsest(part) if ops.name in HOST_BACKENDS else dtype for part in (costs, amounts))
+    cost_dtype, amount_dtype = (
+        coarsest_float(part) if ops.name in HOST_BACKENDS else dtype for part in (costs, amounts)
+    )
     supply_rounding, flow_rounding = _roundings(amount_dtype, problem.num_nodes)
     cost_rounding = _roundings(cost_dtype, problem.num_nodes)[1]
-    largest_whole = 2.0**24 if _coarsest(amounts) == np.float32 else 2.0**53
-    return Precision(dtype, float(tol), eps, supply_rounding, flow_rounding, cost_rounding, largest_whole)
+    largest_whole = 2.0**24 if coarsest_float(amounts) == np.float32 else 2.0**53
+    return Precision(dtype, tolerance(tol, dtype), eps, supply_rounding, flow_rounding, cost_rounding, largest_whole)
 
 
-def _coarsest(arrays: tuple[Array, ...]) -> np.dtype:
+def tolerance(tol: Any, dtype: np.dtype) -> float:
+    if tol is None:
+        return 1e-4 if dtype == np.float32 else 1e-8
+    if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
+        raise InputError(f"tol: expected a number between 0 and 1, not {tol!r}")
+    if tol < (least := 8 * float(np.finfo(dtype).eps)):
+        raise InputError(f"tol: {dtype} data cannot reach {tol:g}; the least is {least:.2g}")
+    return float(tol)
+
+
+def coarsest_float(arrays: tuple[Array, ...]) -> np.dtype:
     narrow = any(hasattr(array, "dtype") and not is_integer(array) and array.dtype.itemsize <= 4 for array in arrays)
     return np.dtype(np.float32 if narrow else np.float64)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from simdflow.arrays import Array, to_host
+from simdflow.problems.assignment import Assignment
 from simdflow.problems.network import Network
 from simdflow.proof.exact import cut_amounts, python_numbers
 from simdflow.proof.verdict import Verdict
@@ -17,6 +18,11 @@ def number(value: Any, digits: int = 12) -> str:
     return (
         str(value) if isinstance(value, int | np.integer) and abs(int(value)) < 10**30 else f"{float(value):.{digits}g}"
     )
+
+
+def some(items: np.ndarray, describe: Any) -> str:
+    shown = ", ".join(describe(item) for item in items[:SHOWN])
+    return shown + (f" and {items.size - SHOWN:,} more" if items.size > SHOWN else "")
 
 
 def _distinct(a: Any, b: Any) -> int:
@@ -35,11 +41,6 @@ class Explainer:
     def _arc(self, arc: int) -> str:
         return f"{self._name(self.network.tail[arc])} -> {self._name(self.network.head[arc])}"
 
-    @staticmethod
-    def _some(items: np.ndarray, describe: Any) -> str:
-        shown = ", ".join(describe(item) for item in items[:SHOWN])
-        return shown + (f" and {items.size - SHOWN:,} more" if items.size > SHOWN else "")
-
     def cut(self, nodes: Array, side: int) -> str:
         need, room, forced_back = cut_amounts(self.network, nodes, side)
         members = np.flatnonzero(to_host(nodes))
@@ -50,7 +51,7 @@ class Explainer:
             return f"the nodes supply {number(supply, digits)} in all, but demand {number(demand, digits)}"
         digits, one = _distinct(need + forced_back, room), members.size == 1
         verb = {(1, True): "supplies", (1, False): "supply", (-1, True): "demands", (-1, False): "demand"}[side, one]
-        text = f"{'node' if one else 'nodes'} {self._some(members, self._name)} {verb} {number(need, digits)}"
+        text = f"{'node' if one else 'nodes'} {some(members, self._name)} {verb} {number(need, digits)}"
         if forced_back:
             text += f", lower bounds force {number(forced_back, digits)} more {'in' if side > 0 else 'out'}"
         way = f"{'leave' if side > 0 else 'enter'} {'it' if one else 'them'}"
@@ -60,7 +61,7 @@ class Explainer:
         step = to_host(direction)
         arcs = np.flatnonzero(step)
         saving = -(python_numbers(self.network.cost[arcs]) * python_numbers(step[arcs])).sum()
-        route = self._some(arcs, self._arc)
+        route = some(arcs, self._arc)
         return f"each further unit along the arcs {route} saves {number(saving)}, and no bound stops it"
 
     def flaw(self, verdict: Verdict, answer: Answer) -> str | None:
@@ -82,3 +83,22 @@ class Explainer:
             digits = _distinct(outflow[node], wanted[node])
             return f"node {self._name(node)} ships {number(outflow[node], digits)}, not {number(wanted[node], digits)}"
         return None
+
+
+def crowding(problem: Assignment, nodes: np.ndarray, advise: bool = True) -> str:
+    """Names the marked rows or columns that compete for too few of the others."""
+    rows = problem.cost.shape[-2]
+    sides = [("row", np.flatnonzero(nodes[:rows]), problem.row_labels)]
+    sides.append(("column", np.flatnonzero(nodes[rows:]), problem.col_labels))
+    many, few = sorted(sides, key=lambda side: -side[1].size)
+
+    def named(place: str, members: np.ndarray, labels: Array) -> str:
+        names = some(members, lambda k: str(k if labels is None else labels[k]))
+        return f"{place} {names}" if members.size == 1 else f"{members.size:,} {place}s ({names})"
+
+    if few[1].size:
+        cause = f"{named(*many)} compete for only {named(*few)}"
+    else:
+        cause = f"{named(*many)} {'has' if many[1].size == 1 else 'have'} no allowed {few[0]}"
+    advice = "; give an unmatched_cost to let rows stay single" if problem.unmatched_cost is None else ""
+    return cause + advice * advise

@@ -1,6 +1,5 @@
 """`certify`: checks anyone's claim about a problem."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -10,36 +9,27 @@ from simdflow.arrays import Array, is_traced, is_whole, library, namespace
 from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend
-from simdflow.problems import MinCostFlow
+from simdflow.problems import Assignment, MinCostFlow
 from simdflow.problems.inputs import as_numbers
 from simdflow.problems.network import as_network, precision_of
 from simdflow.proof.checker import Checker
 from simdflow.proof.explain import Explainer, number
-from simdflow.proof.verdict import Verdict
+from simdflow.proof.verdict import Report, Verdict
 from simdflow.solution import Answer
 
 
-@dataclasses.dataclass(frozen=True)
-class Report:
-    """True when the solution's status is proved. `residual` and `gap` are relative; `reason` is a sentence."""
-
-    ok: bool
-    residual: float
-    gap: float
-    reason: str
-
-    def __bool__(self) -> bool:
-        return self.ok
-
-
-def certify(problem: MinCostFlow, solution: Any, *, tol: float | None = None) -> Report:
+def certify(problem: MinCostFlow | Assignment, solution: Any, *, tol: float | None = None) -> Report:
     """Checks a solution against the problem's own data.
 
-    `solution` needs `flow` and `prices`, or a `status` and its `certificate`. Whole-number flows of a
-    whole-number linear problem are checked in integers, unless `tol` or `solution.tol` allows an error.
+    `solution` needs `flow` or `columns`, and `prices`; or a `status` and its `certificate`. Whole-number answers
+    to a whole-number linear problem are checked in integers, unless `tol` or `solution.tol` allows an error.
     """
+    if isinstance(problem, Assignment):
+        from simdflow.proof import claims  # on first use, to keep `import simdflow` short
+
+        return claims.certify(problem, solution, tol)
     if not isinstance(problem, MinCostFlow):
-        raise InputError(f"problem: expected a MinCostFlow, not {type(problem).__name__}")
+        raise InputError(f"problem: expected a MinCostFlow or an Assignment, not {type(problem).__name__}")
     flow = getattr(solution, "flow", None)
     if is_traced(flow, *problem._arrays()):
         raise InputError("solution: certify reads its arrays, so under a trace use solution.status")

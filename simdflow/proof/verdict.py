@@ -1,5 +1,6 @@
 """What the checker found."""
 
+import dataclasses
 from typing import NamedTuple
 
 from simdflow.arrays import Array
@@ -29,3 +30,16 @@ class Verdict(NamedTuple):
         """The code of what is proved: LIMIT for nothing."""
         if_feasible = where(self.falls_forever, UNBOUNDED, where(self.gap_closed, OPTIMAL, LIMIT))
         return where(self.cut_side != 0, INFEASIBLE, where(self.within_bounds & self.balances, if_feasible, LIMIT))
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """True when the solution's status is proved. `residual` and `gap` are relative; `reason` is a sentence."""
+
+    ok: bool
+    residual: float
+    gap: float
+    reason: str
+
+    def __bool__(self) -> bool:
+        return self.ok

@@ -33,6 +33,7 @@ inline unsigned __ballot_sync(unsigned mask, bool vote) {
   return ballot & mask;
 }
 inline int __clz(unsigned bits) { return bits ? __builtin_clz(bits) : 32; }
+inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline int __float_as_int(float value) { return same_bits<int>(value); }
 inline long long __double_as_longlong(double value) { return same_bits<long long>(value); }
 inline double __longlong_as_double(long long bits) { return same_bits<double>(bits); }

@@ -21,7 +21,7 @@ except ImportError:
     real = None
 
 __version__ = "stand-in"
-ELEMENTWISE = ("maximum", "minimum", "exp", "log", "sqrt", "floor", "isfinite")
+ELEMENTWISE = ("maximum", "minimum", "exp", "log", "sqrt", "floor", "isfinite", "ldexp")
 FUNCTIONS = (
     "where",
     "clip",
@@ -33,9 +33,13 @@ FUNCTIONS = (
     "searchsorted",
     "zeros_like",
     "ones_like",
+    "full_like",
+    "sort",
+    "take_along_axis",
+    "broadcast_to",
 )
 CREATORS = ("zeros", "full", "arange")
-METHODS = ("astype", "copy", "reshape", "round", "sum", "any", "all", "min", "max")
+METHODS = ("astype", "copy", "reshape", "round", "sum", "any", "all", "min", "max", "argmax", "swapaxes")
 READS = ("get", "item", "tolist", "__bool__", "__int__", "__float__")
 OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "and", "or", "lt", "le", "gt", "ge", "eq", "ne")
 
@@ -74,10 +78,10 @@ class ndarray:
         raise TypeError("CuPy converts no array to NumPy implicitly")
 
     def __getitem__(self, key):
-        if isinstance(key, ndarray):
-            if key.dtype == bool:
+        for part in key if isinstance(key, tuple) else (key,):
+            if isinstance(part, ndarray) and part.dtype == bool:
                 state.reads += 1  # the result's length is data
-            elif key.size and key._data.min() < 0:
+            elif isinstance(part, ndarray) and part.size and part._data.min() < 0:
                 raise IndexError("a negative index is a slip here, and CuPy would wrap it round silently")
         return _apply(operator.getitem, self, key)
 
@@ -139,6 +143,10 @@ def _function(name):
 
 
 globals().update({name: _function(name) for name in ELEMENTWISE + FUNCTIONS + CREATORS})
+
+
+def frexp(x):
+    return tuple(ndarray(np.asarray(part)) for part in np.frexp(_unwrap(x)))
 
 
 def asarray(a, dtype=None, order=None):

@@ -1,0 +1,169 @@
+"""ε-scaling round the serial auction's bids (Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in
+Network Optimization", section 2.1.3).
+
+Invariant: a phase ends with all that must be matched matched, within ε of the optimum for each pair. The columns
+left free above their floors then bid in reverse. The first ε is measured from the lists, and grows for as long
+as the first phase is slow to end, which is what stops a price war.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from simdflow.kernels.threads import spread
+from simdflow.methods.bulk.rounding import round_at_widest_gap
+from simdflow.methods.matching import bids, shortlists, sides
+from simdflow.methods.matching.contest import CELLS_A_CHUNK, Contest
+from simdflow.methods.matching.sides import Lists
+from simdflow.methods.settings import Auction
+from simdflow.problems.pairs import lines_a_thread
+
+PATIENCE = 24  # work a line before the first ε grows
+GROWTH = 4
+MOST_RAISE = 1024  # times the first ε: a line with one good pair must not make its price huge
+TIGHTENING = 24  # work a line, after which what is left goes to the shortest paths
+FINEST = 2.0**-46
+
+
+class Auctioneer:
+    def __init__(self, contest: Contest, settings: Auction) -> None:
+        self.contest, self.settings, self.watch = contest, settings, contest.watch
+        most = max(contest.pairs.shape)
+        width = 1 if settings.order == "gauss_seidel" else min(settings.width or 16, most)
+        self.market = bids.Market(
+            np.empty(1 << most.bit_length(), np.int64),
+            np.array([0, 0, settings.seed, 0]),
+            np.empty(width, np.int64),
+            np.empty(width, np.int64),
+            np.empty(width),
+            shortlists.scratch_for(most),
+        )
+        self._shortlists: dict[int, Lists] = {}
+        self.epsilon = self.most_raise = 0.0
+        self.may_be_infeasible = True
+
+    def lists(self, axis: int) -> Lists:
+        if not self.contest.pairs.is_dense:
+            return self.contest.lists(axis)
+        if axis not in self._shortlists:
+            self._shortlists[axis] = shortlists.empty_lists(self.contest.pairs.shape[axis])
+        return self._shortlists[axis]
+
+    def _forget(self, axis: int) -> None:
+        """Prices fell, so this axis's bounds no longer hold."""
+        if axis in self._shortlists:
+            self._shortlists[axis].bound[:] = -np.inf
+
+    def _refresh(self) -> None:
+        axis = self.contest.axis
+        mine, theirs = self.contest.facing(axis)
+        if self.contest.pairs.is_dense:
+            grid, lists, columns = self.contest.grid(axis), self.lists(axis), theirs.floor.size
+            spread(
+                lambda *run: bids.refresh(grid, lists, theirs.price, shortlists.scratch_for(columns), *run),
+                mine.floor.size,
+                lines_a_thread(columns),
+            )
+
+    def run(self, to_the_end: bool, record: Callable[[], object]) -> None:
+        """Scales ε down until the prices prove the matching, or, short of `to_the_end`, until it stops improving."""
+        contest, factor = self.contest, self.settings.factor or (4 if self.contest.pairs.is_dense else 8)
+        mine, theirs = contest.facing(contest.axis)
+        self._refresh()
+        self.epsilon = self._first_epsilon()
+        is_first, before = True, np.inf
+        while self._phase(is_first):
+            record()
+            prices = theirs.price[: theirs.floor.size]
+            terms = np.where(mine.mate[: mine.floor.size] >= 0, mine.paid, -mine.floor)
+            finest = FINEST * max(abs(prices).max(), abs(terms).max())
+            if contest.pairs.is_exact and self.epsilon * (min(contest.pairs.shape) + 1) < 1:
+                break
+            is_settled = abs(terms.sum() - before) <= FINEST * abs(terms).sum()
+            if self.epsilon <= finest or finest == 0 or (is_settled and not to_the_end):
+                break
+            is_first, before, self.epsilon = False, terms.sum(), self.epsilon / factor
+        if contest.pairs.is_exact or contest.is_square:
+            self._normalise()
+
+    def _first_epsilon(self) -> float:
+        mine, theirs = self.contest.facing(self.contest.axis)
+        lead = np.empty(mine.floor.size)
+        bids.leads(self.lists(self.contest.axis), theirs.price, lead)
+        lead = lead[(lead > 0) & (lead < np.inf)]
+        typical = (
+            np.partition(lead, lead.size // 2)[lead.size // 2] if lead.size else self.contest.spread / mine.floor.size
+        )
+        return math.ldexp(0.5, math.frexp(typical or 1.0)[1])
+
+    def _phase(self, is_first: bool) -> bool:
+        contest, axis = self.contest, self.contest.axis
+        if not self._bidding(axis, True, is_first):
+            return False
+        self.may_be_infeasible = False
+        if sides.turn(*contest.facing(axis)):
+            self._forget(1 - axis)
+            self._forget(axis)
+            ended = self._bidding(1 - axis, False, is_first)
+            sides.turn(*contest.facing(1 - axis))
+            if not ended:
+                return False
+            self._refresh()
+        return True
+
+    def _bidding(self, axis: int, reconsider: bool, may_grow: bool) -> bool:
+        contest, market, order = self.contest, self.market, self.settings.order
+        mine, theirs = contest.facing(axis)
+        grid, lists = contest.grid(axis), self.lists(axis)
+        bids.open_phase(lists, mine, theirs, market, self.epsilon, reconsider)
+        patience, spent = PATIENCE * (mine.floor.size + 16), 0
+        while market.counters[bids.HEAD] < market.counters[bids.TAIL]:
+            if not (budget := self.watch.budget(1 << 40)):
+                return False
+            self.most_raise = max(self.most_raise, MOST_RAISE * self.epsilon)
+            made, work = bids.bid(
+                grid, lists, mine, theirs, market, self.epsilon, self.most_raise,
+                order in ("gauss_seidel", "hybrid"), order == "asynchronous", budget, min(patience, self._chunk(axis)),
+            )  # fmt: skip
+            self.watch.iterations += made
+            spent += work
+            if work < 0 or (spent >= patience and self.may_be_infeasible and self.epsilon > contest.spread):
+                self.may_be_infeasible = False
+                if contest.look_for_crowding() or work < 0:
+                    return False
+            if spent >= patience and may_grow and self.epsilon <= contest.spread:
+                self.epsilon, spent = self.epsilon * GROWTH, 0
+        return True
+
+    def _chunk(self, axis: int) -> int:
+        pairs = self.contest.pairs
+        cells = pairs.shape[1 - axis] if pairs.is_dense else 64 * pairs.matrix.nnz // pairs.shape[axis]
+        return 1 + CELLS_A_CHUNK * bids.SCAN_WORK // max(cells, 1024)
+
+    def _normalise(self) -> None:
+        """Makes the prices whole where the costs are, and as small as a square problem allows."""
+        contest = self.contest
+        theirs = contest.sides[1 - contest.axis]
+        old = theirs.price[: theirs.floor.size]
+        new = old - old.min() if contest.is_square else old
+        new = round_at_widest_gap(new) if contest.pairs.is_exact else new
+        if contest.pairs.is_dense:
+            self.lists(contest.axis).bound[:] -= (old - new).max()
+        old[:] = new
+
+    def tighten(self) -> None:
+        """Leaves only lines that hold their cheapest pair, which is what the shortest paths need."""
+        contest, market = self.contest, self.market
+        mine, theirs = contest.facing(contest.axis)
+        mate = mine.mate[: mine.floor.size]
+        queued = mate >= 0
+        market.queue[: queued.sum()] = np.flatnonzero(queued)
+        market.counters[bids.HEAD], market.counters[bids.TAIL] = 0, queued.sum()
+        grid, lists, left = contest.grid(contest.axis), self.lists(contest.axis), TIGHTENING * (mate.size + 16)
+        while left > 0 and market.counters[bids.HEAD] < market.counters[bids.TAIL] and self.watch.budget(1):
+            left -= bids.tighten(grid, lists, mine, theirs, market, queued, min(left, self._chunk(contest.axis)))
+        if not self.watch.limit_reached:
+            dropped = queued | ((mate >= 0) & (mine.paid + theirs.price[mate] > -mine.floor))
+            theirs.mate[mate[dropped]], mate[dropped] = -1, -1
+            mine.price[: mate.size] = np.inf

@@ -1,0 +1,200 @@
+"""The auction's bids, in the serial orders (Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in
+Network Optimization", sections 2.1.3 and 2.2.3).
+
+Invariant: each matched line's pair is within ε of its cheapest, prices included, and no dearer than staying
+single. A bid may rest on old prices, since prices only rise; it counts only if it still raises one by ε.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simdflow.kernels.compiling import helper, kernel
+from simdflow.kernels.grid import Grid
+from simdflow.kernels.lanes import LANES, prefetch, select
+from simdflow.kernels.vectors import blend, gather, greater, lane_numbers, least, lesser, load, splat
+from simdflow.methods.matching.paths import ROUNDING
+from simdflow.methods.matching.shortlists import rescan
+from simdflow.methods.matching.sides import Lists, Side, is_waiting
+
+HEAD, TAIL, SEED, SCANS = range(4)
+SCAN_WORK = 16  # a rescan takes about as long as this many bids
+
+
+class Market(NamedTuple):
+    queue: np.ndarray
+    """The waiting lines, in a ring whose length is a power of two."""
+    counters: np.ndarray
+    bidder: np.ndarray
+    """Room for the bids that are made and not yet heard, with `slot` and `offer`."""
+    slot: np.ndarray
+    offer: np.ndarray
+    scratch: np.ndarray
+
+
+@helper
+def _best_two_alone(lists: Lists, i: int, price: np.ndarray) -> tuple[float, int, float]:
+    best, slot, second = np.inf, -1, np.inf
+    for k in range(lists.first[i], lists.stop[i]):
+        value = lists.cost[k] + price[lists.index[k]]
+        second = min(second, max(value, best))
+        slot = select(value < best, k, slot)
+        best = min(value, best)
+    return best, slot, second
+
+
+@helper
+def _best_two_shared(lists: Lists, i: int, price: np.ndarray) -> tuple[float, int, float]:
+    """The same, with the list shared among the vector's lanes."""
+    best, slot, second, stop = splat(np.inf), splat(0), splat(np.inf), lists.stop[i]
+    for k in range(lists.first[i], stop, LANES):
+        value = blend(lane_numbers() < stop - k, load(lists.cost, k) + gather(price, lists.index, k), np.inf)
+        second = lesser(greater(value, best), second)
+        slot = blend(value < best, splat(k), slot)
+        best = lesser(value, best)
+    low, slot = least(best), slot + lane_numbers()
+    place = least(blend(best == low, slot, 1 << 62))
+    lane = (place - lists.first[i]) & (LANES - 1)
+    return low, place, least(blend(lane_numbers() == lane, second, best))
+
+
+@helper
+def _enqueue(queue: np.ndarray, tail: int, i: int) -> int:
+    queue[tail & (queue.size - 1)] = i
+    return tail + 1
+
+
+@kernel
+def open_phase(lists: Lists, mine: Side, theirs: Side, market: Market, epsilon: float, reconsider: bool) -> int:
+    """Queues the waiting lines, and gives their number. With `reconsider`, all that may break ε wait again."""
+    tail = 0
+    for i in range(mine.floor.size):
+        j = mine.mate[i]
+        if reconsider:
+            mine.price[i] = np.inf
+            if j >= 0:
+                best = min(_best_two_shared(lists, i, theirs.price)[0], lists.bound[i])
+                if mine.paid[i] + theirs.price[j] > best + epsilon:
+                    mine.mate[i] = theirs.mate[j] = -1
+        if is_waiting(mine, i):
+            tail = _enqueue(market.queue, tail, i)
+    market.counters[HEAD], market.counters[TAIL] = 0, tail
+    return tail
+
+
+@kernel
+def bid(
+    grid: Grid,
+    lists: Lists,
+    mine: Side,
+    theirs: Side,
+    market: Market,
+    epsilon: float,
+    most_raise: float,
+    shared: bool,
+    delayed: bool,
+    budget: int,
+    most_work: int,
+) -> tuple[int, int]:
+    """Gives the bids made, and their work. The work is -1 if a line that must be matched has no pair."""
+    queue, price, ring = market.queue, theirs.price, market.queue.size - 1
+    head, tail, seed = market.counters[HEAD], market.counters[TAIL], market.counters[SEED]
+    bids = work = made = 0
+    while made or (head < tail and bids < budget and work < most_work):
+        while made < market.bidder.size and head < tail and bids < budget and work < most_work:
+            i = queue[head & ring]
+            head, bids, work = head + 1, bids + 1, work + 1
+            if head + 4 < tail:
+                later, soon = queue[(head + 4) & ring], lists.first[queue[(head + 2) & ring]]
+                prefetch(lists.first, later)
+                prefetch(mine.floor, later)
+                prefetch(lists.bound, later)
+                prefetch(lists.cost, soon)
+                prefetch(lists.index, soon)
+            alone = -mine.floor[i]
+            while True:
+                best, slot, second = _best_two_shared(lists, i, price) if shared else _best_two_alone(lists, i, price)
+                if min(best, alone) <= lists.bound[i]:
+                    break
+                rescan(grid, lists, i, price, market.scratch, epsilon)
+                work += SCAN_WORK
+                market.counters[SCANS] += 1
+            if best == np.inf and alone == np.inf:
+                return bids, -1
+            if best + epsilon > alone:
+                mine.price[i] = mine.floor[i]
+                continue
+            now = price[lists.index[slot]]
+            prefetch(theirs.mate, lists.index[slot])
+            step = max(epsilon, (abs(best) + abs(now)) * ROUNDING)  # a step that rounds away would never end
+            raised = min(min(second, lists.bound[i]) - best, most_raise) + step
+            market.bidder[made], market.slot[made] = i, slot
+            market.offer[made] = now + max(min(raised, alone - best), step)
+            made += 1
+
+        for _ in range(min(made, 1) if delayed else made):
+            made -= 1
+            heard = made
+            if delayed:
+                seed = seed * 6364136223846793005 + 1442695040888963407
+                heard = ((seed >> 33) & 0x7FFFFFFF) % (made + 1)
+            i, slot, offer = market.bidder[heard], market.slot[heard], market.offer[heard]
+            market.bidder[heard], market.slot[heard] = market.bidder[made], market.slot[made]
+            market.offer[heard] = market.offer[made]
+            j = lists.index[slot]
+            if offer >= price[j] + epsilon:
+                loser, theirs.mate[j] = theirs.mate[j], i
+                price[j], mine.mate[i], mine.paid[i] = offer, j, lists.cost[slot]
+                i = loser
+            if i >= 0:
+                mine.mate[i] = -1
+                tail = _enqueue(queue, tail, i)
+    market.counters[HEAD], market.counters[TAIL], market.counters[SEED] = head, tail, seed
+    return bids, work
+
+
+@kernel
+def refresh(grid: Grid, lists: Lists, price: np.ndarray, scratch: np.ndarray, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        rescan(grid, lists, i, price, scratch, 0.0)
+
+
+@kernel
+def leads(lists: Lists, price: np.ndarray, lead: np.ndarray) -> None:
+    """By line: how far its best pair lies under the nearest that is dearer."""
+    for i in range(lead.size):
+        best, other = _best_two_shared(lists, i, price)[0], lists.bound[i]
+        for k in range(lists.first[i], lists.stop[i]):
+            value = lists.cost[k] + price[lists.index[k]]
+            other = select(value > best, min(other, value), other)
+        lead[i] = other - best
+
+
+@kernel
+def tighten(
+    grid: Grid, lists: Lists, mine: Side, theirs: Side, market: Market, queued: np.ndarray, most_work: int
+) -> int:
+    """Raises the price of each pair that beats a line's own, as a label-correcting search does. Gives the work.
+
+    If the matching is optimal, this ends with prices that prove it. Lines not `queued` hold their cheapest pair.
+    """
+    queue, price, work = market.queue, theirs.price, 0
+    head, tail = market.counters[HEAD], market.counters[TAIL]
+    while head < tail and work < most_work:
+        i = queue[head & (queue.size - 1)]
+        head, work, queued[i] = head + 1, work + 1, False
+        own = mine.paid[i] + price[mine.mate[i]]
+        enough = own - (abs(own) + abs(mine.paid[i])) * ROUNDING / 2
+        if lists.bound[i] < enough:
+            rescan(grid, lists, i, price, market.scratch, 0.0)
+            work += SCAN_WORK
+        for k in range(lists.first[i], lists.stop[i]):
+            j = lists.index[k]
+            if lists.cost[k] + price[j] < enough:
+                price[j], holder = max(price[j], own - lists.cost[k]), theirs.mate[j]
+                if holder >= 0 and not queued[holder]:
+                    queued[holder], tail = True, _enqueue(queue, tail, holder)
+        if lists.bound[i] < enough:
+            queued[i], tail = True, _enqueue(queue, tail, i)
+    market.counters[HEAD], market.counters[TAIL] = head, tail
+    return work

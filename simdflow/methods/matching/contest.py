@@ -1,0 +1,162 @@
+"""One assignment problem while the serial methods work on it."""
+
+import functools
+
+import numpy as np
+
+from simdflow.kernels.compiling import kernel
+from simdflow.kernels.grid import Grid, grid_of, packed
+from simdflow.kernels.lanes import LANES
+from simdflow.kernels.vectors import FAR_INTEGER
+from simdflow.methods.bulk.rounding import round_at_widest_gap
+from simdflow.methods.matching import crowding, paths, sides
+from simdflow.methods.matching.sides import Lists, Side
+from simdflow.methods.watch import Watch
+from simdflow.problems.pairs import Pairs
+from simdflow.solution import Matched
+
+MOST_PACKED = 1 << 19  # cells: up to here, a strided matrix is worth a copy
+CELLS_A_CHUNK = 1 << 25
+FLOAT = np.dtype(np.float64)
+_NO_CELLS = np.zeros((1, LANES))
+NO_GRID = grid_of(_NO_CELLS, np.arange(1), np.arange(1), 1)
+NO_LISTS = Lists(*(np.zeros(0, dtype) for dtype in (np.int64, np.int64, np.uint32, FLOAT, FLOAT)))
+
+
+@kernel
+def _pack(grid: Grid, copy: np.ndarray, line_at: np.ndarray, entry_at: np.ndarray) -> None:
+    packed(grid, copy, line_at, entry_at)
+
+
+class Contest:
+    """The lines of `axis` choose first: the rows, unless it is the columns that must all be matched.
+
+    Costs are those of `pairs`, with a modest cost in place of any stand-in for infinity.
+    """
+
+    def __init__(self, pairs: Pairs, watch: Watch, dtype: np.dtype = FLOAT) -> None:
+        self.pairs, self.watch, self.dtype = pairs, watch, dtype
+        self.far = np.inf if dtype == FLOAT else FAR_INTEGER
+        floors = [-self._modest(-floor) for floor in pairs.floors(dtype)]
+        must = [bool(floor.size and (floor == -self.far).all()) for floor in floors]
+        self.is_square = all(must)
+        self.axis = pairs.axis_along_memory if self.is_square else int(must[1] and not must[0])
+        self.sides = [self._side(floor, axis == self.axis) for axis, floor in enumerate(floors)]
+        self.nodes = (np.zeros(pairs.shape[0], bool), np.zeros(pairs.shape[1], bool))
+        self.is_infeasible = False
+        self._copies: dict[int, np.ndarray] = {}
+        self.grid, self.lists = functools.cache(self._grid), functools.cache(self._lists)
+
+        found = pairs.survey
+        self.spread = max(min(found.top, pairs.instead) - found.low, 0.0) if found.low <= found.top else 0.0
+
+    def _modest(self, costs: np.ndarray) -> np.ndarray:
+        stand_in = self.pairs.stand_in
+        if stand_in == np.inf:
+            return costs
+        return np.where(costs < stand_in, costs, np.where(costs == stand_in, self.pairs.instead, np.inf))
+
+    def _side(self, floor: np.ndarray, chooses: bool) -> Side:
+        price = np.full(floor.size + LANES, self.far, self.dtype)
+        price[: floor.size] = self.far if chooses else 0
+        return Side(price, floor, np.full(floor.size + LANES, -1), np.zeros(floor.size, self.dtype))
+
+    def facing(self, axis: int) -> tuple[Side, Side]:
+        return self.sides[axis], self.sides[1 - axis]
+
+    def _grid(self, axis: int) -> Grid:
+        if not self.pairs.is_dense:
+            return NO_GRID
+        grid = self.pairs.grid(axis)._replace(stand_in=self.pairs.stand_in, instead=self.pairs.instead)
+        lines, entries = grid.line_at.size, grid.entry_at.size
+        if grid.is_along_memory or lines * entries > MOST_PACKED:
+            return grid
+        copy = self._copies[axis] = np.empty((lines, -(-entries // LANES) * LANES), self.dtype)
+        _pack(grid, copy.reshape(-1), np.empty(lines, np.int64), np.empty(entries, np.int64))
+        return grid_of(copy, np.arange(lines), np.arange(entries), 1)
+
+    def _lists(self, axis: int) -> Lists:
+        """The whole lists of a sparse problem."""
+        first, index, cost = self.pairs.segments(axis, self.dtype)
+        return Lists(first[:-1], first[1:], index, self._modest(cost), np.full(first.size - 1, np.inf))
+
+    def start_from(self, guess: np.ndarray) -> None:
+        """Prices for the side that is chosen. NaN is unknown, and none may be larger than an optimum needs."""
+        known, reach = np.isfinite(guess), self.spread * min(self.pairs.shape)
+        if not known.any() or (self.dtype != FLOAT and reach > 2**57):
+            return
+        with np.errstate(over="ignore"):
+            guess = guess - guess[known].min() if self.is_square else guess
+        guess = np.where(known, guess.clip(0, reach), 0)
+        self.sides[1 - self.axis].price[: guess.size] = guess.round() if self.pairs.is_exact else guess
+
+    def search_paths(self, is_patient: bool = True) -> bool:
+        """Augments until the optimum, a limit or proof that there is none. False if it lost patience."""
+        for axis in (self.axis, 1 - self.axis):
+            if not self._search_from(axis, is_patient):
+                return False
+            if self.is_infeasible or self.watch.limit_reached or not sides.turn(*self.facing(axis)):
+                break
+        return True
+
+    def _search_from(self, axis: int, is_patient: bool) -> bool:
+        mine, theirs = self.facing(axis)
+        lines, columns, dtype = mine.floor.size, theirs.floor.size, self.dtype
+        search = paths.Search(*(np.empty(columns + LANES, one) for one in (dtype, np.int64, np.int64, dtype, dtype)))
+        if self.pairs.is_dense:
+            chunk, run = CELLS_A_CHUNK // columns, functools.partial(paths.on_grid, self.grid(axis))
+        else:
+            lists, search.distance[:] = self.lists(axis), self.far
+            heap = paths.Heap(np.empty(lists.cost.size, dtype), np.empty(lists.cost.size, np.int64))
+            chunk = CELLS_A_CHUNK // 8 * lines // lists.cost.size
+            run = functools.partial(paths.on_lists, lists, heap)
+        first, chunk = 0, max(chunk, 2 * min(lines, columns) + 2)
+        detours, earned, has_singles = paths.FOREVER, 0, self.pairs.problem.unmatched_cost is not None
+        if not is_patient:
+            is_square = paths.is_nearly_square.py_func(lines, columns, has_singles) or not self.pairs.is_dense
+            detours, earned = paths.first_allowance.py_func(lines, columns, is_square)
+        while first < lines and detours >= 0 and (budget := self.watch.budget(chunk)):
+            first, scans, detours = run(mine, theirs, search, first, budget, detours, earned)
+            self.watch.iterations += scans
+            if first == paths.STUCK:
+                self.look_for_crowding()
+                break
+            if detours < 0 and self.pairs.is_dense:
+                detours, earned = paths.second_allowance.py_func(first, lines, earned)
+        return detours >= 0
+
+    def look_for_crowding(self) -> bool:
+        """Whether some lines compete for too few columns; if so, `nodes` marks both."""
+        mine, theirs = self.facing(self.axis)
+        needed, lines, columns = mine.floor == -self.far, mine.floor.size, theirs.floor.size
+        mate, owner = np.where(needed, mine.mate[:lines], -1), np.full(columns, -1)
+        owner[mate[mate >= 0]] = np.flatnonzero(mate >= 0)
+        via, root, queue = (np.empty(count, np.int64) for count in (columns, lines, lines))
+        forest = crowding.Forest(mate, owner, via, root, queue, np.empty(lines, bool), np.empty(columns + LANES))
+        floats = self if self.dtype == FLOAT else Contest(self.pairs, self.watch)
+        grid, is_dense = floats.grid(self.axis), self.pairs.is_dense
+        lists, clock = NO_LISTS if is_dense else floats.lists(self.axis), self.watch.aside()
+        while clock.budget(1):
+            gained, reached = crowding.grow(grid, lists, is_dense, needed, forest)
+            if not gained:
+                self.nodes[self.axis][queue[:reached]], self.nodes[1 - self.axis][:] = True, via >= 0
+                self.is_infeasible = reached > 0
+                return self.is_infeasible
+        self.watch.budget(1)
+        return False
+
+    def answer(self) -> Matched:
+        """The matching, with prices for the caller's own costs."""
+        mine, theirs = self.facing(self.axis)
+        lines, columns, floor = mine.floor.size, theirs.floor.size, self.pairs.floors(self.dtype)[self.axis]
+        mate, price, paid = mine.mate[:lines], theirs.price[:columns].copy(), mine.paid
+        if self.pairs.stand_in < np.inf:
+            stand_in, instead = self.pairs.stand_in, self.pairs.instead
+            if (np.where(mate >= 0, paid, -mine.floor) == instead).any():
+                # The prices of the problem that counts stand-ins, at the rest of their cost.
+                price += round_at_widest_gap(price / instead) * (stand_in - instead)
+                paid = np.where(paid == instead, stand_in, paid)
+        own = np.where(floor > -self.far, floor, 0)
+        own[mate >= 0] = -(paid[mate >= 0] + price[mate[mate >= 0]])
+        mates, prices = (mate, theirs.mate[:columns]), (own, price)
+        return Matched(mates[::-1], prices[::-1], self.nodes) if self.axis else Matched(mates, prices, self.nodes)

@@ -1,0 +1,205 @@
+"""The assignment problem."""
+
+import copy
+import functools
+import sys
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
+from simdflow.errors import InputError
+from simdflow.problems.inputs import align, as_array, is_frame, is_series, is_sparse, require
+from simdflow.problems.size import too_large
+from simdflow.problems.trees import register_tree
+
+BY_LINE = {"unmatched_cost": ("row", -2), "row_mask": ("row", -2), "col_mask": ("column", -1)}
+LABELS = {"row": "row_labels", "column": "col_labels"}
+CELLS_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Assignment:
+    """Match every row or every column, whichever are fewer, at the least total cost.
+
+    `cost` is dense, with any leading batch axes, or SciPy sparse. `inf` or a missing entry forbids a pair. With
+    `unmatched_cost`, any row may pay that and stay single, and columns stay single for nothing. Under `maximize`
+    all are scores, and `-inf` forbids. The masks are true for the rows and columns that take part. The labels
+    name them in messages and files. The arrays are the caller's, neither copied nor changed.
+    """
+
+    cost: Array
+    _: KW_ONLY
+    maximize: bool = False
+    unmatched_cost: Array = None
+    row_mask: Array = None
+    col_mask: Array = None
+    row_labels: Array = None
+    col_labels: Array = None
+
+    def __post_init__(self) -> None:
+        self._take_as_arrays()
+        self._check_values()
+
+    @classmethod
+    def _shaped(cls, cost: Any, maximize: Any, unmatched_cost: Any, row_mask: Any, col_mask: Any) -> "Assignment":
+        """A problem whose costs are not yet read: a solve reads them anyway, and asks for the check if it must."""
+        problem = object.__new__(cls)
+        vars(problem).update(
+            cost=cost, maximize=maximize, unmatched_cost=unmatched_cost, row_mask=row_mask, col_mask=col_mask
+        )
+        is_plain = type(cost) is np.ndarray and cost.ndim == 2 and cost.dtype.kind in "fi" and type(maximize) is bool
+        if not (
+            is_plain and row_mask is col_mask is None and (unmatched_cost is None or type(unmatched_cost) is float)
+        ):
+            problem._take_as_arrays()
+        return problem
+
+    def replace(self, **changes: Any) -> "Assignment":
+        """A problem with some data changed."""
+        if unknown := changes.keys() - {field.name for field in fields(self)}:
+            raise InputError(f"{min(unknown)}: an assignment problem has no such data")
+        return replace(self, **changes)
+
+    def __repr__(self) -> str:
+        return f"Assignment({' x '.join(map(str, self.cost.shape))})"
+
+    def _arrays(self) -> list[Array]:
+        given = (self.cost.data if is_sparse(self.cost) else self.cost, *(getattr(self, name) for name in BY_LINE))
+        return [array for array in given if array is not None]
+
+    def _is_integer_typed(self) -> bool:
+        single = self.unmatched_cost
+        return is_integer(self.cost) and (single is None or (type(single) is not float and is_integer(single)))
+
+    def _on_host(self) -> "Assignment":
+        if library(*self._arrays()) == "numpy":
+            return self
+        moved = copy.copy(self)
+        on_device = [name for name in ("cost", *BY_LINE) if library(getattr(self, name)) != "numpy"]
+        vars(moved).update({name: to_host(getattr(self, name)) for name in on_device})
+        return moved
+
+    def _take_as_arrays(self) -> None:
+        data = vars(self)
+        require(isinstance(self.maximize, bool | np.bool_), "maximize", self.maximize, "True or False")
+        data["maximize"] = bool(self.maximize)
+        if "pandas" in sys.modules:
+            self._align_by_label()
+        data["cost"] = _checked_sparse(self.cost) if is_sparse(self.cost) else as_array("cost", self.cost, "cell")
+        shape = self.cost.shape
+        if len(shape) < 2:
+            raise InputError(f"cost: expected a matrix or a batch of them, not an array of shape {shape}")
+        for name, (place, axis) in BY_LINE.items():
+            if data[name] is not None and not (name == "unmatched_cost" and type(data[name]) is float):
+                data[name] = _by_line(name, as_array(name, data[name], place), place, (*shape[:-2], shape[axis]))
+        for (place, name), count in zip(LABELS.items(), shape[-2:], strict=True):
+            if data.get(name) is not None:
+                data[name] = np.asarray(data[name])
+                if data[name].shape != (count,):
+                    raise InputError(f"{name}: its length is {data[name].size}, but there are {count} {place}s")
+        if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
+            raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
+        if "jax" in sys.modules:
+            register_with_jax()
+
+    def _align_by_label(self) -> None:
+        data, frame = vars(self), self.cost if is_frame(self.cost) else None
+        for place, labels in LABELS.items():
+            series = {name: data[name] for name in BY_LINE if BY_LINE[name][0] == place and is_series(data[name])}
+            if frame is not None:
+                index = data[labels] = frame.index if place == "row" else frame.columns
+                series = {"cost": index.to_series(), **series}
+            align(series)
+            data.update({name: value for name, value in series.items() if name != "cost"})
+
+    def _check_values(self) -> None:
+        """Under a trace, bad values make the status "invalid" instead."""
+        if is_traced(*self._arrays()):
+            return
+        with working_on(*self._arrays()):
+            self._check_masks()
+            self._check_costs()
+
+    def _check_masks(self) -> None:
+        for name in ("row_mask", "col_mask"):
+            mask = getattr(self, name)
+            if mask is not None and mask.dtype != bool and (odd := (mask != 0) & (mask != 1)).any():
+                at = np.unravel_index(to_host(odd).argmax(), mask.shape)
+                raise InputError(
+                    f"{name}: expected True or False, not {to_host(mask)[at]}{_place(at, BY_LINE[name][0])}"
+                )
+
+    def _check_costs(self) -> None:
+        *batch, rows, columns = self.cost.shape
+        keep_rows, keep_columns = (
+            np.broadcast_to(True if mask is None else to_host(mask) != 0, (*batch, count))
+            for mask, count in ((self.row_mask, rows), (self.col_mask, columns))
+        )
+        if self.unmatched_cost is not None and self._is_spoilt(self.unmatched_cost):
+            values = np.broadcast_to(to_host(self.unmatched_cost), keep_rows.shape)
+            for at in np.argwhere(self._is_bad(values) & keep_rows)[:1]:
+                where = _place(at, "row") if np.ndim(self.unmatched_cost) else ""
+                raise self._refusal("unmatched_cost", values[tuple(at)], where)
+        if is_sparse(self.cost):
+            cells = self.cost.tocsr().tocoo()
+            for k in np.flatnonzero(self._is_bad(cells.data) & keep_rows[cells.row] & keep_columns[cells.col])[:1]:
+                raise self._refusal("cost", cells.data[k], _place((cells.row[k], cells.col[k]), "row", "column"))
+        elif self._is_spoilt(self.cost):
+            step = max(1, CELLS_AT_ONCE // columns)
+            for member in np.ndindex(*batch):
+                for top in range(0, rows, step):
+                    cells = to_host(self.cost[member][top : top + step])
+                    bad = self._is_bad(cells) & keep_rows[member][top : top + step, None] & keep_columns[member]
+                    for i, j in np.argwhere(bad)[:1]:
+                        raise self._refusal("cost", cells[i, j], _place((*member, top + i, j), "row", "column"))
+
+    def _is_bad(self, values: Array) -> Array:
+        return ~(values < np.inf) if self.maximize else ~(values > -np.inf)
+
+    def _is_spoilt(self, values: Array) -> bool:
+        values = namespace(values).asarray(values)
+        if is_integer(values) or not values.size:
+            return False
+        return bool(self._is_bad(values.max() if self.maximize else values.min()))
+
+    def _refusal(self, name: str, value: float, where: str) -> InputError:
+        if value != value:
+            return InputError(f"{name} contains NaN{where}")
+        forbids = "; under maximize, -inf forbids" if self.maximize else "; inf forbids"
+        return InputError(f"{name} cannot be {value}{where}{forbids}")
+
+
+def _place(at: Any, *names: str) -> str:
+    at = [int(index) for index in at]
+    if len(at) < len(names):
+        return ""
+    member, parts = at[: -len(names)], [f"{name} {k}" for name, k in zip(names, at[-len(names) :], strict=True)]
+    return f" ({', '.join([member_name(member)] * bool(member) + parts)})"
+
+
+def member_name(member: Any) -> str:
+    return f"matrix {int(member[0]) if len(member) == 1 else tuple(map(int, member))}"
+
+
+def _by_line(name: str, array: Array, place: str, shape: tuple[int, ...]) -> Array:
+    fits = array.ndim <= len(shape) and all(a in (1, b) for a, b in zip(array.shape[::-1], shape[::-1], strict=False))
+    if not fits or (name != "unmatched_cost" and array.shape[-1:] != shape[-1:]):
+        raise InputError(f"{name}: expected one entry for each {place}, in shape {shape}, not shape {array.shape}")
+    return array
+
+
+def _checked_sparse(cost: Any) -> Any:
+    if cost.ndim != 2:
+        raise InputError(f"cost: a sparse cost is one matrix, not an array of shape {cost.shape}")
+    if cost.dtype.kind not in "iubf":
+        raise InputError(f"cost: expected real numbers, not {cost.dtype}")
+    if cause := too_large(sum(cost.shape), cost.nnz):
+        raise InputError(f"cost: its {cause}")
+    return cost
+
+
+@functools.cache
+def register_with_jax() -> None:
+    register_tree(Assignment, ("cost", "maximize", *BY_LINE), tuple(LABELS.values()))

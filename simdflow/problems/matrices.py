@@ -1,0 +1,90 @@
+"""A dense assignment problem on any back end, as a batch of costs to minimise. Nothing here reads the data."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, is_integer, namespace
+from simdflow.kernels.base import Backend
+from simdflow.problems.assignment import Assignment
+
+
+class Matrices(NamedTuple):
+    """A masked line has no pairs, and stays single for nothing. `floors` is minus the cost of staying single."""
+
+    cost: Array
+    floors: tuple[Array, Array]
+    is_valid: Array
+
+
+class Scales(NamedTuple):
+    """By member, what `survey` finds on the host."""
+
+    spread: Array
+    is_whole: Array
+    """Whether the numbers are whole, and their sums exact in floats."""
+    is_long: Array
+    """Whether they are whole, and their sums exact only in int64."""
+    stand_in: Array
+    instead: Array
+
+
+def by_member(ops: Backend, values: Any, batch: tuple[int, ...], count: int, dtype: Any = None) -> Array:
+    return ops.xp.broadcast_to(ops._array(values, dtype), (*batch, count)).reshape(math.prod(batch), count)
+
+
+def as_matrices(ops: Backend, problem: Assignment, dtype: np.dtype) -> Matrices:
+    """Floats narrower than `dtype` stay so, to spare a copy."""
+    xp, batch, (rows, columns) = ops.xp, problem.cost.shape[:-2], problem.cost.shape[-2:]
+    is_wide = is_integer(problem.cost) or problem.cost.dtype.itemsize > 4
+    cost = ops._array(problem.cost, dtype if is_wide else np.float32).reshape(math.prod(batch), rows, columns)
+    cost = -cost if problem.maximize else cost
+    masks = [
+        by_member(ops, True if mask is None else mask, batch, count)
+        for mask, count in ((problem.row_mask, rows), (problem.col_mask, columns))
+    ]
+    kept = [mask != 0 for mask in masks]
+    if problem.row_mask is not None or problem.col_mask is not None:
+        cost = xp.where(kept[0][:, :, None] & kept[1][:, None, :], cost, np.inf)
+
+    counts = [one.sum(axis=1)[:, None] for one in kept]
+    floors = [xp.where(kept[k] & (counts[k] <= counts[1 - k]), -np.inf, 0).astype(dtype) for k in (0, 1)]
+    if problem.unmatched_cost is not None:
+        single = by_member(ops, problem.unmatched_cost, batch, rows, dtype)
+        floors = [xp.where(kept[0], single if problem.maximize else -single, 0), xp.zeros_like(floors[1])]
+    is_valid = (cost > -np.inf).all(axis=(1, 2)) & (floors[0] < np.inf).all(axis=1)
+    for mask in masks:
+        is_valid = is_valid & ((mask == 0) | (mask == 1)).all(axis=1)
+    return Matrices(cost, (floors[0], floors[1]), is_valid)
+
+
+def scales_of(matrices: Matrices, has_singles: bool) -> Scales:
+    cost, single, (_, rows, columns) = matrices.cost, -matrices.floors[0], matrices.cost.shape
+    xp, dtype = namespace(cost), single.dtype
+    ceiling = single.max(axis=1)[:, None, None] if has_singles else np.inf
+    parts = (cost, single[:, :, None]) if has_singles else (cost,)
+
+    def greatest(under: Any) -> Array:
+        tops = [xp.where((part < under) & (part <= ceiling), part, -np.inf).max(axis=(1, 2)) for part in parts]
+        return xp.maximum(tops[0], tops[-1]).astype(dtype)
+
+    low, top = xp.minimum(cost.min(axis=(1, 2)), parts[-1].min(axis=(1, 2))).astype(dtype), greatest(np.inf)
+    second = greatest(top[:, None, None])
+    wholes = [(xp.floor(part) == part).all(axis=(1, 2)) for part in parts]
+    largest = xp.where(low <= top, xp.maximum(abs(low), abs(top)), 0)
+    is_whole = wholes[0] & wholes[-1] & (largest * (rows + columns + 2) < 2.0 ** (np.finfo(dtype).nmant - 3))
+    is_long = wholes[0] & wholes[-1] & ~is_whole & (largest <= 2.0**59)
+
+    others = xp.maximum(xp.maximum(abs(low), abs(second)), 2.0**-100)
+    instead = xp.ldexp(xp.ones_like(others), xp.frexp(16 * (rows + columns + 1) * others)[1])
+    has_stand_in = ~is_whole & (others < np.inf) & (top > 64 * instead) & (top / others > rows + columns)
+    stand_in, instead = xp.where(has_stand_in, top, np.inf), xp.where(has_stand_in, instead, np.inf)
+    return Scales(xp.where(low <= top, xp.minimum(top, instead) - low, 0), is_whole, is_long, stand_in, instead)
+
+
+def modest(costs: Array, scales: Scales) -> Array:
+    """The costs, with `instead` for a stand-in. No optimum holds one above it."""
+    xp, shape = namespace(costs), (-1, *[1] * (costs.ndim - 1))
+    stand_in, instead = scales.stand_in.reshape(shape), scales.instead.reshape(shape).astype(costs.dtype)
+    return xp.where(costs < stand_in, costs, xp.where(costs == stand_in, instead, np.inf))

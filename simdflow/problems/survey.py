@@ -1,0 +1,91 @@
+"""One pass over an assignment problem's costs, which settles the arithmetic that solves it without loss."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simdflow.kernels.compiling import helper, kernel, routine
+from simdflow.kernels.grid import Grid, line
+from simdflow.kernels.lanes import LANES
+from simdflow.kernels.vectors import bits, blend, greater, greatest, lane_numbers, least, lesser, load, rounded, splat
+
+FLOATS, WHOLE_FLOATS, INTEGERS, TOO_LONG = range(4)
+"""Whole numbers are exact in floats while their sums are short, then in int64, and then in neither."""
+
+
+class Survey(NamedTuple):
+    """Of the costs that an optimum may hold. Where there is no such cost, `top` and `second` are -inf."""
+
+    low: float
+    top: float
+    second: float
+    """The greatest under `top`."""
+    is_whole: bool
+    is_valid: bool
+
+
+NOTHING = Survey(np.inf, -np.inf, -np.inf, True, True)
+
+
+@helper
+def merged(a: Survey, b: Survey) -> Survey:
+    second = max(a.second, b.second, -np.inf if a.top == b.top else min(a.top, b.top))
+    return Survey(min(a.low, b.low), max(a.top, b.top), second, a.is_whole & b.is_whole, a.is_valid & b.is_valid)
+
+
+@routine
+def survey_lines(grid: Grid, ceiling: float, buffer: np.ndarray, start: int, stop: int) -> Survey:
+    """No optimum holds a cost above `ceiling`."""
+    columns, ceiling = grid.entry_at.size, min(ceiling, 1.7976931348623157e308)
+    low, top, second = splat(np.inf), splat(-np.inf), splat(-np.inf)
+    whole = valid = low > 0
+    for i in range(start, stop if columns else start):
+        costs = line(grid, i, buffer)
+        for j in range(0, columns, LANES):
+            cost = blend(lane_numbers() < columns - j, load(costs, j), np.inf)
+            whole, valid, low = whole & (rounded(cost) == cost), valid & (cost > -np.inf), lesser(cost, low)
+            cost = blend(cost <= ceiling, cost, -np.inf)
+            second = blend(cost == top, second, greater(lesser(cost, top), second))
+            top = greater(cost, top)
+    highest = greatest(top)
+    return Survey(
+        least(low), highest, greatest(blend(top < highest, top, second)), bits(whole) == 255, bits(valid) == 255
+    )
+
+
+@helper
+def survey_floors(floor: np.ndarray) -> tuple[Survey, float]:
+    """Of the costs of staying single, and the ceiling that they set."""
+    found, ceiling = NOTHING, -np.inf if floor.size else np.inf
+    for value in floor:
+        cost = -value
+        top = cost if cost < np.inf else -np.inf
+        found = merged(found, Survey(cost, top, -np.inf, np.floor(cost) == cost, cost > -np.inf))
+        ceiling = max(ceiling, cost)
+    return found, ceiling
+
+
+@helper
+def arithmetic_for(found: Survey, rows: int, columns: int) -> tuple[int, float, float]:
+    """The arithmetic; and a stand-in for infinity, with a modest cost that gives the same optima, or inf twice.
+
+    Both costs are so high that an optimum holds as few of them as it can, but the modest one swamps nothing.
+    """
+    lines, largest = max(min(rows, columns), 1), max(abs(found.low), abs(found.top)) if found.low <= found.top else 0.0
+    if found.is_whole and largest * (rows + columns + 2) < 2.0**49:
+        return WHOLE_FLOATS, np.inf, np.inf
+    if (
+        found.is_whole
+        and largest <= 2.0**59
+        and max(largest * max(rows, 1) / 4, (found.top - found.low) * lines) <= 2.0**60
+    ):
+        return INTEGERS, np.inf, np.inf
+    instead = 16 * (rows + columns + 1) * (max(abs(found.low), abs(found.second)) or 2.0**-1000)
+    if found.top > 64 * instead:
+        return TOO_LONG if found.is_whole else FLOATS, found.top, instead
+    return TOO_LONG if found.is_whole else FLOATS, np.inf, np.inf
+
+
+@kernel
+def of_lines(grid: Grid, ceiling: float, buffer: np.ndarray, start: int, stop: int) -> tuple[float | bool, ...]:
+    return survey_lines(grid, ceiling, buffer, start, stop)[:]

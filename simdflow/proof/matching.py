@@ -1,0 +1,83 @@
+"""The checker for assignment. docs/proofs.md states what it holds an answer to.
+
+It works on arrays with any leading batch axes, on any back end. Either axis of the matrix may be the lines.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, at, namespace
+from simdflow.solution import Matched
+
+Sweep = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
+"""From the lines' mates and costs of staying single, and the other prices: own costs, regrets, cheapest costs."""
+
+
+class Ruling(NamedTuple):
+    is_sound: Array
+    """Whether the mates agree, no pair is forbidden, and the prices are finite."""
+    missing: Array
+    """How many that must be matched are not."""
+    objective: Array
+    gap: Array
+    size: Array
+    """The sum of the objective's absolute terms."""
+    rounding: Array
+    """What negative costs add to the prices' error. Without them, no price need pass the objective."""
+    mispricing: Array
+    """The largest error of a matched pair's two prices, as a share of their size."""
+
+    def is_proved(self, tol: float) -> Array:
+        """With a `tol` of 0, the numbers must have been whole, and their sums exact."""
+        allowed = tol * self.size + self.rounding if tol else 0
+        return self.is_sound & (self.missing == 0) & (self.gap <= allowed) & (self.mispricing <= tol)
+
+
+def judge(claim: Matched, floors: Any, axis: int, sweep: Sweep, far: Any = np.inf) -> Ruling:
+    """`floors` holds, for each axis, minus the cost of staying single; `far` stands for infinity."""
+    mate, price, floor = claim.mates[axis], claim.prices[axis], floors[axis]
+    other_mate, given_price, other_floor = claim.mates[1 - axis], claim.prices[1 - axis], floors[1 - axis]
+    xp, lines, others = namespace(price), mate.shape[-1], other_mate.shape[-1]
+    matched, taken, needed, other_needed = mate >= 0, other_mate >= 0, floor == -far, other_floor == -far
+
+    other_price = xp.maximum(given_price, other_floor)
+    own, regret, cheapest = sweep(mate, xp.where(needed, 0, -floor), other_price)
+    own_price = at(other_price, mate)
+    to_leave = xp.where(matched, own + own_price + floor, 0)
+    regret = xp.where(needed, xp.where(regret > -far / 2, regret, 0), xp.maximum(regret, to_leave))
+    left = xp.where(taken | other_needed, 0, -other_floor)
+
+    is_sound = (
+        ((at(other_mate, mate) == xp.arange(lines)) & (mate < others) | (mate == -1)).all(axis=-1)
+        & (matched.sum(axis=-1) == taken.sum(axis=-1))
+        & (abs(own) < far).all(axis=-1)
+        & (abs(price) < far).all(axis=-1)
+        & (abs(given_price) < far).all(axis=-1)
+    )
+    floats = np.dtype(np.float64) if price.dtype.kind == "i" else price.dtype
+    error, terms = xp.where(matched, own + at(given_price, mate), own) + price, abs(own) + abs(own_price)
+    mispricing = xp.where((error == 0) | (needed & ~matched), 0, abs(error) / terms)
+    negative = xp.maximum(xp.maximum(-cheapest, floor), 0).astype(floats).sum(axis=-1)
+    negative = negative + xp.maximum(other_floor, 0).astype(floats).sum(axis=-1)
+    return Ruling(
+        is_sound,
+        (needed & ~matched).sum(axis=-1) + (other_needed & ~taken).sum(axis=-1),
+        own.sum(axis=-1) + left.sum(axis=-1),
+        regret.astype(floats).sum(axis=-1) + xp.where(taken, 0, other_price + left).astype(floats).sum(axis=-1),
+        abs(own).astype(floats).sum(axis=-1) + abs(left).astype(floats).sum(axis=-1),
+        negative * (4 * (4 + math.sqrt(lines + others)) * float(np.finfo(floats).eps)),
+        xp.concatenate([mispricing, xp.zeros((*mate.shape[:-1], 1), mispricing.dtype)], axis=-1).max(axis=-1),
+    )
+
+
+def is_crowded(nodes: Any, floors: Any, axis: int, escapes: Array, far: Any = np.inf) -> Array:
+    """Whether the marked lines must all be matched, and outnumber the marked others.
+
+    `escapes` is true for a line that has an allowed pair outside those.
+    """
+    marked = nodes[axis]
+    is_shut_in = (~marked | ((floors[axis] == -far) & ~escapes)).all(axis=-1)
+    return is_shut_in & (marked.sum(axis=-1) > nodes[1 - axis].sum(axis=-1))

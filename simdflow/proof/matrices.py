@@ -1,0 +1,26 @@
+"""The assignment checker, on a batch of dense matrices on any back end."""
+
+import numpy as np
+
+from simdflow.arrays import Array, at, namespace
+from simdflow.problems.matrices import Matrices
+from simdflow.proof.matching import Ruling, is_crowded, judge
+from simdflow.solution import Matched
+
+
+def ruling_on(matrices: Matrices, claim: Matched) -> Ruling:
+    """Costs and prices are each compared with the row's own before they are added, so a huge price hides nothing."""
+    cost, xp = matrices.cost, namespace(matrices.cost)
+
+    def regrets(mate: Array, single: Array, price: Array) -> tuple[Array, Array, Array]:
+        own = xp.where(mate >= 0, at(cost, mate[..., None])[..., 0], single)
+        dearer = (cost - own[..., None]) + (price[:, None, :] - at(price, mate)[..., None])
+        return own, -dearer.min(axis=2), cost.min(axis=2)
+
+    return judge(claim, matrices.floors, 0, regrets)
+
+
+def is_infeasible(matrices: Matrices, nodes: tuple[Array, Array]) -> Array:
+    allowed = matrices.cost < np.inf
+    escapes = (allowed & ~nodes[1][:, None, :]).any(axis=2), (allowed & ~nodes[0][:, :, None]).any(axis=1)
+    return is_crowded(nodes, matrices.floors, 0, escapes[0]) | is_crowded(nodes, matrices.floors, 1, escapes[1])

@@ -1,0 +1,59 @@
+"""The assignment checker, on one matrix on the host."""
+
+import numpy as np
+
+from simdflow.arrays import is_whole
+from simdflow.kernels.lanes import LANES
+from simdflow.kernels.threads import spread
+from simdflow.kernels.vectors import FAR_INTEGER
+from simdflow.problems.pairs import Pairs, lines_a_thread
+from simdflow.proof import regrets
+from simdflow.proof.matching import Ruling, is_crowded, judge
+from simdflow.solution import Matched
+
+FLOAT = np.dtype(np.float64)
+
+
+def can_be_exact(pairs: Pairs, claim: Matched) -> bool:
+    limit = 2**52 if pairs.dtype == FLOAT else 3 << 59
+    return pairs.is_exact and all(is_whole(price) and (abs(price) <= limit).all() for price in claim.prices)
+
+
+@np.errstate(all="ignore")
+def ruling_on(pairs: Pairs, claim: Matched) -> Ruling:
+    dtype = pairs.dtype if can_be_exact(pairs, claim) else FLOAT
+    axis, far = pairs.axis_along_memory, np.inf if dtype == FLOAT else FAR_INTEGER
+    prices = (claim.prices[0].astype(dtype, copy=False), claim.prices[1].astype(dtype, copy=False))
+    return judge(
+        claim._replace(prices=prices), pairs.floors(dtype), axis, lambda *given: _regrets(pairs, axis, *given), far
+    )
+
+
+@np.errstate(all="ignore")
+def crowded_axis(pairs: Pairs, nodes: tuple[np.ndarray, np.ndarray]) -> int | None:
+    """The axis whose marked lines are proved to compete for too few of the other's."""
+    for axis in (0, 1):
+        if nodes[axis].sum() > nodes[1 - axis].sum():
+            count, barred = pairs.shape[axis], np.where(nodes[1 - axis], np.inf, 0)
+            escapes = _regrets(pairs, axis, np.full(count, -1), np.zeros(count), barred).regret > -np.inf
+            return axis if is_crowded(nodes, pairs.floors(FLOAT), axis, escapes) else None
+    return None
+
+
+def _regrets(pairs: Pairs, axis: int, mate: np.ndarray, single: np.ndarray, price: np.ndarray) -> regrets.Regrets:
+    dtype, lines, others = price.dtype, mate.size, price.size
+    far = np.inf if dtype == FLOAT else FAR_INTEGER
+    found = regrets.Regrets(single.astype(dtype), np.full(lines, -far, dtype), np.full(lines, far, dtype))
+    mate, price = np.where(mate < others, mate, -1).astype(np.int64), np.concatenate([price, np.zeros(LANES, dtype)])
+    if not pairs.is_dense:
+        segments = pairs.segments(axis, dtype)
+        width = 8 * segments.index.size // max(lines, 1)
+        spread(lambda *run: regrets.of_segments(segments, mate, price, found, *run), lines, lines_a_thread(width))
+    elif others:
+        grid = pairs.grid(axis)
+        spread(
+            lambda *run: regrets.of_grid(grid, mate, price, np.empty_like(price), found, *run),
+            lines,
+            lines_a_thread(others),
+        )
+    return found

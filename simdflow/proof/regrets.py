@@ -1,0 +1,89 @@
+"""The assignment checker's pass over the costs, on the host.
+
+A line's regret is how much it would save, prices included, by leaving its own pair for the best one. Costs and
+prices are each compared with the line's own before they are added, so that a huge price hides nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simdflow.kernels.compiling import helper, kernel
+from simdflow.kernels.grid import Grid, line
+from simdflow.kernels.lanes import LANES
+from simdflow.kernels.vectors import blend, far, lane_numbers, least, lesser, load, splat
+from simdflow.problems.pairs import Segments
+
+
+class Regrets(NamedTuple):
+    """By line. `own` comes in as the cost of staying single, and is replaced where the line has a mate."""
+
+    own: Any
+    regret: Any
+    cheapest: Any
+
+
+@helper
+def of_line(grid: Grid, i: int, mate: int, single: Any, price: np.ndarray, buffer: np.ndarray) -> tuple[Any, Any, Any]:
+    columns, costs = grid.entry_at.size, line(grid, i, buffer)
+    own, own_price = (costs[mate], price[mate]) if mate >= 0 else (single, price.dtype.type(0))
+    best = cheapest = splat(far(price))
+    for j in range(0, columns, LANES):
+        inside, cost = lane_numbers() < columns - j, load(costs, j)
+        best = blend(inside, lesser((cost - own) + (load(price, j) - own_price), best), best)
+        cheapest = blend(inside, lesser(cost, cheapest), cheapest)
+    return own, -least(best), least(cheapest)
+
+
+@kernel
+def of_grid(
+    grid: Grid, mate: np.ndarray, price: np.ndarray, buffer: np.ndarray, found: Regrets, start: int, stop: int
+) -> None:
+    for i in range(start, stop):
+        found.own[i], found.regret[i], found.cheapest[i] = of_line(grid, i, mate[i], found.own[i], price, buffer)
+
+
+@kernel
+def of_segments(lines: Segments, mate: np.ndarray, price: np.ndarray, found: Regrets, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        own, own_price = (far(price), price[mate[i]]) if mate[i] >= 0 else (found.own[i], price.dtype.type(0))
+        for k in range(lines.first[i], lines.first[i + 1]):
+            own = lines.cost[k] if lines.index[k] == mate[i] else own
+        best = cheapest = far(price)
+        for k in range(lines.first[i], lines.first[i + 1]):
+            best = min(best, (lines.cost[k] - own) + (price[lines.index[k]] - own_price))
+            cheapest = min(cheapest, lines.cost[k])
+        found.own[i], found.regret[i], found.cheapest[i] = own, -best, cheapest
+
+
+@helper
+def judge_small(
+    grid: Grid,
+    mate: np.ndarray,
+    floor: np.ndarray,
+    other_price: np.ndarray,
+    other_floor: np.ndarray,
+    taken: np.ndarray,
+    buffer: np.ndarray,
+) -> tuple[float, float, float]:
+    """`matching.judge` in one loop: the objective, the gap, and the size of its terms. NaN if the claim is unsound."""
+    objective = gap = size = 0.0
+    taken[: other_floor.size] = 0
+    for i in range(floor.size):
+        j = mate[i]
+        if j >= other_floor.size or (j >= 0 and taken[j]):
+            return np.nan, np.nan, np.nan
+        own, regret, cheapest = -floor[i], 0.0, np.inf
+        if other_floor.size:
+            own, regret, cheapest = of_line(grid, i, j, own, other_price, buffer)
+        if j >= 0:
+            taken[j], regret = 1, max(regret, own + other_price[j] + floor[i])
+        objective, gap = objective + own, gap + max(regret, 0.0)
+        size += abs(own) - min(0.0, cheapest, -floor[i]) / 64
+    for j in range(other_floor.size):
+        if not other_floor[j] <= other_price[j] < np.inf:
+            return np.nan, np.nan, np.nan
+        if not taken[j]:
+            objective, size = objective - other_floor[j], size + abs(other_floor[j])
+            gap += other_price[j] - other_floor[j]
+    return (objective, gap, size) if size < np.inf else (np.nan, np.nan, np.nan)
