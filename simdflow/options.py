@@ -51,8 +51,10 @@ class Options:
     @property
     def is_plain(self) -> bool:
         """Whether the method, the back end, the tolerance and the limits are all left to us."""
-        limits = (self.backend, self.tol, self.time_limit, self.max_iterations)
-        return self is DEFAULTS or (limits == (None, None, None, None) and self.automatic and not self.progress)
+        if self is DEFAULTS:
+            return True
+        is_free = self.backend is self.tol is self.time_limit is self.max_iterations is None
+        return is_free and self.automatic and not self.progress
 
     def backend_for(self, arrays: list[Array], guess: Array) -> str:
         inferred = "jax" if is_traced(guess) else "numba" if library(*arrays) == "numpy" else library(*arrays)

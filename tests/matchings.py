@@ -99,7 +99,9 @@ class Member:
         self.columns = np.flatnonzero(own(problem.col_mask, m, True)).tolist()
         if sp.issparse(problem.cost):
             cells = problem.cost.tocoo()
-            given = dict(zip(zip(cells.row.tolist(), cells.col.tolist(), strict=True), cells.data.tolist(), strict=True))
+            given = dict(
+                zip(zip(cells.row.tolist(), cells.col.tolist(), strict=True), cells.data.tolist(), strict=True)
+            )
         else:
             given = dict(zip(np.ndindex(n, m), host(problem.cost)[member].ravel().tolist(), strict=True))
         self.cost = {(i, j): exact(given.get((i, j), np.inf)) for i in self.rows for j in self.columns}
@@ -117,7 +119,9 @@ class Member:
         extra = len(self.rows) if self.are_columns_free and any(v is not None for v in self.row_single.values()) else 0
         table = np.full((len(self.rows), len(self.columns) + extra), np.inf)
         for a, i in enumerate(self.rows):
-            row = [self.cost[i, j] for j in self.columns] + [self.row_single[i] if k == a else None for k in range(extra)]
+            row = [self.cost[i, j] for j in self.columns] + [
+                self.row_single[i] if k == a else None for k in range(extra)
+            ]
             table[a] = [np.inf if value is None else value for value in row]
         huge = (table > 1e19) & (table < np.inf)
         if len(set(table[huge])) == 1:
@@ -136,7 +140,9 @@ class Member:
     def bound(self, v):
         """What these column potentials prove."""
         v = {j: min(v[j], 0) if self.are_columns_free else v[j] for j in self.columns}
-        offers = ([self.row_single[i], *(self.cost[i, j] - v[j] for j in v if self.cost[i, j] is not None)] for i in self.rows)
+        offers = (
+            [self.row_single[i], *(self.cost[i, j] - v[j] for j in v if self.cost[i, j] is not None)] for i in self.rows
+        )
         return sum(v.values()) + sum(min(value for value in row if value is not None) for row in offers)
 
     def is_crowded(self, nodes):
@@ -144,7 +150,11 @@ class Member:
         allowed = [pair for pair, value in self.cost.items() if value is not None]
         if len(rows) > len(columns):
             return all(self.row_single[i] is None for i in rows) and all(j in columns for i, j in allowed if i in rows)
-        return len(columns) > len(rows) and not self.are_columns_free and all(i in rows for i, j in allowed if j in columns)
+        return (
+            len(columns) > len(rows)
+            and not self.are_columns_free
+            and all(i in rows for i, j in allowed if j in columns)
+        )
 
 
 def check(problem, solution, tol=1e-12, dual_tol=None):
@@ -152,7 +162,9 @@ def check(problem, solution, tol=1e-12, dual_tol=None):
     n, statuses = problem.cost.shape[-2], []
     for member in np.ndindex(*problem.cost.shape[:-2]):
         truth = Member(problem, member)
-        columns, rows, prices = (host(array)[member].tolist() for array in (solution.columns, solution.rows, solution.prices))
+        columns, rows, prices = (
+            host(array)[member].tolist() for array in (solution.columns, solution.rows, solution.prices)
+        )
         best, objective = truth.scipy_columns(), host(solution.objective)[member].item()
         statuses.append("infeasible" if best is None else "optimal")
         assert np.asarray(solution.status == statuses[-1])[member], (solution, member)
@@ -165,12 +177,16 @@ def check(problem, solution, tol=1e-12, dual_tol=None):
         (value, size), (optimum, _) = truth.value(columns), truth.value(best)
         modest = [abs(cost) for cost in (*truth.cost.values(), *truth.row_single.values()) if cost and abs(cost) < 1e19]
         small = n * max(modest, default=0)
-        several = len({cost for cost in (*truth.cost.values(), *truth.row_single.values()) if cost and abs(cost) > 1e19}) > 1
+        several = (
+            len({cost for cost in (*truth.cost.values(), *truth.row_single.values()) if cost and abs(cost) > 1e19}) > 1
+        )
         assert value - optimum <= tol * (size if several else min(size, 64 * n * small)), (solution, member)
         slack = (dual_tol or tol) * (size + sum(-cost for cost in truth.cost.values() if cost and cost < 0))
         assert abs(Fraction(objective) - truth.sign * value) <= slack
         v = [-truth.sign * Fraction(price) for price in prices[n:]]
         assert value - truth.bound(v) <= (0 if solution.tol == 0 else slack)
         for i, j in pairs:
-            assert abs(truth.sign * Fraction(prices[i]) + v[j] - truth.cost[i, j]) <= (dual_tol or tol) * (size + abs(v[j]))
+            assert abs(truth.sign * Fraction(prices[i]) + v[j] - truth.cost[i, j]) <= (dual_tol or tol) * (
+                size + abs(v[j])
+            )
     return statuses

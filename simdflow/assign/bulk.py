@@ -96,7 +96,7 @@ def _with_given_costs(setting: Setting, batch: Batch, matrices: Matrices, scales
     """Finite prices for the caller's own costs, in the members that this axis leads."""
     ops, xp, axis = setting.ops, setting.ops.xp, setting.axis
     members, floor = batch.leads == axis, matrices.floors[axis]
-    given = batch._replace(form=Cells(matrices.cost))
+    given = batch._replace(form=Cells(matrices.cost), floors=matrices.floors)
     paid = xp.where(turn.mate >= 0, given.form.of_pairs(ops, axis, turn.mate), -floor)
     stand_in, instead = scales.stand_in[:, None], scales.instead[:, None]
     is_paid = members & ((paid == stand_in) & (stand_in < np.inf)).any(axis=1)

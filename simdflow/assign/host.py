@@ -31,18 +31,21 @@ def takes_small(problem: Assignment, settings: Any) -> bool:
     return isinstance(settings, ShortestPath) and is_quick and not is_sparse(problem.cost)
 
 
-def solve(ops: Backend, problem: Assignment, settings: Any, guess: Any, tol: float, watch: Watch, found: small.Found | None) -> Results:
+def solve(
+    ops: Backend, problem: Assignment, settings: Any, guess: Any, tol: float, watch: Watch, found: small.Found | None
+) -> Results:
     """`found` is what the small solve gave, if it has been tried."""
     *batch, rows, columns = problem.cost.shape
     members, shape = math.prod(batch), (math.prod(batch), rows + columns)
     if found is None and takes_small(problem, settings) and not watch.limits_iterations:
         found = small.solve(problem, guess, settings is not None, tol, watch)
-    found = found or small.Found(np.empty(shape, np.int64), np.empty(shape), np.zeros((members, 4)))
-    outcome, objective, bound, scans = found.figures.T.copy()
+    found = found or small.nothing(*shape)
+    outcome, objective, bound, scans = found.figures.reshape(members, small.FIGURES).T.copy()
     undone = outcome <= small.SLOW
     if not undone.all() or not members:
         watch.begin(ShortestPath.name)
-    found.mates[undone], found.prices[undone] = -1, 0
+    mates, prices = found.mates.reshape(shape), found.prices.reshape(shape)
+    mates[undone], prices[undone] = -1, 0
     results = Results(
         np.where(undone, LIMIT, OPTIMAL).astype(np.int32),
         objective,
@@ -50,12 +53,14 @@ def solve(ops: Backend, problem: Assignment, settings: Any, guess: Any, tol: flo
         np.zeros(members),
         scans.astype(np.int64),
         outcome == small.EXACT,
-        found.mates,
-        found.prices,
+        mates,
+        prices,
         np.zeros(shape, bool),
     )
     guesses = None if guess is None else np.broadcast_to(guess, (*batch, shape[1])).reshape(shape)
-    return completed(ops, problem, results, np.flatnonzero(undone), outcome == small.SLOW, settings, guesses, tol, watch)
+    return completed(
+        ops, problem, results, np.flatnonzero(undone), outcome == small.SLOW, settings, guesses, tol, watch
+    )
 
 
 def completed(
@@ -102,7 +107,9 @@ def completed(
     return results
 
 
-def _solve_member(ops: Backend, pairs: Pairs, settings: Any, guess: Any, tol: float, watch: Watch, is_slow: bool) -> tuple[Any, ...]:
+def _solve_member(
+    ops: Backend, pairs: Pairs, settings: Any, guess: Any, tol: float, watch: Watch, is_slow: bool
+) -> tuple[Any, ...]:
     """One row of `Results`."""
     (rows, columns), sign, kept = pairs.problem.cost.shape[-2:], pairs.sign, pairs.kept
 

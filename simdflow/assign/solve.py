@@ -11,6 +11,7 @@ from simdflow.assign import device, host, small
 from simdflow.assign.results import Results, error_of, in_plain_terms, solution_of
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
+from simdflow.kernels.grid import KINDS
 from simdflow.methods import automatic, table
 from simdflow.methods.progress import reporter
 from simdflow.methods.settings import ShortestPath
@@ -21,10 +22,12 @@ from simdflow.problems.inputs import as_array, is_sparse
 from simdflow.problems.network import coarsest_float, tolerance
 from simdflow.solution import OPTIMAL, Matching, Solution
 
+DOUBLE_TOL = tolerance(None, device.FLOAT)
+
 
 def solve(problem: Assignment, options: Options) -> Matching:
     guess = None if options.start is None else _guess(problem, options.start)
-    found = small.solve(problem, guess, False, 1.0, None) if options.is_plain and _is_small(problem, guess) else None
+    found = small.solve_one(problem, guess) if options.is_plain and _is_small(problem, guess) else None
     if found is not None and (solution := _quickly(problem, found)) is not None:
         return solution
     if "jax" in sys.modules:
@@ -70,7 +73,7 @@ def solve(problem: Assignment, options: Options) -> Matching:
 def _is_small(problem: Assignment, guess: Array) -> bool:
     """Whether it is one small matrix, with all its data in NumPy arrays."""
     cost, single = problem.cost, problem.unmatched_cost
-    if type(cost) is not np.ndarray or cost.ndim != 2 or cost.size > small.MOST_CELLS:
+    if type(cost) is not np.ndarray or cost.ndim != 2 or cost.size > small.MOST_CELLS or cost.dtype not in KINDS:
         return False
     for mask in (problem.row_mask, problem.col_mask):
         if mask is not None and not (type(mask) is np.ndarray and mask.dtype == bool):
@@ -81,21 +84,22 @@ def _is_small(problem: Assignment, guess: Array) -> bool:
 def _quickly(problem: Assignment, found: small.Found) -> Matching | None:
     """The solution, if one was found, with as little Python as can be."""
     cost, single, (mates, prices, figures) = problem.cost, problem.unmatched_cost, found
-    ((outcome, objective, bound, scans),) = figures.tolist()
+    outcome, objective, bound, scans = figures.tolist()
     if outcome <= small.SLOW:
         return None
-    tol, prices, rows = 0.0, prices[0], len(cost)
+    tol, rows = 0.0, len(cost)
     if outcome != small.EXACT:
         is_double = cost.itemsize == 8 and (single is None or type(single) is float)
-        tol = tolerance(None, device.FLOAT if is_double else coarsest_float((cost, single)))
+        tol = DOUBLE_TOL if is_double else tolerance(None, coarsest_float((cost, single)))
     elif cost.dtype.kind != "f" and problem._is_integer_typed():
         objective, bound, prices = int(objective), int(bound), prices.astype(np.int64)
-    solution = object.__new__(Matching)  # its other parts are made on first use
-    vars(solution).update(
-        status="optimal", objective=objective, bound=bound, residual=0.0, flow=None, prices=prices,
-        iterations=int(scans), problem=problem, method=ShortestPath.name, backend="numba", tol=tol,
-        columns=mates[0, :rows], rows=mates[0, rows:],
-    )  # fmt: skip
+    parts = {
+        "status": "optimal", "objective": objective, "bound": bound, "residual": 0.0, "flow": None, "prices": prices,
+        "iterations": int(scans), "problem": problem, "method": "shortest_path", "backend": "numba", "tol": tol,
+        "columns": mates[:rows], "rows": mates[rows:],
+    }  # fmt: skip
+    solution = object.__new__(Matching)
+    object.__setattr__(solution, "__dict__", parts)  # the other parts are made on first use
     return solution
 
 
@@ -108,7 +112,9 @@ def _settings(problem: Assignment, options: Options, ops: Backend) -> Any:
     return form and form.settings
 
 
-def _results(ops: Backend, problem: Assignment, settings: Any, guess: Array, tol: float, watch: Watch, found: Any) -> Results:
+def _results(
+    ops: Backend, problem: Assignment, settings: Any, guess: Array, tol: float, watch: Watch, found: Any
+) -> Results:
     is_bulk = getattr(settings, "order", None) == "jacobi" or ops.name not in kernels.HOST_BACKENDS
     if is_bulk and not is_sparse(problem.cost) and problem.cost.size:
         return device.solve(ops, problem, settings, guess, tol, watch)

@@ -3,17 +3,20 @@
 A kernel sees only an address, so one compiled copy serves every kind of array. The caller keeps the array alive.
 """
 
+import ctypes
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.compiling import helper, kernel, routine
+from simdflow.kernels.compiling import helper, routine
 from simdflow.kernels.lanes import LANES
-from simdflow.kernels.vectors import address_of, as_floats, blend, far, holds_floats, load, pointer, store
+from simdflow.kernels.vectors import address_of, as_floats, blend, far, gather_bytes, holds_floats, load, pointer, store
 
 DTYPES = ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")
 F8, F4, I8, I4, I2, I1, U4, U2, U1 = range(len(DTYPES))
 KINDS = {np.dtype(name): kind for kind, name in enumerate(DTYPES)} | {np.dtype(bool): U1, np.dtype("u8"): I8}
+
+NO_TILE = -LANES
 
 
 class Grid(NamedTuple):
@@ -42,8 +45,11 @@ class Grid(NamedTuple):
 
 def span(array: np.ndarray) -> tuple[int, int]:
     """The addresses of an array's first entry, and of the end of its memory."""
-    address = array.__array_interface__["data"][0]
-    return address, address + array.nbytes if array.flags.forc else np.lib.array_utils.byte_bounds(array)[1]
+    try:
+        address = ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times quicker, where it works
+    except (TypeError, ValueError, BufferError):
+        return array.__array_interface__["data"][0], np.lib.array_utils.byte_bounds(array)[1]
+    return address, address + array.nbytes
 
 
 def grid_of(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, sign: int) -> Grid:
@@ -102,34 +108,45 @@ def _is_adjacent(grid: Grid, width: int) -> bool:
     return step == width and grid.entry_at[count - 1] - grid.entry_at[0] == (count - 1) * width
 
 
+@helper
+def _eight(address: int, entry_at: np.ndarray, j: int, is_adjacent: bool, dtype: Any) -> Any:
+    if is_adjacent:
+        return as_floats(load(pointer(address + entry_at[0], dtype), j))
+    return as_floats(gather_bytes(pointer(address, dtype), entry_at, j))
+
+
+@helper
+def _as_read(grid: Grid, values: Any) -> Any:
+    values = values * grid.sign
+    if grid.stand_in < np.inf:
+        return blend(values <= grid.stand_in, blend(values < grid.stand_in, values, grid.instead), np.inf)
+    return values
+
+
 @routine
-def copy_line(grid: Grid, i: int, buffer: np.ndarray) -> None:
-    count, kind, done = grid.entry_at.size, grid.kind, 0
-    if holds_floats(buffer) and kind <= I4 and _is_adjacent(grid, 4 if kind & 1 else 8):
-        address, done = grid.address + grid.line_at[i] + grid.entry_at[0], count & -LANES
-        for j in range(0, done, LANES):
-            if kind == F8:
-                values = load(pointer(address, np.float64), j)
-            elif kind == F4:
-                values = as_floats(load(pointer(address, np.float32), j))
-            elif kind == I8:
-                values = as_floats(load(pointer(address, np.int64), j))
-            else:
-                values = as_floats(load(pointer(address, np.int32), j))
-            values = values * grid.sign
-            if grid.stand_in < np.inf:
-                values = blend(values <= grid.stand_in, blend(values < grid.stand_in, values, grid.instead), np.inf)
-            store(buffer, j, values)
-    elif holds_floats(buffer) and kind <= I4 and grid.stand_in == np.inf:
-        address, done, entry_at, floats = grid.address + grid.line_at[i], count, grid.entry_at, pointer(address_of(buffer), buffer)
-        for j in range(np.uint64(count)):
-            at = address + entry_at[j]
-            if kind <= F4:
-                floats[j] = grid.sign * (pointer(at, np.float64)[0] if kind == F8 else pointer(at, np.float32)[0])
-            else:
-                floats[j] = grid.sign * np.float64(pointer(at, np.int64)[0] if kind == I8 else pointer(at, np.int32)[0])
-    for j in range(done, count):
-        put_entry(grid, i, j, buffer, j)
+def copy_lines(grid: Grid, first: int, lines: int, target: np.ndarray) -> None:
+    """Copies lines one after another, each padded to whole vectors. Neighbours are read together."""
+    count, kind, width, entry_at = grid.entry_at.size, grid.kind, padded(grid.entry_at.size), grid.entry_at
+    is_common, done = holds_floats(target) and kind <= I4, 0
+    is_adjacent = _is_adjacent(grid, 4 if kind & 1 else 8)
+    run = count if is_adjacent else 8 * LANES
+    for start in range(0, count & -LANES if is_common else 0, run):
+        done = min(start + run, count & -LANES)
+        for k in range(lines):
+            address = grid.address + grid.line_at[first + k]
+            for j in range(start, done, LANES):
+                if kind == F8:
+                    values = _eight(address, entry_at, j, is_adjacent, np.float64)
+                elif kind == F4:
+                    values = _eight(address, entry_at, j, is_adjacent, np.float32)
+                elif kind == I8:
+                    values = _eight(address, entry_at, j, is_adjacent, np.int64)
+                else:
+                    values = _eight(address, entry_at, j, is_adjacent, np.int32)
+                store(target, k * width + j, _as_read(grid, values))
+    for k in range(lines):
+        for j in range(done, count):
+            put_entry(grid, first + k, j, target, k * width + j)
 
 
 @helper
@@ -144,9 +161,23 @@ def line(grid: Grid, i: int, buffer: np.ndarray) -> Any:
     """A pointer to line i, in the buffer's dtype. Whole vectors may be read; lanes past the end hold anything."""
     address = grid.address + grid.line_at[i] + grid.entry_at[0]
     if not is_direct(grid, buffer) or address + 8 * padded(grid.entry_at.size) > grid.end:
-        copy_line(grid, i, buffer)
+        copy_lines(grid, i, np.int64(1), buffer)
         address = address_of(buffer)
     return pointer(address, buffer)
+
+
+@helper
+def line_in_order(grid: Grid, i: int, buffer: np.ndarray, tile: np.ndarray, held: int) -> tuple[Any, int]:
+    """`line`, for a caller that goes through most lines. Where they lie across memory, it reads eight at a time.
+
+    `tile` has room for them, and holds those from line `held`: at first NO_TILE, and then what this gives.
+    """
+    if grid.entry_at.size < 2 or abs(grid.entry_at[1] - grid.entry_at[0]) < 64 or not tile.size:
+        return line(grid, i, buffer), held
+    if not held <= i < held + LANES:
+        held = i
+        copy_lines(grid, i, min(LANES, grid.line_at.size - i), tile)
+    return pointer(address_of(tile) + 8 * (i - held) * padded(grid.entry_at.size), tile), held
 
 
 @routine
@@ -154,16 +185,11 @@ def packed(grid: Grid, copy: np.ndarray, line_at: np.ndarray, entry_at: np.ndarr
     """The same grid, copied so that it can be read in place. The arrays must have room for it."""
     lines, entries = grid.line_at.size, grid.entry_at.size
     width = padded(entries)
+    for i in range(0, lines, LANES):
+        copy_lines(grid, i, min(LANES, lines - i), copy[i * width :])
     for i in range(lines):
-        copy_line(grid, i, copy[i * width :])
         line_at[i] = 8 * i * width
     for j in range(entries):
         entry_at[j] = 8 * j
     address, kind = address_of(copy), F8 if holds_floats(copy) else I8
     return Grid(address, address + 8 * lines * width, kind, line_at[:lines], entry_at[:entries], 1, np.inf, np.inf)
-
-
-@kernel
-def copy_entries(grid: Grid, lines: np.ndarray, entries: np.ndarray, target: np.ndarray) -> None:
-    for k in range(lines.size):
-        put_entry(grid, lines[k], entries[k], target, k)

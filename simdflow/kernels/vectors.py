@@ -122,6 +122,11 @@ def _converted(builder: Any, value: Any, given: Vector, wanted: Any) -> Any:
         return value
     if isinstance(wanted.element, ir.IntType):
         return builder.fptosi(value, wanted)
+    if given.dtype == types.int64:  # most CPUs lack the instruction: put each half under an exponent, and add
+        low = builder.or_(builder.and_(value, value.type([2**32 - 1] * LANES)), value.type([0x433 << 52] * LANES))
+        high = builder.xor(builder.lshr(value, value.type([32] * LANES)), value.type([0x453 << 52 | 1 << 31] * LANES))
+        high = builder.fsub(builder.bitcast(high, wanted), wanted([2.0**84 + 2.0**63 + 2.0**52] * LANES))
+        return builder.fadd(high, builder.bitcast(low, wanted))
     return builder.fpext(value, wanted) if _is_float(given) else builder.sitofp(value, wanted)
 
 
@@ -131,19 +136,26 @@ def as_floats(context: Any, vector: Any) -> Any:
     return Vector(types.float64)(vector), lambda _, builder, __, values: _converted(builder, values[0], vector, wanted)
 
 
-@intrinsic
-def gather(context: Any, source: Any, index: Any, position: Any) -> Any:
-    """`source` at eight entries of `index`. Single loads beat the gather instruction on most CPUs."""
+def _gatherer(in_bytes: bool) -> Any:
+    @intrinsic
+    def gather(context: Any, source: Any, index: Any, position: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            data, places = _data(context, builder, source, values[0]), _data(context, builder, index, values[1])
+            base = builder.bitcast(data, cgutils.voidptr_t) if in_bytes else data
+            vector = context.get_value_type(signature.return_type)(ir.Undefined)
+            for lane in range(LANES):  # single loads beat the gather instruction on most CPUs
+                place = builder.load(builder.gep(places, [builder.add(values[2], values[2].type(lane))]))
+                entry = builder.load(builder.bitcast(builder.gep(base, [place]), data.type))
+                vector = builder.insert_element(vector, entry, INT32(lane))
+            return vector
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data, places = _data(context, builder, source, values[0]), _data(context, builder, index, values[1])
-        vector = context.get_value_type(signature.return_type)(ir.Undefined)
-        for lane in range(LANES):
-            place = builder.load(builder.gep(places, [builder.add(values[2], values[2].type(lane))]))
-            vector = builder.insert_element(vector, builder.load(builder.gep(data, [place])), INT32(lane))
-        return vector
+        return Vector(source.dtype)(source, index, types.int64), generate
 
-    return Vector(source.dtype)(source, index, types.int64), generate
+    return gather
+
+
+gather, gather_bytes = _gatherer(False), _gatherer(True)
+"""`source` at eight entries of `index`, which count entries or bytes."""
 
 
 @intrinsic
@@ -203,10 +215,14 @@ def holds_floats(context: Any, holder: Any) -> Any:
     return types.boolean(holder), lambda *call: ir.IntType(1)(_is_float(holder))
 
 
+def _entry_type(like: Any) -> Any:
+    return like.instance_type if isinstance(like, types.NumberClass) else like.dtype
+
+
 @intrinsic
 def pointer(context: Any, address: Any, like: Any) -> Any:
     """A pointer to entries of a NumPy type, or of an array's dtype."""
-    typed = types.CPointer(like.instance_type if isinstance(like, types.NumberClass) else like.dtype)
+    typed = types.CPointer(_entry_type(like))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.inttoptr(values[0], context.get_value_type(typed))
@@ -220,3 +236,18 @@ def address_of(context: Any, array: Any) -> Any:
         return builder.ptrtoint(_data(context, builder, array, values[0]), ir.IntType(64))
 
     return types.int64(array), generate
+
+
+@intrinsic
+def array_at(context: Any, address: Any, size: Any, like: Any) -> Any:
+    """`pointer` as an array of this size: a slice that needs no checks."""
+    typed = types.Array(_entry_type(like), 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, entry = context.make_array(typed)(context, builder), context.get_data_type(typed.dtype)
+        width = context.get_constant(types.intp, context.get_abi_sizeof(entry))
+        data = builder.inttoptr(values[0], entry.as_pointer())
+        context.populate_array(array, data=data, shape=[values[1]], strides=[width], itemsize=width, meminfo=None)
+        return array._getvalue()
+
+    return typed(types.int64, types.int64, like), generate

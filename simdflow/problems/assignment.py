@@ -46,9 +46,14 @@ class Assignment:
     def _shaped(cls, cost: Any, maximize: Any, unmatched_cost: Any, row_mask: Any, col_mask: Any) -> "Assignment":
         """A problem whose costs are not yet read: a solve reads them anyway, and asks for the check if it must."""
         problem = object.__new__(cls)
-        vars(problem).update(
-            cost=cost, maximize=maximize, unmatched_cost=unmatched_cost, row_mask=row_mask, col_mask=col_mask
-        )
+        data = {
+            "cost": cost,
+            "maximize": maximize,
+            "unmatched_cost": unmatched_cost,
+            "row_mask": row_mask,
+            "col_mask": col_mask,
+        }
+        object.__setattr__(problem, "__dict__", data)
         is_plain = type(cost) is np.ndarray and cost.ndim == 2 and cost.dtype.kind in "fi" and type(maximize) is bool
         if not (
             is_plain and row_mask is col_mask is None and (unmatched_cost is None or type(unmatched_cost) is float)

@@ -51,6 +51,8 @@ def as_numbers(name: str, value: Any, place: str, bound: bool = False) -> Array:
 
 def as_array(name: str, value: Any, place: str) -> Array:
     """Real numbers in any shape, with no copy where they are an array already."""
+    if type(value) is np.ndarray and value.dtype.kind in "fib":
+        return value
     return _real(name, value if library(value) != "numpy" else _as_host_array(name, value, place, False))
 
 

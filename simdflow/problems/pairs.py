@@ -29,7 +29,7 @@ class Segments(NamedTuple):
 def readable(array: Array) -> np.ndarray:
     """The array on the host, copied only if the kernels cannot read its dtype."""
     array = to_host(array)
-    if array.dtype in KINDS and array.flags.aligned:
+    if array.dtype in KINDS:
         return array
     return array.astype(np.int64 if is_integer(array) else np.float32 if array.itemsize <= 4 else np.float64)
 

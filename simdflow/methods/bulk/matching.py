@@ -83,4 +83,5 @@ def priced(setting: Setting, batch: Batch, turn: Turn, members: Array) -> Turn:
     """Prices the matched lines of these members, so that the other side can choose."""
     ops = setting.ops
     paid = batch.form.of_pairs(ops, setting.axis, turn.mate) + at(turn.price, turn.mate)
-    return turn._replace(own_price=ops.xp.where((turn.mate >= 0) & members[:, None], -paid, turn.own_price))
+    own = ops.xp.maximum(-paid, batch.floors[setting.axis])  # only rounding takes it lower
+    return turn._replace(own_price=ops.xp.where((turn.mate >= 0) & members[:, None], own, turn.own_price))

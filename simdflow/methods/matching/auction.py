@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from simdflow.kernels.lanes import LANES
 from simdflow.kernels.threads import spread
 from simdflow.methods.bulk.rounding import round_at_widest_gap
 from simdflow.methods.matching import bids, shortlists, sides
@@ -38,10 +39,11 @@ class Auctioneer:
             np.empty(width, np.int64),
             np.empty(width),
             shortlists.scratch_for(most),
+            np.full(most, -most),
         )
         self._shortlists: dict[int, Lists] = {}
         self.epsilon = self.most_raise = 0.0
-        self.may_be_infeasible = True
+        self.may_be_infeasible, self._slack = True, np.ones(1, bool)
 
     def lists(self, axis: int) -> Lists:
         if not self.contest.pairs.is_dense:
@@ -60,32 +62,35 @@ class Auctioneer:
         mine, theirs = self.contest.facing(axis)
         if self.contest.pairs.is_dense:
             grid, lists, columns = self.contest.grid(axis), self.lists(axis), theirs.floor.size
-            spread(
-                lambda *run: bids.refresh(grid, lists, theirs.price, shortlists.scratch_for(columns), *run),
-                mine.floor.size,
-                lines_a_thread(columns),
-            )
+
+            def run(start: int, stop: int) -> None:
+                room = shortlists.scratch_for(columns), np.empty(LANES * (columns + LANES))
+                bids.refresh(grid, lists, theirs.price, *room, start, stop)
+
+            spread(run, mine.floor.size, lines_a_thread(columns))
 
     def run(self, to_the_end: bool, record: Callable[[], object]) -> None:
-        """Scales ε down until the prices prove the matching, or, short of `to_the_end`, until it stops improving."""
+        """Scales ε down until the prices prove the matching. Short of `to_the_end`, tightening may get there first."""
         contest, factor = self.contest, self.settings.factor or (4 if self.contest.pairs.is_dense else 8)
         mine, theirs = contest.facing(contest.axis)
         self._refresh()
         self.epsilon = self._first_epsilon()
-        is_first, before = True, np.inf
+        is_first, before, may_tighten = True, np.inf, not to_the_end
         while self._phase(is_first):
             record()
-            prices = theirs.price[: theirs.floor.size]
             terms = np.where(mine.mate[: mine.floor.size] >= 0, mine.paid, -mine.floor)
-            finest = FINEST * max(abs(prices).max(), abs(terms).max())
-            if contest.pairs.is_exact and self.epsilon * (min(contest.pairs.shape) + 1) < 1:
+            finest = FINEST * max(abs(theirs.price[: theirs.floor.size]).max(), abs(terms).max())
+            is_proof = contest.pairs.is_exact and self.epsilon * (min(contest.pairs.shape) + 1) < 1
+            if is_proof or self.epsilon <= finest or finest == 0:
                 break
-            is_settled = abs(terms.sum() - before) <= FINEST * abs(terms).sum()
-            if self.epsilon <= finest or finest == 0 or (is_settled and not to_the_end):
-                break
+            if may_tighten and abs(terms.sum() - before) <= FINEST * abs(terms).sum():
+                self._normalise()
+                if self._tighten():
+                    return
+                may_tighten = not contest.pairs.is_exact  # rounding again would undo the finer phases
+                self.epsilon = max(self.epsilon, float(contest.pairs.is_exact))
             is_first, before, self.epsilon = False, terms.sum(), self.epsilon / factor
-        if contest.pairs.is_exact or contest.is_square:
-            self._normalise()
+        self._normalise()
 
     def _first_epsilon(self) -> float:
         mine, theirs = self.contest.facing(self.contest.axis)
@@ -152,18 +157,25 @@ class Auctioneer:
             self.lists(contest.axis).bound[:] -= (old - new).max()
         old[:] = new
 
-    def tighten(self) -> None:
-        """Leaves only lines that hold their cheapest pair, which is what the shortest paths need."""
+    def _tighten(self) -> bool:
+        """Whether the prices now give each line its cheapest pair. Those that may lack it are `self._slack`."""
         contest, market = self.contest, self.market
         mine, theirs = contest.facing(contest.axis)
-        mate = mine.mate[: mine.floor.size]
-        queued = mate >= 0
+        queued = self._slack = mine.mate[: mine.floor.size] >= 0
         market.queue[: queued.sum()] = np.flatnonzero(queued)
         market.counters[bids.HEAD], market.counters[bids.TAIL] = 0, queued.sum()
-        grid, lists, left = contest.grid(contest.axis), self.lists(contest.axis), TIGHTENING * (mate.size + 16)
-        while left > 0 and market.counters[bids.HEAD] < market.counters[bids.TAIL] and self.watch.budget(1):
+        grid, lists, left = contest.grid(contest.axis), self.lists(contest.axis), TIGHTENING * (queued.size + 16)
+        while left > 0 and queued.any() and self.watch.budget(1):
             left -= bids.tighten(grid, lists, mine, theirs, market, queued, min(left, self._chunk(contest.axis)))
+        return not queued.any()
+
+    def release(self) -> None:
+        """Leaves matched only lines that hold their cheapest pair, which is what the shortest paths need."""
+        mine, theirs = self.contest.facing(self.contest.axis)
+        if self._slack.any():
+            self._tighten()
         if not self.watch.limit_reached:
-            dropped = queued | ((mate >= 0) & (mine.paid + theirs.price[mate] > -mine.floor))
+            mate = mine.mate[: mine.floor.size]
+            dropped = self._slack | ((mate >= 0) & (mine.paid + theirs.price[mate] > -mine.floor))
             theirs.mate[mate[dropped]], mate[dropped] = -1, -1
             mine.price[: mate.size] = np.inf

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simdflow.kernels.compiling import helper, kernel
-from simdflow.kernels.grid import Grid
+from simdflow.kernels.grid import NO_TILE, Grid, line, line_in_order
 from simdflow.kernels.lanes import LANES, prefetch, select
 from simdflow.kernels.vectors import blend, gather, greater, lane_numbers, least, lesser, load, splat
 from simdflow.methods.matching.paths import ROUNDING
@@ -30,6 +30,8 @@ class Market(NamedTuple):
     slot: np.ndarray
     offer: np.ndarray
     scratch: np.ndarray
+    scanned_at: np.ndarray
+    """By line: the count of scans when it was last scanned."""
 
 
 @helper
@@ -56,6 +58,11 @@ def _best_two_shared(lists: Lists, i: int, price: np.ndarray) -> tuple[float, in
     place = least(blend(best == low, slot, 1 << 62))
     lane = (place - lists.first[i]) & (LANES - 1)
     return low, place, least(blend(lane_numbers() == lane, second, best))
+
+
+@helper
+def _rescan(grid: Grid, lists: Lists, i: int, price: np.ndarray, scratch: np.ndarray, epsilon: float) -> None:
+    rescan(line(grid, i, scratch[0]), grid.entry_at.size, lists, i, price, scratch, epsilon)
 
 
 @helper
@@ -98,7 +105,8 @@ def bid(
 ) -> tuple[int, int]:
     """Gives the bids made, and their work. The work is -1 if a line that must be matched has no pair."""
     queue, price, ring = market.queue, theirs.price, market.queue.size - 1
-    head, tail, seed = market.counters[HEAD], market.counters[TAIL], market.counters[SEED]
+    counters = market.counters
+    head, tail, seed, scans = counters[HEAD], counters[TAIL], counters[SEED], counters[SCANS]
     bids = work = made = 0
     while made or (head < tail and bids < budget and work < most_work):
         while made < market.bidder.size and head < tail and bids < budget and work < most_work:
@@ -116,9 +124,9 @@ def bid(
                 best, slot, second = _best_two_shared(lists, i, price) if shared else _best_two_alone(lists, i, price)
                 if min(best, alone) <= lists.bound[i]:
                     break
-                rescan(grid, lists, i, price, market.scratch, epsilon)
-                work += SCAN_WORK
-                market.counters[SCANS] += 1
+                is_busy = 8 * (scans - market.scanned_at[i]) < mine.floor.size  # then it will use a long list
+                _rescan(grid, lists, i, price, market.scratch, 0.0 if is_busy else epsilon)
+                work, scans, market.scanned_at[i] = work + SCAN_WORK, scans + 1, scans
             if best == np.inf and alone == np.inf:
                 return bids, -1
             if best + epsilon > alone:
@@ -149,14 +157,18 @@ def bid(
             if i >= 0:
                 mine.mate[i] = -1
                 tail = _enqueue(queue, tail, i)
-    market.counters[HEAD], market.counters[TAIL], market.counters[SEED] = head, tail, seed
+    counters[HEAD], counters[TAIL], counters[SEED], counters[SCANS] = head, tail, seed, scans
     return bids, work
 
 
 @kernel
-def refresh(grid: Grid, lists: Lists, price: np.ndarray, scratch: np.ndarray, start: int, stop: int) -> None:
+def refresh(
+    grid: Grid, lists: Lists, price: np.ndarray, scratch: np.ndarray, tile: np.ndarray, start: int, stop: int
+) -> None:
+    held = NO_TILE
     for i in range(start, stop):
-        rescan(grid, lists, i, price, scratch, 0.0)
+        costs, held = line_in_order(grid, i, scratch[0], tile, held)
+        rescan(costs, grid.entry_at.size, lists, i, price, scratch, 0.0)
 
 
 @kernel
@@ -186,7 +198,7 @@ def tighten(
         own = mine.paid[i] + price[mine.mate[i]]
         enough = own - (abs(own) + abs(mine.paid[i])) * ROUNDING / 2
         if lists.bound[i] < enough:
-            rescan(grid, lists, i, price, market.scratch, 0.0)
+            _rescan(grid, lists, i, price, market.scratch, 0.0)
             work += SCAN_WORK
         for k in range(lists.first[i], lists.stop[i]):
             j = lists.index[k]

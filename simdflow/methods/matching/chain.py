@@ -22,7 +22,14 @@ Examine = Callable[[Matched], Any]
 
 
 def run(
-    ops: Backend, pairs: Pairs, settings: Any, guess: Guess, tol: float, watch: Watch, examine: Examine, are_paths_long: bool
+    ops: Backend,
+    pairs: Pairs,
+    settings: Any,
+    guess: Guess,
+    tol: float,
+    watch: Watch,
+    examine: Examine,
+    are_paths_long: bool,
 ) -> tuple[Matched, Any]:
     """The answer and its ruling. Settings of None ask for shortest paths while they are short, then the auction."""
     aim = 0 if pairs.is_exact else min(tol, TO_ROUNDING)
@@ -55,7 +62,7 @@ def run(
     watch.begin(ShortestPath.name)
     if pairs.dtype != FLOAT:
         return _by_paths(pairs, contest.answer().prices, aim, watch, examine)
-    auctioneer.tighten()
+    auctioneer.release()
     contest.search_paths()
     return _concluded(contest, True, aim, examine)
 

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.kernels.compiling import helper, kernel, routine
-from simdflow.kernels.grid import Grid, line, padded, put_entry
+from simdflow.kernels.grid import NO_TILE, Grid, line, line_in_order, padded, put_entry
 from simdflow.kernels.lanes import LANES
 from simdflow.kernels.vectors import (
     bits,
     blend,
     far,
+    greater,
     holds_floats,
     least,
     lesser,
@@ -26,6 +27,7 @@ from simdflow.kernels.vectors import (
     store,
 )
 from simdflow.methods.matching.sides import Lists, Side, is_waiting
+from simdflow.problems.survey import Survey
 
 ROUNDING = 2.0**-50
 STUCK = -1
@@ -39,11 +41,13 @@ class Search(NamedTuple):
 
     distance: np.ndarray
     via: np.ndarray
-    """The line from which each column is reached."""
+    """Whence each column is reached, in the distances' dtype: the scan's number in a grid, and the line in lists."""
     trail: np.ndarray
     """The columns settled so far, with their distances in `settled`."""
     settled: np.ndarray
     buffer: np.ndarray
+    tile: np.ndarray
+    """Room for `line_in_order`."""
 
 
 class Heap(NamedTuple):
@@ -52,23 +56,27 @@ class Heap(NamedTuple):
 
 
 @helper
-def first_allowance(lines: int, columns: int, is_square: bool) -> tuple[int, int]:
+def first_allowance(lines: int, columns: int, is_tight: bool) -> tuple[int, int]:
     """The detours that are worth trying before an auction, and those earned by each line served.
 
-    A detour is any scan but a search's first. Paths stay short while there are columns to spare.
+    A detour is any scan but a search's first.
     """
-    return lines // 64 + SPARE_CELLS // (columns + 64), 0 if is_square else PACE
+    return lines // 64 + SPARE_CELLS // (columns + 64), 0 if is_tight else PACE
 
 
 @helper
-def second_allowance(served: int, lines: int, earned: int) -> tuple[int, int]:
-    """Where lines clash early they like the same columns, and the auction would be slow too."""
+def second_allowance(served: int, lines: int, columns: int, earned: int) -> tuple[int, int]:
+    """More, if the end is near; or if lines clash early, for then the auction would be slow too."""
+    if (lines - served) * lines <= 4 * SPARE_CELLS // columns:
+        return FOREVER, 0
     return (PACE * served, PACE) if not earned and 2 * served < lines else (-1, 0)
 
 
 @helper
-def is_nearly_square(lines: int, columns: int, has_singles: bool) -> bool:
-    return not has_singles and 64 * (columns - lines) < lines
+def is_tight(lines: int, columns: int, has_singles: bool, found: Survey) -> bool:
+    """Whether the last paths will be long: there are no columns to spare, and no dear cost at which many tie."""
+    has_outlier = found.top > 64 * max(abs(found.low), abs(found.second))
+    return not (has_singles or has_outlier) and 64 * (columns - lines) < lines
 
 
 @helper
@@ -97,13 +105,14 @@ def _leave_single(mine: Side, i: int) -> int:
 
 
 @helper
-def _relax(costs: Any, base: Any, i: int, theirs: Side, search: Search) -> Any:
+def _relax(costs: Any, base: Any, scan: int, theirs: Side, search: Search) -> Any:
     """Gives the nearest open column's distance."""
     price, distance, via = theirs.price, search.distance, search.via
     nearest = splat(far(price))
     for j in range(0, theirs.floor.size, LANES):
         offered, known = load(costs, j) + load(price, j) + base, load(distance, j)
-        store(via, j, blend(offered < known, splat(i), load(via, j)))
+        # A plain choice would become a masked store, which is very slow on some CPUs.
+        store(via, j, greater(blend(offered < known, splat(via.dtype.type(scan)), 0), load(via, j)))
         shortest = lesser(offered, known)
         store(distance, j, shortest)
         nearest = lesser(shortest if holds_floats(price) else blend(known > -far(price), shortest, far(price)), nearest)
@@ -130,11 +139,13 @@ def augment_grid(
 ) -> tuple[int, int, int]:
     """Serves the waiting lines from `first` on. Gives the next to serve or STUCK, the scans, and the detours left."""
     columns, beyond, scans, distance = theirs.floor.size, far(mine.price), 0, search.distance
+    held = NO_TILE
     for source in range(first, mine.floor.size):
         if not is_waiting(mine, source):
             continue
         for j in range(0, columns, LANES):
             store(distance, j, splat(beyond))
+            store(search.via, j, splat(distance.dtype.type(0)))
         for j in range(columns, padded(columns)):
             distance[j] = _closed(distance)
         i, base, count, alone, loner = source, mine.paid.dtype.type(0), 0, beyond, -1
@@ -144,7 +155,11 @@ def augment_grid(
             scans += 1
             if base - mine.floor[i] < alone:
                 alone, loner = base - mine.floor[i], i
-            nearest = _relax(line(grid, i, search.buffer), base, i, theirs, search)
+            if count:
+                costs = line(grid, i, search.buffer)
+            else:
+                costs, held = line_in_order(grid, i, search.buffer, search.tile, held)
+            nearest = _relax(costs, base, count, theirs, search)
             length = min(nearest, alone)
             if not _is_reached(length, distance):
                 return STUCK, scans, detours
@@ -159,7 +174,8 @@ def augment_grid(
             base = nearest - (mine.paid[i] + theirs.price[j])
         _raise_prices(theirs.price, search, count, length)
         while j >= 0:
-            i = theirs.mate[j] = search.via[j]
+            scan = int(search.via[j])
+            i = theirs.mate[j] = theirs.mate[search.trail[scan - 1]] if scan else source
             put_entry(grid, i, j, mine.paid, i)
             mine.mate[i], j = j, mine.mate[i]
         detours += earned
@@ -196,7 +212,15 @@ def _drop_top(heap: Heap, size: int) -> None:
 
 @kernel
 def on_lists(
-    lists: Lists, heap: Heap, mine: Side, theirs: Side, search: Search, first: int, budget: int, detours: int, earned: int
+    lists: Lists,
+    heap: Heap,
+    mine: Side,
+    theirs: Side,
+    search: Search,
+    first: int,
+    budget: int,
+    detours: int,
+    earned: int,
 ) -> tuple[int, int, int]:
     """`augment_grid` for whole lists. `search.distance` is infinite between searches; `buffer` holds pair costs."""
     beyond, distance, price, scans = far(mine.price), search.distance, theirs.price, 0
@@ -238,7 +262,7 @@ def on_lists(
         j = end if end >= 0 else _leave_single(mine, loner)
         _raise_prices(price, search, count, length)
         while j >= 0:
-            i = theirs.mate[j] = search.via[j]
+            i = theirs.mate[j] = int(search.via[j])
             mine.paid[i] = search.buffer[j]
             mine.mate[i], j = j, mine.mate[i]
         detours += earned

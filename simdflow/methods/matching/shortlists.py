@@ -1,9 +1,11 @@
 """Each line's few best pairs. While prices only rise, the best value left out bounds all that were."""
 
+from typing import Any
+
 import numpy as np
 
 from simdflow.kernels.compiling import helper, routine
-from simdflow.kernels.grid import Grid, line, padded
+from simdflow.kernels.grid import padded
 from simdflow.kernels.lanes import LANES
 from simdflow.kernels.vectors import bits, blend, greatest, least, lesser, load, lowest_bit, splat, store
 from simdflow.methods.matching.sides import Lists
@@ -52,10 +54,12 @@ def _halve(lists: Lists, first: int, kept: np.ndarray, size: int) -> float:
 
 
 @routine
-def rescan(grid: Grid, lists: Lists, i: int, price: np.ndarray, scratch: np.ndarray, epsilon: float) -> None:
+def rescan(
+    costs: Any, columns: int, lists: Lists, i: int, price: np.ndarray, scratch: np.ndarray, epsilon: float
+) -> None:
     """Makes line i's list anew, so that it holds a best pair. The prices' padding must be infinite."""
-    columns, minima, kept = grid.entry_at.size, scratch[1], scratch[2]
-    costs, last, groups = line(grid, i, scratch[0]), padded(columns) - LANES, (columns + GROUP - 1) // GROUP
+    minima, kept = scratch[1], scratch[2]
+    last, groups = padded(columns) - LANES, (columns + GROUP - 1) // GROUP
     a = b = c = d = splat(np.inf)
     for group in range(groups):
         low = splat(np.inf)

@@ -48,7 +48,7 @@ def hand_over(mine: Side, theirs: Side) -> None:
         j = mine.mate[i]
         if j >= 0:
             theirs.paid[j] = mine.paid[i]
-            mine.price[i] = -(mine.paid[i] + theirs.price[j])
+            mine.price[i] = max(-(mine.paid[i] + theirs.price[j]), mine.floor[i])
 
 
 @kernel
