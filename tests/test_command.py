@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+from forms import FLOW_FORMS
 
 import simdflow as sf
 from simdflow.cli import main
@@ -36,7 +37,7 @@ def run(tmp_path, capsys, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("method", ["auto", *sf.methods.table.NAMES])
+@pytest.mark.parametrize("method", ["auto", *dict.fromkeys(form.name for form in FLOW_FORMS)])
 @pytest.mark.parametrize("status", OUTCOMES)
 def test_solve_writes_what_check_proves(run, status, method):
     text, expected = OUTCOMES[status]
@@ -160,3 +161,59 @@ def test_only_the_first_call_says_that_it_compiles_and_only_what_it_needs(tmp_pa
 
     assert [on_a_terminal().count(b"compiling") for _ in range(2)] == [1, 0]
     assert {path.name.split(".")[0] for path in tmp_path.rglob("*.nbi")} == {"network_simplex", "basis", "residual"}
+
+
+MATCHING = "p asn 5 5\nn 2\nn 4\na 2 1 7\na 2 3 0\na 4 3 1\na 4 5 9\na 2 1 4\n"
+MATCHING_VERSION_1 = (
+    "c simdflow solution 1\nc status optimal\ns 5\nf 2 1 1\nf 4 3 1\n"
+    "c price 2 4\nc price 4 5\nc price 1 0\nc price 3 4\nc price 5 0\n"
+)
+
+
+@pytest.mark.parametrize("method", ["auto", "auction", "shortest_path"])
+def test_an_assignment_file_is_solved_and_checked(run, method):
+    code, out, _ = run(f"solve net --json --output answer --method {method}", net=MATCHING)
+    assert (code, json.loads(out)["objective"]) == (0, 5) and run("check net answer")[0] == 0
+    code, out, _ = run(f"solve net -o answer --method {method}", net="p asn 4 2\nn 1\nn 2\na 1 4 1\na 2 4 2\n")
+    assert code == 3 and "2 rows (1, 2) compete for only column 4" in out and "--unmatched-cost" in out
+    assert run("check net answer")[1].startswith("proved infeasible")
+    assert "objective  8\n" in run(f"solve net -o answer --unmatched-cost 7 --method {method}")[1]
+    assert [run(f"check net answer {flag}")[0] for flag in ("--unmatched-cost 7", "")] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("answer", "code"),
+    [
+        (MATCHING_VERSION_1, 0),
+        ("s 5\nf 4 3 1\nf 2 3 0\nf 2 1 1\n", 0),
+        ("s 9\nf 2 3 1\nf 4 5 1\n", 1),
+        ("s 5\nf 2 1 1\nf 2 3 1\n", 2),
+        ("s 5\nf 1 2 1\n", 2),
+    ],
+)
+def test_check_takes_anyones_matching(run, answer, code):
+    assert run("check net answer", net=MATCHING, answer=answer)[0] == code
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("a 4 5 9", "a 5 3 9", "line 7: tail 5 has no 'n' line"),
+        ("a 4 5 9", "a 4 2 9", "line 7: head 2 is a row"),
+        ("a 4 5 9", "a 4 5 nan", "line 7: cost 'nan' is not a number"),
+        ("a 4 5 9", "a 4 5 0 1 9", "line 7: expected 3 fields"),
+        ("n 4", "n 2", "line 3: node 2 is already a row"),
+        ("a 2 1 4\n", "", "truncated"),
+    ],
+)
+def test_a_bad_assignment_file_is_named(run, old, new, words):
+    code, _, err = run("solve net", net=MATCHING.replace(old, new))
+    assert code == 2 and words in err
+
+
+@pytest.mark.parametrize("family", ["assign_geometric", "assign_sparse"])
+def test_a_generated_assignment_reads_back(run, family):
+    assert run(f"generate {family} --nodes 40 --seed 3 -o net")[0] == 0
+    expected = sf.solve(getattr(sf.generate, family)(20, seed=3)).objective
+    assert json.loads(run("solve net --json")[1])["objective"] == pytest.approx(expected, rel=1e-14)
+    assert [run(f"generate {family} {flags}")[0] for flags in ("--nodes 7", "--arcs 9")] == [2, 2]

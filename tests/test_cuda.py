@@ -10,6 +10,7 @@ from pathlib import Path
 import cases
 import numpy as np
 import pytest
+import scipy.sparse
 from devices import host, moved, on, selected
 from emulation import standin
 from forms import BULK, title
@@ -49,6 +50,9 @@ def sources():
             if dtype != np.int64:
                 ops.log_sum_exp(layout, values)
                 ops.map(every_operation, values, At(values, layout.node), layout.sign, values[0], 0.7)
+        for dtype in (np.float32, np.float64):
+            sf.assignment(ops._array(np.eye(2), dtype))
+        sf.assignment(scipy.sparse.eye_array(2), backend="cupy")
     return sorted(standin.state.sources)
 
 
@@ -90,6 +94,7 @@ def test_nvrtc_compiles_every_kernel_with_every_rule_and_spills_nothing(sources)
         match.groups() for source in sources if (match := re.search(r"// (map|total|reduce|scan) of (\w+)", source))
     }
     wanted = set(rules_in_the_package())
+    assert sum("// grid" in source for source in sources) == 2
     assert len(wanted) > 40 and wanted - printed == set()
     jobs = [(source, architecture) for source in sources for architecture in ARCHITECTURES]
     with ThreadPoolExecutor(2) as pool:

@@ -18,6 +18,7 @@ LAYERS = (
     {"cli"},
     {"__init__"},
     {"formats", "generate", "api"},
+    {"assign"},
     {"traced"},
     {"options"},
     {"methods", "proof"},

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.compiling import helper, kernel, routine
+from simdflow.kernels.compiling import helper, kernel, routine, signed
 from simdflow.kernels.grid import KINDS, Grid, flipped, is_direct, packed, padded, span
 from simdflow.kernels.lanes import LANES
 from simdflow.kernels.threads import spread
 from simdflow.kernels.vectors import address_of, array_at, pointer
-from simdflow.methods.matching import paths
+from simdflow.methods.matching import paths, reduction
 from simdflow.methods.matching.chain import TO_ROUNDING
 from simdflow.methods.matching.contest import MOST_PACKED
 from simdflow.methods.matching.sides import Side, hand_over
@@ -172,8 +172,10 @@ def _solve_members(
                 theirs.price[j] = np.floor(theirs.price[j])
 
         is_tight = paths.is_tight(line_at.size, entry_at.size, len(single) > 0, found)
-        detours, earned = paths.first_allowance(lines, entry_at.size, is_tight)
-        first, detours = np.int64(0), paths.FOREVER if is_patient else detours
+        if is_square and is_tight and not is_warm and 256 < lines * lines <= MOST_CONVERTED:
+            scans += reduction.reduce(grid, mine, theirs, search.buffer, search.distance)
+        detours, earned = paths.allowance(lines, entry_at.size, is_tight)
+        first, detours = signed(0), paths.FOREVER if is_patient else detours
         turns = 0 if not lines else 2 if is_warm and not is_square else 1  # a second is in reverse
         while turns and detours >= 0 and first != paths.STUCK:
             first, more, detours = paths.augment_grid(
@@ -183,8 +185,8 @@ def _solve_members(
             if first == mine.floor.size:
                 hand_over(mine, theirs)
                 grid, mine, theirs, first, turns = flipped(grid), theirs, mine, 0, turns - 1
-            elif detours < 0:
-                detours, earned = paths.second_allowance(first, mine.floor.size, theirs.floor.size, earned)
+            elif detours < 0 and paths.is_end_near(first, mine.floor.size, theirs.floor.size):
+                detours = paths.FOREVER
         if turns:
             own[OUTCOME] = UNDONE if first == paths.STUCK else SLOW
             continue
@@ -212,7 +214,7 @@ def _solve_members(
 
 def _by_member(values: Any, batch: tuple[int, ...], count: int, dtype: type) -> np.ndarray:
     if type(values) is float or values.ndim < 2:
-        table = np.empty((1, count), dtype)
+        table: np.ndarray = np.empty((1, count), dtype)
         table[:] = values
         return table
     return np.array(np.broadcast_to(values, (*batch, count)), dtype, order="C").reshape(math.prod(batch), count)
@@ -258,12 +260,11 @@ def _room(rows: int, columns: int) -> np.ndarray:
 
 def _arguments(problem: Assignment, cost: np.ndarray, member_at: np.ndarray, guess: np.ndarray | None) -> tuple:
     single, row_mask, col_mask = problem.unmatched_cost, problem.row_mask, problem.col_mask
-    shape, strides = cost.shape, cost.strides
-    rows, columns = shape[-2], shape[-1]
+    batch, (rows, columns), (down, across) = cost.shape[:-2], cost.shape[-2:], cost.strides[-2:]
     return (
-        *span(cost), KINDS[cost.dtype], -1 if problem.maximize else 1, rows, columns, strides[-2], strides[-1], member_at,
-        NO_MASK if row_mask is None else _by_member(row_mask, shape[:-2], rows, bool),
-        NO_MASK if col_mask is None else _by_member(col_mask, shape[:-2], columns, bool),
-        NO_FLOATS if single is None else _by_member(single, shape[:-2], rows, float),
-        NO_FLOATS if guess is None else _by_member(guess, shape[:-2], rows + columns, float),
+        *span(cost), KINDS[cost.dtype], -1 if problem.maximize else 1, rows, columns, down, across, member_at,
+        NO_MASK if row_mask is None else _by_member(row_mask, batch, rows, bool),
+        NO_MASK if col_mask is None else _by_member(col_mask, batch, columns, bool),
+        NO_FLOATS if single is None else _by_member(single, batch, rows, float),
+        NO_FLOATS if guess is None else _by_member(guess, batch, rows + columns, float),
     )  # fmt: skip

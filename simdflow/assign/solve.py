@@ -14,7 +14,6 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.grid import KINDS
 from simdflow.methods import automatic, table
 from simdflow.methods.progress import reporter
-from simdflow.methods.settings import ShortestPath
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
 from simdflow.problems.assignment import Assignment, register_with_jax

@@ -11,8 +11,8 @@ from typing import Any, TextIO
 
 import simdflow as sf
 from simdflow.arrays import to_host
+from simdflow.formats import dimacs_matching, dimacs_solution
 from simdflow.formats.dimacs import write_problem
-from simdflow.formats.dimacs_solution import read_solution, write_solution
 from simdflow.formats.files import written_whole
 from simdflow.kernels import BACKENDS, backend
 from simdflow.kernels.threads import thread_count
@@ -21,6 +21,7 @@ from simdflow.proof.explain import number
 REJECTED, BAD_INPUT = 1, 2
 EXIT_CODES = {"optimal": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".json")
+FAMILIES = ("netgen", "assign_uniform", "assign_geometric", "assign_ties", "assign_sparse")
 NETGEN_DEFAULTS = {
     "arcs": "8 a node",
     "sources": "the square root of the nodes",
@@ -55,21 +56,47 @@ def _target(path: str | None) -> contextlib.AbstractContextManager[Any]:
     return written_whole(path)
 
 
+def _with_singles(problem: Any, cost: float | None) -> Any:
+    if cost is not None and not isinstance(problem, sf.Assignment):
+        raise sf.InputError("--unmatched-cost: only an assignment problem has rows to leave single")
+    return (
+        problem
+        if cost is None
+        else problem.replace(unmatched_cost=int(cost) if abs(cost) < 2**53 and cost % 1 == 0 else cost)
+    )
+
+
+def _size(problem: Any) -> tuple[int, int]:
+    """Nodes and arcs."""
+    is_assignment = isinstance(problem, sf.Assignment)
+    return (sum(problem.cost.shape), problem.cost.nnz) if is_assignment else (problem.num_nodes, problem.num_arcs)
+
+
+def _solution_format(problem: Any) -> Any:
+    return dimacs_matching if isinstance(problem, sf.Assignment) else dimacs_solution
+
+
 def solve(flags: Namespace) -> int:
     options = {name: getattr(flags, name) for name in ("method", "backend", "tol", "time_limit", "max_iterations")}
     with _target(flags.output) as output:  # opened first, so that a bad path costs no solve
         problem = sf.read(_source(flags.file))
-        progress = sys.stderr.isatty() and problem.num_arcs > 20_000 if flags.progress is None else flags.progress
+        problem = _with_singles(problem, flags.unmatched_cost)
+        nodes, arcs = _size(problem)
+        progress = sys.stderr.isatty() and arcs > 20_000 if flags.progress is None else flags.progress
         began = time.perf_counter()
         try:
             solution = sf.solve(problem, progress=progress, **options)
             seconds, reason = time.perf_counter() - began, sf.certify(problem, solution).reason
         except sf.SolveError as error:
             solution, seconds = error.solution, time.perf_counter() - began
-            reason = str(error).removeprefix(f"{solution.status}: ")
+            reason = (
+                str(error)
+                .removeprefix(f"{solution.status}: ")
+                .replace("an unmatched_cost", "an unmatched_cost (--unmatched-cost)")
+            )
         status = str(solution.status)
         if output is not None and status != "limit":
-            write_solution(output, solution)
+            _solution_format(problem).write_solution(output, solution)
 
     objective, bound, residual, iterations = (
         to_host(getattr(solution, name)).item() for name in ("objective", "bound", "residual", "iterations")
@@ -78,9 +105,9 @@ def solve(flags: Namespace) -> int:
     if flags.json:
         answer = {"status": status, "objective": objective, "bound": bound, "residual": residual, "reason": reason}
         run = {"method": solution.method, "backend": solution.backend, "iterations": iterations, "seconds": seconds}
-        print_json(answer | run | {"nodes": problem.num_nodes, "arcs": problem.num_arcs}, summary)
+        print_json(answer | run | {"nodes": nodes, "arcs": arcs}, summary)
     else:
-        rows = {"problem": f"{problem.num_nodes:,} nodes, {problem.num_arcs:,} arcs", "status": status}
+        rows = {"problem": f"{nodes:,} nodes, {arcs:,} arcs", "status": status}
         if status in ("optimal", "limit"):
             rows |= {"objective": number(objective, 15), "bound": number(bound, 15)}
         rows["reason" if status == "limit" else "proof"] = reason
@@ -90,8 +117,8 @@ def solve(flags: Namespace) -> int:
 
 
 def check(flags: Namespace) -> int:
-    problem = sf.read(_source(flags.problem))
-    claim = read_solution(_source(flags.solution), problem)
+    problem = _with_singles(sf.read(_source(flags.problem)), flags.unmatched_cost)
+    claim = _solution_format(problem).read_solution(_source(flags.solution), problem)
     if claim.status == "optimal" and claim.prices is None:
         # Optimal prices prove every optimal flow. The checker trusts them no more than the file.
         claim = claim._replace(prices=sf.solve(problem, strict=False).prices)
@@ -104,11 +131,21 @@ def check(flags: Namespace) -> int:
     return 0 if report else REJECTED
 
 
+def _generated(family: str, nodes: int, **settings: Any) -> Any:
+    if family == "netgen":
+        return sf.generate.netgen(nodes, **settings)
+    if odd := settings.keys() - {"seed"}:
+        raise sf.InputError(f"--{min(odd).replace('_', '-')}: {family} takes only --nodes and --seed")
+    if nodes < 2 or nodes % 2:
+        raise sf.InputError(f"--nodes: half are rows and half are columns, so expected 2, 4, 6, ..., not {nodes}")
+    return getattr(sf.generate, family)(nodes // 2, **settings)
+
+
 def generate(flags: Namespace) -> int:
     settings = {name: getattr(flags, name) for name in ("nodes", *NETGEN_DEFAULTS) if getattr(flags, name) is not None}
     given = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in settings.items())
     with _target(flags.output or "-") as output:
-        write_problem(output, sf.generate.netgen(**settings), f"simdflow generate {flags.family} {given}")
+        write_problem(output, _generated(flags.family, **settings), f"simdflow generate {flags.family} {given}")
     return 0
 
 

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-from simdflow.problems import MinCostFlow
 
+def read(source: Any) -> Any:
+    """Reads a DIMACS `min` or `asn` problem, plain or gzipped, from a path or an open file.
 
-def read(source: Any) -> MinCostFlow:
-    """Reads a DIMACS `min` problem, plain or gzipped, from a path or an open file.
-
-    Node ids in the result start at 0. If the file's start at 1, `labels` holds them.
+    The result is a `MinCostFlow` or a sparse `Assignment`. Its ids start at 0, and its labels hold the file's.
     """
     from simdflow.formats.dimacs import read_problem  # on first use, to keep `import simdflow` short
 

@@ -1,4 +1,4 @@
-"""DIMACS `min` problem files. docs/files.md describes what is accepted."""
+"""DIMACS `min` and `asn` problem files. docs/files.md describes what is accepted."""
 
 import re
 import warnings
@@ -10,15 +10,19 @@ import numpy as np
 from simdflow.errors import InputError
 from simdflow.formats.files import name_of
 from simdflow.formats.lines import Lines, lines_of
-from simdflow.problems import MinCostFlow
+from simdflow.problems import Assignment, MinCostFlow
+from simdflow.problems.inputs import is_sparse
 from simdflow.problems.size import too_large
 
-FIELDS = {"a": ("tail", "head", "lower", "upper", "cost"), "n": ("node", "supply")}
+KINDS = {
+    "min": {"a": ("tail", "head", "lower", "upper", "cost"), "n": ("node", "supply")},
+    "asn": {"a": ("tail", "head", "cost"), "n": ("node",)},
+}
 IDS = ("tail", "head", "node")
 END_OF_INSTANCE = re.compile(rb"c EOI\s*[\r\n]")  # what follows this comment updates the problem
 
 
-def read_problem(source: Any) -> MinCostFlow:
+def read_problem(source: Any) -> MinCostFlow | Assignment:
     reader = _Reader(name_of(source))
     with np.errstate(invalid="ignore"):
         for lines in lines_of(source):
@@ -30,8 +34,10 @@ class _Reader:
     def __init__(self, name: str) -> None:
         self.name = name
         self.size: tuple[int, int] | None = None
-        self.columns: dict[str, list[np.ndarray]] = {field: [] for fields in FIELDS.values() for field in fields}
-        self.node_lines: list[np.ndarray] = []
+        self.kind = "min"
+        self.columns: dict[str, list[np.ndarray]] = {field: [] for fields in KINDS["min"].values() for field in fields}
+        self.numbers: dict[str, list[np.ndarray]] = {"a": [], "n": []}
+        """The numbers of the lines of each letter, where an error may need them later."""
         self.line_with_id: dict[int, float] = {}
         self.line_with_long_integer: dict[str, int] = {}
         self.arcs, self.last_line, self.ended = 0, 0, False
@@ -54,10 +60,11 @@ class _Reader:
         words = lines.words(0)
         if words[:1] not in (["p"], ["P"]):
             raise lines.error(0, f"expected the DIMACS header 'p min NODES ARCS', not {lines.quoted(0)}")
-        if len(words) > 1 and words[1].lower() != "min":
-            raise lines.error(0, f"this is a {words[1][:20]!a} problem, and only 'min' problems can be read")
+        self.kind = words[1].lower() if len(words) > 1 else "min"
+        if self.kind not in KINDS:
+            raise lines.error(0, f"this is a {words[1][:20]!a} problem, and only 'min' and 'asn' problems can be read")
         if len(words) != 4 or not all(word.isascii() and word.isdigit() for word in words[2:]):
-            raise lines.error(0, f"expected 'p min NODES ARCS' with two whole numbers, not {lines.quoted(0)}")
+            raise lines.error(0, f"expected 'p {self.kind} NODES ARCS' with two whole numbers, not {lines.quoted(0)}")
         self.size = int(words[2]), int(words[3])
         if cause := too_large(*self.size):
             raise lines.error(0, f"the header's {cause}")
@@ -74,7 +81,7 @@ class _Reader:
                 row,
                 "a second header" if again else f"{lines.quoted(row)} is not understood: lines start with c, p, n or a",
             )
-        for letter, fields in FIELDS.items():
+        for letter, fields in KINDS[self.kind].items():
             rows = lines.rows(letter)
             for row in rows[lines.count[rows] != len(fields)][:1]:
                 form = f"{letter} {' '.join(fields).upper()}"
@@ -84,13 +91,13 @@ class _Reader:
 
     def _keep(self, lines: Lines, letter: str, rows: np.ndarray) -> Iterator[tuple[int, str]]:
         nodes = self.size[0] if self.size else 0
-        columns = {field: lines.column(k, rows) for k, field in enumerate(FIELDS[letter])}
+        columns = {field: lines.column(k, rows) for k, field in enumerate(KINDS[self.kind][letter])}
         first_lines = self.line_with_id
         complete = lines.count[rows] == len(columns)
 
         def first(bad: np.ndarray, k: int, cause: str) -> Iterator[tuple[int, str]]:
             for row in rows[bad & complete][:1] if bad.any() else ():
-                yield row, f"{FIELDS[letter][k]} {' '.join(lines.words(row)[k + 1 : k + 2])[:40]!a} {cause}"
+                yield row, f"{KINDS[self.kind][letter][k]} {' '.join(lines.words(row)[k + 1 : k + 2])[:40]!a} {cause}"
 
         for k, (field, values) in enumerate(columns.items()):
             if values.dtype.kind == "f":
@@ -113,19 +120,20 @@ class _Reader:
                 columns[field] = values.astype(np.int32)
             elif np.abs(values).max() >= 2**53 and (row := lines.long_integer(k, rows)) is not None:
                 self.line_with_long_integer.setdefault(field, int(lines.number[row]))
-        if letter == "a":
+        if letter == "n" or self.kind == "asn":
+            self.numbers[letter].append(lines.number[rows])
+        if "upper" in columns:
             if (unlimited := (columns["upper"] == -1) & (columns["lower"] >= 0)).any():
                 columns["upper"] = np.where(unlimited, np.inf, columns["upper"])
             yield from first(columns["lower"] > columns["upper"], 2, "is over the arc's upper bound")
+        if letter == "a":
             self.arcs += rows.size
             if cause := too_large(nodes, self.arcs):
                 yield rows[-1], cause
-        else:
-            self.node_lines.append(lines.number[rows])
         for field, values in columns.items():
             self.columns[field].append(values)
 
-    def problem(self) -> MinCostFlow:
+    def problem(self) -> MinCostFlow | Assignment:
         if self.size is None:
             raise InputError(f"{self.name}: there is no DIMACS header 'p min NODES ARCS'; the file holds no data")
         nodes, arcs = self.size
@@ -146,6 +154,8 @@ class _Reader:
             warnings.warn(f"{self.name}: {counts}; all are read", stacklevel=4)
 
         first_id = 0 if 0 in self.line_with_id else 1
+        if self.kind == "asn":
+            return self._assignment(data, np.arange(nodes) + first_id)
         supply = np.zeros(nodes, data["supply"].dtype)
         supply[data["node"] - first_id] = data["supply"]
         return MinCostFlow(
@@ -157,10 +167,27 @@ class _Reader:
         order = np.argsort(ids, kind="stable")
         repeats = np.flatnonzero(ids[order][1:] == ids[order][:-1])
         if repeats.size:
-            lines, at = np.concatenate(self.node_lines)[order], repeats[order[repeats + 1].argmin()]
-            raise InputError(
-                f"{self.name}, line {lines[at + 1]}: node {ids[order[at]]} already has a supply, on line {lines[at]}"
-            )
+            lines, at = np.concatenate(self.numbers["n"])[order], repeats[order[repeats + 1].argmin()]
+            cause = f"node {ids[order[at]]} {'already has a supply' if self.kind == 'min' else 'is already a row'}"
+            raise InputError(f"{self.name}, line {lines[at + 1]}: {cause}, on line {lines[at]}")
+
+    def _assignment(self, data: dict[str, np.ndarray], ids: np.ndarray) -> Assignment:
+        """The `n` lines name the rows, and all other nodes are columns. Of parallel arcs, the cheapest counts."""
+        from scipy.sparse import csr_array
+
+        first_id = ids[0] if ids.size else 0
+        tail, head, is_row = data["tail"] - first_id, data["head"] - first_id, np.zeros(ids.size, bool)
+        is_row[data["node"] - first_id] = True
+        for arc in np.flatnonzero(~is_row[tail] | is_row[head])[:1]:
+            cause = f"head {ids[head[arc]]} is a row" if is_row[tail[arc]] else f"tail {ids[tail[arc]]} has no 'n' line"
+            place = f"{self.name}, line {np.concatenate(self.numbers['a'])[arc]}"
+            raise InputError(f"{place}: {cause}, but arcs go from the nodes of the 'n' lines to the others")
+        position, shape = np.where(is_row, is_row.cumsum(), (~is_row).cumsum()) - 1, (is_row.sum(), (~is_row).sum())
+        cells = position[tail] * shape[1] + position[head]
+        by_cost = np.argsort(data["cost"], kind="stable")
+        arcs = by_cost[np.unique(cells[by_cost], return_index=True)[1]]
+        cost = csr_array((data["cost"][arcs], (position[tail[arcs]], position[head[arcs]])), shape)
+        return Assignment(cost, row_labels=ids[is_row], col_labels=ids[~is_row])
 
 
 def write_rows(file: TextIO, prefix: str, *columns: np.ndarray) -> None:
@@ -175,10 +202,20 @@ def write_rows(file: TextIO, prefix: str, *columns: np.ndarray) -> None:
         file.write("".join([form % row for row in rows]))
 
 
-def write_problem(file: TextIO, problem: MinCostFlow, comment: str) -> None:
-    """Writes a linear problem with fixed supplies, with ids from 1."""
+def write_problem(file: TextIO, problem: MinCostFlow | Assignment, comment: str) -> None:
+    """Writes a linear problem with fixed supplies, or a plain assignment of one matrix, with ids from 1."""
+    if isinstance(problem, Assignment):
+        cost, (rows, columns) = problem.cost, problem.cost.shape
+        cells = cost.tocoo() if is_sparse(cost) else None
+        row, column, cost = (
+            (*np.indices(cost.shape).reshape(2, -1), cost.ravel()) if cells is None else (*cells.coords, cells.data)
+        )
+        file.write(f"c {comment}\np asn {rows + columns} {cost.size}\n")
+        write_rows(file, "n", np.arange(rows) + 1)
+        write_rows(file, "a", row + 1, column + rows + 1, cost)
+        return
     tail, head, lower, upper, cost = (
-        np.broadcast_to(getattr(problem, field), problem.num_arcs) for field in FIELDS["a"]
+        np.broadcast_to(getattr(problem, field), problem.num_arcs) for field in KINDS["min"]["a"]
     )
     file.write(f"c {comment}\np min {problem.num_nodes} {problem.num_arcs}\n")
     write_rows(file, "n", np.flatnonzero(problem.supply) + 1, problem.supply[problem.supply != 0])

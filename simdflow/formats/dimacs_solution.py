@@ -50,8 +50,8 @@ def write_solution(file: TextIO, solution: Solution) -> None:
         write_rows(file, "c direction", np.flatnonzero(direction) + 1, direction[direction != 0])
 
 
-def read_solution(source: Any, problem: MinCostFlow) -> Claim:
-    """Reads anyone's solution to a problem that was read from a DIMACS file."""
+def parse(source: Any) -> tuple[str, Any, dict[str, list[list[str]]], list[np.ndarray]]:
+    """The status, the objective, our comments, and the flow lines' tails, heads, amounts and line numbers."""
     name, objective = name_of(source), None
     columns: list[list[np.ndarray]] = [[np.empty(0, np.int64)] for _ in range(4)]
     notes: dict[str, list[list[str]]] = defaultdict(list)
@@ -76,11 +76,17 @@ def read_solution(source: Any, problem: MinCostFlow) -> Claim:
     status = " ".join(notes["status"][0]) if notes["status"] else "optimal"
     if objective is None and status == "optimal" and not amount.size:
         raise InputError(f"{name}: there is no 's OBJECTIVE' line and no 'f TAIL HEAD FLOW' line")
+    return status, objective, notes, [tail, head, amount, numbers]
+
+
+def read_solution(source: Any, problem: MinCostFlow) -> Claim:
+    """Reads anyone's solution to a problem that was read from a DIMACS file."""
+    name, (status, objective, notes, (tail, head, amount, numbers)) = name_of(source), parse(source)
     first_id, nodes = int(problem.labels is not None), problem.num_nodes
     flow = _by_arc(problem, tail - first_id, head - first_id, amount, numbers, name)
-    prices = _noted(notes["price"], nodes, first_id, f"{name}, a price") if notes["price"] else None
-    cut = _noted([[*words, "1"] for words in notes["cut"]], nodes, first_id, f"{name}, the cut") != 0
-    direction = _noted(notes["direction"], problem.num_arcs, 1, f"{name}, the direction")
+    prices = noted(notes["price"], nodes, first_id, f"{name}, a price") if notes["price"] else None
+    cut = noted([[*words, "1"] for words in notes["cut"]], nodes, first_id, f"{name}, the cut") != 0
+    direction = noted(notes["direction"], problem.num_arcs, 1, f"{name}, the direction")
     return Claim(status, objective, flow, prices, Certificate(cut, None, direction))
 
 
@@ -101,7 +107,7 @@ def _flow_lines(lines: Lines) -> list[np.ndarray]:
     return [*columns, lines.number[rows]]
 
 
-def _noted(notes: list[list[str]], size: int, first_id: int, place: str) -> np.ndarray:
+def noted(notes: list[list[str]], size: int, first_id: int, place: str) -> np.ndarray:
     values: list[int | float] = [0] * size
     for words in notes:
         if len(words) != 2 or not words[0].isdecimal() or not 0 <= int(words[0][:18]) - first_id < size:

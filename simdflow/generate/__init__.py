@@ -1,5 +1,6 @@
 """Seeded problem generators."""
 
+from simdflow.generate._assignments import assign_batch, assign_geometric, assign_sparse, assign_ties, assign_uniform
 from simdflow.generate._netgen import netgen
 
-__all__ = ["netgen"]
+__all__ = ["assign_batch", "assign_geometric", "assign_sparse", "assign_ties", "assign_uniform", "netgen"]

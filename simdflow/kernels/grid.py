@@ -43,7 +43,7 @@ class Grid(NamedTuple):
         return bool(self.line_at.size < 2 or 0 < entry_step <= line_step)
 
 
-def span(array: np.ndarray) -> tuple[int, int]:
+def span(array: Any) -> tuple[int, int]:
     """The addresses of an array's first entry, and of the end of its memory."""
     try:
         address = ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times quicker, where it works

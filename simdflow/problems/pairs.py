@@ -19,10 +19,10 @@ CELLS_A_THREAD = 1 << 19
 
 
 class Segments(NamedTuple):
-    """A sparse matrix by lines. `index` and `cost` are padded by a vector."""
+    """A sparse matrix by lines. `other` and `cost` are padded by a vector."""
 
     first: np.ndarray
-    index: np.ndarray
+    other: np.ndarray
     cost: np.ndarray
 
 
@@ -46,7 +46,7 @@ def in_integers(values: np.ndarray) -> np.ndarray:
 class Pairs:
     """Axis 0 is the rows, and axis 1 the columns. `floors` holds minus the cost of each one's staying single."""
 
-    def __init__(self, problem: Assignment, member: tuple[int, ...] = ()) -> None:
+    def __init__(self, problem: Assignment, member: tuple[Any, ...] = ()) -> None:
         self.problem, self.member, self.sign = problem, member, -1 if problem.maximize else 1
         *batch, rows, columns = problem.cost.shape
 
@@ -59,7 +59,7 @@ class Pairs:
         ]
         self.shape = (self.kept[0].size, self.kept[1].size)
         self.is_dense = not is_sparse(problem.cost)
-        self.matrix = readable(problem.cost[member]) if self.is_dense else self._canonical(problem.cost)
+        self.matrix: Any = readable(problem.cost[member]) if self.is_dense else self._canonical(problem.cost)
 
         self._single = None
         floors = [np.full(count, 0.0 if count > min(self.shape) else -np.inf) for count in self.shape]

@@ -47,7 +47,7 @@ def _regrets(pairs: Pairs, axis: int, mate: np.ndarray, single: np.ndarray, pric
     mate, price = np.where(mate < others, mate, -1).astype(np.int64), np.concatenate([price, np.zeros(LANES, dtype)])
     if not pairs.is_dense:
         segments = pairs.segments(axis, dtype)
-        width = 8 * segments.index.size // max(lines, 1)
+        width = 8 * segments.other.size // max(lines, 1)
         spread(lambda *run: regrets.of_segments(segments, mate, price, found, *run), lines, lines_a_thread(width))
     elif others:
         grid = pairs.grid(axis)

@@ -48,10 +48,10 @@ def of_segments(lines: Segments, mate: np.ndarray, price: np.ndarray, found: Reg
     for i in range(start, stop):
         own, own_price = (far(price), price[mate[i]]) if mate[i] >= 0 else (found.own[i], price.dtype.type(0))
         for k in range(lines.first[i], lines.first[i + 1]):
-            own = lines.cost[k] if lines.index[k] == mate[i] else own
+            own = lines.cost[k] if lines.other[k] == mate[i] else own
         best = cheapest = far(price)
         for k in range(lines.first[i], lines.first[i + 1]):
-            best = min(best, (lines.cost[k] - own) + (price[lines.index[k]] - own_price))
+            best = min(best, (lines.cost[k] - own) + (price[lines.other[k]] - own_price))
             cheapest = min(cheapest, lines.cost[k])
         found.own[i], found.regret[i], found.cheapest[i] = own, -best, cheapest
 

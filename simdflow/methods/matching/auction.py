@@ -21,7 +21,7 @@ from simdflow.methods.settings import Auction
 from simdflow.problems.pairs import lines_a_thread
 
 PATIENCE = 24  # work a line before the first ε grows
-GROWTH = 4
+GROWTH = FACTOR = 4
 MOST_RAISE = 1024  # times the first ε: a line with one good pair must not make its price huge
 TIGHTENING = 24  # work a line, after which what is left goes to the shortest paths
 FINEST = 2.0**-46
@@ -71,7 +71,7 @@ class Auctioneer:
 
     def run(self, to_the_end: bool, record: Callable[[], object]) -> None:
         """Scales ε down until the prices prove the matching. Short of `to_the_end`, tightening may get there first."""
-        contest, factor = self.contest, self.settings.factor or (4 if self.contest.pairs.is_dense else 8)
+        contest, factor = self.contest, self.settings.factor or FACTOR
         mine, theirs = contest.facing(contest.axis)
         self._refresh()
         self.epsilon = self._first_epsilon()
@@ -94,7 +94,7 @@ class Auctioneer:
 
     def _first_epsilon(self) -> float:
         mine, theirs = self.contest.facing(self.contest.axis)
-        lead = np.empty(mine.floor.size)
+        lead = np.empty(min(mine.floor.size, 1024))
         bids.leads(self.lists(self.contest.axis), theirs.price, lead)
         lead = lead[(lead > 0) & (lead < np.inf)]
         typical = (
@@ -128,7 +128,7 @@ class Auctioneer:
                 return False
             self.most_raise = max(self.most_raise, MOST_RAISE * self.epsilon)
             made, work = bids.bid(
-                grid, lists, mine, theirs, market, self.epsilon, self.most_raise,
+                grid, lists, mine, theirs, market, self.epsilon, self.most_raise, may_grow,
                 order in ("gauss_seidel", "hybrid"), order == "asynchronous", budget, min(patience, self._chunk(axis)),
             )  # fmt: skip
             self.watch.iterations += made

@@ -38,7 +38,7 @@ class Market(NamedTuple):
 def _best_two_alone(lists: Lists, i: int, price: np.ndarray) -> tuple[float, int, float]:
     best, slot, second = np.inf, -1, np.inf
     for k in range(lists.first[i], lists.stop[i]):
-        value = lists.cost[k] + price[lists.index[k]]
+        value = lists.cost[k] + price[lists.other[k]]
         second = min(second, max(value, best))
         slot = select(value < best, k, slot)
         best = min(value, best)
@@ -50,7 +50,7 @@ def _best_two_shared(lists: Lists, i: int, price: np.ndarray) -> tuple[float, in
     """The same, with the list shared among the vector's lanes."""
     best, slot, second, stop = splat(np.inf), splat(0), splat(np.inf), lists.stop[i]
     for k in range(lists.first[i], stop, LANES):
-        value = blend(lane_numbers() < stop - k, load(lists.cost, k) + gather(price, lists.index, k), np.inf)
+        value = blend(lane_numbers() < stop - k, load(lists.cost, k) + gather(price, lists.other, k), np.inf)
         second = lesser(greater(value, best), second)
         slot = blend(value < best, splat(k), slot)
         best = lesser(value, best)
@@ -69,6 +69,17 @@ def _rescan(grid: Grid, lists: Lists, i: int, price: np.ndarray, scratch: np.nda
 def _enqueue(queue: np.ndarray, tail: int, i: int) -> int:
     queue[tail & (queue.size - 1)] = i
     return tail + 1
+
+
+@helper
+def _look_ahead(lists: Lists, mine: Side, queue: np.ndarray, head: int, tail: int) -> None:
+    if head + 8 < tail:
+        later, soon = queue[(head + 8) & (queue.size - 1)], lists.first[queue[(head + 4) & (queue.size - 1)]]
+        prefetch(lists.first, later)
+        prefetch(mine.floor, later)
+        prefetch(lists.bound, later)
+        prefetch(lists.cost, soon)
+        prefetch(lists.other, soon)
 
 
 @kernel
@@ -98,12 +109,16 @@ def bid(
     market: Market,
     epsilon: float,
     most_raise: float,
+    is_bold: bool,
     shared: bool,
     delayed: bool,
     budget: int,
     most_work: int,
 ) -> tuple[int, int]:
-    """Gives the bids made, and their work. The work is -1 if a line that must be matched has no pair."""
+    """Gives the bids made, and their work. The work is -1 if a line that must be matched has no pair.
+
+    A bold bid goes ε past the second best. Another stops there if it can, and so outlives the next phase's ε.
+    """
     queue, price, ring = market.queue, theirs.price, market.queue.size - 1
     counters = market.counters
     head, tail, seed, scans = counters[HEAD], counters[TAIL], counters[SEED], counters[SCANS]
@@ -112,13 +127,7 @@ def bid(
         while made < market.bidder.size and head < tail and bids < budget and work < most_work:
             i = queue[head & ring]
             head, bids, work = head + 1, bids + 1, work + 1
-            if head + 4 < tail:
-                later, soon = queue[(head + 4) & ring], lists.first[queue[(head + 2) & ring]]
-                prefetch(lists.first, later)
-                prefetch(mine.floor, later)
-                prefetch(lists.bound, later)
-                prefetch(lists.cost, soon)
-                prefetch(lists.index, soon)
+            _look_ahead(lists, mine, queue, head, tail)
             alone = -mine.floor[i]
             while True:
                 best, slot, second = _best_two_shared(lists, i, price) if shared else _best_two_alone(lists, i, price)
@@ -132,10 +141,10 @@ def bid(
             if best + epsilon > alone:
                 mine.price[i] = mine.floor[i]
                 continue
-            now = price[lists.index[slot]]
-            prefetch(theirs.mate, lists.index[slot])
+            now = price[lists.other[slot]]
+            prefetch(theirs.mate, lists.other[slot])
             step = max(epsilon, (abs(best) + abs(now)) * ROUNDING)  # a step that rounds away would never end
-            raised = min(min(second, lists.bound[i]) - best, most_raise) + step
+            raised = min(min(second, lists.bound[i]) - best, most_raise) + step * is_bold
             market.bidder[made], market.slot[made] = i, slot
             market.offer[made] = now + max(min(raised, alone - best), step)
             made += 1
@@ -149,7 +158,7 @@ def bid(
             i, slot, offer = market.bidder[heard], market.slot[heard], market.offer[heard]
             market.bidder[heard], market.slot[heard] = market.bidder[made], market.slot[made]
             market.offer[heard] = market.offer[made]
-            j = lists.index[slot]
+            j = lists.other[slot]
             if offer >= price[j] + epsilon:
                 loser, theirs.mate[j] = theirs.mate[j], i
                 price[j], mine.mate[i], mine.paid[i] = offer, j, lists.cost[slot]
@@ -173,13 +182,14 @@ def refresh(
 
 @kernel
 def leads(lists: Lists, price: np.ndarray, lead: np.ndarray) -> None:
-    """By line: how far its best pair lies under the nearest that is dearer."""
-    for i in range(lead.size):
+    """For lines spread evenly: how far the best pair lies under the nearest that is dearer."""
+    for sample in range(lead.size):
+        i = sample * lists.first.size // lead.size
         best, other = _best_two_shared(lists, i, price)[0], lists.bound[i]
         for k in range(lists.first[i], lists.stop[i]):
-            value = lists.cost[k] + price[lists.index[k]]
+            value = lists.cost[k] + price[lists.other[k]]
             other = select(value > best, min(other, value), other)
-        lead[i] = other - best
+        lead[sample] = other - best
 
 
 @kernel
@@ -195,13 +205,14 @@ def tighten(
     while head < tail and work < most_work:
         i = queue[head & (queue.size - 1)]
         head, work, queued[i] = head + 1, work + 1, False
+        _look_ahead(lists, mine, queue, head, tail)
         own = mine.paid[i] + price[mine.mate[i]]
         enough = own - (abs(own) + abs(mine.paid[i])) * ROUNDING / 2
         if lists.bound[i] < enough:
             _rescan(grid, lists, i, price, market.scratch, 0.0)
             work += SCAN_WORK
         for k in range(lists.first[i], lists.stop[i]):
-            j = lists.index[k]
+            j = lists.other[k]
             if lists.cost[k] + price[j] < enough:
                 price[j], holder = max(price[j], own - lists.cost[k]), theirs.mate[j]
                 if holder >= 0 and not queued[holder]:

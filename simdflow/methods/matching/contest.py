@@ -102,8 +102,8 @@ class Contest:
     def _search_from(self, axis: int, is_patient: bool) -> bool:
         mine, theirs = self.facing(axis)
         lines, columns, dtype = mine.floor.size, theirs.floor.size, self.dtype
-        room = (np.empty(columns + LANES, one) for one in (dtype, dtype, np.int64, dtype, dtype))
-        search = paths.Search(*room, np.empty(LANES * (columns + LANES) * self.pairs.is_dense, dtype))
+        room = [np.empty(columns + LANES, one) for one in (dtype, dtype, np.int64, dtype, dtype)]
+        search = paths.Search._make([*room, np.empty(LANES * (columns + LANES) * self.pairs.is_dense, dtype)])
         if self.pairs.is_dense:
             chunk, run = CELLS_A_CHUNK // columns, functools.partial(paths.on_grid, self.grid(axis))
         else:
@@ -115,15 +115,15 @@ class Contest:
         detours, earned, has_singles = paths.FOREVER, 0, self.pairs.problem.unmatched_cost is not None
         if not is_patient:
             is_tight = paths.is_tight.py_func(lines, columns, has_singles, self.pairs.survey) or not self.pairs.is_dense
-            detours, earned = paths.first_allowance.py_func(lines, columns, is_tight)
+            detours, earned = paths.allowance.py_func(lines, columns, is_tight)
         while first < lines and detours >= 0 and (budget := self.watch.budget(chunk)):
             first, scans, detours = run(mine, theirs, search, first, budget, detours, earned)
             self.watch.iterations += scans
             if first == paths.STUCK:
                 self.look_for_crowding()
                 break
-            if detours < 0 and self.pairs.is_dense:
-                detours, earned = paths.second_allowance.py_func(first, lines, columns, earned)
+            if detours < 0 and self.pairs.is_dense and paths.is_end_near.py_func(first, lines, columns):
+                detours = paths.FOREVER
         return detours >= 0
 
     def look_for_crowding(self) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.compiling import kernel
+from simdflow.kernels.compiling import kernel, signed
 from simdflow.kernels.grid import Grid, line
 from simdflow.methods.matching.sides import Lists
 
@@ -41,12 +41,12 @@ def grow(grid: Grid, lists: Lists, is_dense: bool, needed: np.ndarray, forest: F
         first, stop, end = (0, owner.size, -1) if is_dense else (lists.first[i], lists.stop[i], -1)
         costs = line(grid, i if is_dense else 0, buffer)
         for k in range(first, stop):
-            j = k if is_dense else np.int64(lists.index[k])
+            j = k if is_dense else signed(lists.other[k])
             if owner[j] < 0 and (not is_dense or costs[j] < np.inf):
                 via[j], end = i, j
                 break
         for k in range(first, stop if end < 0 else first):
-            j = k if is_dense else np.int64(lists.index[k])
+            j = k if is_dense else signed(lists.other[k])
             if via[j] < 0 and (not is_dense or costs[j] < np.inf):
                 via[j], root[owner[j]], queue[tail] = i, root[i], owner[j]
                 tail += 1

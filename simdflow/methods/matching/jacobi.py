@@ -1,5 +1,7 @@
 """The Jacobi auction on one sparse matrix: its data go to the back end in the segmented form, and its prices return."""
 
+from typing import Any
+
 import numpy as np
 
 from simdflow.arrays import to_host
@@ -19,9 +21,9 @@ def run(ops: Backend, contest: Contest, settings: Auction, aim: float) -> bool:
         return False
     width = settings.width or max(auction.WIDTH, min(shape) // 64)  # a round's fixed work grows with the lines
     rows = np.repeat(np.arange(shape[0]), lists.stop - lists.first)
-    ends = Ends.of(ops, shape, rows, lists.index[:size].astype(np.int64), lists.cost[:size], width)
+    ends = Ends.of(ops, shape, rows, lists.other[:size].astype(np.int64), lists.cost[:size], width)
 
-    def member(value: object, dtype: object = None) -> object:
+    def member(value: Any, dtype: Any = None) -> Any:
         return ops._array(np.asarray(value, dtype)[None])
 
     floors = (member(contest.sides[0].floor), member(contest.sides[1].floor))
@@ -29,7 +31,7 @@ def run(ops: Backend, contest: Contest, settings: Auction, aim: float) -> bool:
     views = [
         array[:count] for side, count in zip(contest.sides, shape, strict=True) for array in (side.price, side.mate)
     ]
-    start = Turn(*map(member, views, (None, np.int32) * 2), member(False), member(0, np.int32))
+    start = Turn(*map(member, (*views, False, 0), (None, np.int32) * 3))
     turns, loops = (axis,) if contest.is_square else (axis, 1 - axis), Eager(ops, contest.watch)
     turn = auction.solve(loops, Setting(ops, 0, width), batch, start, turns, settings.factor or auction.FACTOR, aim)
     for view, array in zip(views, turn, strict=False):

@@ -56,20 +56,18 @@ class Heap(NamedTuple):
 
 
 @helper
-def first_allowance(lines: int, columns: int, is_tight: bool) -> tuple[int, int]:
+def allowance(lines: int, columns: int, is_tight: bool) -> tuple[int, int]:
     """The detours that are worth trying before an auction, and those earned by each line served.
 
     A detour is any scan but a search's first.
     """
-    return lines // 64 + SPARE_CELLS // (columns + 64), 0 if is_tight else PACE
+    return lines // 64 + min(SPARE_CELLS // (columns + 64), 24 * lines), 0 if is_tight else PACE
 
 
 @helper
-def second_allowance(served: int, lines: int, columns: int, earned: int) -> tuple[int, int]:
-    """More, if the end is near; or if lines clash early, for then the auction would be slow too."""
-    if (lines - served) * lines <= 4 * SPARE_CELLS // columns:
-        return FOREVER, 0
-    return (PACE * served, PACE) if not earned and 2 * served < lines else (-1, 0)
+def is_end_near(served: int, lines: int, columns: int) -> bool:
+    """Whether even the longest paths would finish in about the time of an auction."""
+    return (lines - served) * lines <= 2 * SPARE_CELLS // columns
 
 
 @helper
@@ -233,7 +231,7 @@ def on_lists(
             if base - mine.floor[i] < length:
                 length, end, loner = base - mine.floor[i], -1, i
             for k in range(lists.first[i], lists.stop[i]):
-                j = lists.index[k]
+                j = lists.other[k]
                 offered = lists.cost[k] + price[j] + base
                 if offered < length and offered < distance[j]:
                     search.via[j], search.buffer[j] = i, lists.cost[k]

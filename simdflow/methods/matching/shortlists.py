@@ -47,7 +47,7 @@ def _halve(lists: Lists, first: int, kept: np.ndarray, size: int) -> float:
     for k in range(WIDTH):
         ties -= kept[k] == bound
         if kept[k] < bound or (kept[k] == bound and ties >= 0):
-            lists.index[first + count], lists.cost[first + count] = lists.index[first + k], lists.cost[first + k]
+            lists.other[first + count], lists.cost[first + count] = lists.other[first + k], lists.cost[first + k]
             kept[count] = kept[k]
             count += 1
     return bound
@@ -93,7 +93,7 @@ def rescan(
                 bound, count = _halve(lists, first, kept, count), WIDTH // 2
             for j in range(top, min(top + GROUP, columns), LANES):
                 value = costs[j] + price[j]
-                lists.index[first + count], lists.cost[first + count], kept[count] = j, costs[j], value
+                lists.other[first + count], lists.cost[first + count], kept[count] = j, costs[j], value
                 count += (value < bound) | (wants_ties & (value == bound))
         group = group + 1 if group + 1 < groups else 0
     lists.stop[i], lists.bound[i] = first + count, bound

@@ -30,7 +30,7 @@ class Lists(NamedTuple):
 
     first: np.ndarray
     stop: np.ndarray
-    index: np.ndarray
+    other: np.ndarray
     cost: np.ndarray
     bound: np.ndarray
 

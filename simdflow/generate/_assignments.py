@@ -1,0 +1,60 @@
+"""Square assignment problems, of the kinds that tell solvers apart."""
+
+import numpy as np
+
+from simdflow.errors import InputError
+from simdflow.problems import Assignment
+from simdflow.problems.inputs import require_count
+from simdflow.problems.size import too_large
+
+
+def _generator(size: int, seed: int, pairs_a_row: int) -> np.random.Generator:
+    if cause := too_large(2 * size, size * pairs_a_row // 8):  # a pair takes far less room than an arc
+        raise InputError(f"size: its {cause}")
+    return np.random.default_rng(require_count("seed", seed, 0))
+
+
+def assign_uniform(size: int, *, seed: int = 0) -> Assignment:
+    """Independent costs from 0 to 1: the easiest kind."""
+    size = require_count("size", size, 1)
+    return Assignment(_generator(size, seed, size).random((size, size)))
+
+
+def assign_geometric(size: int, *, seed: int = 0) -> Assignment:
+    """Squared distances in the plane, from points round four centres to points round six others."""
+    size = require_count("size", size, 1)
+    rng, cost = _generator(size, seed, size), np.zeros((size, size))
+    here, there = (rng.normal(rng.choice(rng.random((centres, 2)), size), 0.15) for centres in (4, 6))
+    for a, b in zip(here.T, there.T, strict=True):
+        cost += np.subtract.outer(a, b) ** 2
+    return Assignment(cost)
+
+
+def assign_ties(size: int, *, seed: int = 0) -> Assignment:
+    """Machol and Wien's `i*j`, in a hundred whole steps, plus a random digit."""
+    size = require_count("size", size, 1)
+    cost = _generator(size, seed, size).integers(10, size=(size, size))
+    cost += np.outer(100 * np.arange(size), np.arange(size)) // size**2
+    return Assignment(cost)
+
+
+def assign_sparse(size: int, *, degree: int = 16, seed: int = 0) -> Assignment:
+    """Up to `degree` allowed pairs a row, at whole costs under a million. A full matching exists."""
+    from scipy.sparse import csr_array
+
+    size, degree = require_count("size", size, 1), require_count("degree", degree, 1)
+    rng = _generator(size, seed, degree)
+    columns = np.column_stack([rng.permutation(size), rng.integers(size, size=(size, degree - 1))])
+    cost = csr_array((np.ones(columns.size, np.int64), columns.ravel(), degree * np.arange(size + 1)), (size, size))
+    cost.sum_duplicates()
+    cost.data = rng.integers(1, 10**6, cost.nnz)
+    return Assignment(cost)
+
+
+def assign_batch(count: int, size: int = 128, *, seed: int = 0) -> Assignment:
+    """`count` matrices of city-block distances between boxes, each given by four numbers, as a detector's loss has."""
+    count, size = require_count("count", count, 1), require_count("size", size, 1)
+    rng, cost = _generator(size, seed, count * size), np.zeros((count, size, size))
+    for _ in range(4):
+        cost += abs(rng.random((count, size, 1)) - rng.random((count, 1, size)))
+    return Assignment(cost)
