@@ -1,6 +1,8 @@
 """Assignment on the CPU, against SciPy and exact arithmetic."""
 
+import ctypes
 import itertools
+import mmap
 import pickle
 import threading
 import tracemalloc
@@ -97,7 +99,7 @@ def test_long_integers_are_exact(method):
             choices = itertools.permutations(range(max(shape)), min(shape))
             assert solution.objective == min(sum(row[j] for row, j in zip(wide, js, strict=True)) for js in choices)
             assert type(solution.objective) is int and solution.tol == 0 and sf.certify(problem, solution)
-    with pytest.raises(sf.InputError, match="cost: sums of integers as large as 4.61e.18 may not fit 64 bits"):
+    with pytest.raises(sf.InputError, match=r"cost: sums of integers as large as 4.61e.18 may not fit 64 bits"):
         sf.assignment([[2**62, 1], [1, 2]], method=method)
 
 
@@ -115,6 +117,17 @@ def test_a_stand_in_that_must_be_paid_spoils_no_small_cost(method, huge):
     ):
         columns = sf.assignment(**data, method=method).columns
         assert cost[rows, columns][allowed[rows, columns] & (columns >= 0)].sum() == pytest.approx(wanted, rel=1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_ends_of_the_floats(method):
+    cost = np.random.default_rng(0).random((20, 20))
+    best, most = linear_sum_assignment(cost)[1], np.finfo(float).max
+    for given in (cost * 1e305, cost * 1e-310, np.where(cost < 0.5, cost, most)):
+        assert (sf.assignment(given, method=method).columns == best).all()
+    for given in (cost * most, (2 * cost - 1) * most, np.where(cost < 0.03, cost, most)):
+        with pytest.raises(sf.InputError, match="cost: sums of the costs that must be paid overflow"):
+            sf.assignment(given, method=method)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -258,10 +271,10 @@ def test_a_malformed_sparse_matrix_is_refused():
 def test_a_method_that_cannot_take_the_problem_names_those_that_can():
     for method in ("network_simplex", "alternating_step"):
         with pytest.raises(
-            sf.InputError, match="cannot take assignment problems; these can: auction .* shortest_path$"
+            sf.InputError, match=r"cannot take assignment problems; these can: auction .* shortest_path$"
         ):
             sf.assignment([[1]], method=method)
-    with pytest.raises(sf.InputError, match="cannot take min-cost flow problems; these can: .*network_simplex"):
+    with pytest.raises(sf.InputError, match=r"cannot take min-cost flow problems; these can: .*network_simplex"):
         sf.min_cost_flow([0], [1], 1, [1, -1], method="auction")
     with pytest.raises(sf.InputError, match="order: expected one of gauss_seidel"):
         sf.methods.Auction(order="random")
@@ -323,6 +336,19 @@ def test_a_contiguous_matrix_is_not_copied(dtype):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert peak < 2000 * max(given.shape)
+
+
+@pytest.mark.parametrize("method", SERIAL)
+def test_nothing_is_read_past_the_end_of_a_matrix(method):
+    page = mmap.PAGESIZE
+    memory = mmap.mmap(-1, 5 * page)
+    whole = np.frombuffer(memory)[: page // 2]
+    assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(whole.ctypes.data + 4 * page), ctypes.c_size_t(page), 0) == 0
+    whole[:] = np.random.default_rng(0).random(whole.size)
+    for rows, columns in ((1, 1), (3, 3), (41, 41), (9, 35), (35, 9)):
+        cost = whole[-rows * columns :].reshape(rows, columns)
+        for given in (cost, cost.T, cost[::-1]):
+            assert sf.assignment(given, method=method).objective == pytest.approx(scipy_objective(given))
 
 
 def test_the_checker_takes_exactly_the_true_claims():

@@ -54,7 +54,7 @@ def test_sparse_and_long_integer_costs_on_a_device(device, everything):
         assert int(sf.assignment(ops._array(cost)).objective) == 2**57 + 3
         with pytest.raises(sf.InputError, match=r"cost contains NaN \(row 0, column 1\)"):
             sf.assignment(ops._array(np.array([[1, np.nan]] * 2)))
-        with pytest.raises(sf.InputError, match="shortest_path cannot take sparse assignment problems; these can: auc"):
+        with pytest.raises(sf.InputError, match=r"cannot take sparse assignment problems on .* these can: auction"):
             sf.assignment(sp.eye_array(2), backend=ops.name, method="shortest_path")
 
 

@@ -75,7 +75,7 @@ def judged(
     is_exact = scales.is_whole & plan.exactly
     is_optimal, is_close = (xp.where(is_exact, ruling.is_proved(0), ruling.is_proved(x)) for x in (plan.tol, plan.aim))
     status = xp.where(is_optimal, OPTIMAL, xp.where(is_infeasible(matrices, nodes), INFEASIBLE, LIMIT))
-    overflows = (status == LIMIT) & ~(xp.isfinite(ruling.objective) & xp.isfinite(turn.price).all(axis=1))
+    overflows = (status == LIMIT) & ruling.overflows
     status = xp.where(matrices.is_valid & ~overflows, status, INVALID).astype(np.int32)
     has_value = (status == OPTIMAL) | (status == LIMIT)
     results = Results(

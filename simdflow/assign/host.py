@@ -19,7 +19,7 @@ from simdflow.problems.inputs import is_sparse
 from simdflow.problems.pairs import Pairs
 from simdflow.proof.matching import Ruling
 from simdflow.proof.pairs import crowded_axis, ruling_on
-from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, Matched
+from simdflow.solution import INFEASIBLE, INVALID, LIMIT, OPTIMAL, Matched
 
 
 def takes_small(problem: Assignment, settings: Any) -> bool:
@@ -130,6 +130,8 @@ def _solve_member(
     prices = np.zeros(rows + columns, answer.prices[0].dtype)
     if status != OPTIMAL and crowded_axis(pairs, answer.nodes) is not None:
         status, objective, bound = INFEASIBLE, np.nan, np.nan
+    elif status != OPTIMAL and not watch.limit_reached and max(-pairs.survey.low, pairs.survey.top) > 2.0**990:
+        status = INVALID
     for axis, places in enumerate((kept[0], rows + kept[1])):
         matched = answer.mates[axis] >= 0
         mates[places[matched]] = kept[1 - axis][answer.mates[axis][matched]]

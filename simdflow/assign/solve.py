@@ -19,7 +19,7 @@ from simdflow.options import Options
 from simdflow.problems.assignment import Assignment, register_with_jax
 from simdflow.problems.inputs import as_array, is_sparse
 from simdflow.problems.network import coarsest_float, tolerance
-from simdflow.solution import OPTIMAL, Matching, Solution
+from simdflow.solution import INVALID, OPTIMAL, Matching, Solution
 
 DOUBLE_TOL = tolerance(None, device.FLOAT)
 
@@ -47,6 +47,9 @@ def solve(problem: Assignment, options: Options) -> Matching:
         watch = Watch(options.time_limit, options.max_iterations, report)
         results = _results(ops, problem, settings, guess, tol, watch, found)
         is_optimal = bool((results.status == OPTIMAL).all())
+        if not is_optimal and (results.status == INVALID).any():
+            advice = "scale them down, or forbid pairs with inf and give an unmatched_cost"
+            raise InputError(f"cost: sums of the costs that must be paid overflow a float; {advice}")
         if problem.cost.ndim == 2:
             watch.iterations = int(results.iterations[0])
             watch.record(results.objective[0], results.bound[0], results.residual[0])

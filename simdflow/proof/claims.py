@@ -86,17 +86,16 @@ def _report(pairs: Pairs, solution: Any, status: str, tol: float, exactly: bool)
             ruling = ruling_on(pairs, claim)
         is_proved = can_be_exact(pairs, claim) and ruling.is_proved(0)
 
-    objective, gap = (
-        sign * ruling.objective.item(),
-        float(ruling.gap / ruling.size) if ruling.size else float(ruling.gap),
-    )
     if not ruling.is_sound:
         raise _Flaw("a matched pair is forbidden")
+    if ruling.overflows:
+        raise _Flaw("the sums overflow a float")
+    objective, gap = sign * ruling.objective.item(), float(ruling.gap) / (float(ruling.size) or 1)
     if ruling.missing:
         return Report(False, 1.0, gap, "a row or column that must be matched is single")
     if not is_proved:
         bound = f"the prices prove only {number(objective - sign * ruling.gap)}"
-        cause = bound if ruling.mispricing <= tol and ruling.gap else "the prices of a pair do not add up to its cost"
+        cause = bound if gap > (0 if exactly else tol) else "the prices of a pair do not add up to its cost"
         return Report(False, 0.0, gap, f"the matching comes to {number(objective)}, but {cause}")
     if getattr(solution, "objective", None) is not None:
         claimed = _part(pairs, solution, "objective").item()

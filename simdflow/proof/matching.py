@@ -30,10 +30,14 @@ class Ruling(NamedTuple):
     mispricing: Array
     """The largest error of a matched pair's two prices, as a share of their size."""
 
+    @property
+    def overflows(self) -> Array:
+        return ~(self.size + self.rounding + abs(self.gap) < np.inf)
+
     def is_proved(self, tol: float) -> Array:
         """With a `tol` of 0, the numbers must have been whole, and their sums exact."""
         allowed = tol * self.size + self.rounding if tol else 0
-        return self.is_sound & (self.missing == 0) & (self.gap <= allowed) & (self.mispricing <= tol)
+        return self.is_sound & ~self.overflows & (self.missing == 0) & (self.gap <= allowed) & (self.mispricing <= tol)
 
 
 def judge(claim: Matched, floors: Any, axis: int, sweep: Sweep, far: Any = np.inf) -> Ruling:

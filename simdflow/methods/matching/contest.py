@@ -128,19 +128,20 @@ class Contest:
 
     def look_for_crowding(self) -> bool:
         """Whether some lines compete for too few columns; if so, `nodes` marks both."""
-        mine, theirs = self.facing(self.axis)
+        axis = 0 if self.is_square else self.axis
+        mine, theirs = self.facing(axis)
         needed, lines, columns = mine.floor == -self.far, mine.floor.size, theirs.floor.size
         mate, owner = np.where(needed, mine.mate[:lines], -1), np.full(columns, -1)
         owner[mate[mate >= 0]] = np.flatnonzero(mate >= 0)
         via, root, queue = (np.empty(count, np.int64) for count in (columns, lines, lines))
         forest = crowding.Forest(mate, owner, via, root, queue, np.empty(lines, bool), np.empty(columns + LANES))
         floats = self if self.dtype == FLOAT else Contest(self.pairs, self.watch)
-        grid, is_dense = floats.grid(self.axis), self.pairs.is_dense
-        lists, clock = NO_LISTS if is_dense else floats.lists(self.axis), self.watch.aside()
+        grid, is_dense = floats.grid(axis), self.pairs.is_dense
+        lists, clock = NO_LISTS if is_dense else floats.lists(axis), self.watch.aside()
         while clock.budget(1):
             gained, reached = crowding.grow(grid, lists, is_dense, needed, forest)
             if not gained:
-                self.nodes[self.axis][queue[:reached]], self.nodes[1 - self.axis][:] = True, via >= 0
+                self.nodes[axis][queue[:reached]], self.nodes[1 - axis][:] = True, via >= 0
                 self.is_infeasible = reached > 0
                 return self.is_infeasible
         self.watch.budget(1)
