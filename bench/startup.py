@@ -28,6 +28,7 @@ def main():
         Path(folder, "bad.min").write_text("p min 5 1000000000000\n")
         floats = "import simdflow as sf; p = sf.read('large.min'); sf.solve(p.replace(cost=p.cost / 7, upper=1e30))"
         curved = "import simdflow as sf; sf.solve(sf.generate.netgen(4096).replace(quadratic=1))"
+        small, large = (f"import simdflow as sf; sf.solve(sf.generate.assign_geometric({n}))" for n in (10, 1000))
         print("| Step | Result |\n|---|---|")
         for step, count, call in (
             ("`python -c 'import simdflow'`", 5, lambda: python("-c", "import simdflow")),
@@ -38,6 +39,12 @@ def main():
                 "First quadratic solve ever, 32,768 arcs",
                 1,
                 lambda: python("-c", curved, cache="curved").check_returncode(),
+            ),
+            ("First assignment ever, 10 x 10", 1, lambda: python("-c", small, cache="small").check_returncode()),
+            (
+                "The first after it that needs the auction",
+                1,
+                lambda: python("-c", large, cache="small").check_returncode(),
             ),
             ("Later `simdflow solve`, 128 arcs", 5, lambda: command("solve tiny.min")),
             ("Refusing a header of 10^12 arcs", 5, lambda: python("-m", "simdflow", "solve", "bad.min")),

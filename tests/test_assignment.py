@@ -93,7 +93,13 @@ def test_long_integers_are_exact(method):
     rng = np.random.default_rng(0)
     for shape, sparse in (((5, 5), False), ((4, 7), True), ((7, 4), False)):
         small = rng.integers(9, size=shape)
-        for cost in (2**56 + small, small + 2**53 * rng.integers(-7, 8, shape)):
+        for cost in (
+            2**48 + small,
+            2**50 + small,
+            2**50 * (small // 4) - small,
+            2**56 + small,
+            small + 2**53 * rng.integers(-7, 8, shape),
+        ):
             problem = sf.Assignment(sp.csr_array(cost) if sparse else cost)
             solution, wide = sf.solve(problem, method=method), (cost if shape[0] <= shape[1] else cost.T).tolist()
             choices = itertools.permutations(range(max(shape)), min(shape))

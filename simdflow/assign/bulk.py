@@ -73,7 +73,8 @@ def judged(
     nodes = nodes or (xp.zeros(turn.mate.shape, bool), xp.zeros(turn.owner.shape, bool))
     ruling = ruling_on(matrices, Matched((turn.mate, turn.owner), (turn.own_price, turn.price), nodes))
     is_exact = scales.is_whole & plan.exactly
-    is_optimal, is_close = (xp.where(is_exact, ruling.is_proved(0), ruling.is_proved(x)) for x in (plan.tol, plan.aim))
+    is_optimal = xp.where(is_exact, ruling.is_proved(0), ruling.is_proved(plan.tol))
+    is_close = is_exact | ruling.is_fine(plan.aim)
     status = xp.where(is_optimal, OPTIMAL, xp.where(is_infeasible(matrices, nodes), INFEASIBLE, LIMIT))
     overflows = (status == LIMIT) & ruling.overflows
     status = xp.where(matrices.is_valid & ~overflows, status, INVALID).astype(np.int32)

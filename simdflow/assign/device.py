@@ -24,7 +24,7 @@ def solve(
     matrices = as_matrices(ops, problem, FLOAT)
     if not matrices.is_valid.all():
         problem._check_values()
-    scales = ops._compiled(_scales, 1)(problem.unmatched_cost is not None, matrices)
+    scales = ops._compiled(scales_of, 1)(problem.unmatched_cost is not None, matrices)
     batch = bulk.batch_of(plan, matrices, scales, bool((scales.stand_in < np.inf).any()))
     guess = None if guess is None else by_member(ops, guess, problem.cost.shape[:-2], guess.shape[-1], FLOAT)
 
@@ -59,7 +59,3 @@ def solve(
         return host.completed(ops, problem, results, undone, to_host(is_long), ShortestPath(), guesses, tol, watch)
     is_integer = problem._is_integer_typed() and ((results.status == OPTIMAL) & results.is_exact).all()
     return as_integers(results) if is_integer else results
-
-
-def _scales(has_singles: bool, matrices: Array) -> Array:
-    return scales_of(matrices, has_singles)

@@ -8,6 +8,7 @@ import numpy as np
 
 from simdflow.assign import small
 from simdflow.assign.results import Results, as_integers
+from simdflow.assign.small_kernel import EXACT, FIGURES, SLOW
 from simdflow.kernels import HOST_BACKENDS
 from simdflow.kernels.base import Backend
 from simdflow.kernels.threads import spread, thread_count
@@ -40,8 +41,8 @@ def solve(
     if found is None and takes_small(problem, settings) and not watch.limits_iterations:
         found = small.solve(problem, guess, settings is not None, tol, watch)
     found = found or small.nothing(*shape)
-    outcome, objective, bound, scans = found.figures.reshape(members, small.FIGURES).T.copy()
-    undone = outcome <= small.SLOW
+    outcome, objective, bound, scans = found.figures.reshape(members, FIGURES).T.copy()
+    undone = outcome <= SLOW
     if not undone.all() or not members:
         watch.begin(ShortestPath.name)
     mates, prices = found.mates.reshape(shape), found.prices.reshape(shape)
@@ -52,15 +53,13 @@ def solve(
         bound,
         np.zeros(members),
         scans.astype(np.int64),
-        outcome == small.EXACT,
+        outcome == EXACT,
         mates,
         prices,
         np.zeros(shape, bool),
     )
     guesses = None if guess is None else np.broadcast_to(guess, (*batch, shape[1])).reshape(shape)
-    return completed(
-        ops, problem, results, np.flatnonzero(undone), outcome == small.SLOW, settings, guesses, tol, watch
-    )
+    return completed(ops, problem, results, np.flatnonzero(undone), outcome == SLOW, settings, guesses, tol, watch)
 
 
 def completed(
@@ -80,10 +79,15 @@ def completed(
 
     def run(members: list[int], seconds_left: float, start: int, stop: int) -> None:
         own = watch.for_member(seconds_left)  # on this thread's clock
-        for k in members[start:stop]:
-            watches[k] = own.for_member(own.seconds_left) if batch else watch
-            pairs, guess = Pairs(problem, np.unravel_index(k, batch)), None if guesses is None else guesses[k]
-            solved[k] = _solve_member(ops, pairs, settings, guess, tol, watches[k], is_slow[k])
+        try:
+            for k in members[start:stop]:
+                watches[k] = own.for_member(own.seconds_left) if batch else watch
+                pairs, guess = Pairs(problem, np.unravel_index(k, batch)), None if guesses is None else guesses[k]
+                solved[k] = _solve_member(ops, pairs, settings, guess, tol, watches[k], is_slow[k])
+        except BaseException:  # Ctrl-C, or bad data: the other threads stop too
+            for other in list(watches.values()):
+                other.limit_reached = "an error"
+            raise
 
     for first in range(0, undone.size, at_once := thread_count() if ops.name in HOST_BACKENDS else 1):
         members = undone[first : first + at_once].tolist()

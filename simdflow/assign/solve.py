@@ -9,6 +9,7 @@ from simdflow import kernels
 from simdflow.arrays import Array, is_traced, library, namespace, to_host
 from simdflow.assign import device, host, small
 from simdflow.assign.results import Results, error_of, in_plain_terms, solution_of
+from simdflow.assign.small_kernel import EXACT, SLOW
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.grid import KINDS
@@ -87,10 +88,10 @@ def _quickly(problem: Assignment, found: small.Found) -> Matching | None:
     """The solution, if one was found, with as little Python as can be."""
     cost, single, (mates, prices, figures) = problem.cost, problem.unmatched_cost, found
     outcome, objective, bound, scans = figures.tolist()
-    if outcome <= small.SLOW:
+    if outcome <= SLOW:
         return None
     tol, rows = 0.0, len(cost)
-    if outcome != small.EXACT:
+    if outcome != EXACT:
         is_double = cost.itemsize == 8 and (single is None or type(single) is float)
         tol = DOUBLE_TOL if is_double else tolerance(None, coarsest_float((cost, single)))
     elif cost.dtype.kind != "f" and problem._is_integer_typed():

@@ -47,7 +47,7 @@ def solve(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _solve(plan: bulk.Plan, settings: Any, limit: int, has_singles: bool, matrices: Matrices, guess: Array) -> Results:
-    scales, loops = scales_of(matrices, has_singles), Traced(plan.ops, limit)
+    scales, loops = scales_of(has_singles, matrices), Traced(plan.ops, limit)
     batch, hints = bulk.batch_of(plan, matrices, scales, True), bulk.hints(plan, matrices, guess)
     judged = functools.partial(bulk.judged, plan, batch, matrices, scales)
     if isinstance(settings, Auction):

@@ -6,6 +6,7 @@ import hashlib
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -49,12 +50,13 @@ class _DistinctArrays(compiler.Compiler):
 
 @functools.cache
 def _borrowed_sources(module: str) -> frozenset[str]:
-    """The files of the compiled functions that a module imports, and of those that they import."""
-    lenders = {
-        value.__module__
+    """The files of the compiled functions and the modules that a module imports, and of those that they import."""
+    names = (
+        value.__name__ if isinstance(value, ModuleType) else value.__module__
         for value in vars(sys.modules[module]).values()
-        if type(value).__module__.startswith("numba.") and value.__module__.startswith("simdflow")
-    } - {module}
+        if isinstance(value, ModuleType) or type(value).__module__.startswith("numba.")
+    )
+    lenders = {name for name in names if name.startswith("simdflow.")} - {module}
     return frozenset(str(sys.modules[name].__file__) for name in lenders).union(*map(_borrowed_sources, lenders))
 
 
@@ -69,8 +71,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     An array that it writes must not reach it twice: LLVM is told so, or it would vectorise no gather.
     """
-    # Numba's cache watches only the kernel's own file, but it is also keyed by name.
-    function.__qualname__ += f"_{_stamp(function.__module__)}"
+    with contextlib.suppress(OSError):  # with no source files there is no cache either
+        function.__qualname__ += f"_{_stamp(function.__module__)}"  # the cache watches one file, but is keyed by name
     options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "pipeline_class": _DistinctArrays}
     compiled = numba.njit(error_model="numpy", **options)(function)
     with contextlib.suppress(RuntimeError):  # no writable folder: compile in each process

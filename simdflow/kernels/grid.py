@@ -16,7 +16,8 @@ DTYPES = ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")
 F8, F4, I8, I4, I2, I1, U4, U2, U1 = range(len(DTYPES))
 KINDS = {np.dtype(name): kind for kind, name in enumerate(DTYPES)} | {np.dtype(bool): U1, np.dtype("u8"): I8}
 
-NO_TILE = -LANES
+TILE = 16  # lines
+NO_TILE = -TILE
 
 
 class Grid(NamedTuple):
@@ -168,15 +169,15 @@ def line(grid: Grid, i: int, buffer: np.ndarray) -> Any:
 
 @helper
 def line_in_order(grid: Grid, i: int, buffer: np.ndarray, tile: np.ndarray, held: int) -> tuple[Any, int]:
-    """`line`, for a caller that goes through most lines. Where they lie across memory, it reads eight at a time.
+    """`line`, for a caller that goes through most lines. Where they lie across memory, it reads a tile at a time.
 
     `tile` has room for them, and holds those from line `held`: at first NO_TILE, and then what this gives.
     """
     if grid.entry_at.size < 2 or abs(grid.entry_at[1] - grid.entry_at[0]) < 64 or not tile.size:
         return line(grid, i, buffer), held
-    if not held <= i < held + LANES:
+    if not held <= i < held + TILE:
         held = i
-        copy_lines(grid, i, min(LANES, grid.line_at.size - i), tile)
+        copy_lines(grid, i, min(TILE, grid.line_at.size - i), tile)
     return pointer(address_of(tile) + 8 * (i - held) * padded(grid.entry_at.size), tile), held
 
 

@@ -4,7 +4,7 @@ from simdflow.kernels import HOST_BACKENDS
 from simdflow.methods.table import Form, resolve
 
 SIMPLEX_NODES = 2000
-DEVICE_PATHS_LINES = 1024
+DEVICE_PATHS_LINES = 256
 
 
 def choose(costs: str, backend: str, num_nodes: int) -> Form:
@@ -20,10 +20,10 @@ def choose(costs: str, backend: str, num_nodes: int) -> Form:
 
 
 def choose_for_assignment(kind: str, backend: str, shape: tuple[int, ...]) -> Form | None:
-    """On a device: `shortest_path` for dense matrices of up to 1,024 lines, and `auction` for the rest.
+    """On a device: `shortest_path` for dense matrices of up to 256 lines, and `auction` for the rest.
 
-    On the CPU it is None, which stands for `shortest_path` while the paths are short or a dense matrix has up to 320
-    lines, and otherwise for `auction`, which `shortest_path` finishes.
+    On the CPU it is None, which stands for `shortest_path` while its paths are short, and then for `auction`, which
+    `shortest_path` finishes.
     """
     if backend in HOST_BACKENDS:
         return None

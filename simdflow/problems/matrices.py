@@ -59,7 +59,7 @@ def as_matrices(ops: Backend, problem: Assignment, dtype: np.dtype) -> Matrices:
     return Matrices(cost, (floors[0], floors[1]), is_valid)
 
 
-def scales_of(matrices: Matrices, has_singles: bool) -> Scales:
+def scales_of(has_singles: bool, matrices: Matrices) -> Scales:
     cost, single, (_, rows, columns) = matrices.cost, -matrices.floors[0], matrices.cost.shape
     xp, dtype = namespace(cost), single.dtype
     ceiling = single.max(axis=1)[:, None, None] if has_singles else np.inf
@@ -78,7 +78,7 @@ def scales_of(matrices: Matrices, has_singles: bool) -> Scales:
 
     others = xp.maximum(xp.maximum(abs(low), abs(second)), 2.0**-100)
     instead = xp.ldexp(xp.ones_like(others), xp.frexp(16 * (rows + columns + 1) * others)[1])
-    has_stand_in = ~is_whole & (others < np.inf) & (top > 64 * instead) & (top / others > rows + columns)
+    has_stand_in = ~is_whole & (others < np.inf) & (top > 64 * instead)
     stand_in, instead = xp.where(has_stand_in, top, np.inf), xp.where(has_stand_in, instead, np.inf)
     return Scales(xp.where(low <= top, xp.minimum(top, instead) - low, 0), is_whole, is_long, stand_in, instead)
 

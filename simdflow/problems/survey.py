@@ -54,11 +54,11 @@ def survey_lines(grid: Grid, ceiling: float, buffer: np.ndarray, start: int, sto
 
 
 @helper
-def survey_floors(floor: np.ndarray) -> tuple[Survey, float]:
+def survey_floors(floor: np.ndarray, count: int) -> tuple[Survey, float]:
     """Of the costs of staying single, and the ceiling that they set."""
-    found, ceiling = NOTHING, -np.inf if floor.size else np.inf
-    for value in floor:
-        cost = -value
+    found, ceiling = NOTHING, -np.inf if count else np.inf
+    for i in range(count):
+        cost = -floor[i]
         top = cost if cost < np.inf else -np.inf
         found = merged(found, Survey(cost, top, -np.inf, np.floor(cost) == cost, cost > -np.inf))
         ceiling = max(ceiling, cost)

@@ -79,6 +79,8 @@ def _report(pairs: Pairs, solution: Any, status: str, tol: float, exactly: bool)
     if not all(np.isfinite(side).all() for side in claim.prices):
         raise _Flaw("a price is not a finite number")
     ruling = ruling_on(pairs, claim)
+    if not ruling.is_proved(tol) and (other := ruling_on(pairs, claim, across=True)).is_proved(tol):
+        ruling = other  # the first side's prices were rounded from these
     is_proved, exactly = ruling.is_proved(tol), exactly and pairs.is_exact
     if exactly and is_proved:
         if not all(map(is_whole, claim.prices)):  # rounded at one threshold, optimal prices stay optimal

@@ -29,6 +29,12 @@ class Ruling(NamedTuple):
     """What negative costs add to the prices' error. Without them, no price need pass the objective."""
     mispricing: Array
     """The largest error of a matched pair's two prices, as a share of their size."""
+    coarseness: Array
+    """The rounding of the largest price."""
+
+    def is_fine(self, aim: float) -> Array:
+        """Whether it is proved, with prices small enough to carry that many digits of the objective."""
+        return self.is_proved(aim) & (not aim or self.coarseness <= aim * self.size + self.rounding)
 
     @property
     def overflows(self) -> Array:
@@ -73,8 +79,14 @@ def judge(claim: Matched, floors: Any, axis: int, sweep: Sweep, far: Any = np.in
         regret.astype(floats).sum(axis=-1) + xp.where(taken, 0, other_price + left).astype(floats).sum(axis=-1),
         abs(own).astype(floats).sum(axis=-1) + abs(left).astype(floats).sum(axis=-1),
         negative * (4 * (4 + math.sqrt(lines + others)) * float(np.finfo(floats).eps)),
-        xp.concatenate([mispricing, xp.zeros((*mate.shape[:-1], 1), mispricing.dtype)], axis=-1).max(axis=-1),
+        _largest(mispricing),
+        _largest(abs(other_price).astype(floats)) * (4 * float(np.finfo(floats).eps)),
     )
+
+
+def _largest(values: Array) -> Array:
+    xp = namespace(values)
+    return xp.concatenate([values, xp.zeros((*values.shape[:-1], 1), values.dtype)], axis=-1).max(axis=-1)
 
 
 def is_crowded(nodes: Any, floors: Any, axis: int, escapes: Array, far: Any = np.inf) -> Array:

@@ -20,9 +20,10 @@ def can_be_exact(pairs: Pairs, claim: Matched) -> bool:
 
 
 @np.errstate(all="ignore")
-def ruling_on(pairs: Pairs, claim: Matched) -> Ruling:
+def ruling_on(pairs: Pairs, claim: Matched, across: bool = False) -> Ruling:
+    """It rests on one side's prices: with `across`, the side that makes for the slower pass."""
     dtype = pairs.dtype if can_be_exact(pairs, claim) else FLOAT
-    axis, far = pairs.axis_along_memory, np.inf if dtype == FLOAT else FAR_INTEGER
+    axis, far = pairs.axis_along_memory ^ across, np.inf if dtype == FLOAT else FAR_INTEGER
     prices = (claim.prices[0].astype(dtype, copy=False), claim.prices[1].astype(dtype, copy=False))
     return judge(
         claim._replace(prices=prices), pairs.floors(dtype), axis, lambda *given: _regrets(pairs, axis, *given), far

@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from simdflow.kernels.grid import TILE
 from simdflow.kernels.lanes import LANES
 from simdflow.kernels.threads import spread
 from simdflow.methods.bulk.rounding import round_at_widest_gap
@@ -64,7 +65,7 @@ class Auctioneer:
             grid, lists, columns = self.contest.grid(axis), self.lists(axis), theirs.floor.size
 
             def run(start: int, stop: int) -> None:
-                room = shortlists.scratch_for(columns), np.empty(LANES * (columns + LANES))
+                room = shortlists.scratch_for(columns), np.empty(TILE * (columns + LANES))
                 bids.refresh(grid, lists, theirs.price, *room, start, stop)
 
             spread(run, mine.floor.size, lines_a_thread(columns))

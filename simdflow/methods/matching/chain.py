@@ -56,7 +56,7 @@ def run(
         auctioneer.run(may_prove, lambda: examine(contest.answer()) if watch.is_reporting else None)
     if watch.limit_reached or contest.is_infeasible or may_prove:
         ruling = examine(answer := contest.answer())
-        if watch.limit_reached or contest.is_infeasible or ruling.is_proved(aim):
+        if watch.limit_reached or contest.is_infeasible or ruling.is_fine(aim):
             return answer, ruling
 
     watch.begin(ShortestPath.name)
@@ -87,5 +87,5 @@ def _concluded(contest: Contest, was_warm: bool, aim: float, examine: Examine) -
     """Prices far larger than the optimum needs have cost digits. Paths from no prices keep them least."""
     pairs, watch = contest.pairs, contest.watch
     ruling = examine(answer := contest.answer())
-    is_final = watch.limit_reached or contest.is_infeasible or ruling.is_proved(aim)
+    is_final = watch.limit_reached or contest.is_infeasible or ruling.is_fine(aim)
     return (answer, ruling) if is_final or not was_warm else _by_paths(pairs, None, aim, watch, examine)

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from simdflow.kernels.compiling import kernel
-from simdflow.kernels.grid import Grid, grid_of, packed
+from simdflow.kernels.grid import TILE, Grid, grid_of, packed
 from simdflow.kernels.lanes import LANES
 from simdflow.kernels.vectors import FAR_INTEGER
 from simdflow.methods.bulk.rounding import round_at_widest_gap
@@ -103,7 +103,7 @@ class Contest:
         mine, theirs = self.facing(axis)
         lines, columns, dtype = mine.floor.size, theirs.floor.size, self.dtype
         room = [np.empty(columns + LANES, one) for one in (dtype, dtype, np.int64, dtype, dtype)]
-        search = paths.Search._make([*room, np.empty(LANES * (columns + LANES) * self.pairs.is_dense, dtype)])
+        search = paths.Search._make([*room, np.empty(TILE * (columns + LANES) * self.pairs.is_dense, dtype)])
         if self.pairs.is_dense:
             chunk, run = CELLS_A_CHUNK // columns, functools.partial(paths.on_grid, self.grid(axis))
         else:
