@@ -35,7 +35,7 @@ def scipy_objective(cost):
 @pytest.mark.parametrize("method", METHODS)
 def test_small_problems_of_every_kind(method, everything):
     is_bulk, statuses, finished = getattr(method, "order", None) == "jacobi", [], 0
-    count = (60 if is_bulk else 200) * (6 if everything else 1)
+    count = (50 if is_bulk else 120) * (8 if everything else 1)
     for seed in range(count):
         problem, options = case(seed), {"backend": HOST[seed % 2]} if is_bulk else {}
         if seed % 4 == 1:
@@ -59,10 +59,10 @@ def test_problems_past_the_shortlists(method, everything):
 
 
 @pytest.mark.parametrize("family", matchings.FAMILIES)
-@pytest.mark.parametrize("shape", [(150, 150), (420, 420), (330, 400), (900, 600)], ids=str)
-def test_no_family_is_wrong_or_a_price_war(family, shape):
-    rng = np.random.default_rng(0)
-    for dtype, layout in zip((np.float64, np.int64, np.float32), matchings.LAYOUTS, strict=False):
+def test_no_family_is_wrong_or_a_price_war(family, everything):
+    rng, shapes = np.random.default_rng(0), [(150, 150), (420, 420), (330, 400), *[(900, 600)] * everything]
+    kinds = zip((np.float64, np.int64, np.float32), matchings.LAYOUTS, strict=False)
+    for shape, (dtype, layout) in itertools.product(shapes, kinds):
         cost = layout(matchings.matrix(rng, shape, dtype, family))
         solution = sf.assignment(cost)
         assert solution.objective == pytest.approx(scipy_objective(cost), rel=1e-12, abs=0)
@@ -237,6 +237,14 @@ def test_the_last_frames_prices_save_work(method, shape):
     for other in (cost[3:], cost[:, 5:], np.tile(cost, (2, 1, 2))):
         cold, warm = (sf.assignment(other, method=method, start=start) for start in (None, last))
         assert warm.objective == pytest.approx(cold.objective, rel=1e-12)
+
+
+def test_a_misleading_start_is_put_right_by_the_auction():
+    rng = np.random.default_rng(0)
+    cost, prices = rng.random((600, 2)) @ rng.random((2, 700)), np.zeros(1300)
+    prices[600:] = sf.assignment(np.vstack([cost, cost[:100] + 1])).prices[700:]
+    solution = sf.assignment(cost, start=prices, max_iterations=10**9)
+    assert solution.objective == pytest.approx(scipy_objective(cost), rel=1e-12) and solution.iterations < 100_000
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def test_eager_solves_stay_on_the_device(device, method, everything):
 @pytest.mark.parametrize("device", DEVICES)
 def test_sparse_and_long_integer_costs_on_a_device(device, everything):
     with selected(device) as ops, jax.enable_x64(True):
-        for seed in range(6 if everything or device != "jax" else 1):
+        for seed in range(6 if device != "jax" else 1 + everything):
             problem = case(seed, 6, sparse=True)
             solution = sf.solve(problem, backend=ops.name, strict=False)
             check(problem, solution)

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pytest
-from forms import FLOW_FORMS
+from forms import FLOW_NAMES
 
 import simdflow as sf
 from simdflow.cli import main
@@ -37,7 +37,7 @@ def run(tmp_path, capsys, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("method", ["auto", *dict.fromkeys(form.name for form in FLOW_FORMS)])
+@pytest.mark.parametrize("method", ["auto", *FLOW_NAMES])
 @pytest.mark.parametrize("status", OUTCOMES)
 def test_solve_writes_what_check_proves(run, status, method):
     text, expected = OUTCOMES[status]

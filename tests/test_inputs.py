@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from forms import FLOW_NAMES
 
 import simdflow as sf
 
@@ -123,7 +124,7 @@ def test_result_types_follow_the_data():
     assert integer.prices[0] - integer.prices[2] == 5
 
 
-@pytest.mark.parametrize("method", ["auto", *sf.methods.table.NAMES])
+@pytest.mark.parametrize("method", ["auto", *FLOW_NAMES])
 @pytest.mark.parametrize("backend", ["numba", "numpy"])
 def test_networks_with_no_arcs(method, backend):
     for supply, status in ([], "optimal"), ([0, 0], "optimal"), ([1, -1], "infeasible"), ([0.5, -0.5], "infeasible"):

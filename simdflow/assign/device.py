@@ -1,5 +1,7 @@
 """An eager solve of dense matrices by the bulk methods. Only statuses leave the device, unless sums need int64."""
 
+from typing import Any
+
 import numpy as np
 
 from simdflow.arrays import Array, to_host
@@ -28,8 +30,8 @@ def solve(
     batch = bulk.batch_of(plan, matrices, scales, bool((scales.stand_in < np.inf).any()))
     guess = None if guess is None else by_member(ops, guess, problem.cost.shape[:-2], guess.shape[-1], FLOAT)
 
-    def judged(turn: Array, nodes: Array) -> tuple[Results, Array]:
-        results, is_done = loops.once(bulk.judged, plan, batch, matrices, scales, turn, nodes)  # type: ignore[arg-type]
+    def judged(turn: Any, nodes: Any) -> tuple[Results, Array]:
+        results, is_done = ops._compiled(bulk.judged, 1)(plan, batch, matrices, scales, turn, nodes)
         if problem.cost.ndim == 2:
             watch.record(results.objective[0], results.bound[0], results.residual[0])
         return results, is_done
@@ -50,12 +52,7 @@ def solve(
     results = results._replace(mates=results.mates.astype(np.int64), iterations=results.iterations.astype(np.int64))
     if is_long.any() and not watch.limit_reached:
         results, undone = Results(*(np.array(to_host(array)) for array in results)), np.flatnonzero(to_host(is_long))
-        guesses, results.prices[undone], results.objective[undone], results.bound[undone] = (
-            results.prices.copy(),
-            0,
-            0,
-            0,
-        )
+        guesses = results.prices.copy()
         return host.completed(ops, problem, results, undone, to_host(is_long), ShortestPath(), guesses, tol, watch)
     is_integer = problem._is_integer_typed() and ((results.status == OPTIMAL) & results.is_exact).all()
     return as_integers(results) if is_integer else results

@@ -22,6 +22,12 @@ def select(context: Any, test: Any, then: Any, otherwise: Any) -> Any:
     return then(numba.boolean, then, then), lambda context, builder, signature, values: builder.select(*values)
 
 
+def data_of(context: Any, builder: Any, holder: Any, value: Any) -> Any:
+    """The entries of an array or pointer."""
+    is_pointer = isinstance(holder, numba.types.CPointer)
+    return value if is_pointer else context.make_array(holder)(context, builder, value).data
+
+
 def broadcast(builder: Any, value: Any) -> Any:
     vector = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, ir.IntType(32)(0))
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
@@ -83,7 +89,7 @@ def prefetch(context: Any, values: Any, position: Any) -> Any:
     """Asks for the 128 bytes from `values[position]` on. Past the array's end this is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        int32, data = ir.IntType(32), context.make_array(values)(context, builder, arguments[0]).data
+        int32, data = ir.IntType(32), data_of(context, builder, values, arguments[0])
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, int32, int32, int32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from simdflow.kernels.lanes import LANES, broadcast, folded, joined
+from simdflow.kernels.lanes import LANES, broadcast, data_of, folded, joined
 
 INT32 = ir.IntType(32)
 FAR_INTEGER = 1 << 62
@@ -92,12 +92,8 @@ lesser, greater = _lanewise("min"), _lanewise("max")  # of a NaN and a number, e
 least, greatest = _across("min"), _across("max")
 
 
-def _data(context: Any, builder: Any, holder: Any, value: Any) -> Any:
-    return value if isinstance(holder, types.CPointer) else context.make_array(holder)(context, builder, value).data
-
-
 def _vector_at(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address = builder.gep(_data(context, builder, signature.args[0], values[0]), [values[1]])
+    address = builder.gep(data_of(context, builder, signature.args[0], values[0]), [values[1]])
     return builder.bitcast(address, context.get_value_type(Vector(signature.args[0].dtype)).as_pointer())
 
 
@@ -140,7 +136,7 @@ def _gatherer(in_bytes: bool) -> Any:
     @intrinsic
     def gather(context: Any, source: Any, index: Any, position: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            data, places = _data(context, builder, source, values[0]), _data(context, builder, index, values[1])
+            data, places = data_of(context, builder, source, values[0]), data_of(context, builder, index, values[1])
             base = builder.bitcast(data, cgutils.voidptr_t) if in_bytes else data
             vector = context.get_value_type(signature.return_type)(ir.Undefined)
             for lane in range(LANES):  # single loads beat the gather instruction on most CPUs
@@ -233,7 +229,7 @@ def pointer(context: Any, address: Any, like: Any) -> Any:
 @intrinsic
 def address_of(context: Any, array: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.ptrtoint(_data(context, builder, array, values[0]), ir.IntType(64))
+        return builder.ptrtoint(data_of(context, builder, array, values[0]), ir.IntType(64))
 
     return types.int64(array), generate
 
@@ -251,3 +247,16 @@ def array_at(context: Any, address: Any, size: Any, like: Any) -> Any:
         return array._getvalue()
 
     return typed(types.int64, types.int64, like), generate
+
+
+@intrinsic
+def raw(context: Any, array: Any) -> Any:
+    """A pointer to an array's entries. Unlike the array, it spends nothing on negative indices."""
+    return types.CPointer(array.dtype)(array), lambda context, builder, _, values: data_of(
+        context, builder, array, *values
+    )
+
+
+@intrinsic
+def in_lane(context: Any, vector: Any, lane: Any) -> Any:
+    return vector.dtype(vector, types.int64), lambda _, builder, __, values: builder.extract_element(*values)

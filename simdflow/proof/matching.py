@@ -68,7 +68,7 @@ def judge(claim: Matched, floors: Any, axis: int, sweep: Sweep, far: Any = np.in
         & (abs(given_price) < far).all(axis=-1)
     )
     floats = np.dtype(np.float64) if price.dtype.kind == "i" else price.dtype
-    error, terms = xp.where(matched, own + at(given_price, mate), own) + price, abs(own) + abs(own_price)
+    error, terms = own + own_price + price, abs(own) + abs(own_price)
     mispricing = xp.where((error == 0) | (needed & ~matched), 0, abs(error) / terms)
     negative = xp.maximum(xp.maximum(-cheapest, floor), 0).astype(floats).sum(axis=-1)
     negative = negative + xp.maximum(other_floor, 0).astype(floats).sum(axis=-1)

@@ -5,14 +5,27 @@ Invariant: each matched line's pair is within ε of its cheapest, prices include
 single. A bid may rest on old prices, since prices only rise; it counts only if it still raises one by ε.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simdflow.kernels.compiling import helper, kernel
 from simdflow.kernels.grid import NO_TILE, Grid, line, line_in_order
 from simdflow.kernels.lanes import LANES, prefetch, select
-from simdflow.kernels.vectors import blend, gather, greater, lane_numbers, least, lesser, load, splat
+from simdflow.kernels.vectors import (
+    bits,
+    blend,
+    gather,
+    greater,
+    in_lane,
+    lane_numbers,
+    least,
+    lesser,
+    load,
+    lowest_bit,
+    raw,
+    splat,
+)
 from simdflow.methods.matching.paths import ROUNDING
 from simdflow.methods.matching.shortlists import rescan
 from simdflow.methods.matching.sides import Lists, Side, is_waiting
@@ -54,10 +67,9 @@ def _best_two_shared(lists: Lists, i: int, price: np.ndarray) -> tuple[float, in
         second = lesser(greater(value, best), second)
         slot = blend(value < best, splat(k), slot)
         best = lesser(value, best)
-    low, slot = least(best), slot + lane_numbers()
-    place = least(blend(best == low, slot, 1 << 62))
-    lane = (place - lists.first[i]) & (LANES - 1)
-    return low, place, least(blend(lane_numbers() == lane, second, best))
+    low = least(best)
+    lane = lowest_bit(bits(best == low))
+    return low, in_lane(slot, lane) + lane, least(blend(lane_numbers() == lane, second, best))
 
 
 @helper
@@ -66,18 +78,26 @@ def _rescan(grid: Grid, lists: Lists, i: int, price: np.ndarray, scratch: np.nda
 
 
 @helper
-def _enqueue(queue: np.ndarray, tail: int, i: int) -> int:
-    queue[tail & (queue.size - 1)] = i
+def _enqueue(queue: Any, ring: int, tail: int, i: int) -> int:
+    queue[tail & ring] = i
     return tail + 1
 
 
 @helper
-def _look_ahead(lists: Lists, mine: Side, queue: np.ndarray, head: int, tail: int) -> None:
+def _raw_lists(lists: Lists) -> Any:
+    return Lists(raw(lists.first), raw(lists.stop), raw(lists.other), raw(lists.cost), raw(lists.bound))
+
+
+@helper
+def _raw_side(side: Side) -> Any:
+    return Side(raw(side.price), raw(side.floor), raw(side.mate), raw(side.paid))
+
+
+@helper
+def _look_ahead(lists: Lists, queue: Any, ring: int, head: int, tail: int) -> None:
     if head + 8 < tail:
-        later, soon = queue[(head + 8) & (queue.size - 1)], lists.first[queue[(head + 4) & (queue.size - 1)]]
-        prefetch(lists.first, later)
-        prefetch(mine.floor, later)
-        prefetch(lists.bound, later)
+        soon = lists.first[queue[(head + 4) & ring]]
+        prefetch(lists.first, queue[(head + 8) & ring])
         prefetch(lists.cost, soon)
         prefetch(lists.other, soon)
 
@@ -95,7 +115,7 @@ def open_phase(lists: Lists, mine: Side, theirs: Side, market: Market, epsilon: 
                 if mine.paid[i] + theirs.price[j] > best + epsilon:
                     mine.mate[i] = theirs.mate[j] = -1
         if is_waiting(mine, i):
-            tail = _enqueue(market.queue, tail, i)
+            tail = _enqueue(market.queue, market.queue.size - 1, tail, i)
     market.counters[HEAD], market.counters[TAIL] = 0, tail
     return tail
 
@@ -103,9 +123,9 @@ def open_phase(lists: Lists, mine: Side, theirs: Side, market: Market, epsilon: 
 @kernel
 def bid(
     grid: Grid,
-    lists: Lists,
-    mine: Side,
-    theirs: Side,
+    all_lists: Lists,
+    bidders: Side,
+    sellers: Side,
     market: Market,
     epsilon: float,
     most_raise: float,
@@ -119,7 +139,9 @@ def bid(
 
     A bold bid goes ε past the second best. Another stops there if it can, and so outlives the next phase's ε.
     """
-    queue, price, ring = market.queue, theirs.price, market.queue.size - 1
+    lists, mine, theirs = _raw_lists(all_lists), _raw_side(bidders), _raw_side(sellers)
+    queue, ring, price = raw(market.queue), market.queue.size - 1, theirs.price
+    bidder, slots, offers = raw(market.bidder), raw(market.slot), raw(market.offer)
     counters = market.counters
     head, tail, seed, scans = counters[HEAD], counters[TAIL], counters[SEED], counters[SCANS]
     bids = work = made = 0
@@ -127,14 +149,14 @@ def bid(
         while made < market.bidder.size and head < tail and bids < budget and work < most_work:
             i = queue[head & ring]
             head, bids, work = head + 1, bids + 1, work + 1
-            _look_ahead(lists, mine, queue, head, tail)
+            _look_ahead(lists, queue, ring, head, tail)
             alone = -mine.floor[i]
             while True:
                 best, slot, second = _best_two_shared(lists, i, price) if shared else _best_two_alone(lists, i, price)
                 if min(best, alone) <= lists.bound[i]:
                     break
-                is_busy = 8 * (scans - market.scanned_at[i]) < mine.floor.size  # then it will use a long list
-                _rescan(grid, lists, i, price, market.scratch, 0.0 if is_busy else epsilon)
+                is_busy = 8 * (scans - market.scanned_at[i]) < bidders.floor.size  # then it will use a long list
+                _rescan(grid, all_lists, i, sellers.price, market.scratch, 0.0 if is_busy else epsilon)
                 work, scans, market.scanned_at[i] = work + SCAN_WORK, scans + 1, scans
             if best == np.inf and alone == np.inf:
                 return bids, -1
@@ -145,8 +167,8 @@ def bid(
             prefetch(theirs.mate, lists.other[slot])
             step = max(epsilon, (abs(best) + abs(now)) * ROUNDING)  # a step that rounds away would never end
             raised = min(min(second, lists.bound[i]) - best, most_raise) + step * is_bold
-            market.bidder[made], market.slot[made] = i, slot
-            market.offer[made] = now + max(min(raised, alone - best), step)
+            bidder[made], slots[made] = i, slot
+            offers[made] = now + max(min(raised, alone - best), step)
             made += 1
 
         for _ in range(min(made, 1) if delayed else made):
@@ -155,9 +177,9 @@ def bid(
             if delayed:
                 seed = seed * 6364136223846793005 + 1442695040888963407
                 heard = ((seed >> 33) & 0x7FFFFFFF) % (made + 1)
-            i, slot, offer = market.bidder[heard], market.slot[heard], market.offer[heard]
-            market.bidder[heard], market.slot[heard] = market.bidder[made], market.slot[made]
-            market.offer[heard] = market.offer[made]
+            i, slot, offer = bidder[heard], slots[heard], offers[heard]
+            bidder[heard], slots[heard] = bidder[made], slots[made]
+            offers[heard] = offers[made]
             j = lists.other[slot]
             if offer >= price[j] + epsilon:
                 loser, theirs.mate[j] = theirs.mate[j], i
@@ -165,7 +187,7 @@ def bid(
                 i = loser
             if i >= 0:
                 mine.mate[i] = -1
-                tail = _enqueue(queue, tail, i)
+                tail = _enqueue(queue, ring, tail, i)
     counters[HEAD], counters[TAIL], counters[SEED], counters[SCANS] = head, tail, seed, scans
     return bids, work
 
@@ -200,12 +222,12 @@ def tighten(
 
     If the matching is optimal, this ends with prices that prove it. Lines not `queued` hold their cheapest pair.
     """
-    queue, price, work = market.queue, theirs.price, 0
+    queue, ring, price, work = market.queue, market.queue.size - 1, theirs.price, 0
     head, tail = market.counters[HEAD], market.counters[TAIL]
     while head < tail and work < most_work:
-        i = queue[head & (queue.size - 1)]
+        i = queue[head & ring]
         head, work, queued[i] = head + 1, work + 1, False
-        _look_ahead(lists, mine, queue, head, tail)
+        _look_ahead(lists, queue, ring, head, tail)
         own = mine.paid[i] + price[mine.mate[i]]
         enough = own - (abs(own) + abs(mine.paid[i])) * ROUNDING / 2
         if lists.bound[i] < enough:
@@ -216,8 +238,8 @@ def tighten(
             if lists.cost[k] + price[j] < enough:
                 price[j], holder = max(price[j], own - lists.cost[k]), theirs.mate[j]
                 if holder >= 0 and not queued[holder]:
-                    queued[holder], tail = True, _enqueue(queue, tail, holder)
+                    queued[holder], tail = True, _enqueue(queue, ring, tail, holder)
         if lists.bound[i] < enough:
-            queued[i], tail = True, _enqueue(queue, tail, i)
+            queued[i], tail = True, _enqueue(queue, ring, tail, i)
     market.counters[HEAD], market.counters[TAIL] = head, tail
     return work

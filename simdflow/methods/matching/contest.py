@@ -93,10 +93,10 @@ class Contest:
     def search_paths(self, is_patient: bool = True) -> bool:
         """Augments until the optimum, a limit or proof that there is none. False if it lost patience."""
         for axis in (self.axis, 1 - self.axis):
-            if not self._search_from(axis, is_patient):
-                return False
-            if self.is_infeasible or self.watch.limit_reached or not sides.turn(*self.facing(axis)):
-                break
+            kept_patience = self._search_from(axis, is_patient)
+            waiting = sides.turn(*self.facing(axis))
+            if self.is_infeasible or self.watch.limit_reached or not (kept_patience and waiting):
+                return kept_patience
         return True
 
     def _search_from(self, axis: int, is_patient: bool) -> bool:
