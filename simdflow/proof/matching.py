@@ -54,6 +54,7 @@ def judge(claim: Matched, floors: Any, axis: int, sweep: Sweep, far: Any = np.in
     matched, taken, needed, other_needed = mate >= 0, other_mate >= 0, floor == -far, other_floor == -far
 
     other_price = xp.maximum(given_price, other_floor)
+    under_floor = other_price - given_price
     own, regret, cheapest = sweep(mate, xp.where(needed, 0, -floor), other_price)
     own_price = at(other_price, mate)
     to_leave = xp.where(matched, own + own_price + floor, 0)
@@ -68,15 +69,16 @@ def judge(claim: Matched, floors: Any, axis: int, sweep: Sweep, far: Any = np.in
         & (abs(given_price) < far).all(axis=-1)
     )
     floats = np.dtype(np.float64) if price.dtype.kind == "i" else price.dtype
-    error, terms = own + own_price + price, abs(own) + abs(own_price)
-    mispricing = xp.where((error == 0) | (needed & ~matched), 0, abs(error) / terms)
+    error, terms = abs(own + own_price + price) + at(under_floor, mate), abs(own) + abs(own_price)
+    mispricing = xp.where((error == 0) | (needed & ~matched), 0, error / terms)
     negative = xp.maximum(xp.maximum(-cheapest, floor), 0).astype(floats).sum(axis=-1)
     negative = negative + xp.maximum(other_floor, 0).astype(floats).sum(axis=-1)
     return Ruling(
         is_sound,
         (needed & ~matched).sum(axis=-1) + (other_needed & ~taken).sum(axis=-1),
         own.sum(axis=-1) + left.sum(axis=-1),
-        regret.astype(floats).sum(axis=-1) + xp.where(taken, 0, other_price + left).astype(floats).sum(axis=-1),
+        regret.astype(floats).sum(axis=-1)
+        + xp.where(taken, 0, other_price + left + under_floor).astype(floats).sum(axis=-1),
         abs(own).astype(floats).sum(axis=-1) + abs(left).astype(floats).sum(axis=-1),
         negative * (4 * (4 + math.sqrt(lines + others)) * float(np.finfo(floats).eps)),
         _largest(mispricing),
