@@ -21,6 +21,8 @@ from scipy.optimize import linear_sum_assignment
 
 import simdflow as sf
 from simdflow.kernels import clock
+from simdflow.methods.matching import auction, chain
+from simdflow.methods.matching.contest import Contest
 
 INF = np.inf
 FORMS = [form for form in ASSIGNMENT_FORMS if "numba" in form.backends]
@@ -155,6 +157,37 @@ def test_infeasibility_is_found_in_about_the_work_of_a_solve(method, sparse):
     solution = caught.value.solution
     assert "unmatched_cost" in str(caught.value) and solution.iterations < 40 * feasible
     assert solution.certificate.ray.tolist() == [1] * 61 + [0] * 59 + [1] * 60 + [0] * 60
+
+
+@pytest.mark.parametrize("method", ["auto", "auction"])
+def test_one_row_too_many_starts_no_long_war(method):
+    cost = sf.generate.assign_sparse(3000).cost
+    feasible = sf.assignment(cost, method=method).iterations
+    short = sp.hstack([cost[:, 1:], sp.csr_array((3000, 1), dtype=int)])
+    solution = sf.assignment(short, method=method, strict=False)
+    assert solution.status == "infeasible" and solution.iterations < 2 * feasible
+    solution = sf.assignment(short, unmatched_cost=10**11, method=method)
+    assert (solution.columns < 0).sum() == 1 and (method != "auto" or solution.iterations < 4 * feasible)
+
+
+def test_searches_inside_the_auction_keep_its_prices_good(monkeypatch, everything):
+    searches, search = [], Contest.search_from
+    monkeypatch.setattr(auction, "PATIENCE", 2)
+    monkeypatch.setattr(Contest, "_allowance", lambda self, axis: (-1, 0))
+    monkeypatch.setattr(Contest, "search_from", lambda *given: searches.append(given[2]) or search(*given))
+    monkeypatch.setattr(chain, "_by_paths", None)  # no fresh start may hide a fault
+    for seed in range(300 if everything else 40):
+        rng = np.random.default_rng(seed)
+        shape, family = (
+            rng.permutation([200, rng.choice([200, 203, 260])]),
+            ("uniform", "geometric", "signed")[seed % 3],
+        )
+        cost = matchings.FAMILIES[family](rng, *shape) + 0.5
+        cost = np.round(cost * 1000) + 0.25 * (seed % 5 > 0) if seed % 2 else cost
+        solution = sf.assignment(sp.csr_array(cost + 1e5) if seed % 7 == 0 else cost, max_iterations=10**9)
+        rows = np.flatnonzero(solution.columns >= 0)
+        assert cost[rows, solution.columns[rows]].sum() == pytest.approx(scipy_objective(cost), rel=1e-9)
+    assert sum(0 < detours < 10**6 for detours in searches) > 10
 
 
 def test_crowded_columns_and_a_lone_row_are_named():

@@ -29,8 +29,9 @@ FINEST = 2.0**-46
 
 
 class Auctioneer:
-    def __init__(self, contest: Contest, settings: Auction) -> None:
-        self.contest, self.settings, self.watch = contest, settings, contest.watch
+    def __init__(self, contest: Contest, settings: Auction, may_search: bool) -> None:
+        """With `may_search`, shortest paths serve the last few lines of a slow phase: they move all prices at once."""
+        self.contest, self.settings, self.watch, self.may_search = contest, settings, contest.watch, may_search
         most = max(contest.pairs.shape)
         width = 1 if settings.order == "gauss_seidel" else min(settings.width or 16, most)
         self.market = bids.Market(
@@ -123,7 +124,8 @@ class Auctioneer:
         mine, theirs = contest.facing(axis)
         grid, lists = contest.grid(axis), self.lists(axis)
         bids.open_phase(lists, mine, theirs, market, self.epsilon, reconsider)
-        patience, spent = PATIENCE * (mine.floor.size + 16), 0
+        lines = mine.floor.size
+        patience, spent = PATIENCE * (lines + 16) // (1 if contest.pairs.is_dense else 2), 0
         while market.counters[bids.HEAD] < market.counters[bids.TAIL]:
             if not (budget := self.watch.budget(1 << 40)):
                 return False
@@ -134,12 +136,20 @@ class Auctioneer:
             )  # fmt: skip
             self.watch.iterations += made
             spent += work
-            if work < 0 or (spent >= patience and self.may_be_infeasible and self.epsilon > contest.spread):
+            is_slow = spent >= patience
+            if is_slow and self.may_search and 64 * (market.counters[bids.TAIL] - market.counters[bids.HEAD]) <= lines:
+                contest.search_from(axis, lines * (1 if contest.pairs.is_dense else 4), 0)
+                if contest.is_infeasible or self.watch.limit_reached:
+                    return False
+                if not bids.open_phase(lists, mine, theirs, market, self.epsilon, False):
+                    break
+            is_hopeless = is_slow and (self.epsilon > contest.spread or not contest.pairs.is_dense)
+            if work < 0 or (is_hopeless and self.may_be_infeasible):
                 self.may_be_infeasible = False
                 if contest.look_for_crowding() or work < 0:
                     return False
-            if spent >= patience and may_grow and self.epsilon <= contest.spread:
-                self.epsilon, spent = self.epsilon * GROWTH, 0
+            if is_slow:
+                self.epsilon, spent = self.epsilon * (GROWTH if may_grow and self.epsilon <= contest.spread else 1), 0
         return True
 
     def _chunk(self, axis: int) -> int:

@@ -45,7 +45,8 @@ def run(
         contest = contest if contest.dtype == FLOAT else _started(pairs, FLOAT, guess, watch)
 
     watch.begin(Auction.name)
-    auctioneer = Auctioneer(contest, settings or Auction(order="gauss_seidel" if pairs.is_dense else "hybrid"))
+    order = "gauss_seidel" if pairs.is_dense else "hybrid"
+    auctioneer = Auctioneer(contest, settings or Auction(order=order), may_search=settings is None)
     may_prove = settings is not None and pairs.is_exact and pairs.dtype == FLOAT
     if settings is not None and settings.order == "jacobi":
         may_prove = pairs.dtype == FLOAT

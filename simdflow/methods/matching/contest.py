@@ -93,13 +93,19 @@ class Contest:
     def search_paths(self, is_patient: bool = True) -> bool:
         """Augments until the optimum, a limit or proof that there is none. False if it lost patience."""
         for axis in (self.axis, 1 - self.axis):
-            kept_patience = self._search_from(axis, is_patient)
+            kept_patience = self.search_from(axis, *((paths.FOREVER, 0) if is_patient else self._allowance(axis)))
             waiting = sides.turn(*self.facing(axis))
             if self.is_infeasible or self.watch.limit_reached or not (kept_patience and waiting):
                 return kept_patience
         return True
 
-    def _search_from(self, axis: int, is_patient: bool) -> bool:
+    def _allowance(self, axis: int) -> tuple[int, int]:
+        pairs, (lines, columns) = self.pairs, self.pairs.shape[:: -1 if axis else 1]
+        is_tight = paths.is_tight.py_func(lines, columns, pairs.problem.unmatched_cost is not None, pairs.survey)
+        return paths.allowance.py_func(lines, columns, is_tight or not pairs.is_dense)
+
+    def search_from(self, axis: int, detours: int, earned: int) -> bool:
+        """Serves one side's waiting lines. False if it ran out of detours."""
         mine, theirs = self.facing(axis)
         lines, columns, dtype = mine.floor.size, theirs.floor.size, self.dtype
         room = [np.empty(columns + LANES, one) for one in (dtype, dtype, np.int64, dtype, dtype)]
@@ -112,10 +118,6 @@ class Contest:
             chunk = CELLS_A_CHUNK // 8 * lines // lists.cost.size
             run = functools.partial(paths.on_lists, lists, heap)
         first, chunk = 0, max(chunk, 2 * min(lines, columns) + 2)
-        detours, earned, has_singles = paths.FOREVER, 0, self.pairs.problem.unmatched_cost is not None
-        if not is_patient:
-            is_tight = paths.is_tight.py_func(lines, columns, has_singles, self.pairs.survey) or not self.pairs.is_dense
-            detours, earned = paths.allowance.py_func(lines, columns, is_tight)
         while first < lines and detours >= 0 and (budget := self.watch.budget(chunk)):
             first, scans, detours = run(mine, theirs, search, first, budget, detours, earned)
             self.watch.iterations += scans

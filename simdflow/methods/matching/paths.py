@@ -4,6 +4,7 @@ Linear Assignment Problems").
 Invariant: each matched line holds its cheapest pair, prices included. A search from a waiting line ends at
 the nearest free column, or at a line that would rather stay single; prices then rise just enough to keep
 the invariant. Nothing changes until a search ends, so one may be cut short. Ties go to the end of the search.
+Distances never fall along a search, so it also keeps an auction's pairs within their ε.
 """
 
 from typing import Any, NamedTuple
@@ -91,8 +92,7 @@ def _is_reached(distance: Any, like: np.ndarray) -> bool:
 @helper
 def _raise_prices(price: np.ndarray, search: Search, count: int, length: Any) -> None:
     for k in range(count):
-        if length > search.settled[k]:
-            price[search.trail[k]] += length - search.settled[k]
+        price[search.trail[k]] += length - search.settled[k]
 
 
 @helper
@@ -146,7 +146,7 @@ def augment_grid(
             store(search.via, j, splat(distance.dtype.type(0)))
         for j in range(columns, padded(columns)):
             distance[j] = _closed(distance)
-        i, base, count, alone, loner = source, mine.paid.dtype.type(0), 0, beyond, -1
+        i, base, count, alone, loner, reached = source, mine.paid.dtype.type(0), 0, beyond, -1, -beyond
         while True:
             if scans == budget or detours < 0:
                 return source, scans, detours
@@ -167,10 +167,11 @@ def augment_grid(
             if alone <= nearest:
                 j = _leave_single(mine, loner)
                 break
-            search.trail[count], search.settled[count], distance[j] = j, nearest, _closed(distance)
+            reached = max(reached, nearest)
+            search.trail[count], search.settled[count], distance[j] = j, reached, _closed(distance)
             count, i, detours = count + 1, theirs.mate[j], detours - 1
-            base = nearest - (mine.paid[i] + theirs.price[j])
-        _raise_prices(theirs.price, search, count, length)
+            base = reached - (mine.paid[i] + theirs.price[j])
+        _raise_prices(theirs.price, search, count, max(length, reached))
         while j >= 0:
             scan = int(search.via[j])
             i = theirs.mate[j] = theirs.mate[search.trail[scan - 1]] if scan else source
@@ -226,6 +227,7 @@ def on_lists(
         if not is_waiting(mine, source):
             continue
         i, base, count, size, length, end, loner = source, mine.paid.dtype.type(0), 0, 0, beyond, -1, -1
+        reached = -beyond
         while i >= 0 and scans < budget and detours >= 0:
             scans += 1
             if base - mine.floor[i] < length:
@@ -246,9 +248,10 @@ def on_lists(
                 nearest, j, size = heap.key[0], heap.item[0], size - 1
                 _drop_top(heap, size)
                 if nearest == distance[j]:
-                    search.trail[count], search.settled[count], distance[j] = j, nearest, -beyond
+                    reached = max(reached, nearest)
+                    search.trail[count], search.settled[count], distance[j] = j, reached, -beyond
                     count, i, detours = count + 1, theirs.mate[j], detours - 1
-                    base = nearest - (mine.paid[i] + price[j])
+                    base = reached - (mine.paid[i] + price[j])
         for k in range(size):
             distance[heap.item[k]] = beyond
         for k in range(count):
@@ -258,7 +261,7 @@ def on_lists(
         if not _is_reached(length, distance):
             return STUCK, scans, detours
         j = end if end >= 0 else _leave_single(mine, loner)
-        _raise_prices(price, search, count, length)
+        _raise_prices(price, search, count, max(length, reached))
         while j >= 0:
             i = theirs.mate[j] = int(search.via[j])
             mine.paid[i] = search.buffer[j]
