@@ -1,5 +1,5 @@
-"""Shortest augmenting paths in each matrix of a batch (Jonker and Volgenant, "A Shortest Augmenting Path Algorithm
-for Dense and Sparse Linear Assignment Problems").
+"""Shortest augmenting paths in each matrix of a batch (Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing
+in Network Optimization", section 2.1.2).
 
 Invariant: each matched line holds its cheapest pair, prices included. In a step, each member scans one line of
 its search or walks one pair back along a finished path, so no member waits for another. It takes the grid form.

@@ -1,5 +1,5 @@
-"""Shortest augmenting paths (Jonker and Volgenant, "A Shortest Augmenting Path Algorithm for Dense and Sparse
-Linear Assignment Problems").
+"""Shortest augmenting paths, in Jonker and Volgenant's form (Bertsekas, Castañón, Eckstein and Zenios, "Parallel
+Computing in Network Optimization", section 2.1.2).
 
 Invariant: each matched line holds its cheapest pair, prices included. A search from a waiting line ends at
 the nearest free column, or at a line that would rather stay single; prices then rise just enough to keep
