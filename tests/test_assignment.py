@@ -1,11 +1,13 @@
 """Assignment on the CPU, against SciPy and exact arithmetic."""
 
 import ctypes
+import gc
 import itertools
 import mmap
 import pickle
 import threading
 import tracemalloc
+import weakref
 from fractions import Fraction
 from types import SimpleNamespace
 
@@ -311,8 +313,32 @@ def test_bad_data_are_named(data, message):
 
 
 def test_a_malformed_sparse_matrix_is_refused():
-    with pytest.raises(sf.InputError, match="cost: the sparse matrix is malformed"):
-        sf.assignment(sp.csr_array(([1.0], [7], [0, 1]), shape=(1, 2)))
+    for call, kind in itertools.product((sf.assignment, sf.Assignment), (sp.csr_array, sp.csc_array)):
+        with pytest.raises(sf.InputError, match="cost: the sparse matrix is malformed"):
+            call(kind(([1.0], [7], [0, 1]), shape=(1, 1)))
+
+
+@pytest.mark.parametrize("method", SERIAL)
+def test_integers_that_no_optimum_pays_may_be_of_any_size(method):
+    small, limits = np.random.default_rng(0).integers(9, size=(9, 9)), np.iinfo(np.int64)
+    wanted = sf.assignment(np.where(small > 2, INF, small), unmatched_cost=3).objective
+    for sign, never in ((1, limits.max), (-1, limits.min)):
+        cost = np.where(small > 2, never, sign * (small - 2**54))
+        solution = sf.assignment(cost, unmatched_cost=sign * (3 - 2**54), maximize=sign < 0, method=method)
+        assert solution.objective == sign * (int(wanted) - 9 * 2**54)
+
+
+def test_a_solve_keeps_no_matrix_alive():
+    cost = sf.generate.assign_ties(60).cost
+    gc.disable()
+    try:
+        sf.assignment(cost, method="auction")
+        watched = weakref.ref(cost := cost.copy())  # compiling may hold on to the first
+        sf.assignment(cost, method="auction")
+        del cost
+        assert watched() is None
+    finally:
+        gc.enable()
 
 
 def test_a_method_that_cannot_take_the_problem_names_those_that_can():

@@ -94,7 +94,7 @@ def put_entry(grid: Grid, i: int, j: int, target: np.ndarray, place: int) -> Non
     elif holds_floats(target):
         value = np.float64(_integer_at(address, grid.kind))
     else:
-        target[place] = min(_integer_at(address, grid.kind) * grid.sign, far(target))
+        target[place] = min(max(_integer_at(address, grid.kind), -far(target)), far(target)) * grid.sign
         return
     value *= grid.sign
     if value >= grid.stand_in:

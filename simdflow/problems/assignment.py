@@ -202,6 +202,11 @@ def _checked_sparse(cost: Any) -> Any:
         raise InputError(f"cost: expected real numbers, not {cost.dtype}")
     if cause := too_large(sum(cost.shape), cost.nnz):
         raise InputError(f"cost: its {cause}")
+    try:
+        if cost.format in ("csr", "csc", "bsr"):  # SciPy trusts their indices, and so do the kernels
+            type(cost)((cost.data, cost.indices, cost.indptr), cost.shape).check_format()
+    except ValueError as error:
+        raise InputError(f"cost: the sparse matrix is malformed ({error})") from None
     return cost
 
 

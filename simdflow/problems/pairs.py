@@ -61,20 +61,17 @@ class Pairs:
         self.is_dense = not is_sparse(problem.cost)
         self.matrix: Any = readable(problem.cost[member]) if self.is_dense else self._canonical(problem.cost)
 
+        self._segments: dict[tuple[int, np.dtype], Segments] = {}
         self._single = None
         floors = [np.full(count, 0.0 if count > min(self.shape) else -np.inf) for count in self.shape]
         if problem.unmatched_cost is not None:
             self._single = own(problem.unmatched_cost, rows)[self.kept[0]]
             floors = [self._single.astype(np.float64) * -self.sign, np.zeros(self.shape[1])]
         self._floors = floors
+        self.arithmetic = survey.FLOATS
         self._survey()
 
     def _canonical(self, cost: Any) -> Any:
-        try:
-            if cost.format in ("csr", "csc", "bsr"):  # SciPy trusts their indices, and so do the kernels
-                type(cost)((cost.data, cost.indices, cost.indptr), cost.shape).check_format()
-        except ValueError as error:
-            raise InputError(f"cost: the sparse matrix is malformed ({error})") from None
         matrix = cost.tocsr()
         if not matrix.has_canonical_format:
             matrix = matrix.copy()
@@ -101,7 +98,7 @@ class Pairs:
         if self.is_dense:
             parts += survey_of(self.grid(self.axis_along_memory), ceiling)
         else:
-            parts += of_vector(readable(self.matrix.data), ceiling)
+            parts += of_vector(readable(self.matrix.data[: self.matrix.nnz]), ceiling)
         self.survey = functools.reduce(survey.merged.py_func, parts)
         if not self.survey.is_valid:
             self.problem._check_values()
@@ -121,16 +118,18 @@ class Pairs:
     def grid(self, axis: int) -> Grid:
         """The lines of this axis, of a dense matrix."""
         grid = grid_of(self.matrix, self.kept[0], self.kept[1], self.sign)
+        if self.arithmetic == survey.INTEGERS and self._single is not None:
+            grid = grid._replace(stand_in=float(FAR_INTEGER))  # costs above the ceiling may be of any size
         return grid.transposed() if axis else grid
 
     def segments(self, axis: int, dtype: np.dtype) -> Segments:
         """The lines of this axis, of a sparse matrix."""
-        made = vars(self).setdefault("_segments", {})
+        made = self._segments
         if (axis, dtype) not in made:
             matrix = self.matrix.tocsc() if axis else self.matrix
             index, cost = np.zeros(matrix.nnz + LANES, np.uint32), np.zeros(matrix.nnz + LANES, dtype)
-            index[:-LANES] = matrix.indices
-            cost[:-LANES] = self._signed(matrix.data, dtype)
+            index[:-LANES] = matrix.indices[: matrix.nnz]
+            cost[:-LANES] = self._signed(matrix.data[: matrix.nnz], dtype)
             made[axis, dtype] = Segments(matrix.indptr.astype(np.int64), index, cost)
         return made[axis, dtype]
 

@@ -45,7 +45,8 @@ class Contest:
         self.nodes = (np.zeros(pairs.shape[0], bool), np.zeros(pairs.shape[1], bool))
         self.is_infeasible = False
         self._copies: dict[int, np.ndarray] = {}
-        self.grid, self.lists = functools.cache(self._grid), functools.cache(self._lists)
+        self._grids: dict[int, Grid] = {}
+        self._whole_lists: dict[int, Lists] = {}
 
         found = pairs.survey
         self.spread = max(min(found.top, pairs.instead) - found.low, 0.0) if found.low <= found.top else 0.0
@@ -64,10 +65,17 @@ class Contest:
     def facing(self, axis: int) -> tuple[Side, Side]:
         return self.sides[axis], self.sides[1 - axis]
 
-    def _grid(self, axis: int) -> Grid:
+    def grid(self, axis: int) -> Grid:
+        if axis not in self._grids:
+            self._grids[axis] = self._new_grid(axis)
+        return self._grids[axis]
+
+    def _new_grid(self, axis: int) -> Grid:
         if not self.pairs.is_dense:
             return NO_GRID
-        grid = self.pairs.grid(axis)._replace(stand_in=self.pairs.stand_in, instead=self.pairs.instead)
+        grid = self.pairs.grid(axis)
+        if self.pairs.stand_in < np.inf:
+            grid = grid._replace(stand_in=self.pairs.stand_in, instead=self.pairs.instead)
         lines, entries = grid.line_at.size, grid.entry_at.size
         if grid.is_along_memory or lines * entries > MOST_PACKED:
             return grid
@@ -75,10 +83,13 @@ class Contest:
         _pack(grid, copy.reshape(-1), np.empty(lines, np.int64), np.empty(entries, np.int64))
         return grid_of(copy, np.arange(lines), np.arange(entries), 1)
 
-    def _lists(self, axis: int) -> Lists:
+    def lists(self, axis: int) -> Lists:
         """The whole lists of a sparse problem."""
-        first, index, cost = self.pairs.segments(axis, self.dtype)
-        return Lists(first[:-1], first[1:], index, self._modest(cost), np.full(first.size - 1, np.inf))
+        if axis not in self._whole_lists:
+            first, other, cost = self.pairs.segments(axis, self.dtype)
+            bound = np.full(first.size - 1, np.inf)
+            self._whole_lists[axis] = Lists(first[:-1], first[1:], other, self._modest(cost), bound)
+        return self._whole_lists[axis]
 
     def start_from(self, guess: np.ndarray) -> None:
         """Prices for the side that is chosen. NaN is unknown, and none may be larger than an optimum needs."""
