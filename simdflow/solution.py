@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, namespace
+from simdflow.arrays import Array, namespace, to_host
 
 STATUSES = ("optimal", "infeasible", "unbounded", "limit", "invalid")
 OPTIMAL, INFEASIBLE, UNBOUNDED, LIMIT, INVALID = range(len(STATUSES))
@@ -35,9 +35,12 @@ class Status:
     def __hash__(self) -> int:
         return hash(str(self))
 
+    def _names(self) -> Any:
+        return np.array(STATUSES)[to_host(self.code)]
+
     def __str__(self) -> str:
         try:
-            return str(np.array(STATUSES)[np.asarray(self.code)])
+            return str(self._names())
         except (TypeError, IndexError):  # traced, or a placeholder in a tree
             return f"Status({self.code})"
 

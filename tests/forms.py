@@ -19,6 +19,11 @@ FLOW_FORMS = [form for form in sf.methods.TABLE if "linear" in form.problems]
 FLOW_NAMES = list(dict.fromkeys(form.name for form in FLOW_FORMS))
 ASSIGNMENT_FORMS = [form for form in sf.methods.TABLE if "assignment" in form.problems]
 BULK = [form for form in FLOW_FORMS if is_bulk(form)]
+ASSIGNMENT_METHODS = [
+    pytest.param("auto", id="auto"),
+    *(pytest.param(form.settings, id=title(form)) for form in ASSIGNMENT_FORMS if "numba" in form.backends),
+]
+SERIAL_ASSIGNMENT = ["auto", "auction", "shortest_path"]
 ON_HOST = [
     pytest.param(form, backend, id=f"{title(form)}-{backend}")
     for form in FLOW_FORMS

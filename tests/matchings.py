@@ -190,3 +190,7 @@ def check(problem, solution, tol=1e-12, dual_tol=None):
                 size + abs(v[j])
             )
     return statuses
+
+
+def scipy_objective(cost):
+    return cost[linear_sum_assignment(cost)].sum(dtype=np.float64 if cost.dtype.kind == "f" else np.int64)

@@ -4,12 +4,11 @@ import cases
 import numpy as np
 import pytest
 from devices import BACKENDS, DEVICES, host, moved, selected
-from forms import FLOW_FORMS, is_bulk, title
+from forms import BULK, title
 
 import simdflow as sf
 from simdflow.arrays import library
 
-BULK = [pytest.param(form, id=title(form)) for form in FLOW_FORMS if is_bulk(form)]
 # Few shapes, so that JAX compiles little.
 FIXED, RANGED = {"nodes": 6, "arcs": 14, "ranged": False}, {"nodes": 6, "arcs": 14, "ranged": True}
 KINDS = {
@@ -34,10 +33,10 @@ def with_every_status(kind, count):
 @pytest.mark.parametrize(
     ("form", "kind"),
     [
-        pytest.param(*p.values, kind, id=f"{p.id}-{kind}")
-        for p in BULK
+        pytest.param(form, kind, id=f"{title(form)}-{kind}")
+        for form in BULK
         for kind in KINDS
-        if "curved" not in kind or "quadratic" in p.values[0].problems
+        if "curved" not in kind or "quadratic" in form.problems
     ],
 )
 def test_matrix(form, kind, name, everything):

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from devices import moved, on, selected
-from forms import FLOW_FORMS, is_bulk, title
+from forms import BULK, title
 
 import simdflow as sf
 from simdflow.kernels import jax_backend
 
-BULK = [pytest.param(form, id=title(form)) for form in FLOW_FORMS if is_bulk(form)]
 SHAPE = {"nodes": 6, "arcs": 14, "ranged": False}
 NETWORK = sf.generate.netgen(6, 14, supply=40, max_cost=20, max_capacity=30, seed=1)
 OPTIMUM = sf.solve(NETWORK).objective
@@ -41,7 +40,7 @@ def compiles():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("form", BULK)
+@pytest.mark.parametrize("form", BULK, ids=title)
 def test_jit_with_every_argument_traced(form, dtype, everything):
     kinds = [cases.whole, *([cases.curved] if "quadratic" in form.problems else [])]
     statuses = set()
@@ -159,7 +158,7 @@ def test_grad_of_a_scalar_beside_infinite_bounds_under_jit_and_vmap():
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(objective)))(jnp.array([1.0, 3.0])), 8, rtol=1e-3)
 
 
-@pytest.mark.parametrize("form", BULK)
+@pytest.mark.parametrize("form", BULK, ids=title)
 def test_each_method_exports_for_cuda_as_one_plain_loop(form):
     exported = jax.export.export(
         jax.jit(lambda data: sf.min_cost_flow(**data, method=form.settings).flow), platforms=["cuda"]

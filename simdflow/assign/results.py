@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, namespace, to_host
+from simdflow.arrays import Array, to_host
 from simdflow.errors import InfeasibleError, LimitError
 from simdflow.problems.assignment import Assignment, member_name
 from simdflow.proof.explain import crowding
-from simdflow.solution import INFEASIBLE, OPTIMAL, STATUSES, Matching, Status, cut_certificate, last_row, shipped
+from simdflow.solution import INFEASIBLE, OPTIMAL, Matching, Status, cut_certificate, last_row, shipped
 
 
 class Results(NamedTuple):
@@ -51,7 +51,7 @@ def solution_of(problem: Assignment, results: Results, history: Any, **static: A
 
 def in_plain_terms(solution: Matching) -> Matching:
     """For NumPy and CuPy: statuses as text, and Python numbers where there is one matrix."""
-    status = np.array(STATUSES)[to_host(solution.status.code)]
+    status = solution.status._names()
     if np.ndim(status):
         return dataclasses.replace(solution, status=status)
     figures = {name: getattr(solution, name).item() for name in ("objective", "bound", "residual", "iterations")}
@@ -74,7 +74,7 @@ def error_of(solution: Matching, results: Results, limit_reached: str | None) ->
     if status[k] == INFEASIBLE:
         return InfeasibleError(f"infeasible: {where}{crowding(problem, to_host(results.nodes[k]))}{others}", solution)
     cause = f"stopped at {limit_reached}" if limit_reached else f"{solution.method} stalled"
-    gap = float(namespace(results.bound).asarray(abs(results.objective[k] - results.bound[k])))
+    gap = float(abs(results.objective[k] - results.bound[k]))
     sizes = f"imbalance {float(results.residual[k]):.1e}, duality gap {gap:.1e}"
     steps = int(results.iterations[k])
     return LimitError(f"{where}{cause} after {steps:,} iterations, with no proof ({sizes}){others}", solution)

@@ -11,10 +11,11 @@ from simdflow.problems.assignment import Assignment, member_name
 from simdflow.problems.inputs import as_array
 from simdflow.problems.network import coarsest_float, tolerance
 from simdflow.problems.pairs import Pairs
+from simdflow.proof.exact import whole_prices
 from simdflow.proof.explain import crowding, number
 from simdflow.proof.pairs import can_be_exact, crowded_axis, ruling_on
 from simdflow.proof.verdict import Report
-from simdflow.solution import STATUSES, Matched, Status
+from simdflow.solution import Matched, Status
 
 
 class _Flaw(Exception):
@@ -29,14 +30,14 @@ def certify(problem: Assignment, solution: Any, tol: float | None) -> Report:
     given = getattr(solution, "tol", None) or None if tol is None else tol
     tol, batch = tolerance(given, coarsest_float((problem.cost, problem.unmatched_cost))), problem.cost.shape[:-2]
     status = getattr(solution, "status", "optimal")
-    status = np.asarray(np.array(STATUSES)[to_host(status.code)] if isinstance(status, Status) else status, str)
+    status = np.asarray(status._names() if isinstance(status, Status) else status, str)
 
-    reports = []
+    reports, parts = [], _Parts(solution, batch)
     for member in np.ndindex(*batch):
         pairs = Pairs(problem, member)
         try:
             claimed = str(status[member] if status.shape == batch else status)
-            report = _report(pairs, solution, claimed, tol, given is None)
+            report = _report(pairs, parts, claimed, tol, given is None)
         except _Flaw as flaw:
             report = Report(False, math.nan, math.nan, str(flaw))
         if not (report.ok and batch):
@@ -48,22 +49,35 @@ def certify(problem: Assignment, solution: Any, tol: float | None) -> Report:
     return Report(True, 0.0, gap, f"the status of each of the {len(reports):,} matrices is proved")
 
 
-def _part(pairs: Pairs, owner: Any, name: str, *size: int) -> Any:
-    if getattr(owner, name, None) is None:
-        raise _Flaw(f"the solution has no {name}")
-    try:
-        array, shape = to_host(as_array(name, getattr(owner, name), "place")), (*pairs.problem.cost.shape[:-2], *size)
-    except InputError as error:
-        raise _Flaw(str(error)) from None
-    if array.shape != shape:
-        raise _Flaw(f"{name}: expected shape {shape}, not {array.shape}")
-    return array[pairs.member]
+class _Parts:
+    """A solution's arrays, each brought to the host and checked once for the whole batch."""
+
+    def __init__(self, solution: Any, batch: tuple[int, ...]) -> None:
+        self.solution, self._batch = solution, batch
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def of(self, member: tuple[int, ...], name: str, *size: int) -> Any:
+        if name not in self._arrays:
+            self._arrays[name] = self._read(name, (*self._batch, *size))
+        return self._arrays[name][member]
+
+    def _read(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        owner = getattr(self.solution, "certificate", None) if name == "nodes" else self.solution
+        if getattr(owner, name, None) is None:
+            raise _Flaw(f"the solution has no {name}")
+        try:
+            array = to_host(as_array(name, getattr(owner, name), "place"))
+        except InputError as error:
+            raise _Flaw(str(error)) from None
+        if array.shape != shape:
+            raise _Flaw(f"{name}: expected shape {shape}, not {array.shape}")
+        return array
 
 
-def _report(pairs: Pairs, solution: Any, status: str, tol: float, exactly: bool) -> Report:
+def _report(pairs: Pairs, parts: _Parts, status: str, tol: float, exactly: bool) -> Report:
     (rows, columns), kept, sign = pairs.problem.cost.shape[-2:], pairs.kept, pairs.sign
     if status == "infeasible":
-        marks = _part(pairs, getattr(solution, "certificate", None), "nodes", rows + columns) != 0
+        marks = parts.of(pairs.member, "nodes", rows + columns) != 0
         if crowded_axis(pairs, (marks[kept[0]], marks[rows + kept[1]])) is None:
             raise _Flaw("the marked rows and columns do not show that any compete for too few")
         return Report(True, math.nan, math.nan, crowding(pairs.problem, marks, advise=False))
@@ -71,8 +85,8 @@ def _report(pairs: Pairs, solution: Any, status: str, tol: float, exactly: bool)
         raise _Flaw(f"the status is {status!r}, which claims nothing")
 
     mates, prices = (
-        _mates(pairs, _part(pairs, solution, "columns", rows)),
-        _part(pairs, solution, "prices", rows + columns),
+        _mates(pairs, parts.of(pairs.member, "columns", rows)),
+        parts.of(pairs.member, "prices", rows + columns),
     )
     prices = prices.astype(np.int64 if is_integer(prices) else np.float64)
     claim = Matched(mates, (-sign * prices[kept[0]], sign * prices[rows + kept[1]]), (None, None))
@@ -83,8 +97,8 @@ def _report(pairs: Pairs, solution: Any, status: str, tol: float, exactly: bool)
         ruling = other  # the first side's prices were rounded from these
     is_proved, exactly = ruling.is_proved(tol), exactly and pairs.is_exact
     if exactly and is_proved:
-        if not all(map(is_whole, claim.prices)):  # rounded at one threshold, optimal prices stay optimal
-            claim = claim._replace(prices=(-np.floor(0.381966 - claim.prices[0]), np.floor(0.381966 + claim.prices[1])))
+        if not all(map(is_whole, claim.prices)):
+            claim = claim._replace(prices=(-whole_prices(-claim.prices[0]), whole_prices(claim.prices[1])))
             ruling = ruling_on(pairs, claim)
         is_proved = can_be_exact(pairs, claim) and ruling.is_proved(0)
 
@@ -99,8 +113,8 @@ def _report(pairs: Pairs, solution: Any, status: str, tol: float, exactly: bool)
         bound = f"the prices prove only {number(objective - sign * ruling.gap)}"
         cause = bound if gap > (0 if exactly else tol) else "the prices of a pair do not add up to its cost"
         return Report(False, 0.0, gap, f"the matching comes to {number(objective)}, but {cause}")
-    if getattr(solution, "objective", None) is not None:
-        claimed = _part(pairs, solution, "objective").item()
+    if getattr(parts.solution, "objective", None) is not None:
+        claimed = parts.of(pairs.member, "objective").item()
         slack = (0 if isinstance(claimed, int) else 2.0**-52) if exactly else tol
         if not abs(claimed - (int(objective) if exactly else objective)) <= slack * ruling.size:
             return Report(False, 0.0, gap, f"the matching comes to {number(objective, 17)}, not {number(claimed, 17)}")

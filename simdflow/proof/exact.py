@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, largest, saturate, to_host
+from simdflow.arrays import Array, is_whole, largest, namespace, saturate, to_host
 from simdflow.kernels import backend
 from simdflow.kernels.base import At, Backend, Layout
 from simdflow.kernels.rules import clip, where
@@ -132,3 +132,8 @@ def _falls_forever(network: Network, direction: Array) -> bool:
     np.add.at(change, np.concatenate([tail, head]), np.concatenate([step, -step]))
     absorbed = (change == 0) | np.where(change > 0, to_host(network.high) == np.inf, to_host(network.supply) == -np.inf)
     return bool(is_open.all() and absorbed.all() and (python_numbers(cost) * step).sum() < 0)
+
+
+def whole_prices(prices: Array) -> Array:
+    """Rounding all optimal prices at one threshold leaves them optimal. This one is far from likely fractions."""
+    return prices if is_whole(prices) else namespace(prices).floor(prices + 0.381966)

@@ -13,6 +13,7 @@ from simdflow.problems import Assignment, MinCostFlow
 from simdflow.problems.inputs import as_numbers
 from simdflow.problems.network import as_network, precision_of
 from simdflow.proof.checker import Checker
+from simdflow.proof.exact import whole_prices
 from simdflow.proof.explain import Explainer, number
 from simdflow.proof.verdict import Report, Verdict
 from simdflow.solution import Answer
@@ -48,7 +49,7 @@ def certify(problem: MinCostFlow | Assignment, solution: Any, *, tol: float | No
             return Report(False, math.nan, math.nan, str(error))
         exact = checker.whole and tol is None and _can_be_exact(answer)
         verdict = (
-            checker.exactly(answer._replace(prices=_whole_prices(answer.prices)))
+            checker.exactly(answer._replace(prices=whole_prices(answer.prices)))
             if exact
             else checker.to_tolerance(answer)
         )
@@ -87,11 +88,6 @@ def _claim(ops: Backend, problem: MinCostFlow, solution: Any, status: str) -> An
 def _can_be_exact(answer: Answer) -> bool:
     finite = all(namespace(array).isfinite(array).all() for array in (answer.flow, answer.prices, answer.direction))
     return finite and is_whole(answer.flow) and is_whole(answer.direction)
-
-
-def _whole_prices(prices: Array) -> Array:
-    """Rounding all optimal prices at one threshold leaves them optimal. This one is far from likely fractions."""
-    return prices if is_whole(prices) else namespace(prices).floor(prices + 0.381966)
 
 
 def _flaw(checker: Checker, problem: MinCostFlow, answer: Answer, verdict: Verdict, status: str) -> str | None:
