@@ -3,14 +3,16 @@
 import functools
 import itertools
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
 from devices import BACKENDS, host, on
 
-from simdflow.kernels import At, backend, clip, exp, log, sqrt, where
-from simdflow.kernels.base import Layout, identity, index_dtype
-from simdflow.kernels.numba_backend import SHARD
+from simdflow.kernels import At, AtEnds, backend, clip, exp, log, maximum, sqrt, where
+from simdflow.kernels.base import Layout, Relay, identity, index_dtype
+from simdflow.kernels.numba_vectors import SHARD
+from simdflow.kernels.operands import Matrix
 
 
 @functools.cache
@@ -185,3 +187,89 @@ def test_sums_round_alike_on_any_number_of_threads(monkeypatch):
     assert all((result == results[0]).all() for result in results)
     np.testing.assert_allclose(results[0][:5000], np.bincount(layout.node, values), atol=1e-9)
     assert results[0][-1] == pytest.approx(math.fsum(abs(values)), rel=1e-13)
+
+
+class Limits(NamedTuple):
+    low: Any
+    high: Any
+
+    def hold(self, value):
+        return maximum(value, self.low) if self.high is None else clip(value, self.low, self.high)
+
+
+def with_both_ends(value, prices, limits):
+    held = limits.hold(value + prices[0] - prices[1])
+    return AtEnds(held, -held), AtEnds(None, held), AtEnds(prices[0], None)
+
+
+def held_and_its_tail(value, prices, limits):
+    return limits.hold(value + prices[0] - prices[1]), prices[0]
+
+
+SCALING = Relay(
+    lambda value, head: value + head,
+    lambda kept, value, head: (kept, value),
+    lambda first, second, wanted, number: wanted - first * number + second,
+    lambda kept, answer, value, head: (kept * answer + value,),
+)
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (3, 0), (1, 1), (7, 33), (2, 4200), (300, 900)], ids=str)
+@pytest.mark.parametrize("is_grid", [True, False], ids=["grid", "segments"])
+def test_both_layouts_give_the_same_sweeps(ops, shape, is_grid):
+    rng, nodes, matrix = np.random.default_rng(5), sum(shape), Matrix(*shape)
+    if ops.name == "cupy" and shape == (300, 900):  # emulation is slow, and needs only two chunks of rows
+        shape, nodes, matrix = (130, 9), 139, Matrix(130, 9)
+    cells, prices = rng.integers(-9, 9, shape).astype(float), rng.integers(-3, 3, nodes).astype(float)
+    rows, columns = np.indices(shape, np.int32)
+    if is_grid:
+        layout, tail, head, value = matrix, matrix.tail, matrix.head, ops._array(cells)
+    else:
+        tail, head, value = (ops._array(array.ravel()) for array in (rows, columns + shape[0], cells))
+        layout = ops.layout(tail, head, nodes)
+    there, own, other = ops._array(prices), prices[rows], prices[columns + shape[0]]
+    operands, held = (
+        (value, (At(there, tail), At(there, head)), Limits(-2.0, None)),
+        np.maximum(cells + own - other, -2),
+    )
+
+    assert [host(part).ravel().tolist() for part in ops.map(held_and_its_tail, *operands)] == [
+        held.ravel().tolist(),
+        own.ravel().tolist(),
+    ]
+    totals = ops.total(held_and_its_tail, *operands, how=("max", "sum"))
+    assert [host(total) for total in totals] == [held.max(initial=-np.inf), own.sum()]
+    found = ops.to_nodes(with_both_ends, layout, *operands, how=("sum", "min", "max"))
+    assert [host(part).tolist() for part in found] == [
+        [*held.sum(1), *-held.sum(0)],
+        [np.inf] * shape[0] + [*held.min(0, initial=np.inf)],
+        [*own.max(1, initial=-np.inf)] + [-np.inf] * shape[1],
+    ]
+
+    sums, answers, (heard,) = ops.relay(SCALING, layout, tail, (value, At(there, head)), (there, 2.0))
+    expected = prices[: shape[0]] - 2 * (cells + other).sum(1) + cells.sum(1)
+    assert host(sums[0]).tolist() == [*(cells + other).sum(1)] + [0] * shape[1]
+    assert host(answers)[: shape[0]].tolist() == expected.tolist()
+    assert host(heard).tolist() == [0] * shape[0] + [*((cells + other) * expected[:, None] + cells).sum(0)]
+
+
+def test_matrix_sums_round_alike_on_any_number_of_threads(monkeypatch):
+    ops, matrix, rng = backend("numba"), Matrix(900, 1100), np.random.default_rng(4)
+    prices, results = rng.normal(size=2000), []
+    operands = rng.normal(size=(900, 1100)), (At(prices, matrix.tail), At(prices, matrix.head)), Limits(-2.0, None)
+    for threads in ("1", "2", "5"):
+        monkeypatch.setenv("SIMDFLOW_THREADS", threads)
+        results.append(ops.to_nodes(with_both_ends, matrix, *operands, how=("sum", "min", "max"))[0])
+    assert all((result == results[0]).all() for result in results)
+
+
+def test_numbas_own_exp_and_log_are_right_to_the_last_places():
+    ops, rng = backend("numba"), np.random.default_rng(6)
+    edges = [0.0, -0.0, 1, -1, np.inf, -np.inf, np.nan, 5e-324, 2e-308, 1.7e308, 709.78, 709.79, -1e300]
+    x = np.r_[
+        edges, rng.uniform(-706, 709, 10**5), 1 + rng.normal(size=10**5) / 9, np.exp(rng.uniform(-740, 709, 10**5))
+    ]
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(ops.map(exp, x), np.exp(x), rtol=4.5e-16, atol=0)
+        np.testing.assert_allclose(ops.map(log, x), np.log(x), rtol=4.5e-16, atol=0)
+    assert ops.map(exp, np.array([-708.0, -745, -746])).tolist() == [0, 0, 0]

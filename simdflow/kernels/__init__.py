@@ -4,10 +4,11 @@ import functools
 import importlib
 
 from simdflow.errors import InputError
-from simdflow.kernels.base import At, Backend, Layout
+from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, exp, log, maximum, minimum, sqrt, where
 
-__all__ = ["At", "Backend", "Layout", "backend", "clip", "exp", "log", "maximum", "minimum", "sqrt", "where"]
+__all__ = ["At", "AtEnds", "Backend", "Layout", "backend", "clip", "exp", "log", "maximum", "minimum", "sqrt", "where"]
 
 BACKENDS = ("numba", "numpy", "jax", "cupy")
 HOST_BACKENDS = ("numba", "numpy")

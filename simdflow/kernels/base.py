@@ -1,10 +1,11 @@
-"""What every back end provides: a layout, four sweeps over rules, and the primitives made from them.
+"""What every back end provides: a layout, the sweeps over rules, and the primitives made from them.
 
 The layout is the Connection Machine's (Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in
 Network Optimization", section 3.3.2): the ends of the arcs are sorted by node, so a node is one segment.
 """
 
 import contextlib
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -12,18 +13,12 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from simdflow.arrays import Array, to_host
+from simdflow.kernels.operands import At, AtEnds, Matrix, each_leaf, shape_of
 from simdflow.kernels.rules import exp, log, same, where
 
 Rule: TypeAlias = Callable[..., Any]
 How: TypeAlias = str | tuple[str, ...]
 State = TypeVar("State")
-
-
-class At(NamedTuple):
-    """An operand that a sweep gathers: entry i is `values[index[i]]`."""
-
-    values: Array
-    index: Array
 
 
 class Layout(NamedTuple):
@@ -39,6 +34,19 @@ class Layout(NamedTuple):
     """1 at a tail, -1 at a head."""
     mate: Array
     """The position of the arc's other end."""
+
+
+class Relay(NamedTuple):
+    """The rules of a sweep in which each tail answers its arcs' sums, and the heads then hear the outcome."""
+
+    on_arc: Rule
+    """Of the operands: a value that the others share."""
+    to_tail: Rule
+    """Of that value and the operands: a tuple, summed at the tail."""
+    on_tail: Rule
+    """Of those sums and the operands by node: the tail's answer."""
+    to_head: Rule
+    """Of the value, the answer and the operands: a tuple, summed at the head."""
 
 
 def index_dtype(*counts: int) -> np.dtype:
@@ -61,8 +69,8 @@ def each_how(how: How, count: int) -> tuple[str, ...]:
 class Backend(ABC):
     """Array operations on one kind of device.
 
-    A sweep's operands are equally long vectors, `At` gathers, or scalars. A rule may return a tuple; `how`
-    is then one of "sum", "min" and "max" for all its results, or a tuple with one for each.
+    A sweep's operands are arrays of one shape, `At` gathers, scalars, or tuples of those. A rule may return a
+    tuple; `how` is then one of "sum", "min" and "max" for all its results, or a tuple with one for each.
     """
 
     name: str
@@ -88,6 +96,46 @@ class Backend(ABC):
     @abstractmethod
     def scatter_min(self, target: Array, index: Array, values: Array) -> Array:
         """A copy of `target` in which entry index[i] is at most values[i]."""
+
+    def to_nodes(self, rule: Rule, layout: Layout | Matrix, *operands: Any, how: How = "sum") -> Any:
+        """The rule at each arc gives a tuple of `AtEnds`. Each is reduced over each node's arcs."""
+        pairs = self.map(rule, *operands)
+        hows = each_how(how, len(pairs))
+        if isinstance(layout, Matrix):
+            return tuple(
+                self._by_node(layout, one, *(self._along(part, axis, layout, one) for axis, part in enumerate(pair)))
+                for pair, one in zip(pairs, hows, strict=True)
+            )
+        ends = tuple(_by_end(pair, layout, one) for pair, one in zip(pairs, hows, strict=True))
+        return self.reduce(_own_ends, layout, layout.sign, ends, how=hows)
+
+    def relay(
+        self, rules: Relay, layout: Layout | Matrix, tail: Array, operands: tuple[Any, ...], by_node: tuple[Any, ...]
+    ) -> tuple[tuple[Array, ...], Array, tuple[Array, ...]]:
+        """By node: the sums at the tails, their answers, and the sums at the heads. No node may be both."""
+        value = self.map(rules.on_arc, *operands)
+        sums = self.to_nodes(_towards(rules.to_tail, 0), layout, value, *operands)
+        answers = self.map(rules.on_tail, *sums, *by_node)
+        return sums, answers, self.to_nodes(_towards(rules.to_head, 1), layout, value, At(answers, tail), *operands)
+
+    def _along(self, cells: Array, axis: int, matrix: Matrix, how: str) -> Array:
+        """Reduces each row (axis 0) or column."""
+        if cells is None:
+            return None
+        cells = self.xp.broadcast_to(cells, matrix.tail.shape)
+        return getattr(cells, how)(axis=1 - axis, initial=identity(how, cells.dtype)).astype(cells.dtype)
+
+    def _by_node(self, matrix: Matrix, how: str, by_row: Array, by_column: Array) -> Array:
+        dtype = (by_column if by_row is None else by_row).dtype
+        parts = zip((by_row, by_column), matrix.tail.shape, strict=True)
+        return self.xp.concatenate(
+            [self.xp.full(count, identity(how, dtype), dtype) if part is None else part for part, count in parts]
+        )
+
+    def _filled(self, results: Any, operands: tuple[Any, ...]) -> Any:
+        """A rule's results in the sweep's whole shape, even those that read no operand of that shape."""
+        shape = shape_of(operands)
+        return each_leaf(lambda part: part if np.shape(part) == shape else self.xp.broadcast_to(part, shape), results)
 
     def layout(self, tail: Array, head: Array, num_nodes: int) -> Layout:
         xp, arcs = self.xp, tail.shape[0]
@@ -187,9 +235,9 @@ class Backend(ABC):
         """The function as one program, where there is such a thing. Its first `static` arguments are settings."""
         return function
 
-    def _steps_at_once(self, layout: Layout) -> tuple[int, int]:
+    def _steps_at_once(self, arcs: int, sample: Array) -> tuple[int, int]:
         """The most steps in a block, and between looks at the clock, so that limits and Ctrl-C act promptly."""
-        return 1 << 30, max(1, (1 << 20) // (layout.node.shape[0] + 1))
+        return 1 << 30, max(1, (1 << 19) // (arcs + 1))
 
     def _delivered(self, solution: Any, arrays: Sequence[Array]) -> Any:
         """The solution to a problem of these arrays, as its caller receives it."""
@@ -206,6 +254,24 @@ class Backend(ABC):
     def _array(self, value: Array, dtype: Any = None) -> Array:
         """The value on this device, contiguous, and not copied without need."""
         return np.require(to_host(value), dtype, ("C", "A", "W"))
+
+
+def _by_end(pair: AtEnds, layout: Layout, how: str) -> AtEnds:
+    nothing = identity(how, (pair.head if pair.tail is None else pair.tail).dtype).item()
+    return AtEnds(*(nothing if part is None else At(part, layout.arc) for part in pair))
+
+
+def _own_ends(sign: Array, pairs: tuple[AtEnds, ...]) -> tuple[Array, ...]:
+    return tuple(where(sign > 0, *pair) for pair in pairs)
+
+
+@functools.cache
+def _towards(rule: Rule, axis: int) -> Rule:
+    @functools.wraps(rule)
+    def sent(*values: Any) -> tuple[AtEnds, ...]:
+        return tuple(AtEnds(None, term) if axis else AtEnds(term, None) for term in rule(*values))
+
+    return sent
 
 
 def _place_of(value: Array, wanted: Array, end: Array, none: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -11,11 +12,12 @@ import numpy as np
 from simdflow.arrays import Array, library, to_host, working_on
 from simdflow.errors import InputError
 from simdflow.kernels import clock, cuda_source
-from simdflow.kernels.base import Backend, How, Layout, Rule
-from simdflow.kernels.fused import unpack
-from simdflow.kernels.tracer import Operand
+from simdflow.kernels.base import Backend, How, Layout, Rule, each_how
+from simdflow.kernels.fused import Kinds, unpack
+from simdflow.kernels.operands import Matrix, each_leaf, one_end, rebuilt
 
 BLOCK, WARP, RUN = 256, 32, 256  # as in common.cuh and segments.cu
+ROW_CHUNK, COLUMN_CHUNK = 4096, 128  # as in lines.cu
 MAP_BLOCKS, TOTAL_BLOCKS = 1 << 14, 1 << 10  # enough to fill the largest devices several times over
 NO_DEVICE = 100  # CUDA's error code
 
@@ -32,7 +34,7 @@ class Module:
     """One compiled source. A raw launch checks nothing, so this does."""
 
     def __init__(self, cupy: Any, program: cuda_source.Program) -> None:
-        self.cupy, self.dtypes, self.several = cupy, program.dtypes, program.several
+        self.cupy, self.dtypes, self.structure = cupy, program.dtypes, program.structure
         self._module = cupy.RawModule(code=program.source, options=cuda_source.OPTIONS)
         self._kernels: dict[tuple[str, int], Any] = {}
 
@@ -77,13 +79,14 @@ class CupyBackend(Backend):
         self.xp = cupy
 
     def map(self, rule: Rule, *operands: Any) -> Any:
-        module, arguments, size = self._prepared("map", rule, "sum", None, operands)
-        results = self._outputs(module, size)
+        module, arguments, shape = self._prepared("map", rule, "sum", None, operands)
+        results = self._outputs(module, size := math.prod(shape))
         module.launch("map", min(_blocks(size, BLOCK), MAP_BLOCKS), np.int64(size), *arguments, *results)
-        return _unwrapped(module, results)
+        return each_leaf(lambda array: array.reshape(shape), _unwrapped(module, results))
 
     def total(self, rule: Rule, *operands: Any, how: How = "sum") -> Any:
-        module, arguments, size = self._prepared("total", rule, how, None, operands)
+        module, arguments, shape = self._prepared("total", rule, how, None, operands)
+        size = math.prod(shape)
         blocks, results = min(_blocks(size, 4 * BLOCK), TOTAL_BLOCKS), self._outputs(module, ())
         partials = self._outputs(module, blocks) if blocks > 1 else results
         module.launch("total_blocks", blocks, np.int64(size), *arguments, *partials)
@@ -96,6 +99,25 @@ class CupyBackend(Backend):
 
     def scan(self, rule: Rule, layout: Layout, *operands: Any) -> Array:
         return self._segmented("scan", rule, "sum", layout, operands)
+
+    def to_nodes(self, rule: Rule, layout: Layout | Matrix, *operands: Any, how: How = "sum") -> Any:
+        if not isinstance(layout, Matrix):
+            return super().to_nodes(rule, layout, *operands, how=how)
+        by_row, by_column = (self._lines(one_end(rule, axis), axis, how, operands) for axis in (0, 1))
+        return tuple(map(functools.partial(self._by_node, layout), each_how(how, len(by_row)), by_row, by_column))
+
+    def _lines(self, rule: Rule, axis: int, how: How, operands: tuple[Any, ...]) -> tuple[Array, ...]:
+        module, arguments, shape = self._prepared("lines", rule, how, None, operands)
+        lines, (chunk, a_block) = shape[axis], (COLUMN_CHUNK, BLOCK) if axis else (ROW_CHUNK, BLOCK // WARP)
+        results, chunks = self._outputs(module, lines), max(1, _blocks(shape[1 - axis], chunk))
+        if results:
+            partials = self._outputs(module, chunks * lines) if chunks > 1 else results
+            blocks, sizes = min(_blocks(chunks * lines, a_block), MAP_BLOCKS), (np.int64(shape[0]), np.int64(chunks))
+            module.launch("by_columns" if axis else "by_rows", blocks, *sizes, *arguments, *partials)
+            if chunks > 1:
+                blocks = min(_blocks(lines, BLOCK), MAP_BLOCKS)
+                module.launch("join_chunks", blocks, np.int64(lines), sizes[1], *partials, *results)
+        return _unwrapped(module, results)
 
     def scatter_min(self, target: Array, index: Array, values: Array) -> Array:
         result, size = target.copy(), index.size
@@ -136,7 +158,7 @@ class CupyBackend(Backend):
 
     def _segmented(self, kind: str, rule: Rule, how: How, layout: Layout, operands: tuple[Any, ...]) -> Any:
         dtype, nodes = layout.node.dtype, layout.first.size - 1
-        module, arguments, size = self._prepared(kind, rule, how, dtype, operands)
+        module, arguments, (size,) = self._prepared(kind, rule, how, dtype, operands)
         shape = (
             np.int64(size),
             np.int64(nodes),
@@ -160,24 +182,23 @@ class CupyBackend(Backend):
 
     def _prepared(
         self, kind: str, rule: Rule, how: How, layout_dtype: np.dtype | None, operands: tuple[Any, ...]
-    ) -> tuple[Module, list[Any], int]:
-        on_device = [
-            self.xp.full((), value, value.dtype) if isinstance(value, np.generic) else value for value in operands
-        ]
-        kinds, values, size = unpack(on_device)
-        supplied, arguments = iter(values), list[Any]()
-        for access, dtype, *index in kinds:
+    ) -> tuple[Module, list[Any], tuple[int, ...]]:
+        def on_device(value: Any) -> Any:
+            return self.xp.full((), value, value.dtype) if isinstance(value, np.generic) else value
+
+        kinds, values, shape = unpack(each_leaf(on_device, operands))
+        supplied, arguments, size = iter(values), list[Any]([np.int64(shape[-1])]), math.prod(shape)
+        lengths = {"each": size, "scalar": 1, "gather": None, "row": shape[0], "column": shape[-1]}
+        for access, dtype, *index in kinds.leaves:
             value = next(supplied)
-            lengths = {"each": size, "scalar": 1, "gather": None}
+            value = value.reshape(-1) if access == "each" and value.ndim > 1 else value
             arguments.append(dtype.type(value) if access == "number" else Buffer(value, dtype, lengths[access]))
             arguments += [Buffer(next(supplied), index_dtype, size) for index_dtype in index]
-        return self._sweep_module(kind, rule, how, kinds, layout_dtype), arguments, size
+        return self._sweep_module(kind, rule, how, kinds, layout_dtype), arguments, shape
 
     @functools.lru_cache(maxsize=1024)  # noqa: B019  (there is one instance)
-    def _sweep_module(
-        self, kind: str, rule: Rule, how: How, kinds: tuple[Any, ...], layout_dtype: np.dtype | None
-    ) -> Module:
-        return Module(self.xp, cuda_source.sweep(kind, rule, how, [Operand(*fields) for fields in kinds], layout_dtype))
+    def _sweep_module(self, kind: str, rule: Rule, how: How, kinds: Kinds, layout_dtype: np.dtype | None) -> Module:
+        return Module(self.xp, cuda_source.sweep(kind, rule, how, kinds, layout_dtype))
 
     @functools.cache  # noqa: B019
     def _scatter_module(self, index: np.dtype, value: np.dtype) -> Module:
@@ -191,8 +212,8 @@ class CupyBackend(Backend):
         names = [runtime.getDeviceProperties(device)["name"].decode() for device in range(runtime.getDeviceCount())]
         return f"{self.xp.__version__}, devices: {', '.join(names)}"
 
-    def _steps_at_once(self, layout: Layout) -> tuple[int, int]:
-        return max(2, (1 << 31) // (layout.node.size + 1)), 1 << 30
+    def _steps_at_once(self, arcs: int, sample: Array) -> tuple[int, int]:
+        return max(2, (1 << 30) // (arcs + 1)), 1 << 30
 
     @contextlib.contextmanager
     def _scope(self, arrays: Sequence[Array]) -> Iterator[None]:
@@ -204,7 +225,7 @@ class CupyBackend(Backend):
 
 
 def _unwrapped(module: Module, results: list[Buffer]) -> Any:
-    return tuple(result.array for result in results) if module.several else results[0].array
+    return rebuilt(module.structure, (result.array for result in results))
 
 
 def load() -> Backend:

@@ -1,34 +1,46 @@
 """Shared by the back ends that print a rule into a hand-written sweep: sorts out a sweep's operands."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.base import At
+from simdflow.kernels.operands import At, Side, flatten
 
 _NUMBER_DTYPES = {bool: np.dtype(bool), int: np.dtype(np.int64), float: np.dtype(np.float64)}
 
 
-def unpack(operands: Sequence[Any]) -> tuple[tuple[Any, ...], list[Any], int]:
-    """The fields of each operand's `Operand`, the kernel's arguments, and the length of the sweep."""
+class Kinds(NamedTuple):
+    """What compiled code is specialised on: the operands' bundles, and the fields of each leaf's `Operand`."""
+
+    structure: Any
+    leaves: tuple[tuple[Any, ...], ...]
+
+
+def unpack(operands: tuple[Any, ...]) -> tuple[Kinds, list[Any], tuple[int, ...]]:
+    """Their kinds, the kernel's arguments, and the shape of the sweep."""
+    leaves: list[Any] = []
     kinds: list[tuple[Any, ...]] = []
     arguments: list[Any] = []
-    lengths = set()
-    for operand in operands:
+    structure, shapes = flatten(operands, leaves), set()
+    for operand in leaves:
         if type(operand) is At:
-            kinds.append(("gather", operand.values.dtype, operand.index.dtype))
-            arguments += operand
-            lengths.add(operand.index.shape)
+            values, index = operand
+            shapes.add(index.shape)
+            if type(index) is Side:
+                kinds.append(("column" if index.axis else "row", values.dtype))
+                arguments.append(index.part_of(values))
+            else:
+                kinds.append(("gather", values.dtype, index.dtype))
+                arguments += operand
             continue
         if dtype := _NUMBER_DTYPES.get(type(operand)):
             kinds.append(("number", dtype))
         elif operand.ndim:
             kinds.append(("each", operand.dtype))
-            lengths.add(operand.shape)
+            shapes.add(operand.shape)
         else:
             kinds.append(("scalar", operand.dtype))
         arguments.append(operand)
-    if len(lengths) != 1 or len(shape := lengths.pop()) != 1:
-        raise ValueError("a sweep needs vectors, all of one length")
-    return tuple(kinds), arguments, shape[0]
+    if len(shapes) != 1 or len(shape := shapes.pop()) > 2:
+        raise ValueError("a sweep needs vectors, all of one length, or matrices of one shape")
+    return Kinds(structure, tuple(kinds)), arguments, shape

@@ -11,7 +11,8 @@ import numpy as np
 from simdflow.arrays import Array, is_traced, library, to_host
 from simdflow.errors import InputError
 from simdflow.kernels import clock
-from simdflow.kernels.base import At, Backend, How, Layout, Rule, State, each_how, identity
+from simdflow.kernels.base import Backend, How, Layout, Rule, State, each_how, identity
+from simdflow.kernels.operands import Matrix, Side, gathered
 from simdflow.solution import STATUSES, Matching, Solution, Status
 
 try:
@@ -33,6 +34,8 @@ jax.monitoring.register_event_duration_secs_listener(_forgive_compiling)
 jax.tree_util.register_dataclass(Solution)
 jax.tree_util.register_dataclass(Matching)
 jax.tree_util.register_dataclass(Status)
+jax.tree_util.register_static(Matrix)
+jax.tree_util.register_static(Side)
 
 
 def _each(results: Any, how: How, reduce: Callable[[Array, str], Array]) -> Any:
@@ -80,10 +83,10 @@ class JaxBackend(Backend):
     xp = jnp
 
     def map(self, rule: Rule, *operands: Any) -> Any:
-        def gathered(at: At) -> Array:
-            return at.values.at[at.index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        def take(values: Array, index: Array) -> Array:
+            return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        return rule(*(gathered(value) if type(value) is At else value for value in operands))
+        return self._filled(rule(*gathered(take, operands)), operands)
 
     def total(self, rule: Rule, *operands: Any, how: How = "sum") -> Any:
         def reduce(values: Array, how: str) -> Array:
@@ -142,9 +145,9 @@ class JaxBackend(Backend):
 
         return call
 
-    def _steps_at_once(self, layout: Layout) -> tuple[int, int]:
-        on_cpu = next(iter(layout.node.devices())).platform == "cpu"
-        return max(2, (1 << (24 if on_cpu else 31)) // (layout.node.shape[0] + 1)), 1 << 30
+    def _steps_at_once(self, arcs: int, sample: Array) -> tuple[int, int]:
+        on_cpu = next(iter(sample.devices())).platform == "cpu"
+        return max(2, (1 << (23 if on_cpu else 30)) // (arcs + 1)), 1 << 30
 
     @contextlib.contextmanager
     def _scope(self, arrays: Sequence[Array]) -> Iterator[None]:

@@ -1,194 +1,24 @@
-"""The Numba back end: each rule is printed into a hand-written loop, which runs on our threads.
+"""The Numba back end: each rule is printed into a hand-written loop, which runs on our threads."""
 
-Work is cut into shards of a fixed number of entries, whatever the node degrees or the thread count. Partial
-results are joined in shard order, so a sum has the same rounding on any number of threads.
-"""
-
-import functools
-import hashlib
-import math
-import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
 
-from simdflow.kernels.base import Backend, How, Layout, Rule, each_how, identity, index_dtype
+from simdflow.kernels import numba_matrices, numba_vectors
+from simdflow.kernels.base import Backend, How, Layout, Relay, Rule, index_dtype
 from simdflow.kernels.compiling import kernel
 from simdflow.kernels.fused import unpack
-from simdflow.kernels.lanes import FOLDS, OVERREAD, prefetch, select
-from simdflow.kernels.numpy_backend import UFUNCS
+from simdflow.kernels.numba_vectors import SHARD, SHARDS_A_THREAD
+from simdflow.kernels.operands import Matrix
 from simdflow.kernels.threads import spread
-from simdflow.kernels.tracer import SHARED_FORMS, Dialect, Listing, Operand
-
-SHARD = 1 << 12
-SHARDS_A_THREAD = 24  # below this, waking a thread costs more than it saves
-
-# A line that starts with @ is written once for each result: {k} numbers it, and {value} names it.
-LOOPS = {
-    "map": """
-    for i in range(uint64(start * SHARD), uint64(min(stop * SHARD, size))):
-        RULE
-        @out{k}[i] = {value}
-""",
-    "total": """
-    for shard in range(start, stop):
-        low, high = shard * SHARD, min((shard + 1) * SHARD, size)
-        for i in range(uint64(low), uint64(high)):
-            RULE
-            @tile{k}[i - uint64(low)] = {value}
-        @out{k}[shard] = fold_{how}(tile{k}, 0, high - low, {identity})
-""",
-    # A shard writes the segments that start in it. Its first entries may end an earlier one: they go to `spill`.
-    "reduce": """
-    for shard in range(start, stop):
-        low, high = shard * SHARD, min((shard + 1) * SHARD, size)
-        for i in range(uint64(low), uint64(high)):
-            RULE
-            @tile{k}[i - uint64(low)] = {value}
-        segment = int64(node[low - 1]) + 1 if low else 0
-        end = min(int64(first[segment]), high) - low
-        @spill{k}[shard] = fold_{how}(tile{k}, 0, end, {identity})
-        for j in range(uint64(segment), uint64(node[high - 1] + 1 if high < size else first.size - 1)):
-            begin, end = end, min(int64(first[j + uint64(1)]), high) - low
-            PREFETCH
-            @out{k}[j] = fold_{how}(tile{k}, begin, end, {identity})
-""",
-    "scan": """
-    for shard in range(start, stop):
-        segment = -1
-        @sum{k} = {identity}
-        for i in range(uint64(shard * SHARD), uint64(min((shard + 1) * SHARD, size))):
-            RULE
-            @sum{k} = {value} + select(node[i] == segment, sum{k}, {identity})
-            segment = int64(node[i])
-            @out{k}[i] = sum{k}
-""",
-}
-WORKSPACES = {"map": ("out",), "total": ("tile", "out"), "reduce": ("tile", "out", "spill"), "scan": ("out",)}
-
-
-def _type_name(dtype: np.dtype) -> str:
-    return "boolean" if dtype.kind == "b" else dtype.name
-
-
-PYTHON = Dialect(
-    SHARED_FORMS
-    | {
-        "assign": "{0} = {2}({1})",
-        "cast": "{1}({0})",
-        "gather": "a{0}[uint64(index{0}[i])]",
-        "scalar": "a{}",
-        "where": "select({}, {}, {})",
-        "minimum": "select({0} < {1}, {0}, {1})",
-        "maximum": "select({0} > {1}, {0}, {1})",
-        "absolute": "abs({})",
-        "logical_not": "not {}",
-    },
-    _type_name,
-    lambda value, dtype: f"{_type_name(dtype)}({dtype.type(value).item()!r})",
-)
-
-
-_GLOBALS = {
-    name: getattr(numba, name) for name in ("boolean", "int8", "int32", "int64", "uint64", "float32", "float64")
-}
-_GLOBALS |= {"exp": math.exp, "log": math.log, "sqrt": math.sqrt, "inf": math.inf, "nan": math.nan}
-_GLOBALS |= FOLDS | {"select": select, "prefetch": prefetch, "SHARD": SHARD, "__name__": __name__}
-
-
-class Sweep(NamedTuple):
-    run: Any
-    dtypes: tuple[np.dtype, ...]
-    hows: tuple[str, ...]
-    several: bool
-
-
-def _vector(dtype: Any, readonly: bool = True) -> Any:
-    return numba.types.Array(numba.from_dtype(dtype), 1, "C", readonly=readonly)
-
-
-def _fill(loop: str, listing: Listing, hows: tuple[str, ...], streams: list[str]) -> str:
-    # Folding reads no memory, so that is the time to fetch the next shard.
-    loop = loop.replace("PREFETCH", "; ".join(f"prefetch({name}, high + begin)" for name in streams))
-    results = [
-        {
-            "k": k,
-            "value": result.name,
-            "identity": PYTHON.constant(identity(how, result.dtype), result.dtype),
-            "how": how,
-        }
-        for k, (result, how) in enumerate(zip(listing.results, hows, strict=True))
-    ]
-    loop = re.sub(r"( +)@(.*\n)", lambda line: "".join(line[1] + line[2].format(**one) for one in results), loop)
-    return re.sub(r"( +)RULE\n", lambda line: "".join(f"{line[1]}{text}\n" for text in listing.lines), loop)
-
-
-@functools.lru_cache(maxsize=1024)
-def _compile(kind: str, rule: Rule, how: How, kinds: tuple[Any, ...], layout_dtype: np.dtype | None) -> Sweep:
-    operands = [Operand(*fields) for fields in kinds]
-    listing = Listing(rule, operands, PYTHON)
-    dtypes = tuple(result.dtype for result in listing.results)
-    hows = each_how(how, len(dtypes))
-
-    parameters = dict.fromkeys(("start", "stop", "size"), numba.int64)
-    if layout_dtype is not None:
-        parameters |= dict.fromkeys(("first", "node"), _vector(layout_dtype))
-    for k, (access, dtype, index) in enumerate(operands):
-        parameters[f"a{k}"] = _vector(dtype) if access in ("each", "gather") else numba.from_dtype(dtype)
-        if access == "gather":
-            parameters[f"index{k}"] = _vector(index)
-    for name in WORKSPACES[kind]:
-        parameters |= {f"{name}{k}": _vector(dtype, readonly=False) for k, dtype in enumerate(dtypes)}
-
-    streams = [
-        f"{'index' if access == 'gather' else 'a'}{k}"
-        for k, (access, *_) in enumerate(operands)
-        if access in ("each", "gather")
-    ]
-    # The name carries a hash of the source, so that Numba's cache cannot serve an edited rule.
-    source = f"({', '.join(parameters)}):{_fill(LOOPS[kind], listing, hows, streams)}"
-    name = f"{kind}_{hashlib.sha256(f'{source}{parameters}'.encode()).hexdigest()[:20]}"
-    scope = dict(_GLOBALS)
-    exec(compile(f"def {name}{source}", __file__, "exec"), scope)
-    run = kernel(scope[name])
-    run.compile(tuple(parameters.values()))
-    run.disable_compile()
-    return Sweep(run, dtypes, hows, listing.several)
 
 
 def _sweep(kind: str, rule: Rule, how: How, layout: Layout | None, operands: tuple[Any, ...]) -> Any:
-    kinds, arguments, size = unpack(operands)
-    sweep = _compile(kind, rule, how, kinds, None if layout is None else layout.node.dtype)
-    shards = max(1, -(-size // SHARD))
-    for k, value in enumerate(arguments):
-        if type(value) is np.ndarray:
-            arguments[k] = np.ascontiguousarray(value) if value.ndim else value[()]
-    length = shards if kind == "total" else size
-    if layout is not None:
-        if size != layout.node.size:
-            raise ValueError("a segmented sweep needs one entry for each end")
-        arguments = [layout.first, layout.node, *arguments]
-        length = layout.first.size - 1 if kind == "reduce" else size
-    results = [np.empty(length, dtype) for dtype in sweep.dtypes]
-    spills = [np.empty(shards, dtype) for dtype in sweep.dtypes] if kind == "reduce" else []
-
-    def run(start: int, stop: int) -> None:
-        tiles = [np.empty(SHARD + OVERREAD, dtype) for dtype in sweep.dtypes] if "tile" in WORKSPACES[kind] else []
-        sweep.run(start, stop, size, *arguments, *tiles, *results, *spills)
-
-    spread(run, shards, SHARDS_A_THREAD)
-
-    if shards > 1:
-        with np.errstate(all="ignore"):
-            for k, one in enumerate(sweep.hows):
-                if kind == "total":
-                    results[k][0] = UFUNCS[one].reduce(results[k])
-                elif kind == "reduce" and layout is not None:
-                    UFUNCS[one].at(results[k], layout.node[SHARD - 1 : size - 1 : SHARD], spills[k][1:])
-    if kind == "total":
-        results = [partial[0] for partial in results]
-    return tuple(results) if sweep.several else results[0]
+    kinds, values, shape = unpack(operands)
+    if len(shape) == 2:
+        return numba_matrices.sweep(kind, rule, how, kinds, values, shape)
+    return numba_vectors.sweep(kind, rule, how, layout, kinds, values, shape[0])
 
 
 @kernel
@@ -258,6 +88,18 @@ class NumbaBackend(Backend):
         if running.size > SHARD:
             _carry_across_shards(layout.first, layout.node, running)
         return running
+
+    def to_nodes(self, rule: Rule, layout: Layout | Matrix, *operands: Any, how: How = "sum") -> Any:
+        if isinstance(layout, Matrix):
+            return _sweep("nodes", rule, how, None, operands)
+        return super().to_nodes(rule, layout, *operands, how=how)
+
+    def relay(
+        self, rules: Relay, layout: Layout | Matrix, tail: Any, operands: tuple[Any, ...], by_node: tuple[Any, ...]
+    ) -> Any:
+        if isinstance(layout, Matrix):
+            return numba_matrices.relay(rules, layout, operands, by_node)
+        return super().relay(rules, layout, tail, operands, by_node)
 
     def scatter_min(self, target: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.ndarray:
         result = target.copy()

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.kernels.base import At, Backend, How, Layout, Rule, each_how, identity
+from simdflow.kernels.base import Backend, How, Layout, Rule, each_how, identity
+from simdflow.kernels.operands import gathered
 
 UFUNCS: dict[str, np.ufunc] = {"sum": np.add, "min": np.minimum, "max": np.maximum}
 
 
 def _total(values: np.ndarray, how: str) -> Any:
-    return UFUNCS[how].reduce(values, dtype=values.dtype, initial=identity(how, values.dtype))
+    return UFUNCS[how].reduce(values, axis=None, dtype=values.dtype, initial=identity(how, values.dtype))
 
 
 def _reduce(values: np.ndarray, how: str, first: np.ndarray) -> np.ndarray:
@@ -26,7 +27,7 @@ class NumpyBackend(Backend):
 
     @np.errstate(all="ignore")
     def map(self, rule: Rule, *operands: Any) -> Any:
-        return rule(*[value.values.take(value.index) if type(value) is At else value for value in operands])
+        return self._filled(rule(*gathered(np.ndarray.take, operands)), operands)
 
     @np.errstate(all="ignore")
     def total(self, rule: Rule, *operands: Any, how: How = "sum") -> Any:

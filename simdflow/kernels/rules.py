@@ -12,7 +12,9 @@ def _call(name: str, *values: Array) -> Array:
     for value in values:
         if type(value) is Symbol:
             return value.apply(name, *values)
-    return getattr(namespace(*values), name)(*values)
+    result = getattr(namespace(*values), name)(*values)
+    # Python numbers stay so, and take on the precision of the arrays that they meet.
+    return result.item() if all(type(value) in (int, float) for value in values) else result
 
 
 def where(test: Array, then: Array, otherwise: Array) -> Array:
@@ -43,6 +45,10 @@ def log(value: Array) -> Array:
 
 def sqrt(value: Array) -> Array:
     return _call("sqrt", value)
+
+
+def floor(value: Array) -> Array:
+    return _call("floor", value)
 
 
 def same(value: Array) -> Array:

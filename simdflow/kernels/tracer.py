@@ -1,13 +1,17 @@
 """Runs a rule on symbols, and prints its operations as straight-line source with NumPy's type rules."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from simdflow.kernels.fused import Kinds
+from simdflow.kernels.operands import flatten, rebuilt
+
 
 class Operand(NamedTuple):
-    """How one argument of a rule reaches it: "each" entry in turn, "gather", "scalar", or a Python "number"."""
+    """How one argument of a rule reaches it: "each" entry in turn, "gather", by "row" or "column", as a
+    "scalar", or as a Python "number"."""
 
     access: str
     dtype: np.dtype
@@ -23,18 +27,27 @@ class Dialect(NamedTuple):
 
 
 class Listing:
-    """The lines of a traced rule. Operand k is read from `a{k}` (and `index{k}`) at position `i`."""
+    """The lines of traced rules. Operand k is read from `a{k}` (and `index{k}`) at position `i`."""
 
-    def __init__(self, rule: Callable[..., Any], operands: Sequence[Operand], dialect: Dialect) -> None:
+    def __init__(self, kinds: Kinds, dialect: Dialect) -> None:
         self.dialect = dialect
         self.lines: list[str] = []
-        results = rule(*(self._load(k, operand) for k, operand in enumerate(operands)))
-        self.several = isinstance(results, tuple)
-        self.results: tuple[Symbol, ...] = results if self.several else (results,)
+        self.operands = [Operand(*fields) for fields in kinds.leaves]
+        self.arguments = rebuilt(kinds.structure, (self._load(*numbered) for numbered in enumerate(self.operands)))
 
     def _load(self, k: int, operand: Operand) -> "Symbol":
         sample = np.ones((), operand.dtype)[()]
         return self.assign(self.dialect.forms[operand.access].format(k), sample, weak=operand.access == "number")
+
+    def trace(self, rule: Callable[..., Any], *arguments: Any) -> tuple[list["Symbol"], Any]:
+        """The rule's results, and the structure of their bundles."""
+        results: list[Any] = []
+        structure = flatten(rule(*arguments), results)
+        return [result if type(result) is Symbol else self._constant(result) for result in results], structure
+
+    def _constant(self, value: Any) -> "Symbol":
+        sample = np.asarray(value)[()]
+        return self.assign(self.dialect.constant(value, sample.dtype), sample, weak=True)
 
     def assign(self, expression: str, sample: Any, weak: bool) -> "Symbol":
         name = f"v{len(self.lines)}"
@@ -106,6 +119,7 @@ SHARED_FORMS = {
     "exp": "exp({})",
     "log": "log({})",
     "sqrt": "sqrt({})",
+    "floor": "floor({})",
     "each": "a{}[i]",
     "number": "a{}",
 }

@@ -5,6 +5,7 @@ fixed-point error has fallen enough, has fallen somewhat and begun to rise, or h
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -95,7 +96,7 @@ def drive(setup: Setup, network: Network, given: Network, layout: Layout, hint: 
     """Runs the method on `network`, which is `given` or its integer twin, reading one record for each block."""
     ops = setup.ops
     data, run = ops._compiled(begin, 1)(setup, network, given, layout, hint)
-    longest, between_looks = ops._steps_at_once(data.layout)
+    longest, between_looks = ops._steps_at_once(math.prod(data.network.tail.shape), run.record)
     block = min(setup.method.block, longest)
 
     def repeat_until_limit(count: int, step: Callable[[Any], Any], state: Any) -> Any:

@@ -10,7 +10,8 @@ import numpy as np
 
 from simdflow.arrays import Array, is_whole, largest, namespace, saturate, to_host
 from simdflow.kernels import backend
-from simdflow.kernels.base import At, Backend, Layout
+from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.operands import At
 from simdflow.kernels.rules import clip, where
 from simdflow.problems.network import Network, Precision
 from simdflow.proof import tolerance

@@ -13,7 +13,8 @@ import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.costs.quadratic import inverse_slope, slope
-from simdflow.kernels.base import At, Backend, Layout
+from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.operands import At
 from simdflow.kernels.rules import clip, maximum, minimum, where
 from simdflow.problems.network import Network, Precision
 from simdflow.proof.verdict import Verdict

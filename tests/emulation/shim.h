@@ -45,7 +45,7 @@ template <class T> void atomicMax(T* target, T value) { if (value > *target) *ta
 #define MATH(name) \
   inline double name(double x) { return __builtin_##name(x); } \
   inline float name(float x) { return __builtin_##name##f(x); }
-MATH(exp) MATH(log) MATH(sqrt)
+MATH(exp) MATH(log) MATH(sqrt) MATH(floor)
 
 // Each parameter's type, for the launch to be checked against: '-' for a value, 'r' or 'w' for a pointer to
 // constant or writable entries; then the NumPy kind and size.

@@ -1,7 +1,7 @@
 // Shared by every kernel. NVRTC has no standard headers, so this needs none.
 //
 // The launcher prints a rule ahead of each sweep, as:
-//   OPERANDS, OPERAND_NAMES   the rule's parameters, and their names
+//   OPERANDS, OPERAND_NAMES   the rule's parameters, and their names. The first is `width`, a matrix's columns
 //   RESULTS(X)                X(k, type, join, identity) for each result
 //   Values rule(i, OPERANDS)  the results at position i, in members r0, r1, ...
 

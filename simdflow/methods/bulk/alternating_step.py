@@ -23,7 +23,7 @@ import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.costs.quadratic import proximal_step
-from simdflow.kernels.base import At
+from simdflow.kernels.operands import At
 from simdflow.kernels.rules import clip, maximum, sqrt, where
 from simdflow.methods.bulk import descent
 from simdflow.methods.bulk.scales import largest_size, typical_size

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array, is_integer
-from simdflow.kernels.base import At
+from simdflow.kernels.operands import At
 from simdflow.kernels.rules import minimum, where
 from simdflow.methods.protocol import Repeat, Work
 

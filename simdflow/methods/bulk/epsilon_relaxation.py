@@ -21,7 +21,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array, is_integer
-from simdflow.kernels.base import At
+from simdflow.kernels.operands import At
 from simdflow.kernels.rules import clip, maximum, minimum, same, where
 from simdflow.methods.bulk import descent
 from simdflow.methods.bulk.descent import FAR, far

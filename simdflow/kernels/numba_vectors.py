@@ -1,0 +1,137 @@
+"""Numba's sweeps over vectors and segments.
+
+Work is cut into shards of a fixed number of entries, whatever the node degrees or the thread count. Partial
+results are joined in shard order, so a sum has the same rounding on any number of threads.
+"""
+
+import functools
+import re
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from simdflow.kernels.base import How, Layout, Rule, each_how
+from simdflow.kernels.fused import Kinds
+from simdflow.kernels.lanes import OVERREAD
+from simdflow.kernels.numba_source import PYTHON, as_arguments, compiled, nothing, operand_types, vector
+from simdflow.kernels.numpy_backend import UFUNCS
+from simdflow.kernels.operands import rebuilt
+from simdflow.kernels.threads import spread
+from simdflow.kernels.tracer import Listing, Symbol
+
+SHARD = 1 << 12
+SHARDS_A_THREAD = 24  # below this, waking a thread costs more than it saves
+
+# A line that starts with @ is written once for each result: {k} numbers it, and {value} names it.
+LOOPS = {
+    "map": """
+    for i in range(uint64(start * SHARD), uint64(min(stop * SHARD, size))):
+        RULE
+        @out{k}[i] = {value}
+""",
+    "total": """
+    for shard in range(start, stop):
+        low, high = shard * SHARD, min((shard + 1) * SHARD, size)
+        for i in range(uint64(low), uint64(high)):
+            RULE
+            @tile{k}[i - uint64(low)] = {value}
+        @out{k}[shard] = fold_{how}(tile{k}, 0, high - low, {identity})
+""",
+    # A shard writes the segments that start in it. Its first entries may end an earlier one: they go to `spill`.
+    "reduce": """
+    for shard in range(start, stop):
+        low, high = shard * SHARD, min((shard + 1) * SHARD, size)
+        for i in range(uint64(low), uint64(high)):
+            RULE
+            @tile{k}[i - uint64(low)] = {value}
+        segment = int64(node[low - 1]) + 1 if low else 0
+        end = min(int64(first[segment]), high) - low
+        @spill{k}[shard] = fold_{how}(tile{k}, 0, end, {identity})
+        for j in range(uint64(segment), uint64(node[high - 1] + 1 if high < size else first.size - 1)):
+            begin, end = end, min(int64(first[j + uint64(1)]), high) - low
+            PREFETCH
+            @out{k}[j] = fold_{how}(tile{k}, begin, end, {identity})
+""",
+    "scan": """
+    for shard in range(start, stop):
+        segment = -1
+        @sum{k} = {identity}
+        for i in range(uint64(shard * SHARD), uint64(min((shard + 1) * SHARD, size))):
+            RULE
+            @sum{k} = {value} + select(node[i] == segment, sum{k}, {identity})
+            segment = int64(node[i])
+            @out{k}[i] = sum{k}
+""",
+}
+WORKSPACES = {"map": ("out",), "total": ("tile", "out"), "reduce": ("tile", "out", "spill"), "scan": ("out",)}
+
+
+class Sweep(NamedTuple):
+    run: Any
+    dtypes: tuple[np.dtype, ...]
+    hows: tuple[str, ...]
+    structure: Any
+
+
+def _fill(loop: str, listing: Listing, symbols: list[Symbol], hows: tuple[str, ...]) -> str:
+    streams = [
+        f"{'index' if access == 'gather' else 'a'}{k}"
+        for k, (access, *_) in enumerate(listing.operands)
+        if access in ("each", "gather")
+    ]
+    # Folding reads no memory, so that is the time to fetch the next shard.
+    loop = loop.replace("PREFETCH", "; ".join(f"prefetch({name}, high + begin)" for name in streams))
+    results = [
+        {"k": k, "value": symbol.name, "identity": nothing(how, symbol.dtype), "how": how}
+        for k, (symbol, how) in enumerate(zip(symbols, hows, strict=True))
+    ]
+    loop = re.sub(r"( +)@(.*\n)", lambda line: "".join(line[1] + line[2].format(**one) for one in results), loop)
+    loop = re.sub(r"( +)RULE\n", lambda line: "".join(f"{line[1]}{text}\n" for text in listing.lines), loop)
+    return loop.replace("SHARD", str(SHARD))
+
+
+@functools.lru_cache(maxsize=1024)
+def _compile(kind: str, rule: Rule, how: How, kinds: Kinds, layout_dtype: np.dtype | None) -> Sweep:
+    listing = Listing(kinds, PYTHON)
+    symbols, structure = listing.trace(rule, *listing.arguments)
+    dtypes = tuple(symbol.dtype for symbol in symbols)
+    hows = each_how(how, len(dtypes))
+
+    parameters = dict.fromkeys(("start", "stop", "size"), numba.int64)
+    if layout_dtype is not None:
+        parameters |= dict.fromkeys(("first", "node"), vector(layout_dtype))
+    parameters |= operand_types(listing)
+    for name in WORKSPACES[kind]:
+        parameters |= {f"{name}{k}": vector(dtype, readonly=False) for k, dtype in enumerate(dtypes)}
+    return Sweep(compiled(kind, parameters, _fill(LOOPS[kind], listing, symbols, hows)), dtypes, hows, structure)
+
+
+def sweep(kind: str, rule: Rule, how: How, layout: Layout | None, kinds: Kinds, values: list[Any], size: int) -> Any:
+    sweep = _compile(kind, rule, how, kinds, None if layout is None else layout.node.dtype)
+    shards, arguments = max(1, -(-size // SHARD)), as_arguments(values)
+    length = shards if kind == "total" else size
+    if layout is not None:
+        if size != layout.node.size:
+            raise ValueError("a segmented sweep needs one entry for each end")
+        arguments = [layout.first, layout.node, *arguments]
+        length = layout.first.size - 1 if kind == "reduce" else size
+    results = [np.empty(length, dtype) for dtype in sweep.dtypes]
+    spills = [np.empty(shards, dtype) for dtype in sweep.dtypes] if kind == "reduce" else []
+
+    def run(start: int, stop: int) -> None:
+        tiles = [np.empty(SHARD + OVERREAD, dtype) for dtype in sweep.dtypes] if "tile" in WORKSPACES[kind] else []
+        sweep.run(start, stop, size, *arguments, *tiles, *results, *spills)
+
+    spread(run, shards, SHARDS_A_THREAD)
+
+    if shards > 1:
+        with np.errstate(all="ignore"):
+            for k, one in enumerate(sweep.hows):
+                if kind == "total":
+                    results[k][0] = UFUNCS[one].reduce(results[k])
+                elif kind == "reduce" and layout is not None:
+                    UFUNCS[one].at(results[k], layout.node[SHARD - 1 : size - 1 : SHARD], spills[k][1:])
+    if kind == "total":
+        results = [partial[0] for partial in results]
+    return rebuilt(sweep.structure, iter(results))

@@ -1,0 +1,113 @@
+"""What a sweep reads and gives: gathers, the grid form's indices, and bundles of operands."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from simdflow.arrays import Array
+
+
+class At(NamedTuple):
+    """An operand that a sweep gathers: entry i is `values[index[i]]`."""
+
+    values: Array
+    index: Array
+
+
+class AtEnds(NamedTuple):
+    """What an arc gives its tail, and its head. None gives nothing."""
+
+    tail: Array
+    head: Array
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """The grid form of a layout. The nodes are the rows and then the columns; each cell is an arc between them."""
+
+    rows: int
+    columns: int
+
+    @property
+    def tail(self) -> "Side":
+        return Side((self.rows, self.columns), 0)
+
+    @property
+    def head(self) -> "Side":
+        return Side((self.rows, self.columns), 1)
+
+
+@dataclass(frozen=True)
+class Side:
+    """Stands for the array of each cell's row (axis 0) or column, as a node. It is never stored."""
+
+    shape: tuple[int, int]
+    axis: int
+
+    def part_of(self, by_node: Array) -> Array:
+        return by_node[self.shape[0] :] if self.axis else by_node[: self.shape[0]]
+
+
+def is_bundle(value: object) -> bool:
+    """A tuple of operands or results, named or not, goes through a sweep whole. So a rule may call its methods."""
+    return isinstance(value, tuple) and type(value) is not At
+
+
+def _bundle(kind: Any, parts: Any) -> tuple:
+    return tuple(parts) if kind is tuple else kind._make(parts)
+
+
+def each_leaf(function: Callable[[Any], Any], value: Any) -> Any:
+    if is_bundle(value):
+        return _bundle(type(value), [each_leaf(function, part) for part in value])
+    return None if value is None else function(value)
+
+
+def flatten(value: Any, leaves: list[Any]) -> Any:
+    """Appends the leaves, and returns the structure that `rebuilt` needs."""
+    if is_bundle(value):
+        return type(value), tuple([flatten(part, leaves) for part in value])
+    if value is None:
+        return None
+    leaves.append(value)
+    return True
+
+
+def rebuilt(structure: Any, leaves: Iterator[Any]) -> Any:
+    if structure is True:
+        return next(leaves)
+    return structure and _bundle(structure[0], [rebuilt(part, leaves) for part in structure[1]])
+
+
+def shape_of(operands: Sequence[Any]) -> tuple[int, ...]:
+    """The shape of a sweep over these operands."""
+    leaves: list[Any] = []
+    flatten(tuple(operands), leaves)
+    shapes = (getattr(leaf.index if type(leaf) is At else leaf, "shape", ()) for leaf in leaves)
+    return max(shapes, key=len)
+
+
+def gathered(take: Callable[[Array, Array], Array], operands: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The operands as arrays that broadcast together."""
+
+    def read(value: Any) -> Array:
+        if type(value) is not At:
+            return value
+        if type(value.index) is not Side:
+            return take(*value)
+        line = value.index.part_of(value.values)
+        return line[None, :] if value.index.axis else line[:, None]
+
+    return each_leaf(read, operands)
+
+
+@functools.cache
+def one_end(rule: Callable[..., Any], axis: int) -> Callable[..., tuple]:
+    """Of a rule that gives a tuple of `AtEnds`, the rule for the tails (axis 0) or the heads."""
+
+    @functools.wraps(rule)
+    def own(*values: Any) -> tuple:
+        return tuple(pair[axis] for pair in rule(*values))
+
+    return own
