@@ -1,16 +1,17 @@
 """Network optimisation with data-parallel methods, and a proof with every answer."""
 
 from simdflow import generate, methods
-from simdflow.api import assignment, min_cost_flow, solve
+from simdflow.api import assignment, balance, min_cost_flow, solve, transport
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
 from simdflow.formats import read
-from simdflow.problems import Assignment, Between, MinCostFlow
+from simdflow.problems import Assignment, Balance, Between, MinCostFlow, Transport
 from simdflow.proof.report import certify
 from simdflow.solution import Solution
 
 __version__ = "0.1.0"
 __all__ = [
     "Assignment",
+    "Balance",
     "Between",
     "InfeasibleError",
     "InputError",
@@ -18,12 +19,15 @@ __all__ = [
     "MinCostFlow",
     "Solution",
     "SolveError",
+    "Transport",
     "UnboundedError",
     "assignment",
+    "balance",
     "certify",
     "generate",
     "methods",
     "min_cost_flow",
     "read",
     "solve",
+    "transport",
 ]

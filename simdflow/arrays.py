@@ -68,7 +68,17 @@ def is_integer(array: Array) -> bool:
 
 def is_whole(array: Array) -> bool:
     """Whether every entry is a whole number or infinite."""
-    return is_integer(array) or bool((namespace(array).floor(array) == array).all())
+    if is_integer(array):
+        return True
+    glance = array[(slice(32),) * array.ndim]  # most floats show at once that they are not
+    return all(bool((namespace(part).floor(part) == part).all()) for part in (glance, array))
+
+
+def is_zero(value: Array) -> bool:
+    """Whether it is known to be all 0. Under a trace only a Python number is."""
+    if type(value) in (int, float):
+        return value == 0
+    return not is_traced(value) and not value.any()
 
 
 def saturate(array: Array, limit: int) -> Array:
@@ -82,3 +92,8 @@ def saturate(array: Array, limit: int) -> Array:
 def largest(array: Array) -> float:
     """The largest magnitude; 0 for an empty array."""
     return max(float(array.max()), -float(array.min())) if array.size else 0.0
+
+
+def highest(vector: Array) -> Array:
+    """The greatest entry, left on its device; 0 for an empty vector."""
+    return vector.max() if vector.shape[0] else vector.sum()

@@ -9,9 +9,10 @@ import numpy as np
 from simdflow.arrays import Array, is_traced, library, namespace
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
-from simdflow.methods.chain import Start
-from simdflow.problems import MinCostFlow
+from simdflow.methods import automatic, table
+from simdflow.methods.protocol import Start
 from simdflow.problems.inputs import as_numbers, require, require_count
+from simdflow.problems.network import Network
 from simdflow.solution import Solution
 
 
@@ -71,23 +72,34 @@ class Options:
                 raise InputError(f"{name}: nothing can read a clock or report under a JAX trace; use max_iterations")
         return True
 
-    def start_for(self, ops: Backend, problem: MinCostFlow, dtype: Any) -> Start:
-        """`start` by position: cut or padded to this problem's lengths."""
+    def forms_for(self, ops: Backend, problem: Any, network: Network, is_traced: bool) -> tuple[table.Form, ...]:
+        kind = problem._kind(network.curve)
+        if not self.automatic:
+            return (table.resolve(self.method, kind, ops.name),)
+        return automatic.choose(kind, ops.name, automatic.Shape(problem.num_nodes, network.curve.scales, is_traced))
 
-        def fitted(values: Array, size: int, place: str) -> Array:
-            values = ops._array(as_numbers("start", values, place), dtype).reshape(-1)[:size]
-            xp = namespace(values)
+    def start_for(self, ops: Backend, problem: Any, network: Network, dtype: Any) -> Start:
+        """`start` by position: cut or padded to this problem's lengths, a table's rows and columns each alone."""
+        start, nodes, origins = self.start, problem.num_nodes, problem._origins
+
+        def fitted(values: Array, size: int) -> Array:
+            xp, values = namespace(values), values[:size]
             return xp.concatenate([values, xp.full(size - values.shape[0], np.nan, dtype)])
 
-        start, nodes = self.start, problem.num_nodes
+        def by_node(values: Array) -> Array:
+            values = ops._array(as_numbers("start", values, "node"), dtype).reshape(-1)
+            before = getattr(getattr(start, "problem", None), "_origins", None)
+            if origins is None or before is None:
+                return fitted(values, nodes)
+            return ops.xp.concatenate([fitted(values[:before], origins), fitted(values[before:], nodes - origins)])
+
         if start is None:
             return Start()
         if not isinstance(start, Solution):
-            return Start(fitted(start, nodes, "node"))
-        if start.flow.shape != (problem.num_arcs,):
-            return Start(fitted(start.prices, nodes, "node"))
-        flow = fitted(start.flow, problem.num_arcs, "arc")
-        return Start(fitted(start.prices, nodes, "node"), flow, fitted(start.supply, nodes, "node"))
+            return Start(by_node(start))
+        if np.shape(start.flow) != network.tail.shape:
+            return Start(by_node(start.prices))
+        return Start(by_node(start.prices), ops._array(start.flow, None if origins else dtype), by_node(start.supply))
 
 
 NAMES = tuple(field.name for field in fields(Options))

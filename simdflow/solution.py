@@ -49,7 +49,10 @@ class Status:
 
 
 class Answer(NamedTuple):
-    """What a method offers the checker. `nodes` is a cut, as a mask; it and `direction` are zero where unused."""
+    """What a method offers the checker. `nodes` is a cut, as a mask; it and `direction` are zero where unused.
+
+    A scalar `direction` is zero on every arc.
+    """
 
     flow: Array
     prices: Array
@@ -61,6 +64,15 @@ class Answer(NamedTuple):
             array.astype(dtype, copy=False) for array in (self.flow, self.prices, self.direction)
         )
         return Answer(flow, prices, self.nodes, direction)
+
+    def on_arcs(self, arcs: Array) -> "Answer":
+        flow = self.flow.reshape(-1)[arcs]
+        return self._replace(flow=flow, direction=self.direction.reshape(-1)[arcs] if self.direction.ndim else 0 * flow)
+
+    def shaped(self, shape: tuple[int, ...]) -> "Answer":
+        return self._replace(
+            flow=self.flow.reshape(shape), direction=self.direction.reshape(shape if self.direction.ndim else ())
+        )
 
 
 class Certificate(NamedTuple):

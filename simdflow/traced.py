@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simdflow.arrays import Array, is_integer
-from simdflow.costs.quadratic import slope
+from simdflow import gradients
+from simdflow.arrays import Array, is_integer, library
 from simdflow.kernels.base import Backend
-from simdflow.methods import chain, driver
-from simdflow.methods.table import Form
+from simdflow.methods import driver
+from simdflow.methods.hints import hint_for
+from simdflow.methods.protocol import Hint, Start
+from simdflow.methods.table import bulk_method
 from simdflow.options import Options
-from simdflow.problems import Between, MinCostFlow
-from simdflow.problems.network import Network, Precision, as_network
-from simdflow.proof.tolerance import judge
+from simdflow.problems import Between
+from simdflow.problems.network import Network, Precision
+from simdflow.proof.checker import Judge
 from simdflow.solution import (
     HISTORY_COLUMNS,
     INFEASIBLE,
@@ -31,37 +33,77 @@ from simdflow.solution import (
 MAX_ITERATIONS = 240_000
 
 
-def solve(ops: Backend, problem: MinCostFlow, form: Form, precision: Precision, options: Options) -> Solution:
-    method = chain.bulk_method(form)
-    assert method is not None
+def solve(ops: Backend, problem: Any, precision: Precision, options: Options) -> Solution:
     with np.errstate(all="ignore"):
-        network = as_network(ops, problem, precision.dtype)
+        network = problem._network(ops, precision.dtype)
         invalid = jnp.stack([jnp.any(rule.broken) for rule in problem._rules()]).any()
+    forms = options.forms_for(ops, problem, network, is_traced=True)
     limit = MAX_ITERATIONS if options.max_iterations is None else min(options.max_iterations, 2**30)
-    start = options.start_for(ops, problem, precision.dtype)
-    constants = jax.lax.stop_gradient((network, start))
-    setup = driver.Setup(ops, precision, method, judge)
-    fields, sensitivities = _solve(setup, limit, *constants, invalid, _integer_total(problem))
-    fields["objective"] = with_sensitivities(fields["objective"], network[2:], sensitivities)
-    return Solution(**fields, problem=problem, method=form.name, backend=ops.name, tol=precision.tol)
+    constants = jax.lax.stop_gradient((network, options.start_for(ops, problem, network, precision.dtype)))
+    setups = tuple(driver.Setup(ops, precision, bulk_method(form), Judge(ops), problem._origins) for form in forms)
+    fields = _solve(setups, limit, problem._may_be_unbounded, *constants, invalid, _integer_total(problem))
+    fields |= gradients.attached(ops, precision, problem, network, fields)
+    method = "+".join(form.name for form in forms)
+    return problem._SOLUTION(**fields, problem=problem, method=method, backend=ops.name, tol=precision.tol)
 
 
-def _integer_total(problem: MinCostFlow) -> Array:
+def _integer_total(problem: Any) -> Array:
     """The exact total of integer supplies, which their floats may round to 0."""
-    supply = problem.supply
-    return 0 if isinstance(supply, Between) or not np.ndim(supply) or not is_integer(supply) else supply.sum()
+    sides = [problem.supply] if problem._origins is None else [getattr(problem, name) for name in problem.SIDES]
+    if any(isinstance(side, Between) or not np.ndim(side) or not is_integer(side) for side in sides):
+        return 0
+    totals = [jnp.sum(side) if library(side) == "jax" else int(side.sum()) for side in sides]
+    if all(type(total) is int for total in totals):
+        return int(np.sign(totals[0] - sum(totals[1:])))
+    totals = [np.int64(total).astype(jnp.result_type(int)) if type(total) is int else total for total in totals]
+    return totals[0] - sum(totals[1:])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+def _driven(
+    setup: driver.Setup,
+    limit: int,
+    may_be_unbounded: bool,
+    network: Network,
+    start: Start,
+    skip: Array,
+    before: driver.Traced | None,
+) -> driver.Traced:
+    ops, method, shape = setup.ops, setup.method, network.tail.shape
+    if setup.origins is not None and not method.takes_any_network:
+        start = start._replace(flow=None if start.flow is None else start.flow.reshape(-1).astype(network.supply.dtype))
+        found = _driven(setup._replace(origins=None), limit, may_be_unbounded, network.listed(), start, skip, before)
+        return found._replace(answer=found.answer.shaped(shape))
+    hint = Hint(start.prices) if method.takes_any_network else hint_for(ops, network, start)
+    if may_be_unbounded and not method.finds_cycles:
+        full = network if setup.origins is None else network.listed()
+        hint = hint._replace(direction=driver.direction_of(setup, full, None, limit).reshape(shape))
+    return driver.drive_traced(setup, network, network.layout(ops), hint, skip, before, limit)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _solve(
-    setup: driver.Setup, limit: int, network: Network, start: chain.Start, invalid: Array, total: Array
-) -> tuple[dict[str, Any], tuple[Array, ...]]:
-    ops, top = setup.ops, max(network.supply.shape[0] - 1, 0)
-    network = network._replace(tail=network.tail.clip(0, top), head=network.head.clip(0, top))
-    hint = chain.hint_for(ops, network, start)
-    layout = ops.layout(network.tail, network.head, network.supply.shape[0])
-    answer, steps, history = driver.drive_traced(setup, network, layout, hint, limit, invalid | (total != 0))
-    verdict = judge(ops, setup.precision, network, layout, answer)
+    setups: tuple[driver.Setup, ...],
+    limit: int,
+    may_be_unbounded: bool,
+    network: Network,
+    start: Start,
+    invalid: Array,
+    total: Array,
+) -> dict[str, Any]:
+    if setups[0].origins is None:
+        top = max(network.supply.shape[0] - 1, 0)
+        network = network._replace(tail=network.tail.clip(0, top), head=network.head.clip(0, top))
+    skip = invalid | (total != 0)
+    found = _driven(setups[0], limit, may_be_unbounded, network, start, skip, None)
+    for setup in setups[1:]:
+
+        def finished(before: driver.Traced, setup: driver.Setup = setup) -> driver.Traced:
+            is_done = skip | (before.verdict.status != LIMIT)  # under vmap, every member comes this way
+            return _driven(setup, limit, may_be_unbounded, network, Start(before.answer.prices), is_done, before)
+
+        is_due = ~skip & (found.verdict.status == LIMIT) & (found.steps < limit)
+        found = setups[0].ops._while(lambda now: now[0], lambda now: (False, finished(now[1])), (is_due, found))[1]
+    answer, verdict, steps, history = found
 
     overflow = ~jnp.isfinite(verdict.objective) | ~jnp.isfinite(answer.prices).all()
     status = jnp.where(total != 0, INFEASIBLE, verdict.status)
@@ -69,7 +111,7 @@ def _solve(
     valued = (status == OPTIMAL) | (status == LIMIT)
     nodes = (answer.nodes | (total != 0)) & (status == INFEASIBLE)
     ray = jnp.where(nodes, jnp.where(total != 0, jnp.sign(total), verdict.cut_side), 0).astype(answer.flow.dtype)
-    fields = {
+    return {
         "status": Status(status),
         "objective": jnp.where(valued, verdict.objective, np.nan),
         "bound": jnp.where(valued, verdict.bound, np.nan),
@@ -77,29 +119,9 @@ def _solve(
         "flow": answer.flow,
         "prices": answer.prices,
         "supply": verdict.shipped,
-        "certificate": Certificate(nodes, ray, jnp.where(status == UNBOUNDED, answer.direction, 0)),
+        "certificate": Certificate(
+            nodes, ray, jnp.where(status == UNBOUNDED, answer.direction, jnp.zeros_like(answer.flow))
+        ),
         "iterations": steps,
         "history": dict(zip(HISTORY_COLUMNS, history.T, strict=True)),
     }
-    rates = _sensitivities(network, answer.flow, answer.prices)
-    return fields, jax.tree.map(lambda rate: jnp.where(valued, rate, 0), rates)
-
-
-def _sensitivities(network: Network, flow: Array, prices: Array) -> tuple[Array, ...]:
-    """By the envelope theorem: how the optimum moves with the cost, curvature, bounds and supplies."""
-    reduced = slope(flow, network.cost, network.quadratic) - (prices[network.tail] - prices[network.head])
-    lower = jnp.where(flow == network.lower, jnp.maximum(reduced, 0), 0)
-    upper = jnp.where(flow == network.upper, jnp.minimum(reduced, 0), 0)
-    supplies = (prices, None) if network.most is None else (jnp.maximum(prices, 0), jnp.minimum(prices, 0))
-    return flow, flow * flow, lower, upper, *supplies
-
-
-@jax.custom_jvp
-def with_sensitivities(objective: Array, data: tuple[Array, ...], rates: tuple[Array, ...]) -> Array:
-    return objective
-
-
-@with_sensitivities.defjvp
-def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    pairs = zip(jax.tree.leaves(primals[2]), jax.tree.leaves(tangents[1]), strict=True)
-    return primals[0], sum((rate * change).sum() for rate, change in pairs)

@@ -1,6 +1,5 @@
 """Chooses where and how an assignment problem is solved, and delivers the solution."""
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,10 @@ from simdflow.methods import automatic, table
 from simdflow.methods.progress import reporter
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
-from simdflow.problems.assignment import Assignment, register_with_jax
+from simdflow.problems.assignment import Assignment
 from simdflow.problems.inputs import as_array, is_sparse
 from simdflow.problems.network import coarsest_float, tolerance
+from simdflow.problems.trees import register_with_jax
 from simdflow.solution import INVALID, OPTIMAL, Matching, Solution
 
 DOUBLE_TOL = tolerance(None, device.FLOAT)
@@ -30,10 +30,9 @@ def solve(problem: Assignment, options: Options) -> Matching:
     found = small.solve_one(problem, guess) if options.is_plain and _is_small(problem, guess) else None
     if found is not None and (solution := _quickly(problem, found)) is not None:
         return solution
-    if "jax" in sys.modules:
-        register_with_jax()
     arrays = problem._arrays()
     ops = kernels.backend(options.backend_for(arrays, guess))
+    register_with_jax()
     dtype = ops._float(coarsest_float((arrays[0], problem.unmatched_cost)), [a for a in arrays if np.ndim(a)])
     tol, settings = tolerance(options.tol, dtype), _settings(problem, options, ops)
     if options.is_under_trace(ops, arrays, guess):

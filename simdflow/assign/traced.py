@@ -10,13 +10,13 @@ import numpy as np
 from simdflow.arrays import Array, at
 from simdflow.assign import bulk
 from simdflow.assign.results import Results, solution_of
+from simdflow.gradients import with_sensitivities
 from simdflow.kernels.base import Backend
 from simdflow.methods.matching.loops import Traced
 from simdflow.methods.settings import Auction, ShortestPath
 from simdflow.problems.assignment import Assignment
 from simdflow.problems.matrices import Matrices, as_matrices, by_member, scales_of
 from simdflow.solution import INFEASIBLE, INVALID, LIMIT, OPTIMAL, Matching
-from simdflow.traced import with_sensitivities
 
 MAX_ITERATIONS = 1 << 30
 

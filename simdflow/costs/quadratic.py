@@ -1,20 +1,125 @@
-"""Rules for the arc cost `cost*x + quadratic*x**2`, which is linear where `quadratic` is 0."""
+"""The families whose slope is a straight line."""
+
+from collections import namedtuple
+from typing import Any
 
 import numpy as np
 
 from simdflow.arrays import Array
-from simdflow.kernels.rules import where
+from simdflow.costs.family import Curve
+from simdflow.kernels.rules import maximum, where
 
 
-def slope(flow: Array, cost: Array, quadratic: Array) -> Array:
-    return cost + 2 * quadratic * flow
+def _endless(pull: Array) -> Array:
+    return where(pull == 0, 0, pull * np.inf)
 
 
-def inverse_slope(reduced: Array, quadratic: Array) -> Array:
-    """The x nearest 0 that minimises `reduced*x + quadratic*x**2`; infinite where that falls without end."""
-    return where(quadratic > 0, -reduced / (2 * quadratic), where(reduced == 0, reduced, -reduced * np.inf))
+class Linear(namedtuple("Linear", ()), Curve):
+    """No curve at all."""
+
+    def value(self, flow: Array) -> Array:
+        return 0.0
+
+    def slope(self, flow: Array) -> Array:
+        return 0.0
+
+    def inverse_slope(self, pull: Array) -> Array:
+        return _endless(pull)
+
+    def compliance(self, flow: Array) -> Array:
+        return np.inf
+
+    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+        return centre + pull * (1 / weight)
+
+    def is_flat(self) -> Array:
+        return True
 
 
-def proximal_step(centre: Array, reduced: Array, quadratic: Array, weight: Array) -> Array:
-    """The x that minimises `reduced*x + quadratic*x**2 + weight/2 * (x - centre)**2`."""
-    return (weight * centre - reduced) / (weight + 2 * quadratic)
+class Quadratic(namedtuple("Quadratic", "quadratic"), Curve):
+    """`quadratic * x**2`."""
+
+    def value(self, flow: Array) -> Array:
+        return self.quadratic * flow * flow
+
+    def slope(self, flow: Array) -> Array:
+        return 2 * self.quadratic * flow
+
+    def inverse_slope(self, pull: Array) -> Array:
+        return where(pull == 0, 0, pull * self.compliance(pull))
+
+    def compliance(self, flow: Array) -> Array:
+        return 0.5 / abs(self.quadratic)  # the sign of -0.0 must not show
+
+    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+        return (weight * centre + pull) / (weight + 2 * self.quadratic)
+
+    def excess(self, flow: Array, best: Array, pull: Array) -> Array:
+        return (flow - best) * (self.quadratic * (flow + best) - pull)
+
+    def is_flat(self) -> Array:
+        return self.quadratic == 0
+
+    def softened(self, unit: Array, amount: Array) -> "Quadratic":
+        return Quadratic(maximum(self.quadratic, unit / (2 * amount)))
+
+
+def signs_of(prior: Array) -> tuple[Array, Array]:
+    """The domain of a cell that keeps its sign, and stays zero if it is."""
+    zero = prior.dtype.type(0)
+    return where(prior < 0, -np.inf, zero), where(prior > 0, np.inf, zero)
+
+
+class Squares(namedtuple("Squares", "prior weights"), Curve):
+    """`weights * (x - prior)**2`, with the prior's sign. Weights of None are one over the prior's size."""
+
+    def compliance(self, flow: Array) -> Array:
+        return where(self.prior == 0, 1, abs(self.prior) / 2 if self.weights is None else 0.5 / self.weights)
+
+    def value(self, flow: Array) -> Array:
+        return (flow - self.prior) * self.slope(flow) / 2
+
+    def slope(self, flow: Array) -> Array:
+        return (flow - self.prior) / self.compliance(flow)
+
+    def inverse_slope(self, pull: Array) -> Array:
+        return self.prior + pull * self.compliance(pull)
+
+    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+        return self.inverse_slope(pull + weight * centre) / (1 + weight * self.compliance(pull))
+
+    def excess(self, flow: Array, best: Array, pull: Array) -> Array:
+        return (flow - best) * (self.slope((flow + best) / 2) - pull)
+
+    def domain(self) -> tuple[Array, Array]:
+        return signs_of(self.prior)
+
+    def resting_flow(self, typical: Array) -> Array:
+        return self.prior
+
+
+class Proximal(namedtuple("Proximal", "curve centre weight"), Curve):
+    """Another curve, plus `weight/2 * (x - centre)**2`."""
+
+    curve: Any
+
+    def value(self, flow: Array) -> Array:
+        return self.curve.value(flow) + self.weight / 2 * (flow - self.centre) * (flow - self.centre)
+
+    def slope(self, flow: Array) -> Array:
+        return self.curve.slope(flow) + self.weight * (flow - self.centre)
+
+    def inverse_slope(self, pull: Array) -> Array:
+        return self.curve.proximal_step(self.centre, pull, self.weight)
+
+    def compliance(self, flow: Array) -> Array:
+        return 1 / (1 / self.curve.compliance(flow) + self.weight)
+
+    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+        return self.curve.proximal_step(self.centre, pull + weight * (centre - self.centre), self.weight + weight)
+
+    def domain(self) -> tuple[Array, Array] | None:
+        return self.curve.domain()
+
+    def softened(self, unit: Array, amount: Array) -> "Proximal":
+        return self._replace(weight=maximum(self.weight, unit / amount - 1 / self.curve.compliance(amount)))

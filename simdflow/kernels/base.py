@@ -13,11 +13,13 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from simdflow.arrays import Array, to_host
+from simdflow.kernels import laplacian
 from simdflow.kernels.operands import At, AtEnds, Matrix, each_leaf, shape_of
 from simdflow.kernels.rules import exp, log, same, where
 
 Rule: TypeAlias = Callable[..., Any]
 How: TypeAlias = str | tuple[str, ...]
+Until: TypeAlias = Callable[[Any], Array]
 State = TypeVar("State")
 
 
@@ -39,8 +41,8 @@ class Layout(NamedTuple):
 class Relay(NamedTuple):
     """The rules of a sweep in which each tail answers its arcs' sums, and the heads then hear the outcome."""
 
-    on_arc: Rule
-    """Of the operands: a value that the others share."""
+    on_arc: Rule | None
+    """Of the operands: a value that the others share. None stands for the first operand."""
     to_tail: Rule
     """Of that value and the operands: a tuple, summed at the tail."""
     on_tail: Rule
@@ -111,12 +113,12 @@ class Backend(ABC):
 
     def relay(
         self, rules: Relay, layout: Layout | Matrix, tail: Array, operands: tuple[Any, ...], by_node: tuple[Any, ...]
-    ) -> tuple[tuple[Array, ...], Array, tuple[Array, ...]]:
-        """By node: the sums at the tails, their answers, and the sums at the heads. No node may be both."""
-        value = self.map(rules.on_arc, *operands)
+    ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        """By node: the sums at the tails, and at the heads. No node may be both."""
+        value = operands[0] if rules.on_arc is None else self.map(rules.on_arc, *operands)
         sums = self.to_nodes(_towards(rules.to_tail, 0), layout, value, *operands)
         answers = self.map(rules.on_tail, *sums, *by_node)
-        return sums, answers, self.to_nodes(_towards(rules.to_head, 1), layout, value, At(answers, tail), *operands)
+        return sums, self.to_nodes(_towards(rules.to_head, 1), layout, value, At(answers, tail), *operands)
 
     def _along(self, cells: Array, axis: int, matrix: Matrix, how: str) -> Array:
         """Reduces each row (axis 0) or column."""
@@ -208,10 +210,27 @@ class Backend(ABC):
         slot = xp.where(mask, xp.minimum(xp.cumsum(mask, dtype=dtype) - 1, k), k)
         return self.scatter_min(xp.full(k + 1, size, dtype), slot, xp.arange(size, dtype=dtype))[:k]
 
-    def loop(self, count: int, step: Callable[[State], State], state: State) -> State:
-        for _ in range(count):
-            state = step(state)
-        return state
+    def solve_laplacian(
+        self, system: laplacian.System, iterate: laplacian.Iterate, may_factor: bool
+    ) -> laplacian.Iterate:
+        """Some steps of conjugate gradients. If it `may_factor`, a back end may precondition them more strongly."""
+        return laplacian.iterated(self, system, iterate)
+
+    def products(self, rows: Array, vector: Array, axis: int) -> Array:
+        """The inner products of a vector with a few rows (axis 0), or with their columns."""
+        return (rows * vector[:, None]).sum(axis=0) if axis else (rows * vector[None]).sum(axis=1)
+
+    def with_row(self, rows: Array, place: Array, row: Array) -> Array:
+        """A copy with one row replaced."""
+        return where((self.xp.arange(rows.shape[0]) == place)[:, None], row[None], rows)
+
+    def loop(self, count: int, step: Callable[[State], State], state: State, until: Until | None = None) -> State:
+        """A step must change nothing once `until` holds. A back end that can see that cheaply then leaves it out."""
+
+        def goes_on(now: tuple[int, State]) -> Array:
+            return now[0] < count if until is None else (now[0] < count) & ~until(now[1])
+
+        return self._while(goes_on, lambda now: (now[0] + 1, step(now[1])), (0, state))[1]
 
     # The rest serves the driver and the calls; methods do not use it.
 
@@ -230,6 +249,10 @@ class Backend(ABC):
         while test(state):
             state = step(state)
         return state
+
+    def _placeholder(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Anything of the types that the function would give."""
+        return function(*arguments)
 
     def _compiled(self, function: Callable[..., Any], static: int) -> Callable[..., Any]:
         """The function as one program, where there is such a thing. Its first `static` arguments are settings."""

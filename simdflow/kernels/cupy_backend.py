@@ -12,7 +12,7 @@ import numpy as np
 from simdflow.arrays import Array, library, to_host, working_on
 from simdflow.errors import InputError
 from simdflow.kernels import clock, cuda_source
-from simdflow.kernels.base import Backend, How, Layout, Rule, each_how
+from simdflow.kernels.base import Backend, How, Layout, Rule, State, Until, each_how
 from simdflow.kernels.fused import Kinds, unpack
 from simdflow.kernels.operands import Matrix, each_leaf, one_end, rebuilt
 
@@ -137,6 +137,9 @@ class CupyBackend(Backend):
         blocks = min(_blocks(chosen.size, BLOCK // WARP), MAP_BLOCKS)
         module.launch("best_two", blocks, *self._grid(cost, axis), np.int64(chosen.shape[1]), *map(_whole, given))
         return found[0], found[1], found[2]
+
+    def loop(self, count: int, step: Callable[[State], State], state: State, until: Until | None = None) -> State:
+        return super().loop(count, step, state)  # a look would wait for the device
 
     def _by_hand(self, step: str) -> Callable[..., Any]:
         def run(cost: Array, axis: int, counts: tuple[int, ...], fixed: tuple[Array, ...], state: Any) -> list[Array]:

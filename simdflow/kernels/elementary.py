@@ -19,8 +19,8 @@ LOG2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # short, so that its produc
 LOG2_LOW = 1.9082149292705877e-10
 ROUNDER = 1.5 * 2.0**52  # adding it leaves a whole number in the low bits
 LEAST, MOST = -707.0, math.log(np.finfo(np.float64).max)
-EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-ATANH_SERIES = tuple(2 / k for k in range(21, 1, -2))
+EXP_SERIES = tuple(2 / math.factorial(k) for k in range(1, 14))
+ATANH_SERIES = tuple(2 / k for k in range(3, 23, 2))
 ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
 
 
@@ -35,15 +35,18 @@ def _fused(context: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def _polynomial(context: Any, coefficients: Any, x: Any) -> Any:
-    """By Horner's rule, from the highest power."""
+    """From the lowest power, by Estrin's scheme: Horner's would leave the CPU waiting for each term."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)
         fused = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f64")
-        value, *rest = cgutils.unpack_tuple(builder, values[0])
-        for coefficient in rest:
-            value = builder.call(fused, [value, values[1], coefficient])
-        return value
+        terms, power = cgutils.unpack_tuple(builder, values[0]), values[1]
+        while len(terms) > 1:
+            pairs = [
+                builder.call(fused, [odd, power, even]) for even, odd in zip(terms[::2], terms[1::2], strict=False)
+            ]
+            terms, power = pairs + terms[2 * len(pairs) :], builder.fmul(power, power)
+        return terms[0]
 
     return numba.float64(coefficients, numba.float64), generate
 
@@ -76,7 +79,7 @@ def exp(x: float) -> float:
     twos = shifted - ROUNDER
     rest = _fused(twos, -LOG2_LOW, _fused(twos, -LOG2_HIGH, x))
     half = _from_bits((_bits(shifted) + 1022) << 52)
-    return select(x < LEAST, 0.0, select(x > MOST, np.inf, 2 * _polynomial(EXP_SERIES, rest) * half))
+    return select(x < LEAST, 0.0, select(x > MOST, np.inf, _fused(_polynomial(EXP_SERIES, rest), rest, 2.0) * half))
 
 
 @helper

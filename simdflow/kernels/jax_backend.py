@@ -112,11 +112,11 @@ class JaxBackend(Backend):
     def scatter_min(self, target: Array, index: Array, values: Array) -> Array:
         return target.at[index].min(values)
 
-    def loop(self, count: int, step: Callable[[State], State], state: State) -> State:
-        return self._while(lambda at: at[0] < count, lambda at: (at[0] + 1, step(at[1])), (0, state))[1]
-
     def _while(self, test: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
         return jax.lax.while_loop(test, lambda carried: _typed_like(step(carried), state), _typed_like(state, state))
+
+    def _placeholder(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(function, *arguments))
 
     def _describe(self) -> str:
         return f"{jax.__version__}, devices: {', '.join(map(str, jax.devices()))}"

@@ -5,11 +5,13 @@ from typing import Any
 import numba
 import numpy as np
 
-from simdflow.kernels import numba_matrices, numba_vectors
+from simdflow.kernels import numba_laplacian, numba_matrices, numba_vectors
 from simdflow.kernels.base import Backend, How, Layout, Relay, Rule, index_dtype
 from simdflow.kernels.compiling import kernel
 from simdflow.kernels.fused import unpack
+from simdflow.kernels.laplacian import Iterate, System
 from simdflow.kernels.numba_vectors import SHARD, SHARDS_A_THREAD
+from simdflow.kernels.numpy_backend import HostBackend
 from simdflow.kernels.operands import Matrix
 from simdflow.kernels.threads import spread
 
@@ -70,9 +72,8 @@ def _best_two_in_grid(
         found[0][member, k], found[1][member, k], found[2][member, k] = least, place, second
 
 
-class NumbaBackend(Backend):
+class NumbaBackend(HostBackend):
     name = "numba"
-    xp = np
 
     def map(self, rule: Rule, *operands: Any) -> Any:
         return _sweep("map", rule, "sum", None, operands)
@@ -100,6 +101,9 @@ class NumbaBackend(Backend):
         if isinstance(layout, Matrix):
             return numba_matrices.relay(rules, layout, operands, by_node)
         return super().relay(rules, layout, tail, operands, by_node)
+
+    def solve_laplacian(self, system: System, iterate: Iterate, may_factor: bool) -> Iterate:
+        return numba_laplacian.iterated(self, system, iterate, may_factor)
 
     def scatter_min(self, target: np.ndarray, index: np.ndarray, values: np.ndarray) -> np.ndarray:
         result = target.copy()

@@ -82,9 +82,9 @@ class _Program:
         self.text += ["for j in range(width):", *(f"    {line}" for line in inside), *after]
         return names
 
-    def once(self, symbol: Symbol) -> None:
-        """Stores a result for the whole row."""
-        self.text += [*self._fresh_lines(), f"{self._output('row', 'sum', symbol)}[row] = {symbol.name}"]
+    def once(self) -> None:
+        """The rules traced since the last pass are for the whole row."""
+        self.text += self._fresh_lines()
 
     def read(self, name: str, like: Symbol) -> Symbol:
         return self.listing.assign(name, like.dtype.type(1), weak=False)
@@ -115,12 +115,14 @@ def _compile(kind: str, rule: Rule, how: How, kinds: Kinds) -> Sweep:
 def _compile_relay(rules: Relay, kinds: Kinds) -> Sweep:
     program = _Program(kinds)
     trace, (operands, by_node) = program.listing.trace, program.listing.arguments
-    (value,), _ = trace(rules.on_arc, *operands)
+    value = operands[0] if rules.on_arc is None else trace(rules.on_arc, *operands)[0][0]
     terms, _ = trace(rules.to_tail, value, *operands)
-    kept, *sums = program.over_cells([(value, "tile", "sum"), *((term, "row", "sum") for term in terms)])
+    tiles = [] if rules.on_arc is None else [(value, "tile", "sum")]  # an operand is read again, from the cache
+    sums = program.over_cells([*((term, "row", "sum") for term in terms), *tiles])
+    kept = sums.pop() if tiles else None
     (answer,), _ = trace(rules.on_tail, *map(program.read, sums, terms), *by_node)
-    program.once(answer)
-    heard, _ = trace(rules.to_head, program.read(kept, value), answer, *operands)
+    program.once()
+    heard, _ = trace(rules.to_head, program.read(kept, value) if kept else value, answer, *operands)
     program.over_cells([(term, "column", "sum") for term in heard])
     return program.finished("relay", len(terms))
 
@@ -178,4 +180,4 @@ def relay(rules: Relay, matrix: Matrix, operands: tuple[Any, ...], by_node: tupl
     kinds, values, (rows, columns) = unpack((operands, by_row))
     sweep = _compile_relay(rules, kinds)
     found, terms = [_by_node(rows, columns, result) for result in _run(sweep, values, rows, columns)], sweep.structure
-    return tuple(found[:terms]), found[terms], tuple(found[terms + 1 :])
+    return tuple(found[:terms]), tuple(found[terms:])

@@ -21,9 +21,20 @@ def _reduce(values: np.ndarray, how: str, first: np.ndarray) -> np.ndarray:
     return result
 
 
-class NumpyBackend(Backend):
-    name = "numpy"
+class HostBackend(Backend):
     xp = np
+
+    def products(self, rows: np.ndarray, vector: np.ndarray, axis: int) -> np.ndarray:
+        return np.einsum("ij,i->j" if axis else "ij,j->i", rows, vector)  # BLAS would round by its thread count
+
+    def with_row(self, rows: np.ndarray, place: int, row: np.ndarray) -> np.ndarray:
+        rows = rows.copy()
+        rows[place] = row
+        return rows
+
+
+class NumpyBackend(HostBackend):
+    name = "numpy"
 
     @np.errstate(all="ignore")
     def map(self, rule: Rule, *operands: Any) -> Any:

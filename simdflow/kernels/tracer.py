@@ -87,6 +87,11 @@ class Symbol:
         expression = self.listing.dialect.forms[name].format(*map(self.listing.spell, values, dtypes))
         return self.listing.assign(expression, result, weak=not any(isinstance(s, np.generic) for s in samples))
 
+    def astype(self, dtype: np.dtype) -> "Symbol":
+        return (
+            self if dtype == self.dtype else self.listing.assign(self.listing.spell(self, dtype), dtype.type(1), False)
+        )
+
     def __bool__(self) -> bool:
         raise TypeError("a rule cannot branch on its data: use where()")
 

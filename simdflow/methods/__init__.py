@@ -1,6 +1,10 @@
 """The methods, their settings, and the protocol for writing a bulk method of your own."""
 
 from simdflow.methods.bulk.alternating_step import AlternatingStep
+from simdflow.methods.bulk.alternating_transport import AlternatingTransport
+from simdflow.methods.bulk.dual_newton import DualNewton
+from simdflow.methods.bulk.pmd import Pmd
+from simdflow.methods.bulk.row_action import RowAction
 from simdflow.methods.protocol import BulkMethod, Work
 from simdflow.methods.settings import Auction, EpsilonRelaxation, NetworkSimplex, ShortestPath
 from simdflow.methods.table import TABLE
@@ -9,11 +13,15 @@ from simdflow.solution import Answer
 __all__ = [
     "TABLE",
     "AlternatingStep",
+    "AlternatingTransport",
     "Answer",
     "Auction",
     "BulkMethod",
+    "DualNewton",
     "EpsilonRelaxation",
     "NetworkSimplex",
+    "Pmd",
+    "RowAction",
     "ShortestPath",
     "Work",
 ]

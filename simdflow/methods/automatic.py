@@ -1,22 +1,44 @@
 """The rule behind `method="auto"`."""
 
+from typing import NamedTuple
+
 from simdflow.kernels import HOST_BACKENDS
+from simdflow.methods.bulk.row_action import FirstTry
 from simdflow.methods.table import Form, resolve
 
 SIMPLEX_NODES = 2000
 DEVICE_PATHS_LINES = 256
 
 
-def choose(costs: str, backend: str, num_nodes: int) -> Form:
-    """Quadratic costs go to `alternating_step`, and linear ones to `epsilon_relaxation`.
+class Shape(NamedTuple):
+    """All that the rule reads, besides the kind of problem and the back end."""
 
-    On the Numba back end, a linear problem of up to 2,000 nodes goes straight to `network_simplex`. On the CPU
-    that method also finishes every other linear problem, so that the answer is a vertex.
+    nodes: int
+    scales: bool
+    """Whether the costs are entropic."""
+    is_traced: bool
+
+
+def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
+    """The methods to try, each from the prices of the last, until one has a proof.
+
+    Min-cost flow: quadratic costs go to `alternating_step`, and linear ones to `epsilon_relaxation`. On the Numba
+    back end, a linear problem of up to 2,000 nodes goes straight to `network_simplex`. On the CPU that method also
+    finishes every other linear problem, so that the answer is a vertex.
+
+    Transport and balancing: entropic costs go to `row_action` for as long as it is quick, and then to
+    `dual_newton`, which takes the quadratic ones too. Linear costs go to `network_simplex`, for which `row_action`
+    picks a shortlist if the problem is large; under a trace they go to `pmd`.
     """
-    if costs == "quadratic":
-        return resolve("alternating_step", costs, backend)
-    small = backend == "numba" and num_nodes <= SIMPLEX_NODES
-    return resolve("network_simplex" if small else "epsilon_relaxation", costs, backend)
+    if kind == "quadratic":
+        return (resolve("alternating_step", kind, backend),)
+    if kind == "linear":
+        small = backend == "numba" and shape.nodes <= SIMPLEX_NODES
+        return (resolve("network_simplex" if small else "epsilon_relaxation", kind, backend),)
+    if kind == "linear transport":
+        return (resolve("pmd", kind, backend) if shape.is_traced else resolve("network_simplex", kind, "numba"),)
+    newton = resolve("dual_newton", kind, backend)
+    return (resolve("row_action", kind, backend)._replace(settings=FirstTry()), newton) if shape.scales else (newton,)
 
 
 def choose_for_assignment(kind: str, backend: str, shape: tuple[int, ...]) -> Form | None:

@@ -1,50 +1,56 @@
-"""Runs a form of a method on a problem, then an exact finish where one is due."""
+"""Runs some forms of methods on a problem, then an exact finish where one is due."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, largest, saturate, to_host
+from simdflow.arrays import is_integer, largest, saturate, to_host
+from simdflow.costs.entropy import Entropy
+from simdflow.costs.quadratic import Linear
 from simdflow.kernels import HOST_BACKENDS, backend
 from simdflow.kernels.base import Backend
-from simdflow.kernels.rules import clip, minimum, where
+from simdflow.kernels.operands import each_leaf
+from simdflow.kernels.rules import clip
+from simdflow.methods import driver
 from simdflow.methods.bulk.descent import FAR
-from simdflow.methods.bulk.epsilon_relaxation import JacobiRelaxation
-from simdflow.methods.driver import Setup, drive
-from simdflow.methods.protocol import BulkMethod, Hint
+from simdflow.methods.bulk.row_action import Approach
+from simdflow.methods.hints import hint_for
+from simdflow.methods.protocol import BulkMethod, Hint, Start
 from simdflow.methods.settings import NetworkSimplex
-from simdflow.methods.table import Form
+from simdflow.methods.table import Form, bulk_method
 from simdflow.methods.watch import Watch
-from simdflow.problems.network import Network, crumbs_matter, without_ranges
+from simdflow.problems.network import Network, crumbs_matter
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, Answer
 
 
-class Start(NamedTuple):
-    """A caller's guess, of the problem's own lengths, with NaN for unknown. Any part may be None."""
+def run(
+    ops: Backend, forms: Sequence[Form], checker: Any, start: Start, automatic: bool, watch: Watch
+) -> tuple[Answer, Any]:
+    """The answer, and the checker's verdict on it."""
+    network, vertex = checker.network, automatic and checker.on_host
+    for form in forms[:-1]:
+        answer, verdict = _bulk(ops, bulk_method(form), checker, checker.floats, start, watch)
+        if watch.limit_reached or int(verdict.status) != LIMIT:
+            return answer, verdict
+        start = Start(answer.prices)
+        del answer
 
-    prices: Array = None
-    flow: Array = None
-    shipped: Array = None
-
-
-def bulk_method(form: Form) -> BulkMethod | None:
-    if form.order == "jacobi":
-        return JacobiRelaxation(form.settings.factor or JacobiRelaxation.factor)
-    return form.settings if isinstance(form.settings, BulkMethod) else None
-
-
-def run(ops: Backend, form: Form, checker: Any, start: Start, vertex: bool, watch: Watch) -> tuple[Answer, Any]:
-    """The answer, and the checker's verdict on it. `vertex` asks for one, where the problem is linear."""
-    method, network = bulk_method(form), checker.network
+    form, method = forms[-1], bulk_method(forms[-1])
     if method is None:
+        if automatic and checker.origins is not None:
+            start = _approached(ops, checker, start, watch)
         return _serial(ops, form.settings, checker, start, vertex, watch)
+    if checker.origins is not None and not method.takes_any_network:
+        full = checker.of_part(network.listed(), ops)
+        answer, verdict = run(ops, forms, full, start._replace(flow=each_leaf(_flat, start.flow)), automatic, watch)
+        return answer.shaped(network.tail.shape), verdict
 
     exact = form.exact and checker.whole
     on_integers = exact and _fits_scaling(network)
     numbers = network.with_numbers(lambda array: saturate(array, FAR)) if on_integers else checker.floats
-    setup = Setup(ops, checker.precision, method, checker.judge)
-    answer = drive(setup, numbers, checker.floats, checker.layout, hint_for(ops, numbers, start), watch)
-    verdict = checker.exactly(answer) if on_integers else checker.to_tolerance(answer)
+    answer, verdict = _bulk(ops, method, checker, numbers, start, watch)
+    verdict = checker.exactly(answer) if on_integers else verdict
     status = int(verdict.status)
     promises_more = form.exact and not on_integers
     if promises_more and not exact and ops.name not in HOST_BACKENDS:  # on a device, floats need only meet `tol`
@@ -53,7 +59,9 @@ def run(ops: Backend, form: Form, checker: Any, start: Start, vertex: bool, watc
     if watch.limit_reached or status == INFEASIBLE or not finish:
         return answer, verdict
     if checker.linear:
-        return _serial(ops, NetworkSimplex(), checker, Start(answer.prices, answer.flow, verdict.shipped), True, watch)
+        start = Start(answer.prices, answer.flow if checker.origins is None else None, verdict.shipped)
+        del answer
+        return _serial(ops, NetworkSimplex(), checker, start, True, watch)
     # No serial method takes curved costs, but one can tell whether the method stalled for want of a feasible flow.
     probe = watch.aside()
     found = _serial(ops, NetworkSimplex(), checker, Start(), True, probe, feasibility=True)
@@ -63,31 +71,38 @@ def run(ops: Backend, form: Form, checker: Any, start: Start, vertex: bool, watc
     return found
 
 
-def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
-    """A start for `without_ranges(network)`, made safe: finite, within the bounds, and no larger than makes sense."""
-    xp, dtype = ops.xp, network.cost.dtype
-    prices, flow, shipped = start
-    if prices is None:
-        return Hint()
-    if network.most is not None:
-        prices = xp.concatenate([prices, xp.zeros(1, prices.dtype)])
-        flow = None if flow is None or shipped is None else xp.concatenate([flow, shipped])
-    network = without_ranges(network)
-    floats = network.astype(np.float64) if is_integer(network.cost) else network
-    finite_bounds = (where(abs(bound) < np.inf, abs(bound), 0) for bound in (floats.lower, floats.upper))
-    most_flow = sum(amounts.sum() for amounts in (abs(floats.supply), *finite_bounds))
-    most_price = (abs(floats.cost) + where(floats.quadratic > 0, 2 * floats.quadratic * most_flow, 0)).sum()
-    if is_integer(network.cost):
-        most_flow, most_price = minimum(most_flow, FAR / 1024), minimum(most_price, FAR / 4 / (prices.shape[0] + 1))
-    prices = _tamed(prices, most_price, dtype)
-    if flow is not None:
-        flow = clip(_tamed(flow, most_flow, dtype), network.lower, network.upper)
-    return Hint(prices, flow)
+def _flat(array: Any) -> Any:
+    return array.reshape(-1)
 
 
-def _tamed(values: Array, limit: Array, dtype: np.dtype) -> Array:
-    values = clip(where(abs(values) < np.inf, values, 0), -limit, limit)
-    return (values.round() if dtype.kind == "i" else values).astype(dtype)
+def _setup(ops: Backend, method: BulkMethod, checker: Any) -> driver.Setup:
+    """A method that is seldom judged leaves the choice of the back end to the checker."""
+    judge = checker.judge_on(None if method.takes_any_network else ops)
+    return driver.Setup(ops, checker.precision, method, judge, checker.origins)
+
+
+def _bulk(ops: Backend, method: Any, checker: Any, numbers: Network, start: Start, watch: Watch) -> tuple[Answer, Any]:
+    hint = Hint(start.prices) if method.takes_any_network else hint_for(ops, numbers, start)
+    setup = _setup(ops, method, checker)
+    if checker.may_be_unbounded and not method.finds_cycles:
+        direction = driver.direction_of(
+            setup, numbers if checker.origins is None else numbers.listed().astype(checker.dtype), watch
+        )
+        hint = hint._replace(direction=direction.reshape(numbers.tail.shape)) if direction.any() else hint
+    return driver.drive(setup, numbers, checker.floats, checker.layout, hint, watch)
+
+
+def _approached(ops: Backend, checker: Any, start: Start, watch: Watch) -> Start:
+    """Prices near the optimum of a large linear transport problem, from the same one with a little entropy."""
+    from simdflow.methods.serial import shortlists
+
+    network = checker.floats
+    if start.flow is not None or not shortlists.is_worth_it(network) or (network.lower < 0).any():
+        return start
+    curve = Entropy(ops.xp.zeros((), checker.dtype))
+    network = network._replace(curve=curve, lower=network.lower if network.lower.any() else None)
+    method = Approach()
+    return Start(method.prices(*driver.approach(_setup(ops, method, checker), network, checker.layout, Hint(), watch)))
 
 
 def _fits_scaling(network: Network) -> bool:
@@ -103,18 +118,38 @@ def _fits_scaling(network: Network) -> bool:
 def _serial(
     ops: Backend, settings: Any, checker: Any, start: Start, vertex: bool, watch: Watch, feasibility: bool = False
 ) -> tuple[Answer, Any]:
-    from simdflow.methods.serial import costs, exact
+    from simdflow.methods.serial import costs, exact, shortlists
 
-    network = Network(*(None if array is None else to_host(array) for array in checker.network))
-    if feasibility:
-        network = network._replace(cost=np.zeros(network.cost.size, np.int64))
-    start = Start(*(None if array is None else to_host(array).astype(np.float64) for array in start))
-    hint = Hint() if start.prices is None else hint_for(backend("numpy"), network.astype(np.float64), start)
+    network, plan = checker.network.on_host(), costs.Plan(settings, vertex, checker.whole, False, watch)
+    start = each_leaf(lambda array: to_host(array).astype(np.float64, copy=False), start)
+    host = ops if checker.on_host else backend("numba")
 
-    def examined(answer: Answer) -> tuple[Answer, Any]:
-        exactly = checker.whole and (answer.nodes.any() or (is_integer(answer.flow) and is_integer(answer.prices)))
-        answer = Answer(*map(ops._array, answer))
-        return answer, checker.exactly(answer) if exactly else checker.to_tolerance(answer)
+    def solver(part: Network, start: Start) -> tuple[Answer, Callable[[], int]]:
+        def side_of(cut: Answer) -> int:
+            return int(_verdict(checker.of_part(part, host), cut).cut_side)
 
-    plan = costs.Plan(settings, vertex, checker.whole, False, watch)
-    return examined(exact.solve(plan, network, checker.precision, hint, lambda cut: bool(examined(cut)[1].cut_side)))
+        if feasibility:
+            part = part._replace(cost=np.zeros(part.cost.size, np.int64), curve=Linear())
+        hint = Hint() if start.prices is None else hint_for(backend("numpy"), part.astype(np.float64), start)
+        answer = exact.solve(plan, part, checker.precision, hint, lambda cut: bool(side_of(cut)))
+        return answer, lambda: side_of(answer)
+
+    if checker.origins is None:
+        answer = solver(network, start)[0]
+    else:
+        answer = shortlists.solve(host, solver, network, checker.origins, start, plan, feasibility)
+    answer = Answer(*map(ops._array, answer))
+    return answer, _verdict(checker, answer)
+
+
+def _is_short(flow: Any) -> bool:
+    return largest(flow) < 2**53
+
+
+def _verdict(checker: Any, answer: Answer) -> Any:
+    is_exact = is_integer(answer.prices) and (
+        is_integer(answer.flow) or (checker.origins is not None and _is_short(answer.flow))
+    )
+    return (
+        checker.exactly(answer) if checker.whole and (is_exact or answer.nodes.any()) else checker.to_tolerance(answer)
+    )

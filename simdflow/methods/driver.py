@@ -1,25 +1,21 @@
-"""The one driver of bulk methods: blocks of steps, then a check, a restart and one small record.
-
-The restart rule is that of Lu and Yang, "Restarted Halpern PDHG for Linear Programming": restart when the
-fixed-point error has fallen enough, has fallen somewhat and begun to rise, or has had long enough.
-"""
+"""The one driver of bulk methods: blocks of steps, then a restart, a check and one small record."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from simdflow.arrays import Array, is_integer, to_host
-from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.base import Backend, Until
 from simdflow.kernels.rules import where
+from simdflow.methods.bulk.arbitrage import Arbitrage
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
+from simdflow.methods.restarts import Restarts, restarted
 from simdflow.methods.watch import Watch
 from simdflow.problems.network import Network, Precision, balanced, with_ranges, without_ranges
 from simdflow.solution import INFEASIBLE, LIMIT, Answer
 
-SUFFICIENT_FALL, NECESSARY_FALL, LONGEST_SHARE = 0.2, 0.6, 0.25
 HISTORY_ROWS = 128
 PATIENCE = 20_000  # steps, on top of those that the size and the work so far allow, for the error to halve
 
@@ -31,38 +27,46 @@ class Setup(NamedTuple):
     precision: Precision
     method: BulkMethod
     judge: Callable[..., Any]
+    origins: int | None = None
+    """In a transport problem, the number of rows."""
 
 
 class Data(NamedTuple):
     """The method's network, and the caller's, by which the answer is judged."""
 
     network: Network
-    layout: Layout
+    layout: Any
+    is_tail: Array
     given: Network
-    given_layout: Layout
+    given_layout: Any
+    direction: Array
 
 
 class Run(NamedTuple):
     state: Any
     steps: Array
-    restarted_at: Array
-    first_error: Array
-    last_error: Array
+    restarts: Restarts
     best_error: Array
     improved_at: Array
     record: Array
-    """The next phase, or -1 to stop; then the objective, the bound and the residual."""
+    """The next phase, or -1 to stop; whether the answer is due to be judged; the objective, bound and residual."""
 
 
-def begin(setup: Setup, network: Network, given: Network, given_layout: Layout, hint: Hint) -> tuple[Data, Run]:
-    ops, xp = setup.ops, setup.ops.xp
-    network = without_ranges(network if is_integer(network.cost) else balanced(ops, network, setup.precision))
-    layout = given_layout if given.most is None else ops.layout(network.tail, network.head, network.supply.shape[0])
-    data = Data(network, layout, given, given_layout)
+def begin(setup: Setup, network: Network, given: Network, given_layout: Any, hint: Hint) -> tuple[Data, Run]:
+    ops, xp, layout = setup.ops, setup.ops.xp, given_layout
+    network = network if is_integer(network.supply) else balanced(ops, network, setup.precision)
+    if hint.direction is not None:  # then any feasible flow completes the proof
+        network = network._replace(cost=where((hint.direction != 0).any() & (network.cost < np.inf), 0, network.cost))
+    if given.most is not None and not setup.method.takes_any_network:
+        network = without_ranges(network)
+        layout = network.layout(ops)
+    is_tail = None if setup.origins is None else xp.arange(network.supply.shape[0]) < setup.origins
+    data = Data(network, layout, is_tail, given, given_layout, hint.direction)
     state = setup.method.start(_work(setup, data), hint)
-    zero, unknown = xp.zeros((), np.int32), xp.full((), np.inf, given.cost.dtype)
-    phase = where(_is_lopsided(setup, network), -1, state.phase)
-    return data, Run(state, zero, zero, unknown, unknown, unknown, zero, _record(setup, given, phase, *[np.nan] * 3))
+    zero, unknown = xp.zeros((), np.int32), xp.full((), np.inf, given.supply.dtype)
+    is_over = _is_lopsided(setup, network) | (state.phase >= len(setup.method.phases()))
+    record = _record(setup, given, where(is_over, -1, state.phase), False, *[np.nan] * 3)
+    return data, Run(state, zero, Restarts(zero, unknown, unknown), unknown, zero, record)
 
 
 def advance(setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Run, phase: Any, count: Any) -> Run:
@@ -70,74 +74,125 @@ def advance(setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Ru
     ops, method, work = setup.ops, setup.method, _work(setup, data)
     steps: Repeat = functools.partial(repeat or ops.loop, count)
     branches = [functools.partial(_run_phase, one, work, steps) for one in method.phases()]
-    run = _restart(setup, work, run._replace(state=ops._switch(phase, branches, run.state), steps=run.steps + count))
+    state, restarts = restarted(method, work, ops._switch(phase, branches, run.state), run.restarts, run.steps + count)
+    *row, is_due = method.estimate(work, state) or (np.nan, np.nan, np.nan, True)
+    record = _record(setup, data.given, where(state.phase >= len(branches), -1, state.phase), is_due, *row)
+    return run._replace(state=state, steps=run.steps + count, restarts=restarts, record=record)
 
-    answer = with_ranges(data.given, method.answer(work, run.state)).astype(data.given.cost.dtype)
-    verdict = setup.judge(ops, setup.precision, data.given, data.given_layout, answer)
-    status = verdict.status
+
+def examine(setup: Setup, data: Data, run: Run) -> tuple[Run, Answer, Any]:
+    """Has the answer judged, and stops the run if it is proved or has stalled."""
+    method, given = setup.method, data.given
+    answer = method.answer(_work(setup, data), run.state)
+    answer = answer._replace(nodes=answer.nodes | _is_lopsided(setup, data.network))
+    answer = answer if method.takes_any_network else with_ranges(given, answer)
+    answer = answer if data.direction is None else answer._replace(direction=data.direction)
+    verdict = setup.judge(setup.precision, given, data.given_layout, answer.astype(given.supply.dtype))
     improved = verdict.error < run.best_error / 2
     improved_at = where(improved, run.steps, run.improved_at)
     stalled = (run.steps - PATIENCE) // 5 - improved_at > min(4 * data.network.supply.shape[0], 1 << 28)
-    proved = status != LIMIT if method.stops_when_proved else status == INFEASIBLE
-    next_phase = where(proved | stalled | (run.state.phase >= len(branches)), -1, run.state.phase)
-    return run._replace(
-        best_error=where(improved, verdict.error, run.best_error),
-        improved_at=improved_at,
-        record=_record(setup, data.given, next_phase, verdict.objective, verdict.bound, verdict.residual),
-    )
+    proved = verdict.status != LIMIT if method.stops_when_proved else verdict.status == INFEASIBLE
+    row = (verdict.objective, verdict.bound, verdict.residual)
+    record = _record(setup, given, where(proved | stalled, -1, run.record[0]), False, *row)
+    best_error = where(improved, verdict.error, run.best_error)
+    return run._replace(best_error=best_error, improved_at=improved_at, record=record), answer, verdict
 
 
-def conclude(setup: Setup, data: Data, run: Run) -> Answer:
-    answer = setup.method.answer(_work(setup, data), run.state)
-    return with_ranges(data.given, answer._replace(nodes=answer.nodes | _is_lopsided(setup, data.network)))
+def drive(setup: Setup, network: Network, given: Network, layout: Any, hint: Hint, watch: Watch) -> tuple[Answer, Any]:
+    """Runs the method on `network`, which is `given` or its integer twin. Gives the answer and the verdict."""
+    data, run, found = _blocks(setup, network, given, layout, hint, watch)
+    return found or setup.ops._compiled(examine, 1)(setup, data, run)[1:]
 
 
-def drive(setup: Setup, network: Network, given: Network, layout: Layout, hint: Hint, watch: Watch) -> Answer:
-    """Runs the method on `network`, which is `given` or its integer twin, reading one record for each block."""
-    ops = setup.ops
+def approach(setup: Setup, network: Network, layout: Any, hint: Hint, watch: Watch) -> tuple[Work, Any]:
+    """Runs a method that is never due to be judged, and gives its last state."""
+    data, run, _ = _blocks(setup, network, network, layout, hint, watch)
+    return _work(setup, data), run.state
+
+
+def _blocks(
+    setup: Setup, network: Network, given: Network, layout: Any, hint: Hint, watch: Watch
+) -> tuple[Data, Run, Any]:
+    """Reads one record for each block, and another if the method's estimate then has the answer judged."""
+    ops, found = setup.ops, None
     data, run = ops._compiled(begin, 1)(setup, network, given, layout, hint)
-    longest, between_looks = ops._steps_at_once(math.prod(data.network.tail.shape), run.record)
-    block = min(setup.method.block, longest)
+    longest, between_looks = ops._steps_at_once(data.network.num_arcs, run.record)
+    block, estimates = min(setup.method.block, longest), type(setup.method).estimate is not BulkMethod.estimate
 
-    def repeat_until_limit(count: int, step: Callable[[Any], Any], state: Any) -> Any:
+    def repeat_until_limit(count: int, step: Callable[[Any], Any], state: Any, until: Until | None = None) -> Any:
         while count > 0 and watch.budget(1):
-            state, count = ops.loop(min(count, between_looks), step, state), count - between_looks
+            state, count = ops.loop(min(count, between_looks), step, state, until), count - between_looks
         return state
 
     repeat = repeat_until_limit if between_looks < block else None
     watch.begin(setup.method.name)
-    phase = int(to_host(run.record)[0])
+    phase = to_host(run.record)[0]
     while phase >= 0 and (count := watch.budget(block)):
-        run = ops._compiled(advance, 2)(setup, repeat, data, run, phase, count)
-        next_phase, *row = to_host(run.record).tolist()
-        phase = int(next_phase)
+        found = None  # its flow may be as large as the costs
+        run = ops._compiled(advance, 2)(setup, repeat, data, run, int(phase), count)
+        phase, is_due, *row = to_host(run.record).tolist() if estimates else (phase, True)
+        if is_due:
+            run, *found = ops._compiled(examine, 1)(setup, data, run)
+            phase, _, *row = to_host(run.record).tolist()
         watch.iterations += count
         watch.record(*row)
-    return ops._compiled(conclude, 1)(setup, data, run)
+    return data, run, found
+
+
+class Traced(NamedTuple):
+    answer: Answer
+    verdict: Any
+    steps: Array
+    history: Array
+    """Of a fixed length: NaN where the solve was shorter, and the last block in its last row."""
 
 
 def drive_traced(
-    setup: Setup, network: Network, layout: Layout, hint: Hint, limit: int, skip: Array
-) -> tuple[Answer, Array, Array]:
-    """The same blocks in a loop on the device. Returns the answer, the steps taken and the history.
-
-    The history has a fixed length: NaN where the solve was shorter, and the last block in its last row.
-    """
+    setup: Setup, network: Network, layout: Any, hint: Hint, skip: Array, before: Traced | None, limit: int
+) -> Traced:
+    """The same blocks in loops on the device. They follow the steps and the history of any run `before`."""
     ops, xp, block = setup.ops, setup.ops.xp, setup.method.block
     data, run = begin(setup, network, network, layout, hint)
-    rows = xp.arange(HISTORY_ROWS)[:, None]
+    history = xp.full((HISTORY_ROWS, 4), np.nan, run.record.dtype) if before is None else before.history
+    earlier, rows = 0 if before is None else before.steps, xp.arange(HISTORY_ROWS)[:, None]
 
-    def goes_on(carried: tuple[Run, Array]) -> Array:
-        return (carried[0].record[0] >= 0) & (carried[0].steps < limit) & ~skip
+    def goes_on(run: Run) -> Array:
+        return (run.record[0] >= 0) & (earlier + run.steps < limit) & ~skip
+
+    def noted(run: Run, history: Array) -> Array:
+        row = xp.concatenate([(earlier + run.steps)[None].astype(history.dtype), run.record[2:]])
+        place = xp.minimum((earlier + run.steps - 1) // block, HISTORY_ROWS - 1)
+        return where((rows == place) & (run.steps > 0), row[None], history)
 
     def one_block(carried: tuple[Run, Array]) -> tuple[Run, Array]:
-        before, history = carried
-        run = advance(setup, None, data, before, before.state.phase, xp.minimum(block, limit - before.steps))
-        row = xp.concatenate([run.steps[None].astype(history.dtype), run.record[1:]])
-        return run, where(rows == xp.minimum(before.steps // block, HISTORY_ROWS - 1), row[None], history)
+        run, history = carried
+        run = advance(setup, None, data, run, run.state.phase, xp.minimum(block, limit - earlier - run.steps))
+        return run, noted(run, history)
 
-    run, history = ops._while(goes_on, one_block, (run, xp.full((HISTORY_ROWS, 4), np.nan, run.record.dtype)))
-    return conclude(setup, data, run), run.steps, history
+    def until_judged(carried: tuple[Any, ...]) -> tuple[Any, ...]:
+        run, history = ops._while(lambda now: goes_on(now[0]) & (now[0].record[1] == 0), one_block, carried[:2])
+        run, answer, verdict = examine(setup, data, run)
+        return run, noted(run, history), answer, verdict, goes_on(run)
+
+    nothing = ops._placeholder(lambda data, run: examine(setup, data, run)[1:], data, run)
+    run, history, answer, verdict, _ = ops._while(lambda now: now[-1], until_judged, (run, history, *nothing, True))
+    return Traced(answer, verdict, earlier + run.steps, history)
+
+
+def direction_of(setup: Setup, network: Network, watch: Watch | None, limit: int = 0) -> Array:
+    """By arc of a full network, a way to save without end, or zeros. With no watch it runs under a trace."""
+    ops, layout = setup.ops, network.layout(setup.ops)
+    setup = setup._replace(method=Arbitrage(setup.method.name), origins=None)
+    if watch is not None:
+        state = approach(setup, network, layout, Hint(), watch)[1]
+    else:
+        data, run = begin(setup, network, network, layout, Hint())
+        state = ops._while(
+            lambda run: (run.record[0] >= 0) & (run.steps < limit),
+            lambda run: advance(setup, None, data, run, 0, setup.method.block),
+            run,
+        ).state
+    return state.direction[: network.num_arcs]
 
 
 def _run_phase(phase: Phase, work: Work, repeat: Repeat, state: Any) -> Any:
@@ -145,33 +200,16 @@ def _run_phase(phase: Phase, work: Work, repeat: Repeat, state: Any) -> Any:
 
 
 def _work(setup: Setup, data: Data) -> Work:
-    return Work(setup.ops, setup.precision, data.network, data.layout)
+    return Work(setup.ops, setup.precision, data.network, data.layout, data.is_tail)
 
 
 def _record(setup: Setup, given: Network, *values: Array) -> Array:
     xp = setup.ops.xp
-    return xp.stack([xp.asarray(value).astype(given.cost.dtype) for value in values])
+    return xp.stack([xp.asarray(value).astype(given.supply.dtype) for value in values])
 
 
 def _is_lopsided(setup: Setup, network: Network) -> Array:
     """Whether supply and demand differ in total, so that the set of all nodes is a cut."""
     rounding = 0 if is_integer(network.supply) else setup.precision.supply_rounding
-    return abs(network.supply.sum()) > rounding * abs(network.supply).sum()
-
-
-def _restart(setup: Setup, work: Work, run: Run) -> Run:
-    error = setup.method.fixed_point_error(run.state)
-    if error is None:
-        return run
-    fallen = (error <= SUFFICIENT_FALL * run.first_error) | (
-        (error <= NECESSARY_FALL * run.first_error) & (error > run.last_error)
-    )
-    due = (fallen | (run.steps - run.restarted_at >= LONGEST_SHARE * run.steps)) & (error < np.inf)
-    state = setup.method.restart(work, run.state, due)
-    error = setup.method.fixed_point_error(state)
-    return run._replace(
-        state=state,
-        restarted_at=where(due, run.steps, run.restarted_at),
-        first_error=where(due, error, run.first_error),
-        last_error=error,
-    )
+    excess, lack = network.supply, -network.high
+    return (excess.sum() > rounding * abs(excess).sum()) | (lack.sum() > rounding * abs(lack).sum())

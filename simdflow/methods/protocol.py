@@ -5,22 +5,39 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from simdflow.arrays import Array
-from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.base import Backend
 from simdflow.problems.network import Network, Precision
 from simdflow.solution import Answer
 
 
 class Work(NamedTuple):
-    """What stays fixed in a solve. The network has fixed supplies that balance, and one dtype for its numbers."""
+    """What stays fixed in a solve. Fixed supplies balance.
+
+    Unless the method `takes_any_network`, the network is full, has no ranges, and has one dtype for its numbers.
+    """
 
     ops: Backend
     precision: Precision
     network: Network
-    layout: Layout
+    layout: Any
+    is_tail: Array = None
+    """In a transport problem, by node: whether it is an origin."""
+
+    @property
+    def is_bipartite(self) -> bool:
+        return self.is_tail is not None
 
     def scalar(self, value: Any, dtype: Any = None) -> Array:
         """A number for the state: on the device, by default of the network's dtype."""
-        return self.ops.xp.full((), value, dtype or self.network.cost.dtype)
+        return self.ops.xp.full((), value, dtype or self.network.supply.dtype)
+
+
+class Start(NamedTuple):
+    """A caller's guess, of the problem's own shapes, with NaN for unknown. Any part may be None."""
+
+    prices: Array = None
+    flow: Array = None
+    shipped: Array = None
 
 
 class Hint(NamedTuple):
@@ -28,9 +45,20 @@ class Hint(NamedTuple):
 
     prices: Array = None
     flow: Array = None
+    direction: Array = None
+    """For the driver: one in which the cost falls without end, if that has been found."""
 
 
-Repeat: TypeAlias = Callable[[Callable[[Any], Any], Any], Any]
+class Estimate(NamedTuple):
+    """A method's own row of the history, and whether its answer is now worth the checker's time."""
+
+    objective: Array
+    bound: Array
+    residual: Array
+    is_due: Array
+
+
+Repeat: TypeAlias = Callable[..., Any]
 Phase: TypeAlias = Callable[[Work, Any, Repeat], Any]
 
 
@@ -48,6 +76,11 @@ class BulkMethod(ABC):
     stops_when_proved: ClassVar[bool] = True
     """If false, the method runs on to its own end, for an answer better than the tolerance."""
 
+    finds_cycles: ClassVar[bool] = False
+    """Whether it shows an unbounded problem itself. If not, a search for such a cycle runs first."""
+    takes_any_network: ClassVar[bool] = False
+    """If true, it gets matrices, scalars for every arc and ranges as they are. A guess may then hold NaN."""
+
     @abstractmethod
     def start(self, work: Work, hint: Hint) -> Any: ...
 
@@ -56,6 +89,14 @@ class BulkMethod(ABC):
 
     @abstractmethod
     def answer(self, work: Work, state: Any) -> Answer: ...
+
+    def estimate(self, work: Work, state: Any) -> Estimate | None:
+        """Without one, the answer is judged after every block."""
+        return None
+
+    def resumed(self, work: Work, state: Any, hint: Hint) -> Any:
+        """The state for a network whose costs have changed a little. `hint` is from the last answer."""
+        return self.start(work, hint)
 
     def fixed_point_error(self, state: Any) -> Array:
         """How far a step moves the state, if the method wants restarts; infinite while it wants none."""

@@ -6,6 +6,12 @@ from typing import Any, NamedTuple
 from simdflow.errors import InputError
 from simdflow.kernels import BACKENDS, HOST_BACKENDS
 from simdflow.methods.bulk.alternating_step import AlternatingStep
+from simdflow.methods.bulk.alternating_transport import AlternatingTransport
+from simdflow.methods.bulk.dual_newton import DualNewton
+from simdflow.methods.bulk.epsilon_relaxation import JacobiRelaxation
+from simdflow.methods.bulk.pmd import Pmd
+from simdflow.methods.bulk.row_action import RowAction
+from simdflow.methods.bulk.transport_auction import TransportAuction
 from simdflow.methods.protocol import BulkMethod
 from simdflow.methods.settings import AUCTION_ORDERS, Auction, EpsilonRelaxation, NetworkSimplex, ShortestPath
 
@@ -14,7 +20,7 @@ class Form(NamedTuple):
     name: str
     order: str | None
     problems: tuple[str, ...]
-    """The costs that it takes in min-cost flow, or the kinds of assignment."""
+    """The costs that it takes in min-cost flow, and the other kinds of problem."""
     backends: tuple[str, ...]
     exact: bool
     """Whether it gives the exact optimum of whole-number data."""
@@ -22,60 +28,89 @@ class Form(NamedTuple):
     """What to pass as `method=` to get this form."""
 
 
+FLOWS = ("linear", "quadratic")
 ASSIGNMENTS = ("assignment", "sparse assignment")
+LINEAR = ("linear", "linear transport")
+TRANSPORTS = ("linear transport", "quadratic transport")
+CURVED_TABLES = ("quadratic transport", "entropy transport", "balancing")
 TABLE = (
-    Form("alternating_step", None, ("linear", "quadratic"), BACKENDS, False, AlternatingStep()),
-    Form(
-        "epsilon_relaxation", "gauss_seidel", ("linear",), HOST_BACKENDS, True, EpsilonRelaxation(order="gauss_seidel")
-    ),
-    Form("epsilon_relaxation", "jacobi", ("linear",), BACKENDS, True, EpsilonRelaxation(order="jacobi")),
-    Form("network_simplex", None, ("linear",), HOST_BACKENDS, True, NetworkSimplex()),
+    Form("alternating_step", None, FLOWS + TRANSPORTS, BACKENDS, False, AlternatingStep()),
+    Form("epsilon_relaxation", "gauss_seidel", LINEAR, HOST_BACKENDS, True, EpsilonRelaxation(order="gauss_seidel")),
+    Form("epsilon_relaxation", "jacobi", LINEAR, BACKENDS, True, EpsilonRelaxation(order="jacobi")),
+    Form("network_simplex", None, LINEAR, HOST_BACKENDS, True, NetworkSimplex()),
+    Form("row_action", None, CURVED_TABLES, BACKENDS, False, RowAction()),
+    Form("dual_newton", None, ("quadratic", *CURVED_TABLES), BACKENDS, False, DualNewton()),
+    Form("pmd", None, FLOWS + TRANSPORTS, BACKENDS, False, Pmd()),
+    Form("alternating_transport", None, TRANSPORTS, BACKENDS, False, AlternatingTransport()),
     *(
         Form(
             "auction", order, ASSIGNMENTS, BACKENDS if order == "jacobi" else HOST_BACKENDS, True, Auction(order=order)
         )
         for order in AUCTION_ORDERS
     ),
+    Form("auction", "jacobi", TRANSPORTS[:1], BACKENDS, False, Auction(order="jacobi")),
     Form("shortest_path", None, ASSIGNMENTS, HOST_BACKENDS, True, ShortestPath()),
     Form("shortest_path", None, ASSIGNMENTS[:1], ("jax", "cupy"), True, ShortestPath()),
 )
 NAMES = tuple(dict.fromkeys(form.name for form in TABLE))
 
 
-def resolve(method: Any, costs: str, backend: str) -> Form:
+def resolve(method: Any, kind: str, backend: str) -> Form:
     """The form that a name or settings ask for, with those settings; or an error that names forms that can run."""
     if isinstance(method, str) and method in NAMES:
         method = next(type(form.settings)() for form in TABLE if form.name == method)
     forms = [form for form in TABLE if type(form.settings) is type(method)]
     if not forms:
-        if isinstance(method, BulkMethod) and costs in ASSIGNMENTS:
-            raise InputError(f"method: {method.name} cannot take {costs} problems; these can: {_able(costs, backend)}")
-        if isinstance(method, BulkMethod):
-            return Form(method.name, None, (costs,), BACKENDS, False, method)
-        raise InputError(
-            f"method: {method!r} is not one of auto, {', '.join(NAMES)}, or settings from simdflow.methods"
-        )
+        if not isinstance(method, BulkMethod):
+            raise InputError(
+                f"method: {method!r} is not one of auto, {', '.join(NAMES)}, or settings from simdflow.methods"
+            )
+        forms = [Form(method.name, None, FLOWS + TRANSPORTS + CURVED_TABLES, BACKENDS, False, method)]
     if isinstance(method, EpsilonRelaxation | Auction) and method.order is None:
-        method = dataclasses.replace(method, order="gauss_seidel" if backend == "numba" else "jacobi")
+        is_serial = backend == "numba" and any(form.order == "gauss_seidel" and kind in form.problems for form in forms)
+        method = dataclasses.replace(method, order="gauss_seidel" if is_serial else "jacobi")
     forms = [form for form in forms if form.order == getattr(method, "order", None)]
-    for form in forms:
-        if costs in form.problems and backend in form.backends:
+    taken = f"{kind} costs" if kind in FLOWS else f"{kind} problems"
+    if isinstance(method, Pmd):
+        _check_proximal(method, kind, taken)
+    fitting = [form for form in forms if kind in form.problems]
+    for form in fitting:
+        if backend in form.backends:
             return form._replace(settings=method)
-    form, taken = forms[0], f"{costs} problems" if costs in ASSIGNMENTS else f"{costs} costs"
-    if costs not in form.problems:
-        cause = "take min-cost flow problems" if form.problems == ASSIGNMENTS else f"take {taken}"
+    if not fitting:
+        takes_flows = any(one in form.problems for form in forms for one in FLOWS)
+        cause = "take min-cost flow problems" if kind in FLOWS and not takes_flows else f"take {taken}"
     else:
-        cause = f"take {taken} on the {backend} back end" if forms[1:] else f"run on the {backend} back end"
-    raise InputError(f"method: {_title(form)} cannot {cause}; these can: {_able(costs, backend)}")
+        runs_there = any(backend in form.backends for form in forms)
+        cause = f"take {taken} on the {backend} back end" if runs_there else f"run on the {backend} back end"
+    raise InputError(f"method: {_title(forms[0])} cannot {cause}; these can: {_able(kind, backend)}")
 
 
-def _able(costs: str, backend: str) -> str:
-    return ", ".join(_title(form) for form in TABLE if costs in form.problems and backend in form.backends)
+def _check_proximal(method: Pmd, kind: str, taken: str) -> None:
+    if method.divergence == "entropy" and kind != "linear transport":
+        raise InputError(f'method: pmd with divergence="entropy" cannot take {taken}, only linear transport')
+    inner = "quadratic" if kind in FLOWS else f"{method.divergence} transport"
+    for form in TABLE:
+        if type(form.settings) is type(method.inner) and inner not in form.problems:
+            able = ", ".join(one.name for one in TABLE if inner in one.problems and one.name != "pmd")
+            raise InputError(f"method: {form.name} cannot solve pmd's turns on {taken}; these can: {able}")
 
 
-def is_exact(chain: str) -> bool:
+def bulk_method(form: Form) -> BulkMethod | None:
+    """For a problem on a network."""
+    if form.order == "jacobi":
+        kind: Any = TransportAuction if form.name == "auction" else JacobiRelaxation
+        return kind(form.settings.factor or kind.factor)
+    return form.settings if isinstance(form.settings, BulkMethod) else None
+
+
+def _able(kind: str, backend: str) -> str:
+    return ", ".join(_title(form) for form in TABLE if kind in form.problems and backend in form.backends)
+
+
+def is_exact(chain: str, kind: str) -> bool:
     """Whether the last method of a chain such as "a+b" is exact."""
-    return any(form.exact and form.name == chain.rpartition("+")[2] for form in TABLE)
+    return any(form.exact and kind in form.problems and form.name == chain.rpartition("+")[2] for form in TABLE)
 
 
 def _title(form: Form) -> str:

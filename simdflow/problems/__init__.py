@@ -1,7 +1,18 @@
 """Problems as immutable, validated data, and their normal form."""
 
+from simdflow.errors import InputError
 from simdflow.problems.assignment import Assignment
+from simdflow.problems.balance import Balance
 from simdflow.problems.inputs import Between
 from simdflow.problems.min_cost_flow import MinCostFlow
+from simdflow.problems.transport import Transport
 
-__all__ = ["Assignment", "Between", "MinCostFlow"]
+__all__ = ["Assignment", "Balance", "Between", "MinCostFlow", "Transport", "require_problem"]
+
+KINDS = (MinCostFlow, Assignment, Transport, Balance)
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, KINDS):
+        names = ", ".join(kind.__name__ for kind in KINDS)
+        raise InputError(f"problem: expected one of {names}, as from simdflow.read, not {type(problem).__name__}")

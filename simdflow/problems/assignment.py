@@ -1,7 +1,6 @@
 """The assignment problem."""
 
 import copy
-import functools
 import sys
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
@@ -10,15 +9,15 @@ import numpy as np
 
 from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
 from simdflow.errors import InputError
-from simdflow.problems.inputs import align, as_array, is_frame, is_series, is_sparse, require
-from simdflow.problems.size import too_large
-from simdflow.problems.trees import register_tree
+from simdflow.problems.inputs import align, as_array, checked_sparse, is_frame, is_series, is_sparse, require
+from simdflow.problems.trees import joins_jax, register_with_jax
 
 BY_LINE = {"unmatched_cost": ("row", -2), "row_mask": ("row", -2), "col_mask": ("column", -1)}
 LABELS = {"row": "row_labels", "column": "col_labels"}
 CELLS_AT_ONCE = 1 << 20
 
 
+@joins_jax
 @dataclass(frozen=True, eq=False, repr=False)
 class Assignment:
     """Match every row or every column, whichever are fewer, at the least total cost.
@@ -92,7 +91,9 @@ class Assignment:
         data["maximize"] = bool(self.maximize)
         if "pandas" in sys.modules:
             self._align_by_label()
-        data["cost"] = _checked_sparse(self.cost) if is_sparse(self.cost) else as_array("cost", self.cost, "cell")
+        data["cost"] = (
+            checked_sparse("cost", self.cost) if is_sparse(self.cost) else as_array("cost", self.cost, "cell")
+        )
         shape = self.cost.shape
         if len(shape) < 2:
             raise InputError(f"cost: expected a matrix or a batch of them, not an array of shape {shape}")
@@ -106,8 +107,7 @@ class Assignment:
                     raise InputError(f"{name}: its length is {data[name].size}, but there are {count} {place}s")
         if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
             raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
-        if "jax" in sys.modules:
-            register_with_jax()
+        register_with_jax()
 
     def _align_by_label(self) -> None:
         data, frame = vars(self), self.cost if is_frame(self.cost) else None
@@ -193,23 +193,3 @@ def _by_line(name: str, array: Array, place: str, shape: tuple[int, ...]) -> Arr
     if not fits or (name != "unmatched_cost" and array.shape[-1:] != shape[-1:]):
         raise InputError(f"{name}: expected one entry for each {place}, in shape {shape}, not shape {array.shape}")
     return array
-
-
-def _checked_sparse(cost: Any) -> Any:
-    if cost.ndim != 2:
-        raise InputError(f"cost: a sparse cost is one matrix, not an array of shape {cost.shape}")
-    if cost.dtype.kind not in "iubf":
-        raise InputError(f"cost: expected real numbers, not {cost.dtype}")
-    if cause := too_large(sum(cost.shape), cost.nnz):
-        raise InputError(f"cost: its {cause}")
-    try:
-        if cost.format in ("csr", "csc", "bsr"):  # SciPy trusts their indices, and so do the kernels
-            type(cost)((cost.data, cost.indices, cost.indptr), cost.shape).check_format()
-    except ValueError as error:
-        raise InputError(f"cost: the sparse matrix is malformed ({error})") from None
-    return cost
-
-
-@functools.cache
-def register_with_jax() -> None:
-    register_tree(Assignment, ("cost", "maximize", *BY_LINE), tuple(LABELS.values()))

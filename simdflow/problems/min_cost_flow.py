@@ -1,31 +1,26 @@
 """The min-cost flow problem."""
 
-import functools
-import sys
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
+from simdflow.arrays import Array, is_integer, is_traced, is_zero, library, namespace, to_host, working_on
+from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
+from simdflow.kernels.base import Backend, index_dtype
 from simdflow.problems.inputs import Between, align, as_numbers, positions
+from simdflow.problems.network import Network, as_vector
+from simdflow.problems.rules import Rule, exceeds, number_rules
 from simdflow.problems.size import too_large
-from simdflow.problems.trees import register_tree
+from simdflow.problems.trees import joins_jax, register_with_jax
+from simdflow.solution import Solution
 
 ARC_FIELDS = ("tail", "head", "cost", "lower", "upper", "quadratic", "gain")
 
 
-class Rule(NamedTuple):
-    """One way for data to be wrong. `message` may show each of `values` at the first place where it is."""
-
-    broken: Array
-    place: str
-    message: str
-    values: tuple[Array, ...] = ()
-
-
+@joins_jax
 @dataclass(frozen=True, eq=False, repr=False)
 class MinCostFlow:
     """Minimise the sum of `cost*x + quadratic*x**2` over flows x between `lower` and `upper`.
@@ -33,6 +28,10 @@ class MinCostFlow:
     At each node, outflow minus inflow equals `supply`, or lies in its `Between` range. Node ids start at 0;
     `labels` names the nodes in messages and files. The arrays are the caller's, neither copied nor changed.
     """
+
+    _SOLUTION = Solution
+    _origins = None
+    _may_be_unbounded = True
 
     tail: Array
     head: Array
@@ -48,8 +47,7 @@ class MinCostFlow:
     def __post_init__(self) -> None:
         for name, value in self._as_arrays().items():
             object.__setattr__(self, name, value)
-        if "jax" in sys.modules:
-            register_with_jax()
+        register_with_jax()
         self._check()
 
     def replace(self, **changes: Any) -> "MinCostFlow":
@@ -81,6 +79,21 @@ class MinCostFlow:
     def _arrays(self) -> list[Array]:
         return [*(getattr(self, name) for name in ARC_FIELDS), *self._range()]
 
+    def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        return (self.cost, self.quadratic), (self.lower, self.upper, *self._range())
+
+    def _kind(self, curve: Any) -> str:
+        return "linear" if isinstance(curve, Linear) else "quadratic"
+
+    def _network(self, ops: Backend, dtype: Any = None) -> Network:
+        """A full network, whose numbers are as `as_vector` makes them."""
+        arcs, nodes = self.num_arcs, self.num_nodes
+        ends = [as_vector(ops, ids, arcs, index_dtype(2 * (arcs + nodes) + 2)) for ids in (self.tail, self.head)]
+        cost, lower, upper = (as_vector(ops, value, arcs, dtype) for value in (self.cost, self.lower, self.upper))
+        curve = Linear() if is_zero(self.quadratic) else Quadratic(as_vector(ops, self.quadratic, arcs, dtype))
+        sides = self.supply if isinstance(self.supply, Between) else [self.supply]
+        return Network(*ends, cost, curve, lower, upper, *(as_vector(ops, side, nodes, dtype) for side in sides))
+
     def _supplies(self) -> dict[str, Any]:
         if isinstance(self.supply, Between):
             return {"supply.low": self.supply.low, "supply.high": self.supply.high}
@@ -105,7 +118,8 @@ class MinCostFlow:
         self._check_shapes()
         if not is_traced(*self._arrays()):
             with working_on(*self._arrays()):
-                self._check_values()
+                for rule in self._rules():
+                    rule.enforce()
 
     def _check_shapes(self) -> None:
         if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
@@ -145,31 +159,8 @@ class MinCostFlow:
             ("quadratic", quadratic, "arc", (np.inf,)),
             *supplies,
         ):
-            if not isinstance(values, int) and (isinstance(values, float) or not is_integer(values)):
-                yield Rule(values != values, place, f"{name} contains NaN")
-                for infinity in barred:
-                    yield Rule(values == infinity, place, f"{name} cannot be {infinity}")
-        yield Rule(_exceeds(lower, upper), "arc", "lower bound {} is over its upper bound {}", (lower, upper))
-        yield Rule(_exceeds(low, high), "node", "supply: low {} is over its high {}", (low, high))
+            yield from number_rules(name, values, place, *barred)
+        yield Rule(exceeds(lower, upper), "arc", "lower bound {} is over its upper bound {}", (lower, upper))
+        yield Rule(exceeds(low, high), "node", "supply: low {} is over its high {}", (low, high))
         yield Rule(quadratic < 0, "arc", "quadratic: {} is negative, so the cost is not convex", (quadratic,))
         yield Rule(gain != 1, "arc", "gain: no method takes a gain other than 1, such as {}", (gain,))
-
-    def _check_values(self) -> None:
-        for broken, place, message, values in self._rules():
-            if broken.any() if np.ndim(broken) else broken:
-                at = int(to_host(broken).argmax())
-                shown = [to_host(value).ravel()[at if np.ndim(value) else 0] for value in values]
-                raise InputError(message.format(*shown) + (f" ({place} {at})" if np.ndim(broken) else ""))
-
-
-def _exceeds(a: Array, b: Array) -> Array:
-    if library(a) != library(b):  # host integers go to a device as floats, which do not wrap to its width
-        a, b = (
-            namespace(a, b).asarray(np.asarray(side, float)) if library(side) == "numpy" else side for side in (a, b)
-        )
-    return a > b
-
-
-@functools.cache
-def register_with_jax() -> None:
-    register_tree(MinCostFlow, (*ARC_FIELDS, "supply"), ("labels",))

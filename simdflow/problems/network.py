@@ -1,4 +1,4 @@
-"""A problem's data as full vectors on one device, and the reduction of supply ranges to arcs."""
+"""A problem's data as arrays on one device, and the reduction of supply ranges to arcs."""
 
 import math
 import numbers
@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, is_whole, largest, namespace
+from simdflow.arrays import Array, is_integer, is_traced, is_whole, largest, namespace, to_host
+from simdflow.costs.family import Arcs
 from simdflow.errors import InputError
 from simdflow.kernels import HOST_BACKENDS
-from simdflow.kernels.base import Backend, index_dtype
-from simdflow.problems.inputs import Between
-from simdflow.problems.min_cost_flow import MinCostFlow
+from simdflow.kernels.base import Backend, Layout, index_dtype
+from simdflow.kernels.operands import At, AtEnds, Matrix, Side, each_leaf
 from simdflow.solution import Answer
 
 
@@ -31,12 +31,16 @@ class Precision(NamedTuple):
 
 
 class Network(NamedTuple):
-    """Full vectors. Node i ships from `supply[i]` to `most[i]`; `most` is None where supplies are fixed."""
+    """Node i ships from `supply[i]` to `most[i]`; `most` is None where supplies are fixed.
+
+    In a full network each number is a vector, and costs are finite. A transport problem's is compact: `tail` and
+    `head` may be the sides of a matrix, a scalar stands for every arc, and the rest is as in `Arcs`.
+    """
 
     tail: Array
     head: Array
     cost: Array
-    quadratic: Array
+    curve: Any
     lower: Array
     upper: Array
     supply: Array
@@ -46,16 +50,68 @@ class Network(NamedTuple):
     def high(self) -> Array:
         return self.supply if self.most is None else self.most
 
+    @property
+    def arcs(self) -> Arcs:
+        return Arcs(self.cost, self.curve, self.lower, self.upper)
+
+    @property
+    def num_arcs(self) -> int:
+        return math.prod(self.tail.shape)
+
+    @property
+    def is_matrix(self) -> bool:
+        return type(self.tail) is Side
+
+    @property
+    def is_integer_typed(self) -> bool:
+        return is_integer(self.cost) and (self.most is not None or is_integer(self.supply))
+
+    def at_ends(self, by_node: Array) -> AtEnds:
+        return AtEnds(At(by_node, self.tail), At(by_node, self.head))
+
+    def layout(self, ops: Backend) -> Layout | Matrix:
+        return Matrix(*self.tail.shape) if self.is_matrix else ops.layout(self.tail, self.head, self.supply.shape[0])
+
     def with_numbers(self, convert: Any) -> "Network":
-        return Network(self.tail, self.head, *(None if array is None else convert(array) for array in self[2:]))
+        return Network(self.tail, self.head, *each_leaf(convert, self[2:]))
 
     def astype(self, dtype: Any) -> "Network":
-        return self.with_numbers(lambda array: array.astype(dtype, copy=False))
+        """A matrix stays as it is, to spare a copy: rules convert as they read."""
+        return self.with_numbers(lambda array: array if array.ndim == 2 else array.astype(dtype, copy=False))
+
+    def on_host(self) -> "Network":
+        return each_leaf(lambda array: array if type(array) is Side else to_host(array), self)
+
+    def listed(self, arcs: Array = None) -> "Network":
+        """The full network of these arcs, numbered along the rows of a matrix; by default, of all."""
+        xp = namespace(self.supply)
+        arcs = xp.arange(self.num_arcs) if arcs is None else arcs
+        if self.is_matrix:
+            rows, width = self.tail.shape[0], max(self.tail.shape[1], 1)
+            ends = [arcs // width, arcs - arcs // width * width + rows]
+        else:
+            ends = [self.tail[arcs], self.head[arcs]]
+
+        def picked(array: Array) -> Array:
+            array = array.reshape(-1)[arcs] if array.ndim else xp.zeros(arcs.shape, array.dtype) + array
+            wide = np.int64 if is_integer(array) else np.float64
+            return array if is_traced(array) else array.astype(wide, copy=False)
+
+        given = each_leaf(picked, self.arcs)
+        dtype = self.supply.dtype if is_traced(self.supply) else np.dtype(np.float64)
+        settled = given.settled(dtype)
+        # Integers are kept where they are given, since a float may round them.
+        cost, lower, upper = (
+            new if old is None or not is_integer(old) or given.curve.domain() else xp.where(given.cost < np.inf, old, 0)
+            for old, new in ((given.cost, settled.cost), (given.lower, settled.lower), (given.upper, settled.upper))
+        )
+        ids = index_dtype(2 * (arcs.shape[0] + self.supply.shape[0]) + 2)
+        return Network(*(end.astype(ids) for end in ends), cost, settled.curve, lower, upper, self.supply, self.most)
 
 
-def precision_of(problem: MinCostFlow, ops: Backend, tol: Any) -> Precision:
+def precision_of(problem: Any, ops: Backend, tol: Any) -> Precision:
     """The coarsest floats set the tolerance. On the host, costs and amounts each keep their own rounding."""
-    costs, amounts = (problem.cost, problem.quadratic), (problem.lower, problem.upper, *problem._range())
+    costs, amounts = problem._costs_and_amounts()
     dtype = ops._float(coarsest_float(costs + amounts), problem._arrays())
     eps = float(np.finfo(dtype).eps)
     cost_dtype, amount_dtype = (
@@ -90,31 +146,23 @@ def _roundings(dtype: np.dtype, nodes: int) -> tuple[float, float]:
     return eps * growth, eps * growth
 
 
-def as_network(ops: Backend, problem: MinCostFlow, dtype: Any = None) -> Network:
-    """The problem's numbers as `dtype`; by default as int64 or float64, whichever loses nothing."""
-    arcs, nodes = problem.num_arcs, problem.num_nodes
-
-    def vector(value: Array, size: int, dtype: Any) -> Array:
-        if dtype is None:
-            dtype = np.int64 if type(value) is int or (type(value) is not float and is_integer(value)) else np.float64
-        if type(value) in (int, float):
-            return ops.xp.full(size, np.dtype(dtype).type(value), dtype) if value else ops.xp.zeros(size, dtype)
-        array = ops._array(value, dtype)
-        return array if array.ndim else ops.xp.zeros(size, dtype) + array
-
-    ids = [vector(value, arcs, index_dtype(2 * (arcs + nodes) + 2)) for value in (problem.tail, problem.head)]
-    by_arc = [vector(value, arcs, dtype) for value in (problem.cost, problem.quadratic, problem.lower, problem.upper)]
-    sides = problem.supply if isinstance(problem.supply, Between) else [problem.supply]
-    return Network(*ids, *by_arc, *(vector(value, nodes, dtype) for value in sides))
+def as_vector(ops: Backend, value: Array, size: int | tuple[()], dtype: Any) -> Array:
+    """A scalar or a vector at this size, as `dtype`; by default as int64 or float64, whichever loses nothing."""
+    if dtype is None:
+        dtype = np.int64 if type(value) is int or (type(value) is not float and is_integer(value)) else np.float64
+    if type(value) in (int, float):
+        return ops.xp.full(size, np.dtype(dtype).type(value), dtype) if value else ops.xp.zeros(size, dtype)
+    array = ops._array(value, dtype)
+    return array if array.ndim or size == () else ops.xp.zeros(size, dtype) + array
 
 
 def has_whole_numbers(network: Network, precision: Precision) -> bool:
     """Whether the data are whole numbers."""
-    if not all(map(is_whole, (network.cost, network.lower, network.upper, network.supply, network.high))):
-        return False
-    xp = namespace(network.cost)
+    xp = namespace(network.supply)
     forced = [(network.supply, xp.maximum), (network.high, xp.minimum)]
-    forced += [(network.lower, xp.maximum), (network.upper, xp.minimum)]
+    forced += [pair for pair in ((network.lower, xp.maximum), (network.upper, xp.minimum)) if pair[0] is not None]
+    if not (all(is_whole(array) for array, _ in forced) and is_whole(network.cost)):
+        return False
     return all(is_integer(array) or largest(side(array, 0)) <= precision.largest_whole for array, side in forced)
 
 
@@ -156,7 +204,7 @@ def without_ranges(network: Network) -> Network:
         xp.concatenate([network.tail, xp.full(nodes, nodes, ids.dtype)]),
         xp.concatenate([network.head, ids]),
         free(network.cost),
-        free(network.quadratic),
+        each_leaf(free, network.curve),
         xp.concatenate([network.lower, network.supply]),
         xp.concatenate([network.upper, network.most]),
         xp.zeros(nodes + 1, network.supply.dtype),
@@ -168,5 +216,6 @@ def with_ranges(network: Network, answer: Answer) -> Answer:
     if network.most is None:
         return answer
     arcs = network.tail.shape[0]
+    direction = answer.direction[:arcs] if answer.direction.ndim else answer.direction
     nodes = answer.nodes[:-1] != answer.nodes[-1]
-    return Answer(answer.flow[:arcs], answer.prices[:-1] - answer.prices[-1], nodes, answer.direction[:arcs])
+    return Answer(answer.flow[:arcs], answer.prices[:-1] - answer.prices[-1], nodes, direction)

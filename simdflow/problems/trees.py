@@ -1,38 +1,68 @@
 """Makes problems JAX pytrees."""
 
+import dataclasses
+import functools
 import sys
-from typing import Any
+import threading
+from typing import Any, TypeVar
 
 import numpy as np
 
+from simdflow.problems.inputs import is_sparse
+from simdflow.solution import Solution
 
-class _Labels:
-    """Labels as part of a pytree's structure, which must be hashable."""
+Kind = TypeVar("Kind", bound=type)
+_waiting: list[Any] = []
+_lock = threading.Lock()
+
+
+class _Fixed:
+    """Labels or a sparse matrix as part of a pytree's structure, which must be hashable."""
 
     def __init__(self, values: Any) -> None:
         self.values = values
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Labels) and (self.values is other.values or np.array_equal(self.values, other.values))
+        if not isinstance(other, _Fixed) or self.values is other.values:
+            return isinstance(other, _Fixed)
+        is_plain = not (is_sparse(self.values) or is_sparse(other.values))
+        return is_plain and type(self.values) is type(other.values) and np.array_equal(self.values, other.values)
 
     def __hash__(self) -> int:
         return hash(np.shape(self.values))
 
 
-def register_tree(kind: type, data: tuple[str, ...], labels: tuple[str, ...]) -> None:
+def joins_jax(kind: Kind) -> Kind:
+    """Makes a dataclass a pytree, once JAX is in use."""
+    _waiting.append(kind)
+    return kind
+
+
+def register_with_jax() -> None:
+    if _waiting and "jax" in sys.modules:
+        trees = sys.modules["jax"].tree_util
+        with _lock:
+            for kind in _waiting:
+                if issubclass(kind, Solution):
+                    trees.register_dataclass(kind)
+                else:
+                    trees.register_pytree_node(kind, _flatten, functools.partial(_unflatten, kind))
+            _waiting.clear()
+
+
+def _flatten(problem: Any) -> tuple[list[Any], Any]:
     """Python numbers are structure, so that `quadratic=0` stays linear under a trace."""
+    values = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
+    fixed = {
+        name: _Fixed(value)
+        for name, value in values.items()
+        if type(value) in (bool, int, float, str) or name.endswith("labels") or is_sparse(value)
+    }
+    names = tuple(name for name in values if name not in fixed)
+    return [values[name] for name in names], (names, tuple(fixed.items()))
 
-    def flatten(problem: Any) -> tuple[list[Any], Any]:
-        values = {name: getattr(problem, name) for name in data}
-        numbers = tuple((name, value) for name, value in values.items() if type(value) in (bool, int, float))
-        names = tuple(name for name in data if name not in dict(numbers))
-        return [values[name] for name in names], (names, numbers, tuple(_Labels(getattr(problem, n)) for n in labels))
 
-    def unflatten(structure: Any, leaves: Any) -> Any:
-        names, numbers, wrapped = structure
-        problem: Any = object.__new__(kind)  # leaves may be batched, or placeholders, so nothing is checked
-        vars(problem).update(zip(names, leaves, strict=True), **dict(numbers))
-        vars(problem).update(zip(labels, (one.values for one in wrapped), strict=True))
-        return problem
-
-    sys.modules["jax"].tree_util.register_pytree_node(kind, flatten, unflatten)
+def _unflatten(kind: type, structure: Any, leaves: Any) -> Any:
+    problem: Any = object.__new__(kind)  # leaves may be batched, or placeholders, so nothing is checked
+    vars(problem).update(zip(structure[0], leaves, strict=True), **{name: one.values for name, one in structure[1]})
+    return problem

@@ -1,12 +1,14 @@
 """Binds the two checks to one problem, and chooses between them."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from simdflow.arrays import to_host
+from simdflow.costs.quadratic import Linear
 from simdflow.kernels import HOST_BACKENDS, backend
-from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.base import Backend
 from simdflow.problems.network import Network, Precision, has_whole_numbers
 from simdflow.proof import exact, tolerance
 from simdflow.proof.verdict import Verdict
@@ -15,21 +17,47 @@ from simdflow.solution import Answer
 SMALL = 20_000  # arcs; below this NumPy checks an answer sooner than compiled code loads
 
 
-class Checker:
-    judge = staticmethod(tolerance.judge)
+class Judge(NamedTuple):
+    """The test to a tolerance on one back end, as a value that can key compiled code."""
 
-    def __init__(self, ops: Backend, network: Network, precision: Precision) -> None:
+    ops: Backend
+
+    def __call__(self, precision: Precision, network: Network, layout: Any, answer: Answer) -> Verdict:
+        return tolerance.judge(self.ops, precision, network, layout, answer)
+
+
+class Checker:
+    """`origins` is the number of rows of a transport problem, whose network is compact."""
+
+    def __init__(
+        self,
+        ops: Backend,
+        network: Network,
+        precision: Precision,
+        origins: int | None = None,
+        may_be_unbounded: bool = True,
+    ) -> None:
         self.on_host = ops.name in HOST_BACKENDS
-        self.ops = backend("numpy") if self.on_host and network.tail.shape[0] < SMALL else ops
-        self.network, self.precision = network, precision
-        self.linear = not network.quadratic.any()
+        self.ops = backend("numpy") if self.on_host and network.num_arcs < SMALL else ops
+        self.network, self.precision, self.origins = network, precision, origins
+        self.may_be_unbounded = may_be_unbounded
+        self.linear = isinstance(network.curve, Linear)
         self.whole = self.linear and has_whole_numbers(network, precision)
         self.dtype: Any = np.float64 if self.on_host else precision.dtype
         """The float type that bulk methods and the check to a tolerance work in."""
 
+    def of_part(self, part: Network, ops: Backend | None = None) -> "Checker":
+        """For a full network of some of the arcs."""
+        checker = Checker(ops or self.ops, part, self.precision, None, self.may_be_unbounded)
+        checker.whole = self.whole
+        return checker
+
+    def judge_on(self, ops: Backend | None = None) -> Judge:
+        return Judge(ops or self.ops)
+
     @functools.cached_property
-    def layout(self) -> Layout:
-        return self.ops.layout(self.network.tail, self.network.head, self.network.supply.shape[0])
+    def layout(self) -> Any:
+        return self.network.layout(self.ops)
 
     @functools.cached_property
     def floats(self) -> Network:
@@ -41,7 +69,12 @@ class Checker:
         return judge(self.ops, self.precision, self.floats, self.layout, answer.astype(self.dtype))
 
     def exactly(self, answer: Answer) -> Verdict:
-        verdict = exact.judge(self.ops, self.network, self.layout, answer)
+        if self.origins is None:
+            verdict = exact.judge(self.ops, self.network, self.layout, answer)
+        else:
+            arcs = self.ops._array(np.flatnonzero(to_host(exact.arcs_that_matter(self.ops, self.network, answer))))
+            part = self.of_part(self.network.listed(arcs))
+            verdict = exact.judge(part.ops, part.network, part.layout, answer.on_arcs(arcs))
         if verdict.balances and verdict.gap_closed:
             return verdict
         measured = self.to_tolerance(answer)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from simdflow.arrays import Array, is_whole, largest, namespace, saturate, to_host
+from simdflow.costs.family import Arcs
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend, Layout
-from simdflow.kernels.operands import At
+from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, where
 from simdflow.problems.network import Network, Precision
 from simdflow.proof import tolerance
@@ -19,14 +20,16 @@ from simdflow.proof.verdict import Verdict
 from simdflow.solution import Answer
 
 NO_ROUNDING = Precision(np.dtype(np.float64), 0.0, 0.0, 0.0, 0.0, 0.0, 2.0**53)
-FAR = 1 << 62  # stands for every larger cost and bound; `_fits_int64` keeps all else well below it
+FAR = 1 << 62  # stands for every larger cost and bound; all else is kept well below it
 
 
 def judge(ops: Backend, network: Network, layout: Layout, answer: Answer) -> Verdict:
     """Checks an answer whose flows, prices and direction are whole numbers, in any dtype."""
     deliver = ops._array
     cut_side, falls_forever = _judge_certificate(ops, network, layout, answer)
-    if _fits_int64(network, answer):
+    amounts = abs(answer.flow.astype(np.float64))
+    size = float((amounts * abs(network.cost.astype(np.float64))).sum())
+    if max(float(amounts.sum()), size, largest(answer.prices)) < FAR / 4:
         network = network.with_numbers(lambda array: saturate(array, FAR))
         flow, prices = (array.astype(np.int64, copy=False) for array in (answer.flow, answer.prices))
     else:
@@ -44,7 +47,7 @@ def judge(ops: Backend, network: Network, layout: Layout, answer: Answer) -> Ver
     closed = slack + node_slack == 0
     residual, gap = np.inf if unbalanced else 0.0, 0.0 if closed else np.inf
     return Verdict(
-        objective, objective if closed else -np.inf, residual, gap, max(residual, gap), shipped,
+        objective, size, objective if closed else -np.inf, residual, gap, max(residual, gap), shipped,
         outside == 0, unbalanced == 0, closed, cut_side, falls_forever,
     )  # fmt: skip
 
@@ -77,10 +80,17 @@ def python_numbers(array: Array) -> np.ndarray:
     return np.array([int(value) if value.is_integer() else value for value in host.tolist()], object)
 
 
-def _fits_int64(network: Network, answer: Answer) -> bool:
-    amounts = abs(answer.flow.astype(np.float64))
-    sizes = (amounts.sum(), (amounts * abs(network.cost.astype(np.float64))).sum(), largest(answer.prices))
-    return max(map(float, sizes)) < FAR / 4
+def arcs_that_matter(ops: Backend, network: Network, answer: Answer) -> Array:
+    """A mask. Every other arc has no flow, rests on its lower bound, is not cheap at the prices and is not cut."""
+    prices, nodes = network.at_ends(answer.prices.astype(np.float64)), network.at_ends(answer.nodes)
+    return ops.map(_matters, answer.flow, answer.direction, network.arcs, prices, nodes)
+
+
+def _matters(flow: Array, direction: Array, arcs: Arcs, prices: AtEnds, inside: AtEnds) -> Array:
+    cost, _, lower, upper, _ = arcs.settled(prices.tail.dtype)
+    size = abs(cost) + abs(prices.tail) + abs(prices.head)
+    is_dear = cost - (prices.tail - prices.head) >= where(size < 2.0**52, 0, size * 2.0**-50)  # floats are exact there
+    return (flow != 0) | (direction != 0) | (lower != 0) | ((upper != 0) & (~is_dear | (inside.tail != inside.head)))
 
 
 def _signed(sign: Array, flow: Array) -> Array:

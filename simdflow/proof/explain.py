@@ -1,5 +1,6 @@
 """Says in the user's terms why an answer is infeasible, unbounded or not proved."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from simdflow.arrays import Array, to_host
 from simdflow.problems.assignment import Assignment
 from simdflow.problems.network import Network
+from simdflow.problems.tables import LABELS, PLACES, Table
 from simdflow.proof.exact import cut_amounts, python_numbers
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import Answer
@@ -32,7 +34,7 @@ def _distinct(a: Any, b: Any) -> int:
 
 class Explainer:
     def __init__(self, network: Network, labels: Array) -> None:
-        self.network = Network(*(None if array is None else to_host(array) for array in network))
+        self.network = network.on_host()
         self.labels = labels
 
     def _name(self, node: int) -> str:
@@ -85,6 +87,66 @@ class Explainer:
         return None
 
 
+class TableExplainer(Explainer):
+    """For transport and balancing, in terms of rows and columns."""
+
+    def __init__(self, network: Network, problem: Table) -> None:
+        self.compact, self.problem = network.on_host(), problem
+
+    @functools.cached_property
+    def network(self) -> Network:  # type: ignore[override]
+        return self.compact.listed()
+
+    def _name(self, node: int) -> str:
+        axis = int(node >= self.problem._origins)
+        return f"{PLACES[axis]} {self.problem._name(axis, node - axis * self.problem._origins)}"
+
+    def cut(self, nodes: Array, side: int) -> str:
+        network, inside, origins = self.compact, to_host(nodes), self.problem._origins
+        ends = side * (network.supply if side > 0 else network.high)
+        own, other = (slice(origins), slice(origins, None))[::side]
+        need, met = python_numbers(ends[own][inside[own]]).sum(), -python_numbers(ends[other][inside[other]]).sum()
+        digits, names = _distinct(need, met), self.problem.SIDES[::side]
+        if inside.all():
+            totals = [f"{names[0]} totals {number(need, digits)}", f"{names[1]} totals {number(met, digits)}"][::side]
+            advice = "" if network.most is not None else "; to let one side fall short, give it as sf.Between(0, most)"
+            return f"{totals[0]}, but {totals[1]}{advice}"
+        crossing = (
+            inside[:origins, None] != inside[origins:]
+            if network.is_matrix
+            else inside[network.tail] != inside[network.head]
+        )
+        _, room, forced_back = cut_amounts(network.listed(np.flatnonzero(crossing)), inside, side)
+        lines = [
+            _lines(PLACES[axis], np.flatnonzero(inside[part]), getattr(self.problem, LABELS[axis]))
+            for axis, part in zip((0, 1)[::side], (own, other), strict=True)
+        ]
+        digits, limit = _distinct(need, met + room - forced_back), room - forced_back
+        if not inside[own].any():
+            return f"{lines[1]} must total at most {number(met, digits)}, but the bounds force {number(-limit, digits)}"
+        text = f"{lines[0]} must total {number(need, digits)}"
+        if not inside[other].any():
+            return f"{text}, but the cells there allow at most {number(limit, digits)}"
+        if not (room or forced_back):
+            return f"{text}, but can use only {lines[1]}, which must total at most {number(met, digits)}"
+        return f"{text}, but {lines[1]} must total at most {number(met, digits)}, and the bounds allow only {number(limit, digits)} more"
+
+    def direction(self, direction: Array) -> str:
+        return super().direction(direction.reshape(-1))
+
+    def flaw(self, verdict: Verdict, answer: Answer) -> str | None:
+        return super().flaw(verdict, answer._replace(flow=answer.flow.reshape(-1)))
+
+
+def explainer_for(problem: Any, network: Network) -> Explainer:
+    return TableExplainer(network, problem) if isinstance(problem, Table) else Explainer(network, problem.labels)
+
+
+def _lines(place: str, members: np.ndarray, labels: Array) -> str:
+    names = some(members, lambda k: str(k if labels is None else labels[k]))
+    return f"{place} {names}" if members.size == 1 else f"{members.size:,} {place}s ({names})"
+
+
 def crowding(problem: Assignment, nodes: np.ndarray, advise: bool = True) -> str:
     """Names the marked rows or columns that compete for too few of the others."""
     rows = problem.cost.shape[-2]
@@ -92,13 +154,9 @@ def crowding(problem: Assignment, nodes: np.ndarray, advise: bool = True) -> str
     sides.append(("column", np.flatnonzero(nodes[rows:]), problem.col_labels))
     many, few = sorted(sides, key=lambda side: -side[1].size)
 
-    def named(place: str, members: np.ndarray, labels: Array) -> str:
-        names = some(members, lambda k: str(k if labels is None else labels[k]))
-        return f"{place} {names}" if members.size == 1 else f"{members.size:,} {place}s ({names})"
-
     if few[1].size:
-        cause = f"{named(*many)} compete for only {named(*few)}"
+        cause = f"{_lines(*many)} compete for only {_lines(*few)}"
     else:
-        cause = f"{named(*many)} {'has' if many[1].size == 1 else 'have'} no allowed {few[0]}"
+        cause = f"{_lines(*many)} {'has' if many[1].size == 1 else 'have'} no allowed {few[0]}"
     advice = "; give an unmatched_cost to let rows stay single" if problem.unmatched_cost is None else ""
     return cause + advice * advise

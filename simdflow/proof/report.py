@@ -5,33 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_traced, is_whole, library, namespace
+from simdflow.arrays import Array, is_traced, is_whole, library, namespace, to_host
 from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend
-from simdflow.problems import Assignment, MinCostFlow
-from simdflow.problems.inputs import as_numbers
-from simdflow.problems.network import as_network, precision_of
+from simdflow.problems import Assignment, require_problem
+from simdflow.problems.inputs import Pattern, as_array, is_sparse
+from simdflow.problems.network import precision_of
 from simdflow.proof.checker import Checker
 from simdflow.proof.exact import whole_prices
-from simdflow.proof.explain import Explainer, number
+from simdflow.proof.explain import explainer_for, number
 from simdflow.proof.verdict import Report, Verdict
 from simdflow.solution import Answer
 
 
-def certify(problem: MinCostFlow | Assignment, solution: Any, *, tol: float | None = None) -> Report:
+def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
     """Checks a solution against the problem's own data.
 
-    `solution` needs `flow` or `columns`, and `prices`; or a `status` and its `certificate`. Whole-number answers
+    `solution` needs `flow`, `plan` or `columns`, and `prices`; or a `status` and its `certificate`. Whole-number answers
     to a whole-number linear problem are checked in integers, unless `tol` or `solution.tol` allows an error.
     """
     if isinstance(problem, Assignment):
         from simdflow.proof import claims  # on first use, to keep `import simdflow` short
 
         return claims.certify(problem, solution, tol)
-    if not isinstance(problem, MinCostFlow):
-        raise InputError(f"problem: expected a MinCostFlow or an Assignment, not {type(problem).__name__}")
-    flow = getattr(solution, "flow", None)
+    require_problem(problem)
+    flow = getattr(solution, "plan" if problem._origins is not None and not hasattr(solution, "flow") else "flow", None)
     if is_traced(flow, *problem._arrays()):
         raise InputError("solution: certify reads its arrays, so under a trace use solution.status")
     problem._check()
@@ -42,9 +41,9 @@ def certify(problem: MinCostFlow | Assignment, solution: Any, *, tol: float | No
         return Report(False, math.nan, math.nan, f"the status is {status!r}, which claims nothing")
     precision = precision_of(problem, ops, tol)
     with ops._scope([flow]):
-        checker = Checker(ops, as_network(ops, problem), precision)
+        checker = Checker(ops, problem._network(ops), precision, problem._origins)
         try:
-            answer = _claim(ops, problem, solution, status)
+            answer = _claim(ops, problem, checker.network.tail.shape, solution, flow, status)
         except InputError as error:
             return Report(False, math.nan, math.nan, str(error))
         exact = checker.whole and tol is None and _can_be_exact(answer)
@@ -57,32 +56,55 @@ def certify(problem: MinCostFlow | Assignment, solution: Any, *, tol: float | No
         if flaw is None and exact and not is_whole(answer.prices):  # the prices as given must prove it too
             flaw = _flaw(checker, problem, answer, checker.to_tolerance(answer), status)
         if flaw is None and status == "optimal":
-            flaw = _wrong_objective(checker, answer, verdict, getattr(solution, "objective", None), exact)
+            flaw = _wrong_objective(checker, verdict, getattr(solution, "objective", None), exact)
         reason = flaw or _proof(checker, problem, answer, verdict, status, exact)
         return Report(flaw is None, float(verdict.residual), float(verdict.gap), reason)
 
 
-def _claim(ops: Backend, problem: MinCostFlow, solution: Any, status: str) -> Answer:
+def _claim(ops: Backend, problem: Any, arcs: tuple[int, ...], solution: Any, flow: Any, status: str) -> Answer:
     """The parts of the solution that its status rests on, and zeros for the rest."""
 
-    def part(owner: Any, name: str, place: str, needed: bool) -> Array:
-        size = problem.num_arcs if place == "arc" else problem.num_nodes
+    def part(value: Any, name: str, place: str, needed: bool) -> Array:
+        shape = arcs if place == "arc" else (problem.num_nodes,)
         if not needed:
-            return ops.xp.zeros(size, np.int64)
-        if getattr(owner, name, None) is None:
+            return ops.xp.zeros(() if name == "direction" and problem._origins is not None else shape, np.int64)
+        if value is None:
             raise InputError(f"the solution has no {name}")
-        array = ops._array(as_numbers(name, getattr(owner, name), place))
-        if array.shape != (size,):
-            raise InputError(f"{name}: its length is {array.size}, but there are {size} {place}s")
+        if place == "arc" and problem._origins is not None:
+            value = _by_route(name, problem._table, value)
+        array = ops._array(as_array(name, value, place))
+        if array.shape != shape:
+            raise InputError(
+                f"{name}: its length is {array.size}, but there are {math.prod(shape)} {place}s"
+                if len(shape) == 1
+                else f"{name}: expected shape {shape}, not {array.shape}"
+            )
         return array
 
     certificate = getattr(solution, "certificate", None)
     return Answer(
-        part(solution, "flow", "arc", status != "infeasible"),
-        part(solution, "prices", "node", status == "optimal"),
-        part(certificate, "nodes", "node", status == "infeasible") != 0,
-        part(certificate, "direction", "arc", status == "unbounded"),
+        part(flow, "flow" if problem._origins is None else "plan", "arc", status != "infeasible"),
+        part(getattr(solution, "prices", None), "prices", "node", status == "optimal"),
+        part(getattr(certificate, "nodes", None), "nodes", "node", status == "infeasible") != 0,
+        part(getattr(certificate, "direction", None), "direction", "arc", status == "unbounded"),
     )
+
+
+def _by_route(name: str, table: Any, plan: Any) -> Any:
+    """A plan, dense or sparse, in the form of the problem's own cells."""
+    if not is_sparse(table):
+        return plan.toarray() if is_sparse(plan) else plan
+    if not is_sparse(plan) and np.ndim(plan) != 2:
+        return plan
+    import scipy.sparse
+
+    plan = scipy.sparse.csr_array(plan if is_sparse(plan) else to_host(as_array(name, plan, "cell")))
+    if plan.shape != table.shape:
+        raise InputError(f"{name}: expected shape {table.shape}, not {plan.shape}")
+    entries = Pattern.of(table).picked(plan)
+    if np.count_nonzero(entries) != np.count_nonzero(Pattern.of(plan).values):
+        raise InputError(f"the {name} uses a cell that the problem does not store")
+    return entries
 
 
 def _can_be_exact(answer: Answer) -> bool:
@@ -90,13 +112,13 @@ def _can_be_exact(answer: Answer) -> bool:
     return finite and is_whole(answer.flow) and is_whole(answer.direction)
 
 
-def _flaw(checker: Checker, problem: MinCostFlow, answer: Answer, verdict: Verdict, status: str) -> str | None:
+def _flaw(checker: Checker, problem: Any, answer: Answer, verdict: Verdict, status: str) -> str | None:
     if status == "optimal" and not namespace(answer.prices).isfinite(answer.prices).all():
         return "a price is not a finite number"
     if status == "infeasible":
         return None if verdict.cut_side else "the arcs across the cut can carry all that its nodes must ship or take"
     if not (verdict.within_bounds and verdict.balances):
-        return Explainer(checker.network, problem.labels).flaw(verdict, answer)
+        return explainer_for(problem, checker.network).flaw(verdict, answer)
     if status == "unbounded":
         return None if verdict.falls_forever else "the direction meets a bound, breaks a balance or saves nothing"
     if verdict.gap_closed:
@@ -104,25 +126,23 @@ def _flaw(checker: Checker, problem: MinCostFlow, answer: Answer, verdict: Verdi
     return f"the flow costs {number(verdict.objective)}, but the prices prove only {number(verdict.bound)}"
 
 
-def _wrong_objective(checker: Checker, answer: Answer, verdict: Verdict, claimed: Any, exact: bool) -> str | None:
+def _wrong_objective(checker: Checker, verdict: Verdict, claimed: Any, exact: bool) -> str | None:
     if claimed is None:
         return None
     claimed = claimed.item() if hasattr(claimed, "item") else claimed
     if exact and isinstance(claimed, int):
         agrees = claimed == verdict.objective
     else:
-        data, flow = checker.floats, answer.flow.astype(checker.dtype)
-        size = float((abs(data.cost * flow) + data.quadratic * flow * flow).sum())
         slack = checker.precision.eps if exact else checker.precision.tol
-        agrees = abs(claimed - float(verdict.objective)) <= slack * size
+        agrees = abs(claimed - float(verdict.objective)) <= slack * float(verdict.size)
     return None if agrees else f"the flow costs {number(verdict.objective, 17)}, not {number(claimed, 17)}"
 
 
-def _proof(checker: Checker, problem: MinCostFlow, answer: Answer, verdict: Verdict, status: str, exact: bool) -> str:
+def _proof(checker: Checker, problem: Any, answer: Answer, verdict: Verdict, status: str, exact: bool) -> str:
     if status == "infeasible":
-        return Explainer(checker.network, problem.labels).cut(answer.nodes, int(verdict.cut_side))
+        return explainer_for(problem, checker.network).cut(answer.nodes, int(verdict.cut_side))
     if status == "unbounded":
-        return Explainer(checker.network, problem.labels).direction(answer.direction)
+        return explainer_for(problem, checker.network).direction(answer.direction)
     if exact:
         return "every bound holds, every node balances and the duality gap is 0, checked in integers"
     sizes = f"the imbalance is {float(verdict.residual):.1e} and the duality gap {float(verdict.gap):.1e}"

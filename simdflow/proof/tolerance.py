@@ -12,38 +12,41 @@ the sum of the supplies and of the flows that the prices force.
 import numpy as np
 
 from simdflow.arrays import Array
-from simdflow.costs.quadratic import inverse_slope, slope
+from simdflow.costs.family import Arcs
 from simdflow.kernels.base import Backend, Layout
-from simdflow.kernels.operands import At
+from simdflow.kernels.operands import At, AtEnds, Matrix
 from simdflow.kernels.rules import clip, maximum, minimum, where
 from simdflow.problems.network import Network, Precision
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import Answer
 
 
-def judge(ops: Backend, precision: Precision, network: Network, layout: Layout, answer: Answer) -> Verdict:
+def judge(ops: Backend, precision: Precision, network: Network, layout: Layout | Matrix, answer: Answer) -> Verdict:
     """Checks float arrays of one dtype. NaN anywhere fails the check that reads it."""
+    has_direction = answer.direction.ndim > 0
     return judge_flow(ops, precision, network, layout, answer)._replace(
         cut_side=cut_side(ops, precision, network, answer.nodes),
-        falls_forever=falls_forever(ops, precision, network, layout, answer.direction),
+        falls_forever=has_direction and falls_forever(ops, precision, network, layout, answer.direction),
     )
 
 
-def judge_flow(ops: Backend, precision: Precision, network: Network, layout: Layout, answer: Answer) -> Verdict:
+def judge_flow(
+    ops: Backend, precision: Precision, network: Network, layout: Layout | Matrix, answer: Answer
+) -> Verdict:
     """The same for an answer with no cut and no direction."""
     flow, prices, tol = answer.flow, answer.prices, precision.tol
-    arcs = (flow, network.cost, network.quadratic, network.lower, network.upper)
-    ranges = (network.supply, network.high)
+    arcs, ranges = network.arcs, (network.supply, network.high)
 
-    outflow, throughput = ops.reduce(_signed_and_size, layout, layout.sign, At(flow, layout.arc))
-    objective, size, price_reach, top_flow, outside = ops.total(_arc_totals, *arcs, how=("sum",) * 3 + ("max", "sum"))
+    outflow, throughput = _outflow_and_throughput(ops, layout, flow)
+    hows = ("sum",) * 3 + ("max", "sum")
+    objective, size, price_reach, top_flow, outside = ops.total(_arc_totals, flow, arcs, how=hows)
     all_shipped, top_shipped, top_price = ops.total(_node_totals, outflow, *ranges, prices, how=("sum", "max", "max"))
     top_flow, top_shipped = maximum(top_flow, 0), maximum(top_shipped, 0)
     scale = where(top_shipped > 0, top_shipped, top_flow)
 
-    tension = (At(prices, network.tail), At(prices, network.head))
     limits = (price_reach, maximum(top_flow, top_shipped) / tol**0.5, tol, 2 * precision.cost_rounding)
-    arc_gap, forced, arc_stray = ops.total(_arc_gap, *arcs, *tension, *limits, how=("sum", "sum", "max"))
+    hows = ("sum", "sum", "max")
+    arc_gap, forced, arc_stray = ops.total(_arc_gap, flow, arcs, network.at_ends(prices), *limits, how=hows)
     limits_by_node = (scale * tol, tol**0.5, forced + all_shipped, minimum(top_price, price_reach))
     roundings = (4 * precision.supply_rounding, 4 * precision.flow_rounding)
     node_gap, leeway, imbalance, unbalanced, node_stray = ops.total(
@@ -55,6 +58,7 @@ def judge_flow(ops: Backend, precision: Precision, network: Network, layout: Lay
     residual, relative_gap = _share(maximum(imbalance, 0), scale), _share(abs(gap), size)
     return Verdict(
         objective=objective,
+        size=size,
         bound=where(stray > 0, -np.inf, objective - gap),
         residual=residual,
         gap=where(stray > 0, np.inf, relative_gap),
@@ -76,16 +80,27 @@ def _count(test: Array) -> Array:
     return where(test, 1, 0)
 
 
+def _outflow_and_throughput(ops: Backend, layout: Layout | Matrix, flow: Array) -> tuple[Array, Array]:
+    if isinstance(layout, Matrix):
+        return ops.to_nodes(_to_both_ends, layout, flow)
+    return ops.reduce(_signed_and_size, layout, layout.sign, At(flow, layout.arc))
+
+
+def _to_both_ends(flow: Array) -> tuple[AtEnds, AtEnds]:
+    return AtEnds(flow, -flow), AtEnds(abs(flow), abs(flow))
+
+
 def _signed_and_size(sign: Array, flow: Array) -> tuple[Array, Array]:
     return sign * flow, abs(flow)
 
 
-def _arc_totals(flow: Array, cost: Array, quadratic: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
-    linear_term, curved_term, marginal = cost * flow, quadratic * flow * flow, slope(flow, cost, quadratic)
+def _arc_totals(flow: Array, arcs: Arcs) -> tuple[Array, ...]:
+    cost, curve, lower, upper, _ = arcs.settled(flow.dtype)
+    marginal = cost + curve.slope(flow)
     off_cheapest = where(marginal > 0, flow > lower, flow < upper)
     inside = (flow >= lower) & (flow <= upper) & (abs(flow) < np.inf)
     reach = where(off_cheapest, abs(marginal), 0)
-    return linear_term + curved_term, abs(linear_term) + curved_term, reach, abs(flow), _count(~inside)
+    return cost * flow + curve.value(flow), abs(cost * flow) + curve.size(flow), reach, abs(flow), _count(~inside)
 
 
 def _node_totals(outflow: Array, low: Array, high: Array, price: Array) -> tuple[Array, ...]:
@@ -94,18 +109,19 @@ def _node_totals(outflow: Array, low: Array, high: Array, price: Array) -> tuple
 
 
 def _arc_gap(
-    flow: Array, cost: Array, quadratic: Array, lower: Array, upper: Array, tail_price: Array, head_price: Array,
-    price_reach: Array, huge: Array, tol: Array, rounding: Array,
-) -> tuple[Array, ...]:  # fmt: skip
+    flow: Array, arcs: Arcs, prices: AtEnds, price_reach: Array, huge: Array, tol: Array, rounding: Array
+) -> tuple[Array, ...]:
     """The arc's share of the gap, the flow that the prices force on it, and its pull towards no bound at all."""
-    reduced = cost - (tail_price - head_price)
-    best = clip(inverse_slope(reduced, quadratic), lower, upper)
-    own = abs(cost) + minimum(abs(tail_price) + abs(head_price), 2 * price_reach)
-    negligible = (abs(slope(flow, reduced, quadratic)) <= where(abs(best) > huge, tol, rounding) * own) | (best == flow)
+    cost, curve, lower, upper, _ = arcs.settled(flow.dtype)
+    pull = (prices.tail - prices.head) - cost
+    best = clip(curve.inverse_slope(pull), lower, upper)
+    own = abs(cost) + minimum(abs(prices.tail) + abs(prices.head), 2 * price_reach)
+    negligible = (abs(curve.slope(flow) - pull) <= where(abs(best) > huge, tol, rounding) * own) | (best == flow)
     endless = ~negligible & (abs(best) == np.inf)
-    term = where(negligible | endless, 0, (flow - best) * (reduced + quadratic * (flow + best)))
-    forced = where((quadratic > 0) | (best == flow), minimum(abs(flow), abs(best)), abs(clip(0 * flow, lower, upper)))
-    return term + 0 * reduced, forced, where(endless, abs(reduced) / (own + abs(reduced)), 0)
+    term = where(negligible | endless, 0, curve.excess(flow, best, pull))
+    chosen = minimum(abs(flow), abs(best))
+    forced = where(curve.is_flat() & (best != flow), abs(clip(0 * flow, lower, upper)), chosen)
+    return term + 0 * pull, forced, where(endless, abs(pull) / (own + abs(pull)), 0)
 
 
 def _node_gap(
@@ -127,8 +143,8 @@ def _node_gap(
 
 
 def cut_side(ops: Backend, precision: Precision, network: Network, nodes: Array) -> Array:
-    sides = (At(nodes, network.tail), At(nodes, network.head))
-    most_out, least_out = ops.total(_across, *sides, network.lower, network.upper, precision.flow_rounding)
+    rounding = ops.xp.full((), precision.flow_rounding, network.supply.dtype)
+    most_out, least_out = ops.total(_across, network.at_ends(nodes), network.arcs, rounding)
     least, most = ops.total(_inside, nodes, network.supply, network.high, precision.supply_rounding)
     return _count(least > most_out) - _count(most < least_out)
 
@@ -137,9 +153,9 @@ def _widened(low: Array, high: Array, rounding: Array) -> tuple[Array, Array]:
     return where(rounding > 0, low - rounding * abs(low), low), where(rounding > 0, high + rounding * abs(high), high)
 
 
-def _across(tail_in: Array, head_in: Array, lower: Array, upper: Array, rounding: Array) -> tuple[Array, Array]:
-    lower, upper = _widened(lower, upper, rounding)
-    leaves, enters = tail_in & ~head_in, head_in & ~tail_in
+def _across(inside: AtEnds, arcs: Arcs, rounding: Array) -> tuple[Array, Array]:
+    lower, upper = _widened(*arcs.settled(rounding.dtype)[2:4], rounding)
+    leaves, enters = inside.tail & ~inside.head, inside.head & ~inside.tail
     return where(leaves, upper, where(enters, -lower, 0)), where(leaves, lower, where(enters, -upper, 0))
 
 
@@ -148,12 +164,13 @@ def _inside(inside: Array, low: Array, high: Array, rounding: Array) -> tuple[Ar
     return where(inside, low, 0), where(inside, high, 0)
 
 
-def falls_forever(ops: Backend, precision: Precision, network: Network, layout: Layout, direction: Array) -> Array:
+def falls_forever(
+    ops: Backend, precision: Precision, network: Network, layout: Layout | Matrix, direction: Array
+) -> Array:
     # A direction is cycles plus paths. The paths carry at most its imbalance, and each costs at most all its arcs.
-    change, _ = ops.reduce(_signed_and_size, layout, layout.sign, At(direction, layout.arc))
+    change, _ = _outflow_and_throughput(ops, layout, direction)
     imbalance = ops.total(_unabsorbed, change, network.supply, network.high)
-    data = (network.cost, network.quadratic, network.lower, network.upper)
-    rate, support, blocked = ops.total(_along, direction, *data, precision.cost_rounding)
+    rate, support, blocked = ops.total(_along, direction, network.arcs, precision.cost_rounding)
     return (blocked == 0) & (rate + imbalance * support < 0)
 
 
@@ -161,8 +178,7 @@ def _unabsorbed(change: Array, low: Array, high: Array) -> Array:
     return where(where(change > 0, high, -low) == np.inf, 0, abs(change))
 
 
-def _along(
-    step: Array, cost: Array, quadratic: Array, lower: Array, upper: Array, rounding: Array
-) -> tuple[Array, ...]:
-    is_open = (where(step > 0, upper, -lower) == np.inf) & (quadratic == 0)
+def _along(step: Array, arcs: Arcs, rounding: Array) -> tuple[Array, ...]:
+    cost, curve, lower, upper, _ = arcs.settled(step.dtype)
+    is_open = (where(step > 0, upper, -lower) == np.inf) & curve.is_flat()
     return cost * step + rounding * abs(cost * step), where(step == 0, 0, abs(cost)), _count((step != 0) & ~is_open)

@@ -10,6 +10,8 @@ from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED
 
 class Verdict(NamedTuple):
     objective: Array
+    size: Array
+    """The sum of the objective's absolute terms."""
     bound: Array
     residual: Array
     """The largest imbalance, as a share of the largest amount shipped."""

@@ -11,7 +11,6 @@ from an optimum, from any start. The paper prints λ/2 for the arc's weight; an 
 
 Departures: each step is pulled towards the point of the last restart (Halpern's iteration), which allows a
 relaxation of 2; and each restart moves λ towards the ratio of the distances that prices and flows travelled.
-The steps alone show an unbounded problem only in the limit, so a first phase looks for its cycle.
 """
 
 import numbers
@@ -22,31 +21,20 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array
-from simdflow.costs.quadratic import proximal_step
+from simdflow.costs.family import Curve
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import clip, maximum, sqrt, where
-from simdflow.methods.bulk import descent
 from simdflow.methods.bulk.scales import largest_size, typical_size
+from simdflow.methods.bulk.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require
 from simdflow.solution import Answer
-
-SEARCH, STEP = range(2)
-DAMPING = 0.998  # on a bipartite network the undamped step is at the very edge of nonexpansive
 
 
 class Point(NamedTuple):
     flow: Array
     prices: Array
     surplus: Array
-
-
-class Movement(NamedTuple):
-    """The parts of a step's squared length, which is λ*flows + prices/λ + cross."""
-
-    flows: Array
-    prices: Array
-    cross: Array
 
 
 class State(NamedTuple):
@@ -62,10 +50,6 @@ class State(NamedTuple):
     first_penalty: Array
     share: Array
     """By node: the damping over the degree."""
-    cost: Array
-    """Zero once a direction is found: then any feasible flow completes the proof."""
-    direction: Array
-    search: descent.Descent
     peak_flow: Array
     peak_price: Array
     rounds: Array
@@ -100,15 +84,14 @@ class AlternatingStep(BulkMethod):
         penalty = _first_penalty(work, idle, share) if self.penalty is None else work.scalar(self.penalty)
         flow = idle if hint.flow is None else hint.flow
         point = Point(flow, xp.zeros_like(share) if hint.prices is None else hint.prices, _surplus(work, flow))
-        tempting = ops.total(_is_tempting, network.cost, network.quadratic, network.lower, network.upper)
         return State(
-            where(tempting > 0, SEARCH, work.scalar(STEP, np.int32)), point, point, point,
-            Movement(zero + np.inf, zero, zero), zero, penalty, penalty, share, network.cost, xp.zeros_like(flow),
-            descent.idle(work), zero, zero, work.scalar(True, bool),
+            work.scalar(0, np.int32), point, point, point,
+            Movement(zero + np.inf, zero, zero), zero, penalty, penalty, share,
+            zero, zero, work.scalar(True, bool),
         )  # fmt: skip
 
     def phases(self) -> Sequence[Phase]:
-        return _search, self._steps
+        return (self._steps,)
 
     def _steps(self, work: Work, state: State, repeat: Repeat) -> State:
         def step(carried: tuple[Point, Array]) -> tuple[Point, Array]:
@@ -131,19 +114,13 @@ class AlternatingStep(BulkMethod):
     def fixed_point_error(self, state: State) -> Array:
         if not self.restarts:
             return None
-        flows, prices, cross = state.movement
-        return sqrt(maximum(state.penalty * flows + prices / state.penalty + cross, 0))
+        return state.movement.length(state.penalty)
 
     def restart(self, work: Work, state: State, due: Array) -> State:
         penalty = state.penalty
         if self.adaptive:
-            flows, prices, _ = _movement(work, state, state.anchor, state.candidate)
-            # Once either side moves only by rounding, the bare ratio would run away and blow that rounding up.
-            noise = 4 * work.precision.eps * state.cost.shape[0] ** 0.5
-            wanted = (sqrt(prices) + noise * state.peak_price) / (sqrt(flows) + noise * state.peak_flow)
-            wanted = where(wanted == wanted, clip(wanted / penalty, 1e-4, 1e4), 1)
-            span = 1 / work.precision.eps
-            penalty = clip(penalty * sqrt(wanted), state.first_penalty / span, state.first_penalty * span)
+            travel = _movement(work, state, state.anchor, state.candidate)
+            penalty = adapted(work, penalty, state.first_penalty, travel, state.peak_flow, state.peak_price)
 
         def chosen(otherwise: Point) -> Point:
             return Point(*(work.ops.map(where, due, *pair) for pair in zip(state.candidate, otherwise, strict=True)))
@@ -168,31 +145,26 @@ class AlternatingStep(BulkMethod):
         )
         unit = grain * state.peak_price
         prices = where(state.rounds & (unit > 0), ((prices - prices[-1:]) / unit).round() * unit, prices)
-        return Answer(flow, prices, nodes, state.direction)
+        return Answer(flow, prices, nodes, work.scalar(0))
 
 
 def _step(work: Work, state: State, point: Point, relaxation: float, pull: Array) -> Point:
     """Three sweeps: arcs, ends, nodes. The surplus is affine in the flow, so it blends as the flow does."""
     ops, network, layout, anchor = work.ops, work.network, work.layout, state.anchor
     tension = (At(point.prices, network.tail), At(point.prices, network.head))
-    data = (state.cost, network.quadratic, network.lower, network.upper)
+    data = (network.cost, network.curve, network.lower, network.upper)
     plain, flow = ops.map(_arc_step, point.flow, anchor.flow, *tension, *data, state.penalty, relaxation, pull)
     outflow = ops.reduce(_signed, layout, layout.sign, At(plain, layout.arc))
     nodes = (*point[1:], *anchor[1:], network.supply, outflow, state.share)
     return Point(flow, *ops.map(_node_step, *nodes, state.penalty, relaxation, pull))
 
 
-def _blend(old: Array, plain: Array, anchor: Array, relaxation: Array, pull: Array) -> Array:
-    relaxed = plain + (relaxation - 1) * (plain - old)  # this form leaves a plain step exact
-    return relaxed + pull * (anchor - relaxed)
-
-
 def _arc_step(
-    flow: Array, anchor: Array, tail_price: Array, head_price: Array, cost: Array, quadratic: Array,
+    flow: Array, anchor: Array, tail_price: Array, head_price: Array, cost: Array, curve: Curve,
     lower: Array, upper: Array, penalty: Array, relaxation: Array, pull: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
-    plain = clip(proximal_step(flow, cost - (tail_price - head_price), quadratic, 2 * penalty), lower, upper)
-    return plain, _blend(flow, plain, anchor, relaxation, pull)
+    plain = clip(curve.proximal_step(flow, (tail_price - head_price) - cost, 2 * penalty), lower, upper)
+    return plain, blend(flow, plain, anchor, relaxation, pull)
 
 
 def _node_step(
@@ -202,8 +174,8 @@ def _node_step(
     plain_surplus = supply - outflow
     plain_price = price + penalty * share * (2 * plain_surplus - surplus)
     return (
-        _blend(price, plain_price, anchor_price, relaxation, pull),
-        _blend(surplus, plain_surplus, anchor_surplus, relaxation, pull),
+        blend(price, plain_price, anchor_price, relaxation, pull),
+        blend(surplus, plain_surplus, anchor_surplus, relaxation, pull),
     )
 
 
@@ -238,11 +210,15 @@ def _first_penalty(work: Work, idle_flow: Array, share: Array) -> Array:
     surplus = _surplus(work, idle_flow)
     amount = sqrt((surplus * surplus * share).sum() / max(idle_flow.shape[0], 1))
     bound = typical_size(ops, ops.xp.concatenate([network.lower, network.upper]))
-    cost, curvature = typical_size(ops, network.cost), typical_size(ops, network.quadratic)
+    cost, curvature = typical_size(ops, network.cost), typical_size(ops, ops.map(_curvature, idle_flow, network.curve))
     amount = where(amount > 0, amount, where(curvature > 0, np.inf, where(bound > 0, bound, 1)))
     cost = where((curvature > 0) & (cost > 1e12 * curvature * amount), 0, cost)  # the only costs stand for infinity
-    penalty = 0.05 * cost / amount + 0.1 * curvature
+    penalty = 0.05 * cost / amount + 0.05 * curvature
     return where((penalty > 0) & (penalty < np.inf), penalty, 1)
+
+
+def _curvature(flow: Array, curve: Curve) -> Array:
+    return 1 / curve.compliance(flow) + 0 * flow
 
 
 def _twice(value: Array) -> tuple[Array, Array]:
@@ -251,28 +227,3 @@ def _twice(value: Array) -> tuple[Array, Array]:
 
 def _without_crumbs(flow: Array, lower: Array, upper: Array, noise: Array) -> Array:
     return clip(where(abs(flow) <= noise, 0, flow), lower, upper)
-
-
-def _is_tempting(cost: Array, quadratic: Array, lower: Array, upper: Array) -> Array:
-    return where((quadratic == 0) & (where(cost < 0, upper, -lower) == np.inf) & (cost != 0), 1, 0)
-
-
-def _open_length(sign: Array, cost: Array, quadratic: Array, lower: Array, upper: Array, rounding: Array) -> Array:
-    is_open = (quadratic == 0) & (where(sign > 0, upper, -lower) == np.inf)
-    return where(is_open, sign * cost + rounding * abs(cost), np.inf)
-
-
-def _search(work: Work, state: State, repeat: Repeat) -> State:
-    """Looks for a cycle of linear arcs, open without bound, whose cost is negative by more than rounding."""
-    network, layout = work.network, work.layout
-    data = (At(values, layout.arc) for values in (network.cost, network.quadratic, network.lower, network.upper))
-    length = work.ops.map(_open_length, layout.sign, *data, 2 * work.precision.cost_rounding)
-    search, settled = descent.descend(work, length, work.scalar(0), state.search, repeat)
-    on_cycle = descent.cycles(work, length, search) & ~settled
-    found = on_cycle.any()
-    return state._replace(
-        phase=where(settled | found, STEP, state.phase),
-        search=search,
-        cost=where(found, 0, state.cost),
-        direction=descent.direction_of(work, on_cycle, descent.tail_ends(work)),
-    )

@@ -56,6 +56,7 @@ class JacobiRelaxation(BulkMethod):
     name: ClassVar[str] = "epsilon_relaxation"
     block: ClassVar[int] = 12
     stops_when_proved: ClassVar[bool] = False
+    finds_cycles: ClassVar[bool] = True
     factor: int = 32
 
     def start(self, work: Work, hint: Hint) -> State:

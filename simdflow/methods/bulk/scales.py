@@ -1,23 +1,30 @@
 """The sizes that a method starts from."""
 
+import functools
+from typing import Any
+
 import numpy as np
 
 from simdflow.arrays import Array
-from simdflow.kernels.base import Backend
+from simdflow.kernels.base import Backend, Rule
 from simdflow.kernels.rules import maximum, where
 
 
-def typical_size(ops: Backend, values: Array) -> Array:
+def typical_size(ops: Backend, values: Any, size: Rule = abs) -> Array:
     """The largest magnitude, leaving out stand-ins for infinity: those that tower over all the rest."""
-    top = maximum(ops.total(_size_below, values, np.inf, how="max"), 0)
+    top = maximum(ops.total(_below(size), values, np.inf, how="max"), 0)
     for _ in range(2):
-        below = ops.total(_size_below, values, top / 1024, how="max")
+        below = ops.total(_below(size), values, top / 1024, how="max")
         top = where((below > 0) & (below < top / 1e6), below, top)
     return top
 
 
-def _size_below(value: Array, limit: Array) -> Array:
-    return where(abs(value) < limit, abs(value), 0)
+@functools.cache
+def _below(size: Rule) -> Rule:
+    def size_below(value: Any, limit: Array) -> Array:
+        return where(size(value) < limit, size(value), 0)
+
+    return size_below
 
 
 def largest_size(ops: Backend, values: Array) -> Array:

@@ -139,9 +139,9 @@ def _two_way_arcs(network: Network, threshold: float) -> np.ndarray:
 def _split(network: Network, twins: np.ndarray) -> Network:
     """Moves the negative flow of these arcs to new ones at the end, so that each way rounds its own cost."""
     arcs = np.concatenate([np.arange(network.tail.size), twins])
-    tail, head, cost, quadratic, lower, upper = (array[arcs] for array in network[:6])
-    lower[twins], upper[network.tail.size :] = 0, 0
-    return Network(tail, head, cost, quadratic, lower, upper, network.supply)
+    split = network.listed(arcs)
+    split.lower[twins], split.upper[network.tail.size :] = 0, 0
+    return split
 
 
 def _small_cut(refined: Refined) -> np.ndarray:

@@ -1,0 +1,177 @@
+"""The families whose slope is a logarithm."""
+
+from collections import namedtuple
+
+import numpy as np
+
+from simdflow.arrays import Array
+from simdflow.costs.family import Curve
+from simdflow.costs.quadratic import signs_of
+from simdflow.kernels.rules import exp, log, maximum, minimum, where
+
+
+def finite_log(value: Array) -> Array:
+    return log(maximum(value, float(np.finfo(value.dtype).tiny)))
+
+
+def _per(weight: Array) -> Array:
+    """One over a weight, and finite if that is 0."""
+    return minimum(1 / abs(weight), float(np.finfo(weight.dtype).max))
+
+
+def _solve_log_and_line(pull: Array, weight: Array, line: Array) -> Array:
+    """The x with `weight*log(x) + line*x == pull`, by Wright's function: y + log(y) = z, for y = line*x/weight."""
+    z = minimum(maximum(pull * _per(weight) + finite_log(line * _per(weight)), -40), 1e18)
+    soft = where(z > 30, z, where(z < -12, exp(z), log(1 + exp(z))))
+    y = soft * (1 - log(1 + soft) / (2 + soft))  # Winitzki's estimate, within 2%
+    for _ in range(3):
+        y = y * ((1 + z - log(y)) / (1 + y))
+    return where(
+        (y > 1) & (line > 0), where(z < 1e18, y * weight, pull) / line, exp(pull * _per(weight) - y * (line > 0))
+    )
+
+
+class _Positive(Curve):
+    __slots__ = ()
+    scales, is_signed = True, False
+
+    def domain(self) -> tuple[Array, Array]:
+        return 0.0, np.inf
+
+
+class Entropy(namedtuple("Entropy", "weight"), _Positive):
+    """`weight * x * (log(x) - 1)`."""
+
+    def value(self, flow: Array) -> Array:
+        return self.weight * flow * (finite_log(flow) - 1)
+
+    def size(self, flow: Array) -> Array:
+        return self.weight * flow * (abs(finite_log(flow)) + 1)
+
+    def slope(self, flow: Array) -> Array:
+        return self.weight * finite_log(flow)
+
+    def inverse_slope(self, pull: Array) -> Array:
+        return exp(pull * _per(self.weight))
+
+    def compliance(self, flow: Array) -> Array:
+        return flow * _per(self.weight)
+
+    def stiffness(self, flow: Array) -> Array:
+        return self.weight
+
+    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+        return _solve_log_and_line(pull + weight * centre, self.weight, weight)
+
+    def conjugate(self, pull: Array, flow: Array) -> Array:
+        return self.weight * flow
+
+    def common_stiffness(self) -> Array | None:
+        return None if self.weight.ndim else self.weight
+
+    def is_flat(self) -> Array:
+        return self.weight == 0
+
+    def softened(self, unit: Array, amount: Array) -> "Entropy":
+        return Entropy(maximum(self.weight, unit))
+
+
+class QuadraticEntropy(namedtuple("QuadraticEntropy", "quadratic weight"), _Positive):
+    """`quadratic * x**2 + weight * x * (log(x) - 1)`."""
+
+    def value(self, flow: Array) -> Array:
+        return self.quadratic * flow * flow + Entropy(self.weight).value(flow)
+
+    def size(self, flow: Array) -> Array:
+        return self.quadratic * flow * flow + Entropy(self.weight).size(flow)
+
+    def slope(self, flow: Array) -> Array:
+        return 2 * self.quadratic * flow + self.weight * finite_log(flow)
+
+    def inverse_slope(self, pull: Array) -> Array:
+        return _solve_log_and_line(pull, self.weight, 2 * self.quadratic)
+
+    def compliance(self, flow: Array) -> Array:
+        return flow * _per(self.stiffness(flow))
+
+    def stiffness(self, flow: Array) -> Array:
+        return self.weight + 2 * self.quadratic * flow
+
+    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+        return _solve_log_and_line(pull + weight * centre, self.weight, 2 * self.quadratic + weight)
+
+    def conjugate(self, pull: Array, flow: Array) -> Array:
+        return (self.weight + self.quadratic * flow) * flow
+
+    def is_flat(self) -> Array:
+        return (self.weight == 0) & (self.quadratic == 0)
+
+    def softened(self, unit: Array, amount: Array) -> "QuadraticEntropy":
+        return self._replace(weight=maximum(self.weight, unit - 2 * self.quadratic * amount))
+
+
+class EntropicProximal(namedtuple("EntropicProximal", "log_centre weight"), _Positive):
+    """`weight * x * (log(x) - log_centre - 1)`: the divergence from a centre that may be too small for a float."""
+
+    def value(self, flow: Array) -> Array:
+        return flow * (self.slope(flow) - self.weight)
+
+    def slope(self, flow: Array) -> Array:
+        return self.weight * (finite_log(flow) - self.log_centre)
+
+    def inverse_slope(self, pull: Array) -> Array:
+        return exp(self.log_centre + pull * (1 / self.weight))
+
+    def compliance(self, flow: Array) -> Array:
+        return flow * (1 / self.weight)
+
+    def stiffness(self, flow: Array) -> Array:
+        return self.weight
+
+    def conjugate(self, pull: Array, flow: Array) -> Array:
+        return self.weight * flow
+
+
+class Divergence(namedtuple("Divergence", "prior"), Curve):
+    """`|x| * log(x/prior) - |x| + |prior|`, with the prior's sign."""
+
+    scales = True
+
+    def _log_ratio(self, flow: Array) -> Array:
+        return finite_log(flow / where(self.prior == 0, 1, self.prior))
+
+    def value(self, flow: Array) -> Array:
+        return abs(flow) * self._log_ratio(flow) + (abs(self.prior) - abs(flow))
+
+    def size(self, flow: Array) -> Array:
+        return abs(flow * self._log_ratio(flow)) + abs(self.prior) + abs(flow)
+
+    def slope(self, flow: Array) -> Array:
+        return where(self.prior < 0, -self._log_ratio(flow), where(self.prior > 0, self._log_ratio(flow), 0))
+
+    def inverse_slope(self, pull: Array) -> Array:
+        return where(self.prior == 0, 0, self.prior * exp(where(self.prior < 0, -pull, pull)))
+
+    def compliance(self, flow: Array) -> Array:
+        return abs(flow)
+
+    def stiffness(self, flow: Array) -> Array:
+        return 1.0
+
+    def conjugate(self, pull: Array, flow: Array) -> Array:
+        return abs(flow) - abs(self.prior)
+
+    def domain(self) -> tuple[Array, Array]:
+        return signs_of(self.prior)
+
+    def resting_flow(self, typical: Array) -> Array:
+        return self.prior
+
+
+class PositiveDivergence(Divergence):
+    """The same for a prior with no negative entry."""
+
+    is_signed = False
+
+    def common_stiffness(self) -> Array:
+        return 1.0

@@ -1,0 +1,118 @@
+"""The interface of a cost family, and an arc's data as a rule sees them."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array
+from simdflow.kernels.operands import each_leaf
+from simdflow.kernels.rules import clip, maximum, minimum, where
+
+
+class Curve:
+    """The convex part h(x) of an arc's cost, `cost*x + h(x)`.
+
+    A family is a named tuple of parameters, each a scalar or one for each arc, and these rules. A `pull` is the
+    tension less the linear cost.
+    """
+
+    __slots__ = ()
+    scales: ClassVar[bool] = False
+    """Whether a change of price multiplies the flow, as entropy's does, instead of adding to it."""
+    is_signed: ClassVar[bool] = True
+    """Whether flows may be negative."""
+
+    def value(self, flow: Array) -> Array:
+        raise NotImplementedError
+
+    def slope(self, flow: Array) -> Array:
+        """Finite, even at the edge of the domain."""
+        raise NotImplementedError
+
+    def inverse_slope(self, pull: Array) -> Array:
+        """A flow that minimises `h(x) - pull*x`; infinite where that falls without end."""
+        raise NotImplementedError
+
+    def compliance(self, flow: Array) -> Array:
+        """One over the curvature."""
+        raise NotImplementedError
+
+    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+        """The flow that minimises `h(x) - pull*x + weight/2 * (x - centre)**2`."""
+        raise NotImplementedError
+
+    def conjugate(self, pull: Array, flow: Array) -> Array:
+        """`pull*x - h(x)` at the best flow in the domain, which is given."""
+        return pull * flow - self.value(flow)
+
+    def excess(self, flow: Array, best: Array, pull: Array) -> Array:
+        """By how much `h(x) - pull*x` is higher at `flow` than at `best`."""
+        return self.value(flow) - self.value(best) - pull * (flow - best)
+
+    def size(self, flow: Array) -> Array:
+        """The sum of the value's absolute terms."""
+        return abs(self.value(flow))
+
+    def stiffness(self, flow: Array) -> Array:
+        """The change of price that moves this flow by about its own size."""
+        return abs(flow) / self.compliance(flow)
+
+    def common_stiffness(self) -> Array | None:
+        """If it is one number for all arcs and flows, a change of prices only scales rows and columns."""
+        return None
+
+    def is_flat(self) -> Array:
+        return False
+
+    def domain(self) -> tuple[Array, Array] | None:
+        """The flows at which h is defined, unless they are all."""
+        return None
+
+    def resting_flow(self, typical: Array) -> Array:
+        """A flow to aim the first prices at."""
+        return typical
+
+    def softened(self, unit: Array, amount: Array) -> "Curve":
+        """The same, with a stiffness of at least `unit` at a flow of `amount`."""
+        return self
+
+
+class Arcs(NamedTuple):
+    """An infinite cost forbids an arc. A bound of None is the edge of the curve's domain."""
+
+    cost: Array
+    curve: Any
+    lower: Array
+    upper: Array
+
+    def settled(self, dtype: np.dtype) -> "SettledArcs":
+        """Inside a rule: of one dtype, with a finite cost and both bounds."""
+        cost, curve, lower, upper = each_leaf(lambda value: value.astype(dtype), tuple(self))
+        low, high = curve.domain() or (-np.inf, np.inf)
+        if curve.domain():
+            lower, upper = (None if bound is None else clip(bound, low, high) for bound in (lower, upper))
+        is_open = cost < np.inf
+        cost, lower, upper = (
+            where(is_open, value, dtype.type(0))
+            for value in (cost, low if lower is None else lower, high if upper is None else upper)
+        )
+        return SettledArcs(cost, curve, lower, upper, self.lower is not None or self.upper is not None)
+
+
+class SettledArcs(NamedTuple):
+    cost: Array
+    curve: Any
+    lower: Array
+    upper: Array
+    has_bounds: bool
+
+    def best_flow(self, pull: Array) -> Array:
+        return minimum(maximum(self.curve.inverse_slope(pull), self.lower), self.upper)
+
+    def conjugate(self, pull: Array, flow: Array) -> Array:
+        """Given the best flow."""
+        return Curve.conjugate(self.curve, pull, flow) if self.has_bounds else self.curve.conjugate(pull, flow)
+
+    def free_compliance(self, flow: Array) -> Array:
+        """How fast the best flow follows the pull: 0 at a bound."""
+        return where((flow > self.lower) & (flow < self.upper), self.curve.compliance(flow), 0)

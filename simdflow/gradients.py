@@ -1,0 +1,183 @@
+"""Derivatives of a solve under JAX. They come from the optimality conditions, and never from the loop."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from simdflow.arrays import Array
+from simdflow.costs.quadratic import Linear
+from simdflow.kernels import laplacian
+from simdflow.kernels.base import Backend
+from simdflow.kernels.operands import AtEnds, gathered
+from simdflow.kernels.rules import same
+from simdflow.problems.network import Network, Precision
+from simdflow.solution import LIMIT, OPTIMAL
+
+MOST_STEPS = 20_000  # of conjugate gradients
+
+
+def attached(
+    ops: Backend, precision: Precision, problem: Any, network: Network, fields: dict[str, Any]
+) -> dict[str, Any]:
+    """The fields that have derivatives. Those are zero where there is no answer."""
+    has_answer = (fields["status"].code == OPTIMAL) | (fields["status"].code == LIMIT)
+    answer = fields["flow"], fields["prices"]
+    if problem._origins is not None and not isinstance(network.curve, Linear):
+        answer = _implicit(ops, precision.tol, network, has_answer, *answer)
+    objective = _enveloped(fields["objective"], network, has_answer, *answer)
+    return {"objective": objective, "flow": answer[0], "prices": answer[1]}
+
+
+@jax.custom_jvp
+def with_sensitivities(objective: Array, data: Any, rates: Any) -> Array:
+    return objective
+
+
+@with_sensitivities.defjvp
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    return with_sensitivities(*primals), _dot(primals[2], tangents[1])
+
+
+def _dot(rates: Any, changes: Any) -> Array:
+    pairs = zip(jax.tree.leaves(rates), jax.tree.leaves(changes), strict=True)
+    return sum((rate * change).sum() for rate, change in pairs)
+
+
+def _tension(network: Network, prices: Array) -> Array:
+    (ends,) = gathered(lambda values, index: values[index], (network.at_ends(prices),))
+    return ends.tail - ends.head
+
+
+def _by_parameter(rule: Any, curve: Any) -> Any:
+    """The derivative of an elementwise rule with respect to each of the curve's parameters; 0 where it has none."""
+    leaves, tree = jax.tree.flatten(curve)
+
+    def along(k: int) -> Array:
+        def varied(leaf: Array) -> Array:
+            return rule(tree.unflatten([*leaves[:k], leaf, *leaves[k + 1 :]]))
+
+        rate = jax.jvp(varied, (leaves[k],), (jnp.ones_like(leaves[k]),))[1]
+        return jnp.where(jnp.isfinite(rate), rate, 0)
+
+    return tree.unflatten(map(along, range(len(leaves))))
+
+
+def _binding(network: Network, flow: Array, prices: Array) -> tuple[Any, Array, Array, Array]:
+    """The settled arcs, their reduced costs, and where the given lower and upper bounds hold the flow."""
+    arc = network.arcs.settled(flow.dtype)
+    reduced = arc.cost + arc.curve.slope(flow) - _tension(network, prices)
+    low, high = arc.curve.domain() or (-np.inf, np.inf)
+    is_open = (network.cost < np.inf) & (low < high)
+    at_lower, at_upper = (
+        False if bound is None else is_open & (flow == bound) & (side * reduced > 0)
+        for bound, side in ((network.lower, 1), (network.upper, -1))
+    )
+    return arc, reduced, at_lower, at_upper
+
+
+@jax.custom_jvp
+def _enveloped(objective: Array, network: Network, has_answer: Array, flow: Array, prices: Array) -> Array:
+    return objective
+
+
+@_enveloped.defjvp
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """By the envelope theorem: how the optimum moves with the costs, bounds and supplies."""
+    _, network, has_answer, flow, prices = primals
+    arc, reduced, at_lower, at_upper = _binding(network, flow, prices)
+    bounds = [
+        None if bound is None else jnp.where(holds, reduced, 0)
+        for bound, holds in ((network.lower, at_lower), (network.upper, at_upper))
+    ]
+    supplies = (prices, None) if network.most is None else (jnp.maximum(prices, 0), jnp.minimum(prices, 0))
+    rates = flow, _by_parameter(lambda curve: curve.value(flow), arc.curve), *bounds, *supplies
+    return _enveloped(*primals), _dot(jax.tree.map(lambda rate: jnp.where(has_answer, rate, 0), rates), tangents[1][2:])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implicit(
+    ops: Backend, tol: float, network: Network, has_answer: Array, flow: Array, prices: Array
+) -> tuple[Array, Array]:
+    return flow, prices
+
+
+@_implicit.defjvp
+def _(ops: Backend, tol: float, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Each free arc's slope keeps up with its tension, and the prices move so that the nodes stay in balance."""
+    network, has_answer, change = primals[0], primals[1], tangents[0]
+    flow, prices = _implicit(ops, tol, *primals)
+    arc, _, at_lower, at_upper = _binding(network, flow, prices)
+    weight = jnp.where(has_answer, arc.free_compliance(flow), 0)
+    weight = jnp.where(jnp.isfinite(weight), weight, 0)
+    rates = _by_parameter(lambda curve: curve.slope(flow), arc.curve)
+    moved = -weight * change.cost
+    for rate, parameter in zip(jax.tree.leaves(rates), jax.tree.leaves(change.curve), strict=True):
+        moved = moved - jnp.where(weight > 0, weight * rate, 0) * parameter
+    for holds, bound in ((at_lower, change.lower), (at_upper, change.upper)):
+        moved = moved if bound is None else moved + jnp.where(holds & has_answer, bound, 0)
+
+    is_free = jnp.ones(prices.shape, bool) if network.most is None else (prices != 0) | (network.supply == network.most)
+    shipped = change.supply if network.most is None else jnp.where(prices >= 0, change.supply, change.most)
+    lack = jnp.where(is_free & has_answer, shipped - _outflow(network, moved), 0)
+    rise = _solved(ops, tol, network, weight, is_free, lack)
+    return (flow, prices), (moved + weight * _tension(network, rise), rise)
+
+
+def _outflow(network: Network, flow: Array) -> Array:
+    """In operations that JAX can transpose."""
+    if network.is_matrix:
+        return jnp.concatenate([flow.sum(axis=1), -flow.sum(axis=0)])
+    return jnp.zeros_like(network.supply).at[network.tail].add(flow).at[network.head].add(-flow)
+
+
+def _solved(ops: Backend, tol: float, network: Network, weight: Array, is_free: Array, lack: Array) -> Array:
+    """The rise of the free prices that ships `lack`. What no flow can ship, such as a change in the total, is left out."""
+    layout, eps = network.layout(ops), float(np.finfo(weight.dtype).eps)
+    (diagonal,) = ops.to_nodes(lambda value: (AtEnds(value, value),), layout, weight)
+    is_free = is_free & (diagonal > 0)
+    part = _components(ops, network, layout, weight)
+    held = jax.ops.segment_max((~is_free & (diagonal > 0)).astype(np.int32), part, part.shape[0])[part] > 0
+    share = jnp.where(is_free & ~held, diagonal / jax.ops.segment_sum(diagonal, part, part.shape[0])[part], 0)
+    system = laplacian.System(layout, network.tail, network.head, same, weight, diagonal, 0 * diagonal, is_free)
+
+    def in_part(values: Array) -> Array:
+        return jax.ops.segment_sum(values, part, part.shape[0])[part]
+
+    def product(rise: Array) -> Array:
+        return jnp.where(is_free, _outflow(network, weight * _tension(network, jnp.where(is_free, rise, 0))), 0)
+
+    def solve(_: Any, side: Array) -> Array:
+        side = jnp.where(is_free, side, 0)
+        size = jnp.maximum(abs(side).max(initial=0), np.finfo(side.dtype).tiny)
+        first = laplacian.Iterate.opened(
+            (side - share * in_part(side)) / size, diagonal, max(tol / 100, 8 * eps), False
+        )
+        found = ops._while(
+            lambda now: ~now.is_done & (now.steps < MOST_STEPS),
+            functools.partial(laplacian.iterated, ops, system),
+            first,
+        ).solution
+        return (found - jnp.where(is_free, in_part(share * found), 0)) * size
+
+    return jax.lax.custom_linear_solve(product, lack, solve, symmetric=True)
+
+
+def _components(ops: Backend, network: Network, layout: Any, weight: Array) -> Array:
+    """By node, the least node that arcs with weight join it to."""
+
+    def spread(carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        part = carried[0]
+        (near,) = ops.to_nodes(_across, layout, weight, network.at_ends(part), how="min")
+        lower = part.at[part].min(near)
+        lower = jnp.minimum(lower, near)[jnp.minimum(lower, near)]
+        return lower, (lower != part).any()
+
+    return ops._while(lambda now: now[1], spread, (jnp.arange(network.supply.shape[0], dtype=np.int32), True))[0]
+
+
+def _across(weight: Array, part: AtEnds) -> tuple[AtEnds]:
+    none = np.iinfo(np.int32).max
+    return (AtEnds(jnp.where(weight > 0, part.head, none), jnp.where(weight > 0, part.tail, none)),)

@@ -1,0 +1,92 @@
+"""Conjugate gradients on a weighted Laplacian, preconditioned by its diagonal. This defines the primitive."""
+
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, namespace
+from simdflow.kernels.operands import At, AtEnds
+from simdflow.kernels.rules import where
+
+if TYPE_CHECKING:
+    from simdflow.kernels.base import Backend, Rule
+
+STEPS = 24
+
+
+class System(NamedTuple):
+    """The Laplacian whose weights `rule` gives from `operand`, plus `damping` on its diagonal."""
+
+    layout: Any
+    tail: Array
+    head: Array
+    rule: "Rule"
+    operand: Any
+    diagonal: Array
+    """The sum of the weights at each node."""
+    damping: Array
+    is_free: Array
+    """The other nodes are held at 0."""
+
+
+class Iterate(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    product: Array
+    """Of the last residual and its preconditioned image. 0 starts the directions afresh."""
+    goal: Array
+    """For `size`."""
+    size: Array
+    """The squared residual, over the diagonal."""
+    steps: Array
+    is_hard: Array
+    """Whether a back end has found the diagonal too weak a preconditioner."""
+
+    @classmethod
+    def opened(cls, right_side: Array, full_diagonal: Array, accuracy: Array, is_hard: Array) -> "Iterate":
+        xp = namespace(right_side)
+        size, zeros = (
+            where(right_side == 0, 0, right_side / full_diagonal * right_side).sum(),
+            xp.zeros_like(right_side),
+        )
+        return cls(
+            zeros, right_side, zeros, 0 * size, accuracy * accuracy * size, size, xp.zeros((), np.int32), is_hard
+        )
+
+    @property
+    def is_done(self) -> Array:
+        return ~(self.size > self.goal)
+
+
+def iterated(ops: "Backend", system: System, iterate: Iterate) -> Iterate:
+    """A block of steps. Once it is done, they change nothing."""
+    weights, full = ops.map(system.rule, system.operand), system.diagonal + system.damping
+    inverse = where(system.is_free & (full > 0), 1 / full, 0)
+    step = functools.partial(_step, ops, system, weights, inverse)
+    return ops.loop(STEPS, step, iterate, lambda now: now.is_done)
+
+
+def _step(ops: "Backend", system: System, weights: Array, inverse: Array, now: Iterate) -> Iterate:
+    image = inverse * now.residual
+    product = (image * now.residual).sum()
+    direction = image + where(now.product > 0, product / now.product, 0) * now.direction
+    (change,) = ops.to_nodes(_current, system.layout, weights, At(direction, system.tail), At(direction, system.head))
+    change = change + system.damping * direction
+    length = product / (change * direction).sum()
+    moves = ~now.is_done & (length > 0) & (length < np.inf)
+    residual = where(moves, now.residual - length * change, now.residual)
+    return now._replace(
+        solution=where(moves, now.solution + length * direction, now.solution),
+        residual=residual,
+        direction=direction,
+        product=product,
+        size=where(moves, (inverse * residual * residual).sum(), 0),
+        steps=now.steps + moves,
+    )
+
+
+def _current(weight: Array, at_tail: Array, at_head: Array) -> tuple[AtEnds]:
+    current = weight * (at_tail - at_head)
+    return (AtEnds(current, -current),)

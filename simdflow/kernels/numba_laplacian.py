@@ -1,0 +1,128 @@
+"""Conjugate gradients on Numba: on a list of the edges that carry weight, and in one compiled loop."""
+
+import functools
+import os
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array
+from simdflow.kernels import laplacian
+from simdflow.kernels.base import Backend, Rule
+from simdflow.kernels.compiling import kernel
+from simdflow.kernels.elementary import add_in_lanes
+from simdflow.kernels.elimination import Edges, Factor, factored, no_factor, solve_in_place
+from simdflow.kernels.laplacian import Iterate, System
+from simdflow.kernels.operands import At, Matrix, Side, each_leaf
+from simdflow.kernels.rules import minimum
+
+FAINT = float(os.environ.get("FAINT", 1e-10))  # of both ends' diagonals: a lighter edge is left on the diagonals alone
+FEW_EDGES, SPARSE_SHARE = 1 << 16, 16  # a matrix with more edges than both allow is swept as it is
+DIAGONAL_STEPS = int(os.environ.get("DS", 50))  # then the factor is worth its time
+CHUNK = 1 << 26  # edges and nodes visited between looks at the clock
+
+
+def iterated(ops: Backend, system: System, iterate: Iterate, may_factor: bool) -> Iterate:
+    edges = _edges(ops, system)
+    if edges is None:
+        return laplacian.iterated(ops, system, iterate)
+    full = system.diagonal + system.damping
+    inverse = np.where(system.is_free & (full > 0), 1 / full, 0)
+    vectors, figures = np.stack([*iterate[:3], inverse, inverse]), np.array(iterate[3:6])
+    most, steps, is_hard = max(8, min(CHUNK // (edges.tail.size + full.size + 1), 200)), 0, bool(iterate.is_hard)
+    if not is_hard:
+        count = min(most, max(DIAGONAL_STEPS - int(iterate.steps), 0)) if may_factor else most
+        steps = _steps(edges, no_factor(), inverse, *vectors, figures, count)
+        is_hard = may_factor and iterate.steps + steps >= DIAGONAL_STEPS and figures[2] > figures[1]
+        figures[0] *= not is_hard
+    if is_hard:
+        steps += _steps(edges, factored(edges), inverse, *vectors, figures, most)
+    return Iterate(*vectors[:3], *figures, iterate.steps + np.int32(steps), np.bool_(is_hard))
+
+
+def _edges(ops: Backend, system: System) -> Edges | None:
+    tail, head, operand = system.tail, system.head, system.operand
+    if isinstance(system.layout, Matrix):
+        floor = FAINT * system.diagonal
+        is_strong = ops.map(_stronger(system.rule), operand, At(floor, tail), At(floor, head))
+        if np.count_nonzero(is_strong) > max(FEW_EDGES, is_strong.size // SPARSE_SHARE):
+            return None
+        cells = np.flatnonzero(is_strong)
+        rows = cells // max(system.layout.columns, 1)
+        ends = tail, head = (
+            rows.astype(np.int32),
+            (cells - rows * system.layout.columns + system.layout.rows).astype(np.int32),
+        )
+
+        def listed(value: Any) -> Any:
+            if type(value) is At and type(value.index) is Side:
+                return At(value.values, ends[value.index.axis])
+            return value.ravel()[cells] if np.ndim(value) == 2 else value
+
+        operand = each_leaf(listed, operand)
+    edges = Edges(
+        *np.empty((2, tail.size), np.uint32),
+        np.require(ops.map(system.rule, operand), float, "W"),
+        system.diagonal.copy(),
+    )
+    count = _compact(tail, head, system.diagonal, system.is_free, edges)
+    return Edges(
+        *(array[:count] for array in edges[:3]), np.where(system.is_free, edges.ground.clip(0) + system.damping, 0)
+    )
+
+
+@functools.cache
+def _stronger(rule: Rule) -> Rule:
+    def is_stronger(operand: Any, at_tail: Array, at_head: Array) -> Array:
+        return rule(operand) > minimum(at_tail, at_head)
+
+    return is_stronger
+
+
+@kernel
+def _compact(tail: np.ndarray, head: np.ndarray, diagonal: np.ndarray, is_free: np.ndarray, edges: Edges) -> int:
+    """Keeps the edges that count, and takes their weights off the ground."""
+    count = 0
+    for arc in range(tail.size):
+        i, j, weight = np.uint32(tail[arc]), np.uint32(head[arc]), edges.weight[arc]
+        is_kept = is_free[i] & is_free[j] & (weight > FAINT * min(diagonal[i], diagonal[j]))
+        edges.ground[i] -= weight * is_kept
+        edges.ground[j] -= weight * is_kept
+        edges.tail[count], edges.head[count], edges.weight[count] = i, j, weight
+        count += is_kept & (i != j)
+    return count
+
+
+@kernel
+def _steps(
+    edges: Edges, factor: Factor, inverse: np.ndarray, solution: np.ndarray, residual: np.ndarray,
+    direction: np.ndarray, image: np.ndarray, change: np.ndarray, figures: np.ndarray, most: int,
+) -> int:  # fmt: skip
+    """As `laplacian.iterated`. `figures` holds the product, the goal and the size."""
+    nodes, steps = np.uint64(solution.size), 0
+    while steps < most and figures[2] > figures[1]:
+        for i in range(nodes):
+            image[i] = residual[i] * (1 if factor.order.size else inverse[i])
+        solve_in_place(factor, image)
+        product = curvature = size = 0.0
+        for i in range(nodes):
+            product = add_in_lanes(product, image[i] * residual[i])
+        keep = product / figures[0] if figures[0] > 0 else 0.0
+        for i in range(nodes):
+            direction[i] = image[i] + keep * direction[i]
+            change[i] = edges.ground[i] * direction[i]
+        for e in range(np.uint64(edges.tail.size)):
+            current = edges.weight[e] * (direction[edges.tail[e]] - direction[edges.head[e]])
+            change[edges.tail[e]] += current
+            change[edges.head[e]] -= current
+        for i in range(nodes):
+            curvature = add_in_lanes(curvature, change[i] * direction[i])
+        length = product / curvature
+        if 0 < length < np.inf:
+            for i in range(nodes):
+                solution[i] += length * direction[i]
+                residual[i] -= length * change[i]
+                size = add_in_lanes(size, inverse[i] * residual[i] * residual[i])
+            steps += 1
+        figures[0], figures[2] = product, size
+    return steps

@@ -1,0 +1,66 @@
+"""Looks for a cycle of linear arcs, open without bound, whose cost is negative by more than rounding.
+
+Most methods show an unbounded problem only in the limit, so this runs first. If it finds a cycle, the costs are
+dropped: any feasible flow then completes the proof.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array
+from simdflow.costs.family import Arcs
+from simdflow.kernels.operands import At, each_leaf
+from simdflow.kernels.rules import where
+from simdflow.methods.bulk import descent
+from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
+from simdflow.solution import Answer
+
+
+class State(NamedTuple):
+    phase: Array
+    search: descent.Descent
+    direction: Array
+
+
+@dataclass(frozen=True)
+class Arbitrage(BulkMethod):
+    name: str  # type: ignore[misc]
+    """Of the method that it runs for."""
+
+    def start(self, work: Work, hint: Hint) -> State:
+        is_possible = work.ops.total(_is_tempting, work.network.arcs) > 0
+        return State(where(is_possible, 0, work.scalar(1, np.int32)), descent.idle(work), 0 * work.network.cost)
+
+    def phases(self) -> Sequence[Phase]:
+        return (_look,)
+
+    def estimate(self, work: Work, state: State) -> Estimate:
+        return Estimate(0.0, -np.inf, 1.0, False)
+
+    def answer(self, work: Work, state: State) -> Answer:
+        zeros = 0 * work.network.supply
+        return Answer(state.direction, zeros, zeros != 0, state.direction)
+
+
+def _look(work: Work, state: State, repeat: Repeat) -> State:
+    layout = work.layout
+    arcs = each_leaf(lambda values: At(values, layout.arc), work.network.arcs)
+    length = work.ops.map(_open_length, layout.sign, arcs, 2 * work.precision.cost_rounding)
+    search, settled = descent.descend(work, length, work.scalar(0), state.search, repeat)
+    on_cycle = descent.cycles(work, length, search) & ~settled
+    phase = where(settled | on_cycle.any(), 1, state.phase)
+    return State(phase, search, descent.direction_of(work, on_cycle, descent.tail_ends(work)))
+
+
+def _is_tempting(arcs: Arcs) -> Array:
+    cost, curve, lower, upper = arcs
+    return where(curve.is_flat() & (where(cost < 0, upper, -lower) == np.inf) & (cost != 0), 1, 0)
+
+
+def _open_length(sign: Array, arcs: Arcs, rounding: Array) -> Array:
+    cost, curve, lower, upper = arcs
+    is_open = curve.is_flat() & (where(sign > 0, upper, -lower) == np.inf)
+    return where(is_open, sign * cost + rounding * abs(cost), np.inf)

@@ -1,0 +1,269 @@
+"""Semismooth Newton's method on the prices, for strictly convex costs.
+
+The dual is that of Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network Optimization", (53).
+Its gradient is the surplus g, and its curvature is the Laplacian L of the compliances of the arcs strictly between
+their bounds. A step solves (L + diag(|g|/radius)) d = g roughly, by conjugate gradients. By the maximum principle no
+price then moves by more than the radius, and the damping vanishes as fast as the surplus does.
+
+Invariant: the dual rises with every step at one unit. Between units, prices follow the tangent of the path of
+optima. A node with a range stops at price 0, and is left out of the system while its range would take its flow.
+Where flows scale, a row-action sweep follows each step, since the dual is blind to tiny nodes.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, highest
+from simdflow.costs.family import SettledArcs
+from simdflow.kernels.laplacian import Iterate, System
+from simdflow.kernels.operands import AtEnds
+from simdflow.kernels.rules import clip, maximum, minimum, where
+from simdflow.methods.bulk import duals, relaxing, sizing
+from simdflow.methods.bulk.duals import Imbalance, Priced, Prices, Scale, Tally, chosen
+from simdflow.methods.bulk.line_search import MOST_TRIALS, Search
+from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
+from simdflow.problems.inputs import require
+from simdflow.solution import Answer
+
+TRY, SOLVE, PREDICT, RELAX, ENDED = range(5)
+SOFTNESS = float(os.environ.get("NSOFT", 1 / 20))
+FACTOR = float(os.environ.get("NFACTOR", 5))
+ACCURACY = float(os.environ.get("ACC", 0.05))
+MARGIN = float(os.environ.get("MARGIN", 1))
+WIDEST = float(os.environ.get("WIDEST", 0.01))
+MOST_CG_STEPS = 2000
+PATIENCE, WAIT = 150, 8
+
+
+class Point(NamedTuple):
+    prices: Prices
+    outflow: Array
+    diagonal: Array
+    conjugate: Array
+    """By tail."""
+    margin: Array
+    """An arc this near to leaving its bound counts as free. Otherwise steps would zigzag across its bend."""
+
+
+class State(NamedTuple):
+    phase: Array
+    scale: Scale
+    point: Point
+    imbalance: Imbalance
+    radius: Array
+    damping: Array
+    is_free: Array
+    held_step: Array
+    """Of the nodes that are not free."""
+    solve: Iterate
+    search: Search
+    unit: Array
+    """If positive, the trial has this unit and no offsets, and is accepted whatever its dual."""
+    tally: Tally
+
+
+@dataclass(frozen=True, kw_only=True)
+class DualNewton(BulkMethod):
+    """Newton's method on the prices. It wins on quadratic costs, small entropy weights and tight tolerances.
+
+    `preconditioner` is "diagonal", or None to let the Numba back end turn to an approximate Cholesky factor.
+    """
+
+    name: ClassVar[str] = "dual_newton"
+    block: ClassVar[int] = 1
+    takes_any_network: ClassVar[bool] = True
+    preconditioner: str | None = None
+
+    def __post_init__(self) -> None:
+        require(self.preconditioner in (None, "diagonal"), "preconditioner", self.preconditioner, '"diagonal" or None')
+
+    def start(self, work: Work, hint: Hint) -> State:
+        scale, prices = sizing.start(work, hint, SOFTNESS)
+        return _opened(work, scale, prices, 3 * prices.unit, work.scalar(False, bool))
+
+    def resumed(self, work: Work, state: State, hint: Hint) -> State:
+        scale, prices = state.scale._replace(own=sizing.own_unit(work, state.scale.amount)), state.point.prices
+        radius = maximum(state.radius, 3 * scale.own)
+        return _opened(work, scale, prices._replace(unit=scale.own), radius, state.solve.is_hard)
+
+    def phases(self) -> Sequence[Phase]:
+        return _try, self._solve, _predict, _relax
+
+    def _solve(self, work: Work, state: State, repeat: Repeat) -> State:
+        network, point = work.network, state.point
+        operand = duals.priced(work, state.scale, point.prices), point.margin
+        system = System(
+            work.layout, network.tail, network.head, _weight, operand, point.diagonal, state.damping, state.is_free
+        )
+        solve = work.ops.solve_laplacian(system, state.solve, self.preconditioner is None)
+        is_over = solve.is_done | (solve.steps >= min(MOST_CG_STEPS, 50 + 4 * network.supply.shape[0]))
+        state = state._replace(phase=where(is_over, TRY, state.phase), solve=solve, tally=state.tally.unheard())
+        if network.most is None:
+            return state
+        # A node at price 0 that the step would take the wrong way is held too, and the rest are solved again.
+        surplus = duals.target(work, point.prices.whole, point.outflow) - point.outflow
+        is_wrong = (network.supply < network.most) & (point.prices.whole == 0) & (solve.solution * surplus < 0)
+        again = _with_system(state._replace(is_free=state.is_free & ~is_wrong), surplus, state.radius, ACCURACY)
+        return chosen(is_over & is_wrong.any() & (state.unit == 0), again._replace(phase=0 * state.phase + SOLVE), state)
+
+    def estimate(self, work: Work, state: State) -> Estimate:
+        point = state.point
+        price = point.prices.whole
+        dual = (price * duals.target(work, price, point.outflow) - point.conjugate).sum()
+        objective = (price * point.outflow - point.conjugate).sum()
+        return duals.estimate(state.scale, point.prices, dual, objective, state.imbalance.largest, state.tally.is_due)
+
+    def answer(self, work: Work, state: State) -> Answer:
+        prices = state.point.prices
+        return duals.answer(work, state.scale, prices, prices.whole, state.tally.turn)
+
+
+def _opened(work: Work, scale: Scale, prices: Prices, radius: Array, is_hard: Array) -> State:
+    zeros, zero = work.ops.xp.zeros_like(prices.base), work.scalar(0)
+    return State(
+        work.scalar(TRY, np.int32), scale, Point(prices, zeros, zeros, zeros, zero), Imbalance(*[zero + np.inf] * 3), radius,
+        zeros, zeros == 0, zeros, Iterate.opened(zeros, zeros, zero, is_hard), Search.opened(zero, work.scalar(0, np.int32)), prices.unit, Tally.opened(work),
+    )  # fmt: skip
+
+
+def _evaluated(work: Work, state: State, prices: Prices) -> Point:
+    old = state.point
+    margin = minimum(MARGIN * highest(abs(duals.target(work, old.prices.whole, old.outflow) - old.outflow)), WIDEST * state.scale.amount)
+    return Point(prices, *work.ops.to_nodes(_terms, work.layout, (duals.priced(work, state.scale, prices), margin)), margin)
+
+
+def _step(work: Work, state: State) -> tuple[Prices, Array, Array]:
+    """The prices to try, and the way in which they move at the start of the step, and at this length."""
+    network, (prices, outflow, *_) = work.network, state.point
+    way = state.solve.solution + state.held_step
+    if network.most is None:
+        return prices.raised(state.search.length * way), way, way
+    price, is_ranged = prices.whole, network.supply < network.most
+    side = where(price == 0, duals.target(work, price, outflow) - outflow, price)
+    way = where(is_ranged & (price == 0) & ~(way * side > 0), 0, way)
+    is_stopped = is_ranged & ((price + state.search.length * way) * side <= 0)
+    return prices.raised(where(is_stopped, -price, state.search.length * way)), way, where(is_stopped & state.is_free, 0, way)
+
+
+def _gain(work: Work, old: Point, new: Point) -> tuple[Array, Array]:
+    """The rise in the dual, and its rounding."""
+    before, after = (
+        duals.node_terms(work, point.prices, duals.target(work, point.prices.whole, point.outflow)) for point in (old, new)
+    )
+    rounding = float(np.finfo(before.dtype).eps) * (abs(old.conjugate) + abs(before)).sum()
+    return ((after - before) - (new.conjugate - old.conjugate)).sum(), rounding
+
+
+def _is_finite(point: Point) -> Array:
+    return abs(point.outflow).sum() + point.diagonal.sum() < np.inf
+
+
+def _try(work: Work, state: State, repeat: Repeat) -> State:
+    """Takes the step, or else chooses another length for it."""
+    old, length, is_jump = state.point, state.search.length, state.unit > 0
+    trial, first_way, way = _step(work, state)
+    new = _evaluated(work, state, chosen(is_jump, duals.absorbed(work, state.scale, trial, state.unit), trial))
+
+    shipped = duals.target(work, old.prices.whole, old.outflow)
+    first_slope, slope = (first_way * (shipped - old.outflow)).sum(), (way * (shipped - new.outflow)).sum()
+    gain, rounding = _gain(work, old, new)
+    is_faint = length * first_slope < 100 * rounding
+    search, will_do = state.search.after(gain, slope, first_slope, is_faint, work.network.curve.scales)
+    is_kept = _is_finite(new) & (is_jump | will_do | ~(first_slope > 0))
+
+    longest, unit = length * highest(abs(where(state.is_free, first_way, 0))), new.prices.unit
+    radius = where(length < 1, maximum(2 * longest, state.radius / 16), state.radius * where(slope > -0.3 * first_slope, 4, work.scalar(1)))
+    radius = minimum(radius, 1e6 * maximum(longest, unit))
+    radius = where(is_jump, maximum(state.radius * unit / old.prices.unit, unit), maximum(radius, 1e-3 * unit))
+    onward = state._replace(point=new, radius=radius, tally=state.tally.unheard())
+    onward = onward._replace(phase=work.scalar(RELAX, np.int32)) if _relaxes(work) else _next(work, onward)
+    retried = state._replace(
+        search=chosen(is_jump, search._replace(length=length / 4), search),
+        unit=where(is_jump, (state.unit * old.prices.unit) ** 0.5, state.unit),
+        tally=chosen(search.trials > MOST_TRIALS, state.tally.after(state.tally.error, WAIT), state.tally.unheard()),
+    )
+    state = chosen(is_kept, onward, retried._replace(phase=where(retried.tally.is_stalled(PATIENCE), ENDED, state.phase)))
+    if os.environ.get("V"): print(f"unit {float(unit):.1e} k{bool(is_kept):d} j{bool(is_jump):d} len {float(length):.1e} gain {float(gain/first_slope/length):.1e} sl {float(slope/first_slope):.1e} step {float(longest):.1e} rad {float(radius):.1e} err {float(state.imbalance.error):.1e} cg {int(retried.solve.steps)} {bool(retried.solve.is_hard):d}")
+    return state
+
+
+def _relaxes(work: Work) -> bool:
+    return work.network.curve.scales and work.is_bipartite
+
+
+def _relax(work: Work, state: State, repeat: Repeat) -> State:
+    if not _relaxes(work):
+        return state
+    old = state.point
+    found = relaxing.sweep(work, state.scale, old.prices, 0.0, 1.0)
+    new = _evaluated(work, state, old.prices.raised(found.tail_rise + found.head_rise))
+    gain, rounding = _gain(work, old, new)
+    return _next(work, state._replace(point=chosen(_is_finite(new) & (gain >= -100 * rounding), new, old)))
+
+
+def _next(work: Work, state: State) -> State:
+    """Sets up what follows a newly accepted point."""
+    network, scale, (prices, outflow, diagonal, *_) = work.network, state.scale, state.point
+    shipped = duals.target(work, prices.whole, outflow)
+    imbalance = Imbalance.of(work, scale, shipped, shipped - outflow)
+    unit, error = duals.stage(work, scale, prices, imbalance, FACTOR)
+    tally, is_long = state.tally.after(error, WAIT), duals.has_long_offsets(work, scale, prices)
+    is_free, held_step = scale.closed == 0, 0 * outflow
+    if network.most is not None:
+        wanted = outflow - (diagonal + abs(shipped - outflow) / state.radius) * prices.whole
+        is_inside = (wanted >= network.supply) & (wanted <= network.most)
+        is_held = (network.supply < network.most) & is_inside
+        is_free, held_step = is_free & ~is_held, where(is_held & ~is_long & (unit == prices.unit), -prices.whole, 0)
+    accuracy = minimum(ACCURACY, maximum(imbalance.error, 1e-4) ** 0.5)
+    state = _with_system(state._replace(is_free=is_free), shipped - outflow, state.radius, accuracy)
+    phase = where(unit != prices.unit, PREDICT, where(is_long, TRY, work.scalar(SOLVE, np.int32)))
+    return state._replace(
+        phase=where(tally.is_stalled(PATIENCE), ENDED, phase),
+        imbalance=imbalance,
+        held_step=held_step,
+        search=Search.opened(work.scalar(0), phase),
+        unit=where((unit != prices.unit) | is_long, unit, 0),
+        tally=tally,
+    )
+
+
+def _with_system(state: State, right_side: Array, radius: Array, accuracy: Array) -> State:
+    diagonal, right_side = state.point.diagonal, where(state.is_free, right_side, 0)
+    damping = abs(right_side) / radius + 16 * float(np.finfo(diagonal.dtype).eps) * diagonal
+    solve = Iterate.opened(right_side, diagonal + damping, accuracy, state.solve.is_hard)
+    return state._replace(damping=damping, solve=solve)
+
+
+def _predict(work: Work, state: State, repeat: Repeat) -> State:
+    """Sets up the change of prices that keeps the flows as they are at the next unit, to first order."""
+    point = state.point
+    (change,) = work.ops.to_nodes(_loosened, work.layout, (duals.priced(work, state.scale, point.prices), point.margin), state.unit)
+    state = _with_system(state, -change, 1e3 * maximum(state.radius, point.prices.unit), work.scalar(ACCURACY / 10))
+    return state._replace(phase=work.scalar(SOLVE, np.int32), tally=state.tally.unheard())
+
+
+def _read(operand: tuple[Priced, Array]) -> tuple[SettledArcs, Array, Array, Array]:
+    """The arc, its pull, its flow and its weight in the Laplacian."""
+    (arc, pull), margin = operand[0].read(), operand[1]
+    free = arc.curve.inverse_slope(pull)
+    flow = clip(free, arc.lower, arc.upper)
+    return arc, pull, flow, where((abs(free - flow) <= margin) & (arc.lower < arc.upper), arc.curve.compliance(flow), 0)
+
+
+def _terms(operand: tuple[Priced, Array]) -> tuple[AtEnds, ...]:
+    arc, pull, flow, weight = _read(operand)
+    return AtEnds(flow, -flow), AtEnds(weight, weight), AtEnds(arc.conjugate(pull, flow), None)
+
+
+def _weight(operand: tuple[Priced, Array]) -> Array:
+    return _read(operand)[3]
+
+
+def _loosened(operand: tuple[Priced, Array], unit: Array) -> tuple[AtEnds]:
+    (arc, _, flow, weight), later = _read(operand), operand[0]._replace(unit=unit).read()[0]
+    change = weight * (arc.curve.slope(flow) - later.curve.slope(flow))
+    return (AtEnds(change, -change),)

@@ -1,0 +1,195 @@
+"""Proximal minimisation with D-functions, round any method for strictly convex costs.
+
+Source: Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network Optimization", (60) and section
+3.3.3. Each turn adds `weight * D(x, centre)` to the costs, solves that, and makes the answer the next centre.
+Invariant: no turn moves away from any optimum, as D measures it, whatever the weight.
+
+Departures: a turn is solved only to a share of the last one's movement, and the weight falls after an easy turn.
+"""
+
+import dataclasses
+import functools
+import numbers
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, highest
+from simdflow.costs.entropy import EntropicProximal, finite_log
+from simdflow.costs.family import Arcs
+from simdflow.costs.quadratic import Proximal
+from simdflow.kernels.operands import AtEnds
+from simdflow.kernels.rules import clip, exp, maximum, where
+from simdflow.methods.bulk import duals, sizing
+from simdflow.methods.bulk.dual_newton import DualNewton
+from simdflow.methods.bulk.duals import Imbalance, Scale, Tally
+from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
+from simdflow.methods.restarts import Restarts, restarted
+from simdflow.problems.inputs import require
+from simdflow.solution import Answer
+
+SOFTNESS = float(os.environ.get("PSOFT", 1 / 20))
+SHARE = float(os.environ.get("SHARE", 0.03))  # of the last movement, to which a turn is solved
+EASY = int(os.environ.get("EASY", 60))  # blocks
+PATIENCE = 100  # turns
+
+
+class State(NamedTuple):
+    phase: Array
+    inner: Any
+    restarts: Restarts
+    centre: Array
+    """For the entropic D-function, its logarithm."""
+    weight: Array
+    least_weight: Array
+    accuracy: Array
+    age: Array
+    """Blocks in this turn."""
+    scale: Scale
+    row: Estimate
+    tally: Tally
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pmd(BulkMethod):
+    """Proximal minimisation, for linear costs and for a mix of linear and quadratic ones.
+
+    `divergence` is the D-function: "quadratic", or for linear transport "entropy". `inner` is the method that
+    solves each turn. `weight` is the first weight of D, by default chosen from the data, and an easy turn divides
+    it by `factor`.
+    """
+
+    name: ClassVar[str] = "pmd"
+    divergence: str = "quadratic"
+    inner: BulkMethod = dataclasses.field(default_factory=DualNewton)
+    weight: float | None = None
+    factor: float = 4.0
+
+    def __post_init__(self) -> None:
+        require(self.divergence in ("quadratic", "entropy"), "divergence", self.divergence, '"quadratic" or "entropy"')
+        is_convex = isinstance(self.inner, BulkMethod) and not isinstance(self.inner, Pmd)
+        require(is_convex, "inner", self.inner, "the settings of a bulk method for strictly convex costs")
+        valid = self.weight is None or (isinstance(self.weight, numbers.Real) and 0 < self.weight < np.inf)
+        require(valid, "weight", self.weight, "a positive number")
+        require(isinstance(self.factor, numbers.Real) and 1 <= self.factor <= 1024, "factor", self.factor, "1 to 1024")
+
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        return self.inner.block
+
+    @property
+    def takes_any_network(self) -> bool:  # type: ignore[override]
+        return self.inner.takes_any_network
+
+    def start(self, work: Work, hint: Hint) -> State:
+        network, zero, count = work.network, work.scalar(0), work.scalar(0, np.int32)
+        scale = sizing.measured(work)[0]
+        unit = maximum(
+            SOFTNESS * where(scale.spread > 0, scale.spread, where(scale.own > 0, 0, zero + 1)), scale.own / 100
+        )
+        weight = unit if self.divergence == "entropy" else unit / scale.amount
+        weight = weight if self.weight is None else work.scalar(self.weight)
+        operands = network.arcs, network.at_ends(network.supply)
+        if self.divergence == "entropy":
+            centre = work.ops.map(_first_log_centre, *operands, scale.amount)
+        else:
+            centre = work.ops.map(sizing.idle_flow, *operands) if hint.flow is None else hint.flow
+        least = weight * max(float(np.finfo(zero.dtype).eps) ** 0.6, 1e-3 * work.precision.tol)
+        row = Estimate(zero, zero - np.inf, zero + 1, work.scalar(False, bool))
+        state = State(
+            count, None, Restarts.none(work), centre, weight, least, zero + 0.01, count, scale, row, Tally.opened(work)
+        )
+        inner = self.inner.start(self._turn(work, state), hint)
+        return state._replace(phase=inner.phase, inner=inner)
+
+    def _turn(self, work: Work, state: State) -> Work:
+        network = work.network
+        if self.divergence == "entropy":
+            return work._replace(network=network._replace(curve=EntropicProximal(state.centre, state.weight)))
+        return work._replace(network=network._replace(curve=Proximal(network.curve, state.centre, state.weight)))
+
+    def phases(self) -> Sequence[Phase]:
+        return *(functools.partial(self._inside, phase) for phase in self.inner.phases()), self._recentred
+
+    def _inside(self, phase: Phase, work: Work, state: State, repeat: Repeat) -> State:
+        turn, last, age = self._turn(work, state), len(self.inner.phases()), state.age + 1
+        inner, restarts = restarted(self.inner, turn, phase(turn, state.inner, repeat), state.restarts, age)
+        row = self.inner.estimate(turn, inner) or _measured(turn, state, self.inner.answer(turn, inner))
+        is_over = (row.residual <= state.accuracy) | (inner.phase >= last)
+        return state._replace(
+            phase=where(is_over, last, inner.phase),
+            inner=inner,
+            restarts=restarts,
+            age=age,
+            row=state.row._replace(residual=row.residual, is_due=is_over | row.is_due),
+        )
+
+    def _recentred(self, work: Work, state: State, repeat: Repeat) -> State:
+        ops, network = work.ops, work.network
+        flow, prices, _, _ = self.inner.answer(self._turn(work, state), state.inner)
+        operands = flow, state.centre, network.arcs, network.at_ends(prices), state.weight
+        if self.divergence == "entropy":
+            objective, movement = ops.total(_value_and_growth, *operands, how=("sum", "max"))
+            centre = ops.map(_next_log_centre, *operands)
+        else:
+            (objective, movement), centre = ops.total(_value_and_change, *operands, how=("sum", "max")), flow
+        movement = maximum(movement, 0) / maximum(
+            highest(abs(clip(0, network.supply, network.high))), state.scale.amount
+        )
+        finest = max(16 * float(np.finfo(flow.dtype).eps), 1e-6 * work.precision.tol)
+        tally = state.tally.after(maximum(movement * state.weight, finest * state.least_weight), PATIENCE)
+        later = state._replace(
+            restarts=Restarts.none(work),
+            centre=centre,
+            weight=where(state.age <= EASY, maximum(state.weight / self.factor, state.least_weight), state.weight),
+            accuracy=clip(SHARE * movement, maximum(finest, state.accuracy / 1000), state.accuracy),
+            age=0 * state.age,
+            row=state.row._replace(objective=objective, is_due=work.scalar(False, bool)),
+            tally=tally,
+        )
+        if os.environ.get("V"):
+            print("turn", int(state.age), float(state.weight), float(movement), float(state.accuracy))
+        inner = self.inner.resumed(self._turn(work, later), state.inner, Hint(prices, flow))
+        is_stalled = tally.is_stalled(PATIENCE) | (
+            (state.inner.phase >= len(self.inner.phases()))
+            & (state.row.residual > work.precision.tol)
+            & (tally.idle > 1)
+        )
+        return later._replace(phase=where(is_stalled, len(self.phases()), inner.phase), inner=inner)
+
+    def estimate(self, work: Work, state: State) -> Estimate:
+        return state.row
+
+    def answer(self, work: Work, state: State) -> Answer:
+        return self.inner.answer(self._turn(work, state), state.inner)
+
+
+def _measured(work: Work, state: State, answer: Answer) -> Estimate:
+    """For a method that gives no estimate of its own. Its answer may hold a cut, so it is due now and then."""
+    (outflow,) = work.ops.to_nodes(duals.to_both_ends, work.layout, answer.flow)
+    shipped = duals.target(work, answer.prices, outflow)
+    imbalance = Imbalance.of(work, state.scale, shipped, shipped - outflow)
+    return Estimate(0.0, -np.inf, imbalance.largest, state.age // 5 * 5 == state.age)
+
+
+def _first_log_centre(arcs: Arcs, ends: AtEnds, amount: Array) -> Array:
+    return finite_log(maximum(amount, arcs.settled(amount.dtype).lower))
+
+
+def _value_and_change(flow: Array, centre: Array, arcs: Arcs, prices: AtEnds, weight: Array) -> tuple[Array, Array]:
+    arc = arcs.settled(flow.dtype)
+    return arc.cost * flow + arc.curve.value(flow), abs(flow - centre)
+
+
+def _value_and_growth(flow: Array, log_centre: Array, arcs: Arcs, prices: AtEnds, weight: Array) -> tuple[Array, Array]:
+    return _value_and_change(flow, exp(log_centre), arcs, prices, weight)
+
+
+def _next_log_centre(flow: Array, log_centre: Array, arcs: Arcs, prices: AtEnds, weight: Array) -> Array:
+    """A flow that has underflowed keeps its logarithm, so that it can come back."""
+    limits, pull = np.finfo(flow.dtype), (prices.tail - prices.head) - arcs.settled(flow.dtype).cost
+    small = clip(log_centre + pull / weight, -float(limits.max) / 16, float(np.log(limits.tiny)) + 9)
+    return where(flow > 1e3 * float(limits.tiny), finite_log(flow), small)

@@ -1,0 +1,233 @@
+"""The row-action method for strictly convex transport and balancing. With entropy it is Sinkhorn's, or RAS.
+
+Source: Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network Optimization", sections 3.1.2
+and 3.3.2; `relaxing` has the sweep. Invariant: the dual does not fall from one accepted point to the next.
+
+Departures, unless `accelerated` is off: each sweep starts from Anderson's extrapolation, and is taken back if the
+dual falls; the curve starts soft; and quadratic steps count less and less on the arcs at their bounds.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, highest
+from simdflow.costs.family import Arcs, Curve
+from simdflow.kernels.operands import AtEnds, each_leaf
+from simdflow.kernels.rules import maximum, minimum, sqrt, where
+from simdflow.methods.bulk import duals, relaxing, sizing
+from simdflow.methods.bulk.anderson import Memory
+from simdflow.methods.bulk.duals import Imbalance, Prices, Scale, Tally, chosen
+from simdflow.methods.bulk.relaxing import Kernel
+from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
+from simdflow.problems.inputs import require, require_count
+from simdflow.solution import Answer
+
+SOFTNESS = float(os.environ.get("SOFT", 1 / 200))
+FINEST = float(os.environ.get("FINEST", 1e-3))
+FACTOR = float(os.environ.get("FACTOR", 4))
+
+
+class Point(NamedTuple):
+    """An accepted point: the prices after a sweep's first half."""
+
+    offset: Array
+    rise: Array
+    """In that half."""
+    onward: Array
+    """The offsets after its second half."""
+    dual: Array
+    """By node, and less a constant."""
+    objective: Array
+    bound: Array
+    imbalance: Imbalance
+
+
+class State(NamedTuple):
+    phase: Array
+    scale: Scale
+    trial: Prices
+    is_safe: Array
+    """Whether the trial is accepted whatever its dual."""
+    point: Point
+    memory: Memory
+    weights: Array
+    share: Array
+    mart_units: Array
+    tally: Tally
+    idle_conjugate: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowAction(BulkMethod):
+    """The row-action method. It wins on entropy at moderate weights, and slows as the plan nears a vertex.
+
+    `step` is "exact", or "mart" for the secant step that takes each line's least entropy weight for all its cells.
+    `memory` is the number of sweeps that the acceleration remembers. With `accelerated=False` it is the published
+    iteration.
+    """
+
+    name: ClassVar[str] = "row_action"
+    block: ClassVar[int] = 24
+    kernel_dtype: ClassVar[Any] = None
+    takes_any_network: ClassVar[bool] = True
+    patience: ClassVar[int] = 10_000
+    step: str = "exact"
+    accelerated: bool = True
+    memory: int = 16
+
+    def __post_init__(self) -> None:
+        require(self.step in ("exact", "mart"), "step", self.step, '"exact" or "mart"')
+        require(isinstance(self.accelerated, bool), "accelerated", self.accelerated, "True or False")
+        require_count("memory", self.memory, 1, 256)
+
+    def start(self, work: Work, hint: Hint) -> State:
+        return self._opened(work, *sizing.start(work, hint, SOFTNESS if self.accelerated else 0))
+
+    def resumed(self, work: Work, state: State, hint: Hint) -> State:
+        scale = state.scale._replace(own=sizing.own_unit(work, state.scale.amount))
+        return self._opened(work, scale, duals.absorbed(work, scale, _accepted(state), scale.own))
+
+    def _opened(self, work: Work, scale: Scale, prices: Prices) -> State:
+        zeros, zero, network = prices.offset, work.scalar(0), work.network
+        units = zeros
+        if self.step == "mart" and network.curve.scales:
+            (least,) = work.ops.to_nodes(_least_stiffness, work.layout, network.arcs, network.at_ends(zeros), how="min")
+            units = where(least < np.inf, least, 0)
+        point = Point(zeros, zeros, zeros, zeros, zero, zero - np.inf, Imbalance(*[zero + np.inf] * 3))
+        return State(
+            work.scalar(0, np.int32), scale, prices, work.scalar(True, bool), point,
+            Memory.blank(zeros, self.memory if self.accelerated else 1), zeros, zero + 1, units, Tally.opened(work),
+            work.ops.to_nodes(_idle_conjugate, work.layout, network.curve, network.at_ends(zeros))[0],
+        )  # fmt: skip
+
+    def phases(self) -> Sequence[Phase]:
+        return (self._sweeps,)
+
+    def _sweeps(self, work: Work, state: State, repeat: Repeat) -> State:
+        dtype = self.kernel_dtype or state.trial.base.dtype
+        kernel = Kernel.at(work, state.scale, state.trial, state.idle_conjugate, dtype)
+
+        def step(carried: tuple[State, Array]) -> tuple[State, Array]:
+            state, is_over = carried
+            later, is_moved = self._staged(work, self._swept(work, state, kernel))
+            is_last = later.tally.is_due | (later.phase > 0)
+            if kernel is not None:
+                is_last = is_last | is_moved | kernel.is_spent(later.trial)
+            return chosen(is_over, state, later), is_over | is_last
+
+        return repeat(step, (state, work.scalar(False, bool)), lambda carried: carried[1])[0]
+
+    def _swept(self, work: Work, state: State, kernel: Kernel | None) -> State:
+        trial, old = state.trial, state.point
+        units = maximum(state.mart_units, trial.unit) if self.step == "mart" else 0.0
+        found = relaxing.sweep(work, state.scale, trial, units, state.share, kernel)
+        point = _point(work, state.scale, trial, found)
+        if not self.accelerated:
+            return state._replace(point=point, trial=trial._replace(offset=point.onward))
+
+        noise = 16 * float(np.finfo(trial.base.dtype).eps) * abs(old.dual).sum()
+        is_kept = state.is_safe | ((point.dual - old.dual).sum() >= -noise)
+        weights = where(
+            state.memory.age == 0, sqrt(found.compliance / maximum(highest(found.compliance), 1e-30)), state.weights
+        )
+        memory, ahead = state.memory.extrapolated(
+            work.ops, weights * (point.onward - trial.offset) / trial.unit, point.onward
+        )
+        if work.network.most is not None:  # a price stops at 0, where its node's range takes over
+            is_crossed = (trial.base + ahead) * (trial.base + point.onward) <= 0
+            ahead = where(is_crossed & (work.network.supply < work.network.most), -trial.base, ahead)
+        scales = work.network.curve.scales
+        share = state.share if scales else where(is_kept, state.share * 0.7, minimum(maximum(4 * state.share, 1e-6), 1))
+        return state._replace(
+            trial=trial._replace(offset=where(is_kept, ahead, old.onward if scales else old.offset)),
+            is_safe=~is_kept | ((state.memory.age == 0) & scales),
+            point=chosen(is_kept, point, old),
+            memory=memory.wiped(~is_kept),
+            weights=weights,
+            share=share,
+        )
+
+    def _staged(self, work: Work, state: State) -> tuple[State, Array]:
+        """Absorbs the offsets where they are long or a stage ends, and keeps the tally."""
+        scale, prices = state.scale, _accepted(state)
+        unit, error = duals.stage(work, scale, prices, state.point.imbalance, FACTOR)
+        tally = state.tally.after(error, 32)
+        is_moved = ((unit != prices.unit) | duals.has_long_offsets(work, scale, prices)) & ~tally.is_due
+        fresh = duals.absorbed(work, scale, prices, unit)
+        fresh = sizing.rescaled(work, scale, prices, fresh) if work.network.curve.scales else fresh
+        point = state.point._replace(offset=fresh.offset, onward=fresh.offset)
+        return state._replace(
+            phase=where(tally.is_stalled(self.patience), 1, state.phase),
+            trial=chosen(is_moved, fresh, state.trial),
+            is_safe=state.is_safe | is_moved,
+            point=chosen(is_moved, point, state.point),
+            memory=state.memory.wiped(is_moved),
+            tally=tally,
+        ), is_moved
+
+    def estimate(self, work: Work, state: State) -> Estimate:
+        point = state.point
+        return duals.estimate(
+            state.scale, state.trial, point.bound, point.objective, point.imbalance.largest, state.tally.is_due
+        )
+
+    def answer(self, work: Work, state: State) -> Answer:
+        return duals.answer(
+            work,
+            state.scale,
+            _accepted(state),
+            state.point.onward - state.point.offset + state.point.rise,
+            state.tally.turn,
+        )
+
+
+@dataclass(frozen=True)
+class FirstTry(RowAction):
+    """Gives up as soon as it slows."""
+
+    patience: ClassVar[int] = int(os.environ.get("PAT", 24))
+
+
+@dataclass(frozen=True)
+class Approach(RowAction):
+    """Runs through the first stages only, for prices to start an exact method from."""
+
+    patience: ClassVar[int] = 24
+    kernel_dtype: ClassVar[Any] = np.float32
+
+    def _staged(self, work: Work, state: State) -> tuple[State, Array]:
+        later, is_moved = super()._staged(work, state)
+        is_over = (state.trial.unit <= FINEST * state.scale.spread) & (state.point.imbalance.share <= duals.LOOSE)
+        later = chosen(is_over | (state.tally.count >= 200), state._replace(phase=state.phase + 1), later)
+        return later._replace(tally=later.tally.unheard()), is_moved
+
+    def prices(self, work: Work, state: State) -> Array:
+        return duals.final_prices(work, state.scale, _accepted(state))
+
+
+def _accepted(state: State) -> Prices:
+    return state.trial._replace(offset=state.point.offset)
+
+
+def _point(work: Work, scale: Scale, trial: Prices, found: relaxing.Sweep) -> Point:
+    half = trial.raised(found.tail_rise)
+    dual = found.arc_dual + duals.node_terms(work, half, found.shipped)
+    bound = (found.arc_dual + half.whole * found.shipped).sum()
+    objective = bound - where(work.is_tail, 0, half.whole * found.surplus).sum()
+    imbalance = Imbalance.of(work, scale, found.shipped, found.surplus)
+    return Point(half.offset, found.tail_rise, half.raised(found.head_rise).offset, dual, objective, bound, imbalance)
+
+
+def _idle_conjugate(curve: Curve, zeros: AtEnds) -> tuple[AtEnds]:
+    curve = each_leaf(lambda value: value.astype(zeros.tail.dtype), curve)
+    return (AtEnds(curve.conjugate(zeros.tail, zeros.tail), None),)
+
+
+def _least_stiffness(arcs: Arcs, ends: AtEnds) -> tuple[AtEnds]:
+    arc = arcs.settled(ends.tail.dtype)
+    least = where(arc.lower < arc.upper, arc.curve.stiffness(0 * ends.tail), ends.tail.dtype.type(np.inf))
+    return (AtEnds(least, least),)

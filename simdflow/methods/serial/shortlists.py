@@ -1,0 +1,145 @@
+"""The exact optimum of a linear transport problem, by a serial method on a growing shortlist of routes.
+
+Invariant: every route off the list rests at 0, which is its lower bound. So the list's optimum is the problem's
+once no such route is cheap at its prices, and the list's cut is the problem's once none crosses it.
+"""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array, largest
+from simdflow.costs.family import Arcs
+from simdflow.kernels.base import Backend
+from simdflow.kernels.operands import AtEnds
+from simdflow.kernels.rules import where
+from simdflow.methods.protocol import Start
+from simdflow.methods.serial.cheapest import cheapest_arcs
+from simdflow.methods.serial.costs import Plan
+from simdflow.problems.network import Network
+from simdflow.solution import Answer
+
+WIDTH = int(os.environ.get("W", 12))  # routes for each node, at first
+FEW_ARCS = 20_000
+
+Solver = Callable[[Network, Start], tuple[Answer, Callable[[], int]]]
+"""Solves a full network. It also gives a way to ask the checker for the side of the answer's cut."""
+
+
+def is_worth_it(network: Network) -> bool:
+    return network.num_arcs > max(FEW_ARCS, 3 * WIDTH * network.supply.shape[0])
+
+
+def solve(
+    ops: Backend, solver: Solver, network: Network, origins: int, start: Start, plan: Plan, is_free: bool
+) -> Answer:
+    """If `is_free`, any feasible plan will do."""
+    routes = _Routes(ops, network, origins)
+    prices = np.zeros(network.supply.size) if start.prices is None else np.nan_to_num(start.prices, posinf=0, neginf=0)
+    listed = routes.added(routes.first(prices, start.flow))
+    start = start if start.flow is None else start._replace(flow=start.flow.ravel()[listed].astype(float))
+    while True:
+        t = time.perf_counter()
+        it = plan.watch.iterations
+        part = network.listed(listed)
+        answer, side_of_cut = solver(part, start)
+        if os.environ.get("V"):
+            print("round", listed.size, plan.watch.iterations - it, time.perf_counter() - t)
+        if listed.size == network.num_arcs or plan.watch.limit_reached or answer.direction.any():
+            break
+        if answer.nodes.any():
+            more = routes.across(prices, side_of_cut() * answer.nodes)
+        else:
+            prices = answer.prices.astype(float)
+            more = listed[:0] if is_free else routes.cheap(prices, plan.whole)
+        if not more.size:
+            break
+        before, listed = listed, routes.added(more)
+        flow = np.zeros(listed.size)
+        flow[np.searchsorted(listed, before)] = shipped = answer.flow.astype(float)
+        shipped = np.bincount(part.tail, shipped, prices.size) - np.bincount(part.head, shipped, prices.size)
+        start = Start(prices, flow, shipped)
+    del routes
+    is_short = answer.flow.dtype.kind == "i" and largest(answer.flow) < 2**53
+    flow = answer.flow.astype(float) if is_short and not network.is_integer_typed else answer.flow
+    direction = _spread_out(network, listed, answer.direction) if answer.direction.any() else np.zeros((), flow.dtype)
+    return answer._replace(flow=_spread_out(network, listed, flow), direction=direction)
+
+
+def _spread_out(network: Network, listed: np.ndarray, values: np.ndarray) -> np.ndarray:
+    whole = np.zeros(network.tail.shape, values.dtype)
+    whole.ravel()[listed] = values
+    return whole
+
+
+class _Routes:
+    """Chooses the routes to list."""
+
+    def __init__(self, ops: Backend, network: Network, origins: int) -> None:
+        self.ops, self.network, self.width = ops, network, WIDTH
+        self.is_listed = np.zeros(network.tail.shape, bool)
+        self.everywhere = np.arange(network.supply.size) < origins
+
+    def added(self, arcs: np.ndarray) -> np.ndarray:
+        self.is_listed.ravel()[arcs] = True
+        return np.flatnonzero(self.is_listed)
+
+    def first(self, prices: np.ndarray, flow: np.ndarray | None) -> np.ndarray:
+        network = self.network
+        if not is_worth_it(network):
+            return np.arange(network.num_arcs)
+        found = [self._cheapest(prices, self.everywhere), _staircase(network)]
+        if (network.lower is None and network.curve.is_signed) or (network.lower is not None and network.lower.any()):
+            found.append(np.flatnonzero(self.ops.map(_is_forced, network.arcs, network.at_ends(prices))))
+        return np.concatenate(found if flow is None else [*found, np.flatnonzero(flow)])
+
+    def across(self, prices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        self.width *= 2
+        return self._cheapest(prices, sides)
+
+    def cheap(self, prices: np.ndarray, is_whole: bool) -> np.ndarray:
+        is_cheap = self.ops.map(_is_cheap, *self._operands(prices, self.everywhere), is_whole)
+        if np.count_nonzero(is_cheap) <= self.width * prices.size:
+            return np.flatnonzero(is_cheap)
+        arcs = self._cheapest(prices, self.everywhere)
+        self.width += self.width // 2
+        return np.append(arcs[is_cheap.ravel()[arcs]], is_cheap.argmax())
+
+    def _cheapest(self, prices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        return cheapest_arcs(self.network, self.ops.map(_key, *self._operands(prices, sides)), self.width)
+
+    def _operands(self, prices: np.ndarray, sides: np.ndarray) -> tuple[Any, ...]:
+        network = self.network
+        return network.arcs, self.is_listed, network.at_ends(prices), network.at_ends(sides.astype(float))
+
+
+def _staircase(network: Network) -> np.ndarray:
+    """The north-west corner's routes: enough for a feasible plan, if nothing limits them."""
+    if not network.is_matrix:
+        return np.zeros(0, int)
+    rows, columns = network.tail.shape
+    amounts = np.abs(np.clip(0, network.supply, network.high)).astype(float)
+    given, taken = amounts[:rows].cumsum(), amounts[rows:].cumsum()
+    order = np.argsort(np.concatenate([given[:-1], taken[:-1]]), kind="stable")
+    down = np.concatenate([[0], np.cumsum(order < rows - 1)])
+    return down * columns + np.arange(down.size) - down
+
+
+def _is_forced(arcs: Arcs, prices: AtEnds) -> Array:
+    return arcs.settled(prices.tail.dtype).lower != 0
+
+
+def _key(arcs: Arcs, is_listed: Array, prices: AtEnds, sides: AtEnds) -> Array:
+    """The reduced cost of a route that may join the list: one that runs from a higher side to a lower."""
+    cost, _, _, upper, _ = arcs.settled(prices.tail.dtype)
+    return where(~is_listed & (upper > 0) & (sides.tail > sides.head), cost - (prices.tail - prices.head), np.inf)
+
+
+def _is_cheap(arcs: Arcs, is_listed: Array, prices: AtEnds, sides: AtEnds, is_whole: Array) -> Array:
+    """Floats are solved to rounding. Whole numbers too long for this test to be exact are listed if in doubt."""
+    size = abs(arcs.settled(prices.tail.dtype).cost) + abs(prices.tail) + abs(prices.head)
+    margin = where(is_whole, where(size < 2.0**52, 0, size), -size) * 2.0**-50
+    return _key(arcs, is_listed, prices, sides) < margin

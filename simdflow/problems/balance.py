@@ -1,0 +1,84 @@
+"""The matrix balancing problem."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array
+from simdflow.costs.entropy import Divergence, PositiveDivergence
+from simdflow.costs.quadratic import Squares
+from simdflow.errors import InputError
+from simdflow.kernels.base import Backend
+from simdflow.problems.inputs import require
+from simdflow.problems.network import Network
+from simdflow.problems.rules import Rule, beside, number_rules
+from simdflow.problems.tables import Table, as_operand
+from simdflow.problems.trees import joins_jax
+
+DIVERGENCES = ("entropy", "gras", "quadratic")
+
+
+@joins_jax
+@dataclass(frozen=True, eq=False, repr=False)
+class Balance(Table):
+    """The table nearest to `matrix` whose rows and columns have these sums. Zeros stay zero, and signs are kept.
+
+    "entropy" minimises `sum(x*log(x/a) - x + a)`, and "gras" the same on magnitudes. "quadratic" minimises
+    `sum(weights*(x - a)**2)`, by default with `1/abs(a)`. Equal bounds fix a cell. The arrays are the caller's,
+    neither copied nor changed.
+    """
+
+    CELLS = ("matrix", "weights", "lower", "upper")
+    SIDES = ("row_sums", "col_sums")
+    _may_be_unbounded = False
+
+    matrix: Array
+    row_sums: Array
+    col_sums: Array
+    _: KW_ONLY
+    divergence: str = "entropy"
+    weights: Array = None
+    lower: Array = None
+    upper: Array = None
+    row_labels: Array = None
+    col_labels: Array = None
+
+    def __post_init__(self) -> None:
+        is_known = isinstance(self.divergence, str) and self.divergence in DIVERGENCES
+        require(is_known, "divergence", self.divergence, '"entropy", "gras" or "quadratic"')
+        if self.weights is not None and self.divergence != "quadratic":
+            raise InputError(f'weights: only divergence="quadratic" takes them, not "{self.divergence}"')
+        super().__post_init__()
+
+    def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        return (self.matrix, self.weights), (self.lower, self.upper, *self._range(0), *self._range(1))
+
+    def _rules(self) -> Iterator[Rule]:
+        matrix, weights, lower, upper = self._by_arc()[1].values()
+        yield from number_rules("matrix", matrix, "cell", np.inf, -np.inf)
+        if self.divergence == "entropy":
+            yield Rule(matrix < 0, "cell", 'matrix has a negative entry, {}, which needs divergence="gras"', (matrix,))
+        yield from self._side_rules(may_be_negative=self.divergence != "entropy")
+        yield from self._bound_rules(lower, upper)
+        if weights is not None:
+            is_good, is_zero = beside((weights > 0) & (weights < np.inf), matrix == 0)
+            yield Rule(~(is_zero | is_good), "cell", "weights: {} is not a positive number", (weights,), "weights")
+        for name, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
+            if bound is not None:  # a scalar is for the cells that are not zero
+                keeps = (matrix <= 0 if sign > 0 else matrix >= 0) & ((matrix != 0) | (np.ndim(bound) > 0))
+                forces, keeps = beside(bound > 0 if sign > 0 else bound < 0, keeps)
+                message = f"{name}: a bound of {{}} would change the sign of an entry of {{}}"
+                yield Rule(keeps & forces, "cell", message, (bound, matrix))
+
+    def _kind(self, curve: Any) -> str:
+        return "balancing"
+
+    def _network(self, ops: Backend, dtype: Any = None) -> Network:
+        pattern, given = self._by_arc()
+        matrix, weights, lower, upper = (as_operand(ops, value, dtype) for value in given.values())
+        curve: Any = Squares(matrix, weights)
+        if self.divergence != "quadratic":
+            curve = Divergence(matrix) if self.divergence == "gras" else PositiveDivergence(matrix)
+        return self._network_of(ops, dtype, pattern, as_operand(ops, 0.0, dtype), curve, lower, upper)

@@ -1,0 +1,39 @@
+"""The solution of a transport or balancing problem."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+from simdflow.arrays import Array, is_traced, to_host
+from simdflow.problems.inputs import Pattern, is_sparse
+from simdflow.problems.trees import joins_jax
+from simdflow.solution import Solution
+
+
+@joins_jax
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Solution):
+    """`flow` is the plan of a dense problem; of a sparse one, its entries in row order."""
+
+    @functools.cached_property
+    def plan(self) -> Any:
+        """Dense, or with the pattern and the format of the sparse input. Under a JAX trace that is a BCOO."""
+        table = self.problem._table
+        if not is_sparse(table):
+            return self.flow
+        rows, columns, _ = Pattern.of(table)
+        if is_traced(self.flow) or self.flow.ndim > 1:
+            import jax.numpy as jnp
+            from jax.experimental.sparse import BCOO
+
+            cells = jnp.broadcast_to(jnp.stack([rows, columns], axis=1), (*self.flow.shape, 2))
+            return BCOO((self.flow, cells), shape=(*self.flow.shape[:-1], *table.shape))
+        import scipy.sparse
+
+        kind = scipy.sparse.coo_matrix if scipy.sparse.isspmatrix(table) else scipy.sparse.coo_array
+        return kind((to_host(self.flow), (rows, columns)), table.shape).asformat(table.format)
+
+    @property
+    def potentials(self) -> tuple[Array, Array]:
+        """`u, v`, with `u[i] + v[j]` the marginal cost of each route strictly between its bounds."""
+        return self.prices[..., : self.problem._origins], 0 - self.prices[..., self.problem._origins :]

@@ -1,0 +1,54 @@
+"""Ways for a problem's numbers to be wrong, as arrays: eager calls raise the first, and traces count them."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, is_integer, library, namespace, to_host
+from simdflow.errors import InputError
+
+
+class Rule(NamedTuple):
+    """One way for data to be wrong. `message` may show each of `values` at the first place where it is."""
+
+    broken: Array
+    place: str
+    message: str
+    values: tuple[Array, ...] = ()
+    name: str | None = None
+    """Of the argument, if a NaN in it breaks the rule."""
+
+    def enforce(self, describe: Callable[[str, int], str] = "{} {}".format) -> None:
+        if self.broken.any() if np.ndim(self.broken) else self.broken:
+            at = int(to_host(self.broken).argmax())
+            shown = [to_host(value).flat[at if np.ndim(value) else 0] for value in self.values]
+            cause = f"{self.name} contains NaN" if self.name and shown[0] != shown[0] else self.message.format(*shown)
+            raise InputError(cause + (f" ({describe(self.place, at)})" if np.ndim(self.broken) else ""))
+
+
+def number_rules(name: str, values: Array, place: str, *barred: float) -> Iterator[Rule]:
+    """No NaN, and none of these infinities."""
+    if values is None or type(values) is int or (type(values) is not float and is_integer(values)):
+        return
+    values = np.float64(values) if type(values) is float else values
+    if np.ndim(values) and library(values) == "numpy" and values.size:  # a quick look spares the masks
+        if all((values.max() < np.inf if infinity > 0 else values.min() > -np.inf) for infinity in barred):
+            return
+    for infinity in barred:
+        is_good = values < np.inf if infinity > 0 else values > -np.inf
+        yield Rule(~is_good, place, f"{name} cannot be {{}}", (values,), name)
+
+
+def beside(a: Array, b: Array, dtype: type | None = None) -> tuple[Array, Array]:
+    """Both on one device."""
+    if library(a) == library(b):
+        return a, b
+    return tuple(
+        namespace(a, b).asarray(np.asarray(side, dtype)) if library(side) == "numpy" else side for side in (a, b)
+    )
+
+
+def exceeds(a: Array, b: Array) -> Array:
+    a, b = beside(a, b, float)  # host integers go to a device as floats, which do not wrap to its width
+    return a > b

@@ -1,0 +1,226 @@
+"""What transport and balancing share: a dense or sparse table of cells, with an amount for each row and column."""
+
+import dataclasses
+import sys
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from simdflow.arrays import Array, is_traced, library, namespace, working_on
+from simdflow.errors import InputError
+from simdflow.kernels.base import Backend, index_dtype
+from simdflow.kernels.operands import Matrix
+from simdflow.problems.inputs import (
+    Between,
+    Pattern,
+    align,
+    as_array,
+    as_numbers,
+    checked_sparse,
+    is_frame,
+    is_series,
+    is_sparse,
+)
+from simdflow.problems.network import Network, as_vector
+from simdflow.problems.plan import Plan
+from simdflow.problems.rules import Rule, exceeds, number_rules
+from simdflow.problems.trees import register_with_jax
+
+PLACES = ("row", "column")
+LABELS = ("row_labels", "col_labels")
+READ_IN_PLACE = tuple(map(np.dtype, ("f8", "f4", "i8", "i4")))
+
+
+class Table:
+    """A frozen dataclass whose first cell argument sets the shape, the pattern and the labels."""
+
+    _SOLUTION = Plan
+    CELLS: ClassVar[tuple[str, ...]]
+    SIDES: ClassVar[tuple[str, str]]
+    lower: Array
+    upper: Array
+    row_labels: Array
+    col_labels: Array
+
+    def __post_init__(self) -> None:
+        if "pandas" in sys.modules:
+            self._align_by_label()
+        self._take_as_arrays()
+        register_with_jax()
+        self._check()
+
+    def replace(self, **changes: Any) -> Self:
+        """A problem with some data changed."""
+        problem: Any = self
+        if unknown := changes.keys() - {field.name for field in dataclasses.fields(problem)}:
+            raise InputError(f"{min(unknown)}: a {type(self).__name__.lower()} problem has no such data")
+        return dataclasses.replace(problem, **changes)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({' x '.join(map(str, self._table.shape))})"
+
+    @property
+    def _table(self) -> Any:
+        return getattr(self, self.CELLS[0])
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self._table.shape[-2:]
+
+    @property
+    def _origins(self) -> int:
+        return self._shape[0]
+
+    @property
+    def num_nodes(self) -> int:
+        return sum(self._shape)
+
+    def _range(self, axis: int) -> Between:
+        side = getattr(self, self.SIDES[axis])
+        return side if isinstance(side, Between) else Between(side, side)
+
+    def _arrays(self) -> list[Array]:
+        cells = (getattr(self, name) for name in self.CELLS)
+        given = [value.data if is_sparse(value) and value.format not in ("dok", "lil") else value for value in cells]
+        return [value for value in (*given, *self._range(0), *self._range(1)) if value is not None]
+
+    def _align_by_label(self) -> None:
+        data = vars(self)
+        for axis, name in enumerate(self.SIDES):
+            is_ranged, frames = isinstance(data[name], Between), [cell for cell in self.CELLS if is_frame(data[cell])]
+            ends = (
+                dict(zip((f"{name}.low", f"{name}.high"), data[name], strict=True)) if is_ranged else {name: data[name]}
+            )
+            places = {cell: data[cell].axes[axis].to_series() for cell in frames}
+            labelled = places | {key: value for key, value in ends.items() if is_series(value)}
+            if (labels := align(labelled)) is not None:
+                data[LABELS[axis]] = labels
+                sides = [labelled.get(key, value) for key, value in ends.items()]
+                data[name] = Between(*sides) if is_ranged else sides[0]
+                for cell in frames:
+                    if not data[cell].axes[axis].equals(labels):
+                        data[cell] = data[cell].reindex(labels, axis=axis)
+
+    def _take_as_arrays(self) -> None:
+        data = vars(self)
+        for name in self.CELLS:
+            value = data[name]
+            if is_sparse(value):
+                data[name] = checked_sparse(name, value)
+            elif value is not None or name == self.CELLS[0]:
+                is_number = name != self.CELLS[0] and type(value) in (int, float)
+                data[name] = as_numbers(name, value, "cell", True) if is_number else as_array(name, value, "cell")
+        for name, place in zip(self.SIDES, PLACES, strict=True):
+            if isinstance(data[name], Between):
+                low, high = data[name]
+                data[name] = Between(
+                    as_numbers(f"{name}.low", low, place, True), as_numbers(f"{name}.high", high, place, True)
+                )
+            else:
+                data[name] = as_numbers(name, data[name], place)
+        data.update({name: np.asarray(data[name]) for name in LABELS if data[name] is not None})
+
+    def _check(self) -> None:
+        """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
+        self._check_shapes()
+        if is_traced(*self._arrays()):
+            return
+        with working_on(*self._arrays()), np.errstate(all="ignore"):
+            for rule in self._rules():
+                rule.enforce(self._place)
+
+    def _check_shapes(self) -> None:
+        if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
+            raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
+        first, shape = self.CELLS[0], self._table.shape
+        if len(shape) != 2:
+            advice = "; for a batch, use jax.vmap" if len(shape) > 2 else ""
+            raise InputError(f"{first}: expected a matrix, not an array of shape {shape}{advice}")
+        for name in self.CELLS[1:]:
+            own = np.shape(getattr(self, name))
+            may_stretch = len(own) == 2 and not is_sparse(getattr(self, name))
+            if own not in ((), shape) and not (may_stretch and own[0] in (1, shape[0]) and own[1] in (1, shape[1])):
+                raise InputError(f"{name}: expected a scalar or the shape of {first}, {shape}, not {own}")
+        for axis, (place, count) in enumerate(zip(PLACES, shape, strict=True)):
+            named = [(self.SIDES[axis], end) for end in self._range(axis)] + [
+                (LABELS[axis], getattr(self, LABELS[axis]))
+            ]
+            for name, value in named:
+                if np.ndim(value) and np.shape(value) != (count,):
+                    raise InputError(f"{name}: its length is {np.shape(value)[0]}, but {first} has {count} {place}s")
+
+    def _by_arc(self) -> tuple[Pattern | None, dict[str, Array]]:
+        """The cell arguments as scalars, or at each stored cell, or as matrices."""
+        pattern, found = Pattern.of(self._table) if is_sparse(self._table) else None, {}
+        for name in self.CELLS:
+            value = getattr(self, name)
+            if pattern is not None and value is self._table:
+                value = pattern.values
+            elif is_sparse(value) and pattern is None:
+                value = value.toarray()
+            elif is_sparse(value) and pattern is not None:
+                value = pattern.picked(value)
+            elif np.ndim(value):
+                value = namespace(value).broadcast_to(value, self._shape)
+                value = value if pattern is None else value[tuple(map(namespace(value).asarray, pattern[:2]))]
+            found[name] = value
+        return pattern, found
+
+    def _place(self, place: str, at: int) -> str:
+        if place != "cell":
+            return f"{place} {self._name(PLACES.index(place), at)}"
+        if is_sparse(self._table):
+            row, column = (int(index[at]) for index in Pattern.of(self._table)[:2])
+        else:
+            row, column = divmod(at, self._shape[1])
+        return f"row {self._name(0, row)}, column {self._name(1, column)}"
+
+    def _name(self, axis: int, line: int) -> str:
+        labels = getattr(self, LABELS[axis])
+        return str(line if labels is None else labels[line])
+
+    def _rules(self) -> Iterator[Rule]:
+        raise NotImplementedError
+
+    def _side_rules(self, may_be_negative: bool) -> Iterator[Rule]:
+        for axis, (name, place) in enumerate(zip(self.SIDES, PLACES, strict=True)):
+            low, high = self._range(axis)
+            if isinstance(getattr(self, name), Between):
+                yield from number_rules(f"{name}.low", low, place, np.inf)
+                yield from number_rules(f"{name}.high", high, place, -np.inf)
+                yield Rule(exceeds(low, high), place, f"{name}: low {{}} is over its high {{}}", (low, high))
+            else:
+                yield from number_rules(name, low, place, np.inf, -np.inf)
+            for end in () if may_be_negative else (low, high):
+                yield Rule((end < 0) & (end > -np.inf), place, f"{name}: {{}} is negative", (end,))
+
+    def _bound_rules(self, lower: Array, upper: Array) -> Iterator[Rule]:
+        yield from number_rules("lower", lower, "cell", np.inf)
+        yield from number_rules("upper", upper, "cell", -np.inf)
+        if lower is not None and upper is not None:
+            yield Rule(exceeds(lower, upper), "cell", "lower bound {} is over its upper bound {}", (lower, upper))
+
+    def _network_of(self, ops: Backend, dtype: Any, pattern: Pattern | None, *arcs: Any) -> Network:
+        (rows, columns), xp = self._shape, ops.xp
+        if pattern is None:
+            ends = Matrix(rows, columns).tail, Matrix(rows, columns).head
+        else:
+            ids = index_dtype(2 * (pattern.rows.size + rows + columns) + 2)
+            ends = ops._array(pattern.rows, ids), ops._array(pattern.columns.astype(ids) + ids.type(rows))
+        is_ranged = any(isinstance(getattr(self, name), Between) for name in self.SIDES)
+        (least_out, most_out), (least_in, most_in) = self._range(0), self._range(1)
+        sides = [
+            xp.concatenate([as_vector(ops, out, rows, dtype), 0 - as_vector(ops, taken, columns, dtype)])
+            for out, taken in ((least_out, most_in), (most_out, least_in))[: 1 + is_ranged]
+        ]
+        return Network(*ends, *arcs, *sides)
+
+
+def as_operand(ops: Backend, value: Array, dtype: Any) -> Array:
+    """As `as_vector` makes it, but a scalar stays one, and a matrix keeps a common dtype."""
+    if value is None:
+        return None
+    if np.ndim(value) == 2 and dtype is None and value.dtype in READ_IN_PLACE:
+        return ops._array(value)
+    return as_vector(ops, value, (), dtype)
