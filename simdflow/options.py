@@ -75,7 +75,10 @@ class Options:
     def forms_for(self, ops: Backend, problem: Any, network: Network, is_traced: bool) -> tuple[table.Form, ...]:
         kind = problem._kind(network.curve)
         if not self.automatic:
-            return (table.resolve(self.method, kind, ops.name),)
+            form = table.resolve(self.method, kind, ops.name)
+            if getattr(form.settings, "divergence", None) == "entropy" and not is_traced and (network.lower < 0).any():
+                raise InputError('lower: pmd with divergence="entropy" takes no negative bound')
+            return (form,)
         return automatic.choose(kind, ops.name, automatic.Shape(problem.num_nodes, network.curve.scales, is_traced))
 
     def start_for(self, ops: Backend, problem: Any, network: Network, dtype: Any) -> Start:

@@ -29,7 +29,7 @@ KINDS = {
 FEATURES = ("sparse", "forbidden", "bounds", "ranges", "zeros", "clash")
 
 
-def problem(seed, kind, shape=None, features=None):
+def problem(seed, kind, shape=None, features=None, may_be_negative=True):
     """Amounts come from a random plan, so it is feasible unless it has the feature "clash"."""
     rng = np.random.default_rng([seed, list(KINDS).index(kind)])
     shape = shape or tuple(rng.integers(1, 8, 2))
@@ -43,8 +43,10 @@ def problem(seed, kind, shape=None, features=None):
     plan, data = plan * signs * unit, {}
     if "bounds" in features:
         lower, upper = plan - rng.integers(0, 12, shape) * unit, plan + rng.integers(0, 4, shape) * unit
-        is_deep = kind in ("whole", "linear", "quadratic") and rng.random() < 0.3
-        data["lower"] = np.where(rng.random(shape) < 0.1, -INF, lower) if is_deep else np.where(plan < 0, lower, lower.clip(0))
+        is_deep = kind in ("whole", "linear", "quadratic") and rng.random() < 0.3 and may_be_negative
+        data["lower"] = (
+            np.where(rng.random(shape) < 0.1, -INF, lower) if is_deep else np.where(plan < 0, lower, lower.clip(0))
+        )
         data["lower"] = np.where((plan == 0) & (signs < 0), lower, data["lower"])
         data["upper"] = np.where(rng.random(shape) < 0.5, INF, upper)
     sides = [plan.sum(1), plan.sum(0)]
@@ -124,13 +126,18 @@ def plain(problem):
             parts = -np.sign(table) * np.log(size), zeros, zeros + 1, abs(table)
     sides = [getattr(problem, name) for name in (("supply", "demand") if is_transport else ("row_sums", "col_sums"))]
     ends = [side if isinstance(side, sf.Between) else (side, side) for side in sides]
-    low, high = (np.concatenate([np.broadcast_to(dense(end[k]), n) for end, n in zip(ends, table.shape, strict=True)]) for k in (0, 1))
+    low, high = (
+        np.concatenate([np.broadcast_to(dense(end[k]), n) for end, n in zip(ends, table.shape, strict=True)])
+        for k in (0, 1)
+    )
     return Plain(*parts, np.where(is_open, lower, 0), np.where(is_open, upper, 0), low, high)
 
 
 def _sums(shape):
     rows, columns = shape
-    return sp.vstack([sp.kron(sp.eye(rows), np.ones((1, columns))), sp.kron(np.ones((1, rows)), sp.eye(columns))]).tocsr()
+    return sp.vstack(
+        [sp.kron(sp.eye(rows), np.ones((1, columns))), sp.kron(np.ones((1, rows)), sp.eye(columns))]
+    ).tocsr()
 
 
 def _unit(data):
@@ -164,13 +171,27 @@ def _by_clarabel(data, rows, limits, bounds, unit):
     linear = np.r_[data.c.ravel(), data.e.ravel()[logs]]
     linear[logs] += data.e.ravel()[logs] * signs * (np.log(unit) - 1)
     hessian, price = np.r_[2 * unit * data.q.ravel(), 0 * logs], max(abs(linear).max(), unit * data.q.max()) or 1
-    cones = [part for k, (cell, sign) in enumerate(zip(logs, signs, strict=True)) for part in (eye[[count + k]], -sign * eye[[cell]], 0 * eye[[0]])]
-    matrix = sp.vstack([sp.hstack([rows, sp.csr_array((rows.shape[0], logs.size))]), -eye[:count], eye[:count], *cones]).tocsr()
+    cones = [
+        part
+        for k, (cell, sign) in enumerate(zip(logs, signs, strict=True))
+        for part in (eye[[count + k]], -sign * eye[[cell]], 0 * eye[[0]])
+    ]
+    matrix = sp.vstack(
+        [sp.hstack([rows, sp.csr_array((rows.shape[0], logs.size))]), -eye[:count], eye[:count], *cones]
+    ).tocsr()
     sides = np.r_[limits, -bounds[:, 0], bounds[:, 1], np.tile([0, 0, 1], logs.size)]
     is_finite, settings = sides < INF, clarabel.DefaultSettings()
     settings.verbose, settings.max_step_fraction = False, 0.9
-    kinds = [clarabel.NonnegativeConeT(int(is_finite.sum()) - 3 * logs.size), *[clarabel.ExponentialConeT()] * logs.size]
-    program = sp.diags(hessian / price, format="csc"), linear / price, sp.csc_matrix(matrix[is_finite]), sides[is_finite]
+    kinds = [
+        clarabel.NonnegativeConeT(int(is_finite.sum()) - 3 * logs.size),
+        *[clarabel.ExponentialConeT()] * logs.size,
+    ]
+    program = (
+        sp.diags(hessian / price, format="csc"),
+        linear / price,
+        sp.csc_matrix(matrix[is_finite]),
+        sides[is_finite],
+    )
     found = clarabel.DefaultSolver(*program, kinds, settings).solve()
     x = np.clip(np.reshape(found.x[:count], data.c.shape) * unit, data.lower, data.upper)
     return data.terms(x).sum() if str(found.status) == "Solved" else np.nan
@@ -197,7 +218,7 @@ def check(problem, solution, tol=1e-8):
         inside, ray = host(solution.certificate.nodes), host(solution.certificate.ray)
         side = ray[inside][0]
         way = side * (inside[:rows, None].astype(int) - inside[rows:])
-        shipped = np.where(np.arange(inside.size) < rows, *(data.low, -data.high)[::int(side)]) * side ** 2
+        shipped = np.where(np.arange(inside.size) < rows, *(data.low, -data.high)[:: int(side)]) * side**2
         need = shipped[inside].sum() if side > 0 else np.r_[-data.high[:rows], data.low[rows:]][inside].sum()
         assert need > data.upper[way > 0].sum() - data.lower[way < 0].sum()
         return status
@@ -216,7 +237,12 @@ def check(problem, solution, tol=1e-8):
     shipped = np.where(potentials > 0, data.low, np.where(potentials < 0, data.high, 0)).clip(-1e4 * unit, 1e4 * unit)
     # Past a far bound a price's rounding would swamp all else, so flat cells are held to their signs instead.
     tension, is_flat = potentials[:rows, None] + potentials[rows:], (data.q == 0) & (data.e == 0)
-    near = data._replace(lower=np.where(is_flat, data.lower.clip(x - unit), data.lower), upper=np.where(is_flat, data.upper.clip(None, x + unit), data.upper))
+    near = data._replace(
+        lower=np.where(is_flat, data.lower.clip(x - unit), data.lower),
+        upper=np.where(is_flat, data.upper.clip(None, x + unit), data.upper),
+    )
     bound = _least(near, tension).sum() + potentials @ shipped
-    assert abs(bound - data.terms(x).sum()) <= max(100 * tol, 1e-10) * (size + unit * abs(potentials).max() * is_flat.any()) + 1e-12 * abs(potentials * sums).sum() + 1e-18 * unit * max(abs(potentials).max(), abs(data.c).max())
+    assert abs(bound - data.terms(x).sum()) <= max(100 * tol, 1e-10) * (
+        size + unit * abs(potentials).max() * is_flat.any()
+    ) + 1e-12 * abs(potentials * sums).sum() + 1e-18 * unit * max(abs(potentials).max(), abs(data.c).max())
     return status

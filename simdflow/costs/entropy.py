@@ -19,6 +19,10 @@ def _per(weight: Array) -> Array:
     return minimum(1 / abs(weight), float(np.finfo(weight.dtype).max))
 
 
+def _growth(exponent: Array) -> Array:
+    return minimum(exp(exponent), float(np.finfo(exponent.dtype).max) ** 0.5)
+
+
 def _solve_log_and_line(pull: Array, weight: Array, line: Array) -> Array:
     """The x with `weight*log(x) + line*x == pull`, by Wright's function: y + log(y) = z, for y = line*x/weight."""
     z = minimum(maximum(pull * _per(weight) + finite_log(line * _per(weight)), -40), 1e18)
@@ -59,6 +63,9 @@ class Entropy(namedtuple("Entropy", "weight"), _Positive):
 
     def stiffness(self, flow: Array) -> Array:
         return self.weight
+
+    def moved(self, flow: Array, rise: Array) -> Array:
+        return flow * _growth(rise * _per(self.weight))
 
     def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
         return _solve_log_and_line(pull + weight * centre, self.weight, weight)
@@ -128,8 +135,14 @@ class EntropicProximal(namedtuple("EntropicProximal", "log_centre weight"), _Pos
     def stiffness(self, flow: Array) -> Array:
         return self.weight
 
+    def moved(self, flow: Array, rise: Array) -> Array:
+        return flow * _growth(rise * _per(self.weight))
+
     def conjugate(self, pull: Array, flow: Array) -> Array:
         return self.weight * flow
+
+    def softened(self, unit: Array, amount: Array) -> "EntropicProximal":
+        return self._replace(weight=maximum(self.weight, unit))
 
 
 class Divergence(namedtuple("Divergence", "prior"), Curve):
@@ -157,6 +170,9 @@ class Divergence(namedtuple("Divergence", "prior"), Curve):
 
     def stiffness(self, flow: Array) -> Array:
         return 1.0
+
+    def moved(self, flow: Array, rise: Array) -> Array:
+        return flow * (where(flow < 0, _growth(-rise), _growth(rise)) if self.is_signed else _growth(rise))
 
     def conjugate(self, pull: Array, flow: Array) -> Array:
         return abs(flow) - abs(self.prior)

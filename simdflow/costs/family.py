@@ -57,6 +57,10 @@ class Curve:
         """The change of price that moves this flow by about its own size."""
         return abs(flow) / self.compliance(flow)
 
+    def moved(self, flow: Array, rise: Array) -> Array:
+        """For a family that scales: the flow at which the slope is higher by `rise`."""
+        return where(flow == 0, 0, self.inverse_slope(self.slope(flow) + rise))
+
     def common_stiffness(self) -> Array | None:
         """If it is one number for all arcs and flows, a change of prices only scales rows and columns."""
         return None

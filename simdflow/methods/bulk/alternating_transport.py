@@ -21,8 +21,9 @@ import numpy as np
 from simdflow.arrays import Array, highest
 from simdflow.costs.family import Arcs, SettledArcs
 from simdflow.kernels.operands import AtEnds
-from simdflow.kernels.rules import clip, maximum, where
+from simdflow.kernels.rules import clip, maximum, minimum, where
 from simdflow.methods.bulk import duals, sizing
+from simdflow.methods.bulk.rounding import tidied
 from simdflow.methods.bulk.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require
@@ -100,7 +101,8 @@ class AlternatingTransport(BulkMethod):
         prices = sizing.guessed(hint, scale, level)
         ends = network.at_ends(prices)
         degree, least, most = ops.to_nodes(_extent, work.layout, network.arcs, ends)
-        low, high = (where(work.is_tail, clip(side, least, most), side) for side in (network.supply, network.high))
+        low = where(work.is_tail, minimum(network.supply, most), network.supply)
+        high = where(work.is_tail, maximum(network.high, least), network.high)
         flow = ops.map(sizing.idle_flow, network.arcs, ends)
         penalty = (0.02 * scale.spread + 0.1 * scale.own) / scale.amount
         penalty = where(penalty > 0, penalty, 1) if self.penalty is None else work.scalar(self.penalty)
@@ -137,11 +139,17 @@ class AlternatingTransport(BulkMethod):
         )
 
     def answer(self, work: Work, state: State) -> Answer:
-        network, (flow, prices, outflow) = work.network, _plain(work, state)
+        network, (flow, prices, _) = work.network, _plain(work, state)
+        flow = work.ops.map(duals.without_noise, flow, network.arcs, duals.noise(work, state.amount, state.blocks))
         # A row that its own bounds cannot balance is a cut. Otherwise the prices drift along a ray.
         stuck = maximum(network.supply - state.high, 0) - maximum(state.low - network.high, 0)
         drift = where(highest(abs(stuck)) > work.precision.tol * state.amount, stuck, prices - state.anchor.prices)
-        return Answer(flow, prices, duals.cut_from(work, drift, 0 * drift, state.blocks), work.scalar(0))
+        return Answer(
+            flow,
+            tidied(work, flow, prices, state.blocks),
+            duals.cut_from(work, drift, 0 * drift, state.blocks),
+            work.scalar(0),
+        )
 
 
 def _fresh_roots(point: Point) -> Roots:
@@ -171,6 +179,12 @@ def _node_movement(state: State, old: Point, new: Point) -> tuple[Array, Array]:
 
 def _steps(work: Work, state: State, repeat: Repeat) -> State:
     state = repeat(lambda state: _looked(work, _moved(work, state)), state)
+
+    def searched(state: State) -> State:
+        prices = state.point.prices + state.roots.rise
+        return _looked(work, state._replace(point=state.point._replace(prices=prices)))
+
+    state = work.ops.loop(8, searched, state, lambda state: state.roots.is_found)  # a restart needs a whole step
     roots = state.roots
     nodes = _node_movement(state, state.point, Point(None, _plain_prices(state), roots.outflow))
     movement = Movement(where(roots.is_found, roots.flow_movement, np.inf), *nodes)

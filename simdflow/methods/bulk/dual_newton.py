@@ -36,7 +36,7 @@ ACCURACY = float(os.environ.get("ACC", 0.05))
 MARGIN = float(os.environ.get("MARGIN", 1))
 WIDEST = float(os.environ.get("WIDEST", 0.01))
 MOST_CG_STEPS = 2000
-PATIENCE, WAIT = 150, 8
+PATIENCE, WAIT = 300, 8
 
 
 class Point(NamedTuple):
@@ -108,7 +108,9 @@ class DualNewton(BulkMethod):
         surplus = duals.target(work, point.prices.whole, point.outflow) - point.outflow
         is_wrong = (network.supply < network.most) & (point.prices.whole == 0) & (solve.solution * surplus < 0)
         again = _with_system(state._replace(is_free=state.is_free & ~is_wrong), surplus, state.radius, ACCURACY)
-        return chosen(is_over & is_wrong.any() & (state.unit == 0), again._replace(phase=0 * state.phase + SOLVE), state)
+        return chosen(
+            is_over & is_wrong.any() & (state.unit == 0), again._replace(phase=0 * state.phase + SOLVE), state
+        )
 
     def estimate(self, work: Work, state: State) -> Estimate:
         point = state.point
@@ -125,15 +127,20 @@ class DualNewton(BulkMethod):
 def _opened(work: Work, scale: Scale, prices: Prices, radius: Array, is_hard: Array) -> State:
     zeros, zero = work.ops.xp.zeros_like(prices.base), work.scalar(0)
     return State(
-        work.scalar(TRY, np.int32), scale, Point(prices, zeros, zeros, zeros, zero), Imbalance(*[zero + np.inf] * 3), radius,
+        work.scalar(TRY, np.int32), scale, Point(prices, zeros, zeros, zeros, zero), Imbalance(*[zero + 1] * 3), radius,
         zeros, zeros == 0, zeros, Iterate.opened(zeros, zeros, zero, is_hard), Search.opened(zero, work.scalar(0, np.int32)), prices.unit, Tally.opened(work),
     )  # fmt: skip
 
 
 def _evaluated(work: Work, state: State, prices: Prices) -> Point:
     old = state.point
-    margin = minimum(MARGIN * highest(abs(duals.target(work, old.prices.whole, old.outflow) - old.outflow)), WIDEST * state.scale.amount)
-    return Point(prices, *work.ops.to_nodes(_terms, work.layout, (duals.priced(work, state.scale, prices), margin)), margin)
+    margin = minimum(
+        MARGIN * highest(abs(duals.target(work, old.prices.whole, old.outflow) - old.outflow)),
+        WIDEST * state.scale.amount,
+    )
+    return Point(
+        prices, *work.ops.to_nodes(_terms, work.layout, (duals.priced(work, state.scale, prices), margin)), margin
+    )
 
 
 def _step(work: Work, state: State) -> tuple[Prices, Array, Array]:
@@ -146,13 +153,18 @@ def _step(work: Work, state: State) -> tuple[Prices, Array, Array]:
     side = where(price == 0, duals.target(work, price, outflow) - outflow, price)
     way = where(is_ranged & (price == 0) & ~(way * side > 0), 0, way)
     is_stopped = is_ranged & ((price + state.search.length * way) * side <= 0)
-    return prices.raised(where(is_stopped, -price, state.search.length * way)), way, where(is_stopped & state.is_free, 0, way)
+    return (
+        prices.raised(where(is_stopped, -price, state.search.length * way)),
+        way,
+        where(is_stopped & state.is_free, 0, way),
+    )
 
 
 def _gain(work: Work, old: Point, new: Point) -> tuple[Array, Array]:
     """The rise in the dual, and its rounding."""
     before, after = (
-        duals.node_terms(work, point.prices, duals.target(work, point.prices.whole, point.outflow)) for point in (old, new)
+        duals.node_terms(work, point.prices, duals.target(work, point.prices.whole, point.outflow))
+        for point in (old, new)
     )
     rounding = float(np.finfo(before.dtype).eps) * (abs(old.conjugate) + abs(before)).sum()
     return ((after - before) - (new.conjugate - old.conjugate)).sum(), rounding
@@ -176,7 +188,11 @@ def _try(work: Work, state: State, repeat: Repeat) -> State:
     is_kept = _is_finite(new) & (is_jump | will_do | ~(first_slope > 0))
 
     longest, unit = length * highest(abs(where(state.is_free, first_way, 0))), new.prices.unit
-    radius = where(length < 1, maximum(2 * longest, state.radius / 16), state.radius * where(slope > -0.3 * first_slope, 4, work.scalar(1)))
+    radius = where(
+        length < 1,
+        maximum(2 * longest, state.radius / 16),
+        state.radius * where(slope > -0.3 * first_slope, 4, work.scalar(1)),
+    )
     radius = minimum(radius, 1e6 * maximum(longest, unit))
     radius = where(is_jump, maximum(state.radius * unit / old.prices.unit, unit), maximum(radius, 1e-3 * unit))
     onward = state._replace(point=new, radius=radius, tally=state.tally.unheard())
@@ -186,8 +202,13 @@ def _try(work: Work, state: State, repeat: Repeat) -> State:
         unit=where(is_jump, (state.unit * old.prices.unit) ** 0.5, state.unit),
         tally=chosen(search.trials > MOST_TRIALS, state.tally.after(state.tally.error, WAIT), state.tally.unheard()),
     )
-    state = chosen(is_kept, onward, retried._replace(phase=where(retried.tally.is_stalled(PATIENCE), ENDED, state.phase)))
-    if os.environ.get("V"): print(f"unit {float(unit):.1e} k{bool(is_kept):d} j{bool(is_jump):d} len {float(length):.1e} gain {float(gain/first_slope/length):.1e} sl {float(slope/first_slope):.1e} step {float(longest):.1e} rad {float(radius):.1e} err {float(state.imbalance.error):.1e} cg {int(retried.solve.steps)} {bool(retried.solve.is_hard):d}")
+    state = chosen(
+        is_kept, onward, retried._replace(phase=where(retried.tally.is_stalled(PATIENCE), ENDED, state.phase))
+    )
+    if os.environ.get("V"):
+        print(
+            f"unit {float(unit):.1e} k{bool(is_kept):d} j{bool(is_jump):d} len {float(length):.1e} gain {float(gain / first_slope / length):.1e} sl {float(slope / first_slope):.1e} step {float(longest):.1e} rad {float(radius):.1e} err {float(state.imbalance.error):.1e} cg {int(retried.solve.steps)} {bool(retried.solve.is_hard):d}"
+        )
     return state
 
 
@@ -211,6 +232,15 @@ def _next(work: Work, state: State) -> State:
     shipped = duals.target(work, prices.whole, outflow)
     imbalance = Imbalance.of(work, scale, shipped, shipped - outflow)
     unit, error = duals.stage(work, scale, prices, imbalance, FACTOR)
+    # Steps that dwarf the unit show that the curve was never soft enough for these costs.
+    fitting = state.radius / (100 * max(network.num_arcs / max(network.supply.shape[0], 1), 1))
+    unit = where(
+        (fitting > 1e4 * prices.unit)
+        & (highest(abs(state.solve.solution)) * 16 > state.radius)
+        & (imbalance.share > work.precision.tol),
+        fitting,
+        unit,
+    )
     tally, is_long = state.tally.after(error, WAIT), duals.has_long_offsets(work, scale, prices)
     is_free, held_step = scale.closed == 0, 0 * outflow
     if network.most is not None:
@@ -241,7 +271,9 @@ def _with_system(state: State, right_side: Array, radius: Array, accuracy: Array
 def _predict(work: Work, state: State, repeat: Repeat) -> State:
     """Sets up the change of prices that keeps the flows as they are at the next unit, to first order."""
     point = state.point
-    (change,) = work.ops.to_nodes(_loosened, work.layout, (duals.priced(work, state.scale, point.prices), point.margin), state.unit)
+    (change,) = work.ops.to_nodes(
+        _loosened, work.layout, (duals.priced(work, state.scale, point.prices), point.margin), state.unit
+    )
     state = _with_system(state, -change, 1e3 * maximum(state.radius, point.prices.unit), work.scalar(ACCURACY / 10))
     return state._replace(phase=work.scalar(SOLVE, np.int32), tally=state.tally.unheard())
 

@@ -152,7 +152,9 @@ def stage(work: Work, scale: Scale, prices: Prices, imbalance: Imbalance, factor
     goal = maximum(finest, 1e-3 * tol * _price_size(scale, prices))
     is_rough = prices.unit > 1.01 * goal
     loose = clip(10 * prices.unit / _price_size(scale, prices), tol, LOOSE)
-    is_over = where(is_rough, imbalance.share <= loose, imbalance.error <= tol / 64) & (prices.unit > 1.01 * finest)
+    is_over = where(is_rough, imbalance.share <= loose, imbalance.error <= tol / 64) & (
+        prices.unit > where(finest > scale.own, 2 * finest, finest)
+    )
     unit = where(is_over, where(prices.unit < 1.5 * factor * finest, finest, prices.unit / factor), prices.unit)
     error = where(is_rough, 1 + prices.unit / goal, minimum(imbalance.error, 1))
     return unit, where(error == error, error, np.inf)
@@ -191,10 +193,18 @@ def best_flow(operand: Priced) -> Array:
     return arc.best_flow(pull)
 
 
-def _without_noise(operand: Priced, noise: Array) -> Array:
-    arc, pull = operand.read()
-    flow = arc.best_flow(pull)
-    return where(abs(flow) < noise, clip(0, arc.lower, arc.upper), flow)
+def noise(work: Work, amount: Array, turn: Array) -> Array:
+    """With nothing to ship, no relative test forgives noise on flows that should be 0. Every other turn drops it."""
+    is_idle = highest(abs(clip(0, work.network.supply, work.network.high))) == 0
+    return where(is_idle & (turn // 2 * 2 == turn), work.precision.tol * amount, 0)
+
+
+def without_noise(flow: Array, arcs: Arcs, noise: Array) -> Array:
+    return where(abs(flow) < noise, clip(0, *arcs.settled(flow.dtype)[2:4]), flow)
+
+
+def _final_flow(operand: Priced, noise: Array) -> Array:
+    return without_noise(best_flow(operand), operand.arcs, noise)
 
 
 def final_prices(work: Work, scale: Scale, prices: Prices) -> Array:
@@ -229,9 +239,7 @@ def _slack_at_head(operand: Priced) -> tuple[AtEnds]:
 
 
 def answer(work: Work, scale: Scale, prices: Prices, drift: Array, turn: Array) -> Answer:
-    # With nothing to ship, no relative test forgives noise on flows that should be 0. Every other turn drops it.
-    is_idle = (highest(abs(clip(0, work.network.supply, work.network.high))) == 0) & (turn // 2 * 2 == turn)
-    flow = work.ops.map(_without_noise, priced(work, scale, prices), where(is_idle, work.precision.tol * scale.amount, 0))
+    flow = work.ops.map(_final_flow, priced(work, scale, prices), noise(work, scale.amount, turn))
     return Answer(flow, final_prices(work, scale, prices), cut_from(work, drift, scale.closed, turn), work.scalar(0))
 
 

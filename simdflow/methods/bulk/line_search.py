@@ -32,7 +32,9 @@ class Search(NamedTuple):
     def opened(cls, zero: Array, count: Array) -> "Search":
         return cls(zero + 1, Sample(zero, zero, zero), Sample(zero + 1, zero, zero), 0 * count)
 
-    def after(self, gain: Array, slope: Array, first_slope: Array, is_faint: Array, scales: bool) -> tuple["Search", Array]:
+    def after(
+        self, gain: Array, slope: Array, first_slope: Array, is_faint: Array, scales: bool
+    ) -> tuple["Search", Array]:
         """The next trial, and whether this one will do. If `is_faint`, the gain is lost in rounding."""
         short = self.short._replace(slope=where(self.short.length == 0, first_slope, self.short.slope))
         gain = where(is_faint, short.gain + (self.length - short.length) * (short.slope + slope) / 2, gain)

@@ -26,6 +26,7 @@ from simdflow.kernels.rules import clip, exp, maximum, where
 from simdflow.methods.bulk import duals, sizing
 from simdflow.methods.bulk.dual_newton import DualNewton
 from simdflow.methods.bulk.duals import Imbalance, Scale, Tally
+from simdflow.methods.bulk.rounding import tidied
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.methods.restarts import Restarts, restarted
 from simdflow.problems.inputs import require
@@ -164,7 +165,8 @@ class Pmd(BulkMethod):
         return state.row
 
     def answer(self, work: Work, state: State) -> Answer:
-        return self.inner.answer(self._turn(work, state), state.inner)
+        answer = self.inner.answer(self._turn(work, state), state.inner)
+        return answer._replace(prices=tidied(work, answer.flow, answer.prices, state.tally.count))
 
 
 def _measured(work: Work, state: State, answer: Answer) -> Estimate:

@@ -48,8 +48,10 @@ class Sweep(NamedTuple):
     surplus: Array
     """Of the tails before their step, and of the heads after it."""
     compliance: Array
-    arc_dual: Array
-    """By node, the arcs' part of the dual after the tails' step."""
+    conjugate: Array
+    """By tail, the sum of the arcs' conjugates."""
+    growth: Array
+    """By how much the tails' step raises that, if the step is exact."""
 
 
 class Kernel(NamedTuple):
@@ -102,11 +104,10 @@ def sweep(work: Work, scale: Scale, prices: Prices, units: Array, share: Array, 
     else:
         gain = rise * (sums.flow + sums.compliance * rise / 2)
     outflow = sign * (sums.flow - sums.negative)
-    shipped = duals.target(work, prices.raised(where(is_tail, rise, 0)).whole, outflow)
-    before = duals.target(work, prices.whole, outflow)
+    shipped = duals.target(work, prices.whole, outflow)
     return Sweep(
-        where(is_tail, rise, 0), where(is_tail, 0, -rise), shipped, before - outflow, sums.compliance,
-        -conjugate - where(is_tail, gain, 0),
+        where(is_tail, rise, 0), where(is_tail, 0, -rise), shipped, shipped - outflow, sums.compliance,
+        conjugate, where(is_tail, gain, 0),
     )  # fmt: skip
 
 
@@ -131,9 +132,7 @@ def _scaled_on_tail(conjugate: Array, *sums_and_node: Array) -> Array:
 
 
 def _scaled_to_head(flow: Array, rise: Array, operand: Priced, share: Array) -> tuple[Array, ...]:
-    curve = operand.read()[0].curve
-    growth = exp(minimum(rise / curve.stiffness(flow), _longest(rise)))
-    return _scaled_terms(flow * (where(flow < 0, 1 / growth, growth) if curve.is_signed else growth), operand)
+    return _scaled_terms(operand.read()[0].curve.moved(flow, rise), operand)
 
 
 def _relative_flow(operand: Priced, like: Array) -> Array:
@@ -163,8 +162,8 @@ def _scaled_rise(sums: Sums, node: Node) -> Array:
         """The logarithm of the r for which `flow * r - negative / r` is the amount."""
         root = where(sums.negative > 0, sqrt(amount * amount + 4 * sums.flow * sums.negative), abs(amount))
         ratio = where(amount >= 0, (amount + root) / (2 * sums.flow), 2 * sums.negative / (root - amount))
-        is_met = (amount == sums.flow - sums.negative) | (ratio != ratio)
-        return where(abs(amount) == np.inf, amount, where(is_met, 0, log(ratio)))
+        lack = amount - (sums.flow - sums.negative)
+        return where(lack == 0, 0, where((abs(amount) < np.inf) & (ratio == ratio), log(ratio), lack * np.inf))
 
     stiffness = sums.stiffness(node)
     reach = stiffness * _longest(stiffness)

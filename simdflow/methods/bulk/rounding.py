@@ -1,6 +1,9 @@
-"""Whole prices from an auction's."""
+"""Rounds a method's prices, so that they prove what they nearly do."""
 
-from simdflow.arrays import Array, namespace
+from simdflow.arrays import Array, highest, namespace
+from simdflow.costs.family import Arcs
+from simdflow.kernels.rules import where
+from simdflow.methods.protocol import Work
 
 
 def round_at_widest_gap(prices: Array) -> Array:
@@ -14,3 +17,17 @@ def round_at_widest_gap(prices: Array) -> Array:
     marks = xp.sort(xp.concatenate([edge, prices - whole, edge + 1], axis=-1), axis=-1)
     widest = (marks[..., 1:] - marks[..., :-1]).argmax(axis=-1)[..., None]
     return whole + (prices - whole > xp.take_along_axis(marks, widest, -1))
+
+
+def tidied(work: Work, flow: Array, prices: Array, turn: Array) -> Array:
+    """No relative test forgives noise on a reduced cost that should be 0. So every other turn offers rounded
+    prices, or zeros for a flow that costs nothing."""
+    unit = max(8 * work.precision.eps, 1e-4 * work.precision.tol) * highest(abs(prices))
+    is_free = work.ops.total(_size, flow, work.network.arcs) == 0
+    kind, rounded = turn - turn // 4 * 4, where(unit > 0, (prices / unit).round() * unit, prices)
+    return where(is_free & (kind == 1), 0, where((kind == 1) | (kind == 3), rounded, prices))
+
+
+def _size(flow: Array, arcs: Arcs) -> Array:
+    arc = arcs.settled(flow.dtype)
+    return abs(arc.cost * flow) + arc.curve.size(flow)

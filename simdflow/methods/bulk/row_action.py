@@ -15,12 +15,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array, highest
-from simdflow.costs.family import Arcs, Curve
+from simdflow.costs.family import Curve
 from simdflow.kernels.operands import AtEnds, each_leaf
-from simdflow.kernels.rules import maximum, minimum, sqrt, where
+from simdflow.kernels.rules import maximum, minimum, where
 from simdflow.methods.bulk import duals, relaxing, sizing
 from simdflow.methods.bulk.anderson import Memory
-from simdflow.methods.bulk.duals import Imbalance, Prices, Scale, Tally, chosen
+from simdflow.methods.bulk.duals import Imbalance, Priced, Prices, Scale, Tally, chosen
 from simdflow.methods.bulk.relaxing import Kernel
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require, require_count
@@ -32,15 +32,15 @@ FACTOR = float(os.environ.get("FACTOR", 4))
 
 
 class Point(NamedTuple):
-    """An accepted point: the prices after a sweep's first half."""
+    """An accepted point."""
 
     offset: Array
-    rise: Array
-    """In that half."""
+    step: Array
     onward: Array
-    """The offsets after its second half."""
+    """The offsets after the sweep."""
     dual: Array
     """By node, and less a constant."""
+    rounding: Array
     objective: Array
     bound: Array
     imbalance: Imbalance
@@ -54,9 +54,9 @@ class State(NamedTuple):
     """Whether the trial is accepted whatever its dual."""
     point: Point
     memory: Memory
-    weights: Array
+    reach: Array
+    """The most that an extrapolation may add to a price, in units."""
     share: Array
-    mart_units: Array
     tally: Tally
     idle_conjugate: Array
 
@@ -93,14 +93,10 @@ class RowAction(BulkMethod):
 
     def _opened(self, work: Work, scale: Scale, prices: Prices) -> State:
         zeros, zero, network = prices.offset, work.scalar(0), work.network
-        units = zeros
-        if self.step == "mart" and network.curve.scales:
-            (least,) = work.ops.to_nodes(_least_stiffness, work.layout, network.arcs, network.at_ends(zeros), how="min")
-            units = where(least < np.inf, least, 0)
-        point = Point(zeros, zeros, zeros, zeros, zero, zero - np.inf, Imbalance(*[zero + np.inf] * 3))
+        point = Point(zeros, zeros, zeros, zeros, zero, zero, zero - np.inf, Imbalance(*[zero + 1] * 3))
         return State(
             work.scalar(0, np.int32), scale, prices, work.scalar(True, bool), point,
-            Memory.blank(zeros, self.memory if self.accelerated else 1), zeros, zero + 1, units, Tally.opened(work),
+            Memory.blank(zeros, self.memory if self.accelerated else 1), zero + 8, zero + 1, Tally.opened(work),
             work.ops.to_nodes(_idle_conjugate, work.layout, network.curve, network.at_ends(zeros))[0],
         )  # fmt: skip
 
@@ -110,45 +106,49 @@ class RowAction(BulkMethod):
     def _sweeps(self, work: Work, state: State, repeat: Repeat) -> State:
         dtype = self.kernel_dtype or state.trial.base.dtype
         kernel = Kernel.at(work, state.scale, state.trial, state.idle_conjugate, dtype)
+        least, curve = work.scalar(0), work.network.curve
+        if curve.scales and curve.common_stiffness() is None:
+            operand = duals.priced(work, state.scale, state.trial)
+            (least,) = work.ops.to_nodes(_least_stiffness, work.layout, operand, how="min")
+            least = where(least < np.inf, least, 0)
 
         def step(carried: tuple[State, Array]) -> tuple[State, Array]:
             state, is_over = carried
-            later, is_moved = self._staged(work, self._swept(work, state, kernel))
-            is_last = later.tally.is_due | (later.phase > 0)
+            later, is_moved = self._staged(work, self._swept(work, state, kernel, least))
+            is_last = later.tally.is_due | (later.phase > 0) | is_moved
             if kernel is not None:
-                is_last = is_last | is_moved | kernel.is_spent(later.trial)
+                is_last = is_last | kernel.is_spent(later.trial)
             return chosen(is_over, state, later), is_over | is_last
 
         return repeat(step, (state, work.scalar(False, bool)), lambda carried: carried[1])[0]
 
-    def _swept(self, work: Work, state: State, kernel: Kernel | None) -> State:
-        trial, old = state.trial, state.point
-        units = maximum(state.mart_units, trial.unit) if self.step == "mart" else 0.0
+    def _swept(self, work: Work, state: State, kernel: Kernel | None, least: Array) -> State:
+        trial, old, curve = state.trial, state.point, work.network.curve
+        is_cautious = (state.share >= 1) & self.accelerated | (self.step == "mart")
+        units = where(is_cautious, least, 0)
         found = relaxing.sweep(work, state.scale, trial, units, state.share, kernel)
-        point = _point(work, state.scale, trial, found)
+        is_exact = curve.scales and curve.common_stiffness() is not None
+        point = _point(work, state.scale, trial, found, is_exact)
         if not self.accelerated:
             return state._replace(point=point, trial=trial._replace(offset=point.onward))
 
-        noise = 16 * float(np.finfo(trial.base.dtype).eps) * abs(old.dual).sum()
-        is_kept = state.is_safe | ((point.dual - old.dual).sum() >= -noise)
-        weights = where(
-            state.memory.age == 0, sqrt(found.compliance / maximum(highest(found.compliance), 1e-30)), state.weights
+        is_kept = state.is_safe | (
+            (point.dual - old.dual).sum() >= maximum(point.rounding - 3 * old.rounding, -old.rounding)
         )
-        memory, ahead = state.memory.extrapolated(
-            work.ops, weights * (point.onward - trial.offset) / trial.unit, point.onward
+        memory, ahead, is_cut = _extrapolated(work, state, point, found.compliance)
+        # The first step of a fresh memory is a plain one. If that fails, the fault is the step's.
+        has_failed = ~is_kept & (state.memory.age <= 1)
+        share = where(
+            is_kept, state.share * 0.8, where(has_failed, minimum(maximum(16 * state.share, 1e-4), 1), state.share)
         )
-        if work.network.most is not None:  # a price stops at 0, where its node's range takes over
-            is_crossed = (trial.base + ahead) * (trial.base + point.onward) <= 0
-            ahead = where(is_crossed & (work.network.supply < work.network.most), -trial.base, ahead)
-        scales = work.network.curve.scales
-        share = state.share if scales else where(is_kept, state.share * 0.7, minimum(maximum(4 * state.share, 1e-6), 1))
+        is_plain = is_exact | (state.share >= 1)
         return state._replace(
-            trial=trial._replace(offset=where(is_kept, ahead, old.onward if scales else old.offset)),
-            is_safe=~is_kept | ((state.memory.age == 0) & scales),
+            trial=trial._replace(offset=where(is_kept, ahead, where(has_failed & ~is_plain, old.offset, old.onward))),
+            is_safe=where(is_kept, is_plain & (state.memory.age == 0), is_plain | has_failed),
             point=chosen(is_kept, point, old),
             memory=memory.wiped(~is_kept),
-            weights=weights,
             share=share,
+            reach=where(is_kept, where(is_cut, 2 * state.reach, state.reach), maximum(state.reach / 4, 1)),
         )
 
     def _staged(self, work: Work, state: State) -> tuple[State, Array]:
@@ -180,7 +180,7 @@ class RowAction(BulkMethod):
             work,
             state.scale,
             _accepted(state),
-            state.point.onward - state.point.offset + state.point.rise,
+            state.point.step,
             state.tally.turn,
         )
 
@@ -213,13 +213,29 @@ def _accepted(state: State) -> Prices:
     return state.trial._replace(offset=state.point.offset)
 
 
-def _point(work: Work, scale: Scale, trial: Prices, found: relaxing.Sweep) -> Point:
+def _point(work: Work, scale: Scale, trial: Prices, found: relaxing.Sweep, is_exact: bool) -> Point:
+    """Where the tails' step is exact, its dual is known without a further sweep."""
     half = trial.raised(found.tail_rise)
-    dual = found.arc_dual + duals.node_terms(work, half, found.shipped)
-    bound = (found.arc_dual + half.whole * found.shipped).sum()
-    objective = bound - where(work.is_tail, 0, half.whole * found.surplus).sum()
+    prices, conjugate = (half, found.conjugate + found.growth) if is_exact else (trial, found.conjugate)
+    shipped = duals.target(work, prices.whole, found.shipped - found.surplus)
+    terms, bound = duals.node_terms(work, prices, shipped), (prices.whole * shipped - conjugate).sum()
+    rounding = 16 * float(np.finfo(terms.dtype).eps) * (abs(terms) + abs(found.conjugate)).sum()
+    objective = bound - where(work.is_tail & is_exact, 0, prices.whole * found.surplus).sum()
     imbalance = Imbalance.of(work, scale, found.shipped, found.surplus)
-    return Point(half.offset, found.tail_rise, half.raised(found.head_rise).offset, dual, objective, bound, imbalance)
+    onward = half.raised(found.head_rise).offset
+    return Point(prices.offset, onward - trial.offset, onward, terms - conjugate, rounding, objective, bound, imbalance)
+
+
+def _extrapolated(work: Work, state: State, point: Point, compliance: Array) -> tuple[Memory, Array, Array]:
+    """The memory with this step in it, the offsets to try next, and whether the reach held them back."""
+    trial, network = state.trial, work.network
+    memory, leap = state.memory.extrapolated(work.ops, point.step / trial.unit, point.onward / trial.unit, compliance)
+    length = highest(abs(leap))
+    ahead = point.onward + trial.unit * where(length > state.reach, leap * (state.reach / length), leap)
+    if network.most is not None:  # a price stops at 0, where its node's range takes over
+        is_crossed = (trial.base + ahead) * (trial.base + point.onward) <= 0
+        ahead = where(is_crossed & (network.supply < network.most), -trial.base, ahead)
+    return memory, ahead, length > state.reach
 
 
 def _idle_conjugate(curve: Curve, zeros: AtEnds) -> tuple[AtEnds]:
@@ -227,7 +243,7 @@ def _idle_conjugate(curve: Curve, zeros: AtEnds) -> tuple[AtEnds]:
     return (AtEnds(curve.conjugate(zeros.tail, zeros.tail), None),)
 
 
-def _least_stiffness(arcs: Arcs, ends: AtEnds) -> tuple[AtEnds]:
-    arc = arcs.settled(ends.tail.dtype)
-    least = where(arc.lower < arc.upper, arc.curve.stiffness(0 * ends.tail), ends.tail.dtype.type(np.inf))
+def _least_stiffness(operand: Priced) -> tuple[AtEnds]:
+    arc = operand.read()[0]
+    least = where(arc.lower < arc.upper, arc.curve.stiffness(0 * operand.unit), operand.unit.dtype.type(np.inf))
     return (AtEnds(least, least),)

@@ -32,7 +32,9 @@ def measured(work: Work) -> tuple[Scale, Prices]:
     own, stiffest = _stiffnesses(work, amount)
     scale = Scale(amount, own, work.scalar(0), _closed_nodes(work))
     level = _aimed(work, scale, Prices(zeros, zeros, work.scalar(0)), True)
-    spread = maximum(typical_size(work.ops, priced(work, scale, level), _distance), where(stiffest > scale.own, stiffest, 0))
+    spread = maximum(
+        typical_size(work.ops, priced(work, scale, level), _distance), where(stiffest > scale.own, stiffest, 0)
+    )
     if work.network.most is not None:  # then the prices' level matters too
         spread = maximum(spread, typical_size(work.ops, level.base))
     return scale._replace(spread=spread), level
@@ -145,8 +147,13 @@ def _room_at_head(operand: Priced) -> tuple[AtEnds]:
 
 
 def _distance(operand: Priced) -> Array:
+    """From a tie, unless that is only rounding."""
     arc, pull = operand.read()
-    return where((arc.lower < arc.upper) & (abs(pull) < float(np.finfo(pull.dtype).max) / 16), abs(pull), np.inf)
+    limits, size = np.finfo(pull.dtype), abs(operand.base.tail) + abs(operand.base.head)
+    counts = (
+        (arc.lower < arc.upper) & (abs(pull) < float(limits.max) / 16) & (abs(pull) > 16 * float(limits.eps) * size)
+    )
+    return where(counts, abs(pull), np.inf)
 
 
 def _overshoot(operand: Priced) -> Array:
