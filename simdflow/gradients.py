@@ -141,7 +141,7 @@ def _solved(ops: Backend, tol: float, network: Network, weight: Array, is_free: 
     part = _components(ops, network, layout, weight)
     held = jax.ops.segment_max((~is_free & (diagonal > 0)).astype(np.int32), part, part.shape[0])[part] > 0
     share = jnp.where(is_free & ~held, diagonal / jax.ops.segment_sum(diagonal, part, part.shape[0])[part], 0)
-    system = laplacian.System(layout, network.tail, network.head, same, weight, diagonal, 0 * diagonal, is_free)
+    system = laplacian.System(layout, same, weight, diagonal, 0 * diagonal, is_free)
 
     def in_part(values: Array) -> Array:
         return jax.ops.segment_sum(values, part, part.shape[0])[part]

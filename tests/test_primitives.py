@@ -246,7 +246,7 @@ def test_both_layouts_give_the_same_sweeps(ops, shape, is_grid):
         [*own.max(1, initial=-np.inf)] + [-np.inf] * shape[1],
     ]
 
-    sums, (heard,) = ops.relay(SCALING, layout, tail, (value, At(there, head)), (there, 2.0))
+    sums, (heard,) = ops.relay(SCALING, layout, (value, At(there, head)), (there, 2.0))
     expected = prices[: shape[0]] - 2 * (cells + other).sum(1) + cells.sum(1)
     assert host(sums[0]).tolist() == [*(cells + other).sum(1)] + [0] * shape[1]
     assert host(heard).tolist() == [0] * shape[0] + [*((cells + other) * expected[:, None] + cells).sum(0)]

@@ -36,6 +36,9 @@ class Layout(NamedTuple):
     """1 at a tail, -1 at a head."""
     mate: Array
     """The position of the arc's other end."""
+    tail: Array = None
+    head: Array = None
+    """By arc."""
 
 
 class Relay(NamedTuple):
@@ -112,13 +115,13 @@ class Backend(ABC):
         return self.reduce(_own_ends, layout, layout.sign, ends, how=hows)
 
     def relay(
-        self, rules: Relay, layout: Layout | Matrix, tail: Array, operands: tuple[Any, ...], by_node: tuple[Any, ...]
+        self, rules: Relay, layout: Layout | Matrix, operands: tuple[Any, ...], by_node: tuple[Any, ...]
     ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """By node: the sums at the tails, and at the heads. No node may be both."""
         value = operands[0] if rules.on_arc is None else self.map(rules.on_arc, *operands)
         sums = self.to_nodes(_towards(rules.to_tail, 0), layout, value, *operands)
         answers = self.map(rules.on_tail, *sums, *by_node)
-        return sums, self.to_nodes(_towards(rules.to_head, 1), layout, value, At(answers, tail), *operands)
+        return sums, self.to_nodes(_towards(rules.to_head, 1), layout, value, At(answers, layout.tail), *operands)
 
     def _along(self, cells: Array, axis: int, matrix: Matrix, how: str) -> Array:
         """Reduces each row (axis 0) or column."""
@@ -148,7 +151,9 @@ class Backend(ABC):
         at_tail = order < arcs
         twin = xp.where(at_tail, order + arcs, order - arcs)
         sign = xp.where(at_tail, 1, -1).astype(np.int8)
-        return Layout(first, owner[order], owner[twin], xp.minimum(order, twin), sign, place[twin])
+        return Layout(
+            first, owner[order], owner[twin], xp.minimum(order, twin), sign, place[twin], owner[:arcs], owner[arcs:]
+        )
 
     def _sort_by_node(self, owner: Array, num_nodes: int) -> tuple[Array, Array]:
         """The stable order of the ends, and where each node starts in it."""
@@ -219,6 +224,18 @@ class Backend(ABC):
     def products(self, rows: Array, vector: Array, axis: int) -> Array:
         """The inner products of a vector with a few rows (axis 0), or with their columns."""
         return (rows * vector[:, None]).sum(axis=0) if axis else (rows * vector[None]).sum(axis=1)
+
+    def solve_small(self, matrix: Array, side: Array) -> Array:
+        """For a small positive definite matrix, by Gauss-Jordan elimination: a GPU then needs no solver library."""
+        xp, places = self.xp, self.xp.arange(side.shape[0])
+
+        def eliminated(carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            table, k = carried
+            row = table[k] / table[k, k]
+            return where((places == k)[:, None], row[None], table - table[:, k][:, None] * row[None]), k + 1
+
+        table = xp.concatenate([matrix, side[:, None]], axis=1)
+        return self.loop(side.shape[0], eliminated, (table, xp.zeros((), np.int32)))[0][:, -1]
 
     def with_row(self, rows: Array, place: Array, row: Array) -> Array:
         """A copy with one row replaced."""

@@ -148,7 +148,8 @@ def _eliminate(
             other, share = near[k].node, near[k].weight * inverse
             factor.neighbour[used + k], factor.share[used + k], place[other] = other, share, NONE
             ground[other] += share * ground[node]
-            if (weight := share * heavier[k + 1]) > 0:
+            weight = share * heavier[k + 1]
+            if weight > 0:
                 seed = seed * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
                 drawn, low, high = (seed >> np.uint64(11)) * 2.0**-53 * heavier[k + 1], k + 1, count
                 while high - low > 1:

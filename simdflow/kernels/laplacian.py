@@ -19,8 +19,6 @@ class System(NamedTuple):
     """The Laplacian whose weights `rule` gives from `operand`, plus `damping` on its diagonal."""
 
     layout: Any
-    tail: Array
-    head: Array
     rule: "Rule"
     operand: Any
     diagonal: Array
@@ -72,7 +70,8 @@ def _step(ops: "Backend", system: System, weights: Array, inverse: Array, now: I
     image = inverse * now.residual
     product = (image * now.residual).sum()
     direction = image + where(now.product > 0, product / now.product, 0) * now.direction
-    (change,) = ops.to_nodes(_current, system.layout, weights, At(direction, system.tail), At(direction, system.head))
+    layout = system.layout
+    (change,) = ops.to_nodes(_current, layout, weights, At(direction, layout.tail), At(direction, layout.head))
     change = change + system.damping * direction
     length = product / (change * direction).sum()
     moves = ~now.is_done & (length > 0) & (length < np.inf)

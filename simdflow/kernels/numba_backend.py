@@ -37,8 +37,8 @@ def _scatter_min(result: np.ndarray, index: np.ndarray, values: np.ndarray) -> N
 
 
 @kernel
-def _counting_sort(tail: np.ndarray, head: np.ndarray, cursor: np.ndarray, place: np.ndarray, layout: Layout) -> None:
-    first, node, other, arc, sign, mate = layout
+def _counting_sort(cursor: np.ndarray, place: np.ndarray, layout: Layout) -> None:
+    first, node, other, arc, sign, mate, tail, head = layout
     for e in range(tail.size):
         cursor[tail[e]] += 1
         cursor[head[e]] += 1
@@ -93,14 +93,12 @@ class NumbaBackend(HostBackend):
     def to_nodes(self, rule: Rule, layout: Layout | Matrix, *operands: Any, how: How = "sum") -> Any:
         if isinstance(layout, Matrix):
             return _sweep("nodes", rule, how, None, operands)
-        return super().to_nodes(rule, layout, *operands, how=how)
+        return numba_vectors.to_nodes(rule, how, layout, *unpack(operands)[:2])
 
-    def relay(
-        self, rules: Relay, layout: Layout | Matrix, tail: Any, operands: tuple[Any, ...], by_node: tuple[Any, ...]
-    ) -> Any:
+    def relay(self, rules: Relay, layout: Layout | Matrix, operands: tuple[Any, ...], by_node: tuple[Any, ...]) -> Any:
         if isinstance(layout, Matrix):
             return numba_matrices.relay(rules, layout, operands, by_node)
-        return super().relay(rules, layout, tail, operands, by_node)
+        return super().relay(rules, layout, operands, by_node)
 
     def solve_laplacian(self, system: System, iterate: Iterate, may_factor: bool) -> Iterate:
         return numba_laplacian.iterated(self, system, iterate, may_factor)
@@ -120,9 +118,9 @@ class NumbaBackend(HostBackend):
     def layout(self, tail: np.ndarray, head: np.ndarray, num_nodes: int) -> Layout:
         dtype = index_dtype(2 * tail.size, num_nodes + 1)
         node, other, arc, mate = np.empty((4, 2 * tail.size), dtype)
-        layout = Layout(np.empty(num_nodes + 1, dtype), node, other, arc, np.empty(node.size, np.int8), mate)
-        tail, head = self._array(tail, dtype), self._array(head, dtype)
-        _counting_sort(tail, head, np.zeros(num_nodes, dtype), np.empty(tail.size, dtype), layout)
+        ends = self._array(tail, dtype), self._array(head, dtype)
+        layout = Layout(np.empty(num_nodes + 1, dtype), node, other, arc, np.empty(node.size, np.int8), mate, *ends)
+        _counting_sort(np.zeros(num_nodes, dtype), np.empty(tail.size, dtype), layout)
         return layout
 
     def _describe(self) -> str:

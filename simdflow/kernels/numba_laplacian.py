@@ -1,7 +1,6 @@
 """Conjugate gradients on Numba: on a list of the edges that carry weight, and in one compiled loop."""
 
 import functools
-import os
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,9 @@ from simdflow.kernels.laplacian import Iterate, System
 from simdflow.kernels.operands import At, Matrix, Side, each_leaf
 from simdflow.kernels.rules import minimum
 
-FAINT = float(os.environ.get("FAINT", 1e-10))  # of both ends' diagonals: a lighter edge is left on the diagonals alone
+FAINT = 1e-10  # of both ends' diagonals: a lighter edge is left on the diagonals alone
 FEW_EDGES, SPARSE_SHARE = 1 << 16, 16  # a matrix with more edges than both allow is swept as it is
-DIAGONAL_STEPS = int(os.environ.get("DS", 50))  # then the factor is worth its time
+DIAGONAL_STEPS = 50  # then the factor is worth its time
 CHUNK = 1 << 26  # edges and nodes visited between looks at the clock
 
 
@@ -41,7 +40,7 @@ def iterated(ops: Backend, system: System, iterate: Iterate, may_factor: bool) -
 
 
 def _edges(ops: Backend, system: System) -> Edges | None:
-    tail, head, operand = system.tail, system.head, system.operand
+    tail, head, operand = system.layout.tail, system.layout.head, system.operand
     if isinstance(system.layout, Matrix):
         floor = FAINT * system.diagonal
         is_strong = ops.map(_stronger(system.rule), operand, At(floor, tail), At(floor, head))

@@ -14,20 +14,20 @@ import numpy as np
 from simdflow.kernels.base import How, Relay, Rule, each_how, identity
 from simdflow.kernels.fused import Kinds, unpack
 from simdflow.kernels.lanes import OVERREAD
-from simdflow.kernels.numba_source import PYTHON, as_arguments, compiled, nothing, operand_types, vector
+from simdflow.kernels.numba_source import JOINS, PYTHON, as_arguments, compiled, nothing, operand_types, vector
 from simdflow.kernels.numpy_backend import UFUNCS
 from simdflow.kernels.operands import At, Matrix, each_leaf, rebuilt
 from simdflow.kernels.threads import spread
 from simdflow.kernels.tracer import Listing, Symbol
 
 BAND_CELLS, BAND_ROWS, MOST_BANDS = 1 << 17, 64, 64
+RUN = 64  # cells between prefetches
 ON_ROWS = """
     width = uint64(columns)
     for band in range(start, stop):
         offset = uint64(band * columns)
         for row in range(uint64(rows * band // bands), uint64(rows * (band + 1) // bands)):
 """
-JOINS = {"sum": "{0} + {1}", "min": "select({1} < {0}, {1}, {0})", "max": "select({1} > {0}, {1}, {0})"}
 
 
 class Output(NamedTuple):
@@ -63,7 +63,7 @@ class _Program:
         self.outputs.append(Output(place, how, symbol.dtype))
         return f"out{len(self.outputs) - 1}"
 
-    def over_cells(self, results: Sequence[tuple[Symbol, str, str]]) -> list[str]:
+    def over_cells(self, results: Sequence[tuple[Symbol, str, str]], looks_ahead: bool = False) -> list[str]:
         """A pass over the row, with the rules traced since the last. Gives where each result can then be read."""
         inside, after, names = ["i = row * width + j", *self._loads, *self._fresh_lines()], [], []
         for symbol, place, how in results:
@@ -79,7 +79,27 @@ class _Program:
                 tile = self._output("tile", how, symbol)
                 inside.append(f"{tile}[j] = {value}")
                 after.append(f"{names[-1]} = fold_{how}({tile}, 0, columns, {empty})")
-        self.text += ["for j in range(width):", *(f"    {line}" for line in inside), *after]
+        if not looks_ahead:
+            self.text += ["for j in range(width):", *(f"    {line}" for line in inside), *after]
+            return names
+        # A second pass reads only the cache, so that is the time to fetch the next row.
+        streams = [(k, one.dtype) for k, one in enumerate(self.listing.operands) if one.access == "each"]
+        self.text.append(f"for run in range(uint64(0), width - width % uint64({RUN}), uint64({RUN})):")
+        for k, dtype in streams:
+            self.text += [
+                f"    prefetch(a{k}, int64(row * width + width + run) + {j})"
+                for j in range(0, RUN, 128 // dtype.itemsize)
+            ]
+        self.text += [
+            f"    for lane in range(uint64({RUN})):",
+            "        j = run + lane",
+            *(f"        {line}" for line in inside),
+        ]
+        self.text += [
+            f"for j in range(width - width % uint64({RUN}), width):",
+            *(f"    {line}" for line in inside),
+            *after,
+        ]
         return names
 
     def once(self) -> None:
@@ -123,7 +143,7 @@ def _compile_relay(rules: Relay, kinds: Kinds) -> Sweep:
     (answer,), _ = trace(rules.on_tail, *map(program.read, sums, terms), *by_node)
     program.once()
     heard, _ = trace(rules.to_head, program.read(kept, value) if kept else value, answer, *operands)
-    program.over_cells([(term, "column", "sum") for term in heard])
+    program.over_cells([(term, "column", "sum") for term in heard], looks_ahead=True)
     return program.finished("relay", len(terms))
 
 

@@ -38,6 +38,7 @@ PYTHON = Dialect(
 )
 
 
+JOINS = {"sum": "{0} + {1}", "min": "select({1} < {0}, {1}, {0})", "max": "select({1} > {0}, {1}, {0})"}
 _GLOBALS = {
     name: getattr(numba, name) for name in ("boolean", "int8", "int32", "int64", "uint64", "float32", "float64")
 }

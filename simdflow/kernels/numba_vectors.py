@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from simdflow.kernels.base import How, Layout, Rule, each_how
+from simdflow.kernels.base import How, Layout, Rule, each_how, identity
 from simdflow.kernels.fused import Kinds
 from simdflow.kernels.lanes import OVERREAD
-from simdflow.kernels.numba_source import PYTHON, as_arguments, compiled, nothing, operand_types, vector
+from simdflow.kernels.numba_source import JOINS, PYTHON, as_arguments, compiled, nothing, operand_types, vector
 from simdflow.kernels.numpy_backend import UFUNCS
 from simdflow.kernels.operands import rebuilt
 from simdflow.kernels.threads import spread
@@ -64,6 +64,19 @@ LOOPS = {
             @out{k}[i] = sum{k}
 """,
 }
+# The rule runs in vectors, and then each arc adds to its nodes. A band of arcs has its own copy of the results.
+TO_NODES = """
+    for band in range(start, stop):
+        offset = uint64(band * nodes)
+        for low in range(size * band // bands, size * (band + 1) // bands, TILE):
+            high = min(low + TILE, size * (band + 1) // bands)
+            for i in range(uint64(low), uint64(high)):
+                RULE
+                @tile{k}[i - uint64(low)] = {value}
+            for i in range(uint64(low), uint64(high)):
+                at_tail, at_head = offset + uint64(tail[i]), offset + uint64(head[i])
+"""
+TILE, MOST_BANDS = 512, 8
 WORKSPACES = {"map": ("out",), "total": ("tile", "out"), "reduce": ("tile", "out", "spill"), "scan": ("out",)}
 
 
@@ -135,3 +148,49 @@ def sweep(kind: str, rule: Rule, how: How, layout: Layout | None, kinds: Kinds, 
     if kind == "total":
         results = [partial[0] for partial in results]
     return rebuilt(sweep.structure, iter(results))
+
+
+@functools.lru_cache(maxsize=1024)
+def _compile_to_nodes(rule: Rule, how: How, kinds: Kinds, ids: np.dtype) -> tuple[Sweep, tuple[np.dtype, ...]]:
+    listing = Listing(kinds, PYTHON)
+    symbols, structure = listing.trace(rule, *listing.arguments)
+    pairs = rebuilt(structure, iter(range(len(symbols))))
+    hows, dtypes = (
+        each_how(how, len(pairs)),
+        [symbols[pair.tail if pair.head is None else pair.head].dtype for pair in pairs],
+    )
+    body = _fill(TO_NODES, listing, symbols, ("sum",) * len(symbols)).replace("TILE", str(TILE))
+    for result, (pair, one) in enumerate(zip(pairs, hows, strict=True)):
+        for k, end in zip(pair, ("at_tail", "at_head"), strict=True):
+            if k is not None:
+                place = f"out{result}[{end}]"
+                body += f"{' ' * 16}{place} = {JOINS[one].format(place, f'tile{k}[i - uint64(low)]')}\n"
+    parameters = dict.fromkeys(("start", "stop", "size", "bands", "nodes"), numba.int64)
+    parameters |= dict.fromkeys(("tail", "head"), vector(ids)) | operand_types(listing)
+    parameters |= {f"tile{k}": vector(symbol.dtype, readonly=False) for k, symbol in enumerate(symbols)}
+    parameters |= {f"out{k}": vector(dtype, readonly=False) for k, dtype in enumerate(dtypes)}
+    return Sweep(compiled("nodes", parameters, body), tuple(dtypes), hows, None), tuple(
+        symbol.dtype for symbol in symbols
+    )
+
+
+@np.errstate(all="ignore")
+def to_nodes(rule: Rule, how: How, layout: Layout, kinds: Kinds, values: list[Any]) -> tuple[np.ndarray, ...]:
+    (sweep, tiles), size, nodes = (
+        _compile_to_nodes(rule, how, kinds, layout.tail.dtype),
+        layout.tail.size,
+        layout.first.size - 1,
+    )
+    bands = min(size // (SHARD * 8), size // (nodes + 1), MOST_BANDS) // 2 * 2 or 1
+    results = [
+        np.full((bands, nodes), identity(one, dtype)) for one, dtype in zip(sweep.hows, sweep.dtypes, strict=True)
+    ]
+    given = size, bands, nodes, layout.tail, layout.head, *as_arguments(values)
+    spread(
+        lambda *run: sweep.run(*run, *given, *(np.empty(TILE, dtype) for dtype in tiles), *map(np.ravel, results)),
+        bands,
+        1,
+    )
+    return tuple(
+        UFUNCS[one].reduce(parts) if bands > 1 else parts[0] for one, parts in zip(sweep.hows, results, strict=True)
+    )

@@ -27,6 +27,12 @@ class HostBackend(Backend):
     def products(self, rows: np.ndarray, vector: np.ndarray, axis: int) -> np.ndarray:
         return np.einsum("ij,i->j" if axis else "ij,j->i", rows, vector)  # BLAS would round by its thread count
 
+    def solve_small(self, matrix: np.ndarray, side: np.ndarray) -> np.ndarray:
+        try:
+            return np.linalg.solve(matrix, side)
+        except np.linalg.LinAlgError:
+            return np.full_like(side, np.nan)
+
     def with_row(self, rows: np.ndarray, place: int, row: np.ndarray) -> np.ndarray:
         rows = rows.copy()
         rows[place] = row

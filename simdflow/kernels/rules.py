@@ -4,22 +4,29 @@ A rule is an elementwise function. NumPy and JAX call it on arrays; the compiled
 symbols, and print what it did. `minimum` and `maximum` of a NaN may give either operand.
 """
 
+import numpy as np
+
 from simdflow.arrays import Array, namespace
 from simdflow.kernels.tracer import Symbol
 
+_NUMBERS = (int, float)
+_ON_HOST = frozenset((np.ndarray, np.float64, np.float32, np.int32, np.int64, np.bool_, *_NUMBERS))
+
 
 def _call(name: str, *values: Array) -> Array:
-    for value in values:
-        if type(value) is Symbol:
-            return value.apply(name, *values)
-    result = getattr(namespace(*values), name)(*values)
+    kinds = set(map(type, values))
+    if Symbol in kinds:
+        return next(value for value in values if type(value) is Symbol).apply(name, *values)
+    result = getattr(np if kinds <= _ON_HOST else namespace(*values), name)(*values)
     # Python numbers stay so, and take on the precision of the arrays that they meet.
-    return result.item() if all(type(value) in (int, float) for value in values) else result
+    return result.item() if kinds.issubset(_NUMBERS) else result
 
 
 def where(test: Array, then: Array, otherwise: Array) -> Array:
     if type(test) is bool:  # CuPy takes only an array for the test
         return then if test else otherwise
+    if type(test) is np.bool_:  # arithmetic on NumPy's scalars is several times quicker than on its 0-d arrays
+        return _call("where", test, then, otherwise)[()]
     return _call("where", test, then, otherwise)
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from simdflow.kernels import HOST_BACKENDS
-from simdflow.methods.bulk.row_action import FirstTry
+from simdflow.methods.bulk.row_action import CoarseFirst, FirstTry
 from simdflow.methods.table import Form, resolve
 
 SIMPLEX_NODES = 2000
@@ -36,9 +36,18 @@ def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
         small = backend == "numba" and shape.nodes <= SIMPLEX_NODES
         return (resolve("network_simplex" if small else "epsilon_relaxation", kind, backend),)
     if kind == "linear transport":
-        return (resolve("pmd", kind, backend) if shape.is_traced else resolve("network_simplex", kind, "numba"),)
+        if shape.is_traced:
+            return (resolve("pmd", kind, backend),)
+        return (resolve("network_simplex" if shape.nodes <= SIMPLEX_NODES else "epsilon_relaxation", kind, "numba"),)
     newton = resolve("dual_newton", kind, backend)
-    return (resolve("row_action", kind, backend)._replace(settings=FirstTry()), newton) if shape.scales else (newton,)
+    return (
+        (
+            resolve("row_action", kind, backend)._replace(settings=CoarseFirst() if backend == "numba" else FirstTry()),
+            newton,
+        )
+        if shape.scales
+        else (newton,)
+    )
 
 
 def choose_for_assignment(kind: str, backend: str, shape: tuple[int, ...]) -> Form | None:

@@ -39,7 +39,7 @@ def run(
     form, method = forms[-1], bulk_method(forms[-1])
     if method is None:
         if automatic and checker.origins is not None:
-            start = _approached(ops, checker, start, watch)
+            return _serial(ops, form.settings, checker, _approached(ops, checker, start, watch), True, watch)
         return _serial(ops, form.settings, checker, start, vertex, watch)
     if checker.origins is not None and not method.takes_any_network:
         full = checker.of_part(network.listed(), ops)
@@ -124,7 +124,7 @@ def _serial(
     start = each_leaf(lambda array: to_host(array).astype(np.float64, copy=False), start)
     host = ops if checker.on_host else backend("numba")
 
-    def solver(part: Network, start: Start) -> tuple[Answer, Callable[[], int]]:
+    def solver(part: Network, start: Start, plan: costs.Plan = plan) -> tuple[Answer, Callable[[], int]]:
         def side_of(cut: Answer) -> int:
             return int(_verdict(checker.of_part(part, host), cut).cut_side)
 

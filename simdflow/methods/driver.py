@@ -10,6 +10,7 @@ from simdflow.arrays import Array, is_integer, to_host
 from simdflow.kernels.base import Backend, Until
 from simdflow.kernels.rules import where
 from simdflow.methods.bulk.arbitrage import Arbitrage
+from simdflow.methods.bulk.mending import mended
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.methods.restarts import Restarts, restarted
 from simdflow.methods.watch import Watch
@@ -84,6 +85,7 @@ def examine(setup: Setup, data: Data, run: Run) -> tuple[Run, Answer, Any]:
     """Has the answer judged, and stops the run if it is proved or has stalled."""
     method, given = setup.method, data.given
     answer = method.answer(_work(setup, data), run.state)
+    answer = answer if data.is_tail is None else mended(_work(setup, data), answer)
     answer = answer._replace(nodes=answer.nodes | _is_lopsided(setup, data.network))
     answer = answer if method.takes_any_network else with_ranges(given, answer)
     answer = answer if data.direction is None else answer._replace(direction=data.direction)

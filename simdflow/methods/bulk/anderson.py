@@ -1,7 +1,4 @@
-"""Anderson acceleration of a fixed-point iteration, with no linear solve.
-
-Invariant: the remembered changes in the residual are orthonormal, so their best mix is a row of inner products.
-"""
+"""Anderson acceleration of a fixed-point iteration: the mix of the last few steps whose residual is least."""
 
 from typing import NamedTuple
 
@@ -11,14 +8,16 @@ from simdflow.arrays import Array, highest, namespace
 from simdflow.kernels.base import Backend
 from simdflow.kernels.rules import maximum, sqrt, where
 
-REPEATS = 1e-8
+REPEATS = 1e-8  # a squared change in the residual, as a share of its square
 
 
 class Memory(NamedTuple):
     changes: Array
-    """Of the residual, one in each row. The oldest is overwritten."""
+    """Of the residual, each of length 1, one in each row. The oldest is overwritten."""
     moves: Array
-    """Of the image, combined in the same way."""
+    """Of the image, scaled alike."""
+    products: Array
+    """Of the changes with each other."""
     residual: Array
     image: Array
     weights: Array
@@ -29,8 +28,8 @@ class Memory(NamedTuple):
     @classmethod
     def blank(cls, like: Array, depth: int) -> "Memory":
         xp = namespace(like)
-        rows = xp.zeros((depth, like.shape[0]), like.dtype)
-        return cls(rows, rows, *[xp.zeros_like(like)] * 3, xp.zeros((), np.int32))
+        rows, products = xp.zeros((depth, like.shape[0]), like.dtype), xp.zeros((depth, depth), like.dtype)
+        return cls(rows, rows, products, *[xp.zeros_like(like)] * 3, xp.zeros((), np.int32))
 
     def wiped(self, test: Array) -> "Memory":
         return self._replace(age=where(test, 0, self.age))
@@ -38,17 +37,24 @@ class Memory(NamedTuple):
     def extrapolated(self, ops: Backend, step: Array, image: Array, importance: Array) -> tuple["Memory", Array]:
         """Takes in a step, and gives what to add to its image. That is vast where the steps merely repeat."""
         weights = where(self.age == 0, sqrt(importance / maximum(highest(importance), 1e-30)), self.weights)
-        residual = weights * step
-        depth, change = self.changes.shape[0], residual - self.residual
+        depth, residual = self.changes.shape[0], weights * step
         rows, slot = ops.xp.arange(depth, dtype=np.int32), self.age - 1 - (self.age - 1) // depth * depth
-        shares = where((rows < self.age - 1) & (rows != slot), ops.products(self.changes, change, 0), 0)
-        fresh = change - ops.products(self.changes, shares, 1)
-        move = image - self.image - ops.products(self.moves, shares, 1)
-        length, least = sqrt((fresh * fresh).sum()), float(np.finfo(image.dtype).eps) ** 0.4
-        is_new = (self.age > 0) & (length > least * sqrt((change * change).sum())) & (abs(move / length).sum() < np.inf)
-        changes = ops.with_row(self.changes, slot, where(is_new, fresh / length, 0))
-        moves = ops.with_row(self.moves, slot, where(is_new, move / length, 0))
-        mix = where(rows < self.age, ops.products(changes, residual, 0), 0)
-        repeats = (self.age > 0) & ((change * change).sum() < REPEATS * (residual * residual).sum())
+        change = residual - self.residual
+        length = sqrt((change * change).sum())
+        change, move = change / length, (image - self.image) / length
+        is_new = (self.age > 0) & (length < np.inf) & (abs(move).sum() < np.inf)
+        change = where(is_new, change, 0)
+        changes, moves = (
+            ops.with_row(self.changes, slot, change),
+            ops.with_row(self.moves, slot, where(is_new, move, 0)),
+        )
+
+        is_held, is_slot = rows < self.age, rows == slot
+        fresh = ops.products(changes, change, 0)
+        products = where(is_slot[:, None], fresh[None], where(is_slot[None], fresh[:, None], self.products))
+        ridge = (rows[:, None] == rows[None]).astype(image.dtype) * float(np.finfo(image.dtype).eps) ** 0.6
+        system = where(is_held[:, None] & is_held[None], products, 0) + ridge
+        mix = ops.solve_small(system, where(is_held, ops.products(changes, residual, 0), 0))
+        repeats = (self.age > 0) & (length * length < REPEATS * (residual * residual).sum())
         leap = where(repeats, step * (1e12 / highest(abs(step))), -ops.products(moves, mix, 1))
-        return Memory(changes, moves, residual, image, weights, self.age + 1), leap
+        return Memory(changes, moves, products, residual, image, weights, self.age + 1), leap

@@ -10,7 +10,6 @@ optima. A node with a range stops at price 0, and is left out of the system whil
 Where flows scale, a row-action sweep follows each step, since the dual is blind to tiny nodes.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -30,11 +29,12 @@ from simdflow.problems.inputs import require
 from simdflow.solution import Answer
 
 TRY, SOLVE, PREDICT, RELAX, ENDED = range(5)
-SOFTNESS = float(os.environ.get("NSOFT", 1 / 20))
-FACTOR = float(os.environ.get("NFACTOR", 5))
-ACCURACY = float(os.environ.get("ACC", 0.05))
-MARGIN = float(os.environ.get("MARGIN", 1))
-WIDEST = float(os.environ.get("WIDEST", 0.01))
+SOFTNESS = 1 / 20
+FACTOR = 5
+ACCURACY = 0.05
+MARGIN = 1
+WIDEST = 0.01
+FLOOR = 0.1
 MOST_CG_STEPS = 2000
 PATIENCE, WAIT = 300, 8
 
@@ -96,9 +96,7 @@ class DualNewton(BulkMethod):
     def _solve(self, work: Work, state: State, repeat: Repeat) -> State:
         network, point = work.network, state.point
         operand = duals.priced(work, state.scale, point.prices), point.margin
-        system = System(
-            work.layout, network.tail, network.head, _weight, operand, point.diagonal, state.damping, state.is_free
-        )
+        system = System(work.layout, _weight, operand, point.diagonal, state.damping, state.is_free)
         solve = work.ops.solve_laplacian(system, state.solve, self.preconditioner is None)
         is_over = solve.is_done | (solve.steps >= min(MOST_CG_STEPS, 50 + 4 * network.supply.shape[0]))
         state = state._replace(phase=where(is_over, TRY, state.phase), solve=solve, tally=state.tally.unheard())
@@ -127,7 +125,7 @@ class DualNewton(BulkMethod):
 def _opened(work: Work, scale: Scale, prices: Prices, radius: Array, is_hard: Array) -> State:
     zeros, zero = work.ops.xp.zeros_like(prices.base), work.scalar(0)
     return State(
-        work.scalar(TRY, np.int32), scale, Point(prices, zeros, zeros, zeros, zero), Imbalance(*[zero + 1] * 3), radius,
+        work.scalar(TRY, np.int32), scale, Point(prices, zeros, zeros, zeros, zero), Imbalance(*[zero + 1] * 2), radius,
         zeros, zeros == 0, zeros, Iterate.opened(zeros, zeros, zero, is_hard), Search.opened(zero, work.scalar(0, np.int32)), prices.unit, Tally.opened(work),
     )  # fmt: skip
 
@@ -205,10 +203,6 @@ def _try(work: Work, state: State, repeat: Repeat) -> State:
     state = chosen(
         is_kept, onward, retried._replace(phase=where(retried.tally.is_stalled(PATIENCE), ENDED, state.phase))
     )
-    if os.environ.get("V"):
-        print(
-            f"unit {float(unit):.1e} k{bool(is_kept):d} j{bool(is_jump):d} len {float(length):.1e} gain {float(gain / first_slope / length):.1e} sl {float(slope / first_slope):.1e} step {float(longest):.1e} rad {float(radius):.1e} err {float(state.imbalance.error):.1e} cg {int(retried.solve.steps)} {bool(retried.solve.is_hard):d}"
-        )
     return state
 
 
@@ -231,7 +225,7 @@ def _next(work: Work, state: State) -> State:
     network, scale, (prices, outflow, diagonal, *_) = work.network, state.scale, state.point
     shipped = duals.target(work, prices.whole, outflow)
     imbalance = Imbalance.of(work, scale, shipped, shipped - outflow)
-    unit, error = duals.stage(work, scale, prices, imbalance, FACTOR)
+    unit, error = duals.stage(work, scale, prices, imbalance, FACTOR, is_thorough=True)
     # Steps that dwarf the unit show that the curve was never soft enough for these costs.
     fitting = state.radius / (100 * max(network.num_arcs / max(network.supply.shape[0], 1), 1))
     unit = where(
@@ -248,7 +242,7 @@ def _next(work: Work, state: State) -> State:
         is_inside = (wanted >= network.supply) & (wanted <= network.most)
         is_held = (network.supply < network.most) & is_inside
         is_free, held_step = is_free & ~is_held, where(is_held & ~is_long & (unit == prices.unit), -prices.whole, 0)
-    accuracy = minimum(ACCURACY, maximum(imbalance.error, 1e-4) ** 0.5)
+    accuracy = minimum(ACCURACY, maximum(imbalance.largest, 1e-4) ** 0.5)
     state = _with_system(state._replace(is_free=is_free), shipped - outflow, state.radius, accuracy)
     phase = where(unit != prices.unit, PREDICT, where(is_long, TRY, work.scalar(SOLVE, np.int32)))
     return state._replace(
@@ -263,7 +257,9 @@ def _next(work: Work, state: State) -> State:
 
 def _with_system(state: State, right_side: Array, radius: Array, accuracy: Array) -> State:
     diagonal, right_side = state.point.diagonal, where(state.is_free, right_side, 0)
-    damping = abs(right_side) / radius + 16 * float(np.finfo(diagonal.dtype).eps) * diagonal
+    push = abs(right_side)
+    push = maximum(push, FLOOR * push.sum() / max(push.shape[0], 1))
+    damping = push / radius + 16 * float(np.finfo(diagonal.dtype).eps) * diagonal
     solve = Iterate.opened(right_side, diagonal + damping, accuracy, state.solve.is_hard)
     return state._replace(damping=damping, solve=solve)
 

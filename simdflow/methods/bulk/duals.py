@@ -89,8 +89,9 @@ class Tally(NamedTuple):
     def unheard(self) -> "Tally":
         return self._replace(is_due=self.is_due & False)
 
-    def is_stalled(self, patience: int) -> Array:
-        return self.idle > patience + (self.count - self.idle)
+    def is_stalled(self, patience: int, growth: float = 1) -> Array:
+        """A run that has made progress for long gets more patience."""
+        return self.idle > patience + growth * (self.count - self.idle)
 
 
 def priced(work: Work, scale: Scale, prices: Prices) -> Priced:
@@ -122,8 +123,6 @@ def permitted(work: Work, price: Array) -> Array:
 class Imbalance(NamedTuple):
     largest: Array
     """As a share of the most that a node ships."""
-    error: Array
-    """The same, but a small node's counts for more, as it does for the checker."""
     share: Array
     """Of all that is shipped."""
 
@@ -131,8 +130,7 @@ class Imbalance(NamedTuple):
     def of(cls, work: Work, scale: Scale, shipped: Array, surplus: Array) -> "Imbalance":
         size, lack = abs(shipped), abs(surplus)
         top = where(highest(size) > 0, highest(size), scale.amount)
-        allowed = where(size > 0, minimum(top, size / work.precision.tol**0.5), top)
-        return cls(highest(lack) / top, highest(lack / allowed), lack.sum() / maximum(size.sum(), top))
+        return cls(highest(lack) / top, lack.sum() / maximum(size.sum(), top))
 
 
 def finest_unit(work: Work, scale: Scale, prices: Prices) -> Array:
@@ -146,17 +144,24 @@ def _price_size(scale: Scale, prices: Prices) -> Array:
     return where(size > 0, size, where(scale.own > 0, scale.own, 1))
 
 
-def stage(work: Work, scale: Scale, prices: Prices, imbalance: Imbalance, factor: float) -> tuple[Array, Array]:
-    """The unit to go on with, and the distance from an answer: over 1 while the curve is much too soft."""
-    finest, tol = finest_unit(work, scale, prices), work.precision.tol
-    goal = maximum(finest, 1e-3 * tol * _price_size(scale, prices))
+def stage(
+    work: Work, scale: Scale, prices: Prices, imbalance: Imbalance, factor: float, is_thorough: bool
+) -> tuple[Array, Array]:
+    """The unit to go on with, and the distance from an answer: over 1 while the curve is much too soft.
+
+    A stage is solved more finely as the unit falls, or the prices would later have far to go in small steps. If
+    it `is_thorough`, that holds for every node and not just on average.
+    """
+    finest, tol, size = finest_unit(work, scale, prices), work.precision.tol, _price_size(scale, prices)
+    goal, fineness = maximum(finest, 1e-3 * tol * size), maximum(prices.unit / size, tol)
     is_rough = prices.unit > 1.01 * goal
-    loose = clip(10 * prices.unit / _price_size(scale, prices), tol, LOOSE)
-    is_over = where(is_rough, imbalance.share <= loose, imbalance.error <= tol / 64) & (
-        prices.unit > where(finest > scale.own, 2 * finest, finest)
-    )
+    is_near = imbalance.share <= minimum(10 * fineness, LOOSE)
+    if is_thorough:
+        is_near = is_near & (imbalance.largest <= fineness * clip(1e5 * fineness, 1, 1e3))
+    may_fall = prices.unit > where(finest > scale.own, 2 * finest, finest)
+    is_over = where(is_rough, is_near, imbalance.largest <= tol / 64) & may_fall
     unit = where(is_over, where(prices.unit < 1.5 * factor * finest, finest, prices.unit / factor), prices.unit)
-    error = where(is_rough, 1 + prices.unit / goal, minimum(imbalance.error, 1))
+    error = where(is_rough, 1 + prices.unit / goal, minimum(imbalance.largest, 1))
     return unit, where(error == error, error, np.inf)
 
 

@@ -10,7 +10,6 @@ Departures: a turn is solved only to a share of the last one's movement, and the
 import dataclasses
 import functools
 import numbers
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -32,9 +31,9 @@ from simdflow.methods.restarts import Restarts, restarted
 from simdflow.problems.inputs import require
 from simdflow.solution import Answer
 
-SOFTNESS = float(os.environ.get("PSOFT", 1 / 20))
-SHARE = float(os.environ.get("SHARE", 0.03))  # of the last movement, to which a turn is solved
-EASY = int(os.environ.get("EASY", 60))  # blocks
+SOFTNESS = 1 / 20
+SHARE = 0.03  # of the last movement, to which a turn is solved
+EASY = 60  # blocks
 PATIENCE = 100  # turns
 
 
@@ -151,8 +150,6 @@ class Pmd(BulkMethod):
             row=state.row._replace(objective=objective, is_due=work.scalar(False, bool)),
             tally=tally,
         )
-        if os.environ.get("V"):
-            print("turn", int(state.age), float(state.weight), float(movement), float(state.accuracy))
         inner = self.inner.resumed(self._turn(work, later), state.inner, Hint(prices, flow))
         is_stalled = tally.is_stalled(PATIENCE) | (
             (state.inner.phase >= len(self.inner.phases()))

@@ -48,10 +48,10 @@ class Sweep(NamedTuple):
     surplus: Array
     """Of the tails before their step, and of the heads after it."""
     compliance: Array
+    growth: Array
+    """By how much the tails' step raises the next, if the step is exact."""
     conjugate: Array
     """By tail, the sum of the arcs' conjugates."""
-    growth: Array
-    """By how much the tails' step raises that, if the step is exact."""
 
 
 class Kernel(NamedTuple):
@@ -75,7 +75,7 @@ class Kernel(NamedTuple):
 
     def is_spent(self, prices: Prices) -> Array:
         """Whether flows that underflowed in it could matter at these prices."""
-        return ~(highest(abs(prices.offset - self.offset)) <= self.stiffness * _longest(self.flow) / 3)
+        return ~(highest(abs(prices.offset - self.offset)) <= self.stiffness * _longest(self.flow))
 
 
 def sweep(work: Work, scale: Scale, prices: Prices, units: Array, share: Array, kernel: Kernel | None = None) -> Sweep:
@@ -88,27 +88,45 @@ def sweep(work: Work, scale: Scale, prices: Prices, units: Array, share: Array, 
     )
     if kernel is None:
         rules, operands = SCALING if scales else ADDING, (duals.priced(work, scale, prices), share)
-        (conjugate, *at_tails), at_heads = work.ops.relay(rules, work.layout, network.tail, operands, (node,))
+        at_tails, at_heads = work.ops.relay(rules, work.layout, operands, (node,))
+        conjugate, at_tails = at_tails[0], at_tails[1:]
     else:
         factor = exp(sign * (prices.offset - kernel.offset) / kernel.stiffness) * where(is_tail, scale.amount, 1)
         operands = kernel.flow, At(factor, network.head)
-        (sent,), (taken,) = work.ops.relay(STORED, work.layout, network.tail, operands, (factor, node))
+        (sent,), (taken,) = work.ops.relay(STORED, work.layout, operands, (factor, node))
         at_tails, at_heads = ((part * factor, part * factor / kernel.stiffness) for part in (sent, taken))
         conjugate = kernel.stiffness * at_tails[0] + kernel.idle_conjugate
-    sums = Sums(*(a + b for a, b in zip(at_tails, at_heads, strict=True)))
-    rise = where(scale.closed == 0, (_scaled_rise if scales else _added_rise)(sums, node), 0)
-    if scales:
-        stiffness = sums.stiffness(node)
-        growth = exp(rise / stiffness)
-        gain = stiffness * (sums.flow * (growth - 1) + sums.negative * (1 / growth - 1))
-    else:
-        gain = rise * (sums.flow + sums.compliance * rise / 2)
-    outflow = sign * (sums.flow - sums.negative)
-    shipped = duals.target(work, prices.whole, outflow)
-    return Sweep(
-        where(is_tail, rise, 0), where(is_tail, 0, -rise), shipped, shipped - outflow, sums.compliance,
-        conjugate, where(is_tail, gain, 0),
-    )  # fmt: skip
+    at_node = at_tails, at_heads, node, is_tail, scale.closed == 0
+    return Sweep(*work.ops.map(_scaled_outcome if scales else _added_outcome, *at_node), conjugate)
+
+
+def _outcome(sums: Sums, node: Node, is_tail: Array, rise: Array, growth: Array) -> tuple[Array, ...]:
+    held = sums.flow - sums.negative
+    wanted = where(node.price > 0, node.low, where(node.price < 0, node.high, clip(held, node.low, node.high)))
+    shipped, surplus = (where(is_tail, amount, -amount) for amount in (wanted, wanted - held))
+    return (
+        where(is_tail, rise, 0),
+        where(is_tail, 0, -rise),
+        shipped,
+        surplus,
+        sums.compliance,
+        where(is_tail, growth, 0),
+    )
+
+
+def _scaled_outcome(at_tail: tuple, at_head: tuple, node: Node, is_tail: Array, is_open: Array) -> tuple[Array, ...]:
+    sums = Sums(*(a + b for a, b in zip(at_tail, at_head, strict=True)))
+    rise, stiffness = where(is_open, _scaled_rise(sums, node), 0), sums.stiffness(node)
+    factor = exp(rise / stiffness)
+    return _outcome(
+        sums, node, is_tail, rise, stiffness * (sums.flow * (factor - 1) + sums.negative * (1 / factor - 1))
+    )
+
+
+def _added_outcome(at_tail: tuple, at_head: tuple, node: Node, is_tail: Array, is_open: Array) -> tuple[Array, ...]:
+    sums = Sums(*(a + b for a, b in zip(at_tail, at_head, strict=True)))
+    rise = where(is_open, _added_rise(sums, node), 0)
+    return _outcome(sums, node, is_tail, rise, rise * (sums.flow + sums.compliance * rise / 2))
 
 
 def _flow(operand: Priced, share: Array) -> Array:

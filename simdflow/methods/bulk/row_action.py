@@ -7,7 +7,7 @@ Departures, unless `accelerated` is off: each sweep starts from Anderson's extra
 dual falls; the curve starts soft; and quadratic steps count less and less on the arcs at their bounds.
 """
 
-import os
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -17,7 +17,7 @@ import numpy as np
 from simdflow.arrays import Array, highest
 from simdflow.costs.family import Curve
 from simdflow.kernels.operands import AtEnds, each_leaf
-from simdflow.kernels.rules import maximum, minimum, where
+from simdflow.kernels.rules import clip, maximum, minimum, where
 from simdflow.methods.bulk import duals, relaxing, sizing
 from simdflow.methods.bulk.anderson import Memory
 from simdflow.methods.bulk.duals import Imbalance, Priced, Prices, Scale, Tally, chosen
@@ -26,9 +26,13 @@ from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat,
 from simdflow.problems.inputs import require, require_count
 from simdflow.solution import Answer
 
-SOFTNESS = float(os.environ.get("SOFT", 1 / 200))
-FINEST = float(os.environ.get("FINEST", 1e-3))
-FACTOR = float(os.environ.get("FACTOR", 4))
+SOFTNESS = 1 / 50
+FINE = 1e-2
+FINEST = 1e-3
+SHARPEST = 2e-4  # of the costs' spread
+COARSE = 1e-6
+ENDED = 2
+FACTOR = 4
 
 
 class Point(NamedTuple):
@@ -72,9 +76,9 @@ class RowAction(BulkMethod):
 
     name: ClassVar[str] = "row_action"
     block: ClassVar[int] = 24
-    kernel_dtype: ClassVar[Any] = None
     takes_any_network: ClassVar[bool] = True
     patience: ClassVar[int] = 10_000
+    softness: ClassVar[float] = SOFTNESS
     step: str = "exact"
     accelerated: bool = True
     memory: int = 16
@@ -85,7 +89,7 @@ class RowAction(BulkMethod):
         require_count("memory", self.memory, 1, 256)
 
     def start(self, work: Work, hint: Hint) -> State:
-        return self._opened(work, *sizing.start(work, hint, SOFTNESS if self.accelerated else 0))
+        return self._opened(work, *sizing.start(work, hint, self.softness if self.accelerated else 0))
 
     def resumed(self, work: Work, state: State, hint: Hint) -> State:
         scale = state.scale._replace(own=sizing.own_unit(work, state.scale.amount))
@@ -93,7 +97,7 @@ class RowAction(BulkMethod):
 
     def _opened(self, work: Work, scale: Scale, prices: Prices) -> State:
         zeros, zero, network = prices.offset, work.scalar(0), work.network
-        point = Point(zeros, zeros, zeros, zeros, zero, zero, zero - np.inf, Imbalance(*[zero + 1] * 3))
+        point = Point(zeros, zeros, zeros, zeros, zero, zero, zero - np.inf, Imbalance(*[zero + 1] * 2))
         return State(
             work.scalar(0, np.int32), scale, prices, work.scalar(True, bool), point,
             Memory.blank(zeros, self.memory if self.accelerated else 1), zero + 8, zero + 1, Tally.opened(work),
@@ -103,8 +107,8 @@ class RowAction(BulkMethod):
     def phases(self) -> Sequence[Phase]:
         return (self._sweeps,)
 
-    def _sweeps(self, work: Work, state: State, repeat: Repeat) -> State:
-        dtype = self.kernel_dtype or state.trial.base.dtype
+    def _sweeps(self, work: Work, state: State, repeat: Repeat, dtype: Any = None) -> State:
+        """`dtype` is that of the stored kernel, if it is to be coarser than the prices."""
         kernel = Kernel.at(work, state.scale, state.trial, state.idle_conjugate, dtype)
         least, curve = work.scalar(0), work.network.curve
         if curve.scales and curve.common_stiffness() is None:
@@ -115,7 +119,9 @@ class RowAction(BulkMethod):
         def step(carried: tuple[State, Array]) -> tuple[State, Array]:
             state, is_over = carried
             later, is_moved = self._staged(work, self._swept(work, state, kernel, least))
-            is_last = later.tally.is_due | (later.phase > 0) | is_moved
+            is_last = later.tally.is_due | (later.phase != state.phase) | is_moved
+            if dtype is not None:
+                is_last = is_last | (later.tally.error < COARSE)
             if kernel is not None:
                 is_last = is_last | kernel.is_spent(later.trial)
             return chosen(is_over, state, later), is_over | is_last
@@ -154,20 +160,19 @@ class RowAction(BulkMethod):
     def _staged(self, work: Work, state: State) -> tuple[State, Array]:
         """Absorbs the offsets where they are long or a stage ends, and keeps the tally."""
         scale, prices = state.scale, _accepted(state)
-        unit, error = duals.stage(work, scale, prices, state.point.imbalance, FACTOR)
+        unit, error = duals.stage(work, scale, prices, state.point.imbalance, FACTOR, is_thorough=False)
         tally = state.tally.after(error, 32)
         is_moved = ((unit != prices.unit) | duals.has_long_offsets(work, scale, prices)) & ~tally.is_due
-        fresh = duals.absorbed(work, scale, prices, unit)
-        fresh = sizing.rescaled(work, scale, prices, fresh) if work.network.curve.scales else fresh
-        point = state.point._replace(offset=fresh.offset, onward=fresh.offset)
-        return state._replace(
-            phase=where(tally.is_stalled(self.patience), 1, state.phase),
-            trial=chosen(is_moved, fresh, state.trial),
-            is_safe=state.is_safe | is_moved,
-            point=chosen(is_moved, point, state.point),
-            memory=state.memory.wiped(is_moved),
-            tally=tally,
-        ), is_moved
+
+        def moved(state: State) -> State:
+            fresh = duals.absorbed(work, scale, prices, unit)
+            fresh = sizing.rescaled(work, scale, prices, fresh) if work.network.curve.scales else fresh
+            point = state.point._replace(offset=fresh.offset, onward=fresh.offset)
+            later = state._replace(trial=fresh, is_safe=is_moved, point=point, memory=state.memory.wiped(is_moved))
+            return chosen(is_moved, later, state)
+
+        phase = where(tally.is_stalled(self.patience, self.patience / 10_000), ENDED, state.phase)
+        return work.ops.loop(1, moved, state._replace(phase=phase, tally=tally), lambda _: ~is_moved), is_moved
 
     def estimate(self, work: Work, state: State) -> Estimate:
         point = state.point
@@ -187,9 +192,35 @@ class RowAction(BulkMethod):
 
 @dataclass(frozen=True)
 class FirstTry(RowAction):
-    """Gives up as soon as it slows."""
+    """Gives up as soon as it slows, or at once where the plan will be near a vertex."""
 
-    patience: ClassVar[int] = int(os.environ.get("PAT", 24))
+    patience: ClassVar[int] = 24
+
+    def start(self, work: Work, hint: Hint) -> State:
+        state = super().start(work, hint)
+        return state._replace(phase=where(state.scale.own < SHARPEST * state.scale.spread, ENDED, state.phase))
+
+
+@dataclass(frozen=True)
+class CoarseFirst(FirstTry):
+    """Stores the kernel in float32 until its rounding would show. That halves what a sweep must read."""
+
+    def start(self, work: Work, hint: Hint) -> State:
+        state, sizes = super().start(work, hint), abs(clip(0, work.network.supply, work.network.high))
+        would_underflow = ((sizes > 0) & (sizes < 1e-12 * state.scale.amount)).any()
+        return state._replace(phase=where(would_underflow & (state.phase == 0), 1, state.phase))
+
+    def phases(self) -> Sequence[Phase]:
+        return self._coarse_sweeps, self._sweeps
+
+    def _coarse_sweeps(self, work: Work, state: State, repeat: Repeat) -> State:
+        state = self._sweeps(work, state, repeat, np.float32)
+        is_fine = (state.tally.error < COARSE) | (state.tally.idle > 12) | state.tally.is_due
+        # The next kernel rounds otherwise, by more than the dual now rises.
+        return state._replace(
+            phase=where(is_fine & (state.phase == 0), 1, state.phase),
+            is_safe=state.is_safe | (state.tally.error < 100 * COARSE),
+        )
 
 
 @dataclass(frozen=True)
@@ -197,12 +228,19 @@ class Approach(RowAction):
     """Runs through the first stages only, for prices to start an exact method from."""
 
     patience: ClassVar[int] = 24
-    kernel_dtype: ClassVar[Any] = np.float32
+    softness: ClassVar[float] = 1 / 250
+
+    def start(self, work: Work, hint: Hint) -> State:
+        state = super().start(work, hint)
+        return state._replace(scale=state.scale._replace(own=FINEST * state.scale.spread))
+
+    def phases(self) -> Sequence[Phase]:
+        return (functools.partial(self._sweeps, dtype=np.float32),)
 
     def _staged(self, work: Work, state: State) -> tuple[State, Array]:
+        is_near = (state.trial.unit <= state.scale.own) & (state.point.imbalance.share <= FINE)
         later, is_moved = super()._staged(work, state)
-        is_over = (state.trial.unit <= FINEST * state.scale.spread) & (state.point.imbalance.share <= duals.LOOSE)
-        later = chosen(is_over | (state.tally.count >= 200), state._replace(phase=state.phase + 1), later)
+        later = chosen(is_near | (state.tally.count >= 200), state._replace(phase=state.phase + 1), later)
         return later._replace(tally=later.tally.unheard()), is_moved
 
     def prices(self, work: Work, state: State) -> Array:

@@ -12,11 +12,15 @@ from simdflow.kernels.rules import maximum, where
 
 def typical_size(ops: Backend, values: Any, size: Rule = abs) -> Array:
     """The largest magnitude, leaving out stand-ins for infinity: those that tower over all the rest."""
-    top = maximum(ops.total(_below(size), values, np.inf, how="max"), 0)
-    for _ in range(2):
+
+    def lowered(carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        top = carried[0]
         below = ops.total(_below(size), values, top / 1024, how="max")
-        top = where((below > 0) & (below < top / 1e6), below, top)
-    return top
+        towers = (below > 0) & (below < top / 1e6)
+        return where(towers, below, top), ~towers
+
+    top = maximum(ops.total(_below(size), values, np.inf, how="max"), 0)
+    return ops.loop(2, lowered, (top, top != top), lambda carried: carried[1])[0]
 
 
 @functools.cache

@@ -5,51 +5,68 @@ from typing import NamedTuple
 import numpy as np
 
 from simdflow.kernels.compiling import helper, kernel, routine
+from simdflow.kernels.lanes import LANES
 from simdflow.kernels.threads import spread
+from simdflow.kernels.vectors import bits, load, lowest_bit, splat
 from simdflow.problems.network import Network
 
-RUN = 16  # cells tested at once
+RUN = 32  # cells tested at once
+ROOM = 3  # times the count
 
 
-class Heaps(NamedTuple):
-    """For each node, a heap with its dearest kept arc on top."""
+class Piles(NamedTuple):
+    """For each node, the arcs that may yet be among its cheapest. A full pile is cut back to `count`."""
 
     keys: np.ndarray
     arcs: np.ndarray
+    sizes: np.ndarray
     tops: np.ndarray
+    """No dearer key can be among them."""
+    count: int
 
 
-def cheapest_arcs(network: Network, keys: np.ndarray, count: int) -> np.ndarray:
-    """The arcs among the `count` of least finite key at either end, with repeats. Ties go by a hash of the arc."""
-    nodes, top = network.supply.size, np.finfo(float).max
-    heaps = Heaps(np.full((nodes, count), top), np.full((nodes, count), -1), np.full(nodes, top))
+def cheapest_arcs(network: Network, keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The arcs among the `count` of least finite key at either end, with repeats; and by node, the
+    greatest of those keys, or -inf. Ties go by a hash of the arc."""
+    nodes, found = network.supply.size, [np.zeros(0, int)] * 2
+    tops = np.full((2, nodes), -np.inf)
 
     def fill(start: int, stop: int) -> None:
         for axis in range(start, stop):
+            lines = keys.shape[axis] if network.is_matrix else nodes
+            shape = (lines, ROOM * count)
+            piles = Piles(
+                np.empty(shape), np.empty(shape, int), np.zeros(lines, int), np.full(lines, np.finfo(float).max), count
+            )
             if network.is_matrix:
-                _in_matrix(keys, axis, heaps)
+                _in_matrix(keys, axis, piles)
             else:
-                _in_list(keys, network[axis], heaps)
+                _in_list(keys, network[axis], piles)
+            _cut_all(piles)
+            is_held, first = np.arange(count) < piles.sizes[:, None], (nodes - lines) * axis
+            found[axis] = piles.arcs[:, :count][is_held]
+            tops[axis, first : first + lines] = piles.keys[:, :count].max(axis=1, where=is_held, initial=-np.inf)
 
     spread(fill, 2, 1)
-    return heaps.arcs[heaps.arcs >= 0]
+    return np.concatenate(found), tops.max(axis=0)
 
 
 @routine
-def _offer(heaps: Heaps, node: int, key: float, arc: int) -> None:
-    keys, arcs, count = heaps.keys, heaps.arcs, heaps.keys.shape[1]
-    if not _is_before(key, arc, keys[node, 0], arcs[node, 0]):
-        return
-    hole = 0
-    while 2 * hole + 1 < count:
-        below = 2 * hole + 1
-        if below + 1 < count:
-            below += _is_before(keys[node, below], arcs[node, below], keys[node, below + 1], arcs[node, below + 1])
-        if not _is_before(key, arc, keys[node, below], arcs[node, below]):
-            break
-        keys[node, hole], arcs[node, hole], hole = keys[node, below], arcs[node, below], below
-    keys[node, hole], arcs[node, hole] = key, arc
-    heaps.tops[node] = keys[node, 0]
+def _cut(piles: Piles, node: int) -> None:
+    """Quickselect, with no branch on the keys."""
+    keys, arcs, count = piles.keys[node], piles.arcs[node], piles.count
+    low, high = 0, piles.sizes[node] - 1
+    while low < high:
+        pivot, split = keys[high], low
+        for k in range(low, high):
+            key, arc = keys[k], arcs[k]
+            keys[k], arcs[k] = keys[split], arcs[split]
+            keys[split], arcs[split] = key, arc
+            split += (key < pivot) | ((key == pivot) & (_hashed(arc) < _hashed(arcs[high])))
+        keys[high], keys[split] = keys[split], pivot
+        arcs[high], arcs[split] = arcs[split], arcs[high]
+        low, high = (split + 1, high) if split < count - 1 else (low, split - 1) if split >= count else (split, split)
+    piles.sizes[node], piles.tops[node] = count, keys[count - 1]
 
 
 @helper
@@ -59,27 +76,40 @@ def _hashed(arc: int) -> int:
 
 
 @helper
-def _is_before(key: float, arc: int, other_key: float, other_arc: int) -> bool:
-    return key < other_key if key != other_key else _hashed(arc) < _hashed(other_arc)
+def _offer(piles: Piles, node: int, key: float, arc: int) -> None:
+    size = piles.sizes[node]
+    piles.keys[node, size], piles.arcs[node, size], piles.sizes[node] = key, arc, size + 1
+    if size + 1 == piles.keys.shape[1]:
+        _cut(piles, node)
 
 
 @kernel
-def _in_list(keys: np.ndarray, ends: np.ndarray, heaps: Heaps) -> None:
+def _cut_all(piles: Piles) -> None:
+    for node in range(piles.sizes.size):
+        if piles.sizes[node] > piles.count:
+            _cut(piles, node)
+
+
+@kernel
+def _in_list(keys: np.ndarray, ends: np.ndarray, piles: Piles) -> None:
     for arc in range(keys.size):
-        if keys[arc] <= heaps.tops[ends[arc]]:
-            _offer(heaps, np.int64(ends[arc]), keys[arc], arc)
+        if keys[arc] <= piles.tops[ends[arc]]:
+            _offer(piles, np.int64(ends[arc]), keys[arc], arc)
 
 
 @kernel
-def _in_matrix(keys: np.ndarray, axis: int, heaps: Heaps) -> None:
-    (rows, columns), tops = keys.shape, heaps.tops
+def _in_matrix(keys: np.ndarray, axis: int, piles: Piles) -> None:
+    (rows, columns), tops = keys.shape, piles.tops
     for i in range(rows):
-        for start in range(0, columns, RUN):
-            stop, hits = min(start + RUN, columns), 0
-            if stop - start == RUN:
-                for j in range(np.uint64(RUN)):
-                    hits += keys[i, np.uint64(start) + j] <= (tops[np.uint64(rows + start) + j] if axis else tops[i])
-            for j in range(start, stop if hits or stop - start < RUN else start):
-                node = rows + j if axis else i
-                if keys[i, j] <= tops[node]:
-                    _offer(heaps, node, keys[i, j], i * columns + j)
+        line = keys[i]
+        for start in range(0, columns - RUN + 1, RUN):
+            hits = 0
+            for j in range(0, RUN, LANES):
+                hits |= bits(load(line, start + j) <= (load(tops, start + j) if axis else splat(tops[i]))) << j
+            while hits:
+                j = start + lowest_bit(hits)
+                _offer(piles, j if axis else i, line[j], i * columns + j)
+                hits &= hits - 1
+        for j in range(columns - columns % RUN, columns):
+            if line[j] <= tops[j if axis else i]:
+                _offer(piles, j if axis else i, line[j], i * columns + j)

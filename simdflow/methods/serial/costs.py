@@ -44,6 +44,8 @@ class Plan(NamedTuple):
     rooted: bool
     """Whether the last node's price is to be 0."""
     watch: Watch
+    rough: bool = False
+    """Whether a feasible flow near the optimum will do, with no finish."""
 
 
 class Solved(NamedTuple):
@@ -70,7 +72,7 @@ def solve(plan: Plan, amounts: Amounts, cost: np.ndarray, hint: Hint) -> Solved:
             rough = cost if largest(cost) <= top else np.clip(cost, -1024 * top, 1024 * top)
             solved = _by_levels(plan, settings, amounts, rough, flow, prices, max(2, min(limit, ROUGH_COSTS)))
         status = solved.refined.outcome.status
-        if status == LIMIT or (exact and status != GAVE_UP):
+        if status == LIMIT or (exact and status != GAVE_UP) or (plan.rough and status == OPTIMAL):
             return solved
         if status == INFEASIBLE and amounts.complete:
             return solved

@@ -4,8 +4,6 @@ Invariant: every route off the list rests at 0, which is its lower bound. So the
 once no such route is cheap at its prices, and the list's cut is the problem's once none crosses it.
 """
 
-import os
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,17 +13,19 @@ from simdflow.arrays import Array, largest
 from simdflow.costs.family import Arcs
 from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import AtEnds
-from simdflow.kernels.rules import where
+from simdflow.kernels.rules import maximum, where
 from simdflow.methods.protocol import Start
 from simdflow.methods.serial.cheapest import cheapest_arcs
 from simdflow.methods.serial.costs import Plan
+from simdflow.methods.settings import NetworkSimplex
 from simdflow.problems.network import Network
 from simdflow.solution import Answer
 
-WIDTH = int(os.environ.get("W", 12))  # routes for each node, at first
+WIDTH = 12  # routes for each node, at first
+KEPT = 6  # unused routes for each node, after the first solve
 FEW_ARCS = 20_000
 
-Solver = Callable[[Network, Start], tuple[Answer, Callable[[], int]]]
+Solver = Callable[[Network, Start, Plan], tuple[Answer, Callable[[], int]]]
 """Solves a full network. It also gives a way to ask the checker for the side of the answer's cut."""
 
 
@@ -41,27 +41,37 @@ def solve(
     prices = np.zeros(network.supply.size) if start.prices is None else np.nan_to_num(start.prices, posinf=0, neginf=0)
     listed = routes.added(routes.first(prices, start.flow))
     start = start if start.flow is None else start._replace(flow=start.flow.ravel()[listed].astype(float))
+    is_rough = plan.vertex and listed.size < network.num_arcs and not isinstance(plan.settings, NetworkSimplex)
     while True:
-        t = time.perf_counter()
-        it = plan.watch.iterations
         part = network.listed(listed)
-        answer, side_of_cut = solver(part, start)
-        if os.environ.get("V"):
-            print("round", listed.size, plan.watch.iterations - it, time.perf_counter() - t)
-        if listed.size == network.num_arcs or plan.watch.limit_reached or answer.direction.any():
+        answer, side_of_cut = solver(part, start, plan._replace(rough=is_rough))
+        is_cut, carried = answer.nodes.any(), answer.flow.astype(float)
+        if (listed.size == network.num_arcs and not is_rough) or plan.watch.limit_reached or answer.direction.any():
             break
-        if answer.nodes.any():
+        used = listed[carried != 0]
+        if is_cut:
             more = routes.across(prices, side_of_cut() * answer.nodes)
         else:
-            prices = answer.prices.astype(float)
-            more = listed[:0] if is_free else routes.cheap(prices, plan.whole)
-        if not more.size:
+            prices, leeway = answer.prices.astype(float), np.zeros(prices.size)
+            if is_rough:  # the prices are now near enough to choose a shorter list
+                is_idle, reduced = (
+                    (carried == 0) & (part.lower == 0),
+                    part.cost - (prices[part.tail] - prices[part.head]),
+                )
+                kept, leeway = cheapest_arcs(part, np.where(is_idle, reduced, np.inf), KEPT)
+                is_idle[kept] = False
+                routes.is_listed.ravel()[listed[is_idle]] = False
+            more = listed[:0] if is_free else routes.cheap(prices, leeway.clip(0), plan.whole)
+        if not more.size and (is_cut or not is_rough):
             break
-        before, listed = listed, routes.added(more)
+        if plan.vertex and not is_cut:
+            plan, is_rough = plan._replace(settings=NetworkSimplex()), False
+        listed = routes.added(more)
         flow = np.zeros(listed.size)
-        flow[np.searchsorted(listed, before)] = shipped = answer.flow.astype(float)
-        shipped = np.bincount(part.tail, shipped, prices.size) - np.bincount(part.head, shipped, prices.size)
-        start = Start(prices, flow, shipped)
+        flow[np.searchsorted(listed, used)] = carried[carried != 0]
+        start = Start(
+            prices, flow, np.bincount(part.tail, carried, prices.size) - np.bincount(part.head, carried, prices.size)
+        )
     del routes
     is_short = answer.flow.dtype.kind == "i" and largest(answer.flow) < 2**53
     flow = answer.flow.astype(float) if is_short and not network.is_integer_typed else answer.flow
@@ -100,8 +110,10 @@ class _Routes:
         self.width *= 2
         return self._cheapest(prices, sides)
 
-    def cheap(self, prices: np.ndarray, is_whole: bool) -> np.ndarray:
-        is_cheap = self.ops.map(_is_cheap, *self._operands(prices, self.everywhere), is_whole)
+    def cheap(self, prices: np.ndarray, leeway: np.ndarray, is_whole: bool) -> np.ndarray:
+        is_cheap = self.ops.map(
+            _is_cheap, *self._operands(prices, self.everywhere), self.network.at_ends(leeway), is_whole
+        )
         if np.count_nonzero(is_cheap) <= self.width * prices.size:
             return np.flatnonzero(is_cheap)
         arcs = self._cheapest(prices, self.everywhere)
@@ -109,7 +121,7 @@ class _Routes:
         return np.append(arcs[is_cheap.ravel()[arcs]], is_cheap.argmax())
 
     def _cheapest(self, prices: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        return cheapest_arcs(self.network, self.ops.map(_key, *self._operands(prices, sides)), self.width)
+        return cheapest_arcs(self.network, self.ops.map(_key, *self._operands(prices, sides)), self.width)[0]
 
     def _operands(self, prices: np.ndarray, sides: np.ndarray) -> tuple[Any, ...]:
         network = self.network
@@ -138,8 +150,8 @@ def _key(arcs: Arcs, is_listed: Array, prices: AtEnds, sides: AtEnds) -> Array:
     return where(~is_listed & (upper > 0) & (sides.tail > sides.head), cost - (prices.tail - prices.head), np.inf)
 
 
-def _is_cheap(arcs: Arcs, is_listed: Array, prices: AtEnds, sides: AtEnds, is_whole: Array) -> Array:
+def _is_cheap(arcs: Arcs, is_listed: Array, prices: AtEnds, sides: AtEnds, leeway: AtEnds, is_whole: Array) -> Array:
     """Floats are solved to rounding. Whole numbers too long for this test to be exact are listed if in doubt."""
     size = abs(arcs.settled(prices.tail.dtype).cost) + abs(prices.tail) + abs(prices.head)
     margin = where(is_whole, where(size < 2.0**52, 0, size), -size) * 2.0**-50
-    return _key(arcs, is_listed, prices, sides) < margin
+    return _key(arcs, is_listed, prices, sides) < margin + maximum(*leeway)
