@@ -159,7 +159,7 @@ def test_no_vector_leaves_the_device(monkeypatch):
     with selected("stand-in") as ops:
         for variant in (problem, problem.replace(upper=1), problem.replace(quadratic=9.0)):
             assert sf.solve(moved(ops, variant), strict=False).status == sf.solve(variant, strict=False).status
-    assert set(sizes) == {4}
+    assert set(sizes) == {6}
 
 
 def test_a_solve_runs_on_the_device_of_its_arrays():

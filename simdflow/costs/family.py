@@ -117,6 +117,11 @@ class SettledArcs(NamedTuple):
         """Given the best flow."""
         return Curve.conjugate(self.curve, pull, flow) if self.has_bounds else self.curve.conjugate(pull, flow)
 
+    def excess(self, flow: Array, best: Array, pull: Array) -> Array:
+        if self.curve.scales:  # the conjugate may spare a logarithm
+            return self.curve.value(flow) - pull * flow + self.conjugate(pull, best)
+        return self.curve.excess(flow, best, pull)
+
     def free_compliance(self, flow: Array) -> Array:
         """How fast the best flow follows the pull: 0 at a bound."""
         return where((flow > self.lower) & (flow < self.upper), self.curve.compliance(flow), 0)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,8 +12,9 @@ import numpy as np
 from simdflow.arrays import Array, is_traced, library, to_host
 from simdflow.errors import InputError
 from simdflow.kernels import clock
-from simdflow.kernels.base import Backend, How, Layout, Rule, State, each_how, identity
-from simdflow.kernels.operands import Matrix, Side, gathered
+from simdflow.kernels.base import Backend, How, Layout, Rule, State, Until, each_how, identity
+from simdflow.kernels.operands import Matrix, Side, each_leaf, gathered, shape_of
+from simdflow.kernels.rules import same
 from simdflow.solution import STATUSES, Matching, Solution, Status
 
 try:
@@ -21,6 +23,7 @@ try:
 except ImportError as error:
     raise InputError(f"backend: JAX is not installed ({error}); install simdflow's 'jax' extra") from None
 
+BAND = 1 << 17  # cells
 TOTALS: dict[str, Any] = {"sum": jnp.sum, "min": jnp.min, "max": jnp.max}
 SCATTERS = {"sum": jax.ops.segment_sum, "min": jax.ops.segment_min, "max": jax.ops.segment_max}
 
@@ -42,6 +45,34 @@ def _each(results: Any, how: How, reduce: Callable[[Array, str], Array]) -> Any:
     if isinstance(results, tuple):
         return tuple(map(reduce, results, each_how(how, len(results))))
     return reduce(results, str(how))
+
+
+def _total(values: Array, how: str) -> Array:
+    return TOTALS[how](values, initial=identity(how, values.dtype)).astype(values.dtype)
+
+
+def _take(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _total_in_bands(rule: Rule, operands: tuple[Any, ...], how: How, shape: tuple[int, ...]) -> Any:
+    """On a CPU, XLA stores each result whole before it reduces it. A band of rows at least stays in the cache."""
+    height, arrays = max(BAND // shape[1], 1), gathered(_take, operands)
+
+    def band(top: Array) -> Any:
+        start = jnp.minimum(top, shape[0] - height)
+        is_new = (start + jnp.arange(height) >= top)[:, None]
+
+        def cut(value: Any) -> Any:
+            return jax.lax.dynamic_slice_in_dim(value, start, height) if np.shape(value)[:1] == shape[:1] else value
+
+        def reduce(values: Array, how: str) -> Array:
+            values = jnp.broadcast_to(values, (height, shape[1]))
+            return _total(jnp.where(is_new, values, identity(how, values.dtype)), how)
+
+        return _each(rule(*each_leaf(cut, arrays)), how, reduce)
+
+    return _each(jax.lax.map(band, jnp.arange(0, shape[0], height)), how, _total)
 
 
 def _running_sum(layout: Layout, values: Array) -> Array:
@@ -83,16 +114,16 @@ class JaxBackend(Backend):
     xp = jnp
 
     def map(self, rule: Rule, *operands: Any) -> Any:
-        def take(values: Array, index: Array) -> Array:
-            return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-        return self._filled(rule(*gathered(take, operands)), operands)
+        return self._filled(rule(*gathered(_take, operands)), operands)
 
     def total(self, rule: Rule, *operands: Any, how: How = "sum") -> Any:
-        def reduce(values: Array, how: str) -> Array:
-            return TOTALS[how](values, initial=identity(how, values.dtype)).astype(values.dtype)
+        def at_once() -> Any:
+            return _each(self.map(rule, *operands), how, _total)
 
-        return _each(self.map(rule, *operands), how, reduce)
+        shape = shape_of(operands)
+        if len(shape) < 2 or shape[0] < 2 or math.prod(shape) < 2 * BAND:
+            return at_once()
+        return jax.lax.platform_dependent(cpu=lambda: _total_in_bands(rule, operands, how, shape), default=at_once)
 
     def reduce(self, rule: Rule, layout: Layout, *operands: Any, how: How = "sum") -> Any:
         def reduce(values: Array, how: str) -> Array:
@@ -111,6 +142,18 @@ class JaxBackend(Backend):
 
     def scatter_min(self, target: Array, index: Array, values: Array) -> Array:
         return target.at[index].min(values)
+
+    def loop(self, count: int, step: Callable[[State], State], state: State, until: Until | None = None) -> State:
+        if type(count) is not int or count != 1 or until is None:
+            return super().loop(count, step, state, until)
+        # XLA would lift work out of a loop, and so do it even if the loop takes no step.
+        return self._switch(jnp.asarray(until(state), np.int32), [step, same], _typed_like(state, state))
+
+    def _along(self, cells: Array, axis: int, matrix: Matrix, how: str) -> Array:
+        if cells is None or how == "sum":
+            return super()._along(cells, axis, matrix, how)
+        join = jax.lax.min if how == "min" else jax.lax.max  # in a tuple, XLA fuses it with the rule
+        return jax.lax.reduce((cells,), (identity(how, cells.dtype),), lambda a, b: (join(a[0], b[0]),), (1 - axis,))[0]
 
     def _while(self, test: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
         return jax.lax.while_loop(test, lambda carried: _typed_like(step(carried), state), _typed_like(state, state))

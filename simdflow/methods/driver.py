@@ -50,7 +50,8 @@ class Run(NamedTuple):
     best_error: Array
     improved_at: Array
     record: Array
-    """The next phase, or -1 to stop; whether the answer is due to be judged; the objective, bound and residual."""
+    """The next phase, or -1 to stop; whether the answer is due to be judged; the block's steps; and the objective,
+    bound and residual."""
 
 
 def begin(setup: Setup, network: Network, given: Network, given_layout: Any, hint: Hint) -> tuple[Data, Run]:
@@ -66,7 +67,7 @@ def begin(setup: Setup, network: Network, given: Network, given_layout: Any, hin
     state = setup.method.start(_work(setup, data), hint)
     zero, unknown = xp.zeros((), np.int32), xp.full((), np.inf, given.supply.dtype)
     is_over = _is_lopsided(setup, network) | (state.phase >= len(setup.method.phases()))
-    record = _record(setup, given, where(is_over, -1, state.phase), False, *[np.nan] * 3)
+    record = _record(setup, given, where(is_over, -1, state.phase), False, 0, *[np.nan] * 3)
     return data, Run(state, zero, Restarts(zero, unknown, unknown), unknown, zero, record)
 
 
@@ -76,8 +77,9 @@ def advance(setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Ru
     steps: Repeat = functools.partial(repeat or ops.loop, count)
     branches = [functools.partial(_run_phase, one, work, steps) for one in method.phases()]
     state, restarts = restarted(method, work, ops._switch(phase, branches, run.state), run.restarts, run.steps + count)
-    *row, is_due = method.estimate(work, state) or (np.nan, np.nan, np.nan, True)
-    record = _record(setup, data.given, where(state.phase >= len(branches), -1, state.phase), is_due, *row)
+    *row, is_due, taken = method.estimate(work, state) or (np.nan, np.nan, np.nan, True, None)
+    count = count if taken is None else taken
+    record = _record(setup, data.given, where(state.phase >= len(branches), -1, state.phase), is_due, count, *row)
     return run._replace(state=state, steps=run.steps + count, restarts=restarts, record=record)
 
 
@@ -95,7 +97,7 @@ def examine(setup: Setup, data: Data, run: Run) -> tuple[Run, Answer, Any]:
     stalled = (run.steps - PATIENCE) // 5 - improved_at > min(4 * data.network.supply.shape[0], 1 << 28)
     proved = verdict.status != LIMIT if method.stops_when_proved else verdict.status == INFEASIBLE
     row = (verdict.objective, verdict.bound, verdict.residual)
-    record = _record(setup, given, where(proved | stalled, -1, run.record[0]), False, *row)
+    record = _record(setup, given, where(proved | stalled, -1, run.record[0]), False, run.record[2], *row)
     best_error = where(improved, verdict.error, run.best_error)
     return run._replace(best_error=best_error, improved_at=improved_at, record=record), answer, verdict
 
@@ -132,11 +134,11 @@ def _blocks(
     while phase >= 0 and (count := watch.budget(block)):
         found = None  # its flow may be as large as the costs
         run = ops._compiled(advance, 2)(setup, repeat, data, run, int(phase), count)
-        phase, is_due, *row = to_host(run.record).tolist() if estimates else (phase, True)
+        phase, is_due, count, *row = to_host(run.record).tolist() if estimates else (phase, True, count)
         if is_due:
             run, *found = ops._compiled(examine, 1)(setup, data, run)
-            phase, _, *row = to_host(run.record).tolist()
-        watch.iterations += count
+            phase, _, count, *row = to_host(run.record).tolist()
+        watch.iterations += int(count)
         watch.record(*row)
     return data, run, found
 
@@ -162,8 +164,8 @@ def drive_traced(
         return (run.record[0] >= 0) & (earlier + run.steps < limit) & ~skip
 
     def noted(run: Run, history: Array) -> Array:
-        row = xp.concatenate([(earlier + run.steps)[None].astype(history.dtype), run.record[2:]])
-        place = xp.minimum((earlier + run.steps - 1) // block, HISTORY_ROWS - 1)
+        row = xp.concatenate([(earlier + run.steps)[None].astype(history.dtype), run.record[3:]])
+        place = xp.minimum((history[:, 0] < earlier + run.steps).sum(), HISTORY_ROWS - 1)
         return where((rows == place) & (run.steps > 0), row[None], history)
 
     def one_block(carried: tuple[Run, Array]) -> tuple[Run, Array]:

@@ -56,6 +56,8 @@ class Estimate(NamedTuple):
     bound: Array
     residual: Array
     is_due: Array
+    steps: Array = None
+    """That the block took, if it may end early."""
 
 
 Repeat: TypeAlias = Callable[..., Any]

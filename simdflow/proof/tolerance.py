@@ -112,13 +112,13 @@ def _arc_gap(
     flow: Array, arcs: Arcs, prices: AtEnds, price_reach: Array, huge: Array, tol: Array, rounding: Array
 ) -> tuple[Array, ...]:
     """The arc's share of the gap, the flow that the prices force on it, and its pull towards no bound at all."""
-    cost, curve, lower, upper, _ = arcs.settled(flow.dtype)
+    cost, curve, lower, upper, _ = arc = arcs.settled(flow.dtype)
     pull = (prices.tail - prices.head) - cost
     best = clip(curve.inverse_slope(pull), lower, upper)
     own = abs(cost) + minimum(abs(prices.tail) + abs(prices.head), 2 * price_reach)
     negligible = (abs(curve.slope(flow) - pull) <= where(abs(best) > huge, tol, rounding) * own) | (best == flow)
     endless = ~negligible & (abs(best) == np.inf)
-    term = where(negligible | endless, 0, curve.excess(flow, best, pull))
+    term = where(negligible | endless, 0, arc.excess(flow, best, pull))
     chosen = minimum(abs(flow), abs(best))
     forced = where(curve.is_flat() & (best != flow), abs(clip(0 * flow, lower, upper)), chosen)
     return term + 0 * pull, forced, where(endless, abs(pull) / (own + abs(pull)), 0)

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array, highest
+from simdflow.costs.family import Curve
 from simdflow.kernels.base import Relay
-from simdflow.kernels.operands import At
+from simdflow.kernels.operands import At, AtEnds, each_leaf, shape_of
 from simdflow.kernels.rules import clip, exp, log, maximum, minimum, sqrt, where
 from simdflow.methods.bulk import duals
 from simdflow.methods.bulk.duals import Priced, Prices, Scale
@@ -76,6 +77,19 @@ class Kernel(NamedTuple):
     def is_spent(self, prices: Prices) -> Array:
         """Whether flows that underflowed in it could matter at these prices."""
         return ~(highest(abs(prices.offset - self.offset)) <= self.stiffness * _longest(self.flow))
+
+
+def idle_conjugate(work: Work) -> Array:
+    """By tail, what its arcs' conjugates come to at no flow."""
+    network, zeros = work.network, work.ops.xp.zeros_like(work.network.supply)
+    if network.curve.common_stiffness() is None or not shape_of((network.curve,)):
+        return zeros
+    return work.ops.to_nodes(_idle_conjugate, work.layout, network.curve, network.at_ends(zeros))[0]
+
+
+def _idle_conjugate(curve: Curve, zeros: AtEnds) -> tuple[AtEnds]:
+    curve = each_leaf(lambda value: value.astype(zeros.tail.dtype), curve)
+    return (AtEnds(curve.conjugate(zeros.tail, zeros.tail), None),)
 
 
 def sweep(work: Work, scale: Scale, prices: Prices, units: Array, share: Array, kernel: Kernel | None = None) -> Sweep:

@@ -15,8 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array, highest
-from simdflow.costs.family import Curve
-from simdflow.kernels.operands import AtEnds, each_leaf
+from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, where
 from simdflow.methods.bulk import duals, relaxing, sizing
 from simdflow.methods.bulk.anderson import Memory
@@ -63,6 +62,8 @@ class State(NamedTuple):
     share: Array
     tally: Tally
     idle_conjugate: Array
+    taken: Array
+    """Sweeps in the last block."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,12 +97,12 @@ class RowAction(BulkMethod):
         return self._opened(work, scale, duals.absorbed(work, scale, _accepted(state), scale.own))
 
     def _opened(self, work: Work, scale: Scale, prices: Prices) -> State:
-        zeros, zero, network = prices.offset, work.scalar(0), work.network
+        zeros, zero = prices.offset, work.scalar(0)
         point = Point(zeros, zeros, zeros, zeros, zero, zero, zero - np.inf, Imbalance(*[zero + 1] * 2))
         return State(
             work.scalar(0, np.int32), scale, prices, work.scalar(True, bool), point,
             Memory.blank(zeros, self.memory if self.accelerated else 1), zero + 8, zero + 1, Tally.opened(work),
-            work.ops.to_nodes(_idle_conjugate, work.layout, network.curve, network.at_ends(zeros))[0],
+            relaxing.idle_conjugate(work), work.scalar(0, np.int32),
         )  # fmt: skip
 
     def phases(self) -> Sequence[Phase]:
@@ -126,7 +127,8 @@ class RowAction(BulkMethod):
                 is_last = is_last | kernel.is_spent(later.trial)
             return chosen(is_over, state, later), is_over | is_last
 
-        return repeat(step, (state, work.scalar(False, bool)), lambda carried: carried[1])[0]
+        later = repeat(step, (state, work.scalar(False, bool)), lambda carried: carried[1])[0]
+        return later._replace(taken=later.tally.count - state.tally.count)
 
     def _swept(self, work: Work, state: State, kernel: Kernel | None, least: Array) -> State:
         trial, old, curve = state.trial, state.point, work.network.curve
@@ -178,7 +180,7 @@ class RowAction(BulkMethod):
         point = state.point
         return duals.estimate(
             state.scale, state.trial, point.bound, point.objective, point.imbalance.largest, state.tally.is_due
-        )
+        )._replace(steps=state.taken)
 
     def answer(self, work: Work, state: State) -> Answer:
         return duals.answer(
@@ -274,11 +276,6 @@ def _extrapolated(work: Work, state: State, point: Point, compliance: Array) -> 
         is_crossed = (trial.base + ahead) * (trial.base + point.onward) <= 0
         ahead = where(is_crossed & (network.supply < network.most), -trial.base, ahead)
     return memory, ahead, length > state.reach
-
-
-def _idle_conjugate(curve: Curve, zeros: AtEnds) -> tuple[AtEnds]:
-    curve = each_leaf(lambda value: value.astype(zeros.tail.dtype), curve)
-    return (AtEnds(curve.conjugate(zeros.tail, zeros.tail), None),)
 
 
 def _least_stiffness(operand: Priced) -> tuple[AtEnds]:

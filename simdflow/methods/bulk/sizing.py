@@ -101,7 +101,10 @@ def _closed_nodes(work: Work) -> Array:
     network = work.network
     if not work.is_bipartite:
         return work.ops.xp.zeros_like(network.supply)
-    (forced,) = work.ops.to_nodes(lower_sizes, work.layout, network.arcs, network.at_ends(network.supply))
+    if network.lower is not None or network.curve.is_signed:
+        (forced,) = work.ops.to_nodes(lower_sizes, work.layout, network.arcs, network.at_ends(network.supply))
+    else:
+        forced = work.scalar(0)
     most, least = where(work.is_tail, network.high, -network.supply), where(work.is_tail, network.supply, -network.high)
     return where((forced == 0) & (most == 0) & (least <= 0), where(work.is_tail, -1, work.scalar(1)), 0)
 
