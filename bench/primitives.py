@@ -17,7 +17,7 @@ from simdflow.kernels.rules import same
 from simdflow.kernels.threads import spread
 from simdflow.methods import driver
 from simdflow.methods.protocol import Hint
-from simdflow.problems.network import as_network, precision_of
+from simdflow.problems.network import precision_of
 
 STEPS = 20
 
@@ -92,7 +92,7 @@ def step_times(ops):
     ):
         setup, network = (
             driver.Setup(ops, precision_of(problem, ops, None), method, None),
-            as_network(ops, problem, float),
+            problem._network(ops, float),
         )
         data, run = driver.begin(setup, network, network, ops.layout(*network[:2], problem.num_nodes), Hint())
 

@@ -134,7 +134,7 @@ def _outflow(network: Network, flow: Array) -> Array:
 
 
 def _solved(ops: Backend, tol: float, network: Network, weight: Array, is_free: Array, lack: Array) -> Array:
-    """The rise of the free prices that ships `lack`. What no flow can ship, such as a change in the total, is left out."""
+    """The rise of the free prices that ships `lack`, less what no flow can ship, such as a change in the total."""
     layout, eps = network.layout(ops), float(np.finfo(weight.dtype).eps)
     (diagonal,) = ops.to_nodes(lambda value: (AtEnds(value, value),), layout, weight)
     is_free = is_free & (diagonal > 0)

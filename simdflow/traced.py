@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simdflow import gradients
 from simdflow.arrays import Array, is_integer, library
+from simdflow.gradients import attached
 from simdflow.kernels.base import Backend
 from simdflow.methods import driver
 from simdflow.methods.hints import hint_for
@@ -42,7 +42,7 @@ def solve(ops: Backend, problem: Any, precision: Precision, options: Options) ->
     constants = jax.lax.stop_gradient((network, options.start_for(ops, problem, network, precision.dtype)))
     setups = tuple(driver.Setup(ops, precision, bulk_method(form), Judge(ops), problem._origins) for form in forms)
     fields = _solve(setups, limit, problem._may_be_unbounded, *constants, invalid, _integer_total(problem))
-    fields |= gradients.attached(ops, precision, problem, network, fields)
+    fields |= attached(ops, precision, problem, network, fields)
     method = "+".join(form.name for form in forms)
     return problem._SOLUTION(**fields, problem=problem, method=method, backend=ops.name, tol=precision.tol)
 

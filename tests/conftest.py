@@ -10,6 +10,11 @@ def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the full product of methods and cases")
 
 
+def pytest_configure(config):
+    if not config.getoption("--all"):  # most of the quick run's time would go on optimising tiny programs
+        os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+
 @pytest.fixture
 def everything(request):
     return request.config.getoption("--all")

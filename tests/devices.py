@@ -55,6 +55,12 @@ def moved(ops, problem):
         return ops._array(value) if np.ndim(value) else value
 
     with ops._scope([]):
+        if not isinstance(problem, sf.MinCostFlow):
+            data = {name: getattr(problem, name) for name in (*problem.CELLS, *problem.SIDES)}
+            ranges = {name: sf.Between(*map(move, side)) for name, side in data.items() if isinstance(side, sf.Between)}
+            return problem.replace(
+                **{name: move(value) for name, value in data.items() if type(value) is np.ndarray}, **ranges
+            )
         supply = (
             sf.Between(*map(move, problem.supply)) if isinstance(problem.supply, sf.Between) else move(problem.supply)
         )

@@ -18,6 +18,7 @@ def is_bulk(form):
 FLOW_FORMS = [form for form in sf.methods.TABLE if "linear" in form.problems]
 FLOW_NAMES = list(dict.fromkeys(form.name for form in FLOW_FORMS))
 ASSIGNMENT_FORMS = [form for form in sf.methods.TABLE if "assignment" in form.problems]
+TABLE_FORMS = [form for form in sf.methods.TABLE if any("transport" in kind for kind in form.problems)]
 BULK = [form for form in FLOW_FORMS if is_bulk(form)]
 ASSIGNMENT_METHODS = [
     pytest.param("auto", id="auto"),

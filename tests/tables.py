@@ -26,6 +26,19 @@ KINDS = {
     "gras": "balancing",
     "squares": "balancing",
 }
+# Between them, these use every rule of every transport method.
+EVERY_RULE = (
+    ("entropy", "row_action", ["zeros"]),
+    ("ras", "row_action", []),
+    ("uneven", "row_action", []),
+    ("entropy", sf.methods.DualNewton(), ["ranges"]),
+    ("quadratic", "row_action", []),
+    ("quadratic", "dual_newton", ["bounds"]),
+    ("linear", "pmd", []),
+    ("linear", sf.methods.Pmd(divergence="entropy"), []),
+    ("linear", "alternating_transport", []),
+    ("linear", "auction", ["ranges"]),
+)
 FEATURES = ("sparse", "forbidden", "bounds", "ranges", "zeros", "clash")
 
 

@@ -11,6 +11,7 @@ import cases
 import numpy as np
 import pytest
 import scipy.sparse
+import tables
 from devices import host, moved, on, selected
 from emulation import standin
 from forms import BULK, title
@@ -20,6 +21,7 @@ import simdflow as sf
 from simdflow.kernels import At, cuda_source, cupy_backend
 from simdflow.kernels.cupy_backend import Buffer
 from simdflow.kernels.rules import same
+from simdflow.methods.bulk import relaxing
 
 ARCHITECTURES = (75, 80, 90, 100, 120)
 needs_cupy = pytest.mark.skipif(sys.platform == "darwin", reason="CuPy has no macOS build")
@@ -36,7 +38,7 @@ def sources():
                 case.problem,
                 *(cases.in_units(case, 0.1, 0.37, dtype).problem for dtype in (np.float32, np.float64)),
             ):
-                for form in BULK:
+                for form in BULK[:2]:  # the methods that transport does not run below
                     solution = sf.solve(moved(ops, problem), method=form.settings, strict=False)
                     assert sf.certify(solution.problem, solution)
         layout = ops.layout(ops._array([0, 1], np.int32), ops._array([1, 0], np.int32), 2)
@@ -53,18 +55,31 @@ def sources():
         for dtype in (np.float32, np.float64):
             sf.assignment(ops._array(np.eye(2), dtype))
         sf.assignment(scipy.sparse.eye_array(2), backend="cupy")
+        for kind, method, features in tables.EVERY_RULE:
+            sf.solve(
+                moved(ops, tables.problem(1, kind, (3, 4), features, False)),
+                method=method,
+                max_iterations=60,
+                strict=False,
+            )
+        sf.transport(
+            *map(ops._array, ([1.0, 1e-30], [1.0, 1e-30], np.eye(2))), quadratic=1.0, max_iterations=4, strict=False
+        )
+        sf.transport(*map(ops._array, ([1, 2], [1, 2], np.eye(2, dtype=int))))
     return sorted(standin.state.sources)
 
 
 def rules_in_the_package():
-    """The first argument of every sweep, outside the serial methods."""
+    """The first argument of every sweep, outside the code that runs only on the host or under JAX."""
     for path in Path(sf.__file__).parent.rglob("*.py"):
+        if path.parent.name == "serial" or path.name.startswith(("numba_", "gradients")):
+            continue
         for node in ast.walk(ast.parse(path.read_text())):
             is_sweep = isinstance(node, ast.Call) and re.fullmatch(
-                r"(\w+\.)?(ops|self)\.(map|total|reduce|scan)", ast.unparse(node.func)
+                r"(\w+\.)?(ops|self)\.(map|total|reduce|scan|to_nodes)", ast.unparse(node.func)
             )
-            if is_sweep and ast.unparse(node.args[0]) != "rule":
-                yield node.func.attr, ast.unparse(node.args[0])
+            if is_sweep and re.fullmatch(r"\w+\.?\w*( if \w+ else \w+)?", name := ast.unparse(node.args[0])):
+                yield from (part.rpartition(".")[2] for part in re.split(r" if \w+ else ", name))
 
 
 def compile_with_nvrtc(source, architecture):
@@ -89,14 +104,14 @@ def spills(log):
 
 
 @needs_cupy
-def test_nvrtc_compiles_every_kernel_with_every_rule_and_spills_nothing(sources):
-    printed = {
-        match.groups() for source in sources if (match := re.search(r"// (map|total|reduce|scan) of (\w+)", source))
-    }
-    wanted = set(rules_in_the_package())
+def test_nvrtc_compiles_every_kernel_with_every_rule_and_spills_nothing(sources, everything):
+    printed = {match[1] for source in sources if (match := re.search(r"// \w+ of (\w+)", source))}
+    relays = [rule.__name__ for relay in (relaxing.SCALING, relaxing.STORED, relaxing.ADDING) for rule in relay if rule]
+    wanted = {*rules_in_the_package(), *relays, "size_below"} - {"rule", "on_arc", "on_tail"}
     assert sum("// grid" in source for source in sources) == 2
     assert len(wanted) > 40 and wanted - printed == set()
     jobs = [(source, architecture) for source in sources for architecture in ARCHITECTURES]
+    jobs = jobs if everything else [job for k, job in enumerate(jobs) if k % 5 == k // 5 % 5]
     with ThreadPoolExecutor(2) as pool:
         logs = list(pool.map(lambda job: compile_with_nvrtc(*job), jobs))
     assert [job for job, log in zip(jobs, logs, strict=True) if spills(log)] == []
@@ -148,7 +163,10 @@ def test_a_block_costs_one_read_and_no_upload(form, unit):
             progress=lambda row: counts.append((standin.state.reads, standin.state.uploads)),
         )
     blocks = np.diff(counts[:-1], axis=0).tolist()  # the last row comes after the final check
-    assert len(blocks) >= 4 and blocks == [[1, 0]] * len(blocks)
+    if form.name == "pmd":  # it has only some of its blocks judged, at a second read
+        assert {tuple(block) for block in blocks} == {(1, 0), (2, 0)}
+    else:
+        assert len(blocks) >= 4 and blocks == [[1, 0]] * len(blocks)
     assert solution.method == form.name
 
 

@@ -40,7 +40,13 @@ def with_every_status(kind, count):
     ],
 )
 def test_matrix(form, kind, name, everything):
-    count = (25 if name == "stand-in" else 150) if everything else (2 if name == "stand-in" else 8)
+    if form.name == "pmd" and name in DEVICES and kind not in ("whole", "ranges") and not everything:
+        pytest.skip("it compiles for long: make test-all runs it")
+    count = (
+        ((6 if form.name == "pmd" else 25) if name == "stand-in" else 150)
+        if everything
+        else (2 if name == "stand-in" else 8)
+    )
     with selected(name) as ops:
         assert ops.name in form.backends
         for case in with_every_status(KINDS[kind], count):

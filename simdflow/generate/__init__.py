@@ -2,5 +2,14 @@
 
 from simdflow.generate._assignments import assign_batch, assign_geometric, assign_sparse, assign_ties, assign_uniform
 from simdflow.generate._netgen import netgen
+from simdflow.generate._transports import transport_clouds
 
-__all__ = ["assign_batch", "assign_geometric", "assign_sparse", "assign_ties", "assign_uniform", "netgen"]
+__all__ = [
+    "assign_batch",
+    "assign_geometric",
+    "assign_sparse",
+    "assign_ties",
+    "assign_uniform",
+    "netgen",
+    "transport_clouds",
+]

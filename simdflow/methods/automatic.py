@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from simdflow.kernels import HOST_BACKENDS
-from simdflow.methods.bulk.row_action import CoarseFirst, FirstTry
+from simdflow.methods.bulk.row_action_first import CoarseFirst, FirstTry
 from simdflow.methods.table import Form, resolve
 
 SIMPLEX_NODES = 2000
@@ -27,8 +27,8 @@ def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
     finishes every other linear problem, so that the answer is a vertex.
 
     Transport and balancing: entropic costs go to `row_action` for as long as it is quick, and then to
-    `dual_newton`, which takes the quadratic ones too. Linear costs go to `network_simplex`, for which `row_action`
-    picks a shortlist if the problem is large; under a trace they go to `pmd`.
+    `dual_newton`, which takes the quadratic ones too. Linear costs are solved on the host as a flow is, on a
+    shortlist that `row_action` picks if the problem is large; under a trace they go to `pmd`.
     """
     if kind == "quadratic":
         return (resolve("alternating_step", kind, backend),)

@@ -14,7 +14,7 @@ from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip
 from simdflow.methods import driver
 from simdflow.methods.bulk.descent import FAR
-from simdflow.methods.bulk.row_action import Approach
+from simdflow.methods.bulk.row_action_first import Approach
 from simdflow.methods.hints import hint_for
 from simdflow.methods.protocol import BulkMethod, Hint, Start
 from simdflow.methods.settings import NetworkSimplex

@@ -208,8 +208,10 @@ def _work(setup: Setup, data: Data) -> Work:
 
 
 def _record(setup: Setup, given: Network, *values: Array) -> Array:
-    xp = setup.ops.xp
-    return xp.stack([xp.asarray(value).astype(given.supply.dtype) for value in values])
+    xp, dtype = setup.ops.xp, given.supply.dtype
+    return xp.stack(
+        [value.astype(dtype) if hasattr(value, "astype") else xp.full((), value, dtype) for value in values]
+    )
 
 
 def _is_lopsided(setup: Setup, network: Network) -> Array:

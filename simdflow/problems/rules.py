@@ -32,9 +32,9 @@ def number_rules(name: str, values: Array, place: str, *barred: float) -> Iterat
     if values is None or type(values) is int or (type(values) is not float and is_integer(values)):
         return
     values = np.float64(values) if type(values) is float else values
-    if np.ndim(values) and library(values) == "numpy" and values.size:  # a quick look spares the masks
-        if all((values.max() < np.inf if infinity > 0 else values.min() > -np.inf) for infinity in barred):
-            return
+    is_plain = np.ndim(values) and library(values) == "numpy" and values.size  # then a quick look spares the masks
+    if is_plain and all(values.max() < np.inf if infinity > 0 else values.min() > -np.inf for infinity in barred):
+        return
     for infinity in barred:
         is_good = values < np.inf if infinity > 0 else values > -np.inf
         yield Rule(~is_good, place, f"{name} cannot be {{}}", (values,), name)

@@ -129,7 +129,8 @@ class TableExplainer(Explainer):
             return f"{text}, but the cells there allow at most {number(limit, digits)}"
         if not (room or forced_back):
             return f"{text}, but can use only {lines[1]}, which must total at most {number(met, digits)}"
-        return f"{text}, but {lines[1]} must total at most {number(met, digits)}, and the bounds allow only {number(limit, digits)} more"
+        more = f"the bounds allow only {number(limit, digits)} more"
+        return f"{text}, but {lines[1]} must total at most {number(met, digits)}, and {more}"
 
     def direction(self, direction: Array) -> str:
         return super().direction(direction.reshape(-1))

@@ -22,8 +22,8 @@ from simdflow.solution import Answer
 def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
     """Checks a solution against the problem's own data.
 
-    `solution` needs `flow`, `plan` or `columns`, and `prices`; or a `status` and its `certificate`. Whole-number answers
-    to a whole-number linear problem are checked in integers, unless `tol` or `solution.tol` allows an error.
+    `solution` needs `flow`, `plan` or `columns`, and `prices`; or a `status` and its `certificate`. Whole-number
+    answers to a whole-number linear problem are checked in integers, unless `tol` or `solution.tol` allows an error.
     """
     if isinstance(problem, Assignment):
         from simdflow.proof import claims  # on first use, to keep `import simdflow` short

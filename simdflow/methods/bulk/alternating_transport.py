@@ -21,7 +21,7 @@ import numpy as np
 from simdflow.arrays import Array, highest
 from simdflow.costs.family import Arcs, SettledArcs
 from simdflow.kernels.operands import AtEnds
-from simdflow.kernels.rules import clip, maximum, minimum, where
+from simdflow.kernels.rules import clip, maximum, minimum, sqrt, where
 from simdflow.methods.bulk import duals, sizing
 from simdflow.methods.bulk.rounding import tidied
 from simdflow.methods.bulk.splitting import DAMPING, Movement, adapted, blend
@@ -225,7 +225,7 @@ def _looked(work: Work, state: State) -> State:
         (price + rise >= below) & (price + rise <= above) & (roots.reach < 256) | (abs(halved) == np.inf), rise, halved
     )
     grain = 4 * float(np.finfo(price.dtype).eps)
-    is_close = abs(lack) <= 1e-4 * (movement.sum() / price.shape[0]) ** 0.5 + grain * abs(outflow)
+    is_close = abs(lack) <= 1e-4 * sqrt(movement.sum() / price.shape[0]) + grain * abs(outflow)
     is_found = is_close | ~(abs(rise) > grain * abs(price))
     rise = where(is_found, 0, rise)
     return state._replace(roots=Roots(below, above, 2 * roots.reach, rise, outflow, movement.sum(), is_found.all()))

@@ -20,7 +20,7 @@ from simdflow.arrays import Array, highest
 from simdflow.costs.family import SettledArcs
 from simdflow.kernels.laplacian import Iterate, System
 from simdflow.kernels.operands import AtEnds
-from simdflow.kernels.rules import clip, maximum, minimum, where
+from simdflow.kernels.rules import clip, maximum, minimum, sqrt, where
 from simdflow.methods.bulk import duals, relaxing, sizing
 from simdflow.methods.bulk.duals import Imbalance, Priced, Prices, Scale, Tally, chosen
 from simdflow.methods.bulk.line_search import MOST_TRIALS, Search
@@ -29,14 +29,12 @@ from simdflow.problems.inputs import require
 from simdflow.solution import Answer
 
 TRY, SOLVE, PREDICT, RELAX, ENDED = range(5)
-SOFTNESS = 1 / 20
-FACTOR = 5
-ACCURACY = 0.05
-MARGIN = 1
-WIDEST = 0.01
-FLOOR = 0.1
+SOFTNESS, FACTOR = 1 / 20, 5  # the first unit, as a share of the costs' spread, and its fall in each stage
+ACCURACY = 0.05  # of a linear solve, at worst
+WIDEST_MARGIN = 0.01  # of a typical flow
+LEAST_PUSH = 0.1  # of the mean surplus: a node with less moves less than the radius
 MOST_CG_STEPS = 2000
-PATIENCE, WAIT = 300, 8
+PATIENCE, WAIT = 300, 8  # idle steps until it gives up, and between looks for a cut
 
 
 class Point(NamedTuple):
@@ -70,7 +68,7 @@ class State(NamedTuple):
 class DualNewton(BulkMethod):
     """Newton's method on the prices. It wins on quadratic costs, small entropy weights and tight tolerances.
 
-    `preconditioner` is "diagonal", or None to let the Numba back end turn to an approximate Cholesky factor.
+    `preconditioner` is "diagonal", or None to let the default back end on a CPU turn to an approximate Cholesky factor.
     """
 
     name: ClassVar[str] = "dual_newton"
@@ -124,21 +122,20 @@ class DualNewton(BulkMethod):
 
 def _opened(work: Work, scale: Scale, prices: Prices, radius: Array, is_hard: Array) -> State:
     zeros, zero = work.ops.xp.zeros_like(prices.base), work.scalar(0)
+    phase, solve = work.scalar(TRY, np.int32), Iterate.opened(zeros, zeros, zero, is_hard)
     return State(
-        work.scalar(TRY, np.int32), scale, Point(prices, zeros, zeros, zeros, zero), Imbalance(*[zero + 1] * 2), radius,
-        zeros, zeros == 0, zeros, Iterate.opened(zeros, zeros, zero, is_hard), Search.opened(zero, work.scalar(0, np.int32)), prices.unit, Tally.opened(work),
+        phase, scale, Point(prices, zeros, zeros, zeros, zero), Imbalance(zero + 1, zero + 1), radius, zeros,
+        zeros == 0, zeros, solve, Search.opened(zero, phase), prices.unit, Tally.opened(work),
     )  # fmt: skip
 
 
 def _evaluated(work: Work, state: State, prices: Prices) -> Point:
     old = state.point
-    margin = minimum(
-        MARGIN * highest(abs(duals.target(work, old.prices.whole, old.outflow) - old.outflow)),
-        WIDEST * state.scale.amount,
-    )
-    return Point(
-        prices, *work.ops.to_nodes(_terms, work.layout, (duals.priced(work, state.scale, prices), margin)), margin
-    )
+    surplus = duals.target(work, old.prices.whole, old.outflow) - old.outflow
+    margin = minimum(highest(abs(surplus)), WIDEST_MARGIN * state.scale.amount)
+    operand = duals.priced(work, state.scale, prices), margin
+    outflow, diagonal, conjugate = work.ops.to_nodes(_terms, work.layout, operand)
+    return Point(prices, outflow, diagonal, conjugate, margin)
 
 
 def _step(work: Work, state: State) -> tuple[Prices, Array, Array]:
@@ -197,13 +194,11 @@ def _try(work: Work, state: State, repeat: Repeat) -> State:
     onward = onward._replace(phase=work.scalar(RELAX, np.int32)) if _relaxes(work) else _next(work, onward)
     retried = state._replace(
         search=chosen(is_jump, search._replace(length=length / 4), search),
-        unit=where(is_jump, (state.unit * old.prices.unit) ** 0.5, state.unit),
+        unit=where(is_jump, sqrt(state.unit * old.prices.unit), state.unit),
         tally=chosen(search.trials > MOST_TRIALS, state.tally.after(state.tally.error, WAIT), state.tally.unheard()),
     )
-    state = chosen(
-        is_kept, onward, retried._replace(phase=where(retried.tally.is_stalled(PATIENCE), ENDED, state.phase))
-    )
-    return state
+    retried = retried._replace(phase=where(retried.tally.is_stalled(PATIENCE), ENDED, state.phase))
+    return chosen(is_kept, onward, retried)
 
 
 def _relaxes(work: Work) -> bool:
@@ -242,7 +237,7 @@ def _next(work: Work, state: State) -> State:
         is_inside = (wanted >= network.supply) & (wanted <= network.most)
         is_held = (network.supply < network.most) & is_inside
         is_free, held_step = is_free & ~is_held, where(is_held & ~is_long & (unit == prices.unit), -prices.whole, 0)
-    accuracy = minimum(ACCURACY, maximum(imbalance.largest, 1e-4) ** 0.5)
+    accuracy = minimum(ACCURACY, sqrt(maximum(imbalance.largest, 1e-4)))
     state = _with_system(state._replace(is_free=is_free), shipped - outflow, state.radius, accuracy)
     phase = where(unit != prices.unit, PREDICT, where(is_long, TRY, work.scalar(SOLVE, np.int32)))
     return state._replace(
@@ -258,7 +253,7 @@ def _next(work: Work, state: State) -> State:
 def _with_system(state: State, right_side: Array, radius: Array, accuracy: Array) -> State:
     diagonal, right_side = state.point.diagonal, where(state.is_free, right_side, 0)
     push = abs(right_side)
-    push = maximum(push, FLOOR * push.sum() / max(push.shape[0], 1))
+    push = maximum(push, LEAST_PUSH * push.sum() / max(push.shape[0], 1))
     damping = push / radius + 16 * float(np.finfo(diagonal.dtype).eps) * diagonal
     solve = Iterate.opened(right_side, diagonal + damping, accuracy, state.solve.is_hard)
     return state._replace(damping=damping, solve=solve)

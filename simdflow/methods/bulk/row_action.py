@@ -7,7 +7,6 @@ Departures, unless `accelerated` is off: each sweep starts from Anderson's extra
 dual falls; the curve starts soft; and quadratic steps count less and less on the arcs at their bounds.
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -16,7 +15,7 @@ import numpy as np
 
 from simdflow.arrays import Array, highest
 from simdflow.kernels.operands import AtEnds
-from simdflow.kernels.rules import clip, maximum, minimum, where
+from simdflow.kernels.rules import maximum, minimum, where
 from simdflow.methods.bulk import duals, relaxing, sizing
 from simdflow.methods.bulk.anderson import Memory
 from simdflow.methods.bulk.duals import Imbalance, Priced, Prices, Scale, Tally, chosen
@@ -25,13 +24,9 @@ from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat,
 from simdflow.problems.inputs import require, require_count
 from simdflow.solution import Answer
 
-SOFTNESS = 1 / 50
-FINE = 1e-2
-FINEST = 1e-3
-SHARPEST = 2e-4  # of the costs' spread
-COARSE = 1e-6
-ENDED = 2
-FACTOR = 4
+ENDED = 2  # past the phases of any variant
+FACTOR = 4  # by which the unit falls in a stage
+WAIT = 32  # idle sweeps between looks for a cut
 
 
 class Point(NamedTuple):
@@ -60,6 +55,7 @@ class State(NamedTuple):
     reach: Array
     """The most that an extrapolation may add to a price, in units."""
     share: Array
+    """Of the compliance of the arcs at their bounds. At 1, flows that scale take the MART step."""
     tally: Tally
     idle_conjugate: Array
     taken: Array
@@ -79,7 +75,8 @@ class RowAction(BulkMethod):
     block: ClassVar[int] = 24
     takes_any_network: ClassVar[bool] = True
     patience: ClassVar[int] = 10_000
-    softness: ClassVar[float] = SOFTNESS
+    softness: ClassVar[float] = 1 / 50
+    """The first unit, as a share of the costs' spread."""
     step: str = "exact"
     accelerated: bool = True
     memory: int = 16
@@ -94,11 +91,11 @@ class RowAction(BulkMethod):
 
     def resumed(self, work: Work, state: State, hint: Hint) -> State:
         scale = state.scale._replace(own=sizing.own_unit(work, state.scale.amount))
-        return self._opened(work, scale, duals.absorbed(work, scale, _accepted(state), scale.own))
+        return self._opened(work, scale, duals.absorbed(work, scale, accepted(state), scale.own))
 
     def _opened(self, work: Work, scale: Scale, prices: Prices) -> State:
         zeros, zero = prices.offset, work.scalar(0)
-        point = Point(zeros, zeros, zeros, zeros, zero, zero, zero - np.inf, Imbalance(*[zero + 1] * 2))
+        point = Point(zeros, zeros, zeros, zeros, zero, zero, zero - np.inf, Imbalance(zero + 1, zero + 1))
         return State(
             work.scalar(0, np.int32), scale, prices, work.scalar(True, bool), point,
             Memory.blank(zeros, self.memory if self.accelerated else 1), zero + 8, zero + 1, Tally.opened(work),
@@ -108,8 +105,9 @@ class RowAction(BulkMethod):
     def phases(self) -> Sequence[Phase]:
         return (self._sweeps,)
 
-    def _sweeps(self, work: Work, state: State, repeat: Repeat, dtype: Any = None) -> State:
-        """`dtype` is that of the stored kernel, if it is to be coarser than the prices."""
+    def _sweeps(self, work: Work, state: State, repeat: Repeat, dtype: Any = None, enough: float = 0) -> State:
+        """`dtype` is that of the stored kernel, if it is to be coarser than the prices. An error under `enough`
+        ends the block."""
         kernel = Kernel.at(work, state.scale, state.trial, state.idle_conjugate, dtype)
         least, curve = work.scalar(0), work.network.curve
         if curve.scales and curve.common_stiffness() is None:
@@ -120,9 +118,7 @@ class RowAction(BulkMethod):
         def step(carried: tuple[State, Array]) -> tuple[State, Array]:
             state, is_over = carried
             later, is_moved = self._staged(work, self._swept(work, state, kernel, least))
-            is_last = later.tally.is_due | (later.phase != state.phase) | is_moved
-            if dtype is not None:
-                is_last = is_last | (later.tally.error < COARSE)
+            is_last = later.tally.is_due | (later.phase != state.phase) | is_moved | (later.tally.error < enough)
             if kernel is not None:
                 is_last = is_last | kernel.is_spent(later.trial)
             return chosen(is_over, state, later), is_over | is_last
@@ -160,10 +156,10 @@ class RowAction(BulkMethod):
         )
 
     def _staged(self, work: Work, state: State) -> tuple[State, Array]:
-        """Absorbs the offsets where they are long or a stage ends, and keeps the tally."""
-        scale, prices = state.scale, _accepted(state)
+        """Keeps the tally, and absorbs the offsets if they are long or a stage ends. Says whether it did."""
+        scale, prices = state.scale, accepted(state)
         unit, error = duals.stage(work, scale, prices, state.point.imbalance, FACTOR, is_thorough=False)
-        tally = state.tally.after(error, 32)
+        tally = state.tally.after(error, WAIT)
         is_moved = ((unit != prices.unit) | duals.has_long_offsets(work, scale, prices)) & ~tally.is_due
 
         def moved(state: State) -> State:
@@ -183,73 +179,10 @@ class RowAction(BulkMethod):
         )._replace(steps=state.taken)
 
     def answer(self, work: Work, state: State) -> Answer:
-        return duals.answer(
-            work,
-            state.scale,
-            _accepted(state),
-            state.point.step,
-            state.tally.turn,
-        )
+        return duals.answer(work, state.scale, accepted(state), state.point.step, state.tally.turn)
 
 
-@dataclass(frozen=True)
-class FirstTry(RowAction):
-    """Gives up as soon as it slows, or at once where the plan will be near a vertex."""
-
-    patience: ClassVar[int] = 24
-
-    def start(self, work: Work, hint: Hint) -> State:
-        state = super().start(work, hint)
-        return state._replace(phase=where(state.scale.own < SHARPEST * state.scale.spread, ENDED, state.phase))
-
-
-@dataclass(frozen=True)
-class CoarseFirst(FirstTry):
-    """Stores the kernel in float32 until its rounding would show. That halves what a sweep must read."""
-
-    def start(self, work: Work, hint: Hint) -> State:
-        state, sizes = super().start(work, hint), abs(clip(0, work.network.supply, work.network.high))
-        would_underflow = ((sizes > 0) & (sizes < 1e-12 * state.scale.amount)).any()
-        return state._replace(phase=where(would_underflow & (state.phase == 0), 1, state.phase))
-
-    def phases(self) -> Sequence[Phase]:
-        return self._coarse_sweeps, self._sweeps
-
-    def _coarse_sweeps(self, work: Work, state: State, repeat: Repeat) -> State:
-        state = self._sweeps(work, state, repeat, np.float32)
-        is_fine = (state.tally.error < COARSE) | (state.tally.idle > 12) | state.tally.is_due
-        # The next kernel rounds otherwise, by more than the dual now rises.
-        return state._replace(
-            phase=where(is_fine & (state.phase == 0), 1, state.phase),
-            is_safe=state.is_safe | (state.tally.error < 100 * COARSE),
-        )
-
-
-@dataclass(frozen=True)
-class Approach(RowAction):
-    """Runs through the first stages only, for prices to start an exact method from."""
-
-    patience: ClassVar[int] = 24
-    softness: ClassVar[float] = 1 / 250
-
-    def start(self, work: Work, hint: Hint) -> State:
-        state = super().start(work, hint)
-        return state._replace(scale=state.scale._replace(own=FINEST * state.scale.spread))
-
-    def phases(self) -> Sequence[Phase]:
-        return (functools.partial(self._sweeps, dtype=np.float32),)
-
-    def _staged(self, work: Work, state: State) -> tuple[State, Array]:
-        is_near = (state.trial.unit <= state.scale.own) & (state.point.imbalance.share <= FINE)
-        later, is_moved = super()._staged(work, state)
-        later = chosen(is_near | (state.tally.count >= 200), state._replace(phase=state.phase + 1), later)
-        return later._replace(tally=later.tally.unheard()), is_moved
-
-    def prices(self, work: Work, state: State) -> Array:
-        return duals.final_prices(work, state.scale, _accepted(state))
-
-
-def _accepted(state: State) -> Prices:
+def accepted(state: State) -> Prices:
     return state.trial._replace(offset=state.point.offset)
 
 
