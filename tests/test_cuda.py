@@ -66,6 +66,8 @@ def sources():
             *map(ops._array, ([1.0, 1e-30], [1.0, 1e-30], np.eye(2))), quadratic=1.0, max_iterations=4, strict=False
         )
         sf.transport(*map(ops._array, ([1, 2], [1, 2], np.eye(2, dtype=int))))
+        nearly_linear = sf.Transport([1.0, 2], [2.0, 1], scipy.sparse.coo_array(1 + np.eye(2)), quadratic=1e-6)
+        sf.solve(nearly_linear, backend="cupy", start=sf.solve(nearly_linear, backend="cupy"))
     return sorted(standin.state.sources)
 
 

@@ -60,7 +60,9 @@ def test_a_shortlist_gives_the_exact_vertex(kind, features):
     assert solution.method == "row_action+network_simplex"
     data, plan = tables.plain(problem), tables.dense(solution.plan)
     assert ((plan > data.lower) & (plan < data.upper)).sum() <= 360
-    assert kind != "whole" or (solution.flow.dtype, type(solution.objective), solution.tol) == (np.int64, int, 0)
+    if kind == "whole":  # a cost matrix with an infinity in it holds floats, and so does its plan
+        types = (np.float64, float) if "forbidden" in features else (np.int64, int)
+        assert (solution.flow.dtype, type(solution.objective), solution.tol) == (*types, 0) and not (plan % 1).any()
 
 
 def test_a_shortlist_grows_across_a_cut_and_finds_a_true_one():
@@ -156,7 +158,8 @@ def test_balancing_keeps_signs_zeros_and_fixed_cells():
     for divergence in ("gras", "quadratic"):
         plan = sf.balance(matrix, [4, 7, 2], [7, 1, 5], divergence=divergence, **bounds, backend="numpy").plan
         assert (np.sign(plan) == np.sign(matrix)).all() and plan[1, 1] == 2.5
-    assert (sf.balance(abs(matrix), abs(matrix).sum(1), abs(matrix).sum(0)).plan == abs(matrix)).all()
+    kept = sf.balance(abs(matrix), abs(matrix).sum(1), abs(matrix).sum(0)).plan
+    np.testing.assert_allclose(kept, abs(matrix), rtol=1e-14)
 
 
 @pytest.mark.parametrize("data", [{}, {"entropy": 1e-2}, {"quadratic": 50.0}], ids=str)

@@ -79,7 +79,7 @@ def pairs_with_finite_differences(call, data, seed):
     ahead, behind = (
         figures({name: data[name] + step * way[name] for name in data}, backend="numpy") for step in (1e-6, -1e-6)
     )
-    return sum(np.reshape(gradients[name], (2, -1)) @ np.ravel(way[name]) for name in data), (
+    return sum(np.asarray(gradients[name]).reshape(2, -1) @ np.ravel(way[name]) for name in data), (
         np.array(ahead) - behind
     ) / 2e-6
 

@@ -58,7 +58,7 @@ def factored(edges: Edges) -> Factor:
     nodes, room = edges.ground.size, 2 * edges.tail.size + 16
     while True:
         factor, links = _blank(nodes, room), np.full((5, nodes), NONE, np.int32)
-        queue = _Queue(np.full(DEGREES, NONE, np.int32), *links[:3], np.zeros(nodes, np.int32))
+        queue = _Queue(np.full(DEGREES, NONE, np.int32), links[0], links[1], links[2], np.zeros(nodes, np.int32))
         scratch = np.empty(2 * edges.tail.size, HALF), np.empty(nodes, NEIGHBOUR), np.empty(nodes + 1)
         if _eliminate(edges._replace(ground=edges.ground.copy()), queue, links[3], links[4], *scratch, factor):
             return factor

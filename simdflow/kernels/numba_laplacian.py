@@ -36,7 +36,7 @@ def iterated(ops: Backend, system: System, iterate: Iterate, may_factor: bool) -
         figures[0] *= not is_hard
     if is_hard:
         steps += _steps(edges, factored(edges), inverse, *vectors, figures, most)
-    return Iterate(*vectors[:3], *figures, iterate.steps + np.int32(steps), np.bool_(is_hard))
+    return Iterate._make([*vectors[:3], *figures, iterate.steps + np.int32(steps), np.bool_(is_hard)])
 
 
 def _edges(ops: Backend, system: System) -> Edges | None:
@@ -60,14 +60,14 @@ def _edges(ops: Backend, system: System) -> Edges | None:
 
         operand = each_leaf(listed, operand)
     edges = Edges(
-        *np.empty((2, tail.size), np.uint32),
+        np.empty(tail.size, np.uint32),
+        np.empty(tail.size, np.uint32),
         np.require(ops.map(system.rule, operand), float, "W"),
         system.diagonal.copy(),
     )
     count = _compact(tail, head, system.diagonal, system.is_free, edges)
-    return Edges(
-        *(array[:count] for array in edges[:3]), np.where(system.is_free, edges.ground.clip(0) + system.damping, 0)
-    )
+    ground = np.where(system.is_free, edges.ground.clip(0) + system.damping, 0)
+    return Edges._make([*(array[:count] for array in edges[:3]), ground])
 
 
 @functools.cache

@@ -27,7 +27,7 @@ class Setup(NamedTuple):
     ops: Backend
     precision: Precision
     method: BulkMethod
-    judge: Callable[..., Any]
+    judge: Any
     origins: int | None = None
     """In a transport problem, the number of rows."""
 
@@ -179,7 +179,8 @@ def drive_traced(
         return run, noted(run, history), answer, verdict, goes_on(run)
 
     nothing = ops._placeholder(lambda data, run: examine(setup, data, run)[1:], data, run)
-    run, history, answer, verdict, _ = ops._while(lambda now: now[-1], until_judged, (run, history, *nothing, True))
+    first: tuple[Any, ...] = (run, history, *nothing, True)
+    run, history, answer, verdict, _ = ops._while(lambda now: now[-1], until_judged, first)
     return Traced(answer, verdict, earlier + run.steps, history)
 
 

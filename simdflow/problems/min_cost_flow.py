@@ -88,11 +88,11 @@ class MinCostFlow:
     def _network(self, ops: Backend, dtype: Any = None) -> Network:
         """A full network, whose numbers are as `as_vector` makes them."""
         arcs, nodes = self.num_arcs, self.num_nodes
-        ends = [as_vector(ops, ids, arcs, index_dtype(2 * (arcs + nodes) + 2)) for ids in (self.tail, self.head)]
+        tail, head = (as_vector(ops, ids, arcs, index_dtype(2 * (arcs + nodes) + 2)) for ids in (self.tail, self.head))
         cost, lower, upper = (as_vector(ops, value, arcs, dtype) for value in (self.cost, self.lower, self.upper))
         curve = Linear() if is_zero(self.quadratic) else Quadratic(as_vector(ops, self.quadratic, arcs, dtype))
         sides = self.supply if isinstance(self.supply, Between) else [self.supply]
-        return Network(*ends, cost, curve, lower, upper, *(as_vector(ops, side, nodes, dtype) for side in sides))
+        return Network(tail, head, cost, curve, lower, upper, *(as_vector(ops, side, nodes, dtype) for side in sides))
 
     def _supplies(self) -> dict[str, Any]:
         if isinstance(self.supply, Between):

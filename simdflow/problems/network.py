@@ -106,7 +106,8 @@ class Network(NamedTuple):
             for old, new in ((given.cost, settled.cost), (given.lower, settled.lower), (given.upper, settled.upper))
         )
         ids = index_dtype(2 * (arcs.shape[0] + self.supply.shape[0]) + 2)
-        return Network(*(end.astype(ids) for end in ends), cost, settled.curve, lower, upper, self.supply, self.most)
+        tail, head = (end.astype(ids) for end in ends)
+        return Network(tail, head, cost, settled.curve, lower, upper, self.supply, self.most)
 
 
 def precision_of(problem: Any, ops: Backend, tol: Any) -> Precision:

@@ -1,10 +1,11 @@
 """The solution of a transport or balancing problem."""
 
+import contextlib
 import functools
 from dataclasses import dataclass
 from typing import Any
 
-from simdflow.arrays import Array, is_traced, to_host
+from simdflow.arrays import Array, is_traced, to_host, working_on
 from simdflow.problems.inputs import Pattern, is_sparse
 from simdflow.problems.trees import joins_jax
 from simdflow.solution import Solution
@@ -36,4 +37,5 @@ class Plan(Solution):
     @property
     def potentials(self) -> tuple[Array, Array]:
         """`u, v`, with `u[i] + v[j]` the marginal cost of each route strictly between its bounds."""
-        return self.prices[..., : self.problem._origins], 0 - self.prices[..., self.problem._origins :]
+        with contextlib.nullcontext() if is_traced(self.prices) else working_on(self.prices):
+            return self.prices[..., : self.problem._origins], 0 - self.prices[..., self.problem._origins :]

@@ -162,7 +162,8 @@ class Table:
             elif is_sparse(value) and pattern is not None:
                 value = pattern.picked(value)
             elif np.ndim(value):
-                value = namespace(value).broadcast_to(value, self._shape)
+                if value.shape != self._shape:  # a broadcast view is read-only, and so would be copied
+                    value = namespace(value).broadcast_to(value, self._shape)
                 value = value if pattern is None else value[tuple(map(namespace(value).asarray, pattern[:2]))]
             found[name] = value
         return pattern, found

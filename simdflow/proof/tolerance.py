@@ -38,7 +38,7 @@ def judge_flow(
     arcs, ranges = network.arcs, (network.supply, network.high)
 
     outflow, throughput = _outflow_and_throughput(ops, layout, flow)
-    hows = ("sum",) * 3 + ("max", "sum")
+    hows: tuple[str, ...] = ("sum",) * 3 + ("max", "sum")
     objective, size, price_reach, top_flow, outside = ops.total(_arc_totals, flow, arcs, how=hows)
     all_shipped, top_shipped, top_price = ops.total(_node_totals, outflow, *ranges, prices, how=("sum", "max", "max"))
     top_flow, top_shipped = maximum(top_flow, 0), maximum(top_shipped, 0)

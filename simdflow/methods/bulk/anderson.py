@@ -29,7 +29,8 @@ class Memory(NamedTuple):
     def blank(cls, like: Array, depth: int) -> "Memory":
         xp = namespace(like)
         rows, products = xp.zeros((depth, like.shape[0]), like.dtype), xp.zeros((depth, depth), like.dtype)
-        return cls(rows, rows, products, *[xp.zeros_like(like)] * 3, xp.zeros((), np.int32))
+        blank = xp.zeros_like(like)
+        return cls(rows, rows, products, blank, blank, blank, xp.zeros((), np.int32))
 
     def wiped(self, test: Array) -> "Memory":
         return self._replace(age=where(test, 0, self.age))

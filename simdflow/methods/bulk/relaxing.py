@@ -111,7 +111,7 @@ def sweep(work: Work, scale: Scale, prices: Prices, units: Array, share: Array, 
         at_tails, at_heads = ((part * factor, part * factor / kernel.stiffness) for part in (sent, taken))
         conjugate = kernel.stiffness * at_tails[0] + kernel.idle_conjugate
     at_node = at_tails, at_heads, node, is_tail, scale.closed == 0
-    return Sweep(*work.ops.map(_scaled_outcome if scales else _added_outcome, *at_node), conjugate)
+    return Sweep._make([*work.ops.map(_scaled_outcome if scales else _added_outcome, *at_node), conjugate])
 
 
 def _outcome(sums: Sums, node: Node, is_tail: Array, rise: Array, growth: Array) -> tuple[Array, ...]:

@@ -15,14 +15,14 @@ ROOM = 3  # times the count
 
 
 class Piles(NamedTuple):
-    """For each node, the arcs that may yet be among its cheapest. A full pile is cut back to `count`."""
+    """For each node, the arcs that may yet be among its cheapest. A full pile is cut back to `keep`."""
 
     keys: np.ndarray
     arcs: np.ndarray
     sizes: np.ndarray
     tops: np.ndarray
     """No dearer key can be among them."""
-    count: int
+    keep: int
 
 
 def cheapest_arcs(network: Network, keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +54,7 @@ def cheapest_arcs(network: Network, keys: np.ndarray, count: int) -> tuple[np.nd
 @routine
 def _cut(piles: Piles, node: int) -> None:
     """Quickselect, with no branch on the keys."""
-    keys, arcs, count = piles.keys[node], piles.arcs[node], piles.count
+    keys, arcs, count = piles.keys[node], piles.arcs[node], piles.keep
     low, high = 0, piles.sizes[node] - 1
     while low < high:
         pivot, split = keys[high], low
@@ -86,7 +86,7 @@ def _offer(piles: Piles, node: int, key: float, arc: int) -> None:
 @kernel
 def _cut_all(piles: Piles) -> None:
     for node in range(piles.sizes.size):
-        if piles.sizes[node] > piles.count:
+        if piles.sizes[node] > piles.keep:
             _cut(piles, node)
 
 
