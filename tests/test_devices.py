@@ -40,7 +40,7 @@ def with_every_status(kind, count):
     ],
 )
 def test_matrix(form, kind, name, everything):
-    if form.name == "pmd" and name in DEVICES and kind not in ("whole", "ranges") and not everything:
+    if form.name == "pmd" and name in DEVICES and kind != "whole" and not everything:
         pytest.skip("it compiles for long: make test-all runs it")
     count = (
         ((6 if form.name == "pmd" else 25) if name == "stand-in" else 150)

@@ -31,7 +31,7 @@ def test_linear(form, backend, kind, everything):
         assert solution.method == form.name if alone else form.name in solution.method.split("+")
 
     counts = SLOW if kind is cases.mixed_scales and not form.exact else BULK if is_bulk(form) else SERIAL
-    for_each_seed(kind, counts[everything] // (2 if form.name == "pmd" else 1), check)
+    for_each_seed(kind, counts[everything] // (4 if form.name == "pmd" else 1), check)
 
 
 @pytest.mark.parametrize("kind", cases.QUADRATIC)

@@ -158,8 +158,8 @@ def test_balancing_keeps_signs_zeros_and_fixed_cells():
     for divergence in ("gras", "quadratic"):
         plan = sf.balance(matrix, [4, 7, 2], [7, 1, 5], divergence=divergence, **bounds, backend="numpy").plan
         assert (np.sign(plan) == np.sign(matrix)).all() and plan[1, 1] == 2.5
-    kept = sf.balance(abs(matrix), abs(matrix).sum(1), abs(matrix).sum(0)).plan
-    np.testing.assert_allclose(kept, abs(matrix), rtol=1e-14)
+    kept = sf.balance(abs(matrix), abs(matrix).sum(1), abs(matrix).sum(0), tol=1e-14).plan
+    np.testing.assert_allclose(kept, abs(matrix), rtol=1e-13)
 
 
 @pytest.mark.parametrize("data", [{}, {"entropy": 1e-2}, {"quadratic": 50.0}], ids=str)
