@@ -24,7 +24,7 @@ def pot_emd(problem):
 def pot_sinkhorn(problem):
     import ot
 
-    limits = {"numItermax": 10**6, "stopThr": 1e-8 * problem.demand.max()}
+    limits = {"numItermax": 10**6, "stopThr": 1e-8 * np.linalg.norm(problem.demand)}  # its test is of a 2-norm
     return ot.sinkhorn(problem.supply, problem.demand, problem.cost, problem.entropy, **limits)
 
 

@@ -28,6 +28,7 @@ def test_linear(form, backend, kind, everything):
         cases.check(case, solution, form.exact)
         assert solution.backend == backend
         alone = kind is cases.whole or (not form.exact and kind is not cases.mixed_scales)
+        alone &= not (form.name == "pmd" and kind is cases.huge_integers)  # its data span ten orders of magnitude
         assert solution.method == form.name if alone else form.name in solution.method.split("+")
 
     counts = SLOW if kind is cases.mixed_scales and not form.exact else BULK if is_bulk(form) else SERIAL

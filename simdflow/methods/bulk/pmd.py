@@ -21,7 +21,7 @@ from simdflow.costs.entropy import EntropicProximal, finite_log
 from simdflow.costs.family import Arcs
 from simdflow.costs.quadratic import Proximal
 from simdflow.kernels.operands import AtEnds
-from simdflow.kernels.rules import clip, exp, maximum, where
+from simdflow.kernels.rules import clip, exp, maximum, minimum, where
 from simdflow.methods.bulk import duals, sizing
 from simdflow.methods.bulk.dual_newton import DualNewton
 from simdflow.methods.bulk.duals import Imbalance, Scale, Tally
@@ -97,7 +97,10 @@ class Pmd(BulkMethod):
             centre = work.ops.map(_first_log_centre, *operands, scale.amount)
         else:
             centre = work.ops.map(sizing.idle_flow, *operands) if hint.flow is None else hint.flow
-        least = weight * max(float(np.finfo(zero.dtype).eps) ** 0.6, 1e-3 * work.precision.tol)
+        # The spread may be that of prohibitive costs, so the weight may also fall far below the costs' own curvature.
+        stiffest = sizing.stiffnesses(work, scale.amount)[1]
+        least = where(stiffest > 0, minimum(weight, stiffest / scale.amount), weight)
+        least = least * max(float(np.finfo(zero.dtype).eps) ** 0.6, 1e-3 * work.precision.tol)
         row = Estimate(zero, zero - np.inf, zero + 1, work.scalar(False, bool))
         state = State(
             count, None, Restarts.none(work), centre, weight, least, zero + 0.01, count, scale, row, Tally.opened(work)
@@ -140,7 +143,7 @@ class Pmd(BulkMethod):
             highest(abs(clip(0, network.supply, network.high))), state.scale.amount
         )
         finest = max(16 * float(np.finfo(flow.dtype).eps), 1e-6 * work.precision.tol)
-        tally = state.tally.after(maximum(movement * state.weight, finest * state.least_weight), PATIENCE)
+        tally = state.tally.after(maximum(movement, finest) * state.weight, PATIENCE)
         later = state._replace(
             restarts=Restarts.none(work),
             centre=centre,

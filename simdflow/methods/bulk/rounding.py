@@ -21,13 +21,14 @@ def round_at_widest_gap(prices: Array) -> Array:
 
 def tidied(work: Work, flow: Array, prices: Array, turn: Array) -> Array:
     """No relative test forgives noise on a reduced cost that should be 0. So every other turn offers rounded
-    prices, or zeros for a flow that costs nothing."""
+    prices, or zeros if the flow costs nothing or the prices are worth nothing beside its cost."""
     unit = max(8 * work.precision.eps, 1e-4 * work.precision.tol) * highest(abs(prices))
-    is_free = work.ops.total(_size, flow, work.network.arcs) == 0
+    size, carried = work.ops.total(_size, flow, work.network.arcs, how=("sum", "sum"))
+    is_free = (size == 0) | (highest(abs(prices)) * carried <= 0.01 * work.precision.tol * size)
     kind, rounded = turn - turn // 4 * 4, where(unit > 0, (prices / unit).round() * unit, prices)
     return where(is_free & (kind == 1), 0, where((kind == 1) | (kind == 3), rounded, prices))
 
 
-def _size(flow: Array, arcs: Arcs) -> Array:
+def _size(flow: Array, arcs: Arcs) -> tuple[Array, Array]:
     arc = arcs.settled(flow.dtype)
-    return abs(arc.cost * flow) + arc.curve.size(flow)
+    return abs(arc.cost * flow) + arc.curve.size(flow), abs(flow)

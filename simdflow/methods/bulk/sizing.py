@@ -23,13 +23,14 @@ from simdflow.methods.bulk.duals import (
 from simdflow.methods.bulk.scales import typical_size
 from simdflow.methods.protocol import Hint, Work
 
+FAR_SHORT = 1e6
 WARM = 0.3  # the share of all supply that may be out of place at a guess that is to be kept
 
 
 def measured(work: Work) -> tuple[Scale, Prices]:
     """In a transport problem, the prices make each node's best arc just worth using."""
     amount, zeros = _typical_amount(work), work.ops.xp.zeros_like(work.network.supply)
-    own, stiffest = _stiffnesses(work, amount)
+    own, stiffest = stiffnesses(work, amount)
     scale = Scale(amount, own, work.scalar(0), _closed_nodes(work))
     level = _aimed(work, scale, Prices(zeros, zeros, work.scalar(0)), True)
     spread = maximum(
@@ -74,10 +75,10 @@ def rescaled(work: Work, scale: Scale, old: Prices, new: Prices) -> Prices:
 
 
 def own_unit(work: Work, amount: Array) -> Array:
-    return _stiffnesses(work, amount)[0]
+    return stiffnesses(work, amount)[0]
 
 
-def _stiffnesses(work: Work, amount: Array) -> tuple[Array, Array]:
+def stiffnesses(work: Work, amount: Array) -> tuple[Array, Array]:
     """The least and the greatest."""
     network = work.network
     if (common := network.curve.common_stiffness()) is not None:
@@ -92,8 +93,23 @@ def _typical_amount(work: Work) -> Array:
     if network.most is not None:
         ends = ops.xp.concatenate([network.supply, network.most])
         forced = where(forced > 0, forced, typical_size(ops, ends) * network.supply.shape[0] / 4)
-    bound = 0 if work.is_bipartite else typical_size(ops, ops.xp.concatenate([network.lower, network.upper]))
+    bound = 0 if work.is_bipartite else _circulating_amount(work)
     return where(forced > 0, forced / max(network.num_arcs, 1), where(bound > 0, bound, work.scalar(1)))
+
+
+def _circulating_amount(work: Work) -> Array:
+    """The typical bound, unless curvature would stop a flow far short of it."""
+    ops, network = work.ops, work.network
+    bound = typical_size(ops, ops.xp.concatenate([network.lower, network.upper]))
+    natural = FAR_SHORT * typical_size(ops, (network.arcs, work.scalar(1)), _unbounded_flow)
+    return where((natural > 0) & (natural < bound), natural / FAR_SHORT, bound)
+
+
+def _unbounded_flow(operand: tuple[Arcs, Array]) -> Array:
+    arcs, one = operand
+    arc = arcs.settled(one.dtype)
+    stiffness = arc.curve.stiffness(one)
+    return where(stiffness > 0, abs(arc.cost) / stiffness, one.dtype.type(0))
 
 
 def _closed_nodes(work: Work) -> Array:
