@@ -85,6 +85,8 @@ class DualNewton(BulkMethod):
 
     def resumed(self, work: Work, state: State, hint: Hint) -> State:
         scale, prices = state.scale._replace(own=sizing.own_unit(work, state.scale.amount)), state.point.prices
+        # A spread that towers over the prices is that of unused costs, and would keep the unit from falling.
+        scale = scale._replace(spread=minimum(scale.spread, 1e6 * maximum(highest(abs(prices.whole)), scale.own)))
         radius = maximum(state.radius, 3 * scale.own)
         return _opened(work, scale, prices._replace(unit=scale.own), radius, state.solve.is_hard)
 
