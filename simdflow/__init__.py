@@ -1,10 +1,10 @@
 """Network optimisation with data-parallel methods, and a proof with every answer."""
 
 from simdflow import generate, methods
-from simdflow.api import assignment, balance, min_cost_flow, solve, transport
+from simdflow.api import assignment, balance, max_flow, min_cost_flow, solve, transport
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
 from simdflow.formats import read
-from simdflow.problems import Assignment, Balance, Between, MinCostFlow, Transport
+from simdflow.problems import Assignment, Balance, Between, MaxFlow, MinCostFlow, Transport
 from simdflow.proof.report import certify
 from simdflow.solution import Solution
 
@@ -16,6 +16,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "LimitError",
+    "MaxFlow",
     "MinCostFlow",
     "Solution",
     "SolveError",
@@ -25,6 +26,7 @@ __all__ = [
     "balance",
     "certify",
     "generate",
+    "max_flow",
     "methods",
     "min_cost_flow",
     "read",

@@ -9,7 +9,7 @@ import numpy as np
 from simdflow import eager
 from simdflow.arrays import Array
 from simdflow.options import Options
-from simdflow.problems import Assignment, Balance, MinCostFlow, Transport, require_problem
+from simdflow.problems import Assignment, Balance, MaxFlow, MinCostFlow, Transport, require_problem
 from simdflow.problems.plan import Plan
 from simdflow.solution import Matching, Solution
 
@@ -34,6 +34,18 @@ def min_cost_flow(
     """
     problem = MinCostFlow(tail, head, cost, supply, lower=lower, upper=upper, quadratic=quadratic, gain=gain)
     return eager.solve(problem, Options.of(options))
+
+
+def max_flow(
+    tail: Array, head: Array, capacity: Array, source: Array, sink: Array, *, num_nodes: int | None = None,
+    **options: Any,
+) -> Solution:  # fmt: skip
+    """The greatest flow from `source` to `sink` on the arcs `tail -> head`, with a minimum cut as its proof.
+
+    Either may be several nodes. `.objective` is the flow's value, and `.certificate.nodes` marks the nodes that
+    the sources still reach. Under a JAX trace, `num_nodes` is needed. The options are those of `solve`.
+    """
+    return eager.solve(MaxFlow(tail, head, capacity, source, sink, num_nodes=num_nodes), Options.of(options))
 
 
 def assignment(
@@ -102,7 +114,7 @@ def balance(
     return eager.solve(problem, Options.of(options))
 
 
-def solve(problem: MinCostFlow | Assignment | Transport | Balance, **options: Any) -> Solution:
+def solve(problem: MinCostFlow | MaxFlow | Assignment | Transport | Balance, **options: Any) -> Solution:
     """Solves a problem, and proves the answer from the problem's own data.
 
     Options: `method`, `backend`, `tol`, `start`, `time_limit`, `max_iterations`, `progress` and `strict`; see

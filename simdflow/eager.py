@@ -7,10 +7,11 @@ from simdflow import kernels
 from simdflow.arrays import Array, is_integer, largest
 from simdflow.errors import InfeasibleError, InputError, LimitError, UnboundedError
 from simdflow.kernels.base import Backend
-from simdflow.methods import chain, table
+from simdflow.methods import chain, cuts, table
 from simdflow.methods.progress import reporter
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
+from simdflow.problems import MaxFlow
 from simdflow.problems.network import precision_of
 from simdflow.problems.trees import register_with_jax
 from simdflow.proof.checker import Checker
@@ -31,12 +32,16 @@ def solve(problem: Any, options: Options) -> Any:
         return traced.solve(ops, problem, precision, options)
 
     with ops._scope(arrays), reporter(options.progress, precision.tol) as report:
-        watch = Watch(options.time_limit, options.max_iterations, report)
+        is_max_flow = isinstance(problem, MaxFlow)
+        watch = Watch(options.time_limit, options.max_iterations, report, sense=-1 if is_max_flow else 1)
         checker = Checker(ops, problem._network(ops), precision, problem._origins, problem._may_be_unbounded)
         forms = options.forms_for(ops, problem, checker.network, is_traced=False)
         start = options.start_for(ops, problem, checker.network, checker.dtype)
         answer, verdict = chain.run(ops, forms, checker, start, options.automatic, watch)
         solution = _solution(ops, problem, checker, answer, verdict, watch)
+        if is_max_flow:
+            is_least = forms[-1].order == "highest_label" and watch.method == forms[-1].name
+            solution = cuts.restated(ops, checker.network, solution, is_least)
     status, solution = STATUSES.index(solution.status), ops._delivered(solution, arrays)
     if options.strict and status != OPTIMAL:
         raise _error(status, solution, checker, verdict, watch)
@@ -53,7 +58,7 @@ def _solution(ops: Backend, problem: Any, checker: Checker, answer: Answer, verd
         and integer_typed
         and table.is_exact(watch.method, problem._kind(checker.network.curve))
     ):
-        _refuse_overflow(answer, verdict)
+        _refuse_overflow(problem, answer, verdict)
 
     def as_result(array: Array) -> Array:
         if exact and integer_typed and is_integer(array):
@@ -90,7 +95,9 @@ def _solution(ops: Backend, problem: Any, checker: Checker, answer: Answer, verd
     )
 
 
-def _refuse_overflow(answer: Answer, verdict: Verdict) -> None:
+def _refuse_overflow(problem: Any, answer: Answer, verdict: Verdict) -> None:
+    if isinstance(problem, MaxFlow):  # each flow fits, as its capacity does
+        return
     if not is_integer(answer.prices):
         raise InputError("cost: the optimal prices do not fit 64-bit integers; pass the costs as floats")
     if not is_integer(answer.flow) or not is_integer(verdict.shipped):

@@ -11,6 +11,7 @@ from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.methods import automatic, table
 from simdflow.methods.protocol import Start
+from simdflow.problems import MaxFlow
 from simdflow.problems.inputs import as_numbers, require, require_count
 from simdflow.problems.network import Network
 from simdflow.solution import Solution
@@ -98,11 +99,12 @@ class Options:
 
         if start is None:
             return Start()
-        if not isinstance(start, Solution):
-            return Start(by_node(start))
-        if np.shape(start.flow) != network.tail.shape:
-            return Start(by_node(start.prices))
-        return Start(by_node(start.prices), ops._array(start.flow, None if origins else dtype), by_node(start.supply))
+        prices = by_node(start.prices if isinstance(start, Solution) else start)
+        if isinstance(problem, MaxFlow):
+            prices = prices - (network.most > 0)
+        if not isinstance(start, Solution) or np.shape(start.flow) != network.tail.shape:
+            return Start(prices)
+        return Start(prices, ops._array(start.flow, None if origins else dtype), by_node(start.supply))
 
 
 NAMES = tuple(field.name for field in fields(Options))

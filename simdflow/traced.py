@@ -10,12 +10,12 @@ import numpy as np
 from simdflow.arrays import Array, is_integer, library
 from simdflow.gradients import attached
 from simdflow.kernels.base import Backend
-from simdflow.methods import driver
+from simdflow.methods import cuts, driver
 from simdflow.methods.hints import hint_for
 from simdflow.methods.protocol import Hint, Start
 from simdflow.methods.table import bulk_method
 from simdflow.options import Options
-from simdflow.problems import Between
+from simdflow.problems import Between, MaxFlow
 from simdflow.problems.network import Network, Precision
 from simdflow.proof.checker import Judge
 from simdflow.solution import (
@@ -45,11 +45,17 @@ def solve(ops: Backend, problem: Any, precision: Precision, options: Options) ->
     fields = _solve(setups, limit, problem._may_be_unbounded, *constants, invalid, _integer_total(problem))
     fields |= attached(ops, precision, problem, network, fields)
     method = "+".join(form.name for form in forms)
-    return problem._SOLUTION(**fields, problem=problem, method=method, backend=ops.name, tol=precision.tol)
+    solution = problem._SOLUTION(**fields, problem=problem, method=method, backend=ops.name, tol=precision.tol)
+    if not isinstance(problem, MaxFlow):
+        return solution
+    solution.history.update({name: 0 - solution.history[name] for name in ("objective", "bound")})
+    return cuts.restated(ops, constants[0], solution)
 
 
 def _integer_total(problem: Any) -> Array:
     """The exact total of integer supplies, which their floats may round to 0."""
+    if isinstance(problem, MaxFlow):
+        return 0
     sides = [problem.supply] if problem._origins is None else [getattr(problem, name) for name in problem.SIDES]
     if any(isinstance(side, Between) or not np.ndim(side) or not is_integer(side) for side in sides):
         return 0

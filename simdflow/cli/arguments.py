@@ -30,8 +30,10 @@ def parser() -> argparse.ArgumentParser:
         own.set_defaults(run=getattr(commands, name))
         return own
 
-    solve = command("solve", "solve a min-cost flow or assignment problem, and prove the answer", epilog=EXIT_CODES)
-    solve.add_argument("file", help="a DIMACS min or asn file, plain or gzipped; - for standard input")
+    solve = command(
+        "solve", "solve a min-cost flow, max-flow or assignment problem, and prove the answer", epilog=EXIT_CODES
+    )
+    solve.add_argument("file", help="a DIMACS min, max or asn file, plain or gzipped; - for standard input")
     solve.add_argument("-o", "--output", metavar="FILE", help="write a DIMACS solution, with its proof")
     solve.add_argument("--method", default="auto", choices=("auto", *NAMES))
     solve.add_argument("--backend", choices=BACKENDS)
@@ -41,14 +43,14 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")
 
     check = command("check", "verify anyone's solution", epilog="exit codes: 0 proved, 1 rejected, 2 bad input")
-    check.add_argument("problem", help="a DIMACS min or asn file")
+    check.add_argument("problem", help="a DIMACS min, max or asn file")
     check.add_argument("solution", help="a DIMACS solution file")
     check.add_argument("--tol", type=float, help="allow this error (default: none in whole numbers, else 1e-8)")
 
     generate = command("generate", "write a seeded random problem as a DIMACS file")
     generate.add_argument("family", nargs="?", default="netgen", choices=commands.FAMILIES)
     generate.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
-    generate.add_argument("--nodes", type=int, default=1024, help="default: 1024")
+    generate.add_argument("--nodes", type=int, default=1024, help="default: 1024; a grid takes the nearest square")
     for flag, default in commands.NETGEN_DEFAULTS.items():
         generate.add_argument(f"--{flag.replace('_', '-')}", type=int, help=f"default: {default}")
 

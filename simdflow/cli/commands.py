@@ -1,6 +1,7 @@
 """What each command does. Each takes the parsed flags and returns the exit code."""
 
 import contextlib
+import inspect
 import json
 import math
 import platform
@@ -16,12 +17,14 @@ from simdflow.formats.dimacs import write_problem
 from simdflow.formats.files import written_whole
 from simdflow.kernels import BACKENDS, backend
 from simdflow.kernels.threads import thread_count
+from simdflow.problems.inputs import require_count
 from simdflow.proof.explain import number
 
 REJECTED, BAD_INPUT = 1, 2
 EXIT_CODES = {"optimal": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".json")
-FAMILIES = ("netgen", "assign_uniform", "assign_geometric", "assign_ties", "assign_sparse")
+GRIDS = ("gridgen", "gridgraph", "goto", "mesh")
+FAMILIES = ("netgen", *GRIDS, "genrmf", "assign_uniform", "assign_geometric", "assign_ties", "assign_sparse")
 NETGEN_DEFAULTS = {
     "arcs": "8 a node",
     "sources": "the square root of the nodes",
@@ -119,8 +122,11 @@ def solve(flags: Namespace) -> int:
 def check(flags: Namespace) -> int:
     problem = _with_singles(sf.read(_source(flags.problem)), flags.unmatched_cost)
     claim = _solution_format(problem).read_solution(_source(flags.solution), problem)
-    if claim.status == "optimal" and claim.prices is None:
-        # Optimal prices prove every optimal flow. The checker trusts them no more than the file.
+    # Optimal prices, or a minimum cut, prove every optimal flow. The checker trusts them no more than the file.
+    if claim.status == "optimal" and isinstance(problem, sf.MaxFlow):
+        if not claim.certificate.nodes.any():
+            claim = claim._replace(certificate=sf.solve(problem, strict=False).certificate)
+    elif claim.status == "optimal" and claim.prices is None:
         claim = claim._replace(prices=sf.solve(problem, strict=False).prices)
     report = sf.certify(problem, claim, tol=flags.tol)
     if flags.json:
@@ -131,19 +137,29 @@ def check(flags: Namespace) -> int:
     return 0 if report else REJECTED
 
 
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
 def _generated(family: str, nodes: int, **settings: Any) -> Any:
+    generator = getattr(sf.generate, family)
+    taken = [name for name in NETGEN_DEFAULTS if name in inspect.signature(generator).parameters]
+    if odd := settings.keys() - taken:
+        flags = ", ".join(map(_flag, ["nodes", *taken[:-1]]))
+        raise sf.InputError(f"{_flag(min(odd))}: {family} takes only {flags} and --seed")
     if family == "netgen":
-        return sf.generate.netgen(nodes, **settings)
-    if odd := settings.keys() - {"seed"}:
-        raise sf.InputError(f"--{min(odd).replace('_', '-')}: {family} takes only --nodes and --seed")
+        return generator(nodes, **settings)
+    if family in (*GRIDS, "genrmf"):  # the nearest square or cube
+        require_count("--nodes", nodes, 8 if family == "genrmf" else 4, 2**40)
+        return generator(round(nodes ** (1 / 3 if family == "genrmf" else 1 / 2)), **settings)
     if nodes < 2 or nodes % 2:
         raise sf.InputError(f"--nodes: half are rows and half are columns, so expected 2, 4, 6, ..., not {nodes}")
-    return getattr(sf.generate, family)(nodes // 2, **settings)
+    return generator(nodes // 2, **settings)
 
 
 def generate(flags: Namespace) -> int:
     settings = {name: getattr(flags, name) for name in ("nodes", *NETGEN_DEFAULTS) if getattr(flags, name) is not None}
-    given = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in settings.items())
+    given = " ".join(f"{_flag(name)} {value}" for name, value in settings.items())
     with _target(flags.output or "-") as output:
         write_problem(output, _generated(flags.family, **settings), f"simdflow generate {flags.family} {given}")
     return 0

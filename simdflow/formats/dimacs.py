@@ -1,4 +1,4 @@
-"""DIMACS `min` and `asn` problem files. docs/files.md describes what is accepted."""
+"""DIMACS `min`, `max` and `asn` problem files. docs/files.md describes what is accepted."""
 
 import re
 import warnings
@@ -10,19 +10,21 @@ import numpy as np
 from simdflow.errors import InputError
 from simdflow.formats.files import name_of
 from simdflow.formats.lines import Lines, lines_of
-from simdflow.problems import Assignment, MinCostFlow
+from simdflow.problems import Assignment, MaxFlow, MinCostFlow
 from simdflow.problems.inputs import is_sparse
 from simdflow.problems.size import too_large
 
 KINDS = {
     "min": {"a": ("tail", "head", "lower", "upper", "cost"), "n": ("node", "supply")},
+    "max": {"a": ("tail", "head", "capacity"), "n": ("node", "role")},
     "asn": {"a": ("tail", "head", "cost"), "n": ("node",)},
 }
+ROLES = {"s": 1, "t": -1}
 IDS = ("tail", "head", "node")
 END_OF_INSTANCE = re.compile(rb"c EOI\s*[\r\n]")  # what follows this comment updates the problem
 
 
-def read_problem(source: Any) -> MinCostFlow | Assignment:
+def read_problem(source: Any) -> MinCostFlow | MaxFlow | Assignment:
     reader = _Reader(name_of(source))
     with np.errstate(invalid="ignore"):
         for lines in lines_of(source):
@@ -35,7 +37,9 @@ class _Reader:
         self.name = name
         self.size: tuple[int, int] | None = None
         self.kind = "min"
-        self.columns: dict[str, list[np.ndarray]] = {field: [] for fields in KINDS["min"].values() for field in fields}
+        self.columns: dict[str, list[np.ndarray]] = {
+            field: [] for kind in KINDS.values() for fields in kind.values() for field in fields
+        }
         self.numbers: dict[str, list[np.ndarray]] = {"a": [], "n": []}
         """The numbers of the lines of each letter, where an error may need them later."""
         self.line_with_id: dict[int, float] = {}
@@ -62,7 +66,7 @@ class _Reader:
             raise lines.error(0, f"expected the DIMACS header 'p min NODES ARCS', not {lines.quoted(0)}")
         self.kind = words[1].lower() if len(words) > 1 else "min"
         if self.kind not in KINDS:
-            raise lines.error(0, f"this is a {words[1][:20]!a} problem, and only 'min' and 'asn' problems can be read")
+            raise lines.error(0, f"this is a {words[1][:20]!a} problem, and only min, max and asn problems can be read")
         if len(words) != 4 or not all(word.isascii() and word.isdigit() for word in words[2:]):
             raise lines.error(0, f"expected 'p {self.kind} NODES ARCS' with two whole numbers, not {lines.quoted(0)}")
         self.size = int(words[2]), int(words[3])
@@ -99,6 +103,11 @@ class _Reader:
             for row in rows[bad & complete][:1] if bad.any() else ():
                 yield row, f"{KINDS[self.kind][letter][k]} {' '.join(lines.words(row)[k + 1 : k + 2])[:40]!a} {cause}"
 
+        if "role" in columns:
+            columns["role"] = np.array([ROLES.get(lines.words(row)[-1].lower(), 0) for row in rows.tolist()])
+            yield from first(columns["role"] == 0, 1, "is neither s, for a source, nor t, for a sink")
+        if "capacity" in columns:
+            yield from first(columns["capacity"] < 0, 2, "is negative")
         for k, (field, values) in enumerate(columns.items()):
             if values.dtype.kind == "f":
                 yield from first(values != values, k, "is not a number")
@@ -106,7 +115,7 @@ class _Reader:
                     values == np.inf
                     if field == "lower"
                     else values == -np.inf
-                    if field == "upper"
+                    if field in ("upper", "capacity")
                     else np.isinf(values)
                 )
                 yield from first(barred, k, "is infinite")
@@ -133,7 +142,7 @@ class _Reader:
         for field, values in columns.items():
             self.columns[field].append(values)
 
-    def problem(self) -> MinCostFlow | Assignment:
+    def problem(self) -> MinCostFlow | MaxFlow | Assignment:
         if self.size is None:
             raise InputError(f"{self.name}: there is no DIMACS header 'p min NODES ARCS'; the file holds no data")
         nodes, arcs = self.size
@@ -156,19 +165,26 @@ class _Reader:
         first_id = 0 if 0 in self.line_with_id else 1
         if self.kind == "asn":
             return self._assignment(data, np.arange(nodes) + first_id)
+        ends = data["tail"] - first_id, data["head"] - first_id
+        labels = np.arange(1, nodes + 1) if first_id else None
+        if self.kind == "max":
+            terminals = [data["node"][data["role"] == role] - first_id for role in ROLES.values()]
+            for letter, name, ids in zip(ROLES, ("source", "sink"), terminals, strict=True):
+                if not ids.size:
+                    raise InputError(f"{self.name}: there is no {name}; a line 'n NODE {letter}' names one")
+            source, sink = (int(ids[0]) if ids.size == 1 else ids for ids in terminals)
+            return MaxFlow(*ends, data["capacity"], source, sink, num_nodes=nodes, labels=labels)
         supply = np.zeros(nodes, data["supply"].dtype)
         supply[data["node"] - first_id] = data["supply"]
-        return MinCostFlow(
-            data["tail"] - first_id, data["head"] - first_id, data["cost"], supply,
-            lower=data["lower"], upper=data["upper"], labels=np.arange(1, nodes + 1) if first_id else None,
-        )  # fmt: skip
+        return MinCostFlow(*ends, data["cost"], supply, lower=data["lower"], upper=data["upper"], labels=labels)
 
     def _refuse_repeats(self, ids: np.ndarray) -> None:
         order = np.argsort(ids, kind="stable")
         repeats = np.flatnonzero(ids[order][1:] == ids[order][:-1])
         if repeats.size:
             lines, at = np.concatenate(self.numbers["n"])[order], repeats[order[repeats + 1].argmin()]
-            cause = f"node {ids[order[at]]} {'already has a supply' if self.kind == 'min' else 'is already a row'}"
+            state = {"min": "already has a supply", "max": "is already a source or a sink", "asn": "is already a row"}
+            cause = f"node {ids[order[at]]} {state[self.kind]}"
             raise InputError(f"{self.name}, line {lines[at + 1]}: {cause}, on line {lines[at]}")
 
     def _assignment(self, data: dict[str, np.ndarray], ids: np.ndarray) -> Assignment:
@@ -202,8 +218,8 @@ def write_rows(file: TextIO, prefix: str, *columns: np.ndarray) -> None:
         file.write("".join([form % row for row in rows]))
 
 
-def write_problem(file: TextIO, problem: MinCostFlow | Assignment, comment: str) -> None:
-    """Writes a linear problem with fixed supplies, or a plain assignment of one matrix, with ids from 1."""
+def write_problem(file: TextIO, problem: MinCostFlow | MaxFlow | Assignment, comment: str) -> None:
+    """Writes a max flow, a linear flow with fixed supplies, or a plain assignment of one matrix, with ids from 1."""
     if isinstance(problem, Assignment):
         cost, (rows, columns) = problem.cost, problem.cost.shape
         cells = cost.tocoo() if is_sparse(cost) else None
@@ -213,6 +229,12 @@ def write_problem(file: TextIO, problem: MinCostFlow | Assignment, comment: str)
         file.write(f"c {comment}\np asn {rows + columns} {cost.size}\n")
         write_rows(file, "n", np.arange(rows) + 1)
         write_rows(file, "a", row + 1, column + rows + 1, cost)
+        return
+    if isinstance(problem, MaxFlow):
+        file.write(f"c {comment}\np max {problem.num_nodes} {problem.num_arcs}\n")
+        for letter, ids in zip(ROLES, (problem.source, problem.sink), strict=True):
+            file.writelines(f"n {node + 1} {letter}\n" for node in np.unique(ids).tolist())
+        write_rows(file, "a", *np.broadcast_arrays(problem.tail + 1, problem.head + 1, problem.capacity))
         return
     tail, head, lower, upper, cost = (
         np.broadcast_to(getattr(problem, field), problem.num_arcs) for field in KINDS["min"]["a"]

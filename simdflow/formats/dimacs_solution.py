@@ -12,7 +12,7 @@ from simdflow.errors import InputError
 from simdflow.formats.dimacs import write_rows
 from simdflow.formats.files import name_of
 from simdflow.formats.lines import Lines, lines_of
-from simdflow.problems import MinCostFlow
+from simdflow.problems import MaxFlow, MinCostFlow
 from simdflow.solution import Certificate, Solution
 
 VERSION = 1
@@ -29,7 +29,7 @@ class Claim(NamedTuple):
     certificate: Certificate
 
 
-def _ids(problem: MinCostFlow) -> np.ndarray:
+def _ids(problem: MinCostFlow | MaxFlow) -> np.ndarray:
     return np.arange(problem.num_nodes) if problem.labels is None else problem.labels
 
 
@@ -44,7 +44,9 @@ def write_solution(file: TextIO, solution: Solution) -> None:
     if solution.status == "optimal":
         file.write(f"s {solution.objective}\n")
     write_rows(file, "f", ids[problem.tail], ids[problem.head], to_host(solution.flow))
-    if solution.status == "optimal":
+    if solution.status == "optimal" and isinstance(problem, MaxFlow):
+        write_rows(file, "c cut", ids[nodes])
+    elif solution.status == "optimal":
         write_rows(file, "c price", ids, to_host(solution.prices))
     else:
         write_rows(file, "c direction", np.flatnonzero(direction) + 1, direction[direction != 0])
@@ -79,7 +81,7 @@ def parse(source: Any) -> tuple[str, Any, dict[str, list[list[str]]], list[np.nd
     return status, objective, notes, [tail, head, amount, numbers]
 
 
-def read_solution(source: Any, problem: MinCostFlow) -> Claim:
+def read_solution(source: Any, problem: MinCostFlow | MaxFlow) -> Claim:
     """Reads anyone's solution to a problem that was read from a DIMACS file."""
     name, (status, objective, notes, (tail, head, amount, numbers)) = name_of(source), parse(source)
     first_id, nodes = int(problem.labels is not None), problem.num_nodes
@@ -117,14 +119,25 @@ def noted(notes: list[list[str]], size: int, first_id: int, place: str) -> np.nd
 
 
 def _by_arc(
-    problem: MinCostFlow, tail: np.ndarray, head: np.ndarray, amount: np.ndarray, numbers: np.ndarray, name: str
+    problem: MinCostFlow | MaxFlow,
+    tail: np.ndarray,
+    head: np.ndarray,
+    amount: np.ndarray,
+    numbers: np.ndarray,
+    name: str,
 ) -> np.ndarray:
     """Lines for all arcs in order go by position. Otherwise they add up, and fill parallel arcs cheapest first."""
     if np.array_equal(tail, problem.tail) and np.array_equal(head, problem.head):
         return amount
     pairs = list(zip(problem.tail.tolist(), problem.head.tolist(), strict=True))
     parallel: dict[tuple[int, int], list[int]] = defaultdict(list)
-    for arc in np.argsort(problem.cost, kind="stable").tolist():
+    nothing = np.zeros(len(pairs), int)
+    cost, *bounds = (
+        (nothing, nothing, problem.capacity)
+        if isinstance(problem, MaxFlow)
+        else (problem.cost, problem.lower, problem.upper)
+    )
+    for arc in np.argsort(cost, kind="stable").tolist():
         parallel[pairs[arc]].append(arc)
     totals: dict[tuple[int, int], Any] = defaultdict(int)
     for start, end, value, line in zip(tail.tolist(), head.tolist(), amount.tolist(), numbers.tolist(), strict=True):
@@ -132,7 +145,7 @@ def _by_arc(
             raise InputError(f"{name}, line {line}: the problem has no arc between these nodes")
         totals[start, end] += value
 
-    lower, upper = problem.lower.tolist(), problem.upper.tolist()
+    lower, upper = (bound.tolist() for bound in bounds)
     flow: list[int | float] = [0] * len(pairs)
     for pair, arcs in parallel.items():
         if len(arcs) == 1:

@@ -1,6 +1,7 @@
 """Seeded problem generators."""
 
 from simdflow.generate._assignments import assign_batch, assign_geometric, assign_sparse, assign_ties, assign_uniform
+from simdflow.generate._grids import genrmf, goto, gridgen, gridgraph, mesh
 from simdflow.generate._netgen import netgen
 from simdflow.generate._transports import transport_clouds
 
@@ -10,6 +11,11 @@ __all__ = [
     "assign_sparse",
     "assign_ties",
     "assign_uniform",
+    "genrmf",
+    "goto",
+    "gridgen",
+    "gridgraph",
+    "mesh",
     "netgen",
     "transport_clouds",
 ]

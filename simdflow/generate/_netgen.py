@@ -42,7 +42,7 @@ def netgen(
         raise InputError(f"nodes, arcs: {cause}")
     rng = np.random.default_rng(require_count("seed", seed, 0))
 
-    offers, demands = (_shares(rng, supply, count) for count in (sources, sinks))
+    offers, demands = (shares(rng, supply, count) for count in (sources, sinks))
     tail, head, load = _skeleton(rng, nodes, offers, demands)
     extra = arcs - tail.size
     start = rng.integers(nodes - sinks, size=extra)
@@ -56,7 +56,7 @@ def netgen(
     return MinCostFlow(tail[order], head[order], cost[order], supplies, upper=upper[order])
 
 
-def _shares(rng: np.random.Generator, total: int, count: int) -> np.ndarray:
+def shares(rng: np.random.Generator, total: int, count: int) -> np.ndarray:
     return 1 + rng.multinomial(total - count, rng.dirichlet(np.full(count, 4.0)))
 
 

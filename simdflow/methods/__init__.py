@@ -6,7 +6,7 @@ from simdflow.methods.bulk.dual_newton import DualNewton
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction
 from simdflow.methods.protocol import BulkMethod, Work
-from simdflow.methods.settings import Auction, EpsilonRelaxation, NetworkSimplex, ShortestPath
+from simdflow.methods.settings import Auction, AuctionPath, EpsilonRelaxation, NetworkSimplex, Relax, ShortestPath
 from simdflow.methods.table import TABLE
 from simdflow.solution import Answer
 
@@ -16,11 +16,13 @@ __all__ = [
     "AlternatingTransport",
     "Answer",
     "Auction",
+    "AuctionPath",
     "BulkMethod",
     "DualNewton",
     "EpsilonRelaxation",
     "NetworkSimplex",
     "Pmd",
+    "Relax",
     "RowAction",
     "ShortestPath",
     "Work",

@@ -32,6 +32,8 @@ def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
     """
     if kind == "quadratic":
         return (resolve("alternating_step", kind, backend),)
+    if kind == "max flow":
+        return (resolve("epsilon_relaxation", kind, backend),)
     if kind == "linear":
         small = backend == "numba" and shape.nodes <= SIMPLEX_NODES
         return (resolve("network_simplex" if small else "epsilon_relaxation", kind, backend),)

@@ -28,7 +28,7 @@ def run(
     ops: Backend, forms: Sequence[Form], checker: Any, start: Start, automatic: bool, watch: Watch
 ) -> tuple[Answer, Any]:
     """The answer, and the checker's verdict on it."""
-    network, vertex = checker.network, automatic and checker.on_host
+    network, vertex = checker.network, automatic and checker.on_host and forms[-1].problems != ("max flow",)
     for form in forms[:-1]:
         answer, verdict = _bulk(ops, bulk_method(form), checker, checker.floats, start, watch)
         if watch.limit_reached or int(verdict.status) != LIMIT:
@@ -37,6 +37,8 @@ def run(
         del answer
 
     form, method = forms[-1], bulk_method(forms[-1])
+    if form.order == "highest_label":
+        return _highest_label(ops, form, checker, start, watch)
     if method is None:
         if automatic and checker.origins is not None:
             return _serial(ops, form.settings, checker, _approached(ops, checker, start, watch), True, watch)
@@ -139,6 +141,14 @@ def _serial(
     else:
         answer = shortlists.solve(host, solver, network, checker.origins, start, plan, feasibility)
     answer = Answer(*map(ops._array, answer))
+    return answer, _verdict(checker, answer)
+
+
+def _highest_label(ops: Backend, form: Form, checker: Any, start: Start, watch: Watch) -> tuple[Answer, Any]:
+    from simdflow.methods.serial import max_flow
+
+    watch.begin(form.name)
+    answer = max_flow.solve(checker.network, checker.whole, start.flow, watch)
     return answer, _verdict(checker, answer)
 
 

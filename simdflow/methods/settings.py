@@ -10,17 +10,46 @@ from simdflow.problems.inputs import require, require_count
 class EpsilonRelaxation:
     """ε-relaxation with ε-scaling, for linear costs.
 
-    `order` is "jacobi", in which all nodes act at once, or "gauss_seidel", the tuned serial order. The default
-    is the serial order on the Numba back end, and Jacobi elsewhere. Each phase divides ε by `factor`.
+    `order` is "jacobi", in which all nodes act at once; "gauss_seidel", the tuned serial order; or for max flow,
+    "highest_label". The default is serial on the Numba back end, and Jacobi elsewhere. Each phase divides ε by
+    `factor`. In the Gauss-Seidel order, `direction` says which way prices move: "up", "down", or "alternate" from
+    phase to phase.
     """
 
     name: ClassVar[str] = "epsilon_relaxation"
     order: str | None = None
     factor: int | None = None
+    direction: str = "up"
 
     def __post_init__(self) -> None:
-        require(self.order in (None, "jacobi", "gauss_seidel"), "order", self.order, '"jacobi" or "gauss_seidel"')
+        orders = (None, "jacobi", "gauss_seidel", "highest_label")
+        require(self.order in orders, "order", self.order, '"jacobi", "gauss_seidel" or "highest_label"')
         _require_factor(self.factor)
+        require(self.direction in ("up", "down", "alternate"), "direction", self.direction, "up, down or alternate")
+        may_fall = self.order in (None, "gauss_seidel")
+        require(may_fall or self.direction == "up", "direction", self.direction, f"up in the {self.order} order")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AuctionPath:
+    """The auction/sequential shortest path method with ε-scaling. Each phase divides ε by `factor`."""
+
+    name: ClassVar[str] = "auction_path"
+    factor: int | None = None
+
+    def __post_init__(self) -> None:
+        _require_factor(self.factor)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Relax:
+    """RELAX-IV. A cold start takes its prices from `auction_phases` phases of `auction_path`, which may be 0."""
+
+    name: ClassVar[str] = "relax"
+    auction_phases: int = 1
+
+    def __post_init__(self) -> None:
+        require_count("auction_phases", self.auction_phases, 0, 64)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,9 +92,21 @@ class Auction:
 
 @dataclass(frozen=True, kw_only=True)
 class ShortestPath:
-    """Shortest augmenting paths, for assignment."""
+    """Shortest augmenting paths.
+
+    On a network, `paths` searches are under way at once. They start from the same prices, unless they are
+    `asynchronous`: then they end in an order that `seed` sets.
+    """
 
     name: ClassVar[str] = "shortest_path"
+    paths: int = 1
+    asynchronous: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_count("paths", self.paths, 1, 64)
+        require(isinstance(self.asynchronous, bool), "asynchronous", self.asynchronous, "True or False")
+        require_count("seed", self.seed, 0, 2**63 - 1)
 
 
 def _require_factor(factor: int | None) -> None:

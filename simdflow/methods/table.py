@@ -8,12 +8,20 @@ from simdflow.kernels import BACKENDS, HOST_BACKENDS
 from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.bulk.alternating_transport import AlternatingTransport
 from simdflow.methods.bulk.dual_newton import DualNewton
-from simdflow.methods.bulk.epsilon_relaxation import JacobiRelaxation
+from simdflow.methods.bulk.epsilon_relaxation import JacobiPreflow, JacobiRelaxation
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction
 from simdflow.methods.bulk.transport_auction import TransportAuction
 from simdflow.methods.protocol import BulkMethod
-from simdflow.methods.settings import AUCTION_ORDERS, Auction, EpsilonRelaxation, NetworkSimplex, ShortestPath
+from simdflow.methods.settings import (
+    AUCTION_ORDERS,
+    Auction,
+    AuctionPath,
+    EpsilonRelaxation,
+    NetworkSimplex,
+    Relax,
+    ShortestPath,
+)
 
 
 class Form(NamedTuple):
@@ -30,14 +38,19 @@ class Form(NamedTuple):
 
 FLOWS = ("linear", "quadratic")
 ASSIGNMENTS = ("assignment", "sparse assignment")
-LINEAR = ("linear", "linear transport")
+LINEAR = ("linear", "max flow", "linear transport")
 TRANSPORTS = ("linear transport", "quadratic transport")
 CURVED_TABLES = ("quadratic transport", "entropy transport", "balancing")
+HIGHEST_LABEL = EpsilonRelaxation(order="highest_label")
 TABLE = (
     Form("alternating_step", None, FLOWS + TRANSPORTS, BACKENDS, False, AlternatingStep()),
     Form("epsilon_relaxation", "gauss_seidel", LINEAR, HOST_BACKENDS, True, EpsilonRelaxation(order="gauss_seidel")),
     Form("epsilon_relaxation", "jacobi", LINEAR, BACKENDS, True, EpsilonRelaxation(order="jacobi")),
+    Form("epsilon_relaxation", "highest_label", ("max flow",), HOST_BACKENDS, True, HIGHEST_LABEL),
     Form("network_simplex", None, LINEAR, HOST_BACKENDS, True, NetworkSimplex()),
+    Form("relax", None, LINEAR, HOST_BACKENDS, True, Relax()),
+    Form("auction_path", None, LINEAR, HOST_BACKENDS, True, AuctionPath()),
+    Form("shortest_path", None, LINEAR, HOST_BACKENDS, True, ShortestPath()),
     Form("row_action", None, CURVED_TABLES, BACKENDS, False, RowAction()),
     Form("dual_newton", None, ("quadratic", *CURVED_TABLES), BACKENDS, False, DualNewton()),
     Form("pmd", None, FLOWS + TRANSPORTS, BACKENDS, False, Pmd()),
@@ -67,16 +80,17 @@ def resolve(method: Any, kind: str, backend: str) -> Form:
             )
         forms = [Form(method.name, None, FLOWS + TRANSPORTS + CURVED_TABLES, BACKENDS, False, method)]
     if isinstance(method, EpsilonRelaxation | Auction) and method.order is None:
-        is_serial = backend == "numba" and any(form.order == "gauss_seidel" and kind in form.problems for form in forms)
-        method = dataclasses.replace(method, order="gauss_seidel" if is_serial else "jacobi")
+        method = dataclasses.replace(method, order=_default_order(method, forms, kind, backend))
     forms = [form for form in forms if form.order == getattr(method, "order", None)]
     taken = f"{kind} costs" if kind in FLOWS else f"{kind} problems"
     if isinstance(method, Pmd):
         _check_proximal(method, kind, taken)
+    if isinstance(method, ShortestPath) and method.paths > 1 and kind in ASSIGNMENTS:
+        raise InputError("paths: in an assignment problem, shortest_path finds one path at a time")
     fitting = [form for form in forms if kind in form.problems]
     for form in fitting:
         if backend in form.backends:
-            return form._replace(settings=method)
+            return form._replace(settings=method, problems=(kind,))
     if not fitting:
         takes_flows = any(one in form.problems for form in forms for one in FLOWS)
         cause = "take min-cost flow problems" if kind in FLOWS and not takes_flows else f"take {taken}"
@@ -84,6 +98,13 @@ def resolve(method: Any, kind: str, backend: str) -> Form:
         runs_there = any(backend in form.backends for form in forms)
         cause = f"take {taken} on the {backend} back end" if runs_there else f"run on the {backend} back end"
     raise InputError(f"method: {_title(forms[0])} cannot {cause}; these can: {_able(kind, backend)}")
+
+
+def _default_order(method: Any, forms: list[Form], kind: str, backend: str) -> str:
+    if getattr(method, "direction", "up") != "up":
+        return "gauss_seidel"
+    able = [form.order for form in forms if kind in form.problems] if backend == "numba" else []
+    return next((order for order in ("highest_label", "gauss_seidel") if order in able), "jacobi")
 
 
 def _check_proximal(method: Pmd, kind: str, taken: str) -> None:
@@ -100,6 +121,8 @@ def bulk_method(form: Form) -> BulkMethod | None:
     """For a problem on a network."""
     if form.order == "jacobi":
         kind: Any = TransportAuction if form.name == "auction" else JacobiRelaxation
+        if form.problems == ("max flow",):
+            kind = JacobiPreflow
         return kind(form.settings.factor or kind.factor)
     return form.settings if isinstance(form.settings, BulkMethod) else None
 

@@ -14,8 +14,10 @@ class Watch:
     """Methods work in bounded chunks and ask here before each, which is also when Ctrl-C acts."""
 
     def __init__(
-        self, time_limit: float | None, max_iterations: float | None, report: Callable[..., Any] | None
+        self, time_limit: float | None, max_iterations: float | None, report: Callable[..., Any] | None, sense: int = 1
     ) -> None:
+        """`sense` is -1 where the caller maximises what the methods minimise."""
+        self._sense = sense
         self._deadline = math.inf if time_limit is None else clock.now() + time_limit
         self._max_iterations = math.inf if max_iterations is None else max_iterations
         self._report = report
@@ -48,7 +50,7 @@ class Watch:
         self._ran = [*(earlier for earlier in self._ran if earlier != method), method]
 
     def record(self, objective: float, bound: float, residual: float) -> None:
-        row = (self.iterations, float(objective), float(bound), float(residual))
+        row = (self.iterations, 0 + self._sense * float(objective), 0 + self._sense * float(bound), float(residual))
         if self._rows and self._rows[-1][0] == self.iterations:
             self._rows.pop()
         self._rows.append(row)

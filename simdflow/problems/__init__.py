@@ -4,12 +4,13 @@ from simdflow.errors import InputError
 from simdflow.problems.assignment import Assignment
 from simdflow.problems.balance import Balance
 from simdflow.problems.inputs import Between
+from simdflow.problems.max_flow import MaxFlow
 from simdflow.problems.min_cost_flow import MinCostFlow
 from simdflow.problems.transport import Transport
 
-__all__ = ["Assignment", "Balance", "Between", "MinCostFlow", "Transport", "require_problem"]
+__all__ = ["Assignment", "Balance", "Between", "MaxFlow", "MinCostFlow", "Transport", "require_problem"]
 
-KINDS = (MinCostFlow, Assignment, Transport, Balance)
+KINDS = (MinCostFlow, MaxFlow, Assignment, Transport, Balance)
 
 
 def require_problem(problem: object) -> None:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, is_traced, is_zero, library, namespace, to_host, working_on
+from simdflow.arrays import Array, is_traced, is_zero, library, working_on
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.problems.inputs import Between, align, as_numbers, positions
 from simdflow.problems.network import Network, as_vector
-from simdflow.problems.rules import Rule, exceeds, number_rules
+from simdflow.problems.rules import Rule, exceeds, id_rules, nodes_named, number_rules, require_length
 from simdflow.problems.size import too_large
 from simdflow.problems.trees import joins_jax, register_with_jax
 from simdflow.solution import Solution
@@ -67,8 +67,7 @@ class MinCostFlow:
                 return np.shape(sized)[-1]
         if is_traced(self.tail, self.head):
             raise InputError("supply: under a trace it must be an array, which gives the number of nodes")
-        tops = [np.nan_to_num(to_host(ids), posinf=0).max() for ids in (self.tail, self.head) if np.size(ids)]
-        return int(max([-1, *tops])) + 1
+        return nodes_named(self.tail, self.head)
 
     def __repr__(self) -> str:
         return f"MinCostFlow({self.num_nodes} nodes, {self.num_arcs} arcs)"
@@ -132,23 +131,12 @@ class MinCostFlow:
             ("nodes", self.num_nodes, self._supplies() | {"labels": self.labels}),
         ):
             for name, value in arguments.items():
-                if np.ndim(value) > 1:
-                    raise InputError(f"{name}: this is a batch of problems; map over it with jax.vmap")
-                if np.ndim(value) and np.shape(value) != (count,):
-                    raise InputError(f"{name}: its length is {np.shape(value)[0]}, but there are {count} {place}")
+                require_length(name, value, count, place)
 
     def _rules(self) -> Iterator[Rule]:
         tail, head, cost, lower, upper, quadratic, gain, low, high = self._arrays()
-        nodes = self.num_nodes
-        for name, given in (("tail", tail), ("head", head)):
-            xp = namespace(given)
-            ids = xp.asarray(given)
-            if not is_integer(ids):
-                yield Rule(ids != ids, "arc", f"{name} contains NaN")
-                yield Rule(xp.floor(ids) != ids, "arc", f"{name}: node id {{}} is not a whole number", (ids,))
-            past = ids >= nodes if not is_integer(ids) or nodes < 2 ** (8 * ids.itemsize - 1) else ids * 1.0 >= nodes
-            message = f"{name}: node id {{}} is out of range: ids start at 0, and there are {nodes} nodes"
-            yield Rule((ids < 0) | past, "arc", message, (ids,))
+        yield from id_rules("tail", tail, "arc", self.num_nodes)
+        yield from id_rules("head", head, "arc", self.num_nodes)
         supplies: list[Any] = [("supply", low, "node", (np.inf, -np.inf))]
         if isinstance(self.supply, Between):
             supplies = [("supply.low", low, "node", (np.inf,)), ("supply.high", high, "node", (-np.inf,))]

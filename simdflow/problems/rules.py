@@ -40,6 +40,31 @@ def number_rules(name: str, values: Array, place: str, *barred: float) -> Iterat
         yield Rule(~is_good, place, f"{name} cannot be {{}}", (values,), name)
 
 
+def id_rules(name: str, given: Array, place: str, nodes: int) -> Iterator[Rule]:
+    xp = namespace(given)
+    ids = xp.asarray(given)
+    if not is_integer(ids):
+        yield Rule(ids != ids, place, f"{name} contains NaN")
+        yield Rule(xp.floor(ids) != ids, place, f"{name}: node id {{}} is not a whole number", (ids,))
+    past = ids >= nodes if not is_integer(ids) or nodes < 2 ** (8 * ids.itemsize - 1) else ids * 1.0 >= nodes
+    message = f"{name}: node id {{}} is out of range: ids start at 0, and there are {nodes} nodes"
+    yield Rule((ids < 0) | past, place, message, (ids,))
+
+
+def nodes_named(*ids: Array) -> int:
+    """One more than the largest id."""
+    tops = [np.nan_to_num(to_host(some), posinf=0).max() for some in ids if np.size(some)]
+    return int(max([-1, *tops])) + 1
+
+
+def require_length(name: str, value: Array, count: int, place: str) -> None:
+    """A scalar passes."""
+    if np.ndim(value) > 1:
+        raise InputError(f"{name}: this is a batch of problems; map over it with jax.vmap")
+    if np.ndim(value) and np.shape(value) != (count,):
+        raise InputError(f"{name}: its length is {np.shape(value)[0]}, but there are {count} {place}")
+
+
 def beside(a: Array, b: Array, dtype: type | None = None) -> tuple[Array, Array]:
     """Both on one device."""
     if library(a) == library(b):

@@ -7,6 +7,7 @@ import numpy as np
 
 from simdflow.arrays import Array, to_host
 from simdflow.problems.assignment import Assignment
+from simdflow.problems.max_flow import MaxFlow
 from simdflow.problems.network import Network
 from simdflow.problems.tables import LABELS, PLACES, Table
 from simdflow.proof.exact import cut_amounts, python_numbers
@@ -66,6 +67,9 @@ class Explainer:
         route = some(arcs, self._arc)
         return f"each further unit along the arcs {route} saves {number(saving)}, and no bound stops it"
 
+    def gap(self, verdict: Verdict) -> str:
+        return f"the flow costs {number(verdict.objective)}, but the prices prove only {number(verdict.bound)}"
+
     def flaw(self, verdict: Verdict, answer: Answer) -> str | None:
         """What makes the flow infeasible, if anything."""
         network, flow = self.network, to_host(answer.flow)
@@ -85,6 +89,14 @@ class Explainer:
             digits = _distinct(outflow[node], wanted[node])
             return f"node {self._name(node)} ships {number(outflow[node], digits)}, not {number(wanted[node], digits)}"
         return None
+
+
+class MaxFlowExplainer(Explainer):
+    def direction(self, direction: Array) -> str:
+        return f"the arcs {some(np.flatnonzero(to_host(direction)), self._arc)} join a source to a sink, with no limit"
+
+    def gap(self, verdict: Verdict) -> str:
+        return f"the flow carries {number(0 - verdict.objective)}, but the cut has room for {number(0 - verdict.bound)}"
 
 
 class TableExplainer(Explainer):
@@ -140,7 +152,9 @@ class TableExplainer(Explainer):
 
 
 def explainer_for(problem: Any, network: Network) -> Explainer:
-    return TableExplainer(network, problem) if isinstance(problem, Table) else Explainer(network, problem.labels)
+    if isinstance(problem, Table):
+        return TableExplainer(network, problem)
+    return (MaxFlowExplainer if isinstance(problem, MaxFlow) else Explainer)(network, problem.labels)
 
 
 def _lines(place: str, members: np.ndarray, labels: Array) -> str:

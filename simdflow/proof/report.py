@@ -9,7 +9,7 @@ from simdflow.arrays import Array, is_traced, is_whole, library, namespace, to_h
 from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend
-from simdflow.problems import Assignment, require_problem
+from simdflow.problems import Assignment, MaxFlow, require_problem
 from simdflow.problems.inputs import Pattern, as_array, is_sparse
 from simdflow.problems.network import precision_of
 from simdflow.proof.checker import Checker
@@ -22,7 +22,8 @@ from simdflow.solution import Answer
 def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
     """Checks a solution against the problem's own data.
 
-    `solution` needs `flow`, `plan` or `columns`, and `prices`; or a `status` and its `certificate`. Whole-number
+    `solution` needs `flow`, `plan` or `columns`, and `prices`; or a `status` and its `certificate`; a maximum
+    flow needs `flow` and `certificate.nodes`. Whole-number
     answers to a whole-number linear problem are checked in integers, unless `tol` or `solution.tol` allows an error.
     """
     if isinstance(problem, Assignment):
@@ -56,7 +57,7 @@ def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
         if flaw is None and exact and not is_whole(answer.prices):  # the prices as given must prove it too
             flaw = _flaw(checker, problem, answer, checker.to_tolerance(answer), status)
         if flaw is None and status == "optimal":
-            flaw = _wrong_objective(checker, verdict, getattr(solution, "objective", None), exact)
+            flaw = _wrong_objective(checker, problem, verdict, getattr(solution, "objective", None), exact)
         reason = flaw or _proof(checker, problem, answer, verdict, status, exact)
         return Report(flaw is None, float(verdict.residual), float(verdict.gap), reason)
 
@@ -81,10 +82,16 @@ def _claim(ops: Backend, problem: Any, arcs: tuple[int, ...], solution: Any, flo
             )
         return array
 
-    certificate = getattr(solution, "certificate", None)
+    certificate, prices = getattr(solution, "certificate", None), getattr(solution, "prices", None)
+    if isinstance(problem, MaxFlow) and status == "optimal":
+        inside = part(getattr(certificate, "nodes", None), "certificate.nodes", "node", True) != 0
+        is_source, is_sink = problem._marked(ops, "source"), problem._marked(ops, "sink")
+        if (is_source & ~inside).any() or (is_sink & inside).any():
+            raise InputError("the cut must hold every source and no sink")
+        prices = inside.astype(np.int64) - is_source
     return Answer(
         part(flow, "flow" if problem._origins is None else "plan", "arc", status != "infeasible"),
-        part(getattr(solution, "prices", None), "prices", "node", status == "optimal"),
+        part(prices, "prices", "node", status == "optimal"),
         part(getattr(certificate, "nodes", None), "nodes", "node", status == "infeasible") != 0,
         part(getattr(certificate, "direction", None), "direction", "arc", status == "unbounded"),
     )
@@ -123,19 +130,22 @@ def _flaw(checker: Checker, problem: Any, answer: Answer, verdict: Verdict, stat
         return None if verdict.falls_forever else "the direction meets a bound, breaks a balance or saves nothing"
     if verdict.gap_closed:
         return None
-    return f"the flow costs {number(verdict.objective)}, but the prices prove only {number(verdict.bound)}"
+    return explainer_for(problem, checker.network).gap(verdict)
 
 
-def _wrong_objective(checker: Checker, verdict: Verdict, claimed: Any, exact: bool) -> str | None:
+def _wrong_objective(checker: Checker, problem: Any, verdict: Verdict, claimed: Any, exact: bool) -> str | None:
     if claimed is None:
         return None
     claimed = claimed.item() if hasattr(claimed, "item") else claimed
+    objective, verb = (
+        (0 - verdict.objective, "carries") if isinstance(problem, MaxFlow) else (verdict.objective, "costs")
+    )
     if exact and isinstance(claimed, int):
-        agrees = claimed == verdict.objective
+        agrees = claimed == objective
     else:
         slack = checker.precision.eps if exact else checker.precision.tol
-        agrees = abs(claimed - float(verdict.objective)) <= slack * float(verdict.size)
-    return None if agrees else f"the flow costs {number(verdict.objective, 17)}, not {number(claimed, 17)}"
+        agrees = abs(claimed - float(objective)) <= slack * float(verdict.size)
+    return None if agrees else f"the flow {verb} {number(objective, 17)}, not {number(claimed, 17)}"
 
 
 def _proof(checker: Checker, problem: Any, answer: Answer, verdict: Verdict, status: str, exact: bool) -> str:
@@ -143,6 +153,8 @@ def _proof(checker: Checker, problem: Any, answer: Answer, verdict: Verdict, sta
         return explainer_for(problem, checker.network).cut(answer.nodes, int(verdict.cut_side))
     if status == "unbounded":
         return explainer_for(problem, checker.network).direction(answer.direction)
+    if exact and isinstance(problem, MaxFlow):
+        return "every capacity holds, every node balances and the flow fills the cut, checked in integers"
     if exact:
         return "every bound holds, every node balances and the duality gap is 0, checked in integers"
     sizes = f"the imbalance is {float(verdict.residual):.1e} and the duality gap {float(verdict.gap):.1e}"

@@ -105,6 +105,16 @@ class JacobiRelaxation(BulkMethod):
         return Answer(work.ops.gather(state.flow, state.tail_end), prices, state.stranded, state.direction)
 
 
+@dataclass(frozen=True)
+class JacobiPreflow(JacobiRelaxation):
+    """For max flow, where a path's cost is 0 or ±1. One phase is enough, and its prices count arcs, in units of ε."""
+
+    def start(self, work: Work, hint: Hint) -> State:
+        state = super().start(work, hint)
+        epsilon = 1 if is_integer(state.prices) else 1 / (state.prices.shape[0] + 1)
+        return state._replace(epsilon=maximum(work.scalar(epsilon), _least_epsilon(work, state.prices)))
+
+
 def _prepare(work: Work, state: State, repeat: Repeat) -> State:
     """Starts a phase with no negative end: lowers prices to suit the ends with vast room, and fills the others."""
     ops, layout, xp = work.ops, work.layout, work.ops.xp

@@ -1,10 +1,10 @@
-"""One phase of serial ε-relaxation on a residual network: moves every surplus to a deficit.
+"""One phase of an ε-scaling method on a residual network: moves every surplus to a deficit.
 
-Invariant: every end with room has a reduced cost of at least -ε, and the negative ones form no cycle.
-Sources: the up iteration of Bertsekas, "Distributed Relaxation Methods for Linear Network Flow Problems";
-partial augmentation and global price updates as in Goldberg's cost scaling codes.
+Invariant: every end with room has a reduced cost of at least -ε. The method serves a queue of nodes; between its
+turns, prices rise globally, as in Goldberg's cost scaling codes, which also finds a surplus that is stranded.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ from simdflow.methods.serial.residual import GAVE_UP, INFINITE, Residual
 from simdflow.methods.watch import Watch
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL
 
-PATH = 4  # arcs that a surplus looks ahead before it moves
 RISES_A_NODE = 2.0  # between global updates
 CHUNK = 1 << 23  # ends scanned between looks at the clock
 HIGHEST_PRICE = 1 << 61
@@ -32,6 +31,20 @@ class Nodes(NamedTuple):
     cursor: np.ndarray
     """Where the queue starts, its length, and the price rises of the last call."""
 
+    @classmethod
+    def of(cls, residual: Residual, prices: np.ndarray, surplus: np.ndarray) -> "Nodes":
+        queued = surplus > 0
+        active = np.flatnonzero(queued)
+        queue = np.empty(prices.size, np.uint32)
+        queue[: active.size] = active
+        return cls(prices, surplus, residual.first[:-1].copy(), queue, queued, np.array([0, active.size, 0]))
+
+
+Server = Callable[[int], int]
+"""Serves the queue for at most this many price rises. Returns LIMIT, STUCK or GAVE_UP."""
+Mover = Callable[[Residual, Nodes, int], Server]
+"""Makes a method's server for one phase, given ε."""
+
 
 class Buckets(NamedTuple):
     """Doubly linked lists of the nodes at each distance."""
@@ -43,18 +56,15 @@ class Buckets(NamedTuple):
 
 
 def discharge(
-    residual: Residual, prices: np.ndarray, surplus: np.ndarray, epsilon: int, watch: Watch, most_rises: float
-) -> tuple[int, np.ndarray | None]:
+    mover: Mover, residual: Residual, prices: np.ndarray, surplus: np.ndarray, epsilon: int, watch: Watch,
+    most_rises: float,
+) -> tuple[int, np.ndarray | None]:  # fmt: skip
     """Returns OPTIMAL once no surplus is left, or INFEASIBLE and a cut of these arcs. ε is a power of two."""
     count, (first, ends, _, _) = prices.size, residual
-    queued = surplus > 0
-    active = np.flatnonzero(queued)
-    queue = np.empty(count, np.uint32)
-    queue[: active.size] = active
-    nodes = Nodes(prices, surplus, first[:-1].copy(), queue, queued, np.array([0, active.size, 0]))
+    nodes = Nodes.of(residual, prices, surplus)
     links = (np.empty(count, np.int32) for _ in range(2))
     buckets = Buckets(np.empty(count, np.int32), np.full(count + 1024, NONE, np.int32), *links)
-    path, interval = np.empty((2, PATH + 1), np.uint32), int(RISES_A_NODE * count) + 16
+    serve, interval = mover(residual, nodes, epsilon), int(RISES_A_NODE * count) + 16
     until_update, deadline = interval // 4, watch.iterations + most_rises
     while nodes.cursor[1]:
         if until_update <= 0:
@@ -65,7 +75,7 @@ def discharge(
             until_update = interval
         if watch.iterations > deadline or not (budget := watch.budget(until_update)):
             return LIMIT, None
-        status = _push(first, ends, nodes, path[0], path[1], epsilon, budget)
+        status = serve(budget)
         watch.iterations += int(nodes.cursor[2])
         until_update = 0 if status == STUCK else until_update - int(nodes.cursor[2])
         if status == GAVE_UP:
@@ -73,66 +83,14 @@ def discharge(
     return OPTIMAL, None
 
 
-@kernel
-def _push(
-    first: np.ndarray, ends: np.ndarray, nodes: Nodes, path: np.ndarray, visited: np.ndarray, epsilon: int, budget: int
-) -> int:
-    """Serves the queue, first in first out, until it is empty or `budget` prices have risen."""
-    prices, surplus, current, queue, queued, cursor = nodes
-    count, front, waiting, rises, effort, status, one = prices.size, cursor[0], cursor[1], 0, 0, LIMIT, np.uint64(1)
-    while waiting > 0 and rises < budget and effort < CHUNK and status == LIMIT:
-        start = node = visited[0] = queue[front]
-        length = 0
-        while length < PATH and surplus[start] > 0 and surplus[node] >= 0 and rises < budget:
-            price, cheapest, stop = prices[node], 2 * INFINITE, np.uint64(first[node + one])
-            position = np.uint64(current[node])
-            while position < stop:
-                end = ends[position]
-                offer = end.cost + prices[end.other] if end.room > 0 else 2 * INFINITE
-                if offer < price:
-                    break
-                cheapest = min(cheapest, offer)
-                position += one
-            if position < stop:
-                current[node] = path[length] = position
-                length += 1
-                node = visited[length] = ends[position].other
-                continue
-
-            for earlier in range(first[node], current[node]):
-                end = ends[earlier]
-                cheapest = min(cheapest, end.cost + prices[end.other] if end.room > 0 else 2 * INFINITE)
-            if length > 0:  # the way back counts, or a dead end would have no price
-                cheapest = min(cheapest, prices[visited[length - 1]] - ends[path[length - 1]].cost)
-            if cheapest > HIGHEST_PRICE:
-                status = STUCK if cheapest == 2 * INFINITE else GAVE_UP
-                break
-            prices[node], current[node] = cheapest + epsilon, first[node]
-            rises += 1
-            effort += np.int64(stop) - first[node]
-            if length > 0:
-                length -= 1
-                node = visited[length]
-
-        for step in range(length):
-            end, giver, taker = ends[path[step]], visited[step], visited[step + 1]
-            amount = min(end.room, surplus[giver])
-            end.room -= amount
-            ends[end.mate].room += amount
-            surplus[giver] -= amount
-            surplus[taker] += amount
-        for step in range(1, length + 1):
-            node = visited[step]
-            if surplus[node] > 0 and not queued[node]:
-                queued[node] = True
-                queue[front + waiting if front + waiting < count else front + waiting - count] = node
-                waiting += 1
-        effort += 4
-        if surplus[start] <= 0:
-            queued[start] = False
-            front, waiting = front + 1 if front + 1 < count else 0, waiting - 1
-    cursor[0], cursor[1], cursor[2] = front, waiting, rises
-    return status
+@helper
+def enqueue(nodes: Nodes, place: int, node: int) -> int:
+    """1 if the node has a surplus and joins the queue at this place, counted round it; else 0."""
+    if nodes.surplus[node] <= 0 or nodes.queued[node]:
+        return 0
+    nodes.queued[node] = True
+    nodes.queue[place if place < nodes.queue.size else place - nodes.queue.size] = node
+    return 1
 
 
 @helper

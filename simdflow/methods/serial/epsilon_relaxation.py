@@ -1,181 +1,89 @@
-"""ε-relaxation with ε-scaling in the Gauss-Seidel order, for linear costs.
+"""ε-relaxation in the Gauss-Seidel order, for linear costs.
 
-Source: Bertsekas, "Distributed Relaxation Methods for Linear Network Flow Problems"; ε-scaling as in
-Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network Optimization", section 2.1.3.
+Source: Bertsekas, "Distributed Relaxation Methods for Linear Network Flow Problems"; partial augmentation as in
+Goldberg's cost scaling codes.
 
-Invariant: after each phase the flow is feasible, and no end with room has a reduced cost under -ε. Costs are
-multiplied by more than the number of nodes, so at ε = 1 no cycle is negative and the flow is optimal.
-
-Departures:
-- A phase works on a shortlist, the arcs whose reduced cost is near 0. It then checks the rest, and goes on
-  with any that break the invariant. A cut of the shortlist only widens it. If a phase takes far longer than
-  the last, shortlists are given up.
-- An end with infinite room cannot be filled to start a phase. Prices fall to suit it instead, which also finds
-  an unbounded cycle.
-- Price refinement: once ε is small, shortest paths look for exact prices. The flow is mostly optimal long
-  before ε = 1, and then they end the solve.
+Invariant: every end with room has a reduced cost of at least -ε, and the negative ones form no cycle. A down
+iteration is an up iteration on the mirrored network. Each phase keeps to one kind, since a mixture may never end.
 """
-
-import itertools
 
 import numpy as np
 
 from simdflow.kernels.compiling import kernel
-from simdflow.methods.serial.discharge import discharge
-from simdflow.methods.serial.residual import (
-    END,
-    GAVE_UP,
-    INFINITE,
-    OPEN,
-    Attempt,
-    IntegerNetwork,
-    Outcome,
-    Residual,
-    surplus_of,
-)
-from simdflow.methods.serial.settle import SETTLED, UNFINISHED, settle
+from simdflow.methods.serial.discharge import CHUNK, HIGHEST_PRICE, STUCK, Nodes, Server, enqueue
+from simdflow.methods.serial.residual import GAVE_UP, INFINITE, Attempt, Outcome, Residual, send
+from simdflow.methods.serial.scaling import Scaling, cost_limit
 from simdflow.methods.settings import EpsilonRelaxation
-from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED
+from simdflow.solution import LIMIT
+
+__all__ = ["cost_limit", "solve"]
 
 FACTOR = 16
-WIDTH = 4  # of the shortlist, in the last phase's ε
-LEAST_WIDTH = 0.05  # as a share of the largest cost
-ROUNDS = 8  # of a phase on shortlists, before it takes every arc
-EVERY_ARC = 4 * INFINITE - 1  # a width
-ROUGH = 256  # a rough solve ends once ε is this far under the mean cost of the arcs in use
-
-
-def cost_limit(nodes: int) -> int:
-    """Leaves room for scaled paths of 4096 dearest arcs. Past that, the method gives up before it overflows."""
-    return (1 << 59) // ((nodes + 1) * min(nodes + 1, 4096))
+PATH = 4  # arcs that a surplus looks ahead before it moves
+ARE_DOWN = {"up": (False,), "down": (True,), "alternate": (False, True)}
 
 
 def solve(settings: EpsilonRelaxation, attempt: Attempt) -> Outcome:
-    return _Scaling(attempt).run(settings.factor or FACTOR)
+    return Scaling(attempt, _server).run(settings.factor or FACTOR, ARE_DOWN[settings.direction])
 
 
-class _Scaling:
-    def __init__(self, attempt: Attempt) -> None:
-        given = attempt.network
-        self.attempt, self.watch, self.scale = attempt, attempt.watch, given.supply.size + 1
-        self.network = given._replace(cost=given.cost * self.scale)
-        self.top_cost = int(np.abs(self.network.cost).max(initial=0))
-        self.flow = attempt.flow.copy()
-        self.surplus = surplus_of(given, self.flow)
-        self.prices = np.zeros_like(given.supply)
-        if attempt.prices is not None and np.abs(attempt.prices).max(initial=0) < OPEN // self.scale:
-            self.prices = attempt.prices * self.scale
-        open_arcs = np.flatnonzero((given.upper > OPEN) | (given.lower < -OPEN))
-        self.open = Residual.of(self.network, self.flow, open_arcs) if open_arcs.size else None
-        self.space = np.empty(2 * given.tail.size, END)
-        self.shortlist = np.empty(given.tail.size, np.uint32)
-        self.shortlists_pay, self.last_rises = True, 0
-        self.nodes: np.ndarray | None = None
-        self.direction: np.ndarray | None = None
-
-    def run(self, factor: int) -> Outcome:
-        epsilon = 1 << self.top_cost.bit_length()
-        if self.attempt.prices is not None:
-            epsilon //= factor**2
-        while True:
-            width, epsilon = max(WIDTH * epsilon, int(LEAST_WIDTH * self.top_cost)), max(epsilon // factor, 1)
-            status = self._phase(epsilon, width)
-            prices = self.prices // self.scale
-            if status != OPTIMAL:
-                return Outcome(status, self.flow, prices, self.nodes, self.direction)
-            self.attempt.report(self.flow, prices)
-            if self.attempt.rough and (epsilon < self.scale or epsilon * ROUGH <= self._mean_cost_in_use()):
-                return Outcome(OPTIMAL, self.flow, prices)
-            if epsilon < self.scale and (proof := self._exact_prices(prices, epsilon == 1)) is not None:
-                return Outcome(OPTIMAL, self.flow, proof)
-            if epsilon == 1:
-                return Outcome(LIMIT, self.flow, prices)
-
-    def _phase(self, epsilon: int, width: int) -> int:
-        listed, fresh, begun = np.zeros(self.flow.size, bool), True, self.watch.iterations
-        allowed = 3 * self.last_rises + 16 * self.scale
-        for rounds in itertools.count():
-            if not self.watch.budget(1):
-                return LIMIT
-            if fresh and (status := self._suit_open_ends()) != OPTIMAL:
-                return status
-            whole = not self.shortlists_pay or rounds >= ROUNDS or width > 2 * self.top_cost
-            width = EVERY_ARC if whole else width
-            count = _select(self.network, self.flow, self.prices, self.surplus, width, fresh, listed, self.shortlist)
-            residual = Residual.of(self.network, self.flow, self.shortlist[:count], self.space)
-            budget = np.inf if whole else begun + allowed - self.watch.iterations
-            status, self.nodes = discharge(residual, self.prices, self.surplus, epsilon, self.watch, budget)
-            residual.store_flow(self.network, self.flow)
-            if self.open is not None and np.abs(self.flow).max() > OPEN // 4:
-                return GAVE_UP
-            if whole or status == GAVE_UP or self.watch.limit_reached:
-                break
-            if status == LIMIT:  # as on grids, where prices move far in each phase
-                self.shortlists_pay = False
-            elif status == INFEASIBLE:
-                width *= 4
-            violated, fresh = _violations(self.network, self.flow, self.prices, epsilon, listed)
-            if status == OPTIMAL and not violated:
-                break
-        self.last_rises = self.watch.iterations - begun
-        return status
-
-    def _mean_cost_in_use(self) -> float:
-        in_use = self.network.cost[self.flow != 0]
-        return float(np.abs(in_use).mean()) if in_use.size else 0.0
-
-    def _suit_open_ends(self) -> int:
-        self.prices -= self.prices.min(initial=INFINITE)
-        if self.open is None:
-            return OPTIMAL
-        cycle = settle(self.open, self.prices, self.watch, least_room=OPEN)
-        if isinstance(cycle, list):
-            arcs, signs = self.open.arcs_of(np.array(cycle))
-            self.direction = np.zeros_like(self.flow)
-            self.direction[arcs] = signs
-            return UNBOUNDED
-        return LIMIT if cycle == UNFINISHED else OPTIMAL
-
-    def _exact_prices(self, prices: np.ndarray, must: bool) -> np.ndarray | None:
-        """Unscaled prices that prove the flow. Unless it `must` be optimal, the search is kept short."""
-        given, prices = self.attempt.network, prices.copy()
-        residual = Residual.of(given, self.flow, np.arange(self.flow.size, dtype=np.uint32), self.space)
-        effort = np.inf if must else 8 * (residual.ends.size + prices.size)
-        return prices if settle(residual, prices, self.watch, effort=effort) == SETTLED else None
+def _server(residual: Residual, nodes: Nodes, epsilon: int) -> Server:
+    path = np.empty((2, PATH + 1), np.uint32)
+    return lambda budget: _push(residual.first, residual.ends, nodes, path[0], path[1], epsilon, budget)
 
 
 @kernel
-def _select(
-    network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray, surplus: np.ndarray, width: int, fresh: bool,
-    listed: np.ndarray, shortlist: np.ndarray,
-) -> int:  # fmt: skip
-    """Fills the negative ends, but for those listed earlier in this phase unless `fresh`, and lists the arcs."""
-    tail, head, cost, lower, upper, _ = network
-    count = 0
-    for arc in range(np.uint64(flow.size)):
-        reduced = cost[arc] + prices[head[arc]] - prices[tail[arc]]
-        change = (upper[arc] if reduced < 0 else lower[arc]) - flow[arc]
-        moves = (change != 0) & (reduced != 0) & (fresh | (not listed[arc]))
-        if moves:
-            flow[arc] += change
-            surplus[tail[arc]] -= change
-            surplus[head[arc]] += change
-        listed[arc] = (listed[arc] | moves | (abs(reduced) <= width)) & (tail[arc] != head[arc])
-        shortlist[count] = arc
-        count += listed[arc]
-    return count
+def _push(
+    first: np.ndarray, ends: np.ndarray, nodes: Nodes, path: np.ndarray, visited: np.ndarray, epsilon: int, budget: int
+) -> int:
+    """Serves the queue, first in first out, until it is empty or `budget` prices have risen."""
+    prices, surplus, current, queue, queued, cursor = nodes
+    count, front, waiting, rises, effort, status, one = prices.size, cursor[0], cursor[1], 0, 0, LIMIT, np.uint64(1)
+    while waiting > 0 and rises < budget and effort < CHUNK and status == LIMIT:
+        start = node = visited[0] = queue[front]
+        length = 0
+        while length < PATH and surplus[start] > 0 and surplus[node] >= 0 and rises < budget:
+            price, cheapest, stop = prices[node], 2 * INFINITE, np.uint64(first[node + one])
+            position = np.uint64(current[node])
+            while position < stop:
+                end = ends[position]
+                offer = end.cost + prices[end.other] if end.room > 0 else 2 * INFINITE
+                if offer < price:
+                    break
+                cheapest = min(cheapest, offer)
+                position += one
+            if position < stop:
+                current[node] = path[length] = position
+                length += 1
+                node = visited[length] = ends[position].other
+                continue
 
+            for earlier in range(first[node], current[node]):
+                end = ends[earlier]
+                cheapest = min(cheapest, end.cost + prices[end.other] if end.room > 0 else 2 * INFINITE)
+            if length > 0:  # the way back counts, or a dead end would have no price
+                cheapest = min(cheapest, prices[visited[length - 1]] - ends[path[length - 1]].cost)
+            if cheapest > HIGHEST_PRICE:
+                status = STUCK if cheapest == 2 * INFINITE else GAVE_UP
+                break
+            prices[node], current[node] = cheapest + epsilon, first[node]
+            rises += 1
+            effort += np.int64(stop) - first[node]
+            if length > 0:
+                length -= 1
+                node = visited[length]
 
-@kernel
-def _violations(
-    network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray, epsilon: int, listed: np.ndarray
-) -> tuple[bool, bool]:
-    """Whether an end breaks the invariant, and whether an unlisted end with infinite room is negative."""
-    tail, head, cost, lower, upper, _ = network
-    violated = open_negative = False
-    for arc in range(np.uint64(flow.size)):
-        reduced = cost[arc] + prices[head[arc]] - prices[tail[arc]]
-        room = upper[arc] - flow[arc] if reduced < 0 else flow[arc] - lower[arc]
-        violated |= (room > 0) & (abs(reduced) > epsilon)
-        open_negative |= (room > OPEN) & (reduced != 0) & (not listed[arc])
-    return violated, open_negative
+        for step in range(length):
+            giver, taker = visited[step], visited[step + 1]
+            amount = min(ends[path[step]].room, surplus[giver])
+            send(ends, path[step], amount)
+            surplus[giver] -= amount
+            surplus[taker] += amount
+        for step in range(1, length + 1):
+            waiting += enqueue(nodes, front + waiting, visited[step])
+        effort += 4
+        if surplus[start] <= 0:
+            queued[start] = False
+            front, waiting = front + 1 if front + 1 < count else 0, waiting - 1
+    cursor[0], cursor[1], cursor[2] = front, waiting, rises
+    return status

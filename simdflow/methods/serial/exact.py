@@ -14,6 +14,7 @@ from simdflow.methods.protocol import Hint
 from simdflow.methods.serial import costs
 from simdflow.methods.serial.amounts import Amounts, Refined
 from simdflow.methods.serial.costs import Plan
+from simdflow.methods.serial.reach import reached
 from simdflow.methods.serial.residual import surplus_of
 from simdflow.problems.network import Network, Precision, crumbs_matter, with_ranges, without_ranges
 from simdflow.solution import INFEASIBLE, OPTIMAL, Answer
@@ -146,22 +147,9 @@ def _split(network: Network, twins: np.ndarray) -> Network:
 
 def _small_cut(refined: Refined) -> np.ndarray:
     """The nodes that a stranded surplus reaches, or else those that reach a deficit, if they are a smaller cut."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import breadth_first_order
-
     network, (_, flow, _, stranded, _) = refined.network, refined.outcome
     assert stranded is not None
-    surplus, nodes = surplus_of(network, flow), network.supply.size
-    rises, falls = flow < network.upper, flow > network.lower
-    sources = np.concatenate([network.tail[rises], network.head[falls]])
-    targets = np.concatenate([network.head[rises], network.tail[falls]])
-
-    def reach(starts: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        pairs = np.r_[sources, np.full(starts.sum(), nodes)], np.r_[targets, np.flatnonzero(starts)]
-        graph = csr_array((np.ones(pairs[0].size), pairs), shape=(nodes + 1, nodes + 1))
-        reached = np.zeros(nodes + 1, bool)
-        reached[breadth_first_order(graph, nodes, return_predecessors=False)] = True
-        return reached[:-1]
-
-    ahead, behind = reach(stranded & (surplus > 0), sources, targets), reach(surplus < 0, targets, sources)
+    surplus, rises, falls = surplus_of(network, flow), flow < network.upper, flow > network.lower
+    ahead = reached(stranded & (surplus > 0), network.tail, network.head, rises, falls)
+    behind = reached(surplus < 0, network.tail, network.head, falls, rises)
     return behind if behind.sum() < ahead.sum() and surplus[behind].max() <= 0 else ahead

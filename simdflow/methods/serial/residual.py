@@ -1,11 +1,12 @@
 """The integer network that the serial methods solve, and its residual network."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.compiling import kernel
+from simdflow.kernels.compiling import helper, kernel
 from simdflow.methods.watch import Watch
 
 INFINITE = 1 << 61
@@ -73,6 +74,17 @@ class Residual(NamedTuple):
     def store_flow(self, network: IntegerNetwork, flow: np.ndarray) -> None:
         _store_flow(self.ends, self.arcs, self.tail_end, network.upper, flow)
 
+    @contextlib.contextmanager
+    def mirrored(self, prices: np.ndarray, surplus: np.ndarray, is_wanted: bool = True) -> Iterator[None]:
+        """Turns every arc round for a while, so that deficits are surpluses and a price's fall is a rise."""
+        for turn in range(2):
+            if is_wanted:
+                _mirror(self.ends)
+                np.subtract(prices.max(initial=0), prices, out=prices)
+                np.negative(surplus, out=surplus)
+            if turn == 0:
+                yield
+
     def arcs_of(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each of these ends: its arc, and 1 at a tail or -1 at a head."""
         arc = np.full(self.ends.size, -1, np.int32)
@@ -96,6 +108,19 @@ def measure(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray) -> tu
     """The objective, the dual value and the relative imbalance, in floats, for the history."""
     scale = np.abs(network.supply).max(initial=0) or np.abs(flow).max(initial=0) or 1
     return *_values(network, flow, prices), np.abs(surplus_of(network, flow)).max(initial=0) / scale
+
+
+@helper
+def send(ends: np.ndarray, position: int, amount: int) -> None:
+    ends[position].room -= amount
+    ends[ends[position].mate].room += amount
+
+
+@kernel
+def _mirror(ends: np.ndarray) -> None:
+    for position in range(np.uint64(ends.size)):
+        end = ends[position]
+        end.cost, end.room = -end.cost, end.span - end.room
 
 
 @kernel

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from simdflow.kernels.compiling import kernel, signed
-from simdflow.methods.serial.residual import Residual
+from simdflow.methods.serial.residual import INFINITE, OPEN, IntegerNetwork, Residual
 from simdflow.methods.watch import Watch
+from simdflow.solution import LIMIT, OPTIMAL, UNBOUNDED
 
 SETTLED, UNFINISHED = -1, -2
 CHUNK = 1 << 22  # ends scanned between looks at the clock
@@ -50,6 +51,25 @@ def settle(
             return SETTLED if closing == SETTLED else _cycle(residual.ends, forest.parent_end, closing)
         effort -= CHUNK
     return UNFINISHED
+
+
+def open_ends(network: IntegerNetwork, flow: np.ndarray) -> Residual | None:
+    """Of the arcs with an infinite bound, if there are any."""
+    arcs = np.flatnonzero((network.upper > OPEN) | (network.lower < -OPEN))
+    return Residual.of(network, flow, arcs) if arcs.size else None
+
+
+def suit_open_ends(ends: Residual | None, prices: np.ndarray, arcs: int, watch: Watch) -> tuple[int, np.ndarray | None]:
+    """Lowers prices until no end with infinite room is negative, or returns UNBOUNDED and a direction."""
+    prices -= prices.min(initial=INFINITE)
+    if ends is None:
+        return OPTIMAL, None
+    cycle = settle(ends, prices, watch, least_room=OPEN)
+    if not isinstance(cycle, list):
+        return LIMIT if cycle == UNFINISHED else OPTIMAL, None
+    direction, (members, signs) = np.zeros(arcs, np.int64), ends.arcs_of(np.array(cycle))
+    direction[members] = signs
+    return UNBOUNDED, direction
 
 
 def _cycle(ends: np.ndarray, parent_end: np.ndarray, closing: int) -> list[int]:

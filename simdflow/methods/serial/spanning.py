@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.compiling import helper, kernel
+from simdflow.kernels.compiling import kernel
+from simdflow.methods.serial.heap import pop, sift_up
 from simdflow.methods.serial.residual import INFINITE, Residual
 
 FREE = -(1 << 62)  # the key of a node that hangs on an arc strictly between its bounds: it goes next
@@ -40,16 +41,6 @@ def _span(residual: Residual, prices: np.ndarray, distance: np.ndarray, along_ro
     return spanning
 
 
-@helper
-def _sift_up(heap: np.ndarray, keys: np.ndarray, place: np.ndarray, hole: int, node: int, key: int) -> None:
-    while hole > 0 and keys[(hole - 1) >> 1] > key:
-        above = (hole - 1) >> 1
-        heap[hole], keys[hole] = heap[above], keys[above]
-        place[heap[hole]] = hole
-        hole = above
-    heap[hole], keys[hole], place[node] = node, key, hole
-
-
 @kernel
 def _grow(
     first: np.ndarray, ends: np.ndarray, prices: np.ndarray, along_room: bool,
@@ -57,14 +48,7 @@ def _grow(
 ) -> None:  # fmt: skip
     order, parent_end, distance = spanning
     for done in range(heap.size):
-        node, size, hole = heap[0], heap.size - done - 1, 0
-        while 2 * hole + 1 < size:
-            below = 2 * hole + 1
-            below += below + 1 < size and keys[below + 1] < keys[below]
-            heap[hole], keys[hole] = heap[below], keys[below]
-            place[heap[hole]] = hole
-            hole = below
-        _sift_up(heap, keys, place, hole, heap[size], keys[size])
+        node = pop(heap, keys, place, heap.size - done - 1)
         order[done], place[node] = node, -1
 
         for position in range(first[node], first[node + 1]):
@@ -77,4 +61,4 @@ def _grow(
             key = FREE if 0 < end.room < end.span else reach
             if key < keys[place[child]]:
                 distance[child], parent_end[child] = reach, end.mate
-                _sift_up(heap, keys, place, np.int64(place[child]), child, key)
+                sift_up(heap, keys, place, np.int64(place[child]), child, key)

@@ -1,0 +1,138 @@
+"""The max-flow problem, and its form as a min-cost flow."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
+from simdflow.costs.quadratic import Linear
+from simdflow.errors import InputError
+from simdflow.kernels.base import Backend, index_dtype
+from simdflow.problems.inputs import align, as_numbers, require_count
+from simdflow.problems.network import Network, as_vector
+from simdflow.problems.rules import Rule, beside, id_rules, nodes_named, number_rules, require_length
+from simdflow.problems.size import too_large
+from simdflow.problems.trees import joins_jax, register_with_jax
+from simdflow.solution import Solution
+
+ARC_FIELDS = ("tail", "head", "capacity")
+TERMINALS = ("source", "sink")
+
+
+@joins_jax
+@dataclass(frozen=True, eq=False, repr=False)
+class MaxFlow:
+    """Send as much as can be from `source` to `sink`, with each arc's flow from 0 to its `capacity`.
+
+    Either may be several nodes. Node ids start at 0, and `num_nodes` is by default one more than the largest.
+    `labels` names the nodes in messages and files. The arrays are the caller's, neither copied nor changed.
+    """
+
+    _SOLUTION = Solution
+    _origins = None
+    _may_be_unbounded = True
+
+    tail: Array
+    head: Array
+    capacity: Array
+    source: Array
+    sink: Array
+    _: KW_ONLY
+    num_nodes: Any = None
+    labels: Array = None
+
+    def __post_init__(self) -> None:
+        arcs = {name: getattr(self, name) for name in ARC_FIELDS}
+        align(arcs)
+        given = {name: as_numbers(name, value, "arc", name == "capacity") for name, value in arcs.items()}
+        for name in TERMINALS:
+            ids = getattr(self, name)
+            given[name] = as_numbers(name, sorted(ids, key=str) if isinstance(ids, set | frozenset) else ids, "entry")
+        vars(self).update(given, labels=None if self.labels is None else np.asarray(self.labels))
+        vars(self)["num_nodes"] = self._counted_nodes()
+        register_with_jax()
+        self._check()
+
+    def replace(self, **changes: Any) -> "MaxFlow":
+        """A problem with some data changed."""
+        if unknown := changes.keys() - {field.name for field in fields(self)}:
+            raise InputError(f"{min(unknown)}: a max-flow problem has no such data")
+        return replace(self, **changes)
+
+    @property
+    def num_arcs(self) -> int:
+        return next((np.shape(ids)[-1] for ids in (self.tail, self.head) if np.ndim(ids)), 1)
+
+    def __repr__(self) -> str:
+        return f"MaxFlow({self.num_nodes} nodes, {self.num_arcs} arcs)"
+
+    def _counted_nodes(self) -> int:
+        if self.num_nodes is not None:
+            if is_traced(self.num_nodes):
+                raise InputError("num_nodes: it sets the size of arrays, so under a trace it must be a Python int")
+            count = to_host(self.num_nodes).item() if np.shape(self.num_nodes) == () else self.num_nodes
+            return require_count("num_nodes", count, 2)
+        if np.ndim(self.labels):
+            return len(self.labels)
+        if is_traced(self.tail, self.head, self.source, self.sink):
+            raise InputError("num_nodes: under a trace it must be given")
+        return nodes_named(self.tail, self.head, self.source, self.sink)
+
+    def _arrays(self) -> list[Array]:
+        return [getattr(self, name) for name in ARC_FIELDS + TERMINALS]
+
+    def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        return (), (self.capacity,)
+
+    def _kind(self, curve: Any) -> str:
+        return "max flow"
+
+    def _network(self, ops: Backend, dtype: Any = None) -> Network:
+        """Each unit that leaves the sources earns 1. Prices that prove a cut are 1 inside it, but 0 at the sources."""
+        xp, arcs, nodes = ops.xp, self.num_arcs, self.num_nodes
+        ids = index_dtype(2 * (arcs + nodes) + 2)
+        tail, head = (as_vector(ops, ends, arcs, ids) for ends in (self.tail, self.head))
+        upper = as_vector(ops, self.capacity, arcs, dtype)
+        is_source, is_sink = (self._marked(ops, name) for name in TERMINALS)
+        cost = (is_source[head].astype(np.int8) - is_source[tail]).astype(upper.dtype)
+        zero = xp.zeros(nodes, dtype or np.float64)
+        ranges = xp.where(is_sink, -np.inf, zero), xp.where(is_source, np.inf, zero)
+        return Network(tail, head, cost, Linear(), xp.zeros(arcs, upper.dtype), upper, *ranges)
+
+    def _marked(self, ops: Backend, name: str) -> Array:
+        """The sources or the sinks, as a mask."""
+        ids = ops._array(getattr(self, name), index_dtype(self.num_nodes)).reshape(-1)
+        return ops.xp.isin(ops.xp.arange(self.num_nodes, dtype=ids.dtype), ids)
+
+    def _check(self) -> None:
+        """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
+        if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
+            raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
+        if cause := too_large(self.num_nodes, 0):
+            raise InputError(f"num_nodes: by default the largest id sets it, and {cause}")
+        for name in ARC_FIELDS:
+            require_length(name, getattr(self, name), self.num_arcs, "arcs")
+        require_length("labels", self.labels, self.num_nodes, "nodes")
+        for name in TERMINALS:
+            if not np.size(getattr(self, name)):
+                raise InputError(f"{name}: expected a node, or several, but there are none")
+            if getattr(getattr(self, name), "dtype", None) == np.bool_:
+                raise InputError(f"{name}: expected node ids, not a mask")
+        if not is_traced(*self._arrays()):
+            with working_on(*self._arrays()):
+                for rule in self._rules():
+                    rule.enforce()
+
+    def _rules(self) -> Iterator[Rule]:
+        for name in ("tail", "head", *TERMINALS):
+            yield from id_rules(name, getattr(self, name), "entry" if name in TERMINALS else "arc", self.num_nodes)
+        source, sink = beside(self.source, self.sink)
+        xp = namespace(source, sink)
+        source, sink = xp.asarray(source), xp.asarray(sink)
+        yield Rule(xp.isin(sink, source), "entry", "sink: node {} is also a source", (sink,))
+        capacity = np.float64(self.capacity) if type(self.capacity) in (int, float) else self.capacity
+        if not is_integer(capacity):
+            yield from number_rules("capacity", capacity, "arc", -np.inf)
+        yield Rule(capacity < 0, "arc", "capacity: {} is negative", (self.capacity,))
