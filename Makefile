@@ -30,6 +30,7 @@ lint: .venv/has-lint
 
 bench: .venv/has-bench
 	$(BIN)/python bench/compare.py
+	$(BIN)/python bench/linear.py
 	$(BIN)/python bench/assignment.py
 	$(BIN)/python bench/transport.py
 	$(BIN)/python bench/primitives.py

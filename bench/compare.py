@@ -13,7 +13,15 @@ import simdflow as sf
 
 
 def ours(**network):
-    return sf.min_cost_flow(**network).flow
+    return (sf.max_flow if "source" in network else sf.min_cost_flow)(**network).flow
+
+
+def carried(flow, tail, head, capacity, source, sink):
+    """Of a maximum flow, or NaN."""
+    supply = np.zeros(max(tail.max(), head.max()) + 1)
+    supply[source] = flow[tail == source].sum() - flow[head == source].sum()
+    supply[sink] = -supply[source]
+    return supply[source] + objective(flow, tail, head, 0, supply, capacity)
 
 
 def objective(flow, tail, head, cost, supply, upper, quadratic=0.0):
@@ -28,7 +36,7 @@ def measure(solve, family, options):
     solve(**family(options.seed, options.scale / 10))  # loads code, and compiles ours
     network = family(options.seed, options.scale)
     seconds, flow = best_of(3, functools.partial(solve, **network), patience=4)
-    return seconds, objective(flow, **network), solve.__name__
+    return seconds, (carried if "source" in network else objective)(flow, **network), solve.__name__
 
 
 def main():

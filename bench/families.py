@@ -1,9 +1,12 @@
 """The families on which simdflow is timed beside its peers.
 
-Each is a function of (seed, scale) that returns the arguments of `min_cost_flow`. `scale` multiplies the arcs.
+Each is a function of (seed, scale) that returns the arguments of `min_cost_flow` or `max_flow`. `scale` multiplies
+the arcs.
 """
 
 import numpy as np
+
+import simdflow as sf
 
 
 def _side(base, scale):
@@ -66,6 +69,11 @@ def flow_bipartite(seed, scale=1.0):
         "supply": supply,
         "upper": routed + rng.integers(1, 400, tail.size),
     }
+
+
+def maxflow_layers(seed, scale=1.0):
+    problem = sf.generate.genrmf(_side(48, scale), 64, seed=seed)
+    return {name: getattr(problem, name) for name in ("tail", "head", "capacity", "source", "sink")}
 
 
 def _curved(net, seed, small):

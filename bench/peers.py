@@ -19,6 +19,15 @@ def lemon_scaling(tail, head, cost, supply, upper):
     return lmcf_cost_scaling(supply, tail, head, upper, cost)
 
 
+def ortools(tail, head, capacity, source, sink):
+    from ortools.graph.python import max_flow
+
+    graph = max_flow.SimpleMaxFlow()
+    ids = graph.add_arcs_with_capacity(tail, head, capacity)
+    graph.solve(source, sink)
+    return graph.flows(ids)
+
+
 def _program(tail, head, cost, supply, upper, quadratic):
     arcs, ones = np.arange(tail.size), np.ones(tail.size)
     entries = (np.r_[ones, -ones], (np.r_[tail, head], np.r_[arcs, arcs]))
@@ -71,6 +80,7 @@ PEERS = {
     "flow_random": [lemon_simplex, lemon_scaling],
     "flow_bipartite": [lemon_scaling],
     "flow_grid": [lemon_simplex],
+    "maxflow_layers": [ortools],
     "quadratic_random": [osqp],
     "quadratic_illconditioned": [clarabel],
     "quadratic_mixed": [clarabel],

@@ -94,6 +94,12 @@ def largest(array: Array) -> float:
     return max(float(array.max()), -float(array.min())) if array.size else 0.0
 
 
+def as_float(value: Any) -> float:
+    """Infinite for an integer past the range of floats."""
+    is_vast = isinstance(value, int) and abs(value) > sys.float_info.max
+    return (np.inf if value > 0 else -np.inf) if is_vast else float(value)
+
+
 def highest(vector: Array) -> Array:
     """The greatest entry, left on its device; 0 for an empty vector."""
     return vector.max() if vector.shape[0] else vector.sum()

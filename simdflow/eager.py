@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from simdflow import kernels
-from simdflow.arrays import Array, is_integer, largest
+from simdflow.arrays import Array, as_float, is_integer, largest
 from simdflow.errors import InfeasibleError, InputError, LimitError, UnboundedError
 from simdflow.kernels.base import Backend
 from simdflow.methods import chain, cuts, table
@@ -68,7 +68,7 @@ def _solution(ops: Backend, problem: Any, checker: Checker, answer: Answer, verd
         return array if may_round and (floats.astype(array.dtype) != array).any() else floats
 
     objective, bound = (
-        value if exact and integer_typed else float(value) for value in (verdict.objective, verdict.bound)
+        value if exact and integer_typed else as_float(value) for value in (verdict.objective, verdict.bound)
     )
     if status in (INFEASIBLE, UNBOUNDED):
         objective = bound = math.nan

@@ -10,8 +10,9 @@ from simdflow.arrays import Array, is_traced, library, namespace
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.methods import automatic, table
+from simdflow.methods.hints import carried_flow
 from simdflow.methods.protocol import Start
-from simdflow.problems import MaxFlow
+from simdflow.problems import MaxFlow, MinCostFlow
 from simdflow.problems.inputs import as_numbers, require, require_count
 from simdflow.problems.network import Network
 from simdflow.solution import Solution
@@ -80,10 +81,13 @@ class Options:
             if getattr(form.settings, "divergence", None) == "entropy" and not is_traced and (network.lower < 0).any():
                 raise InputError('lower: pmd with divergence="entropy" takes no negative bound')
             return (form,)
-        return automatic.choose(kind, ops.name, automatic.Shape(problem.num_nodes, network.curve.scales, is_traced))
+        shape = automatic.Shape(problem.num_nodes, network.curve.scales, is_traced)
+        if kind == "linear" and ops.name == "numba":
+            shape = shape._replace(suits_simplex=automatic.suits_simplex(network, isinstance(self.start, Solution)))
+        return automatic.choose(kind, ops.name, shape)
 
     def start_for(self, ops: Backend, problem: Any, network: Network, dtype: Any) -> Start:
-        """`start` by position: cut or padded to this problem's lengths, a table's rows and columns each alone."""
+        """`start` by position: cut or padded to this problem's nodes, a table's rows and columns each alone."""
         start, nodes, origins = self.start, problem.num_nodes, problem._origins
 
         def fitted(values: Array, size: int) -> Array:
@@ -102,9 +106,12 @@ class Options:
         prices = by_node(start.prices if isinstance(start, Solution) else start)
         if isinstance(problem, MaxFlow):
             prices = prices - (network.most > 0)
-        if not isinstance(start, Solution) or np.shape(start.flow) != network.tail.shape:
+        flow = start.flow if isinstance(start, Solution) else None
+        if flow is not None and origins is None and isinstance(start.problem, MinCostFlow | MaxFlow):
+            flow = carried_flow(start.problem.tail, start.problem.head, flow, network)
+        if flow is None or np.shape(flow) != network.tail.shape:
             return Start(prices)
-        return Start(prices, ops._array(start.flow, None if origins else dtype), by_node(start.supply))
+        return Start(prices, ops._array(flow, None if origins else dtype), by_node(start.supply))
 
 
 NAMES = tuple(field.name for field in fields(Options))

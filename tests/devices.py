@@ -55,6 +55,8 @@ def moved(ops, problem):
         return ops._array(value) if np.ndim(value) else value
 
     with ops._scope([]):
+        if isinstance(problem, sf.MaxFlow):
+            return problem.replace(**{name: move(getattr(problem, name)) for name in ("tail", "head", "capacity")})
         if not isinstance(problem, sf.MinCostFlow):
             data = {name: getattr(problem, name) for name in (*problem.CELLS, *problem.SIDES)}
             ranges = {name: sf.Between(*map(move, side)) for name, side in data.items() if isinstance(side, sf.Between)}

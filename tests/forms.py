@@ -17,6 +17,7 @@ def is_bulk(form):
 
 FLOW_FORMS = [form for form in sf.methods.TABLE if "linear" in form.problems]
 FLOW_NAMES = list(dict.fromkeys(form.name for form in FLOW_FORMS))
+MAX_FLOW_FORMS = [form for form in sf.methods.TABLE if "max flow" in form.problems]
 ASSIGNMENT_FORMS = [form for form in sf.methods.TABLE if "assignment" in form.problems]
 TABLE_FORMS = [form for form in sf.methods.TABLE if any("transport" in kind for kind in form.problems)]
 BULK = [form for form in FLOW_FORMS if is_bulk(form)]
@@ -29,5 +30,5 @@ ON_HOST = [
     pytest.param(form, backend, id=f"{title(form)}-{backend}")
     for form in FLOW_FORMS
     for backend in form.backends
-    if backend in HOST
+    if backend in HOST and (backend == "numba" or is_bulk(form) or form.name == "network_simplex")  # serial code is one
 ]

@@ -160,7 +160,12 @@ def test_only_the_first_call_says_that_it_compiles_and_only_what_it_needs(tmp_pa
         return shown
 
     assert [on_a_terminal().count(b"compiling") for _ in range(2)] == [1, 0]
-    assert {path.name.split(".")[0] for path in tmp_path.rglob("*.nbi")} == {"network_simplex", "basis", "residual"}
+    assert {path.name.split(".")[0] for path in tmp_path.rglob("*.nbi")} == {
+        "candidates",
+        "pivots",
+        "basis",
+        "residual",
+    }
 
 
 MATCHING = "p asn 5 5\nn 2\nn 4\na 2 1 7\na 2 3 0\na 4 3 1\na 4 5 9\na 2 1 4\n"

@@ -73,7 +73,7 @@ def test_more_arcs_than_promised_is_a_warning():
     [
         ("min 3 3", "min 3 1000000000000", 2, "past the limit"),
         ("min 3 3", "min 3", 2, "expected 'p min NODES ARCS'"),
-        ("min 3 3", "max 3 3", 2, "a 'max' problem"),
+        ("min 3 3", "edge 3 3", 2, "'edge' problem"),
         ("p min 3 3\n", "", 2, "expected the DIMACS header"),
         ("min 3 3", "min 3 4", 7, "truncated: the header promises 4 arcs, and there are 3"),
         ("0 9 2\n", "0 9", 7, "expected 5 fields, 'a TAIL HEAD LOWER UPPER COST', but 'a 2 3 0 9' has 4"),

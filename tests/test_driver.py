@@ -13,7 +13,7 @@ from forms import FLOW_FORMS, ON_HOST
 
 import simdflow as sf
 from simdflow.kernels import clock
-from simdflow.methods import AlternatingStep, EpsilonRelaxation, NetworkSimplex
+from simdflow.methods import AlternatingStep, AuctionPath, EpsilonRelaxation, NetworkSimplex, Relax, ShortestPath
 
 MEDIUM = sf.generate.netgen(500, seed=2)
 LARGE = sf.generate.netgen(30_000, seed=2)
@@ -128,6 +128,13 @@ def test_a_tighter_tolerance_is_met():
         EpsilonRelaxation(factor=2),
         EpsilonRelaxation(factor=1024),
         EpsilonRelaxation(order="jacobi", factor=64),
+        EpsilonRelaxation(direction="down"),
+        EpsilonRelaxation(direction="alternate"),
+        AuctionPath(factor=2),
+        Relax(auction_phases=0),
+        Relax(auction_phases=2),
+        ShortestPath(paths=4),
+        ShortestPath(paths=4, asynchronous=True),
         NetworkSimplex(block_size=1),
         NetworkSimplex(block_size=10**9),
     ],

@@ -83,3 +83,8 @@ def test_results_past_int64_are_refused_by_name():
         sf.min_cost_flow(range(5), range(1, 6), 2**62, [1, 0, 0, 0, 0, -1])
     with pytest.raises(sf.InputError, match=r"^supply, lower, upper: .* 64-bit"):
         sf.min_cost_flow([0, 1, 2, 3, 3], [2, 2, 3, 4, 5], 1, [3 << 61, 3 << 61, 0, 0, -3 << 61, -3 << 61])
+
+
+def test_an_exact_optimum_past_the_range_of_floats_is_infinite():
+    solution = sf.min_cost_flow([0], [1], [1e308], [5, -5])
+    assert (solution.objective, solution.flow.tolist()) == (np.inf, [5]) and sf.certify(solution.problem, solution)

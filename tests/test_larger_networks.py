@@ -44,7 +44,16 @@ def netgen(rng):
     return sf.generate.netgen(600, seed=int(rng.integers(1000)))
 
 
-FAMILIES = (grid, transport, circulation, ties, netgen)
+def generated(name, *sizes):
+    def family(rng):
+        return getattr(sf.generate, name)(*sizes, seed=int(rng.integers(1000)))
+
+    family.__name__ = name
+    return family
+
+
+GRIDS = [generated(*call) for call in (("gridgen", 20, 12), ("gridgraph", 24, 16), ("goto", 12, 10), ("mesh", 12))]
+FAMILIES = (grid, transport, circulation, ties, netgen, *GRIDS)
 
 
 @functools.cache
@@ -100,9 +109,102 @@ def test_normalised_histograms_balance(dtype):
     np.testing.assert_allclose(shipped, np.r_[a, b], rtol=50 * np.finfo(dtype).eps)
 
 
-def test_auto_chains_methods_on_a_large_network():
-    problem = sf.generate.netgen(5000, seed=1)
+@pytest.mark.parametrize(
+    ("problem", "chain"),
+    [
+        (sf.generate.netgen(5000, sources=1000), "epsilon_relaxation+network_simplex"),
+        (sf.generate.mesh(40), "epsilon_relaxation+network_simplex"),
+        (sf.generate.netgen(5000, sources=20), "network_simplex"),
+        (sf.generate.gridgraph(80), "network_simplex"),
+        (grid(np.random.default_rng(0), 70), "network_simplex"),
+    ],
+    ids=["many sources", "negative costs", "few sources", "sparse", "grid"],
+)
+def test_auto_chooses_by_structure(problem, chain):
     solution = sf.solve(problem)
-    assert solution.method == "epsilon_relaxation+network_simplex"
-    assert solution.objective == sf.solve(problem, method="network_simplex").objective
+    assert solution.method == chain
+    assert solution.objective == sf.solve(problem, method="auction_path").objective
     oracle.audit(problem, solution, 0)
+
+
+@pytest.mark.parametrize("costs", ["zeros", "spread", "floats"])
+def test_idle_nodes_are_priced_whatever_the_costs(costs):
+    problem, rng = sf.generate.netgen(3000, sources=5), np.random.default_rng(0)
+    cost = {
+        "zeros": rng.integers(0, 2, problem.num_arcs),
+        "spread": 10 ** rng.integers(0, 12, problem.num_arcs),
+        "floats": rng.random(problem.num_arcs) ** 9,
+    }[costs]
+    solution = sf.solve(problem.replace(cost=cost), method="network_simplex")
+    oracle.audit(solution.problem, solution, 1e-12 * (costs == "floats"))
+    starved = sf.solve(solution.problem.replace(upper=1), method="network_simplex", strict=False)
+    assert starved.status == "infeasible"
+    oracle.audit(starved.problem, starved, 0)
+
+
+def test_a_long_two_way_path_takes_no_pivots():
+    rng, arcs = np.random.default_rng(0), np.arange(100_000)
+    net, (onward, back) = rng.integers(-500, 1000, arcs.size), rng.integers(1, 1000, (2, arcs.size))
+    solution = sf.min_cost_flow(
+        np.r_[arcs, arcs + 1], np.r_[arcs + 1, arcs], np.r_[onward, back], np.r_[net, 0] - np.r_[0, net]
+    )
+    assert (solution.objective, solution.iterations) == (onward @ net.clip(0) - back @ net.clip(None, 0), 0)
+
+
+@pytest.mark.parametrize("method", ["auto", "epsilon_relaxation", "relax", "auction_path", "shortest_path"])
+def test_a_star_with_vast_amounts(method):
+    rng, leaves = np.random.default_rng(0), np.arange(1, 100_001)
+    cost, amounts = rng.integers(1, 10**4, leaves.size), rng.integers(1, 10**9, leaves.size)
+    is_out = leaves % 2 == 0
+    supply = np.where(is_out, -amounts, amounts)
+    solution = sf.min_cost_flow(
+        leaves * ~is_out, leaves * is_out, cost, np.r_[-supply.sum(), supply], upper=10**15, method=method
+    )
+    assert solution.objective == cost @ amounts
+
+
+def changed(problem, what):
+    rng = np.random.default_rng(1)
+    some = rng.random(problem.num_arcs) < 0.01
+    if what == "supply":
+        supply = problem.supply.copy()
+        supply[[0, -1]] += [-20, 20]
+        return problem.replace(supply=supply)
+    if what != "arcs":
+        return problem.replace(**{what: np.where(some, getattr(problem, what) * 11 // 10, getattr(problem, what))})
+    arcs = rng.permutation(np.r_[np.flatnonzero(~some), np.flatnonzero(some)[:20] - 1])
+    return problem.replace(**{name: getattr(problem, name)[arcs] for name in ("tail", "head", "cost", "upper")})
+
+
+@pytest.mark.parametrize("what", ["cost", "supply", "upper", "arcs"])
+@pytest.mark.parametrize("method", ["auto", "shortest_path"])
+def test_a_warm_start_saves_most_iterations(method, what):
+    before = sf.generate.netgen(3000, sources=300, supply=100_000)
+    problem = changed(before, what)
+    cold = sf.solve(problem, method="network_simplex" if method == "auto" else method)
+    warm = sf.solve(problem, method=method, start=sf.solve(before))
+    assert warm.objective == cold.objective and warm.iterations < cold.iterations / 5
+
+
+def test_searches_on_threads_give_the_same_answer(monkeypatch):
+    from simdflow.methods.serial import shortest_path
+
+    problem, settings = sf.generate.netgen(600), sf.methods.ShortestPath(paths=4)
+    alone = sf.solve(problem, method=settings)
+    monkeypatch.setattr(shortest_path, "WORTH_A_THREAD", 0)
+    monkeypatch.setenv("SIMDFLOW_THREADS", "3")
+    shared = sf.solve(problem, method=settings)
+    assert (shared.flow == alone.flow).all() and shared.iterations == alone.iterations
+
+
+@pytest.mark.parametrize("name", ["gridgen", "gridgraph", "goto", "mesh", "genrmf"])
+def test_generators_repeat_and_are_feasible_at_any_size(name):
+    generator = getattr(sf.generate, name)
+    for sizes in ((2, 2), (3, 7), (9, 2)):
+        first, again, other = (generator(*sizes, seed=seed) for seed in (1, 1, 2))
+        same, differs = (all(map(np.array_equal, first._arrays(), one._arrays())) for one in (again, other))
+        assert same and not differs and sf.solve(first).status == "optimal"
+    with pytest.raises(sf.InputError, match="expected a whole number"):
+        generator(0)
+    with pytest.raises(sf.InputError, match="nodes"):
+        generator(10**6)

@@ -1,6 +1,7 @@
 """Every form of every method, on every host back end, against independent truth."""
 
 import cases
+import numpy as np
 import oracle
 import pytest
 from forms import HOST, ON_HOST, is_bulk
@@ -9,6 +10,13 @@ import simdflow as sf
 
 # (quick, --all) networks of each kind. A first-order method needs thousands of steps on mixed scales.
 SERIAL, BULK, SLOW = (60, 1000), (20, 400), (4, 40)
+VARIANTS = (
+    sf.methods.EpsilonRelaxation(direction="down"),
+    sf.methods.EpsilonRelaxation(direction="alternate"),
+    sf.methods.Relax(auction_phases=0),
+    sf.methods.ShortestPath(paths=3),
+    sf.methods.ShortestPath(paths=3, asynchronous=True, seed=7),
+)
 
 
 def for_each_seed(kind, count, check):
@@ -33,6 +41,35 @@ def test_linear(form, backend, kind, everything):
 
     counts = SLOW if kind is cases.mixed_scales and not form.exact else BULK if is_bulk(form) else SERIAL
     for_each_seed(kind, counts[everything] // (4 if form.name == "pmd" else 1), check)
+
+
+@pytest.mark.parametrize("kind", [cases.whole, cases.scaled, cases.huge_integers])
+@pytest.mark.parametrize("settings", VARIANTS, ids=repr)
+def test_variants(settings, kind, everything):
+    def check(case):
+        solution = sf.solve(case.problem, method=settings, strict=False)
+        cases.check(case, solution, exact=True)
+        assert solution.method == settings.name or kind is not cases.whole
+
+    for_each_seed(kind, BULK[everything], check)
+
+
+@pytest.mark.parametrize("kind", cases.LINEAR)
+def test_simplex_in_rounds(kind, everything, monkeypatch):
+    """With the thresholds of large networks brought down to small ones, cold and warm."""
+    from simdflow.methods.serial import branches, candidates
+
+    for name, value in {"FEW_ARCS": 0, "BUSY_SHARE": 2, "WIDTH": 0.3}.items():
+        monkeypatch.setattr(candidates, name, value)
+
+    def check(case):
+        problem, rng = case.problem, np.random.default_rng(case.problem.num_arcs)
+        other = sf.solve(problem.replace(cost=abs(rng.permutation(problem.cost))), strict=False)
+        for share, start in ((2, None), (0, None), (2, other), (2, other.prices)):
+            monkeypatch.setattr(branches, "LEAST_SHARE", share)
+            cases.check(case, sf.solve(problem, method="network_simplex", start=start, strict=False), exact=True)
+
+    for_each_seed(kind, BULK[everything], check)
 
 
 @pytest.mark.parametrize("kind", cases.QUADRATIC)

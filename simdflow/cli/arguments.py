@@ -30,9 +30,7 @@ def parser() -> argparse.ArgumentParser:
         own.set_defaults(run=getattr(commands, name))
         return own
 
-    solve = command(
-        "solve", "solve a min-cost flow, max-flow or assignment problem, and prove the answer", epilog=EXIT_CODES
-    )
+    solve = command("solve", "solve a flow or assignment problem, and prove the answer", epilog=EXIT_CODES)
     solve.add_argument("file", help="a DIMACS min, max or asn file, plain or gzipped; - for standard input")
     solve.add_argument("-o", "--output", metavar="FILE", help="write a DIMACS solution, with its proof")
     solve.add_argument("--method", default="auto", choices=("auto", *NAMES))

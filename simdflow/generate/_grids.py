@@ -131,9 +131,9 @@ def genrmf(side: int, frames: int | None = None, *, max_capacity: int = 10_000, 
     """
     side = require_count("side", side, 1)
     frames = require_count("frames", side if frames is None else frames, 2)
-    max_capacity = require_count("max_capacity", max_capacity, 1, LARGEST // side**2)
     if cause := too_large(frames * side**2, 5 * frames * side**2):
         raise InputError(f"side, frames: {cause}")
+    max_capacity = require_count("max_capacity", max_capacity, 1, LARGEST // side**2)
     node, rng = np.arange(frames * side**2).reshape(frames, side, side), _generator(seed)
     (near, far), onward = _neighbours(node), rng.permuted(node[1:].reshape(frames - 1, -1), axis=1).ravel()
     capacity = np.r_[np.full(2 * near.size, max_capacity * side**2), rng.integers(1, max_capacity + 1, onward.size)]

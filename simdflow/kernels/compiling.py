@@ -15,6 +15,7 @@ from numba.core import compiler, event
 from simdflow.kernels import clock
 
 signed: Callable[[Any], int] = numba.int64  # gives a kernel's unsigned index the type of its other results
+unsigned: Callable[[Any], int] = numba.uint32  # an index that needs no check for a negative value
 
 
 class _Notice(event.Listener):

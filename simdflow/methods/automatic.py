@@ -2,11 +2,17 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from simdflow.kernels import HOST_BACKENDS
 from simdflow.methods.bulk.row_action_first import CoarseFirst, FirstTry
 from simdflow.methods.table import Form, resolve
+from simdflow.problems.network import Network
 
 SIMPLEX_NODES = 2000
+SIMPLEX_ARCS = 4096
+SIMPLEX_DEGREE = 4
+SIMPLEX_PATHS = 400
 DEVICE_PATHS_LINES = 256
 
 
@@ -17,14 +23,35 @@ class Shape(NamedTuple):
     scales: bool
     """Whether the costs are entropic."""
     is_traced: bool
+    suits_simplex: bool = False
+    """For linear min-cost flow on the Numba back end."""
+
+
+def suits_simplex(network: Network, is_warm: bool) -> bool:
+    """Whether there is a flow to start from, or few paths can carry the flow, or the network is sparse.
+
+    The paths are the supplies over the lower quartile of the capacities, with one more for each source, and for each
+    arc with a negative cost or a lower bound. If those arcs alone are many, or supplies are ranges, sparse will not do.
+    """
+    nodes, arcs = network.supply.size, network.tail.size
+    if is_warm or arcs <= SIMPLEX_ARCS:
+        return True
+    few = max(SIMPLEX_PATHS, 6 * nodes**0.5) - np.count_nonzero((network.cost < 0) | (network.lower != 0))
+    if few >= 0 and arcs <= SIMPLEX_DEGREE * nodes and network.most is None:
+        return True
+    sample = np.sort(network.upper[:: arcs // 1024 + 1])
+    sample = sample[sample > 0]
+    amounts = abs(np.clip(0, network.supply, network.high)).sum(dtype=float)
+    terminals = np.count_nonzero((network.supply != 0) | (network.high != 0))
+    return bool(terminals + (amounts / sample[sample.size // 4] if sample.size else 0) <= 2 * few)
 
 
 def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
     """The methods to try, each from the prices of the last, until one has a proof.
 
     Min-cost flow: quadratic costs go to `alternating_step`, and linear ones to `epsilon_relaxation`. On the Numba
-    back end, a linear problem of up to 2,000 nodes goes straight to `network_simplex`. On the CPU that method also
-    finishes every other linear problem, so that the answer is a vertex.
+    back end, a linear problem that suits `network_simplex` goes straight to it. On the CPU that method also
+    finishes every other linear problem, so that the answer is a vertex. Max flow goes to `epsilon_relaxation`.
 
     Transport and balancing: entropic costs go to `row_action` for as long as it is quick, and then to
     `dual_newton`, which takes the quadratic ones too. Linear costs are solved on the host as a flow is, on a
@@ -35,8 +62,7 @@ def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
     if kind == "max flow":
         return (resolve("epsilon_relaxation", kind, backend),)
     if kind == "linear":
-        small = backend == "numba" and shape.nodes <= SIMPLEX_NODES
-        return (resolve("network_simplex" if small else "epsilon_relaxation", kind, backend),)
+        return (resolve("network_simplex" if shape.suits_simplex else "epsilon_relaxation", kind, backend),)
     if kind == "linear transport":
         if shape.is_traced:
             return (resolve("pmd", kind, backend),)

@@ -15,7 +15,7 @@ from simdflow.kernels.rules import clip
 from simdflow.methods import driver
 from simdflow.methods.bulk.descent import FAR
 from simdflow.methods.bulk.row_action_first import Approach
-from simdflow.methods.hints import hint_for
+from simdflow.methods.hints import hint_for, serial_hint
 from simdflow.methods.protocol import BulkMethod, Hint, Start
 from simdflow.methods.settings import NetworkSimplex
 from simdflow.methods.table import Form, bulk_method
@@ -132,7 +132,7 @@ def _serial(
 
         if feasibility:
             part = part._replace(cost=np.zeros(part.cost.size, np.int64), curve=Linear())
-        hint = Hint() if start.prices is None else hint_for(backend("numpy"), part.astype(np.float64), start)
+        hint = serial_hint(part, start)
         answer = exact.solve(plan, part, checker.precision, hint, lambda cut: bool(side_of(cut)))
         return answer, lambda: side_of(answer)
 

@@ -37,7 +37,7 @@ def _reached(ops: Backend, network: Network, flow: Array, starts: Array, allowed
         from simdflow.methods.serial.reach import reached
 
         return reached(starts, network.tail, network.head, onward, back)
-    layout = network.layout(ops)
+    layout = ops.layout(network.tail, network.head, starts.shape[0])
     comes_in = where(layout.sign > 0, back[layout.arc], onward[layout.arc])
 
     def spread(carried: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,8 +1,10 @@
 """Makes a caller's guess safe to start from."""
 
+from typing import Any
+
 import numpy as np
 
-from simdflow.arrays import Array, is_integer
+from simdflow.arrays import Array, is_integer, is_traced, largest, to_host
 from simdflow.kernels.base import Backend
 from simdflow.kernels.rules import clip, minimum, where
 from simdflow.methods.bulk.descent import FAR
@@ -12,13 +14,9 @@ from simdflow.problems.network import Network, without_ranges
 
 def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
     """A start for `without_ranges(network)`, made safe: finite, within the bounds, and no larger than makes sense."""
-    xp, dtype = ops.xp, network.cost.dtype
-    prices, flow, shipped = start
+    dtype, (prices, flow) = network.cost.dtype, _without_ranges(ops.xp, network, start)
     if prices is None:
         return Hint()
-    if network.most is not None:
-        prices = xp.concatenate([prices, xp.zeros(1, prices.dtype)])
-        flow = None if flow is None or shipped is None else xp.concatenate([flow, shipped])
     network = without_ranges(network)
     floats = network.astype(np.float64) if is_integer(network.cost) else network
     finite_bounds = (where(abs(bound) < np.inf, abs(bound), 0) for bound in (floats.lower, floats.upper))
@@ -30,6 +28,52 @@ def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
     if flow is not None:
         flow = clip(_tamed(flow, most_flow, dtype), network.lower, network.upper)
     return Hint(prices, flow)
+
+
+def carried_flow(tail: Array, head: Array, flow: Array, network: Network) -> Array:
+    """An earlier flow on the arcs that still join the same nodes, and 0 on new ones. Parallel arcs go in order."""
+    if is_traced(tail, head, flow, network.tail) or not np.shape(tail) == np.shape(head) == np.shape(flow):
+        return flow
+    old, new, nodes = (
+        (to_host(tail), to_host(head)),
+        (to_host(network.tail), to_host(network.head)),
+        network.supply.size,
+    )
+    if np.ndim(flow) != 1 or all(map(np.array_equal, old, new)):
+        return flow
+    amounts, is_used = to_host(flow), np.zeros(nodes + 1, bool)
+    ends = [ids.astype(np.int64, copy=False).clip(0, nodes) for ids in old]
+    is_used[ends[0][amounts != 0]] = is_used[ends[1][amounts != 0]] = True
+
+    def by_ends(tail: np.ndarray, head: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        arcs = np.flatnonzero(is_used[tail] & is_used[head])
+        keys = tail[arcs].astype(np.int64) * (nodes + 1) + head[arcs]
+        order = np.argsort(keys, kind="stable")
+        return arcs[order], keys[order]
+
+    (old_arcs, old_keys), (arcs, keys) = by_ends(*ends), by_ends(*new)
+    place = np.searchsorted(old_keys, keys) + np.arange(keys.size) - np.searchsorted(keys, keys)
+    is_kept = np.append(old_keys, -1)[np.minimum(place, old_keys.size)] == keys
+    carried = np.zeros(new[0].size, amounts.dtype)
+    carried[arcs[is_kept]] = amounts[old_arcs[place[is_kept]]]
+    return carried
+
+
+def serial_hint(network: Network, start: Start) -> Hint:
+    """The same for the serial methods, which need it only finite: they fit it to their own integers."""
+    prices, flow = _without_ranges(np, network, start)
+    if prices is None:
+        return Hint()
+    is_safe = flow is None or largest(flow) < 1e300
+    return Hint(_tamed(prices, 1e300, np.dtype(float)), flow if is_safe else _tamed(flow, 1e300, np.dtype(float)))
+
+
+def _without_ranges(xp: Any, network: Network, start: Start) -> tuple[Array, Array]:
+    prices, flow, shipped = start
+    if prices is None or network.most is None:
+        return prices, flow
+    flow = None if flow is None or shipped is None else xp.concatenate([flow, shipped])
+    return xp.concatenate([prices, xp.zeros(1, prices.dtype)]), flow
 
 
 def _tamed(values: Array, limit: Array, dtype: np.dtype) -> Array:

@@ -10,14 +10,16 @@ from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
+from simdflow.kernels.rules import same
 from simdflow.problems.inputs import align, as_numbers, require_count
 from simdflow.problems.network import Network, as_vector
-from simdflow.problems.rules import Rule, beside, id_rules, nodes_named, number_rules, require_length
+from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
 from simdflow.problems.size import too_large
 from simdflow.problems.trees import joins_jax, register_with_jax
 from simdflow.solution import Solution
 
 ARC_FIELDS = ("tail", "head", "capacity")
+VAST = 1 << 62
 TERMINALS = ("source", "sink")
 
 
@@ -97,14 +99,17 @@ class MaxFlow:
         upper = as_vector(ops, self.capacity, arcs, dtype)
         is_source, is_sink = (self._marked(ops, name) for name in TERMINALS)
         cost = (is_source[head].astype(np.int8) - is_source[tail]).astype(upper.dtype)
-        zero = xp.zeros(nodes, dtype or np.float64)
-        ranges = xp.where(is_sink, -np.inf, zero), xp.where(is_source, np.inf, zero)
+        # Beside an infinite range, long integers would be rounded. No terminal ships more than the sources' arcs carry.
+        is_short = is_integer(upper) and float(upper[cost != 0].sum(dtype=np.float64)) < VAST / 2
+        zero, most = xp.zeros(nodes, np.int64 if is_short else dtype or np.float64), VAST if is_short else np.inf
+        ranges = xp.where(is_sink, -most, zero), xp.where(is_source, most, zero)
         return Network(tail, head, cost, Linear(), xp.zeros(arcs, upper.dtype), upper, *ranges)
 
     def _marked(self, ops: Backend, name: str) -> Array:
         """The sources or the sinks, as a mask."""
         ids = ops._array(getattr(self, name), index_dtype(self.num_nodes)).reshape(-1)
-        return ops.xp.isin(ops.xp.arange(self.num_nodes, dtype=ids.dtype), ids)
+        ids = ops.xp.clip(ids, 0, self.num_nodes - 1)  # under a trace they may be invalid
+        return ops.scatter_min(ops.xp.ones(self.num_nodes, ids.dtype), ids, 0 * ids) == 0
 
     def _check(self) -> None:
         """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
@@ -128,9 +133,9 @@ class MaxFlow:
     def _rules(self) -> Iterator[Rule]:
         for name in ("tail", "head", *TERMINALS):
             yield from id_rules(name, getattr(self, name), "entry" if name in TERMINALS else "arc", self.num_nodes)
-        source, sink = beside(self.source, self.sink)
-        xp = namespace(source, sink)
-        source, sink = xp.asarray(source), xp.asarray(sink)
+        is_staged = library(self.source, self.sink) == "jax"
+        xp, fetch = (namespace(self.source, self.sink), same) if is_staged else (np, to_host)
+        source, sink = xp.asarray(fetch(self.source)), xp.asarray(fetch(self.sink))
         yield Rule(xp.isin(sink, source), "entry", "sink: node {} is also a source", (sink,))
         capacity = np.float64(self.capacity) if type(self.capacity) in (int, float) else self.capacity
         if not is_integer(capacity):

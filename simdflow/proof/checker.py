@@ -70,11 +70,11 @@ class Checker:
 
     def exactly(self, answer: Answer) -> Verdict:
         if self.origins is None:
-            verdict = exact.judge(self.ops, self.network, self.layout, answer)
+            verdict = exact.judge(self.ops, self.network, lambda: self.layout, answer)
         else:
             arcs = self.ops._array(np.flatnonzero(to_host(exact.arcs_that_matter(self.ops, self.network, answer))))
             part = self.of_part(self.network.listed(arcs))
-            verdict = exact.judge(part.ops, part.network, part.layout, answer.on_arcs(arcs))
+            verdict = exact.judge(part.ops, part.network, lambda: part.layout, answer.on_arcs(arcs))
         if verdict.balances and verdict.gap_closed:
             return verdict
         measured = self.to_tolerance(answer)

@@ -4,11 +4,12 @@ With whole prices, each arc's and node's share of the duality gap is a whole num
 a gap under 1 means that every share is 0, which needs comparisons only.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_whole, largest, namespace, saturate, to_host
+from simdflow.arrays import Array, is_whole, largest, library, namespace, saturate, to_host
 from simdflow.costs.family import Arcs
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend, Layout
@@ -23,21 +24,25 @@ NO_ROUNDING = Precision(np.dtype(np.float64), 0.0, 0.0, 0.0, 0.0, 0.0, 2.0**53)
 FAR = 1 << 62  # stands for every larger cost and bound; all else is kept well below it
 
 
-def judge(ops: Backend, network: Network, layout: Layout, answer: Answer) -> Verdict:
+def judge(ops: Backend, network: Network, layout: Callable[[], Layout], answer: Answer) -> Verdict:
     """Checks an answer whose flows, prices and direction are whole numbers, in any dtype."""
     deliver = ops._array
     cut_side, falls_forever = _judge_certificate(ops, network, layout, answer)
-    amounts = abs(answer.flow.astype(np.float64))
-    size = float((amounts * abs(network.cost.astype(np.float64))).sum())
-    if max(float(amounts.sum()), size, largest(answer.prices)) < FAR / 4:
-        network = network.with_numbers(lambda array: saturate(array, FAR))
+    moved, size = map(float, ops.total(_sizes, answer.flow, network.cost, np.float64(1)))
+    if max(moved, size, largest(answer.prices)) < FAR / 4:
+        network = network.with_numbers(lambda array: array if array.dtype == np.int64 else saturate(array, FAR))
         flow, prices = (array.astype(np.int64, copy=False) for array in (answer.flow, answer.prices))
     else:
-        ops, layout = backend("numpy"), Layout(*map(to_host, layout))
+        ops = backend("numpy")
         network = Network(to_host(network.tail), to_host(network.head), *network.with_numbers(python_numbers)[2:])
         flow, prices = python_numbers(answer.flow), python_numbers(answer.prices)
 
-    outflow = ops.reduce(_signed, layout, layout.sign, At(flow, layout.arc))
+    if library(flow) == "numpy":  # sorting the ends would take longer than all the rest
+        outflow, used = np.zeros(prices.size, flow.dtype), np.flatnonzero(flow != 0)
+        np.add.at(outflow, network.tail[used], flow[used])
+        np.subtract.at(outflow, network.head[used], flow[used])
+    else:
+        outflow = ops.reduce(_signed, layout(), layout().sign, At(flow, layout().arc))
     tension = (At(prices, network.tail), At(prices, network.head))
     objective, outside, slack = map(int, ops.total(_arc, flow, network.cost, network.lower, network.upper, *tension))
     shipped = ops.map(clip, outflow, network.supply, network.high)
@@ -52,7 +57,9 @@ def judge(ops: Backend, network: Network, layout: Layout, answer: Answer) -> Ver
     )  # fmt: skip
 
 
-def _judge_certificate(ops: Backend, network: Network, layout: Layout, answer: Answer) -> tuple[int, bool]:
+def _judge_certificate(
+    ops: Backend, network: Network, layout: Callable[[], Layout], answer: Answer
+) -> tuple[int, bool]:
     """Whole numbers whose sums stay under 2**52 add exactly in float64, where infinite bounds need no care."""
     has_cut, has_direction = bool(answer.nodes.any()), bool(answer.direction.any())
     if not (has_cut or has_direction):
@@ -67,7 +74,7 @@ def _judge_certificate(ops: Backend, network: Network, layout: Layout, answer: A
     if sum(abs(array).sum() for array in forced) < 2.0**52:
         return (
             int(tolerance.cut_side(ops, NO_ROUNDING, floats, answer.nodes)),
-            bool(tolerance.falls_forever(ops, NO_ROUNDING, floats, layout, direction)),
+            bool(tolerance.falls_forever(ops, NO_ROUNDING, floats, layout(), direction)),
         )
     return _cut_side(network, answer.nodes), has_direction and _falls_forever(network, answer.direction)
 
@@ -91,6 +98,10 @@ def _matters(flow: Array, direction: Array, arcs: Arcs, prices: AtEnds, inside: 
     size = abs(cost) + abs(prices.tail) + abs(prices.head)
     is_dear = cost - (prices.tail - prices.head) >= where(size < 2.0**52, 0, size * 2.0**-50)  # floats are exact there
     return (flow != 0) | (direction != 0) | (lower != 0) | ((upper != 0) & (~is_dear | (inside.tail != inside.head)))
+
+
+def _sizes(flow: Array, cost: Array, one: Array) -> tuple[Array, Array]:
+    return abs(one * flow), abs(one * flow * cost)
 
 
 def _signed(sign: Array, flow: Array) -> Array:

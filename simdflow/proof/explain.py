@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, to_host
+from simdflow.arrays import Array, as_float, to_host
 from simdflow.problems.assignment import Assignment
 from simdflow.problems.max_flow import MaxFlow
 from simdflow.problems.network import Network
@@ -19,7 +19,9 @@ SHOWN = 6
 
 def number(value: Any, digits: int = 12) -> str:
     return (
-        str(value) if isinstance(value, int | np.integer) and abs(int(value)) < 10**30 else f"{float(value):.{digits}g}"
+        str(value)
+        if isinstance(value, int | np.integer) and abs(int(value)) < 10**30
+        else f"{as_float(value):.{digits}g}"
     )
 
 

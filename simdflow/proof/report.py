@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_traced, is_whole, library, namespace, to_host
+from simdflow.arrays import Array, as_float, is_traced, is_whole, library, namespace, to_host
 from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend
@@ -144,7 +144,7 @@ def _wrong_objective(checker: Checker, problem: Any, verdict: Verdict, claimed: 
         agrees = claimed == objective
     else:
         slack = checker.precision.eps if exact else checker.precision.tol
-        agrees = abs(claimed - float(objective)) <= slack * float(verdict.size)
+        agrees = claimed == as_float(objective) or abs(claimed - as_float(objective)) <= slack * float(verdict.size)
     return None if agrees else f"the flow {verb} {number(objective, 17)}, not {number(claimed, 17)}"
 
 

@@ -59,7 +59,8 @@ class Amounts:
     def first_flow(self, cost: np.ndarray, hint: Hint) -> np.ndarray:
         """Where to start, in the units of the first solve: the hint's flow, or the one that its prices favour."""
         if hint.flow is not None:
-            flow = Digits.of(hint.flow, self.exponent, FIRST_TOTAL).whole
+            scaled = np.ldexp(hint.flow, -self.exponent) if self.exponent else hint.flow
+            flow = np.rint(scaled.clip(-FIRST_TOTAL, FIRST_TOTAL)).astype(np.int64)
             if np.abs(flow).sum(dtype=np.float64) <= 16 * FIRST_TOTAL:
                 return flow
         if hint.prices is None:
@@ -71,7 +72,7 @@ class Amounts:
     def solve(
         self, solver: Solver, cost: np.ndarray, flow: np.ndarray, prices: np.ndarray | None, once: bool
     ) -> Refined:
-        digits, network, total = self.first, self.integer_network(cost), Sum(cost.size)
+        digits, network, total = self.first, self.integer_network(cost), Sum()
         outcome = solver(network, np.clip(flow, network.lower, network.upper), prices, self.exponent)
         first_flow, drawn_in = outcome.flow, [self.open[0], self.open[1]]
         while True:

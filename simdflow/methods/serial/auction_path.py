@@ -21,6 +21,7 @@ from simdflow.solution import LIMIT
 __all__ = ["cost_limit", "server", "solve"]
 
 FACTOR = 8
+HUB = 256  # ends
 SHUT = 2 * INFINITE  # the offer of an end with no room
 
 # A node's best end, the second best, and a floor under the offers of all but the best.
@@ -66,6 +67,18 @@ def _rescan(first: np.ndarray, ends: np.ndarray, prices: np.ndarray, candidates:
 
 
 @helper
+def _moves_on(first: np.ndarray, ends: np.ndarray, prices: np.ndarray, candidates: np.ndarray, node: int) -> bool:
+    """A hub cannot afford to look for its best end each time. It saves the next that will do for an extension."""
+    start, stop, position = np.int64(first[node]), np.int64(first[node + np.uint64(1)]), np.int64(candidates[node].best)
+    for _ in range(stop - start - 1 if stop - start > HUB else 0):
+        position = position + 1 if position + 1 < stop else start
+        if _offer(ends, prices, position) <= prices[node]:
+            candidates[node].best = position
+            return True
+    return False
+
+
+@helper
 def _augment(ends: np.ndarray, nodes: Nodes, candidates: np.ndarray, path: Path, length: int, most: int) -> int:
     """Returns how many arcs of the path still have room, from its start."""
     amount, unblocked = min(most, nodes.surplus[path.nodes[0]]), length
@@ -107,6 +120,8 @@ def _extend_and_contract(
             if offer > saved.floor and (offer > price or retreats):
                 if first[node] < first[node + one] and _offer(ends, prices, saved.second) == saved.floor:
                     saved.best, offer = saved.second, saved.floor
+                elif not retreats and _moves_on(first, ends, prices, candidates, node):
+                    saved.floor, offer = min(saved.floor, offer), _offer(ends, prices, saved.best)
                 else:
                     offer = _rescan(first, ends, prices, candidates, node)
                     effort += np.int64(first[node + one]) - first[node]

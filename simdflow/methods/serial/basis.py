@@ -6,7 +6,7 @@ import numpy as np
 
 from simdflow.kernels.compiling import kernel
 from simdflow.methods.serial import spanning
-from simdflow.methods.serial.residual import INFINITE, IntegerNetwork, Residual, movable_arcs, surplus_of
+from simdflow.methods.serial.residual import INFINITE, IntegerNetwork, Residual, movable_arcs
 
 ARTIFICIAL = -1
 
@@ -28,28 +28,49 @@ class Tree(NamedTuple):
     """Scratch space."""
 
 
-def first_tree(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray | None) -> Tree:
-    """A star of artificial arcs, or else a forest that follows the prices. Changes `flow` to suit it."""
-    nodes = network.supply.size
-    surplus = surplus_of(network, flow)
-    order, parent_arc = np.arange(nodes, dtype=np.int32), np.full(nodes, ARTIFICIAL)
-    if prices is not None:
-        residual = Residual.of(network, flow, movable_arcs(network))
-        if surplus.any():
-            order, parent_end, _ = spanning.tightest_arcs(residual, prices)
-        else:
-            order, parent_end, _ = spanning.shortest_paths(residual, prices, np.zeros_like(prices))
-        parent_arc[parent_end >= 0] = residual.arcs_of(parent_end[parent_end >= 0])[0]
+class Forest(NamedTuple):
+    """A basis, less the root."""
+
+    order: np.ndarray
+    """Some nodes, each after its parent."""
+    parent_arc: np.ndarray
+    """By node."""
+
+
+def forest_at(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray, is_feasible: bool) -> Forest:
+    """One that holds the arcs strictly between their bounds, as far as it can, and then follows the prices."""
+    residual = Residual.of(network, flow, movable_arcs(network))
+    if is_feasible:
+        order, parent_end, _ = spanning.shortest_paths(residual, prices, np.zeros_like(prices))
+    else:
+        order, parent_end, _ = spanning.tightest_arcs(residual, prices)
+    parent_arc = np.full(order.size, ARTIFICIAL, np.int32)
+    parent_arc[parent_end >= 0] = residual.arcs_of(parent_end[parent_end >= 0])[0]
+    return Forest(order, parent_arc)
+
+
+def planted(network: IntegerNetwork, flow: np.ndarray, surplus: np.ndarray, forest: Forest) -> Tree:
+    """Changes `flow` and `surplus` to suit it."""
+    nodes = surplus.size
     links, stem = np.zeros(nodes + 1, LINK), np.empty((nodes + 1, 4), np.uint32)
     after, before, last = np.empty((3, nodes + 1), np.uint32)
     tree = Tree(links, after, before, last, np.zeros(nodes + 1, np.int64), stem)
-    _plant(network, flow, surplus, order, parent_arc, tree)
+    _plant(network, flow, surplus, *forest, tree)
     return tree
 
 
-def is_feasible(tree: Tree) -> bool:
-    artificial = tree.links[:-1][tree.links["arc"][:-1] == ARTIFICIAL]
-    return not np.minimum(artificial["up"], artificial["down"]).any()
+@kernel
+def harvest(network: IntegerNetwork, tree: Tree, flow: np.ndarray, surplus: np.ndarray, forest: Forest) -> None:
+    """Undoes `planted`: writes the flows on the tree's arcs, the surpluses, and the forest in preorder."""
+    node = tree.after[surplus.size]
+    for k in range(surplus.size):
+        link = tree.links[node]
+        forest.order[k], forest.parent_arc[node], surplus[node] = node, link.arc, 0
+        if link.arc == ARTIFICIAL:
+            surplus[node] = link.down if link.sign > 0 else -link.up
+        else:
+            flow[link.arc] = network.upper[link.arc] - (link.up if link.sign > 0 else link.down)
+        node = tree.after[node]
 
 
 def cycle(network: IntegerNetwork, tree: Tree, arc: int) -> np.ndarray | None:
@@ -70,7 +91,7 @@ def cycle(network: IntegerNetwork, tree: Tree, arc: int) -> np.ndarray | None:
 @kernel
 def set_prices(tree: Tree, cost: np.ndarray, guess: np.ndarray, penalty: int) -> None:
     """Makes the tree's arcs tight. An artificial arc sets its node's price `penalty` away from the guess."""
-    node = tree.after[guess.size]
+    node, tree.prices[guess.size] = tree.after[guess.size], 0
     while node != guess.size:
         link = tree.links[node]
         if link.arc == ARTIFICIAL:
@@ -110,9 +131,14 @@ def _plant(
             link.parent, link.sign = root, 1 if surplus[node] >= 0 else -1
             link.up, link.down = (INFINITE, surplus[node]) if link.sign > 0 else (-surplus[node], INFINITE)
         links[link.parent].size += link.size
-        last[link.parent] = last[node]
-    links[root].parent, links[root].arc, after[root], before[root] = root, ARTIFICIAL, root, root
-    for node in order:
-        link = links[node]
-        after[node], before[node] = after[link.parent], link.parent
-        before[after[node]] = after[link.parent] = node
+    links[root].parent, links[root].arc = root, ARTIFICIAL
+    for k in range(root - 1, -1, -1):  # an earlier child goes first, so that a preorder is kept
+        node = order[k]
+        parent = links[node].parent
+        if last[parent] == parent:
+            last[parent] = last[node]
+        else:
+            after[last[node]], before[after[parent]] = after[parent], last[node]
+        after[parent], before[node] = node, parent
+    before[root] = last[root]
+    after[last[root]] = root

@@ -91,7 +91,7 @@ def _by_levels(
     method, whole = module_of(settings), is_whole(cost)
     limit = rough_limit or method.cost_limit(nodes)
     digits = Digits.of(cost, exponent_for(largest(cost), limit, whole), limit)
-    ceiling, total = Digits(np.zeros(nodes, np.int64), None, digits.exponent), Sum(nodes)
+    ceiling, total = Digits(np.zeros(nodes, np.int64), None, digits.exponent), Sum()
     tempting = bool(((cost < 0) & amounts.open[1]).any() or ((cost > 0) & amounts.open[0]).any())
     first, moved = True, np.zeros(nodes)
 

@@ -59,19 +59,21 @@ def exponent_for(size: float, limit: int, whole: bool, count: int = 1) -> int:
 class Sum:
     """Adds up integers in ever finer units: in floats, and exactly too while all the units are whole."""
 
-    def __init__(self, size: int) -> None:
-        self.rounded = np.zeros(size)
-        self._wrapped: np.ndarray | None = np.zeros(size, np.int64)
+    def __init__(self) -> None:
+        self._terms: list[tuple[np.ndarray, int]] = []
 
     def add(self, units: np.ndarray, exponent: int) -> None:
-        # From coarse to fine, terms that cancel do so exactly.
-        self.rounded += np.ldexp(units, exponent) if exponent else units
-        if exponent < 0:
-            self._wrapped = None
-        elif self._wrapped is not None and exponent < 64:
-            self._wrapped += units << exponent
+        self._terms.append((units, exponent))
 
     def value(self) -> np.ndarray:
         """int64 where that holds the sum, else float64."""
-        fits = self._wrapped is not None and largest(self._wrapped - self.rounded) < 2.0**62
-        return self._wrapped if fits and self._wrapped is not None else self.rounded
+        if len(self._terms) == 1 and self._terms[0][1] == 0:
+            return self._terms[0][0]
+        # From coarse to fine, terms that cancel do so exactly.
+        rounded, wrapped = np.zeros(self._terms[0][0].size), np.zeros_like(self._terms[0][0])
+        for units, exponent in self._terms:
+            rounded += np.ldexp(units, exponent)
+            if 0 <= exponent < 64:
+                wrapped += units << exponent
+        is_whole = all(exponent >= 0 for _, exponent in self._terms)
+        return wrapped if is_whole and largest(wrapped - rounded) < 2.0**62 else rounded

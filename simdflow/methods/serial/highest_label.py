@@ -11,17 +11,19 @@ Costs play no part, so all the arcs between two nodes are one pair of ends, and 
 all sinks. That halves the residual network of a two-way grid.
 """
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.compiling import helper, kernel, routine
+from simdflow.kernels.compiling import helper, kernel, routine, unsigned
 from simdflow.methods.serial.residual import INFINITE, send
 from simdflow.methods.watch import Watch
 
 CHUNK = 1 << 23  # ends scanned between looks at the clock
-RELABELS_A_NODE = 1.0  # between global relabellings
+RELABELS_A_NODE = 3.0  # between global relabellings
 NONE = -1
+ENDLESS = -2 * INFINITE  # a deficit
 
 END = np.dtype([("other", "u4"), ("mate", "u4"), ("room", "i8")], align=True)
 PAIR = np.dtype([("low", "u4"), ("high", "u4"), ("up", "i8"), ("down", "i8"), ("net", "i8")], align=True)
@@ -49,12 +51,19 @@ class Preflow:
     ) -> None:  # fmt: skip
         count, self.source, self.sink = is_source.size, int(is_source.argmax()), int(is_sink.argmax())
         self.merged = np.where(is_source, self.source, np.where(is_sink, self.sink, np.arange(count))).astype(np.uint32)
-        self.arcs, self.watch = (self.merged[tail], self.merged[head], capacity), watch
+        tail, head = self.merged[tail], self.merged[head]
+        np.copyto(tail, head, where=(tail == self.sink) | (head == self.source))  # as loops, these carry nothing
+        self.arcs, self.watch = (tail, head, capacity), watch
         self.nodes, self.pair_of = np.zeros(count, NODE), np.empty(tail.size, np.int32)
-        self.levels = Levels(*np.empty((4, count + 1), np.int32), np.zeros(3, np.int64))
+        self.levels = Levels._make([*np.empty((4, count + 1), np.int32), np.zeros(3, np.int64)])
 
-    def maximised(self, flow: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """From any flow within the capacities: one of greatest value, which is under `most`; and the least cut."""
+    def maximised(
+        self, flow: np.ndarray, most: int, report: Callable[[int, int], None]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From any flow within the capacities: one of greatest value, which is under `most`; and the least cut.
+
+        `report` takes what has reached the sink since the start, and the largest surplus still on its way.
+        """
         nodes, surplus, pairs = self.nodes, self.nodes["surplus"], np.empty(flow.size, PAIR)
         scratch = np.zeros(nodes.size + 2, np.uint32), np.empty(flow.size, np.uint32), np.full(nodes.size, NONE)
         pairs = pairs[: _pair_up(*self.arcs, flow, nodes, self.pair_of, pairs, *scratch)]
@@ -62,16 +71,21 @@ class Preflow:
         _lay_out(pairs, nodes, ends)
 
         # All that can goes to the sink. The rest returns, and the sink makes good any deficit that the start left.
-        for offered, taken in ((most, -2 * INFINITE), (-2 * INFINITE, 0), (0, INFINITE)):
-            surplus[self.source], surplus[self.sink] = offered, taken
-            self._drain(ends)
+        surplus[self.source], surplus[self.sink] = most, ENDLESS
+        for _ in self._drain(ends):
+            report(int(surplus[self.sink]) - ENDLESS, np.delete(surplus, self.source).max())
+        surplus[self.source], surplus[self.sink] = ENDLESS, 0
+        list(self._drain(ends))
+        surplus[self.source] = 0
+        surplus[self.sink] -= surplus.sum()
+        list(self._drain(ends))
         flow, label = np.empty_like(flow), self.levels.label
         _spread_flow(*self.arcs, self.pair_of, pairs, ends, flow)
         _reach(nodes, ends, label, self.levels.queue, self.source)
         return flow, label[self.merged] > 0
 
-    def _drain(self, ends: np.ndarray) -> None:
-        """Moves every surplus that can reach a deficit."""
+    def _drain(self, ends: np.ndarray) -> Iterator[None]:
+        """Moves every surplus that can reach a deficit. Pauses now and then."""
         cursor, surplus, until_global = self.levels.cursor, self.nodes["surplus"], 0
         cursor[0] = 0 if surplus.min() < 0 < surplus.max() else NONE
         while cursor[0] != NONE and self.watch.budget(1):
@@ -81,6 +95,8 @@ class Preflow:
             _discharge(self.nodes, ends, self.levels, self.watch.budget(until_global))
             self.watch.iterations += int(cursor[2])
             until_global -= int(cursor[2])
+            if until_global <= 0:
+                yield
 
 
 @kernel
@@ -184,8 +200,8 @@ def _relabel_all(nodes: np.ndarray, ends: np.ndarray, levels: Levels) -> None:
         )
         count += nodes[node].surplus < 0
     while done < count:
-        node, done = np.uint32(queue[done]), done + 1
-        own, level = nodes[node], np.uint32(label[node])
+        node, done = unsigned(queue[done]), done + 1
+        own, level = nodes[node], label[node]
         own.current, cursor[1] = own.first, level
         _file(nodes, levels, node, level)
         if own.surplus > 0:
@@ -220,7 +236,9 @@ def _discharge(nodes: np.ndarray, ends: np.ndarray, levels: Levels, budget: int)
         active[top], surplus, lowest = own.next, own.surplus, dead
         for position in range(own.current, own.stop):
             end = ends[position]
-            if (end.room > 0) & (label[end.other] < top):
+            offer = label[end.other] + 1 if end.room > 0 else dead
+            lowest = min(lowest, offer if offer > top else dead)
+            if offer <= top:
                 amount, taker = min(surplus, end.room), nodes[end.other]
                 send(ends, position, amount)
                 if taker.surplus <= 0 < taker.surplus + amount:
@@ -244,7 +262,7 @@ def _discharge(nodes: np.ndarray, ends: np.ndarray, levels: Levels, budget: int)
             nodes[np.uint32(own.before)].after = own.after
         if own.after != NONE:
             nodes[np.uint32(own.after)].before = own.before
-        for position in range(own.first, own.stop):
+        for position in range(own.first, own.current):
             lowest = min(lowest, label[ends[position].other] + 1 if ends[position].room > 0 else dead)
         label[node], own.current = lowest, own.first
         if lowest < dead:

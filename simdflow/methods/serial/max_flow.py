@@ -44,7 +44,14 @@ def _flow_and_cut(
     if guess is not None:
         guessed = np.minimum(_in_units(np.fmax(guess, 0), exponent, most), rooms)
         start = guessed if guessed.sum(dtype=float) < OPEN else start
-    units, inside = Preflow(tail, head, rooms, network.high > 0, network.supply < 0, watch).maximised(start, most)
+
+    def report(value: int, surplus: int) -> None:
+        if is_first:  # otherwise the value is only a change
+            watch.record(-np.ldexp(value, exponent), -bound, surplus / max(value, surplus, 1))
+
+    is_first = guess is None and not watch.iterations
+    preflow = Preflow(tail, head, rooms, network.high > 0, network.supply < 0, watch)
+    units, inside = preflow.maximised(start, most, report)
     if is_whole and not exponent:
         return units, inside
     if is_integer(capacity):

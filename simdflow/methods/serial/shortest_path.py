@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.compiling import helper, kernel, routine
+from simdflow.kernels.compiling import helper, kernel, routine, signed
 from simdflow.kernels.threads import spread
 from simdflow.methods.serial import ascent
 from simdflow.methods.serial.ascent import Server, cost_limit
@@ -91,7 +91,7 @@ def _search(first: np.ndarray, ends: np.ndarray, nodes: Nodes, searchers: Search
         result.effort += 8 + np.int64(first[node + np.uint64(1)]) - first[node]
         for position in range(first[node], first[node + np.uint64(1)]):
             end = ends[position]
-            hole = np.int64(place[end.other])
+            hole = signed(place[end.other])
             if end.room == 0 or hole == DONE:
                 continue
             reach = distance + end.cost + prices[end.other] - prices[node]
@@ -181,7 +181,7 @@ def _serve(
         start, stop = 0, results.size
         if is_asynchronous:
             delays[0] = delays[0] * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-            start = np.int64(delays[0] >> np.uint64(33)) % results.size
+            start = signed(delays[0] >> np.uint64(33)) % results.size
             stop = start + 1
         for k in range(start, stop):
             if results[k].source != NONE:
