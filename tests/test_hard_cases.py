@@ -86,5 +86,5 @@ def test_results_past_int64_are_refused_by_name():
 
 
 def test_an_exact_optimum_past_the_range_of_floats_is_infinite():
-    solution = sf.min_cost_flow([0], [1], [1e308], [5, -5])
+    solution = sf.min_cost_flow([0], [0], [1e308], [0], lower=5)
     assert (solution.objective, solution.flow.tolist()) == (np.inf, [5]) and sf.certify(solution.problem, solution)

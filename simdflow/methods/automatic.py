@@ -36,7 +36,9 @@ def suits_simplex(network: Network, is_warm: bool) -> bool:
     nodes, arcs = network.supply.size, network.tail.size
     if is_warm or arcs <= SIMPLEX_ARCS:
         return True
-    few = max(SIMPLEX_PATHS, 6 * nodes**0.5) - np.count_nonzero((network.cost < 0) | (network.lower != 0))
+    few = max(SIMPLEX_PATHS, 6 * nodes**0.5, 8 * arcs / nodes) - np.count_nonzero(
+        (network.cost < 0) | (network.lower != 0)
+    )
     if few >= 0 and arcs <= SIMPLEX_DEGREE * nodes and network.most is None:
         return True
     sample = np.sort(network.upper[:: arcs // 1024 + 1])

@@ -109,7 +109,7 @@ class MaxFlow:
         """The sources or the sinks, as a mask."""
         ids = ops._array(getattr(self, name), index_dtype(self.num_nodes)).reshape(-1)
         ids = ops.xp.clip(ids, 0, self.num_nodes - 1)  # under a trace they may be invalid
-        return ops.scatter_min(ops.xp.ones(self.num_nodes, ids.dtype), ids, 0 * ids) == 0
+        return ops.scatter_min(ops.xp.full(self.num_nodes, 1, ids.dtype), ids, 0 * ids) == 0
 
     def _check(self) -> None:
         """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""

@@ -55,6 +55,7 @@ class Candidates:
             self._price(~is_awake, np.ones(nodes, bool))
             tight = np.flatnonzero(self.keys <= 0)
             self.parent_arc[network.tail[tight]] = tight
+            self._price(is_awake, ~is_awake)
             self._wake_best(is_awake, np.empty(nodes, np.int64), int(np.count_nonzero(is_awake)))
             self.parent_arc[:] = ARTIFICIAL
         self._price(is_awake, is_awake)
@@ -82,6 +83,8 @@ class Candidates:
         if count < nodes:
             self.search = self.search or idle.Search(network)
             self.search.hang(is_awake, self.prices, self.parent_arc)
+            if not self._price(is_awake, np.ones(nodes, bool)) and is_solved:
+                return None
             count = self._wake_best(is_awake, order, count)
         can_gain = self._price(is_awake, is_awake)
         return self._part(order[:count]) if can_gain or not is_solved else None
@@ -95,14 +98,14 @@ class Candidates:
         return is_busy | (not self.may_idle)
 
     def _wake_best(self, is_awake: np.ndarray, order: np.ndarray, count: int) -> int:
-        """Wakes the paths that the best arcs from the `count` awake nodes lead to. Returns the new count."""
+        """Wakes the paths that the best priced arcs lead to, beside the `count` awake nodes. Returns the new count."""
         network, nodes = self.network, is_awake.size
         if not self.may_idle:
             return _wake(network, self.parent_arc, np.arange(nodes), is_awake, order, count, nodes)
-        self._price(is_awake, ~is_awake)
         more = count // 2 + int(WAKING * nodes)
         # Until the flow is feasible, prices move too far for an arc that cannot enter now to be worth a place.
         arcs = np.flatnonzero(self.keys < (0 if self.surplus.any() and not self.is_warm else INFINITE))
+        arcs = arcs[~is_awake[network.head[arcs]]]
         arcs = arcs[np.argpartition(self.keys[arcs], more // 2)[: more // 2 + 1]] if arcs.size > more else arcs
         heads = network.head[arcs[np.argsort(self.keys[arcs], kind="stable")]].astype(np.int64)
         return _wake(network, self.parent_arc, heads, is_awake, order, count, count + more)
