@@ -31,7 +31,7 @@ def suits_simplex(network: Network, is_warm: bool) -> bool:
     """Whether there is a flow to start from, or few paths can carry the flow, or the network is sparse.
 
     The paths are the supplies over the lower quartile of the capacities, with one more for each source, and for each
-    arc with a negative cost or a lower bound. If those arcs alone are many, or supplies are ranges, sparse will not do.
+    arc with a negative cost or a lower bound. If those arcs alone are many, sparse will not do.
     """
     nodes, arcs = network.supply.size, network.tail.size
     if is_warm or arcs <= SIMPLEX_ARCS:
@@ -39,8 +39,9 @@ def suits_simplex(network: Network, is_warm: bool) -> bool:
     few = max(SIMPLEX_PATHS, 6 * nodes**0.5, 8 * arcs / nodes) - np.count_nonzero(
         (network.cost < 0) | (network.lower != 0)
     )
-    if few >= 0 and arcs <= SIMPLEX_DEGREE * nodes and network.most is None:
-        return True
+    if few >= 0 and arcs <= SIMPLEX_DEGREE * nodes:
+        # With ranges, a hub and its leaves are many parallel routes, and each pivot would reprice half of them.
+        return network.most is None or bool(np.bincount(np.r_[network.tail, network.head]).max() < nodes / 8)
     sample = np.sort(network.upper[:: arcs // 1024 + 1])
     sample = sample[sample > 0]
     amounts = abs(np.clip(0, network.supply, network.high)).sum(dtype=float)

@@ -2,7 +2,7 @@
 
 Source: Bertsekas, "Distributed Relaxation Methods for Linear Network Flow Problems", its last section, where costs
 are 0 and ε is 1; gap and global relabelling as in Cherkassky and Goldberg, "On Implementing the Push-Relabel Method
-for the Maximum Flow Problem".
+for the Maximum Flow Problem"; partial augmentation as in Goldberg's later codes.
 
 Invariant: a deficit has label 0, and no end with room goes down by more than one label. So a label is at most the
 distance to a deficit, and the nodes above an empty label can reach none.
@@ -16,25 +16,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.compiling import helper, kernel, routine, unsigned
+from simdflow.kernels.compiling import kernel, routine, signed, unsigned
 from simdflow.methods.serial.residual import INFINITE, send
 from simdflow.methods.watch import Watch
 
 CHUNK = 1 << 23  # ends scanned between looks at the clock
-RELABELS_A_NODE = 3.0  # between global relabellings
+RELABELS_A_NODE = 1.5  # between global relabellings
+PATH = 2  # arcs that a surplus looks ahead
+GAP_SHARE = 16  # closing a gap takes as long as scanning ends for one in so many nodes
 NONE = -1
 ENDLESS = -2 * INFINITE  # a deficit
 
 END = np.dtype([("other", "u4"), ("mate", "u4"), ("room", "i8")], align=True)
 PAIR = np.dtype([("low", "u4"), ("high", "u4"), ("up", "i8"), ("down", "i8"), ("net", "i8")], align=True)
-NODE = np.dtype(
-    [("surplus", "i8"), ("first", "u4"), ("stop", "u4"), ("current", "u4"), ("next", "i4"), ("after", "i4"),
-     ("before", "i4")], align=True,
-)  # fmt: skip
+NODE = np.dtype([("surplus", "i8"), ("first", "u4"), ("stop", "u4"), ("current", "u4"), ("next", "i4")], align=True)
 
 
 class Levels(NamedTuple):
-    """By label, the first node of a list: `active` goes on by `next`, and `members` by `after`."""
+    """By label: the first `active` node of a list that goes on by `next`, and the number of `members`."""
 
     label: np.ndarray
     active: np.ndarray
@@ -92,7 +91,9 @@ class Preflow:
             if until_global <= 0:
                 _relabel_all(self.nodes, ends, self.levels)
                 until_global = int(RELABELS_A_NODE * surplus.size)
-            _discharge(self.nodes, ends, self.levels, self.watch.budget(until_global))
+            _discharge(
+                self.nodes, ends, self.levels, np.empty((2, PATH + 1), np.uint32), self.watch.budget(until_global)
+            )
             self.watch.iterations += int(cursor[2])
             until_global -= int(cursor[2])
             if until_global <= 0:
@@ -178,32 +179,20 @@ def _reach(nodes: np.ndarray, ends: np.ndarray, seen: np.ndarray, queue: np.ndar
             seen[end.other] |= end.room > 0
 
 
-@helper
-def _file(nodes: np.ndarray, levels: Levels, node: int, label: int) -> None:
-    front = levels.members[label]
-    nodes[node].after, nodes[node].before, levels.members[label] = front, NONE, node
-    if front != NONE:
-        nodes[np.uint32(front)].before = node
-
-
 @kernel
 def _relabel_all(nodes: np.ndarray, ends: np.ndarray, levels: Levels) -> None:
     """Makes each label the distance to a deficit, or the number of nodes if there is no way."""
     label, active, members, queue, cursor = levels
     dead, done, count, cursor[0], cursor[1] = nodes.size, 0, 0, NONE, 0
     for node in range(np.uint32(nodes.size)):
-        label[node], active[node], members[node], queue[count] = (
-            0 if nodes[node].surplus < 0 else dead,
-            NONE,
-            NONE,
-            node,
-        )
+        active[node], members[node] = NONE, 0
+        label[node], queue[count] = 0 if nodes[node].surplus < 0 else dead, node
         count += nodes[node].surplus < 0
     while done < count:
         node, done = unsigned(queue[done]), done + 1
         own, level = nodes[node], label[node]
         own.current, cursor[1] = own.first, level
-        _file(nodes, levels, node, level)
+        members[level] += 1
         if own.surplus > 0:
             own.next, active[level], cursor[0] = active[level], node, level
         for position in range(own.first, own.stop):
@@ -214,58 +203,65 @@ def _relabel_all(nodes: np.ndarray, ends: np.ndarray, levels: Levels) -> None:
 
 
 @routine
-def _close_gap(nodes: np.ndarray, levels: Levels, gap: int) -> None:
-    for level in range(gap, levels.cursor[1] + 1):
-        node = levels.members[level]
-        while node != NONE:
-            levels.label[node], node = nodes.size, nodes[node].after
-        levels.members[level] = levels.active[level] = NONE
-    levels.cursor[1] = gap - 1
+def _close_gap(levels: Levels, gap: int, dead: int) -> None:
+    label = levels.label
+    for node in range(np.uint64(dead)):
+        label[node] = dead if label[node] > gap else label[node]
+    levels.members[gap : levels.cursor[1] + 1], levels.cursor[1] = 0, gap
 
 
 @kernel
-def _discharge(nodes: np.ndarray, ends: np.ndarray, levels: Levels, budget: int) -> None:
+def _discharge(nodes: np.ndarray, ends: np.ndarray, levels: Levels, path: np.ndarray, budget: int) -> None:
+    """A surplus looks some arcs ahead before it moves. A node relabelled on the way is filed anew at its old turn."""
     label, active, members, _, cursor = levels
-    dead, top, relabels, effort = nodes.size, cursor[0], 0, 0
+    dead, top, relabels, effort, last_gap = nodes.size, cursor[0], 0, 0, 0
+    steps, visited = path[0], path[1]
     while top != NONE and relabels < budget and effort < CHUNK:
         if active[top] == NONE:
             top -= 1
             continue
-        node = np.uint32(active[top])
-        own = nodes[node]
-        active[top], surplus, lowest = own.next, own.surplus, dead
-        for position in range(own.current, own.stop):
-            end = ends[position]
-            offer = label[end.other] + 1 if end.room > 0 else dead
-            lowest = min(lowest, offer if offer > top else dead)
-            if offer <= top:
-                amount, taker = min(surplus, end.room), nodes[end.other]
-                send(ends, position, amount)
-                if taker.surplus <= 0 < taker.surplus + amount:
-                    taker.next, active[top - 1] = active[top - 1], end.other
-                taker.surplus += amount
-                surplus -= amount
-                if surplus == 0:
-                    own.current = position
+        start = node = visited[0] = unsigned(active[top])
+        active[top], length = nodes[start].next, 0
+        while label[start] == top and length < steps.size - 1 and nodes[node].surplus >= 0 and relabels < budget:
+            own, level, lowest = nodes[node], label[node], dead
+            position = np.uint64(own.current)
+            while position < own.stop:
+                offer = label[ends[position].other] if ends[position].room > 0 else dead
+                if offer < level:
                     break
-        own.surplus, effort = surplus, effort + 4
-        if surplus == 0:
-            continue
+                lowest = min(lowest, offer)
+                position += np.uint64(1)
+            if position < own.stop:
+                own.current = steps[length] = position
+                length += 1
+                node = visited[length] = ends[position].other
+                continue
+            for earlier in range(own.first, own.current):
+                lowest = min(lowest, label[ends[earlier].other] if ends[earlier].room > 0 else dead)
+            relabels, effort, own.current = relabels + 1, effort + signed(own.stop) - own.first, own.first
+            members[level] -= 1
+            label[node] = lowest = dead if members[level] == 0 else min(lowest + 1, dead)
+            members[lowest] += 1
+            cursor[1] = max(cursor[1], lowest if lowest < dead else 0)
+            if members[level] == 0 and effort > last_gap + dead // GAP_SHARE:
+                _close_gap(levels, level, dead)
+                last_gap, length = effort, 0
+            length = max(length - 1, 0)
+            node = visited[length]
 
-        relabels, effort = relabels + 1, effort + np.int64(own.stop) - own.first
-        if members[top] == node and own.after == NONE:
-            _close_gap(nodes, levels, top)
-            continue
-        if own.before == NONE:
-            members[top] = own.after
-        else:
-            nodes[np.uint32(own.before)].after = own.after
-        if own.after != NONE:
-            nodes[np.uint32(own.after)].before = own.before
-        for position in range(own.first, own.current):
-            lowest = min(lowest, label[ends[position].other] + 1 if ends[position].room > 0 else dead)
-        label[node], own.current = lowest, own.first
-        if lowest < dead:
-            _file(nodes, levels, node, lowest)
-            own.next, active[lowest], top, cursor[1] = active[lowest], node, lowest, max(cursor[1], lowest)
+        amount = nodes[start].surplus
+        for step in range(length):
+            amount = min(amount, ends[steps[step]].room)
+        if length > 0:
+            for step in range(length):
+                send(ends, steps[step], amount)
+            taker = nodes[node]
+            if taker.surplus <= 0 < taker.surplus + amount:
+                taker.next, active[label[node]] = active[label[node]], node
+            taker.surplus += amount
+            nodes[start].surplus -= amount
+        effort += 4
+        if nodes[start].surplus > 0 and label[start] < dead:
+            top = label[start]
+            nodes[start].next, active[top] = active[top], start
     cursor[0], cursor[2] = top, relabels
