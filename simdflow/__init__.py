@@ -1,6 +1,6 @@
 """Network optimisation with data-parallel methods, and a proof with every answer."""
 
-from simdflow import generate, methods
+from simdflow import costs, generate, methods
 from simdflow.api import assignment, balance, max_flow, min_cost_flow, solve, transport
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
 from simdflow.formats import read
@@ -25,6 +25,7 @@ __all__ = [
     "assignment",
     "balance",
     "certify",
+    "costs",
     "generate",
     "max_flow",
     "methods",

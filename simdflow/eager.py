@@ -13,6 +13,7 @@ from simdflow.methods.watch import Watch
 from simdflow.options import Options
 from simdflow.problems import MaxFlow
 from simdflow.problems.network import precision_of
+from simdflow.problems.pieces import Expansion
 from simdflow.problems.trees import register_with_jax
 from simdflow.proof.checker import Checker
 from simdflow.proof.explain import explainer_for
@@ -34,7 +35,8 @@ def solve(problem: Any, options: Options) -> Any:
     with ops._scope(arrays), reporter(options.progress, precision.tol) as report:
         is_max_flow = isinstance(problem, MaxFlow)
         watch = Watch(options.time_limit, options.max_iterations, report, sense=-1 if is_max_flow else 1)
-        checker = Checker(ops, problem._network(ops), precision, problem._origins, problem._may_be_unbounded)
+        expansion, network = Expansion.of(problem._network(ops))
+        checker = Checker(ops, network, precision, problem._origins, problem._may_be_unbounded)
         forms = options.forms_for(ops, problem, checker.network, is_traced=False)
         start = options.start_for(ops, problem, checker.network, checker.dtype)
         answer, verdict = chain.run(ops, forms, checker, start, options.automatic, watch)
@@ -42,9 +44,10 @@ def solve(problem: Any, options: Options) -> Any:
         if is_max_flow:
             is_least = forms[-1].order == "highest_label" and watch.method == forms[-1].name
             solution = cuts.restated(ops, checker.network, solution, is_least)
+        certificate, solution = solution.certificate, expansion.folded(solution)
     status, solution = STATUSES.index(solution.status), ops._delivered(solution, arrays)
     if options.strict and status != OPTIMAL:
-        raise _error(status, solution, checker, verdict, watch)
+        raise _error(status, solution, certificate, checker, verdict, watch)
     return solution
 
 
@@ -104,14 +107,14 @@ def _refuse_overflow(problem: Any, answer: Answer, verdict: Verdict) -> None:
         raise InputError("supply, lower, upper: an optimal flow does not fit 64-bit integers; pass the costs as floats")
 
 
-def _error(status: int, solution: Solution, checker: Checker, verdict: Verdict, watch: Watch) -> Exception:
+def _error(
+    status: int, solution: Solution, certificate: Certificate, checker: Checker, verdict: Verdict, watch: Watch
+) -> Exception:
     if status == LIMIT:
         cause = f"stopped at {watch.limit_reached}" if watch.limit_reached else f"{solution.method} stalled"
         sizes = f"imbalance {float(verdict.residual):.1e}, duality gap {float(verdict.gap):.1e}"
         return LimitError(f"{cause} after {watch.iterations:,} iterations, with no proof ({sizes})", solution)
     explain = explainer_for(solution.problem, checker.network)
     if status == INFEASIBLE:
-        return InfeasibleError(
-            f"infeasible: {explain.cut(solution.certificate.nodes, int(verdict.cut_side))}", solution
-        )
-    return UnboundedError(f"unbounded: {explain.direction(solution.certificate.direction)}", solution)
+        return InfeasibleError(f"infeasible: {explain.cut(certificate.nodes, int(verdict.cut_side))}", solution)
+    return UnboundedError(f"unbounded: {explain.direction(certificate.direction)}", solution)

@@ -25,7 +25,7 @@ def attached(
     """The fields that have derivatives. Those are zero where there is no answer."""
     has_answer = (fields["status"].code == OPTIMAL) | (fields["status"].code == LIMIT)
     answer = fields["flow"], fields["prices"]
-    if problem._origins is not None and not isinstance(network.curve, Linear):
+    if not isinstance(network.curve, Linear):
         answer = _implicit(ops, precision.tol, network, has_answer, *answer)
     objective = _enveloped(fields["objective"], network, has_answer, *answer)
     return {"objective": objective, "flow": answer[0], "prices": answer[1]}
@@ -111,6 +111,8 @@ def _(ops: Backend, tol: float, primals: tuple[Any, ...], tangents: tuple[Any, .
     flow, prices = _implicit(ops, tol, *primals)
     arc, _, at_lower, at_upper = _binding(network, flow, prices)
     weight = jnp.where(has_answer, arc.free_compliance(flow), 0)
+    # Where a linear arc is free to move, this formula has no answer, and must not seem to.
+    spoiled = jnp.where((arc.curve.is_flat() & (weight > 0)).any(), np.nan, 1).astype(flow.dtype)
     weight = jnp.where(jnp.isfinite(weight), weight, 0)
     rates = _by_parameter(lambda curve: curve.slope(flow), arc.curve)
     moved = -weight * change.cost
@@ -123,7 +125,7 @@ def _(ops: Backend, tol: float, primals: tuple[Any, ...], tangents: tuple[Any, .
     shipped = change.supply if network.most is None else jnp.where(prices >= 0, change.supply, change.most)
     lack = jnp.where(is_free & has_answer, shipped - _outflow(network, moved), 0)
     rise = _solved(ops, tol, network, weight, is_free, lack)
-    return (flow, prices), (moved + weight * _tension(network, rise), rise)
+    return (flow, prices), (spoiled * (moved + weight * _tension(network, rise)), spoiled * rise)
 
 
 def _outflow(network: Network, flow: Array) -> Array:

@@ -8,7 +8,10 @@ import numpy as np
 
 from simdflow.arrays import Array, is_traced, library, namespace
 from simdflow.errors import InputError
+from simdflow.kernels import HOST_BACKENDS
 from simdflow.kernels.base import Backend
+from simdflow.kernels.fused import is_opaque
+from simdflow.kernels.operands import flatten
 from simdflow.methods import automatic, table
 from simdflow.methods.hints import carried_flow
 from simdflow.methods.protocol import Start
@@ -77,13 +80,20 @@ class Options:
     def forms_for(self, ops: Backend, problem: Any, network: Network, is_traced: bool) -> tuple[table.Form, ...]:
         kind = problem._kind(network.curve)
         if not self.automatic:
-            form = table.resolve(self.method, kind, ops.name)
+            is_custom = is_opaque(flatten(network.curve, []))  # it runs as NumPy would run it
+            form = table.resolve(self.method, kind, "numpy" if is_custom and ops.name == "numba" else ops.name)
+            if is_custom and (form.order == "gauss_seidel" or form.name == "auction_path"):
+                raise InputError(
+                    f"method: serial {form.name} cannot call a Custom cost; bulk methods and primal_newton can"
+                )
             if getattr(form.settings, "divergence", None) == "entropy" and not is_traced and (network.lower < 0).any():
                 raise InputError('lower: pmd with divergence="entropy" takes no negative bound')
             return (form,)
         shape = automatic.Shape(problem.num_nodes, network.curve.scales, is_traced)
         if kind == "linear" and ops.name == "numba":
             shape = shape._replace(suits_simplex=automatic.suits_simplex(network, isinstance(self.start, Solution)))
+        if kind == "quadratic" and ops.name in HOST_BACKENDS:
+            shape = shape._replace(is_well_curved=automatic.is_well_curved(network))
         return automatic.choose(kind, ops.name, shape)
 
     def start_for(self, ops: Backend, problem: Any, network: Network, dtype: Any) -> Start:

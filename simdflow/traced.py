@@ -17,6 +17,7 @@ from simdflow.methods.table import bulk_method
 from simdflow.options import Options
 from simdflow.problems import Between, MaxFlow
 from simdflow.problems.network import Network, Precision
+from simdflow.problems.pieces import Expansion
 from simdflow.proof.checker import Judge
 from simdflow.solution import (
     HISTORY_COLUMNS,
@@ -35,7 +36,7 @@ MAX_ITERATIONS = 240_000
 
 def solve(ops: Backend, problem: Any, precision: Precision, options: Options) -> Solution:
     with np.errstate(all="ignore"):
-        network = problem._network(ops, precision.dtype)
+        expansion, network = Expansion.of(problem._network(ops, precision.dtype))
         invalid = jnp.stack([jnp.any(rule.broken) for rule in problem._rules()]).any()
     forms = options.forms_for(ops, problem, network, is_traced=True)
     limit = MAX_ITERATIONS if options.max_iterations is None else min(options.max_iterations, 2**30)
@@ -47,7 +48,7 @@ def solve(ops: Backend, problem: Any, precision: Precision, options: Options) ->
     method = "+".join(form.name for form in forms)
     solution = problem._SOLUTION(**fields, problem=problem, method=method, backend=ops.name, tol=precision.tol)
     if not isinstance(problem, MaxFlow):
-        return solution
+        return expansion.folded(solution)
     solution.history.update({name: 0 - solution.history[name] for name in ("objective", "bound")})
     return cuts.restated(ops, constants[0], solution)
 

@@ -15,6 +15,11 @@ def pytest_configure(config):
         os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("--all"):
+        pytest.skip("it compiles for long: make test-all runs it")
+
+
 @pytest.fixture
 def everything(request):
     return request.config.getoption("--all")

@@ -6,16 +6,18 @@ import sys
 from unittest import mock
 
 import numpy as np
+import pytest
 from emulation import standin
 
 import simdflow as sf
 from simdflow import kernels
 from simdflow.arrays import to_host as host
 
-__all__ = ["BACKENDS", "DEVICES", "HAS_GPU", "host", "moved", "on", "selected"]
+__all__ = ["BACKENDS", "DEVICES", "HAS_GPU", "SLOW_ON_JAX", "host", "moved", "on", "selected"]
 
 HAS_GPU = standin.real is not None and standin.real.is_available()
 DEVICES = ("jax", "stand-in", *(["cupy"] if HAS_GPU else []))
+SLOW_ON_JAX = [pytest.param(name, marks=[pytest.mark.slow] * (name == "jax")) for name in DEVICES]
 BACKENDS = ("numba", "numpy", *DEVICES)
 
 
@@ -66,5 +68,6 @@ def moved(ops, problem):
         supply = (
             sf.Between(*map(move, problem.supply)) if isinstance(problem.supply, sf.Between) else move(problem.supply)
         )
-        arcs = {name: move(getattr(problem, name)) for name in ("tail", "head", "cost", "lower", "upper", "quadratic")}
+        arcs = {name: move(getattr(problem, name)) for name in ("tail", "head", "lower", "upper", "quadratic")}
+        arcs["cost"] = move(problem.cost) if isinstance(problem.cost, np.ndarray) else problem.cost
     return problem.replace(supply=supply, **arcs)

@@ -72,7 +72,7 @@ def _cheapest_circulation(arcs, nodes, vast):
     return sum(arc[2] * amount for arc, amount in zip(arcs, flow, strict=True))
 
 
-def _program(problem):
+def program(problem):
     """Cost, curvature, bounds and balance rows, over the arcs' flows and then the nodes' supplies."""
     arcs, ranges = data_of(problem)
     rows = [arc[2:] for arc in arcs] + [(0, 0, *sides) for sides in ranges]
@@ -86,7 +86,7 @@ def _program(problem):
 def highs_optimum(problem):
     from scipy.optimize import linprog
 
-    cost, _, lower, upper, balance = _program(problem)
+    cost, _, lower, upper, balance = program(problem)
     constraints = {"A_eq": balance, "b_eq": np.zeros(len(balance)), "bounds": np.c_[lower, upper]}
     if linprog(0 * cost, **constraints).status != 0:
         return "infeasible", None
@@ -100,7 +100,7 @@ def quadratic_optimum(problem):
 
     if linear_optimum(problem.replace(cost=0, quadratic=0))[0] == "infeasible":
         return "infeasible", None
-    cost, quadratic, lower, upper, balance = _program(problem)
+    cost, quadratic, lower, upper, balance = program(problem)
     straight = problem.quadratic == 0
     rays = problem.replace(
         quadratic=0,

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cases
+import convex
 import numpy as np
 import pytest
 import scipy.sparse
@@ -41,6 +42,16 @@ def sources():
                 for form in BULK[:2]:  # the methods that transport does not run below
                     solution = sf.solve(moved(ops, problem), method=form.settings, strict=False)
                     assert sf.certify(solution.problem, solution)
+        sf.solve(moved(ops, sf.generate.genrmf(2)))
+        for family, method in (
+            ("quadratic", "dual_relaxation"),
+            ("quadratic", "epsilon_relaxation"),
+            ("power", "alternating_step"),
+            ("power", "dual_newton"),
+            ("entropy", "alternating_step"),
+        ):
+            problem = convex.problem_of(family, 1, True, nodes=4, arcs=9, ranged=False)
+            sf.solve(moved(ops, problem), method=method, max_iterations=45, strict=False)
         layout = ops.layout(ops._array([0, 1], np.int32), ops._array([1, 0], np.int32), 2)
         wide = type(layout)(*(array.astype(np.int64) for array in layout))
         for dtype in (np.float32, np.float64, np.int64):

@@ -3,7 +3,7 @@
 import cases
 import numpy as np
 import pytest
-from devices import BACKENDS, DEVICES, host, moved, selected
+from devices import BACKENDS, DEVICES, SLOW_ON_JAX, host, moved, selected
 from forms import BULK, title
 
 import simdflow as sf
@@ -40,7 +40,7 @@ def with_every_status(kind, count):
     ],
 )
 def test_matrix(form, kind, name, everything):
-    if form.name == "pmd" and name in DEVICES and kind != "whole" and not everything:
+    if form.name == "pmd" and name in DEVICES and (kind != "whole" or name == "jax") and not everything:
         pytest.skip("it compiles for long: make test-all runs it")
     count = (
         ((6 if form.name == "pmd" else 25) if name == "stand-in" else 150)
@@ -75,7 +75,7 @@ def test_auto_stays_on_the_device(name):
         assert sf.solve(moved(ops, curved), start=solution).iterations < solution.iterations
 
 
-@pytest.mark.parametrize("name", DEVICES)
+@pytest.mark.parametrize("name", SLOW_ON_JAX)
 def test_what_a_device_cannot_do_is_finished_on_the_host_and_says_so(name):
     dear = sf.MinCostFlow(
         np.array([0, 0]), np.array([1, 1]), np.array([2**58 + 1, 2**58]), np.array([100, -100]), upper=60

@@ -59,6 +59,7 @@ def test_jit_with_every_argument_traced(form, dtype, everything):
     assert statuses == {"optimal", "infeasible", "unbounded"} and not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_a_larger_network_reaches_the_float32_tolerance():
     problem = sf.generate.netgen(400, seed=5)
     for variant in (problem, problem.replace(cost=problem.cost / 7), problem.replace(quadratic=np.full(3200, 3.0))):
@@ -113,7 +114,9 @@ def test_vmap_over_costs_supplies_and_bounds(quadratic):
     assert batch.flow.shape == (4, 14) and sf.certify(member.problem, member)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.grad], ids=["eager", "jit", "grad"])
+@pytest.mark.parametrize(
+    "wrap", [pytest.param(lambda f: f, marks=pytest.mark.slow), jax.jit, jax.grad], ids=["eager", "jit", "grad"]
+)
 def test_a_second_call_compiles_nothing(wrap):
     data = as_jax(DATA, np.float32)
     call = wrap(lambda cost: sf.min_cost_flow(**data | {"cost": cost}).objective)
@@ -224,6 +227,7 @@ def test_what_a_trace_cannot_do_is_refused(options, message):
         jax.jit(lambda data: sf.min_cost_flow(**data | options))(as_jax(DATA))
 
 
+@pytest.mark.slow
 def test_the_answer_stays_on_its_device():
     second = jax.devices("cpu")[1]
     solution = sf.min_cost_flow(**jax.device_put(as_jax(DATA), second), max_iterations=12, strict=False)

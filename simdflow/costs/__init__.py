@@ -1,1 +1,46 @@
-"""Arc costs. A family is a set of rules, so that a method or the checker is written once for all of them."""
+"""Convex arc costs. Each of these may stand for `cost`; a parameter is a scalar, or one number for each arc.
+
+Inside, a family is a set of rules, so that a method or the checker is written once for all of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from simdflow.arrays import Array
+
+__all__ = ["Custom", "Entropy", "PiecewiseLinear", "Power"]
+
+
+@dataclass(frozen=True, eq=False)
+class Power:
+    """`linear*x + coefficient*x**exponent`, for x >= 0."""
+
+    linear: Array
+    coefficient: Array
+    exponent: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Entropy:
+    """`linear*x + weight*x*(log(x) - 1)`, for x >= 0."""
+
+    linear: Array
+    weight: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseLinear:
+    """Zero at 0, with k `slopes` that change at k - 1 `breakpoints`, along the last axis; `inf` pads those."""
+
+    breakpoints: Array
+    slopes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Custom:
+    """`value(x, *params)`, whose derivative is `slope(x, *params)`. Both get whole arrays, within the bounds."""
+
+    value: Callable[..., Any]
+    slope: Callable[..., Any]
+    params: tuple[Array, ...] = ()

@@ -21,6 +21,8 @@ class Curve:
     """Whether a change of price multiplies the flow, as entropy's does, instead of adding to it."""
     is_signed: ClassVar[bool] = True
     """Whether flows may be negative."""
+    is_opaque: ClassVar[bool] = False
+    """Whether its rules need whole arrays, and so cannot be compiled into a sweep."""
 
     def value(self, flow: Array) -> Array:
         raise NotImplementedError
@@ -67,6 +69,14 @@ class Curve:
 
     def is_flat(self) -> Array:
         return False
+
+    def far_slope(self, sign: Array) -> Array:
+        """How fast h grows in the end, as the flow goes this way without bound."""
+        return where(self.is_flat(), 0.0, np.inf)
+
+    def dropped(self, test: Array) -> "Curve":
+        """Where the test holds, one that is bounded below."""
+        return self
 
     def domain(self) -> tuple[Array, Array] | None:
         """The flows at which h is defined, unless they are all."""

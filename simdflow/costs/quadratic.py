@@ -30,7 +30,7 @@ class Linear(namedtuple("Linear", ()), Curve):
         return np.inf
 
     def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
-        return centre + pull * (1 / weight)
+        return centre + where(pull == 0, 0, pull * (1 / weight))
 
     def is_flat(self) -> Array:
         return True
@@ -117,6 +117,18 @@ class Proximal(namedtuple("Proximal", "curve centre weight"), Curve):
 
     def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
         return self.curve.proximal_step(self.centre, pull + weight * (centre - self.centre), self.weight + weight)
+
+    def size(self, flow: Array) -> Array:
+        return self.curve.size(flow) + self.weight / 2 * (flow - self.centre) * (flow - self.centre)
+
+    def is_flat(self) -> Array:
+        return (self.weight == 0) & self.curve.is_flat()
+
+    def far_slope(self, sign: Array) -> Array:
+        return where(self.weight == 0, self.curve.far_slope(sign), np.inf)
+
+    def dropped(self, test: Array) -> "Proximal":
+        return self._replace(curve=self.curve.dropped(test))
 
     def domain(self) -> tuple[Array, Array] | None:
         return self.curve.domain()

@@ -1,6 +1,7 @@
 """Seeded problem generators."""
 
 from simdflow.generate._assignments import assign_batch, assign_geometric, assign_sparse, assign_ties, assign_uniform
+from simdflow.generate._convex import chaingen, convex_netgen, tseng
 from simdflow.generate._grids import genrmf, goto, gridgen, gridgraph, mesh
 from simdflow.generate._netgen import netgen
 from simdflow.generate._transports import transport_clouds
@@ -11,6 +12,8 @@ __all__ = [
     "assign_sparse",
     "assign_ties",
     "assign_uniform",
+    "chaingen",
+    "convex_netgen",
     "genrmf",
     "goto",
     "gridgen",
@@ -18,4 +21,5 @@ __all__ = [
     "mesh",
     "netgen",
     "transport_clouds",
+    "tseng",
 ]

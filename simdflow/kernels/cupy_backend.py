@@ -13,8 +13,9 @@ from simdflow.arrays import Array, library, to_host, working_on
 from simdflow.errors import InputError
 from simdflow.kernels import clock, cuda_source
 from simdflow.kernels.base import Backend, How, Layout, Rule, State, Until, each_how
-from simdflow.kernels.fused import Kinds, unpack
-from simdflow.kernels.operands import Matrix, each_leaf, one_end, rebuilt
+from simdflow.kernels.fused import Kinds, is_opaque, unpack
+from simdflow.kernels.operands import Matrix, each_leaf, gathered, one_end, rebuilt
+from simdflow.kernels.rules import same
 
 BLOCK, WARP, RUN = 256, 32, 256  # as in common.cuh and segments.cu
 ROW_CHUNK, COLUMN_CHUNK = 4096, 128  # as in lines.cu
@@ -189,7 +190,10 @@ class CupyBackend(Backend):
         def on_device(value: Any) -> Any:
             return self.xp.full((), value, value.dtype) if isinstance(value, np.generic) else value
 
-        kinds, values, shape = unpack(each_leaf(on_device, operands))
+        kinds, values, shape = unpack(operands := each_leaf(on_device, operands))
+        if is_opaque(kinds.structure):  # CuPy's own operations run the rule, and the sweep only passes its results on
+            results = self._filled(rule(*gathered(lambda values, index: values[index], operands)), operands)
+            return self._prepared(kind, same, how, layout_dtype, (each_leaf(self._array, results),))
         supplied, arguments, size = iter(values), list[Any]([np.int64(shape[-1])]), math.prod(shape)
         lengths = {"each": size, "scalar": 1, "gather": None, "row": shape[0], "column": shape[-1]}
         for access, dtype, *index in kinds.leaves:

@@ -1,7 +1,8 @@
 """An approximate Cholesky factor of a Laplacian plus a diagonal, by randomised elimination.
 
 Eliminating a node would join all its neighbours. Here each neighbour is joined to one heavier one, drawn so that
-the result is right on average. So the edges never grow in number. Nodes go by least degree, which is exact on a tree.
+the result is right on average. So the edges never grow in number. Sweeps over the nodes take those of
+low degree first, in the order in which they lie in memory.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from simdflow.kernels.compiling import helper, kernel
 # Edge e has the halves 2e and 2e + 1, each in the list of its own node. A weight of 0 marks an edge that has gone.
 HALF = np.dtype([("other", "i4"), ("after", "i4"), ("weight", "f8")], align=True)
 NEIGHBOUR = np.dtype([("node", "i4"), ("half", "i4"), ("weight", "f8")], align=True)
-NONE, DEGREES = -1, 256
+NONE = -1
 
 
 class Edges(NamedTuple):
@@ -34,16 +35,6 @@ class Factor(NamedTuple):
     inverse_pivot: np.ndarray
 
 
-class _Queue(NamedTuple):
-    """The nodes that remain, in doubly linked lists by degree."""
-
-    front: np.ndarray
-    after: np.ndarray
-    before: np.ndarray
-    listed: np.ndarray
-    degree: np.ndarray
-
-
 def no_factor() -> Factor:
     return _blank(0, 0)
 
@@ -55,35 +46,13 @@ def _blank(nodes: int, room: int) -> Factor:
 
 
 def factored(edges: Edges) -> Factor:
-    nodes, room = edges.ground.size, 2 * edges.tail.size + 16
+    nodes, room = edges.ground.size, 4 * edges.tail.size + 16
     while True:
-        factor, links = _blank(nodes, room), np.full((5, nodes), NONE, np.int32)
-        queue = _Queue(np.full(DEGREES, NONE, np.int32), links[0], links[1], links[2], np.zeros(nodes, np.int32))
+        factor, links = _blank(nodes, room), np.full((4, nodes), NONE, np.int32)
         scratch = np.empty(2 * edges.tail.size, HALF), np.empty(nodes, NEIGHBOUR), np.empty(nodes + 1)
-        if _eliminate(edges._replace(ground=edges.ground.copy()), queue, links[3], links[4], *scratch, factor):
+        if _eliminate(edges._replace(ground=edges.ground.copy()), *links, *scratch, factor):
             return factor
         room *= 2
-
-
-@helper
-def _unlist(queue: _Queue, node: int) -> None:
-    later, earlier = queue.after[node], queue.before[node]
-    if earlier == NONE:
-        queue.front[queue.listed[node]] = later
-    else:
-        queue.after[earlier] = later
-    if later != NONE:
-        queue.before[later] = earlier
-
-
-@helper
-def _list(queue: _Queue, node: int) -> int:
-    degree = min(queue.degree[node], DEGREES - 1)
-    queue.after[node], queue.before[node], queue.listed[node] = queue.front[degree], NONE, degree
-    if queue.front[degree] != NONE:
-        queue.before[queue.front[degree]] = node
-    queue.front[degree] = node
-    return degree
 
 
 @helper
@@ -104,26 +73,29 @@ def _sort_by_weight(near: np.ndarray, count: int) -> None:
 
 @kernel
 def _eliminate(
-    edges: Edges, queue: _Queue, lists: np.ndarray, place: np.ndarray, halves: np.ndarray, near: np.ndarray,
-    heavier: np.ndarray, factor: Factor,
+    edges: Edges, left: np.ndarray, degree: np.ndarray, lists: np.ndarray, place: np.ndarray, halves: np.ndarray,
+    near: np.ndarray, heavier: np.ndarray, factor: Factor,
 ) -> bool:  # fmt: skip
     """False if the factor has too little room."""
-    ground, degree = edges.ground, queue.degree
+    ground = edges.ground
+    for node in range(ground.size):
+        left[node], degree[node] = node, 0
     for half in range(halves.size):
         tail, head = edges.tail[half >> 1], edges.head[half >> 1]
         own, other = (head, tail) if half & 1 else (tail, head)
         halves[half].other, halves[half].after, halves[half].weight = other, lists[own], edges.weight[half >> 1]
         lists[own] = half
         degree[own] += 1
-    for node in range(ground.size):
-        _list(queue, node)
 
-    least, used, seed = 0, 0, np.uint64(1)
+    used, seed, limit, remaining, seen, kept = 0, np.uint64(1), 1, ground.size, 0, 0
     for step in range(ground.size):
-        while queue.front[least] == NONE:
-            least += 1
-        node, count = queue.front[least], 0
-        _unlist(queue, node)
+        while seen == remaining or degree[left[seen]] > limit:
+            if seen == remaining:
+                limit += (1 + limit // 4) * (kept > 0.75 * remaining and (limit > 1 or kept > 0.98 * remaining))
+                remaining, seen, kept = kept, 0, 0
+            else:
+                left[kept], kept, seen = left[seen], kept + 1, seen + 1
+        node, seen, count = left[seen], seen + 1, 0
         half = lists[node]
         while half != NONE:
             other, weight = halves[half].other, halves[half].weight
@@ -161,8 +133,6 @@ def _eliminate(
                 halves[half].after, halves[half].weight, lists[partner] = lists[partner], weight, half
                 degree[other] += 1
                 degree[partner] += 1
-            _unlist(queue, other)
-            least = min(least, _list(queue, other))
         used += count
         factor.order[step], factor.first[step + 1], factor.inverse_pivot[step] = node, used, inverse
     return True

@@ -1,5 +1,6 @@
 """Shared by the back ends that print a rule into a hand-written sweep: sorts out a sweep's operands."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,14 @@ class Kinds(NamedTuple):
 
     structure: Any
     leaves: tuple[tuple[Any, ...], ...]
+
+
+@functools.cache
+def is_opaque(structure: Any) -> bool:
+    """Whether some bundle's rules need whole arrays."""
+    if structure in (True, None):
+        return False
+    return getattr(structure[0], "is_opaque", False) or any(map(is_opaque, structure[1]))
 
 
 def unpack(operands: tuple[Any, ...]) -> tuple[Kinds, list[Any], tuple[int, ...]]:

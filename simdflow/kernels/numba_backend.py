@@ -8,16 +8,22 @@ import numpy as np
 from simdflow.kernels import numba_laplacian, numba_matrices, numba_vectors
 from simdflow.kernels.base import Backend, How, Layout, Relay, Rule, index_dtype
 from simdflow.kernels.compiling import kernel
-from simdflow.kernels.fused import unpack
+from simdflow.kernels.fused import is_opaque, unpack
 from simdflow.kernels.laplacian import Iterate, System
 from simdflow.kernels.numba_vectors import SHARD, SHARDS_A_THREAD
-from simdflow.kernels.numpy_backend import HostBackend
+from simdflow.kernels.numpy_backend import HostBackend, NumpyBackend
 from simdflow.kernels.operands import Matrix
 from simdflow.kernels.threads import spread
 
 
 def _sweep(kind: str, rule: Rule, how: How, layout: Layout | None, operands: tuple[Any, ...]) -> Any:
     kinds, values, shape = unpack(operands)
+    if is_opaque(kinds.structure):
+        plain = NumpyBackend()
+        if kind in ("map", "total"):
+            return plain.map(rule, *operands) if kind == "map" else plain.total(rule, *operands, how=how)
+        assert layout is not None
+        return plain.scan(rule, layout, *operands) if kind == "scan" else plain.reduce(rule, layout, *operands, how=how)
     if len(shape) == 2:
         return numba_matrices.sweep(kind, rule, how, kinds, values, shape)
     return numba_vectors.sweep(kind, rule, how, layout, kinds, values, shape[0])
@@ -91,9 +97,12 @@ class NumbaBackend(HostBackend):
         return running
 
     def to_nodes(self, rule: Rule, layout: Layout | Matrix, *operands: Any, how: How = "sum") -> Any:
+        kinds, values, _ = unpack(operands)
+        if is_opaque(kinds.structure):
+            return NumpyBackend().to_nodes(rule, layout, *operands, how=how)
         if isinstance(layout, Matrix):
             return _sweep("nodes", rule, how, None, operands)
-        return numba_vectors.to_nodes(rule, how, layout, *unpack(operands)[:2])
+        return numba_vectors.to_nodes(rule, how, layout, kinds, values)
 
     def relay(self, rules: Relay, layout: Layout | Matrix, operands: tuple[Any, ...], by_node: tuple[Any, ...]) -> Any:
         if isinstance(layout, Matrix):

@@ -16,6 +16,7 @@ from simdflow.kernels.operands import At, Matrix, Side, each_leaf
 from simdflow.kernels.rules import minimum
 
 FAINT = 1e-10  # of both ends' diagonals: a lighter edge is left on the diagonals alone
+LIGHT = 3e-3  # the same, in the factor only
 FEW_EDGES, SPARSE_SHARE = 1 << 16, 16  # a matrix with more edges than both allow is swept as it is
 DIAGONAL_STEPS = 50  # then the factor is worth its time
 CHUNK = 1 << 26  # edges and nodes visited between looks at the clock
@@ -35,7 +36,7 @@ def iterated(ops: Backend, system: System, iterate: Iterate, may_factor: bool) -
         is_hard = may_factor and iterate.steps + steps >= DIAGONAL_STEPS and figures[2] > figures[1]
         figures[0] *= not is_hard
     if is_hard:
-        steps += _steps(edges, factored(edges), inverse, *vectors, figures, most)
+        steps += _steps(edges, factored(_thinned(edges, full, system.is_free)), inverse, *vectors, figures, most)
     return Iterate._make([*vectors[:3], *figures, iterate.steps + np.int32(steps), np.bool_(is_hard)])
 
 
@@ -65,9 +66,16 @@ def _edges(ops: Backend, system: System) -> Edges | None:
         np.require(ops.map(system.rule, operand), float, "W"),
         system.diagonal.copy(),
     )
-    count = _compact(tail, head, system.diagonal, system.is_free, edges)
+    count = _compact(tail, head, system.diagonal, system.is_free, FAINT, edges)
     ground = np.where(system.is_free, edges.ground.clip(0) + system.damping, 0)
     return Edges._make([*(array[:count] for array in edges[:3]), ground])
+
+
+def _thinned(edges: Edges, diagonal: np.ndarray, is_free: np.ndarray) -> Edges:
+    """Light edges add little to a factor but fill."""
+    kept = Edges(np.empty_like(edges.tail), np.empty_like(edges.head), edges.weight.copy(), diagonal * is_free)
+    count = _compact(edges.tail.view(np.int32), edges.head.view(np.int32), diagonal, is_free, LIGHT, kept)
+    return Edges._make([*(array[:count] for array in kept[:3]), np.maximum(kept.ground, edges.ground)])
 
 
 @functools.cache
@@ -79,12 +87,14 @@ def _stronger(rule: Rule) -> Rule:
 
 
 @kernel
-def _compact(tail: np.ndarray, head: np.ndarray, diagonal: np.ndarray, is_free: np.ndarray, edges: Edges) -> int:
+def _compact(
+    tail: np.ndarray, head: np.ndarray, diagonal: np.ndarray, is_free: np.ndarray, share: float, edges: Edges
+) -> int:
     """Keeps the edges that count, and takes their weights off the ground."""
     count = 0
     for arc in range(tail.size):
         i, j, weight = np.uint32(tail[arc]), np.uint32(head[arc]), edges.weight[arc]
-        is_kept = is_free[i] & is_free[j] & (weight > FAINT * min(diagonal[i], diagonal[j]))
+        is_kept = is_free[i] & is_free[j] & (weight > share * min(diagonal[i], diagonal[j]))
         edges.ground[i] -= weight * is_kept
         edges.ground[j] -= weight * is_kept
         edges.tail[count], edges.head[count], edges.weight[count] = i, j, weight

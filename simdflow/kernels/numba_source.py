@@ -39,11 +39,9 @@ PYTHON = Dialect(
 
 
 JOINS = {"sum": "{0} + {1}", "min": "select({1} < {0}, {1}, {0})", "max": "select({1} > {0}, {1}, {0})"}
-_GLOBALS = {
-    name: getattr(numba, name) for name in ("boolean", "int8", "int32", "int64", "uint64", "float32", "float64")
-}
-_GLOBALS |= {"exp": exp, "log": log, "floor": np.floor, "sqrt": math.sqrt, "inf": math.inf, "nan": math.nan}
-_GLOBALS |= FOLDS | {"select": select, "prefetch": prefetch, "add_in_lanes": add_in_lanes, "__name__": __name__}
+GLOBALS = {name: getattr(numba, name) for name in ("boolean", "int8", "int32", "int64", "uint64", "float32", "float64")}
+GLOBALS |= {"exp": exp, "log": log, "floor": np.floor, "sqrt": math.sqrt, "inf": math.inf, "nan": math.nan}
+GLOBALS |= FOLDS | {"select": select, "prefetch": prefetch, "add_in_lanes": add_in_lanes, "__name__": __name__}
 
 
 def vector(dtype: Any, readonly: bool = True) -> Any:
@@ -71,7 +69,7 @@ def compiled(kind: str, parameters: dict[str, Any], body: str) -> Any:
     # The name carries a hash of the source, so that Numba's cache cannot serve an edited rule.
     source = f"({', '.join(parameters)}):{body}"
     name = f"{kind}_{hashlib.sha256(f'{source}{parameters}'.encode()).hexdigest()[:20]}"
-    scope = dict(_GLOBALS)
+    scope = dict(GLOBALS)
     exec(compile(f"def {name}{source}", __file__, "exec"), scope)
     run = kernel(scope[name])
     run.compile(tuple(parameters.values()))

@@ -10,6 +10,7 @@ from simdflow.arrays import Array, namespace
 from simdflow.kernels.tracer import Symbol
 
 _NUMBERS = (int, float)
+_DOUBLES = (np.float64, *_NUMBERS)
 _ON_HOST = frozenset((np.ndarray, np.float64, np.float32, np.int32, np.int64, np.bool_, *_NUMBERS))
 
 
@@ -22,19 +23,30 @@ def _call(name: str, *values: Array) -> Array:
     return result.item() if kinds.issubset(_NUMBERS) else result
 
 
+def _are_doubles(a: Array, b: Array) -> bool:
+    """A small problem's step is mostly scalars, on which NumPy's functions are slow."""
+    return (type(a) is np.float64 and type(b) in _DOUBLES) or (type(b) is np.float64 and type(a) in _DOUBLES)
+
+
 def where(test: Array, then: Array, otherwise: Array) -> Array:
     if type(test) is bool:  # CuPy takes only an array for the test
         return then if test else otherwise
     if type(test) is np.bool_:  # arithmetic on NumPy's scalars is several times quicker than on its 0-d arrays
+        if _are_doubles(then, otherwise):
+            return np.float64(then if test else otherwise)
         return _call("where", test, then, otherwise)[()]
     return _call("where", test, then, otherwise)
 
 
 def minimum(a: Array, b: Array) -> Array:
+    if _are_doubles(a, b):
+        return np.float64(a if a < b or a != a else b)
     return _call("minimum", a, b)
 
 
 def maximum(a: Array, b: Array) -> Array:
+    if _are_doubles(a, b):
+        return np.float64(a if a > b or a != a else b)
     return _call("maximum", a, b)
 
 

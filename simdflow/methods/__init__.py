@@ -3,10 +3,19 @@
 from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.bulk.alternating_transport import AlternatingTransport
 from simdflow.methods.bulk.dual_newton import DualNewton
+from simdflow.methods.bulk.dual_relaxation import DualRelaxation
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction
 from simdflow.methods.protocol import BulkMethod, Work
-from simdflow.methods.settings import Auction, AuctionPath, EpsilonRelaxation, NetworkSimplex, Relax, ShortestPath
+from simdflow.methods.settings import (
+    Auction,
+    AuctionPath,
+    EpsilonRelaxation,
+    NetworkSimplex,
+    PrimalNewton,
+    Relax,
+    ShortestPath,
+)
 from simdflow.methods.table import TABLE
 from simdflow.solution import Answer
 
@@ -19,9 +28,11 @@ __all__ = [
     "AuctionPath",
     "BulkMethod",
     "DualNewton",
+    "DualRelaxation",
     "EpsilonRelaxation",
     "NetworkSimplex",
     "Pmd",
+    "PrimalNewton",
     "Relax",
     "RowAction",
     "ShortestPath",

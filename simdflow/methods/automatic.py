@@ -13,6 +13,7 @@ SIMPLEX_NODES = 2000
 SIMPLEX_ARCS = 4096
 SIMPLEX_DEGREE = 4
 SIMPLEX_PATHS = 400
+CURVATURE_SPREAD = 1000
 DEVICE_PATHS_LINES = 256
 
 
@@ -25,6 +26,13 @@ class Shape(NamedTuple):
     is_traced: bool
     suits_simplex: bool = False
     """For linear min-cost flow on the Numba back end."""
+    is_well_curved: bool = False
+    """For quadratic min-cost flow on the CPU."""
+
+
+def is_well_curved(network: Network) -> bool:
+    curvature = network.curve.quadratic
+    return bool(curvature.min(initial=np.inf) * CURVATURE_SPREAD >= curvature.max(initial=0))
 
 
 def suits_simplex(network: Network, is_warm: bool) -> bool:
@@ -52,7 +60,8 @@ def suits_simplex(network: Network, is_warm: bool) -> bool:
 def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
     """The methods to try, each from the prices of the last, until one has a proof.
 
-    Min-cost flow: quadratic costs go to `alternating_step`, and linear ones to `epsilon_relaxation`. On the Numba
+    Min-cost flow: convex costs go to `pmd`. Quadratic ones do too, unless they are on a device, for `alternating_step`,
+    or all of a size, for `dual_newton`. Linear costs go to `epsilon_relaxation`. On the Numba
     back end, a linear problem that suits `network_simplex` goes straight to it. On the CPU that method also
     finishes every other linear problem, so that the answer is a vertex. Max flow goes to `epsilon_relaxation`.
 
@@ -60,8 +69,10 @@ def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
     `dual_newton`, which takes the quadratic ones too. Linear costs are solved on the host as a flow is, on a
     shortlist that `row_action` picks if the problem is large; under a trace they go to `pmd`.
     """
-    if kind == "quadratic":
+    if kind == "quadratic" and backend not in HOST_BACKENDS:
         return (resolve("alternating_step", kind, backend),)
+    if kind in ("quadratic", "convex", "convex transport"):
+        return (resolve("dual_newton" if shape.is_well_curved else "pmd", kind, backend),)
     if kind == "max flow":
         return (resolve("epsilon_relaxation", kind, backend),)
     if kind == "linear":

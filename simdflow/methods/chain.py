@@ -14,11 +14,13 @@ from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip
 from simdflow.methods import driver
 from simdflow.methods.bulk.descent import FAR
+from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action_first import Approach
+from simdflow.methods.convex import ActiveSet
 from simdflow.methods.hints import hint_for, serial_hint
 from simdflow.methods.protocol import BulkMethod, Hint, Start
 from simdflow.methods.settings import NetworkSimplex
-from simdflow.methods.table import Form, bulk_method
+from simdflow.methods.table import FLOWS, Form, bulk_method
 from simdflow.methods.watch import Watch
 from simdflow.problems.network import Network, crumbs_matter
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, Answer
@@ -48,6 +50,13 @@ def run(
         answer, verdict = run(ops, forms, full, start._replace(flow=each_leaf(_flat, start.flow)), automatic, watch)
         return answer.shaped(network.tail.shape), verdict
 
+    if isinstance(method, ActiveSet):
+        answer, verdict = _serial(ops, NetworkSimplex(), checker, Start(), True, watch, feasibility=True)
+        if int(verdict.status) == INFEASIBLE or watch.limit_reached:
+            return answer, verdict
+        prices = np.zeros(answer.prices.size) if start.prices is None else start.prices
+        start = Start(prices, answer.flow.astype(np.float64), verdict.shipped.astype(np.float64))
+
     exact = form.exact and checker.whole
     on_integers = exact and _fits_scaling(network)
     numbers = network.with_numbers(lambda array: saturate(array, FAR)) if on_integers else checker.floats
@@ -64,13 +73,15 @@ def run(
         start = Start(answer.prices, answer.flow if checker.origins is None else None, verdict.shipped)
         del answer
         return _serial(ops, NetworkSimplex(), checker, start, True, watch)
-    # No serial method takes curved costs, but one can tell whether the method stalled for want of a feasible flow.
+    # The simplex method can tell whether the method stalled for want of a feasible flow.
     probe = watch.aside()
     found = _serial(ops, NetworkSimplex(), checker, Start(), True, probe, feasibility=True)
-    if int(found[1].status) != INFEASIBLE:
+    if int(found[1].status) == INFEASIBLE:
+        watch.begin(probe.method)
+        return found
+    if form.name == "pmd" or form.problems[0] not in (*FLOWS, "convex transport"):
         return answer, verdict
-    watch.begin(probe.method)
-    return found
+    return _bulk(ops, Pmd(), checker, numbers, Start(answer.prices), watch)
 
 
 def _flat(array: Any) -> Any:

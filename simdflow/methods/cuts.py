@@ -46,7 +46,7 @@ def _reached(ops: Backend, network: Network, flow: Array, starts: Array, allowed
         return after, (after == before).all()
 
     unreached = (~starts).astype(np.int32)
-    return ops.loop(starts.shape[0], spread, (unreached, ~starts.any()), lambda carried: carried[1])[0] == 0
+    return ops._while(lambda carried: ~carried[1], spread, (unreached, ~starts.any()))[0] == 0
 
 
 def _if_open(is_open: Array, unreached: Array) -> Array:

@@ -58,7 +58,9 @@ def begin(setup: Setup, network: Network, given: Network, given_layout: Any, hin
     ops, xp, layout = setup.ops, setup.ops.xp, given_layout
     network = network if is_integer(network.supply) else balanced(ops, network, setup.precision)
     if hint.direction is not None:  # then any feasible flow completes the proof
-        network = network._replace(cost=where((hint.direction != 0).any() & (network.cost < np.inf), 0, network.cost))
+        is_found = (hint.direction != 0).any()
+        cost = where(is_found & (network.cost < np.inf), 0, network.cost)
+        network = network._replace(cost=cost, curve=network.curve.dropped(is_found))
     if given.most is not None and not setup.method.takes_any_network:
         network = without_ranges(network)
         layout = network.layout(ops)

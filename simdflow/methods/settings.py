@@ -8,7 +8,7 @@ from simdflow.problems.inputs import require, require_count
 
 @dataclass(frozen=True, kw_only=True)
 class EpsilonRelaxation:
-    """ε-relaxation with ε-scaling, for linear costs.
+    """ε-relaxation with ε-scaling, for linear and convex costs.
 
     `order` is "jacobi", in which all nodes act at once; "gauss_seidel", the tuned serial order; or for max flow,
     "highest_label". The default is serial on the Numba back end, and Jacobi elsewhere. Each phase divides ε by
@@ -62,6 +62,13 @@ class NetworkSimplex:
     def __post_init__(self) -> None:
         if self.block_size is not None:
             require_count("block_size", self.block_size, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrimalNewton:
+    """The active-set truncated Newton method, for convex costs. The simplex method finds its first feasible flow."""
+
+    name: ClassVar[str] = "primal_newton"
 
 
 AUCTION_ORDERS = ("gauss_seidel", "block", "hybrid", "asynchronous", "jacobi")

@@ -7,11 +7,14 @@ from simdflow.errors import InputError
 from simdflow.kernels import BACKENDS, HOST_BACKENDS
 from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.bulk.alternating_transport import AlternatingTransport
+from simdflow.methods.bulk.convex_relaxation import ConvexJacobi
 from simdflow.methods.bulk.dual_newton import DualNewton
+from simdflow.methods.bulk.dual_relaxation import ORDERS, DualRelaxation
 from simdflow.methods.bulk.epsilon_relaxation import JacobiPreflow, JacobiRelaxation
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction
 from simdflow.methods.bulk.transport_auction import TransportAuction
+from simdflow.methods.convex import ActiveSet, Paths, Sweeps
 from simdflow.methods.protocol import BulkMethod
 from simdflow.methods.settings import (
     AUCTION_ORDERS,
@@ -19,6 +22,7 @@ from simdflow.methods.settings import (
     AuctionPath,
     EpsilonRelaxation,
     NetworkSimplex,
+    PrimalNewton,
     Relax,
     ShortestPath,
 )
@@ -36,10 +40,11 @@ class Form(NamedTuple):
     """What to pass as `method=` to get this form."""
 
 
-FLOWS = ("linear", "quadratic")
+FLOWS = ("linear", "quadratic", "convex")
+CURVED = ("quadratic", "convex", "quadratic transport", "convex transport")
 ASSIGNMENTS = ("assignment", "sparse assignment")
 LINEAR = ("linear", "max flow", "linear transport")
-TRANSPORTS = ("linear transport", "quadratic transport")
+TRANSPORTS = ("linear transport", "quadratic transport", "convex transport")
 CURVED_TABLES = ("quadratic transport", "entropy transport", "balancing")
 HIGHEST_LABEL = EpsilonRelaxation(order="highest_label")
 TABLE = (
@@ -52,9 +57,17 @@ TABLE = (
     Form("auction_path", None, LINEAR, HOST_BACKENDS, True, AuctionPath()),
     Form("shortest_path", None, LINEAR, HOST_BACKENDS, True, ShortestPath()),
     Form("row_action", None, CURVED_TABLES, BACKENDS, False, RowAction()),
-    Form("dual_newton", None, ("quadratic", *CURVED_TABLES), BACKENDS, False, DualNewton()),
+    Form("dual_newton", None, (*CURVED, *CURVED_TABLES[1:]), BACKENDS, False, DualNewton()),
     Form("pmd", None, FLOWS + TRANSPORTS, BACKENDS, False, Pmd()),
-    Form("alternating_transport", None, TRANSPORTS, BACKENDS, False, AlternatingTransport()),
+    Form("alternating_transport", None, TRANSPORTS[:2], BACKENDS, False, AlternatingTransport()),
+    *(
+        Form("dual_relaxation", order, (*CURVED, *CURVED_TABLES[1:]), backends, False, DualRelaxation(order=order))
+        for order, backends in zip(ORDERS, (BACKENDS, BACKENDS, HOST_BACKENDS), strict=True)
+    ),
+    Form("epsilon_relaxation", "gauss_seidel", CURVED, HOST_BACKENDS, False, EpsilonRelaxation(order="gauss_seidel")),
+    Form("epsilon_relaxation", "jacobi", CURVED, BACKENDS, False, EpsilonRelaxation(order="jacobi")),
+    Form("auction_path", None, CURVED, HOST_BACKENDS, False, AuctionPath()),
+    Form("primal_newton", None, CURVED, HOST_BACKENDS, False, PrimalNewton()),
     *(
         Form(
             "auction", order, ASSIGNMENTS, BACKENDS if order == "jacobi" else HOST_BACKENDS, True, Auction(order=order)
@@ -89,6 +102,8 @@ def resolve(method: Any, kind: str, backend: str) -> Form:
         raise InputError("paths: in an assignment problem, shortest_path finds one path at a time")
     fitting = [form for form in forms if kind in form.problems]
     for form in fitting:
+        if kind in CURVED and getattr(method, "direction", "up") != "up":
+            raise InputError(f"direction: with {taken}, prices only go up")
         if backend in form.backends:
             return form._replace(settings=method, problems=(kind,))
     if not fitting:
@@ -110,21 +125,32 @@ def _default_order(method: Any, forms: list[Form], kind: str, backend: str) -> s
 def _check_proximal(method: Pmd, kind: str, taken: str) -> None:
     if method.divergence == "entropy" and kind != "linear transport":
         raise InputError(f'method: pmd with divergence="entropy" cannot take {taken}, only linear transport')
-    inner = "quadratic" if kind in FLOWS else f"{method.divergence} transport"
+    inner = kind if "convex" in kind else "quadratic" if kind in FLOWS else f"{method.divergence} transport"
     for form in TABLE:
         if type(form.settings) is type(method.inner) and inner not in form.problems:
-            able = ", ".join(one.name for one in TABLE if inner in one.problems and one.name != "pmd")
+            able = ", ".join(dict.fromkeys(one.name for one in TABLE if inner in one.problems and _may_be_inner(one)))
             raise InputError(f"method: {form.name} cannot solve pmd's turns on {taken}; these can: {able}")
 
 
+def _may_be_inner(form: Form) -> bool:
+    return isinstance(form.settings, BulkMethod) and form.name != "pmd"
+
+
 def bulk_method(form: Form) -> BulkMethod | None:
-    """For a problem on a network."""
+    """For a problem on a network: what the driver runs, unless it is a serial method for linear costs."""
+    if isinstance(form.settings, BulkMethod):
+        return form.settings
+    if isinstance(form.settings, PrimalNewton):
+        return ActiveSet()
+    if form.problems[0] in CURVED:
+        scaling = ConvexJacobi if form.order == "jacobi" else Sweeps if form.order else Paths
+        return scaling(form.settings.factor or scaling.factor)
     if form.order == "jacobi":
         kind: Any = TransportAuction if form.name == "auction" else JacobiRelaxation
         if form.problems == ("max flow",):
             kind = JacobiPreflow
         return kind(form.settings.factor or kind.factor)
-    return form.settings if isinstance(form.settings, BulkMethod) else None
+    return None
 
 
 def _able(kind: str, backend: str) -> str:

@@ -10,14 +10,16 @@ from simdflow.arrays import Array, is_traced, is_zero, library, working_on
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
-from simdflow.problems.inputs import Between, align, as_numbers, positions
+from simdflow.problems import families
+from simdflow.problems.inputs import Between, align, as_array, as_numbers, positions
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, exceeds, id_rules, nodes_named, number_rules, require_length
 from simdflow.problems.size import too_large
 from simdflow.problems.trees import joins_jax, register_with_jax
 from simdflow.solution import Solution
 
-ARC_FIELDS = ("tail", "head", "cost", "lower", "upper", "quadratic", "gain")
+ARC_FIELDS = ("tail", "head", "lower", "upper", "quadratic", "gain")
+BOUNDS = ("lower", "upper")
 
 
 @joins_jax
@@ -25,6 +27,7 @@ ARC_FIELDS = ("tail", "head", "cost", "lower", "upper", "quadratic", "gain")
 class MinCostFlow:
     """Minimise the sum of `cost*x + quadratic*x**2` over flows x between `lower` and `upper`.
 
+    A family from `simdflow.costs` may stand for `cost`.
     At each node, outflow minus inflow equals `supply`, or lies in its `Between` range. Node ids start at 0;
     `labels` names the nodes in messages and files. The arrays are the caller's, neither copied nor changed.
     """
@@ -75,21 +78,28 @@ class MinCostFlow:
     def _range(self) -> Between:
         return self.supply if isinstance(self.supply, Between) else Between(self.supply, self.supply)
 
+    def _by_arc(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in ARC_FIELDS} | families.by_arc(self.cost)
+
     def _arrays(self) -> list[Array]:
-        return [*(getattr(self, name) for name in ARC_FIELDS), *self._range()]
+        return [*self._by_arc().values(), *self._range()]
 
     def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        return (self.cost, self.quadratic), (self.lower, self.upper, *self._range())
+        return (*families.by_arc(self.cost).values(), self.quadratic), (self.lower, self.upper, *self._range())
 
     def _kind(self, curve: Any) -> str:
-        return "linear" if isinstance(curve, Linear) else "quadratic"
+        return "linear" if isinstance(curve, Linear) else "quadratic" if isinstance(curve, Quadratic) else "convex"
 
     def _network(self, ops: Backend, dtype: Any = None) -> Network:
         """A full network, whose numbers are as `as_vector` makes them."""
         arcs, nodes = self.num_arcs, self.num_nodes
         tail, head = (as_vector(ops, ids, arcs, index_dtype(2 * (arcs + nodes) + 2)) for ids in (self.tail, self.head))
-        cost, lower, upper = (as_vector(ops, value, arcs, dtype) for value in (self.cost, self.lower, self.upper))
-        curve = Linear() if is_zero(self.quadratic) else Quadratic(as_vector(ops, self.quadratic, arcs, dtype))
+        given = [*families.by_arc(self.cost).values(), self.lower, self.upper]
+        *costs, lower, upper = (as_vector(ops, value, arcs, dtype) for value in given)
+        quadratic = None if is_zero(self.quadratic) else as_vector(ops, self.quadratic, arcs, dtype)
+        cost, curve = costs[0], Linear() if quadratic is None else Quadratic(quadratic)
+        if families.is_family(self.cost):
+            cost, curve, lower = families.arcs_for(self.cost, costs, quadratic, lower, upper, dtype)
         sides = self.supply if isinstance(self.supply, Between) else [self.supply]
         return Network(tail, head, cost, curve, lower, upper, *(as_vector(ops, side, nodes, dtype) for side in sides))
 
@@ -99,7 +109,9 @@ class MinCostFlow:
         return {"supply": self.supply}
 
     def _as_arrays(self) -> dict[str, Any]:
-        arcs, supplies = {name: getattr(self, name) for name in ARC_FIELDS}, self._supplies()
+        is_family, supplies = families.is_family(self.cost), self._supplies()
+        costs = families.given(self.cost) if is_family else {"cost": self.cost}
+        arcs = {name: getattr(self, name) for name in ARC_FIELDS} | costs
         align(arcs)
         labels, index = self.labels, align(supplies)
         if index is not None:
@@ -107,7 +119,11 @@ class MinCostFlow:
             labels = index
         ranged = len(supplies) == 2
         sides = [as_numbers(name, value, "node", bound=ranged) for name, value in supplies.items()]
-        return {name: as_numbers(name, value, "arc", name in ("lower", "upper")) for name, value in arcs.items()} | {
+        for name, value in arcs.items():
+            has_pieces = name in ("cost.breakpoints", "cost.slopes")
+            arcs[name] = as_array(name, value, "arc") if has_pieces else as_numbers(name, value, "arc", name in BOUNDS)
+        return {name: arcs[name] for name in ARC_FIELDS} | {
+            "cost": families.rebuilt(self.cost, arcs) if is_family else arcs["cost"],
             "supply": Between(*sides) if ranged else sides[0],
             "labels": None if labels is None else np.asarray(labels),
         }
@@ -116,7 +132,7 @@ class MinCostFlow:
         """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
         self._check_shapes()
         if not is_traced(*self._arrays()):
-            with working_on(*self._arrays()):
+            with working_on(*self._arrays()), np.errstate(all="ignore"):
                 for rule in self._rules():
                     rule.enforce()
 
@@ -125,7 +141,8 @@ class MinCostFlow:
             raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
         if not np.ndim(self._range().low) and (cause := too_large(self.num_nodes, 0)):
             raise InputError(f"tail, head: the largest id sets the number of nodes, and {cause}")
-        arcs = {name: getattr(self, name) for name in ARC_FIELDS}
+        families.refuse_mixture(self.cost, quadratic=self.quadratic)
+        arcs = self._by_arc()
         for place, count, arguments in (
             ("arcs", self.num_arcs, arcs),
             ("nodes", self.num_nodes, self._supplies() | {"labels": self.labels}),
@@ -134,14 +151,14 @@ class MinCostFlow:
                 require_length(name, value, count, place)
 
     def _rules(self) -> Iterator[Rule]:
-        tail, head, cost, lower, upper, quadratic, gain, low, high = self._arrays()
+        tail, head, lower, upper, quadratic, gain, cost, *parameters, low, high = self._arrays()
         yield from id_rules("tail", tail, "arc", self.num_nodes)
         yield from id_rules("head", head, "arc", self.num_nodes)
         supplies: list[Any] = [("supply", low, "node", (np.inf, -np.inf))]
         if isinstance(self.supply, Between):
             supplies = [("supply.low", low, "node", (np.inf,)), ("supply.high", high, "node", (-np.inf,))]
         for name, values, place, barred in (
-            ("cost", cost, "arc", (np.inf, -np.inf)),
+            (next(iter(families.by_arc(self.cost))), cost, "arc", (np.inf, -np.inf)),
             ("lower", lower, "arc", (np.inf,)),
             ("upper", upper, "arc", (-np.inf,)),
             ("quadratic", quadratic, "arc", (np.inf,)),
@@ -152,3 +169,5 @@ class MinCostFlow:
         yield Rule(exceeds(low, high), "node", "supply: low {} is over its high {}", (low, high))
         yield Rule(quadratic < 0, "arc", "quadratic: {} is negative, so the cost is not convex", (quadratic,))
         yield Rule(gain != 1, "arc", "gain: no method takes a gain other than 1, such as {}", (gain,))
+        if families.is_family(self.cost):
+            yield from families.rules(self.cost, parameters, lower, upper, "arc")

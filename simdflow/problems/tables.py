@@ -11,6 +11,7 @@ from simdflow.arrays import Array, is_traced, library, namespace, working_on
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.operands import Matrix
+from simdflow.problems import families
 from simdflow.problems.inputs import (
     Between,
     Pattern,
@@ -62,7 +63,11 @@ class Table:
 
     @property
     def _table(self) -> Any:
-        return getattr(self, self.CELLS[0])
+        return next(iter(self._cells().values()))
+
+    def _cells(self) -> dict[str, Any]:
+        """The first is a matrix."""
+        return {name: getattr(self, name) for name in self.CELLS}
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -81,7 +86,7 @@ class Table:
         return side if isinstance(side, Between) else Between(side, side)
 
     def _arrays(self) -> list[Array]:
-        cells = (getattr(self, name) for name in self.CELLS)
+        cells = self._cells().values()
         given = [value.data if is_sparse(value) and value.format not in ("dok", "lil") else value for value in cells]
         return [value for value in (*given, *self._range(0), *self._range(1)) if value is not None]
 
@@ -106,11 +111,13 @@ class Table:
         data = vars(self)
         for name in self.CELLS:
             value = data[name]
-            if is_sparse(value):
-                data[name] = checked_sparse(name, value)
+            if name == "cost" and families.is_family(value):
+                parts = families.given(value)
+                for key in (key for key, part in parts.items() if is_frame(part) or is_series(part)):
+                    raise InputError(f"{key}: a cost family is not aligned by label, so give it an array")
+                data[name] = families.rebuilt(value, {key: _as_cells(key, part, False) for key, part in parts.items()})
             elif value is not None or name == self.CELLS[0]:
-                is_number = name != self.CELLS[0] and type(value) in (int, float)
-                data[name] = as_numbers(name, value, "cell", True) if is_number else as_array(name, value, "cell")
+                data[name] = _as_cells(name, value, name == self.CELLS[0])
         for name, place in zip(self.SIDES, PLACES, strict=True):
             if isinstance(data[name], Between):
                 low, high = data[name]
@@ -137,9 +144,9 @@ class Table:
         if len(shape) != 2:
             advice = "; for a batch, use jax.vmap" if len(shape) > 2 else ""
             raise InputError(f"{first}: expected a matrix, not an array of shape {shape}{advice}")
-        for name in self.CELLS[1:]:
-            own = np.shape(getattr(self, name))
-            may_stretch = len(own) == 2 and not is_sparse(getattr(self, name))
+        for name, value in list(self._cells().items())[1:]:
+            own = np.shape(value)
+            may_stretch = len(own) == 2 and not is_sparse(value)
             if own not in ((), shape) and not (may_stretch and own[0] in (1, shape[0]) and own[1] in (1, shape[1])):
                 raise InputError(f"{name}: expected a scalar or the shape of {first}, {shape}, not {own}")
         for axis, (place, count) in enumerate(zip(PLACES, shape, strict=True)):
@@ -152,10 +159,10 @@ class Table:
 
     def _by_arc(self) -> tuple[Pattern | None, dict[str, Array]]:
         """The cell arguments as scalars, or at each stored cell, or as matrices."""
-        pattern, found = Pattern.of(self._table) if is_sparse(self._table) else None, {}
-        for name in self.CELLS:
-            value = getattr(self, name)
-            if pattern is not None and value is self._table:
+        pattern = Pattern.of(self._table) if is_sparse(self._table) else None
+        found: dict[str, Array] = {}
+        for name, value in self._cells().items():
+            if pattern is not None and not found:
                 value = pattern.values
             elif is_sparse(value) and pattern is None:
                 value = value.toarray()
@@ -216,6 +223,13 @@ class Table:
             for out, taken in ((least_out, most_in), (most_out, least_in))[: 1 + is_ranged]
         ]
         return Network(*ends, *arcs, *sides)
+
+
+def _as_cells(name: str, value: Any, is_first: bool) -> Any:
+    if is_sparse(value):
+        return checked_sparse(name, value)
+    is_number = not is_first and type(value) in (int, float)
+    return as_numbers(name, value, "cell", True) if is_number else as_array(name, value, "cell")
 
 
 def as_operand(ops: Backend, value: Array, dtype: Any) -> Array:

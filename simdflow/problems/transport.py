@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_traced, is_zero, library, namespace
+from simdflow import costs
+from simdflow.arrays import Array, is_traced, library, namespace
 from simdflow.costs.entropy import Entropy, QuadraticEntropy
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.kernels.base import Backend
+from simdflow.problems import families
+from simdflow.problems.families import is_absent
 from simdflow.problems.inputs import Between, is_sparse
 from simdflow.problems.network import Network
 from simdflow.problems.rules import Rule, beside, number_rules
@@ -23,8 +26,9 @@ class Transport(Table):
     """Ship each row's `supply` to meet each column's `demand`, at the least cost.
 
     A route's amount x lies from `lower` to `upper`, and costs `cost*x + quadratic*x**2 + entropy*x*(log(x) - 1)`.
-    `cost` is dense or SciPy sparse; `inf` or a missing entry forbids a route. Either side may be a `Between`. The
-    labels name rows and columns in messages. The arrays are the caller's, neither copied nor changed.
+    `cost` is dense or SciPy sparse; `inf` or a missing entry forbids a route. A family from `simdflow.costs` may
+    stand for it. Either side may be a `Between`. The labels name rows and columns in messages. The arrays are the
+    caller's, neither copied nor changed.
     """
 
     CELLS = ("cost", "lower", "upper", "quadratic", "entropy")
@@ -56,37 +60,63 @@ class Transport(Table):
         is_open = all(isinstance(side, Between) and may_be(side.high, np.inf) for side in (self.supply, self.demand))
         return is_open or may_be(self.lower, -np.inf)
 
+    def _cells(self) -> dict[str, Any]:
+        """A family's parameters come last. If its linear cost is no matrix, the sides and the others give the shape."""
+        cells = super()._cells()
+        if not families.is_family(self.cost):
+            return cells
+        (_, linear), *parameters = families.by_arc(self.cost).items()
+        if not is_sparse(linear) and np.ndim(linear) in (0, 2):
+            rows, columns = (max(map(np.shape, self._range(axis)))[-1:] or (1,) for axis in (0, 1))
+            shapes = [np.shape(value) for value in (linear, *dict(parameters).values()) if np.ndim(value) == 2]
+            shape = tuple(max(sizes, key=lambda size: size != 1) for sizes in zip(*shapes, rows + columns, strict=True))
+            linear = linear if np.shape(linear) == shape else namespace(linear).broadcast_to(linear, shape)
+        return cells | {"cost": linear} | dict(parameters)
+
     def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        return (self.cost, self.quadratic, self.entropy), (self.lower, self.upper, *self._range(0), *self._range(1))
+        return (*families.by_arc(self.cost).values(), self.quadratic, self.entropy), (
+            self.lower,
+            self.upper,
+            *self._range(0),
+            *self._range(1),
+        )
 
     def _rules(self) -> Iterator[Rule]:
-        cost, lower, upper, quadratic, entropy = self._by_arc()[1].values()
+        families.refuse_mixture(self.cost, quadratic=self.quadratic, entropy=self.entropy)
+        cost, lower, upper, quadratic, entropy, *parameters = self._by_arc()[1].values()
         yield from self._side_rules(may_be_negative=False)
         yield from number_rules("cost", cost, "cell", -np.inf)
         yield from self._bound_rules(lower, upper)
         for name, values in (("quadratic", quadratic), ("entropy", entropy)):
             yield from number_rules(name, values, "cell", np.inf)
             yield Rule(values < 0, "cell", f"{name}: {{}} is negative, so the cost is not convex", (values,))
-        if not _is_absent(self.entropy):
+        if not is_absent(self.entropy):
             yield Rule(upper < 0, "cell", "upper: {} is negative, and entropy takes no negative amount", (upper,))
         for name, bound, excludes in (("lower", lower, lower > 0), ("upper", upper, upper < 0)):
             if np.ndim(bound):  # a scalar is for the allowed routes only
                 broken, forbidden = beside(excludes, cost == np.inf)
                 yield Rule(broken & forbidden, "cell", f"{name}: a bound of {{}} forces a forbidden route", (bound,))
+        if families.is_family(self.cost):
+            yield from families.rules(self.cost, parameters, lower, upper, "cell")
 
     def _kind(self, curve: Any) -> str:
+        if families.is_family(self.cost) and not (isinstance(curve, Linear) or curve.scales):
+            return "convex transport"
         return f"{'linear' if isinstance(curve, Linear) else 'entropy' if curve.scales else 'quadratic'} transport"
 
     def _network(self, ops: Backend, dtype: Any = None) -> Network:
         pattern, given = self._by_arc()
-        cost, lower, upper, quadratic, entropy = (as_operand(ops, value, dtype) for value in given.values())
-        curve: Any = Linear() if _is_absent(self.quadratic) else Quadratic(quadratic)
-        if not _is_absent(self.entropy):
+        cost, lower, upper, quadratic, entropy, *rest = (as_operand(ops, value, dtype) for value in given.values())
+        has_entropy = not is_absent(self.entropy)
+        if isinstance(self.cost, costs.Entropy):
+            entropy, has_entropy = rest[0], True
+        elif families.is_family(self.cost):
+            added = None if is_absent(self.quadratic) else quadratic
+            arcs = families.arcs_for(self.cost, [cost, *rest], added, lower, upper, dtype)
+            return self._network_of(ops, dtype, pattern, *arcs, upper)
+        curve: Any = Linear() if is_absent(self.quadratic) else Quadratic(quadratic)
+        if has_entropy:
             curve = Entropy(entropy) if isinstance(curve, Linear) else QuadraticEntropy(quadratic, entropy)
-            lower = None if _is_absent(self.lower) else lower
+            lower = None if is_absent(self.lower) else lower
         upper = None if type(self.upper) is float and self.upper == np.inf else upper
         return self._network_of(ops, dtype, pattern, cost, curve, lower, upper)
-
-
-def _is_absent(value: Array) -> bool:
-    return not value.count_nonzero() if is_sparse(value) else is_zero(value)

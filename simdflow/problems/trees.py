@@ -56,7 +56,7 @@ def _flatten(problem: Any) -> tuple[list[Any], Any]:
     fixed = {
         name: _Fixed(value)
         for name, value in values.items()
-        if type(value) in (bool, int, float, str) or name.endswith("labels") or is_sparse(value)
+        if type(value) in (bool, int, float, str) or name.endswith("labels") or is_sparse(value) or callable(value)
     }
     names = tuple(name for name in values if name not in fixed)
     return [values[name] for name in names], (names, tuple(fixed.items()))

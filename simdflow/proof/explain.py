@@ -66,6 +66,10 @@ class Explainer:
         step = to_host(direction)
         arcs = np.flatnonzero(step)
         saving = -(python_numbers(self.network.cost[arcs]) * python_numbers(step[arcs])).sum()
+        with np.errstate(all="ignore"):
+            far = self.network.curve.far_slope(np.sign(step).astype(float))
+        if np.ndim(far):
+            saving -= (far[arcs] * abs(step[arcs])).sum()
         route = some(arcs, self._arc)
         return f"each further unit along the arcs {route} saves {number(saving)}, and no bound stops it"
 

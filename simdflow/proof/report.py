@@ -12,6 +12,7 @@ from simdflow.kernels.base import Backend
 from simdflow.problems import Assignment, MaxFlow, require_problem
 from simdflow.problems.inputs import Pattern, as_array, is_sparse
 from simdflow.problems.network import precision_of
+from simdflow.problems.pieces import Expansion
 from simdflow.proof.checker import Checker
 from simdflow.proof.exact import whole_prices
 from simdflow.proof.explain import explainer_for, number
@@ -42,9 +43,10 @@ def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
         return Report(False, math.nan, math.nan, f"the status is {status!r}, which claims nothing")
     precision = precision_of(problem, ops, tol)
     with ops._scope([flow]):
-        checker = Checker(ops, problem._network(ops), precision, problem._origins)
+        expansion, network = Expansion.of(problem._network(ops))
+        checker = Checker(ops, network, precision, problem._origins)
         try:
-            answer = _claim(ops, problem, checker.network.tail.shape, solution, flow, status)
+            answer = expansion.unfolded(_claim(ops, problem, expansion.shape, solution, flow, status))
         except InputError as error:
             return Report(False, math.nan, math.nan, str(error))
         exact = checker.whole and tol is None and _can_be_exact(answer)

@@ -180,5 +180,9 @@ def _unabsorbed(change: Array, low: Array, high: Array) -> Array:
 
 def _along(step: Array, arcs: Arcs, rounding: Array) -> tuple[Array, ...]:
     cost, curve, lower, upper, _ = arcs.settled(step.dtype)
-    is_open = (where(step > 0, upper, -lower) == np.inf) & curve.is_flat()
-    return cost * step + rounding * abs(cost * step), where(step == 0, 0, abs(cost)), _count((step != 0) & ~is_open)
+    far = curve.far_slope(where(step > 0, 1.0, -1.0).astype(step.dtype))
+    is_open = (where(step > 0, upper, -lower) == np.inf) & (far < np.inf)
+    far = where(is_open & (step != 0), far, 0).astype(step.dtype)
+    size = abs(cost) + abs(far)
+    rate = cost * step + (far + rounding * size) * abs(step)
+    return rate, where(step == 0, 0, size), _count((step != 0) & ~is_open)

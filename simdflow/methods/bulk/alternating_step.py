@@ -1,4 +1,4 @@
-"""The over-relaxed alternating step method, for linear and quadratic costs.
+"""The over-relaxed alternating step method, for any convex costs.
 
 Source: Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network Optimization", (63)-(66).
 With penalty λ, surplus g and degree d, one step takes flows x and prices p to
@@ -210,15 +210,18 @@ def _first_penalty(work: Work, idle_flow: Array, share: Array) -> Array:
     surplus = _surplus(work, idle_flow)
     amount = sqrt((surplus * surplus * share).sum() / max(idle_flow.shape[0], 1))
     bound = typical_size(ops, ops.xp.concatenate([network.lower, network.upper]))
-    cost, curvature = typical_size(ops, network.cost), typical_size(ops, ops.map(_curvature, idle_flow, network.curve))
+    cost, curvature = (
+        typical_size(ops, network.cost),
+        typical_size(ops, ops.map(_curvature, idle_flow, network.curve, amount)),
+    )
     amount = where(amount > 0, amount, where(curvature > 0, np.inf, where(bound > 0, bound, 1)))
     cost = where((curvature > 0) & (cost > 1e12 * curvature * amount), 0, cost)  # the only costs stand for infinity
     penalty = 0.05 * cost / amount + 0.05 * curvature
     return where((penalty > 0) & (penalty < np.inf), penalty, 1)
 
 
-def _curvature(flow: Array, curve: Curve) -> Array:
-    return 1 / curve.compliance(flow) + 0 * flow
+def _curvature(flow: Array, curve: Curve, amount: Array) -> Array:
+    return 1 / curve.compliance(flow + where(amount > 0, amount, 1)) + 0 * flow
 
 
 def _twice(value: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Looks for a cycle of linear arcs, open without bound, whose cost is negative by more than rounding.
+"""Looks for a cycle of arcs, open without bound and linear in the end, whose cost is negative by more than rounding.
 
 Most methods show an unbounded problem only in the limit, so this runs first. If it finds a cycle, the costs are
 dropped: any feasible flow then completes the proof.
@@ -57,10 +57,12 @@ def _look(work: Work, state: State, repeat: Repeat) -> State:
 
 def _is_tempting(arcs: Arcs) -> Array:
     cost, curve, lower, upper = arcs
-    return where(curve.is_flat() & (where(cost < 0, upper, -lower) == np.inf) & (cost != 0), 1, 0)
+    rises, falls = (sign * cost + curve.far_slope(sign) < 0 for sign in (1.0, -1.0))
+    return where((rises & (upper == np.inf)) | (falls & (lower == -np.inf)), 1, 0)
 
 
 def _open_length(sign: Array, arcs: Arcs, rounding: Array) -> Array:
     cost, curve, lower, upper = arcs
-    is_open = curve.is_flat() & (where(sign > 0, upper, -lower) == np.inf)
-    return where(is_open, sign * cost + rounding * abs(cost), np.inf)
+    far = curve.far_slope(sign)
+    length = sign * cost + far + rounding * (abs(cost) + abs(far))
+    return where(where(sign > 0, upper, -lower) == np.inf, length, np.inf).astype(cost.dtype)

@@ -32,9 +32,13 @@ TRY, SOLVE, PREDICT, RELAX, ENDED = range(5)
 SOFTNESS, FACTOR = 1 / 20, 5  # the first unit, as a share of the costs' spread, and its fall in each stage
 ACCURACY = 0.05  # of a linear solve, at worst
 WIDEST_MARGIN = 0.01  # of a typical flow
+MARGIN, FADING = 0.3, 20  # outside transport: of the mean surplus; and the margins over which a weight fades
 LEAST_PUSH = 0.1  # of the mean surplus: a node with less moves less than the radius
 MOST_CG_STEPS = 2000
 PATIENCE, WAIT = 300, 8  # idle steps until it gives up, and between looks for a cut
+
+Operand = tuple[Priced, Array, Array]
+"""With the margin, and the distance at which a fading weight ends."""
 
 
 class Point(NamedTuple):
@@ -44,7 +48,10 @@ class Point(NamedTuple):
     conjugate: Array
     """By tail."""
     margin: Array
-    """An arc this near to leaving its bound counts as free. Otherwise steps would zigzag across its bend."""
+    """An arc this near to leaving its bound counts as free. Otherwise steps would zigzag across its bend.
+
+    Outside transport its weight fades with the distance, and flow need not spread across a grid one arc a step.
+    """
 
 
 class State(NamedTuple):
@@ -95,7 +102,7 @@ class DualNewton(BulkMethod):
 
     def _solve(self, work: Work, state: State, repeat: Repeat) -> State:
         network, point = work.network, state.point
-        operand = duals.priced(work, state.scale, point.prices), point.margin
+        operand = _operand(work, state.scale, point.prices, point.margin)
         system = System(work.layout, _weight, operand, point.diagonal, state.damping, state.is_free)
         solve = work.ops.solve_laplacian(system, state.solve, self.preconditioner is None)
         is_over = solve.is_done | (solve.steps >= min(MOST_CG_STEPS, 50 + 4 * network.supply.shape[0]))
@@ -135,7 +142,9 @@ def _evaluated(work: Work, state: State, prices: Prices) -> Point:
     old = state.point
     surplus = duals.target(work, old.prices.whole, old.outflow) - old.outflow
     margin = minimum(highest(abs(surplus)), WIDEST_MARGIN * state.scale.amount)
-    operand = duals.priced(work, state.scale, prices), margin
+    if not work.is_bipartite:
+        margin = MARGIN * sqrt((surplus * surplus).sum() / max(surplus.shape[0], 1))
+    operand = _operand(work, state.scale, prices, margin)
     outflow, diagonal, conjugate = work.ops.to_nodes(_terms, work.layout, operand)
     return Point(prices, outflow, diagonal, conjugate, margin)
 
@@ -264,31 +273,41 @@ def _with_system(state: State, right_side: Array, radius: Array, accuracy: Array
 def _predict(work: Work, state: State, repeat: Repeat) -> State:
     """Sets up the change of prices that keeps the flows as they are at the next unit, to first order."""
     point = state.point
-    (change,) = work.ops.to_nodes(
-        _loosened, work.layout, (duals.priced(work, state.scale, point.prices), point.margin), state.unit
-    )
+    operand = _operand(work, state.scale, point.prices, point.margin * work.is_bipartite)
+    (change,) = work.ops.to_nodes(_loosened, work.layout, operand, state.unit)
     state = _with_system(state, -change, 1e3 * maximum(state.radius, point.prices.unit), work.scalar(ACCURACY / 10))
     return state._replace(phase=work.scalar(SOLVE, np.int32), tally=state.tally.unheard())
 
 
-def _read(operand: tuple[Priced, Array]) -> tuple[SettledArcs, Array, Array, Array]:
+def _operand(work: Work, scale: Scale, prices: Prices, margin: Array) -> Operand:
+    return duals.priced(work, scale, prices), margin, None if work.is_bipartite else FADING * margin
+
+
+def _read(operand: Operand) -> tuple[SettledArcs, Array, Array, Array]:
     """The arc, its pull, its flow and its weight in the Laplacian."""
     (arc, pull), margin = operand[0].read(), operand[1]
     free = arc.curve.inverse_slope(pull)
     flow = clip(free, arc.lower, arc.upper)
-    return arc, pull, flow, where((abs(free - flow) <= margin) & (arc.lower < arc.upper), arc.curve.compliance(flow), 0)
+    gap = abs(free - flow)
+    if operand[2] is None:
+        weight = arc.curve.compliance(flow)
+    else:
+        share = where(gap == 0, 1, margin / (margin + gap))
+        # Near a flow of 0, a power's curvature says nothing of a step as long as the margin.
+        weight, margin = share * share * arc.curve.compliance(where(abs(flow) < margin, margin, flow)), operand[2]
+    return arc, pull, flow, where((gap <= margin) & (arc.lower < arc.upper), weight, 0)
 
 
-def _terms(operand: tuple[Priced, Array]) -> tuple[AtEnds, ...]:
+def _terms(operand: Operand) -> tuple[AtEnds, ...]:
     arc, pull, flow, weight = _read(operand)
     return AtEnds(flow, -flow), AtEnds(weight, weight), AtEnds(arc.conjugate(pull, flow), None)
 
 
-def _weight(operand: tuple[Priced, Array]) -> Array:
+def _weight(operand: Operand) -> Array:
     return _read(operand)[3]
 
 
-def _loosened(operand: tuple[Priced, Array], unit: Array) -> tuple[AtEnds]:
+def _loosened(operand: Operand, unit: Array) -> tuple[AtEnds]:
     (arc, _, flow, weight), later = _read(operand), operand[0]._replace(unit=unit).read()[0]
     change = weight * (arc.curve.slope(flow) - later.curve.slope(flow))
     return (AtEnds(change, -change),)

@@ -1,0 +1,96 @@
+"""The families whose rules need a root to be found. With parameters of 0, each is a linear arc with no domain."""
+
+from collections import namedtuple
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array
+from simdflow.costs.entropy import Entropy
+from simdflow.costs.family import Curve
+from simdflow.costs.quadratic import Linear, Proximal
+from simdflow.kernels.rules import exp, log, maximum, minimum, where
+
+NEWTON_STEPS = 7
+
+
+class General(Curve):
+    __slots__ = ()
+
+    def softened(self, unit: Array, amount: Array) -> Proximal:
+        return Proximal(self, 0 * amount, 0 * amount).softened(unit, amount)
+
+
+def _signed(size: Array, like: Array) -> Array:
+    return where(like < 0, -size, size)
+
+
+def _log(value: Array) -> Array:
+    """Of the size, and finite."""
+    return log(maximum(abs(value), float(np.finfo(value.dtype).tiny)))
+
+
+class Power(namedtuple("Power", "coefficient exponent"), General):
+    """`coefficient * |x|**exponent`, with an exponent over 1 wherever the coefficient is not 0."""
+
+    def _times_power(self, factor: Array, flow: Array, less: int) -> Array:
+        return where(self.is_flat(), 0, exp(_log(factor) + (self.exponent - less) * _log(flow)))
+
+    def value(self, flow: Array) -> Array:
+        return where(flow == 0, 0, self._times_power(self.coefficient, flow, 0))
+
+    def slope(self, flow: Array) -> Array:
+        return where(flow == 0, 0, _signed(self._times_power(self.coefficient * self.exponent, flow, 1), flow))
+
+    def compliance(self, flow: Array) -> Array:
+        return 1 / self._times_power(self.coefficient * self.exponent * (self.exponent - 1), flow, 2)
+
+    def inverse_slope(self, pull: Array) -> Array:
+        size = exp((_log(pull) - _log(self.coefficient * self.exponent)) / (self.exponent - 1))
+        return where(pull == 0, 0, _signed(where(self.is_flat(), np.inf, size), pull))
+
+    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+        """In the logarithm of the flow, the logarithm of the slope is convex, so Newton's steps from above converge."""
+        force = pull + weight * centre
+        power, scale = where(self.is_flat(), 1, self.exponent - 1), _log(force)
+        curved, straight = _log(self.coefficient * self.exponent) - scale, _log(weight + 0 * force) - scale
+        guess = minimum(-curved / power, -straight)
+        for _ in range(NEWTON_STEPS):
+            a, b = exp(curved + power * guess), exp(straight + guess)
+            guess = guess - log(a + b) * (a + b) / (power * a + b)
+        return where(force == 0, 0, where(self.is_flat(), force / weight, _signed(exp(guess), force)))
+
+    def is_flat(self) -> Array:
+        return self.coefficient == 0
+
+
+class SomeEntropy(namedtuple("SomeEntropy", "weight"), General):
+    """Entropy on the arcs with a weight, whose lower bounds must keep them in its domain."""
+
+    def _either(self, rule: str, *values: Array) -> Array:
+        curves: tuple[Any, ...] = Linear(), Entropy(self.weight)
+        return where(self.is_flat(), *(getattr(curve, rule)(*values) for curve in curves))
+
+    def value(self, flow: Array) -> Array:
+        return Entropy(self.weight).value(flow)
+
+    def size(self, flow: Array) -> Array:
+        return abs(Entropy(self.weight).size(flow))
+
+    def slope(self, flow: Array) -> Array:
+        return Entropy(self.weight).slope(flow)
+
+    def stiffness(self, flow: Array) -> Array:
+        return self.weight
+
+    def compliance(self, flow: Array) -> Array:
+        return self._either("compliance", abs(flow))
+
+    def inverse_slope(self, pull: Array) -> Array:
+        return self._either("inverse_slope", pull)
+
+    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+        return self._either("proximal_step", centre, pull, weight)
+
+    def is_flat(self) -> Array:
+        return self.weight == 0

@@ -1,0 +1,73 @@
+"""Piecewise linear costs as parallel linear arcs, one for each piece, and back.
+
+A piece carries the part of the flow, counted from 0, that lies within it. So the parts add up to the flow, and their
+costs to its cost. Since the slopes rise, an optimum fills the pieces in order.
+"""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, namespace
+from simdflow.costs.quadratic import Linear
+from simdflow.kernels.rules import maximum, minimum, where
+from simdflow.problems.families import Pieces
+from simdflow.problems.network import Network
+from simdflow.solution import Answer
+
+
+class Expansion(NamedTuple):
+    """`whole` is the caller's network as a list, if it has pieces. Otherwise nothing here changes anything."""
+
+    whole: Network | None
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, network: Network) -> tuple["Expansion", Network]:
+        if not isinstance(network.curve, Pieces):
+            return cls(None, network.tail.shape), network
+        is_full = all(np.ndim(value) == 1 for value in (network.lower, network.upper, *sum(network.curve, ())))
+        whole = network if is_full and not network.is_matrix else network.listed()
+        xp, slopes = namespace(whole.tail), whole.curve.slopes
+        tail, head = (xp.concatenate([ends] * len(slopes)) for ends in (whole.tail, whole.head))
+        bounds = _parts(whole, whole.lower), _parts(whole, whole.upper)
+        return cls(whole, network.tail.shape), Network(
+            tail, head, xp.concatenate(slopes), Linear(), *bounds, *whole[6:]
+        )
+
+    def folded(self, solution: Any) -> Any:
+        """A solution of the expanded network, on the caller's arcs."""
+        if (whole := self.whole) is None:
+            return solution
+        flow, direction = (
+            values.reshape(len(whole.curve.slopes), whole.tail.shape[0]).sum(axis=0)
+            for values in (solution.flow, solution.certificate.direction)
+        )
+        if flow.dtype.kind == "f":  # rounding must not take it past a bound
+            flow = minimum(maximum(flow, whole.lower), whole.upper).astype(flow.dtype)
+        certificate = solution.certificate._replace(direction=direction.reshape(self.shape))
+        return dataclasses.replace(solution, flow=flow.reshape(self.shape), certificate=certificate)
+
+    def unfolded(self, answer: Answer) -> Answer:
+        """Far enough along a direction, all the change is in the first piece, or in the last that is not padding."""
+        if (whole := self.whole) is None:
+            return answer
+        direction = answer.direction.reshape(-1) + 0 * whole.tail
+        is_real = [whole.tail >= 0, *(start < np.inf for start in whole.curve.breakpoints), whole.tail < 0]
+        rises = [where(this & ~later, maximum(direction, 0), 0) for this, later in itertools.pairwise(is_real)]
+        direction = namespace(direction).concatenate([rises[0] + minimum(direction, 0), *rises[1:]])
+        return answer._replace(flow=_parts(whole, answer.flow.reshape(-1)), direction=direction)
+
+
+def _parts(whole: Network, flow: Array) -> Array:
+    breaks, found = whole.curve.breakpoints, []
+    for start, end in zip((None, *breaks), (*breaks, None), strict=True):
+
+        def within(amount: Array, start: Array = start, end: Array = end) -> Array:
+            amount = amount if end is None else minimum(amount, end)
+            return amount if start is None else where(start < np.inf, maximum(amount, start), 0)
+
+        found.append(within(flow) - within(0 * whole.tail))
+    return namespace(flow).concatenate(found)
