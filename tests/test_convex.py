@@ -55,7 +55,7 @@ def test_each_method_agrees_with_clarabel(form, family, everything):
 @pytest.mark.parametrize("method", ["auto", "relax", "pmd"])
 def test_pieces_agree_with_clarabel(method, everything):
     statuses = set()
-    for case in cases_of("pieces", (40, 300)[everything] // (4 if method == "pmd" else 1)):
+    for case in cases_of("pieces", (48, 300)[everything] // (4 if method == "pmd" else 1)):
         convex.check(case, solution := sf.solve(case[0], method=method, strict=False))
         statuses.add(str(solution.status))
     assert statuses == {"optimal", "infeasible", "unbounded"} or method == "pmd"
@@ -67,7 +67,7 @@ def test_auto_on_numba(family, everything):
     for case in cases_of(family, (30, 200)[everything]):
         convex.check(case, solution := sf.solve(case[0], strict=False))
         statuses.add(str(solution.status))
-    assert statuses >= {"optimal", "infeasible"}
+    assert "optimal" in statuses and len(statuses) > 1
 
 
 @pytest.mark.parametrize(

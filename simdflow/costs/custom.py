@@ -46,6 +46,13 @@ class Opaque(namedtuple("Opaque", "share lower upper params"), General):
         rise = self.slope(high) - self.slope(low)
         return where(rise > 0, (high - low) / rise, np.inf)
 
+    def stiffness(self, flow: Array) -> Array:
+        """No further than halfway to a bound, where the cost may have a pole."""
+        middle = self.lower / 2 + self.upper / 2
+        return abs(flow) / self.compliance(
+            where((abs(middle) < np.inf) & ((flow > middle) | (flow <= self.lower)), middle, flow)
+        )
+
     def inverse_slope(self, pull: Array) -> Array:
         return self.proximal_step(0 * pull, pull, 0 * pull)
 

@@ -121,6 +121,9 @@ class Proximal(namedtuple("Proximal", "curve centre weight"), Curve):
     def size(self, flow: Array) -> Array:
         return self.curve.size(flow) + self.weight / 2 * (flow - self.centre) * (flow - self.centre)
 
+    def stiffness(self, flow: Array) -> Array:
+        return self.curve.stiffness(flow) + self.weight * abs(flow)
+
     def is_flat(self) -> Array:
         return (self.weight == 0) & self.curve.is_flat()
 
@@ -134,4 +137,4 @@ class Proximal(namedtuple("Proximal", "curve centre weight"), Curve):
         return self.curve.domain()
 
     def softened(self, unit: Array, amount: Array) -> "Proximal":
-        return self._replace(weight=maximum(self.weight, unit / amount - 1 / self.curve.compliance(amount)))
+        return self._replace(weight=maximum(self.weight, (unit - self.curve.stiffness(amount)) / amount))

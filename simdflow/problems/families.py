@@ -100,7 +100,7 @@ def rules(family: Any, values: list[Array], lower: Array, upper: Array, place: s
 
 def _slope_rules(family: Custom, params: list[Array], lower: Array, upper: Array, place: str) -> Iterator[Rule]:
     xp = namespace(lower, upper, *params)
-    shape = np.broadcast_shapes(*map(np.shape, (lower, upper, *params))) or (1,)
+    shape = np.broadcast_shapes(*map(np.shape, (lower, upper, *params))) or (2,)
     lower, upper, *params = (xp.zeros(shape) + xp.asarray(value) for value in (lower, upper, *params))
     curve = custom.kind_for(family.value, family.slope)(0 * xp.zeros(shape) + 1, lower, upper, tuple(params))
     width = where(upper - lower < 1e12, upper - lower, 0)

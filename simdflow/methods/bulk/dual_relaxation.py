@@ -110,7 +110,9 @@ class DualRelaxation(BulkMethod):
         is_long = duals.has_long_offsets(work, scale, prices)
         later = duals.chosen(is_long, duals.absorbed(work, scale, prices, prices.unit), prices)
         return state._replace(
-            phase=where(tally.is_stalled(PATIENCE) | (tally.bar < 1e-3 * work.precision.tol), ENDED, state.phase),
+            phase=where(
+                tally.is_stalled(PATIENCE, growth=0.25) | (tally.bar < 1e-3 * work.precision.tol), ENDED, state.phase
+            ),
             prices=later,
             heard=state.heard + (later.offset - prices.offset),
             row=duals.estimate(scale, prices, *values, residual, tally.is_due),  # type: ignore[call-arg]
@@ -205,9 +207,8 @@ def _if_alone(operand: Priced, rise: AtEnds, ids: AtEnds, least: Array) -> tuple
     counts = (ids.tail != ids.head) & (arc.lower < arc.upper)
     for sign, change in ((1, rise.tail), (-1, rise.head)):
         flow = arc.best_flow(pull + sign * change)
-        compliance = arc.curve.compliance(
-            where(abs(flow) < least, least, flow)
-        )  # at 0 a power has none, or no end of it
+        # At a flow of 0, the compliance of a power is 0 or infinite.
+        compliance = arc.curve.compliance(where(abs(flow) < least, least, flow))
         compliances = where((flow > arc.lower) & (flow < arc.upper), compliance, 0), compliance
         sides.append((where(ids.tail != ids.head, sign * flow, 0), *(where(counts, one, 0) for one in compliances)))
     return tuple(AtEnds(*pair) for pair in zip(*sides, strict=True))

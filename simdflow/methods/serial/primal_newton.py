@@ -60,7 +60,10 @@ def released(work: Work, flow: np.ndarray, prices: np.ndarray, amount: float) ->
     is_curved = (compliance < np.inf) & (flow > network.lower) & (flow < network.upper)
     typical = np.median(widest[is_curved]) if is_curved.any() else amount
     widest = widest.clip(typical / 64, 64 * typical)
-    grain, unit = max(float(widest.max()), 1e-300) * 2.0**-30, saving * 4 * nodes * 2.0**-40 * max(nodes >> 18, 1)
+    grain, unit = (
+        max(float(widest.max()), 1e-300) * 2.0 ** (flow.size.bit_length() - 57),
+        saving * 4 * nodes * 2.0**-40 * max(nodes >> 18, 1),
+    )
     down, up = (
         np.floor(np.minimum(room, widest) / grain).astype(np.int64)
         for room in (flow - network.lower, network.upper - flow)
