@@ -31,6 +31,7 @@ lint: .venv/has-lint
 bench: .venv/has-bench
 	$(BIN)/python bench/compare.py
 	$(BIN)/python bench/linear.py
+	$(BIN)/python bench/convex.py
 	$(BIN)/python bench/assignment.py
 	$(BIN)/python bench/transport.py
 	$(BIN)/python bench/primitives.py

@@ -14,8 +14,8 @@ GENERATED = ("netgen", 8192), ("gridgen", 90), ("gridgraph", 128), ("goto", 64),
 LIMIT = 3  # seconds
 
 
-def timed(problem, **options):
-    return best_of(5, functools.partial(sf.solve, problem, strict=False, **options), patience=2)
+def timed(problem, patience=2, **options):
+    return best_of(5, functools.partial(sf.solve, problem, strict=False, **options), patience)
 
 
 def row(*cells):

@@ -29,7 +29,8 @@ PAIRS = [
         pytest.param(kind, form.settings, id=f"{kind}-{title(form)}")
         for form in TABLE_FORMS
         for kind, name in tables.KINDS.items()
-        if name in form.problems and (kind, form.name) != ("mixed", "row_action") and form.name != "dual_relaxation"
+        if name in form.problems and (kind, form.name) != ("mixed", "row_action")
+        if form.name != "dual_relaxation" or (form.order == "colours" and kind in ("quadratic", "entropy", "ras"))
     ),
     *(pytest.param(kind, method, id=f"{kind}-variant{k}") for k, (kind, method) in enumerate(VARIANTS)),
 ]

@@ -14,13 +14,14 @@ from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip
 from simdflow.methods import driver
 from simdflow.methods.bulk.descent import FAR
+from simdflow.methods.bulk.dual_newton import DualNewton
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action_first import Approach
 from simdflow.methods.convex import ActiveSet
 from simdflow.methods.hints import hint_for, serial_hint
 from simdflow.methods.protocol import BulkMethod, Hint, Start
 from simdflow.methods.settings import NetworkSimplex
-from simdflow.methods.table import FLOWS, Form, bulk_method
+from simdflow.methods.table import FLOWS, TRANSPORTS, Form, bulk_method
 from simdflow.methods.watch import Watch
 from simdflow.problems.network import Network, crumbs_matter
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, Answer
@@ -79,9 +80,10 @@ def run(
     if int(found[1].status) == INFEASIBLE:
         watch.begin(probe.method)
         return found
-    if form.name == "pmd" or form.problems[0] not in (*FLOWS, "convex transport"):
+    finisher = Pmd() if form.problems[0] in FLOWS + TRANSPORTS else DualNewton()
+    if form.name == finisher.name:
         return answer, verdict
-    return _bulk(ops, Pmd(), checker, numbers, Start(answer.prices), watch)
+    return _bulk(ops, finisher, checker, numbers, Start(answer.prices), watch)
 
 
 def _flat(array: Any) -> Any:

@@ -111,7 +111,10 @@ class DualRelaxation(BulkMethod):
         later = duals.chosen(is_long, duals.absorbed(work, scale, prices, prices.unit), prices)
         return state._replace(
             phase=where(
-                tally.is_stalled(PATIENCE, growth=0.25) | (tally.bar < 1e-3 * work.precision.tol), ENDED, state.phase
+                tally.is_stalled(PATIENCE + 2 * shipped.shape[0], growth=0.25)
+                | (tally.bar < 1e-3 * work.precision.tol),
+                ENDED,
+                state.phase,
             ),
             prices=later,
             heard=state.heard + (later.offset - prices.offset),
