@@ -79,8 +79,8 @@ class Options:
 
     def forms_for(self, ops: Backend, problem: Any, network: Network, is_traced: bool) -> tuple[table.Form, ...]:
         kind = problem._kind(network.curve)
+        is_custom = is_opaque(flatten(network.curve, []))  # it runs as NumPy would run it
         if not self.automatic:
-            is_custom = is_opaque(flatten(network.curve, []))  # it runs as NumPy would run it
             form = table.resolve(self.method, kind, "numpy" if is_custom and ops.name == "numba" else ops.name)
             if is_custom and (form.order == "gauss_seidel" or form.name == "auction_path"):
                 raise InputError(
@@ -94,6 +94,8 @@ class Options:
             shape = shape._replace(suits_simplex=automatic.suits_simplex(network, isinstance(self.start, Solution)))
         if kind == "quadratic" and ops.name in HOST_BACKENDS:
             shape = shape._replace(is_well_curved=automatic.is_well_curved(network))
+        if kind == "convex" and ops.name == "numba" and not is_custom:
+            shape = shape._replace(suits_sweeps=automatic.suits_sweeps(network))
         return automatic.choose(kind, ops.name, shape)
 
     def start_for(self, ops: Backend, problem: Any, network: Network, dtype: Any) -> Start:

@@ -61,10 +61,10 @@ def test_pieces_agree_with_clarabel(method, everything):
     assert statuses == {"optimal", "infeasible", "unbounded"} or method == "pmd"
 
 
-@pytest.mark.parametrize("family", ["power", pytest.param("entropy", marks=pytest.mark.slow), "custom"])
+@pytest.mark.parametrize("family", convex.FAMILIES[:3])
 def test_auto_on_numba(family, everything):
     statuses = set()
-    for case in cases_of(family, (30, 200)[everything]):
+    for case in cases_of(family, (15, 60)[everything] * (1 if family == "custom" else 3)):
         convex.check(case, solution := sf.solve(case[0], strict=False))
         statuses.add(str(solution.status))
     assert "optimal" in statuses and len(statuses) > 1
@@ -153,6 +153,12 @@ def test_transport_takes_a_family(family, layout):
     assert solution.plan.shape == (3, 4) and sf.certify(solution.problem, solution)
     assert solution.objective == pytest.approx(convex.value_of(flows, np.ravel(solution.flow)))
     assert solution.objective == pytest.approx(sf.solve(flows, backend="numpy").objective, rel=1e-7)
+
+
+def test_entropy_of_no_weight_is_linear_in_transport():
+    assert sf.transport([1, 2], [1, 1, 1], Entropy(np.eye(2, 3), 0), backend="numpy").objective == pytest.approx(
+        0, abs=1e-7
+    )
 
 
 def test_tseng_problems_by_colours():

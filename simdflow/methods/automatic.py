@@ -14,6 +14,7 @@ SIMPLEX_ARCS = 4096
 SIMPLEX_DEGREE = 4
 SIMPLEX_PATHS = 400
 CURVATURE_SPREAD = 1000
+SWEEP_NODES = 1000
 DEVICE_PATHS_LINES = 256
 
 
@@ -28,6 +29,14 @@ class Shape(NamedTuple):
     """For linear min-cost flow on the Numba back end."""
     is_well_curved: bool = False
     """For quadratic min-cost flow on the CPU."""
+    suits_sweeps: bool = False
+    """For convex min-cost flow on the Numba back end."""
+
+
+def suits_sweeps(network: Network) -> bool:
+    """Unless the network is large and sparse, and so has long paths."""
+    nodes = network.supply.size
+    return nodes <= SWEEP_NODES or network.tail.size > SIMPLEX_DEGREE * nodes
 
 
 def is_well_curved(network: Network) -> bool:
@@ -60,10 +69,11 @@ def suits_simplex(network: Network, is_warm: bool) -> bool:
 def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
     """The methods to try, each from the prices of the last, until one has a proof.
 
-    Min-cost flow: convex costs go to `pmd`. Quadratic ones do too, unless they are on a device, for `alternating_step`,
-    or all of a size, for `dual_newton`. Linear costs go to `epsilon_relaxation`. On the Numba
-    back end, a linear problem that suits `network_simplex` goes straight to it. On the CPU that method also
-    finishes every other linear problem, so that the answer is a vertex. Max flow goes to `epsilon_relaxation`.
+    Min-cost flow: convex costs go to `pmd`, or on Numba to `epsilon_relaxation` if they suit its sweeps. Quadratic
+    ones go to `alternating_step` on a device, to `dual_newton` if they are all of a size, and otherwise to `pmd`.
+    Linear costs go to `epsilon_relaxation`, or on Numba straight to `network_simplex` if they suit it. On the CPU that
+    method also finishes every other linear problem, so that the answer is a vertex. Max flow goes to
+    `epsilon_relaxation`.
 
     Transport and balancing: entropic costs go to `row_action` for as long as it is quick, and then to
     `dual_newton`, which takes the quadratic ones too. Linear costs are solved on the host as a flow is, on a
@@ -71,6 +81,8 @@ def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
     """
     if kind == "quadratic" and backend not in HOST_BACKENDS:
         return (resolve("alternating_step", kind, backend),)
+    if shape.suits_sweeps:
+        return (resolve("epsilon_relaxation", kind, backend),)
     if kind in ("quadratic", "convex", "convex transport"):
         return (resolve("dual_newton" if shape.is_well_curved else "pmd", kind, backend),)
     if kind == "max flow":

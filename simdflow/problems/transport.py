@@ -108,7 +108,7 @@ class Transport(Table):
         pattern, given = self._by_arc()
         cost, lower, upper, quadratic, entropy, *rest = (as_operand(ops, value, dtype) for value in given.values())
         has_entropy = not is_absent(self.entropy)
-        if isinstance(self.cost, costs.Entropy):
+        if isinstance(self.cost, costs.Entropy) and _is_known_positive(self.cost.weight):
             entropy, has_entropy = rest[0], True
         elif families.is_family(self.cost):
             added = None if is_absent(self.quadratic) else quadratic
@@ -120,3 +120,9 @@ class Transport(Table):
             lower = None if is_absent(self.lower) else lower
         upper = None if type(self.upper) is float and self.upper == np.inf else upper
         return self._network_of(ops, dtype, pattern, cost, curve, lower, upper)
+
+
+def _is_known_positive(value: Array) -> bool:
+    if type(value) in (int, float):
+        return value > 0
+    return not (is_sparse(value) or is_traced(value)) and bool((value > 0).all())
