@@ -15,7 +15,8 @@ from simdflow.kernels.operands import flatten
 from simdflow.methods import automatic, table
 from simdflow.methods.hints import carried_flow
 from simdflow.methods.protocol import Start
-from simdflow.problems import MaxFlow, MinCostFlow
+from simdflow.problems import MaxFlow
+from simdflow.problems.arc_list import ArcList
 from simdflow.problems.inputs import as_numbers, require, require_count
 from simdflow.problems.network import Network
 from simdflow.solution import Solution
@@ -119,7 +120,7 @@ class Options:
         if isinstance(problem, MaxFlow):
             prices = prices - (network.most > 0)
         flow = start.flow if isinstance(start, Solution) else None
-        if flow is not None and origins is None and isinstance(start.problem, MinCostFlow | MaxFlow):
+        if flow is not None and origins is None and isinstance(start.problem, ArcList):
             flow = carried_flow(start.problem.tail, start.problem.head, flow, network)
         if flow is None or np.shape(flow) != network.tail.shape:
             return Start(prices)

@@ -1,7 +1,7 @@
 """The max-flow problem, and its form as a min-cost flow."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,12 @@ from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.rules import same
+from simdflow.problems.arc_list import ArcList
 from simdflow.problems.inputs import align, as_numbers, require_count
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
 from simdflow.problems.size import too_large
 from simdflow.problems.trees import joins_jax, register_with_jax
-from simdflow.solution import Solution
 
 ARC_FIELDS = ("tail", "head", "capacity")
 VAST = 1 << 62
@@ -25,16 +25,14 @@ TERMINALS = ("source", "sink")
 
 @joins_jax
 @dataclass(frozen=True, eq=False, repr=False)
-class MaxFlow:
+class MaxFlow(ArcList):
     """Send as much as can be from `source` to `sink`, with each arc's flow from 0 to its `capacity`.
 
     Either may be several nodes. Node ids start at 0, and `num_nodes` is by default one more than the largest.
     `labels` names the nodes in messages and files. The arrays are the caller's, neither copied nor changed.
     """
 
-    _SOLUTION = Solution
-    _origins = None
-    _may_be_unbounded = True
+    _TITLE = "max-flow"
 
     tail: Array
     head: Array
@@ -56,16 +54,6 @@ class MaxFlow:
         vars(self)["num_nodes"] = self._counted_nodes()
         register_with_jax()
         self._check()
-
-    def replace(self, **changes: Any) -> "MaxFlow":
-        """A problem with some data changed."""
-        if unknown := changes.keys() - {field.name for field in fields(self)}:
-            raise InputError(f"{min(unknown)}: a max-flow problem has no such data")
-        return replace(self, **changes)
-
-    @property
-    def num_arcs(self) -> int:
-        return next((np.shape(ids)[-1] for ids in (self.tail, self.head) if np.ndim(ids)), 1)
 
     def __repr__(self) -> str:
         return f"MaxFlow({self.num_nodes} nodes, {self.num_arcs} arcs)"

@@ -1,7 +1,7 @@
 """The min-cost flow problem."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,12 @@ from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.problems import families
+from simdflow.problems.arc_list import ArcList
 from simdflow.problems.inputs import Between, align, as_array, as_numbers, positions
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, exceeds, id_rules, nodes_named, number_rules, require_length
 from simdflow.problems.size import too_large
 from simdflow.problems.trees import joins_jax, register_with_jax
-from simdflow.solution import Solution
 
 ARC_FIELDS = ("tail", "head", "lower", "upper", "quadratic", "gain")
 BOUNDS = ("lower", "upper")
@@ -24,7 +24,7 @@ BOUNDS = ("lower", "upper")
 
 @joins_jax
 @dataclass(frozen=True, eq=False, repr=False)
-class MinCostFlow:
+class MinCostFlow(ArcList):
     """Minimise the sum of `cost*x + quadratic*x**2` over flows x between `lower` and `upper`.
 
     A family from `simdflow.costs` may stand for `cost`.
@@ -32,9 +32,7 @@ class MinCostFlow:
     `labels` names the nodes in messages and files. The arrays are the caller's, neither copied nor changed.
     """
 
-    _SOLUTION = Solution
-    _origins = None
-    _may_be_unbounded = True
+    _TITLE = "min-cost flow"
 
     tail: Array
     head: Array
@@ -52,16 +50,6 @@ class MinCostFlow:
             object.__setattr__(self, name, value)
         register_with_jax()
         self._check()
-
-    def replace(self, **changes: Any) -> "MinCostFlow":
-        """A problem with some data changed."""
-        if unknown := changes.keys() - {field.name for field in fields(self)}:
-            raise InputError(f"{min(unknown)}: a min-cost flow problem has no such data")
-        return replace(self, **changes)
-
-    @property
-    def num_arcs(self) -> int:
-        return next((np.shape(ids)[-1] for ids in (self.tail, self.head) if np.ndim(ids)), 1)
 
     @property
     def num_nodes(self) -> int:
