@@ -17,7 +17,7 @@ def pytest_configure(config):
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not item.config.getoption("--all"):
-        pytest.skip("it compiles for long: make test-all runs it")
+        pytest.skip("it takes long: make test-all runs it")
 
 
 @pytest.fixture

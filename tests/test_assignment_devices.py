@@ -43,6 +43,7 @@ def test_eager_solves_stay_on_the_device(device, method, everything):
 
 
 @pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.slow
 def test_sparse_and_long_integer_costs_on_a_device(device, everything):
     with selected(device) as ops, jax.enable_x64(True):
         for seed in range(6 if device != "jax" else 1 + everything):

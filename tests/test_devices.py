@@ -61,7 +61,7 @@ def test_matrix(form, kind, name, everything):
             )
 
 
-@pytest.mark.parametrize("name", DEVICES)
+@pytest.mark.parametrize("name", SLOW_ON_JAX)
 def test_auto_stays_on_the_device(name):
     problem = sf.generate.netgen(48, seed=3)
     with selected(name) as ops:
@@ -86,7 +86,7 @@ def test_what_a_device_cannot_do_is_finished_on_the_host_and_says_so(name):
         assert solution.objective == 100 * 2**58 + 40
 
 
-@pytest.mark.parametrize("name", DEVICES)
+@pytest.mark.parametrize("name", SLOW_ON_JAX)
 def test_bad_input_and_wrong_methods_are_named(name):
     problem = sf.generate.netgen(48, seed=3)
     with selected(name) as ops:

@@ -107,6 +107,7 @@ def test_simplex_gains_from_any_methods_prices(source):
         assert warm.objective == cold.objective and warm.iterations < share * cold.iterations
 
 
+@pytest.mark.slow
 def test_restarts_and_the_adaptive_penalty_save_steps():
     tuned = sf.solve(CURVED, method=AlternatingStep(penalty=3e4))
     plain = sf.solve(CURVED, method=AlternatingStep(penalty=3e4, restarts=False, relaxation=1.5))

@@ -10,6 +10,7 @@ from forms import ON_HOST
 import simdflow as sf
 
 CASES = json.loads(Path(__file__).with_name("hard_cases.json").read_text())
+TAKE_CURVES = {form.name for form in sf.methods.TABLE if "quadratic" in form.problems}
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
@@ -17,7 +18,7 @@ CASES = json.loads(Path(__file__).with_name("hard_cases.json").read_text())
 def test_case(form, backend, case):
     arguments = {name: [float(x) if isinstance(x, str) else x for x in values] for name, values in case["args"].items()}
     expect, options = case["expect"], {"method": form.settings, "backend": backend, "strict": False}
-    if "error" in expect or ("quadratic" in arguments and "quadratic" not in form.problems):
+    if "error" in expect or ("quadratic" in arguments and form.name not in TAKE_CURVES):
         with pytest.raises(sf.InputError) as error:
             sf.min_cost_flow(**arguments, **options)
         assert expect.get("error", "cannot take quadratic costs; these can: alternating_step") in str(error.value)

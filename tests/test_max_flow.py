@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
-from devices import DEVICES, host, moved, selected
+from devices import SLOW_ON_JAX, host, moved, selected
 from forms import MAX_FLOW_FORMS, title
 
 import simdflow as sf
@@ -99,7 +99,7 @@ def test_agrees_with_networkx(form, kind, everything):
 
 
 @pytest.mark.parametrize("kind", ["whole", "scaled"])
-@pytest.mark.parametrize("name", ["numpy", *DEVICES])
+@pytest.mark.parametrize("name", ["numpy", *SLOW_ON_JAX])
 def test_the_jacobi_order_on_every_back_end(name, kind, everything):
     with selected(name) as ops:
         for seed in range(30 if everything else 3):
@@ -109,6 +109,7 @@ def test_the_jacobi_order_on_every_back_end(name, kind, everything):
             assert solution.method == "epsilon_relaxation" or name == "numpy"
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad():
     cases = [case(seed, "single", 7, 20) for seed in range(40)]
     solve = jax.jit(jax.vmap(functools.partial(sf.max_flow, num_nodes=7)))

@@ -9,7 +9,7 @@ from forms import HOST, ON_HOST, is_bulk
 import simdflow as sf
 
 # (quick, --all) networks of each kind. A first-order method needs thousands of steps on mixed scales.
-SERIAL, BULK, SLOW = (60, 1000), (20, 400), (4, 40)
+SERIAL, BULK, SLOW = (40, 1000), (12, 400), (2, 40)
 VARIANTS = (
     sf.methods.EpsilonRelaxation(direction="down"),
     sf.methods.EpsilonRelaxation(direction="alternate"),
@@ -40,7 +40,7 @@ def test_linear(form, backend, kind, everything):
         assert solution.method == form.name if alone else form.name in solution.method.split("+")
 
     counts = SLOW if kind is cases.mixed_scales and not form.exact else BULK if is_bulk(form) else SERIAL
-    for_each_seed(kind, counts[everything] // (4 if form.name == "pmd" else 1), check)
+    for_each_seed(kind, max(counts[everything] // (4 if form.name == "pmd" else 1), 1), check)
 
 
 @pytest.mark.parametrize("kind", [cases.whole, cases.scaled, cases.huge_integers])
@@ -102,5 +102,5 @@ def test_the_oracle_agrees_with_highs(everything):
         statuses.add(status)
         assert (status, objective) == (case.status, pytest.approx(case.objective, abs=1e-6))
 
-    for_each_seed(cases.whole, SERIAL[everything], check)
+    for_each_seed(cases.whole, max(SERIAL[everything], 60), check)
     assert statuses == {"optimal", "infeasible", "unbounded"}

@@ -88,7 +88,9 @@ def partial_transport(most, demand, **data):
     return sf.transport(sf.Between(0, most), demand, **data)
 
 
-@pytest.mark.parametrize("name", ["entropy", "quadratic", "linear", "gras"])
+@pytest.mark.parametrize(
+    "name", ["entropy", *(pytest.param(name, marks=pytest.mark.slow) for name in ("quadratic", "linear", "gras"))]
+)
 def test_grad_of_the_objective_and_of_the_plan(name):
     rng = np.random.default_rng(1)
     supply, demand, cost = np.array([0.3, 0.45, 0.25]), np.array([0.2, 0.35, 0.15, 0.3]), rng.random((3, 4))
@@ -122,6 +124,7 @@ def test_grad_of_the_objective_and_of_the_plan(name):
     np.testing.assert_allclose(found[:count], expected[:count], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sparse_cost_under_a_trace_gives_a_bcoo_plan():
     problem = tables.problem(0, "quadratic", (3, 4), ["sparse"])
     with jax.enable_x64(True):

@@ -27,7 +27,10 @@ INF = np.inf
         ({"entropy": -1}, "entropy: -1 is negative"),
         ({"quadratic": np.nan}, "quadratic contains NaN"),
         ({"method": "row_action"}, "row_action cannot take linear transport problems; these can: .*pmd"),
-        ({"entropy": 1, "method": "auction"}, "entropy transport problems; these can: row_action, dual_newton$"),
+        (
+            {"entropy": 1, "method": "auction"},
+            "entropy transport problems; these can: row_action, dual_newton, dual_relax",
+        ),
         ({"lower": -1, "method": sf.methods.Pmd(divergence="entropy")}, "takes no negative bound"),
     ],
 )

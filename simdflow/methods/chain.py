@@ -13,6 +13,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip
 from simdflow.methods import driver
+from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.bulk.descent import FAR
 from simdflow.methods.bulk.dual_newton import DualNewton
 from simdflow.methods.bulk.pmd import Pmd
@@ -80,10 +81,14 @@ def run(
     if int(found[1].status) == INFEASIBLE:
         watch.begin(probe.method)
         return found
-    finisher = Pmd() if form.problems[0] in FLOWS + TRANSPORTS else DualNewton()
-    if form.name == finisher.name:
-        return answer, verdict
-    return _bulk(ops, finisher, checker, numbers, Start(answer.prices), watch)
+    # Each of these copes with scales that the one before cannot.
+    kind = form.problems[0]
+    finishers = (Pmd(), AlternatingStep()) if kind in FLOWS else (Pmd() if kind in TRANSPORTS else DualNewton(),)
+    for finisher in finishers:
+        if finisher.name != form.name and int(verdict.status) == LIMIT and not watch.limit_reached:
+            start = Start() if isinstance(finisher, AlternatingStep) else Start(answer.prices)
+            answer, verdict = _bulk(ops, finisher, checker, numbers, start, watch)
+    return answer, verdict
 
 
 def _flat(array: Any) -> Any:

@@ -96,12 +96,15 @@ class ConvexScaling(BulkMethod):
         state, is_done = self.moved(work, state, repeat)
         drags = (state.age >= state.patience) & ~is_done
         least = 8 * float(np.finfo(state.prices.dtype).eps) * highest(abs(state.prices))
+        # With no flow to set a scale, the checker forgives prices that a few more phases would make exact.
+        is_still = highest(abs(state.flow)) <= work.precision.tol * state.amount
+        is_early = is_still & (least > 0) & (state.epsilon > 1e3 * least)
         return state._replace(
             phase=where(is_done, OPEN, where(state.patience > 1024 * self.patience, ENDED, state.phase)),
             epsilon=maximum(where(drags, state.epsilon * self.factor, state.epsilon), least),
             age=where(drags, 0, state.age + 1),
             patience=where(drags, state.patience + state.patience // 2, state.patience),
-            is_due=is_done | drags,
+            is_due=(is_done & ~is_early) | drags,
         )
 
     def estimate(self, work: Work, state: State) -> Estimate:
