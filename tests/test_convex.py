@@ -184,6 +184,12 @@ def test_whole_pieces_are_exact():
     assert not sf.certify(solution.problem, dataclasses.replace(solution, flow=np.array([5, 2]), objective=None))
 
 
+def test_a_custom_cost_with_ranges_in_the_jacobi_order():
+    cost = Custom(lambda x: x * x, lambda x: 2 * x)
+    solution = sf.min_cost_flow([0], [1], cost, sf.Between([2, -9], [5, 0]), method="epsilon_relaxation")
+    assert (solution.objective, solution.method) == (pytest.approx(4), "epsilon_relaxation")
+
+
 def test_a_pole_at_the_bound_and_a_cost_that_is_linear_in_the_end():
     delay = Custom(lambda x, c: x / (c - x), lambda x, c: c / (c - x) ** 2, ([4.0, 9.0],))
     assert sf.min_cost_flow(0, [1, 1], delay, [8, -8], upper=[4, 9]).flow == pytest.approx([2, 6], rel=1e-4)

@@ -54,7 +54,7 @@ class Opaque(namedtuple("Opaque", "share lower upper params"), General):
         )
 
     def inverse_slope(self, pull: Array) -> Array:
-        return self.proximal_step(0 * pull, pull, 0 * pull)
+        return self.proximal_step(0 * pull, pull, abs(0 * pull))  # the sign of -0.0 must not show
 
     def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
         """Past a bound, the flow goes on along the tangent, to show how far the pull is from moving it."""

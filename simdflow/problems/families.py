@@ -143,5 +143,5 @@ def arcs_for(
     else:
         curve = general.SomeEntropy(*rest)
     if quadratic is not None:
-        curve = Proximal(curve, 0 * as_floats(quadratic), 2 * as_floats(quadratic))
+        curve = Proximal(curve, 0 * as_floats(quadratic), 2 * abs(as_floats(quadratic)))
     return cost, curve, lower if isinstance(family, Custom) else maximum(lower, 0)

@@ -249,7 +249,7 @@ def _next(work: Work, state: State) -> State:
         is_held = (network.supply < network.most) & is_inside
         is_free, held_step = is_free & ~is_held, where(is_held & ~is_long & (unit == prices.unit), -prices.whole, 0)
     accuracy = minimum(ACCURACY, sqrt(maximum(imbalance.largest, 1e-4)))
-    state = _with_system(state._replace(is_free=is_free), shipped - outflow, state.radius, accuracy)
+    state = _with_system(state._replace(is_free=is_free), _pressing(work, shipped, state.point), state.radius, accuracy)
     phase = where(unit != prices.unit, PREDICT, where(is_long, TRY, work.scalar(SOLVE, np.int32)))
     return state._replace(
         phase=where(tally.is_stalled(PATIENCE), ENDED, phase),
@@ -259,6 +259,16 @@ def _next(work: Work, state: State) -> State:
         unit=where((unit != prices.unit) | is_long, unit, 0),
         tally=tally,
     )
+
+
+def _pressing(work: Work, shipped: Array, point: Point) -> Array:
+    """The surplus, but not where it is only rounding and no arc can take it: that price would drift for ever."""
+    surplus = shipped - point.outflow
+    if work.is_bipartite:
+        return surplus
+    rounding = 4 * float(np.finfo(surplus.dtype).eps) * highest(abs(shipped))
+    limit = where(shipped == 0, rounding, minimum(rounding, work.precision.tol**0.5 / 4 * abs(shipped)))
+    return where((point.diagonal == 0) & (abs(surplus) <= limit), 0, surplus)
 
 
 def _with_system(state: State, right_side: Array, radius: Array, accuracy: Array) -> State:
