@@ -46,7 +46,11 @@ def run(
     if method is None:
         if automatic and checker.origins is not None:
             return _serial(ops, form.settings, checker, _approached(ops, checker, start, watch), True, watch)
-        return _serial(ops, form.settings, checker, start, vertex, watch)
+        answer, verdict = _serial(ops, form.settings, checker, start, vertex, watch)
+        if form.problems == ("max flow",) and int(verdict.status) == LIMIT and not watch.limit_reached:
+            answer = answer._replace(flow=0 * answer.flow)  # beside a value of 0, a cycle's rounding is not forgiven
+            verdict = _verdict(checker, answer)
+        return answer, verdict
     if checker.origins is not None and not method.takes_any_network:
         full = checker.of_part(network.listed(), ops)
         answer, verdict = run(ops, forms, full, start._replace(flow=each_leaf(_flat, start.flow)), automatic, watch)

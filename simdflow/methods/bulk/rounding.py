@@ -26,7 +26,7 @@ def tidied(work: Work, flow: Array, prices: Array, turn: Array) -> Array:
     size, carried = work.ops.total(_size, flow, work.network.arcs, how=("sum", "sum"))
     is_free = (size == 0) | (highest(abs(prices)) * carried <= 0.01 * work.precision.tol * size)
     kind, rounded = turn - turn // 4 * 4, where(unit > 0, (prices / unit).round() * unit, prices)
-    rounded = where((carried == 0) & (kind == 3), 1e3 * rounded, rounded)  # entropy rests at 0 only far uphill
+    prices = where((carried == 0) & (kind == 2), 1e3 * prices, prices)  # entropy rests at 0 only far uphill
     return where(is_free & (kind == 1), 0, where((kind == 1) | (kind == 3), rounded, prices))
 
 

@@ -23,7 +23,7 @@ from simdflow.methods.bulk.duals import (
 from simdflow.methods.bulk.scales import typical_size
 from simdflow.methods.protocol import Hint, Work
 
-FAR_SHORT = 1e6
+FAR_SHORT, TOWERING = 1e6, 1e18
 WARM = 0.3  # the share of all supply that may be out of place at a guess that is to be kept
 
 
@@ -36,6 +36,8 @@ def measured(work: Work) -> tuple[Scale, Prices]:
     spread = maximum(
         typical_size(work.ops, priced(work, scale, level), _distance), where(stiffest > scale.own, stiffest, 0)
     )
+    if not work.is_bipartite:  # costs that leave no digit to any curve are taken to stand for infinity
+        spread = where((stiffest > 0) & (spread / TOWERING > stiffest), stiffest, spread)
     if work.network.most is not None:  # then the prices' level matters too
         spread = maximum(spread, typical_size(work.ops, level.base))
     return scale._replace(spread=spread), level
