@@ -30,7 +30,8 @@ def min_cost_flow(
 
     An arc's flow x lies from `lower` to `upper`, and costs `cost*x + quadratic*x**2`. A positive supply is a
     source; `Between(low, high)` gives ranges. Node ids start at 0, and a scalar stands for every arc.
-    A family from `simdflow.costs` may stand for `cost`. The options are those of `solve`.
+    Of a flow x, `gain*x` arrives. A family from `simdflow.costs` may stand for `cost`.
+    The options are those of `solve`.
     """
     problem = MinCostFlow(tail, head, cost, supply, lower=lower, upper=upper, quadratic=quadratic, gain=gain)
     return eager.solve(problem, Options.of(options))

@@ -76,8 +76,8 @@ def _solution(ops: Backend, problem: Any, checker: Checker, answer: Answer, verd
     if status in (INFEASIBLE, UNBOUNDED):
         objective = bound = math.nan
     watch.record(objective, bound, verdict.residual)
-    nodes, direction = answer.nodes & (status == INFEASIBLE), as_result(answer.direction * (status == UNBOUNDED))
-    ray = as_result(xp.where(nodes, int(verdict.cut_side), 0))
+    ray = as_result(xp.where((answer.nodes != 0) & (status == INFEASIBLE), answer.nodes * int(verdict.cut_side), 0))
+    nodes, direction = ray != 0, as_result(answer.direction * (status == UNBOUNDED))
     return problem._SOLUTION(
         status=STATUSES[status],
         objective=objective,
@@ -116,5 +116,6 @@ def _error(
         return LimitError(f"{cause} after {watch.iterations:,} iterations, with no proof ({sizes})", solution)
     explain = explainer_for(solution.problem, checker.network)
     if status == INFEASIBLE:
-        return InfeasibleError(f"infeasible: {explain.cut(certificate.nodes, int(verdict.cut_side))}", solution)
+        nodes = certificate.nodes if checker.network.gain is None else certificate.ray
+        return InfeasibleError(f"infeasible: {explain.cut(nodes, int(verdict.cut_side))}", solution)
     return UnboundedError(f"unbounded: {explain.direction(certificate.direction)}", solution)

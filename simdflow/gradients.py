@@ -12,7 +12,8 @@ from simdflow.costs.quadratic import Linear
 from simdflow.kernels import laplacian
 from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import AtEnds, gathered
-from simdflow.kernels.rules import same
+from simdflow.kernels.rules import same, times
+from simdflow.methods.bulk.duals import tension
 from simdflow.problems.network import Network, Precision
 from simdflow.solution import LIMIT, OPTIMAL
 
@@ -48,7 +49,7 @@ def _dot(rates: Any, changes: Any) -> Array:
 
 def _tension(network: Network, prices: Array) -> Array:
     (ends,) = gathered(lambda values, index: values[index], (network.at_ends(prices),))
-    return ends.tail - ends.head
+    return tension(ends, network.gain)
 
 
 def _by_parameter(rule: Any, curve: Any) -> Any:
@@ -85,7 +86,7 @@ def _enveloped(objective: Array, network: Network, has_answer: Array, flow: Arra
 
 @_enveloped.defjvp
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    """By the envelope theorem: how the optimum moves with the costs, bounds and supplies."""
+    """By the envelope theorem: how the optimum moves with the costs, bounds, supplies and gains."""
     _, network, has_answer, flow, prices = primals
     arc, reduced, at_lower, at_upper = _binding(network, flow, prices)
     bounds = [
@@ -94,6 +95,7 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array
     ]
     supplies = (prices, None) if network.most is None else (jnp.maximum(prices, 0), jnp.minimum(prices, 0))
     rates = flow, _by_parameter(lambda curve: curve.value(flow), arc.curve), *bounds, *supplies
+    rates = *rates, None if network.gain is None else prices[network.head] * flow
     return _enveloped(*primals), _dot(jax.tree.map(lambda rate: jnp.where(has_answer, rate, 0), rates), tangents[1][2:])
 
 
@@ -118,11 +120,15 @@ def _(ops: Backend, tol: float, primals: tuple[Any, ...], tangents: tuple[Any, .
     moved = -weight * change.cost
     for rate, parameter in zip(jax.tree.leaves(rates), jax.tree.leaves(change.curve), strict=True):
         moved = moved - jnp.where(weight > 0, weight * rate, 0) * parameter
+    if network.gain is not None:
+        moved = moved - weight * prices[network.head] * change.gain
     for holds, bound in ((at_lower, change.lower), (at_upper, change.upper)):
         moved = moved if bound is None else moved + jnp.where(holds & has_answer, bound, 0)
 
     is_free = jnp.ones(prices.shape, bool) if network.most is None else (prices != 0) | (network.supply == network.most)
     shipped = change.supply if network.most is None else jnp.where(prices >= 0, change.supply, change.most)
+    if network.gain is not None:
+        shipped = shipped.at[network.head].add(flow * change.gain)
     lack = jnp.where(is_free & has_answer, shipped - _outflow(network, moved), 0)
     rise = _solved(ops, tol, network, weight, is_free, lack)
     return (flow, prices), (spoiled * (moved + weight * _tension(network, rise)), spoiled * rise)
@@ -132,18 +138,19 @@ def _outflow(network: Network, flow: Array) -> Array:
     """In operations that JAX can transpose."""
     if network.is_matrix:
         return jnp.concatenate([flow.sum(axis=1), -flow.sum(axis=0)])
-    return jnp.zeros_like(network.supply).at[network.tail].add(flow).at[network.head].add(-flow)
+    return jnp.zeros_like(network.supply).at[network.tail].add(flow).at[network.head].add(-times(flow, network.gain))
 
 
 def _solved(ops: Backend, tol: float, network: Network, weight: Array, is_free: Array, lack: Array) -> Array:
     """The rise of the free prices that ships `lack`, less what no flow can ship, such as a change in the total."""
     layout, eps = network.layout(ops), float(np.finfo(weight.dtype).eps)
-    (diagonal,) = ops.to_nodes(lambda value: (AtEnds(value, value),), layout, weight)
+    (diagonal,) = ops.to_nodes(_weights_at_ends, layout, weight, network.gain)
     is_free = is_free & (diagonal > 0)
     part = _components(ops, network, layout, weight)
     held = jax.ops.segment_max((~is_free & (diagonal > 0)).astype(np.int32), part, part.shape[0])[part] > 0
     share = jnp.where(is_free & ~held, diagonal / jax.ops.segment_sum(diagonal, part, part.shape[0])[part], 0)
-    system = laplacian.System(layout, same, weight, diagonal, 0 * diagonal, is_free)
+    share, damping = (share, 0) if network.gain is None else (0 * share, eps)  # gains leave the prices no free level
+    system = laplacian.System(layout, same, weight, diagonal, damping * diagonal, is_free, network.gain)
 
     def in_part(values: Array) -> Array:
         return jax.ops.segment_sum(values, part, part.shape[0])[part]
@@ -165,6 +172,10 @@ def _solved(ops: Backend, tol: float, network: Network, weight: Array, is_free: 
         return (found - jnp.where(is_free, in_part(share * found), 0)) * size
 
     return jax.lax.custom_linear_solve(product, lack, solve, symmetric=True)
+
+
+def _weights_at_ends(weight: Array, gain: Array) -> tuple[AtEnds]:
+    return (AtEnds(weight, times(times(weight, gain), gain)),)
 
 
 def _components(ops: Backend, network: Network, layout: Any, weight: Array) -> Array:

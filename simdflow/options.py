@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from simdflow.arrays import Array, is_traced, library, namespace
+from simdflow.costs.quadratic import Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels import HOST_BACKENDS
 from simdflow.kernels.base import Backend
@@ -93,7 +94,11 @@ class Options:
         shape = automatic.Shape(problem.num_nodes, network.curve.scales, is_traced)
         if kind == "linear" and ops.name == "numba":
             shape = shape._replace(suits_simplex=automatic.suits_simplex(network, isinstance(self.start, Solution)))
-        if kind == "quadratic" and ops.name in HOST_BACKENDS:
+        if (
+            kind in ("quadratic", "convex with gains")
+            and type(network.curve) is Quadratic
+            and ops.name in HOST_BACKENDS
+        ):
             shape = shape._replace(is_well_curved=automatic.is_well_curved(network))
         if kind == "convex" and ops.name == "numba" and not is_custom:
             shape = shape._replace(suits_sweeps=automatic.suits_sweeps(network))

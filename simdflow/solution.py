@@ -51,7 +51,7 @@ class Status:
 class Answer(NamedTuple):
     """What a method offers the checker. `nodes` is a cut, as a mask; it and `direction` are zero where unused.
 
-    A scalar `direction` is zero on every arc.
+    With gains, `nodes` is a price ray instead. A scalar `direction` is zero on every arc.
     """
 
     flow: Array
@@ -81,7 +81,10 @@ class Certificate(NamedTuple):
     nodes: Array
     """A cut, as a mask: these nodes must ship more, or take more, than the arcs across it carry."""
     ray: Array
-    """The cut as a price direction: 1 on nodes that must ship too much, -1 on nodes that must take too much."""
+    """The cut as a price direction: 1 on nodes that must ship too much, -1 on nodes that must take too much.
+
+    With gains each node has its own weight, and the ray is the proof.
+    """
     direction: Array
     """By arc: a change that keeps every flow feasible at any size, and lowers the cost."""
 

@@ -43,7 +43,8 @@ def solve(ops: Backend, problem: Any, precision: Precision, options: Options) ->
     constants = jax.lax.stop_gradient((network, options.start_for(ops, problem, network, precision.dtype)))
     methods = filter(None, map(bulk_method, forms))
     setups = tuple(driver.Setup(ops, precision, method, Judge(ops), problem._origins) for method in methods)
-    fields = _solve(setups, limit, problem._may_be_unbounded, *constants, invalid, _integer_total(problem))
+    total = _integer_total(problem) if network.gain is None else 0
+    fields = _solve(setups, limit, problem._may_be_unbounded, *constants, invalid, total)
     fields |= attached(ops, precision, problem, network, fields)
     method = "+".join(form.name for form in forms)
     solution = problem._SOLUTION(**fields, problem=problem, method=method, backend=ops.name, tol=precision.tol)
@@ -82,7 +83,7 @@ def _driven(
         found = _driven(setup._replace(origins=None), limit, may_be_unbounded, network.listed(), start, skip, before)
         return found._replace(answer=found.answer.shaped(shape))
     hint = Hint(start.prices) if method.takes_any_network else hint_for(ops, network, start)
-    if may_be_unbounded and not method.finds_cycles:
+    if may_be_unbounded and not method.finds_cycles and network.gain is None:
         full = network if setup.origins is None else network.listed()
         hint = hint._replace(direction=driver.direction_of(setup, full, None, limit).reshape(shape))
     return driver.drive_traced(setup, network, network.layout(ops), hint, skip, before, limit)
@@ -117,8 +118,9 @@ def _solve(
     status = jnp.where(total != 0, INFEASIBLE, verdict.status)
     status = jnp.where(invalid | (overflow & (status == LIMIT)), INVALID, status).astype(np.int32)
     valued = (status == OPTIMAL) | (status == LIMIT)
-    nodes = (answer.nodes | (total != 0)) & (status == INFEASIBLE)
-    ray = jnp.where(nodes, jnp.where(total != 0, jnp.sign(total), verdict.cut_side), 0).astype(answer.flow.dtype)
+    ray = jnp.where(total != 0, jnp.sign(total), verdict.cut_side * answer.nodes)
+    nodes = (ray != 0) & (status == INFEASIBLE)
+    ray = jnp.where(nodes, ray, 0).astype(answer.flow.dtype)
     return {
         "status": Status(status),
         "objective": jnp.where(valued, verdict.objective, np.nan),

@@ -79,7 +79,9 @@ def optimum(problem):
     cost, count = problem.cost, problem.num_arcs
     if isinstance(cost, np.ndarray):
         return oracle.quadratic_optimum(problem)
-    if oracle.linear_optimum(as_linear(problem))[0] == "infeasible":
+    if (oracle.linear_optimum if np.all(problem.gain == 1) else oracle.highs_optimum)(as_linear(problem))[
+        0
+    ] == "infeasible":
         return "infeasible", None
     _, _, lower, upper, balance = oracle.program(as_linear(problem))
     x, t = np.split(np.eye(lower.size + count), [lower.size])

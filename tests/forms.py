@@ -18,6 +18,7 @@ def is_bulk(form):
 FLOW_FORMS = [form for form in sf.methods.TABLE if "linear" in form.problems]
 FLOW_NAMES = list(dict.fromkeys(form.name for form in FLOW_FORMS))
 CONVEX_FORMS = [form for form in sf.methods.TABLE if "convex" in form.problems]
+GAIN_FORMS = [form for form in sf.methods.TABLE if any("gains" in kind for kind in form.problems)]
 MAX_FLOW_FORMS = [form for form in sf.methods.TABLE if "max flow" in form.problems]
 ASSIGNMENT_FORMS = [form for form in sf.methods.TABLE if "assignment" in form.problems]
 TABLE_FORMS = [form for form in sf.methods.TABLE if any("transport" in kind for kind in form.problems)]

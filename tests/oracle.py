@@ -77,9 +77,9 @@ def program(problem):
     arcs, ranges = data_of(problem)
     rows = [arc[2:] for arc in arcs] + [(0, 0, *sides) for sides in ranges]
     balance = np.hstack([np.zeros((len(ranges), len(arcs))), -np.eye(len(ranges))])
-    for k, (tail, head, *_) in enumerate(arcs):
+    for k, ((tail, head, *_), gain) in enumerate(zip(arcs, exact(problem.gain, len(arcs)), strict=True)):
         balance[tail, k] += 1
-        balance[head, k] -= 1
+        balance[head, k] -= gain
     return *np.array(rows, float).T, balance
 
 
@@ -95,10 +95,11 @@ def highs_optimum(problem):
 
 
 def quadratic_optimum(problem):
-    """The status from exact linear solves, and the objective from Clarabel."""
+    """The status from linear solves, and the objective from Clarabel."""
     import clarabel
 
-    if linear_optimum(problem.replace(cost=0, quadratic=0))[0] == "infeasible":
+    linear = linear_optimum if np.all(problem.gain == 1) else highs_optimum
+    if linear(problem.replace(cost=0, quadratic=0))[0] == "infeasible":
         return "infeasible", None
     cost, quadratic, lower, upper, balance = program(problem)
     straight = problem.quadratic == 0
@@ -108,7 +109,7 @@ def quadratic_optimum(problem):
         upper=np.where(straight & np.isinf(problem.upper), np.inf, 0),
         supply=sf.Between(*(np.where(np.isinf(side), side, 0)[problem.num_arcs :] for side in (lower, upper))),
     )
-    if linear_optimum(rays)[0] == "unbounded":
+    if linear(rays)[0] == "unbounded":
         return "unbounded", None
     eye, settings = np.eye(cost.size), clarabel.DefaultSettings()
     settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = False, 1e-11, 1e-11, 1e-11

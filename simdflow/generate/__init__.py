@@ -2,6 +2,7 @@
 
 from simdflow.generate._assignments import assign_batch, assign_geometric, assign_sparse, assign_ties, assign_uniform
 from simdflow.generate._convex import chaingen, convex_netgen, tseng
+from simdflow.generate._gains import netgeng
 from simdflow.generate._grids import genrmf, goto, gridgen, gridgraph, mesh
 from simdflow.generate._netgen import netgen
 from simdflow.generate._transports import transport_clouds
@@ -20,6 +21,7 @@ __all__ = [
     "gridgraph",
     "mesh",
     "netgen",
+    "netgeng",
     "transport_clouds",
     "tseng",
 ]

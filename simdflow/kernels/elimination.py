@@ -3,9 +3,12 @@
 Eliminating a node would join all its neighbours. Here each neighbour is joined to one heavier one, drawn so that
 the result is right on average. So the edges never grow in number. Sweeps over the nodes take those of
 low degree first, in the order in which they lie in memory.
+
+With gains, a half stands for `weight * (own - ratio * other)**2`. Two halves to one neighbour merge at their mean
+ratio, and what that leaves out grounds the neighbour. The code for ratios is compiled only where there are some.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,12 +48,13 @@ def _blank(nodes: int, room: int) -> Factor:
     )
 
 
-def factored(edges: Edges) -> Factor:
+def factored(edges: Edges, gain: np.ndarray | None = None) -> Factor:
     nodes, room = edges.ground.size, 4 * edges.tail.size + 16
     while True:
         factor, links = _blank(nodes, room), np.full((4, nodes), NONE, np.int32)
         scratch = np.empty(2 * edges.tail.size, HALF), np.empty(nodes, NEIGHBOUR), np.empty(nodes + 1)
-        if _eliminate(edges._replace(ground=edges.ground.copy()), *links, *scratch, factor):
+        ratios = None if gain is None else np.stack([gain, 1 / gain], axis=1).ravel()
+        if _eliminate(edges._replace(ground=edges.ground.copy()), *links, *scratch, factor, ratios):
             return factor
         room *= 2
 
@@ -74,7 +78,7 @@ def _sort_by_weight(near: np.ndarray, count: int) -> None:
 @kernel
 def _eliminate(
     edges: Edges, left: np.ndarray, degree: np.ndarray, lists: np.ndarray, place: np.ndarray, halves: np.ndarray,
-    near: np.ndarray, heavier: np.ndarray, factor: Factor,
+    near: np.ndarray, heavier: np.ndarray, factor: Factor, ratios: Any,
 ) -> bool:  # fmt: skip
     """False if the factor has too little room."""
     ground = edges.ground
@@ -84,6 +88,8 @@ def _eliminate(
         tail, head = edges.tail[half >> 1], edges.head[half >> 1]
         own, other = (head, tail) if half & 1 else (tail, head)
         halves[half].other, halves[half].after, halves[half].weight = other, lists[own], edges.weight[half >> 1]
+        if ratios is not None:
+            halves[half].weight *= ratios[half ^ 1] ** 2 if half & 1 else 1.0
         lists[own] = half
         degree[own] += 1
 
@@ -105,6 +111,11 @@ def _eliminate(
                 if place[other] == NONE:
                     place[other], near[count].node, near[count].half, near[count].weight = count, other, half, 0
                     count += 1
+                if ratios is not None:
+                    first, before = near[place[other]].half, near[place[other]].weight
+                    apart, part = ratios[half] - ratios[first], weight / (before + weight)
+                    ground[other] += before * part * apart * apart
+                    ratios[first] += part * apart
                 near[place[other]].weight += weight
             half = halves[half].after
         if used + count > factor.share.size:
@@ -118,8 +129,9 @@ def _eliminate(
 
         for k in range(count):
             other, share = near[k].node, near[k].weight * inverse
-            factor.neighbour[used + k], factor.share[used + k], place[other] = other, share, NONE
-            ground[other] += share * ground[node]
+            ratio = 1.0 if ratios is None else ratios[near[k].half]
+            factor.neighbour[used + k], factor.share[used + k], place[other] = other, ratio * share, NONE
+            ground[other] += ratio * ratio * share * ground[node]
             weight = share * heavier[k + 1]
             if weight > 0:
                 seed = seed * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
@@ -129,8 +141,11 @@ def _eliminate(
                     low, high = (middle, high) if heavier[middle] > drawn else (low, middle)
                 # The edge to this neighbour is reused: its near half moves to the partner's list.
                 partner, half = near[low].node, near[k].half
-                halves[half ^ 1].other, halves[half ^ 1].weight = partner, weight
-                halves[half].after, halves[half].weight, lists[partner] = lists[partner], weight, half
+                far = 1.0 if ratios is None else ratios[near[low].half]
+                halves[half ^ 1].other, halves[half ^ 1].weight = partner, ratio * ratio * weight
+                halves[half].after, halves[half].weight, lists[partner] = lists[partner], far * far * weight, half
+                if ratios is not None:
+                    ratios[half ^ 1], ratios[half] = far / ratio, ratio / far
                 degree[other] += 1
                 degree[partner] += 1
         used += count

@@ -7,7 +7,7 @@ import numpy as np
 
 from simdflow.arrays import Array, namespace
 from simdflow.kernels.operands import At, AtEnds
-from simdflow.kernels.rules import where
+from simdflow.kernels.rules import times, where
 
 if TYPE_CHECKING:
     from simdflow.kernels.base import Backend, Rule
@@ -26,6 +26,8 @@ class System(NamedTuple):
     damping: Array
     is_free: Array
     """The other nodes are held at 0."""
+    gain: Array = None
+    """By arc: it weighs the value at its tail against this times that at its head."""
 
 
 class Iterate(NamedTuple):
@@ -71,7 +73,8 @@ def _step(ops: "Backend", system: System, weights: Array, inverse: Array, now: I
     product = (image * now.residual).sum()
     direction = image + where(now.product > 0, product / now.product, 0) * now.direction
     layout = system.layout
-    (change,) = ops.to_nodes(_current, layout, weights, At(direction, layout.tail), At(direction, layout.head))
+    ends = At(direction, layout.tail), At(direction, layout.head)
+    (change,) = ops.to_nodes(_current, layout, weights, *ends, system.gain)
     change = change + system.damping * direction
     length = product / (change * direction).sum()
     moves = ~now.is_done & (length > 0) & (length < np.inf)
@@ -86,6 +89,6 @@ def _step(ops: "Backend", system: System, weights: Array, inverse: Array, now: I
     )
 
 
-def _current(weight: Array, at_tail: Array, at_head: Array) -> tuple[AtEnds]:
-    current = weight * (at_tail - at_head)
-    return (AtEnds(current, -current),)
+def _current(weight: Array, at_tail: Array, at_head: Array, gain: Array) -> tuple[AtEnds]:
+    current = weight * (at_tail - times(at_head, gain))
+    return (AtEnds(current, -times(current, gain)),)

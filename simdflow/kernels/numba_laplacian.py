@@ -23,7 +23,8 @@ CHUNK = 1 << 26  # edges and nodes visited between looks at the clock
 
 
 def iterated(ops: Backend, system: System, iterate: Iterate, may_factor: bool) -> Iterate:
-    edges = _edges(ops, system)
+    gain = None if system.gain is None else np.array(system.gain, float)
+    edges = _edges(ops, system, gain)
     if edges is None:
         return laplacian.iterated(ops, system, iterate)
     full = system.diagonal + system.damping
@@ -32,15 +33,17 @@ def iterated(ops: Backend, system: System, iterate: Iterate, may_factor: bool) -
     most, steps, is_hard = max(8, min(CHUNK // (edges.tail.size + full.size + 1), 200)), 0, bool(iterate.is_hard)
     if not is_hard:
         count = min(most, max(DIAGONAL_STEPS - int(iterate.steps), 0)) if may_factor else most
-        steps = _steps(edges, no_factor(), inverse, *vectors, figures, count)
+        steps = _steps(edges, gain, no_factor(), inverse, *vectors, figures, count)
         is_hard = may_factor and iterate.steps + steps >= DIAGONAL_STEPS and figures[2] > figures[1]
         figures[0] *= not is_hard
     if is_hard:
-        steps += _steps(edges, factored(_thinned(edges, full, system.is_free)), inverse, *vectors, figures, most)
+        factor = _factor(edges, gain, full, system.is_free)
+        steps += _steps(edges, gain, factor, inverse, *vectors, figures, most)
     return Iterate._make([*vectors[:3], *figures, iterate.steps + np.int32(steps), np.bool_(is_hard)])
 
 
-def _edges(ops: Backend, system: System) -> Edges | None:
+def _edges(ops: Backend, system: System, gain: Array) -> Edges | None:
+    """Any gains are reordered with them, in place."""
     tail, head, operand = system.layout.tail, system.layout.head, system.operand
     if isinstance(system.layout, Matrix):
         floor = FAINT * system.diagonal
@@ -66,16 +69,18 @@ def _edges(ops: Backend, system: System) -> Edges | None:
         np.require(ops.map(system.rule, operand), float, "W"),
         system.diagonal.copy(),
     )
-    count = _compact(tail, head, system.diagonal, system.is_free, FAINT, edges)
+    count = _compact(tail, head, system.diagonal, system.is_free, FAINT, edges, gain)
     ground = np.where(system.is_free, edges.ground.clip(0) + system.damping, 0)
     return Edges._make([*(array[:count] for array in edges[:3]), ground])
 
 
-def _thinned(edges: Edges, diagonal: np.ndarray, is_free: np.ndarray) -> Edges:
+def _factor(edges: Edges, gain: Array, diagonal: np.ndarray, is_free: np.ndarray) -> Factor:
     """Light edges add little to a factor but fill."""
+    gain = None if gain is None else gain[: edges.tail.size].copy()
     kept = Edges(np.empty_like(edges.tail), np.empty_like(edges.head), edges.weight.copy(), diagonal * is_free)
-    count = _compact(edges.tail.view(np.int32), edges.head.view(np.int32), diagonal, is_free, LIGHT, kept)
-    return Edges._make([*(array[:count] for array in kept[:3]), np.maximum(kept.ground, edges.ground)])
+    count = _compact(edges.tail.view(np.int32), edges.head.view(np.int32), diagonal, is_free, LIGHT, kept, gain)
+    thinned = Edges._make([*(array[:count] for array in kept[:3]), np.maximum(kept.ground, edges.ground)])
+    return factored(thinned, None if gain is None else gain[:count])
 
 
 @functools.cache
@@ -88,15 +93,21 @@ def _stronger(rule: Rule) -> Rule:
 
 @kernel
 def _compact(
-    tail: np.ndarray, head: np.ndarray, diagonal: np.ndarray, is_free: np.ndarray, share: float, edges: Edges
-) -> int:
+    tail: np.ndarray, head: np.ndarray, diagonal: np.ndarray, is_free: np.ndarray, share: float, edges: Edges,
+    gain: Array,
+) -> int:  # fmt: skip
     """Keeps the edges that count, and takes their weights off the ground."""
     count = 0
     for arc in range(tail.size):
         i, j, weight = np.uint32(tail[arc]), np.uint32(head[arc]), edges.weight[arc]
-        is_kept = is_free[i] & is_free[j] & (weight > share * min(diagonal[i], diagonal[j]))
+        at_head, counts = weight, True
+        if gain is not None:  # a loop or a gain of 0 only grounds its tail
+            at_head, counts = weight * gain[arc] ** 2, (i != j) & (gain[arc] > 0)
+            edges.ground[i] -= 2 * weight * gain[arc] * (i == j)
+            gain[count] = gain[arc]
+        is_kept = is_free[i] & is_free[j] & counts & ((weight > share * diagonal[i]) | (at_head > share * diagonal[j]))
         edges.ground[i] -= weight * is_kept
-        edges.ground[j] -= weight * is_kept
+        edges.ground[j] -= at_head * is_kept
         edges.tail[count], edges.head[count], edges.weight[count] = i, j, weight
         count += is_kept & (i != j)
     return count
@@ -104,7 +115,7 @@ def _compact(
 
 @kernel
 def _steps(
-    edges: Edges, factor: Factor, inverse: np.ndarray, solution: np.ndarray, residual: np.ndarray,
+    edges: Edges, gain: Array, factor: Factor, inverse: np.ndarray, solution: np.ndarray, residual: np.ndarray,
     direction: np.ndarray, image: np.ndarray, change: np.ndarray, figures: np.ndarray, most: int,
 ) -> int:  # fmt: skip
     """As `laplacian.iterated`. `figures` holds the product, the goal and the size."""
@@ -121,9 +132,10 @@ def _steps(
             direction[i] = image[i] + keep * direction[i]
             change[i] = edges.ground[i] * direction[i]
         for e in range(np.uint64(edges.tail.size)):
-            current = edges.weight[e] * (direction[edges.tail[e]] - direction[edges.head[e]])
+            ratio = 1.0 if gain is None else gain[e]
+            current = edges.weight[e] * (direction[edges.tail[e]] - ratio * direction[edges.head[e]])
             change[edges.tail[e]] += current
-            change[edges.head[e]] -= current
+            change[edges.head[e]] -= ratio * current
         for i in range(nodes):
             curvature = add_in_lanes(curvature, change[i] * direction[i])
         length = product / curvature

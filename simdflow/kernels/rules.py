@@ -70,5 +70,10 @@ def floor(value: Array) -> Array:
     return _call("floor", value)
 
 
+def times(value: Array, factor: Array) -> Array:
+    """A factor of None stands for 1, and costs nothing."""
+    return value if factor is None else factor * value
+
+
 def same(value: Array) -> Array:
     return value

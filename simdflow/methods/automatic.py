@@ -79,11 +79,13 @@ def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
     `dual_newton`, which takes the quadratic ones too. Linear costs are solved on the host as a flow is, on a
     shortlist that `row_action` picks if the problem is large; under a trace they go to `pmd`.
     """
+    if kind == "linear with gains":
+        return (resolve("pmd", kind, backend) if shape.is_traced else resolve("network_simplex", kind, "numba"),)
     if kind == "quadratic" and backend not in HOST_BACKENDS:
         return (resolve("alternating_step", kind, backend),)
     if shape.suits_sweeps:
         return (resolve("epsilon_relaxation", kind, backend),)
-    if kind in ("quadratic", "convex", "convex transport"):
+    if kind in ("quadratic", "convex", "convex transport", "convex with gains"):
         return (resolve("dual_newton" if shape.is_well_curved else "pmd", kind, backend),)
     if kind == "max flow":
         return (resolve("epsilon_relaxation", kind, backend),)

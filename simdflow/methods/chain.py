@@ -22,7 +22,7 @@ from simdflow.methods.convex import ActiveSet
 from simdflow.methods.hints import hint_for, serial_hint
 from simdflow.methods.protocol import BulkMethod, Hint, Start
 from simdflow.methods.settings import NetworkSimplex
-from simdflow.methods.table import FLOWS, TRANSPORTS, Form, bulk_method
+from simdflow.methods.table import FLOWS, GAINS, TRANSPORTS, Form, bulk_method
 from simdflow.methods.watch import Watch
 from simdflow.problems.network import Network, crumbs_matter
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, Answer
@@ -87,7 +87,9 @@ def run(
         return found
     # Each of these copes with scales that the one before cannot.
     kind = form.problems[0]
-    finishers = (Pmd(), AlternatingStep()) if kind in FLOWS else (Pmd() if kind in TRANSPORTS else DualNewton(),)
+    finishers = (
+        (Pmd(), AlternatingStep()) if kind in FLOWS + GAINS else (Pmd() if kind in TRANSPORTS else DualNewton(),)
+    )
     for finisher in finishers:
         if finisher.name != form.name and int(verdict.status) == LIMIT and not watch.limit_reached:
             start = Start() if isinstance(finisher, AlternatingStep) else Start(answer.prices)
@@ -108,7 +110,12 @@ def _setup(ops: Backend, method: BulkMethod, checker: Any) -> driver.Setup:
 def _bulk(ops: Backend, method: Any, checker: Any, numbers: Network, start: Start, watch: Watch) -> tuple[Answer, Any]:
     hint = Hint(start.prices) if method.takes_any_network else hint_for(ops, numbers, start)
     setup = _setup(ops, method, checker)
-    if checker.may_be_unbounded and not method.finds_cycles:
+    if numbers.gain is not None:
+        from simdflow.methods.serial import gains
+
+        direction = gains.direction_of(checker.network.on_host(), watch)
+        hint = hint._replace(direction=ops._array(direction, checker.dtype)) if direction.any() else hint
+    elif checker.may_be_unbounded and not method.finds_cycles:
         direction = driver.direction_of(
             setup, numbers if checker.origins is None else numbers.listed().astype(checker.dtype), watch
         )
@@ -142,7 +149,7 @@ def _fits_scaling(network: Network) -> bool:
 def _serial(
     ops: Backend, settings: Any, checker: Any, start: Start, vertex: bool, watch: Watch, feasibility: bool = False
 ) -> tuple[Answer, Any]:
-    from simdflow.methods.serial import costs, exact, shortlists
+    from simdflow.methods.serial import costs, exact, gains, shortlists
 
     network, plan = checker.network.on_host(), costs.Plan(settings, vertex, checker.whole, False, watch)
     start = each_leaf(lambda array: to_host(array).astype(np.float64, copy=False), start)
@@ -155,7 +162,8 @@ def _serial(
         if feasibility:
             part = part._replace(cost=np.zeros(part.cost.size, np.int64), curve=Linear())
         hint = serial_hint(part, start)
-        answer = exact.solve(plan, part, checker.precision, hint, lambda cut: bool(side_of(cut)))
+        solve = exact.solve if part.gain is None else gains.solve
+        answer = solve(plan, part, checker.precision, hint, lambda cut: bool(side_of(cut)))
         return answer, lambda: side_of(answer)
 
     if checker.origins is None:

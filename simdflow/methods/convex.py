@@ -21,7 +21,6 @@ PATIENCE = 50  # such releases that lower the cost by no more than rounding
 class Sweeps(ConvexScaling):
     name: ClassVar[str] = "epsilon_relaxation"
     block: ClassVar[int] = 1
-    patience: ClassVar[int] = 40
 
     def moved(self, work: Work, state: State, repeat: Repeat) -> tuple[State, Array]:
         from simdflow.methods.serial import convex_auction
@@ -31,6 +30,24 @@ class Sweeps(ConvexScaling):
 
 @dataclass(frozen=True)
 class Paths(Sweeps):
+    name: ClassVar[str] = "auction_path"
+
+
+@dataclass(frozen=True)
+class GainSweeps(Sweeps):
+    factor: int = 5
+    patience: ClassVar[int] = 4
+    most_patience: ClassVar[int] = 512
+    takes_gains: ClassVar[bool] = True
+
+    def moved(self, work: Work, state: State, repeat: Repeat) -> tuple[State, Array]:
+        from simdflow.methods.serial import gain_auction
+
+        return gain_auction.moved(work, state, by_paths=self.name == "auction_path")
+
+
+@dataclass(frozen=True)
+class GainPaths(GainSweeps):
     name: ClassVar[str] = "auction_path"
 
 
@@ -50,6 +67,7 @@ class ActiveSet(BulkMethod):
 
     name: ClassVar[str] = "primal_newton"
     block: ClassVar[int] = 1
+    takes_gains: ClassVar[bool] = True
 
     def start(self, work: Work, hint: Hint) -> Descent:
         amount = float(highest(abs(hint.flow)) or sizing.measured(work)[0].amount)
@@ -80,7 +98,7 @@ class ActiveSet(BulkMethod):
         )
         return Answer(
             flow,
-            tidied(work, flow, state.prices - state.prices[-1:], turn),
+            tidied(work, flow, duals.levelled(work, state.prices), turn),
             state.prices != state.prices,
             work.scalar(0),
         )

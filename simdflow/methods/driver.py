@@ -90,7 +90,8 @@ def examine(setup: Setup, data: Data, run: Run) -> tuple[Run, Answer, Any]:
     method, given = setup.method, data.given
     answer = method.answer(_work(setup, data), run.state)
     answer = answer if data.is_tail is None else mended(_work(setup, data), answer)
-    answer = answer._replace(nodes=answer.nodes | _is_lopsided(setup, data.network))
+    if given.gain is None:
+        answer = answer._replace(nodes=answer.nodes | _is_lopsided(setup, data.network))
     answer = answer if method.takes_any_network else with_ranges(given, answer)
     answer = answer if data.direction is None else answer._replace(direction=data.direction)
     verdict = setup.judge(setup.precision, given, data.given_layout, answer.astype(given.supply.dtype))
@@ -219,6 +220,8 @@ def _record(setup: Setup, given: Network, *values: Array) -> Array:
 
 def _is_lopsided(setup: Setup, network: Network) -> Array:
     """Whether supply and demand differ in total, so that the set of all nodes is a cut."""
+    if network.gain is not None:
+        return False
     rounding = 0 if is_integer(network.supply) else setup.precision.supply_rounding
     excess, lack = network.supply, -network.high
     return (excess.sum() > rounding * abs(excess).sum()) | (lack.sum() > rounding * abs(lack).sum())

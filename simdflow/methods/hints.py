@@ -11,6 +11,8 @@ from simdflow.methods.bulk.descent import FAR
 from simdflow.methods.protocol import Hint, Start
 from simdflow.problems.network import Network, without_ranges
 
+STRETCH = 1e3  # gains can make flows and prices larger than the sums of the data
+
 
 def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
     """A start for `without_ranges(network)`, made safe: finite, within the bounds, and no larger than makes sense."""
@@ -24,6 +26,8 @@ def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
     most_price = (abs(floats.cost) + where(floats.curve.is_flat(), 0, abs(floats.curve.slope(most_flow)))).sum()
     if is_integer(network.cost):
         most_flow, most_price = minimum(most_flow, FAR / 1024), minimum(most_price, FAR / 4 / (prices.shape[0] + 1))
+    if network.gain is not None:
+        most_flow, most_price = STRETCH * most_flow, STRETCH * most_price
     prices = _tamed(prices, most_price, dtype)
     if flow is not None:
         flow = clip(_tamed(flow, most_flow, dtype), network.lower, network.upper)
@@ -72,8 +76,9 @@ def _without_ranges(xp: Any, network: Network, start: Start) -> tuple[Array, Arr
     prices, flow, shipped = start
     if prices is None or network.most is None:
         return prices, flow
-    flow = None if flow is None or shipped is None else xp.concatenate([flow, shipped])
-    return xp.concatenate([prices, xp.zeros(1, prices.dtype)]), flow
+    is_pure = network.gain is None
+    flow = None if flow is None or shipped is None else xp.concatenate([flow, shipped if is_pure else -shipped])
+    return xp.concatenate([prices, xp.zeros(int(is_pure), prices.dtype)]), flow
 
 
 def _tamed(values: Array, limit: Array, dtype: np.dtype) -> Array:

@@ -83,6 +83,9 @@ class BulkMethod(ABC):
     takes_any_network: ClassVar[bool] = False
     """If true, it gets matrices, scalars for every arc and ranges as they are. A guess may then hold NaN."""
 
+    takes_gains: ClassVar[bool] = False
+    """If true, `network.gain` may be an array. Its answer then holds a price ray in place of a cut."""
+
     @abstractmethod
     def start(self, work: Work, hint: Hint) -> Any: ...
 

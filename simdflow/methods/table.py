@@ -14,7 +14,7 @@ from simdflow.methods.bulk.epsilon_relaxation import JacobiPreflow, JacobiRelaxa
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction
 from simdflow.methods.bulk.transport_auction import TransportAuction
-from simdflow.methods.convex import ActiveSet, Paths, Sweeps
+from simdflow.methods.convex import ActiveSet, GainPaths, GainSweeps, Paths, Sweeps
 from simdflow.methods.protocol import BulkMethod
 from simdflow.methods.settings import (
     AUCTION_ORDERS,
@@ -46,9 +46,11 @@ ASSIGNMENTS = ("assignment", "sparse assignment")
 LINEAR = ("linear", "max flow", "linear transport")
 TRANSPORTS = ("linear transport", "quadratic transport", "convex transport")
 CURVED_TABLES = ("quadratic transport", "entropy transport", "balancing")
+GAINS = ("linear with gains", "convex with gains")
+STRICT = (*CURVED, *CURVED_TABLES[1:], GAINS[1])
 HIGHEST_LABEL = EpsilonRelaxation(order="highest_label")
 TABLE = (
-    Form("alternating_step", None, FLOWS + TRANSPORTS, BACKENDS, False, AlternatingStep()),
+    Form("alternating_step", None, FLOWS + TRANSPORTS + GAINS, BACKENDS, False, AlternatingStep()),
     Form("epsilon_relaxation", "gauss_seidel", LINEAR, HOST_BACKENDS, True, EpsilonRelaxation(order="gauss_seidel")),
     Form("epsilon_relaxation", "jacobi", LINEAR, BACKENDS, True, EpsilonRelaxation(order="jacobi")),
     Form("epsilon_relaxation", "highest_label", ("max flow",), HOST_BACKENDS, True, HIGHEST_LABEL),
@@ -57,17 +59,25 @@ TABLE = (
     Form("auction_path", None, LINEAR, HOST_BACKENDS, True, AuctionPath()),
     Form("shortest_path", None, LINEAR, HOST_BACKENDS, True, ShortestPath()),
     Form("row_action", None, CURVED_TABLES, BACKENDS, False, RowAction()),
-    Form("dual_newton", None, (*CURVED, *CURVED_TABLES[1:]), BACKENDS, False, DualNewton()),
-    Form("pmd", None, FLOWS + TRANSPORTS, BACKENDS, False, Pmd()),
+    Form("dual_newton", None, STRICT, BACKENDS, False, DualNewton()),
+    Form("pmd", None, FLOWS + TRANSPORTS + GAINS, BACKENDS, False, Pmd()),
     Form("alternating_transport", None, TRANSPORTS[:2], BACKENDS, False, AlternatingTransport()),
     *(
-        Form("dual_relaxation", order, (*CURVED, *CURVED_TABLES[1:]), backends, False, DualRelaxation(order=order))
+        Form("dual_relaxation", order, STRICT, backends, False, DualRelaxation(order=order))
         for order, backends in zip(ORDERS, (BACKENDS, BACKENDS, HOST_BACKENDS), strict=True)
     ),
-    Form("epsilon_relaxation", "gauss_seidel", CURVED, HOST_BACKENDS, False, EpsilonRelaxation(order="gauss_seidel")),
+    Form(
+        "epsilon_relaxation",
+        "gauss_seidel",
+        CURVED + GAINS,
+        HOST_BACKENDS,
+        False,
+        EpsilonRelaxation(order="gauss_seidel"),
+    ),
     Form("epsilon_relaxation", "jacobi", CURVED, BACKENDS, False, EpsilonRelaxation(order="jacobi")),
-    Form("auction_path", None, CURVED, HOST_BACKENDS, False, AuctionPath()),
-    Form("primal_newton", None, CURVED, HOST_BACKENDS, False, PrimalNewton()),
+    Form("auction_path", None, CURVED + GAINS, HOST_BACKENDS, False, AuctionPath()),
+    Form("primal_newton", None, (*CURVED, GAINS[1]), HOST_BACKENDS, False, PrimalNewton()),
+    Form("network_simplex", None, GAINS[:1], HOST_BACKENDS, False, NetworkSimplex()),
     *(
         Form(
             "auction", order, ASSIGNMENTS, BACKENDS if order == "jacobi" else HOST_BACKENDS, True, Auction(order=order)
@@ -91,11 +101,18 @@ def resolve(method: Any, kind: str, backend: str) -> Form:
             raise InputError(
                 f"method: {method!r} is not one of auto, {', '.join(NAMES)}, or settings from simdflow.methods"
             )
-        forms = [Form(method.name, None, FLOWS + TRANSPORTS + CURVED_TABLES, BACKENDS, False, method)]
+        problems = FLOWS + TRANSPORTS + CURVED_TABLES + (GAINS if method.takes_gains else ())
+        forms = [Form(method.name, None, problems, BACKENDS, False, method)]
     if isinstance(method, EpsilonRelaxation | Auction) and method.order is None:
         method = dataclasses.replace(method, order=_default_order(method, forms, kind, backend))
     forms = [form for form in forms if form.order == getattr(method, "order", None)]
-    taken = f"{kind} costs" if kind in FLOWS else f"{kind} problems"
+    taken = (
+        f"{kind} costs"
+        if kind in FLOWS
+        else kind.replace(" with", " costs with")
+        if kind in GAINS
+        else f"{kind} problems"
+    )
     if isinstance(method, Pmd):
         _check_proximal(method, kind, taken)
     if isinstance(method, ShortestPath) and method.paths > 1 and kind in ASSIGNMENTS:
@@ -104,6 +121,8 @@ def resolve(method: Any, kind: str, backend: str) -> Form:
     for form in fitting:
         if kind in CURVED and getattr(method, "direction", "up") != "up":
             raise InputError(f"direction: with {taken}, prices only go up")
+        if kind in GAINS and getattr(method, "direction", "up") != "up":
+            raise InputError("direction: with gains, prices go up and then down in each phase")
         if backend in form.backends:
             return form._replace(settings=method, problems=(kind,))
     if not fitting:
@@ -118,7 +137,8 @@ def resolve(method: Any, kind: str, backend: str) -> Form:
 def _default_order(method: Any, forms: list[Form], kind: str, backend: str) -> str:
     if getattr(method, "direction", "up") != "up":
         return "gauss_seidel"
-    able = [form.order for form in forms if kind in form.problems] if backend == "numba" else []
+    is_serial = backend == "numba" or kind in GAINS
+    able = [form.order for form in forms if kind in form.problems] if is_serial else []
     return next((order for order in ("highest_label", "gauss_seidel") if order in able), "jacobi")
 
 
@@ -126,10 +146,11 @@ def _check_proximal(method: Pmd, kind: str, taken: str) -> None:
     if method.divergence == "entropy" and kind != "linear transport":
         raise InputError(f'method: pmd with divergence="entropy" cannot take {taken}, only linear transport')
     inner = kind if "convex" in kind else "quadratic" if kind in FLOWS else f"{method.divergence} transport"
-    for form in TABLE:
-        if type(form.settings) is type(method.inner) and inner not in form.problems:
-            able = ", ".join(dict.fromkeys(one.name for one in TABLE if inner in one.problems and _may_be_inner(one)))
-            raise InputError(f"method: {form.name} cannot solve pmd's turns on {taken}; these can: {able}")
+    inner = GAINS[1] if kind in GAINS else inner
+    is_unfit = any(type(form.settings) is type(method.inner) and inner not in form.problems for form in TABLE)
+    if is_unfit or (kind in GAINS and not method.takes_gains):
+        able = ", ".join(dict.fromkeys(one.name for one in TABLE if inner in one.problems and _may_be_inner(one)))
+        raise InputError(f"method: {method.inner.name} cannot solve pmd's turns on {taken}; these can: {able}")
 
 
 def _may_be_inner(form: Form) -> bool:
@@ -142,6 +163,9 @@ def bulk_method(form: Form) -> BulkMethod | None:
         return form.settings
     if isinstance(form.settings, PrimalNewton):
         return ActiveSet()
+    if form.problems[0] in GAINS and form.name != "network_simplex":
+        sweeps = GainSweeps if form.order else GainPaths
+        return sweeps(form.settings.factor or sweeps.factor)
     if form.problems[0] in CURVED:
         scaling = ConvexJacobi if form.order == "jacobi" else Sweeps if form.order else Paths
         return scaling(form.settings.factor or scaling.factor)

@@ -28,8 +28,8 @@ class MinCostFlow(ArcList):
     """Minimise the sum of `cost*x + quadratic*x**2` over flows x between `lower` and `upper`.
 
     A family from `simdflow.costs` may stand for `cost`.
-    At each node, outflow minus inflow equals `supply`, or lies in its `Between` range. Node ids start at 0;
-    `labels` names the nodes in messages and files. The arrays are the caller's, neither copied nor changed.
+    At each node, outflow minus `gain` times inflow equals `supply`, or lies in its `Between` range. Node ids start
+    at 0; `labels` names the nodes in messages and files. The arrays are the caller's, and are not changed.
     """
 
     _TITLE = "min-cost flow"
@@ -73,9 +73,17 @@ class MinCostFlow(ArcList):
         return [*self._by_arc().values(), *self._range()]
 
     def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        return (*families.by_arc(self.cost).values(), self.quadratic), (self.lower, self.upper, *self._range())
+        amounts = self.lower, self.upper, *self._range(), self.gain if self._has_gains() else 1
+        return (*families.by_arc(self.cost).values(), self.quadratic), amounts
+
+    def _has_gains(self) -> bool:
+        return (
+            self.gain != 1 if type(self.gain) in (int, float) else is_traced(self.gain) or bool((self.gain != 1).any())
+        )
 
     def _kind(self, curve: Any) -> str:
+        if self._has_gains():
+            return "linear with gains" if isinstance(curve, Linear) else "convex with gains"
         return "linear" if isinstance(curve, Linear) else "quadratic" if isinstance(curve, Quadratic) else "convex"
 
     def _network(self, ops: Backend, dtype: Any = None) -> Network:
@@ -89,7 +97,10 @@ class MinCostFlow(ArcList):
         if families.is_family(self.cost):
             cost, curve, lower = families.arcs_for(self.cost, costs, quadratic, lower, upper, dtype)
         sides = self.supply if isinstance(self.supply, Between) else [self.supply]
-        return Network(tail, head, cost, curve, lower, upper, *(as_vector(ops, side, nodes, dtype) for side in sides))
+        network = Network(tail, head, cost, curve, lower, upper, *(as_vector(ops, one, nodes, dtype) for one in sides))
+        return network._replace(
+            gain=as_vector(ops, self.gain, arcs, dtype or np.float64) if self._has_gains() else None
+        )
 
     def _supplies(self) -> dict[str, Any]:
         if isinstance(self.supply, Between):
@@ -150,12 +161,13 @@ class MinCostFlow(ArcList):
             ("lower", lower, "arc", (np.inf,)),
             ("upper", upper, "arc", (-np.inf,)),
             ("quadratic", quadratic, "arc", (np.inf,)),
+            ("gain", gain, "arc", (np.inf,)),
             *supplies,
         ):
             yield from number_rules(name, values, place, *barred)
         yield Rule(exceeds(lower, upper), "arc", "lower bound {} is over its upper bound {}", (lower, upper))
         yield Rule(exceeds(low, high), "node", "supply: low {} is over its high {}", (low, high))
         yield Rule(quadratic < 0, "arc", "quadratic: {} is negative, so the cost is not convex", (quadratic,))
-        yield Rule(gain != 1, "arc", "gain: no method takes a gain other than 1, such as {}", (gain,))
+        yield Rule(gain < 0, "arc", "gain: {} is negative", (gain,))
         if families.is_family(self.cost):
             yield from families.rules(self.cost, parameters, lower, upper, "arc")

@@ -12,6 +12,7 @@ from simdflow.errors import InputError
 from simdflow.kernels import HOST_BACKENDS
 from simdflow.kernels.base import Backend, Layout, index_dtype
 from simdflow.kernels.operands import At, AtEnds, Matrix, Side, each_leaf
+from simdflow.kernels.rules import times
 from simdflow.solution import Answer
 
 
@@ -35,6 +36,7 @@ class Network(NamedTuple):
 
     In a full network each number is a vector, and costs are finite. A transport problem's is compact: `tail` and
     `head` may be the sides of a matrix, a scalar stands for every arc, and the rest is as in `Arcs`.
+    `gain` is None where all gains are 1. A network with gains is full.
     """
 
     tail: Array
@@ -45,6 +47,7 @@ class Network(NamedTuple):
     upper: Array
     supply: Array
     most: Array = None
+    gain: Array = None
 
     @property
     def high(self) -> Array:
@@ -68,6 +71,10 @@ class Network(NamedTuple):
 
     def at_ends(self, by_node: Array) -> AtEnds:
         return AtEnds(At(by_node, self.tail), At(by_node, self.head))
+
+    def tension(self, prices: Array) -> Array:
+        """For a list of arcs, outside any sweep."""
+        return prices[self.tail] - times(prices[self.head], self.gain)
 
     def layout(self, ops: Backend) -> Layout | Matrix:
         return Matrix(*self.tail.shape) if self.is_matrix else ops.layout(self.tail, self.head, self.supply.shape[0])
@@ -158,7 +165,9 @@ def as_vector(ops: Backend, value: Array, size: int | tuple[()], dtype: Any) -> 
 
 
 def has_whole_numbers(network: Network, precision: Precision) -> bool:
-    """Whether the data are whole numbers."""
+    """Whether the data are whole numbers, with no gains."""
+    if network.gain is not None:
+        return False
     xp = namespace(network.supply)
     forced = [(network.supply, xp.maximum), (network.high, xp.minimum)]
     forced += [pair for pair in ((network.lower, xp.maximum), (network.upper, xp.minimum)) if pair[0] is not None]
@@ -169,7 +178,7 @@ def has_whole_numbers(network: Network, precision: Precision) -> bool:
 
 def balanced(ops: Backend, network: Network, precision: Precision) -> Network:
     """Spreads a rounding error in the total of float supplies over them, in proportion."""
-    if network.most is not None:
+    if network.most is not None or network.gain is not None:
         return network
     total, size = ops.total(_with_size, network.supply)
     share = ops.xp.where(abs(total) <= precision.supply_rounding * size, total / ops.xp.where(size > 0, size, 1), 0)
@@ -192,7 +201,10 @@ def crumbs_matter(network: Network, precision: Precision, flow: Array) -> bool:
 
 
 def without_ranges(network: Network) -> Network:
-    """The same problem with fixed supplies: a last node feeds each other one through an arc with its range."""
+    """The same problem with fixed supplies: a last node feeds each other one through an arc with its range.
+
+    With gains no such node is needed: each node loses what it does not ship on a loop of gain 0.
+    """
     if network.most is None:
         return network
     xp, nodes = namespace(network.cost), network.supply.shape[0]
@@ -201,14 +213,16 @@ def without_ranges(network: Network) -> Network:
     def free(array: Array) -> Array:
         return xp.concatenate([array, xp.zeros(nodes, array.dtype)])
 
+    is_pure = network.gain is None
     return Network(
-        xp.concatenate([network.tail, xp.full(nodes, nodes, ids.dtype)]),
+        xp.concatenate([network.tail, xp.full(nodes, nodes, ids.dtype) if is_pure else ids]),
         xp.concatenate([network.head, ids]),
         free(network.cost),
         each_leaf(free, network.curve),
-        xp.concatenate([network.lower, network.supply]),
-        xp.concatenate([network.upper, network.most]),
-        xp.zeros(nodes + 1, network.supply.dtype),
+        xp.concatenate([network.lower, network.supply if is_pure else -network.most]),
+        xp.concatenate([network.upper, network.most if is_pure else -network.supply]),
+        xp.zeros(nodes + is_pure, network.supply.dtype),
+        gain=each_leaf(free, network.gain),
     )
 
 
@@ -218,5 +232,7 @@ def with_ranges(network: Network, answer: Answer) -> Answer:
         return answer
     arcs = network.tail.shape[0]
     direction = answer.direction[:arcs] if answer.direction.ndim else answer.direction
+    if network.gain is not None:
+        return answer._replace(flow=answer.flow[:arcs], direction=direction)
     nodes = answer.nodes[:-1] != answer.nodes[-1]
     return Answer(answer.flow[:arcs], answer.prices[:-1] - answer.prices[-1], nodes, direction)

@@ -12,6 +12,7 @@ import numpy as np
 
 from simdflow.arrays import Array, namespace
 from simdflow.costs.quadratic import Linear
+from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import maximum, minimum, where
 from simdflow.problems.families import Pieces
 from simdflow.problems.network import Network
@@ -31,11 +32,10 @@ class Expansion(NamedTuple):
         is_full = all(np.ndim(value) == 1 for value in (network.lower, network.upper, *sum(network.curve, ())))
         whole = network if is_full and not network.is_matrix else network.listed()
         xp, slopes = namespace(whole.tail), whole.curve.slopes
-        tail, head = (xp.concatenate([ends] * len(slopes)) for ends in (whole.tail, whole.head))
+        tail, head, gain = each_leaf(lambda one: xp.concatenate([one] * len(slopes)), (*whole[:2], whole.gain))
         bounds = _parts(whole, whole.lower), _parts(whole, whole.upper)
-        return cls(whole, network.tail.shape), Network(
-            tail, head, xp.concatenate(slopes), Linear(), *bounds, *whole[6:]
-        )
+        parts = Network(tail, head, xp.concatenate(slopes), Linear(), *bounds, whole.supply, whole.most, gain)
+        return cls(whole, network.tail.shape), parts
 
     def folded(self, solution: Any) -> Any:
         """A solution of the expanded network, on the caller's arcs."""

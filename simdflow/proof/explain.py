@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from simdflow.arrays import Array, as_float, to_host
+from simdflow.kernels import backend
+from simdflow.kernels.rules import times
 from simdflow.problems.assignment import Assignment
 from simdflow.problems.max_flow import MaxFlow
 from simdflow.problems.network import Network
 from simdflow.problems.tables import LABELS, PLACES, Table
 from simdflow.proof.exact import cut_amounts, python_numbers
+from simdflow.proof.gains import ray_amounts
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import Answer
 
@@ -47,6 +50,8 @@ class Explainer:
         return f"{self._name(self.network.tail[arc])} -> {self._name(self.network.head[arc])}"
 
     def cut(self, nodes: Array, side: int) -> str:
+        if self.network.gain is not None:
+            return self._ray(to_host(nodes).astype(float))
         need, room, forced_back = cut_amounts(self.network, nodes, side)
         members = np.flatnonzero(to_host(nodes))
         if members.size == self.network.supply.size:
@@ -61,6 +66,14 @@ class Explainer:
             text += f", lower bounds force {number(forced_back, digits)} more {'in' if side > 0 else 'out'}"
         way = f"{'leave' if side > 0 else 'enter'} {'it' if one else 'them'}"
         return f"{text}, and the arcs that {way} carry at most {number(room, digits)}"
+
+    def _ray(self, ray: np.ndarray) -> str:
+        members, side = np.flatnonzero(ray), 1 if ray.max() >= -ray.min() else -1
+        need, room, _ = ray_amounts(backend("numpy"), self.network.astype(np.float64), ray / abs(ray).max(), 1e-14)
+        digits, one = _distinct(need, room), members.size == 1
+        text = f"{'node' if one else 'nodes'} {some(members, self._name)} must {'ship' if side > 0 else 'take'}"
+        text += f" {number(need, digits)}, and the arcs can {'carry off' if side > 0 else 'deliver'}"
+        return f"{text} at most {number(room, digits)}" + ("" if one else ", in amounts weighted by the ray")
 
     def direction(self, direction: Array) -> str:
         step = to_host(direction)
@@ -86,8 +99,8 @@ class Explainer:
             bounds = f"{number(lower[arc], 17)} to {number(upper[arc], 17)}"
             return f"arc {self._arc(arc)} carries {number(exact[arc], 17)}, outside its bounds {bounds}"
         if not verdict.balances:
-            outflow = np.zeros(network.supply.size, object)
-            np.add.at(outflow, np.concatenate([network.tail, network.head]), np.concatenate([exact, -exact]))
+            outflow, arriving = np.zeros(network.supply.size, object), times(exact, network.gain)
+            np.add.at(outflow, np.concatenate([network.tail, network.head]), np.concatenate([exact, -arriving]))
             wanted = np.minimum(np.maximum(outflow, python_numbers(network.supply)), python_numbers(network.high))
             size = abs(wanted.astype(float))
             scale = np.where(size > 0, np.minimum(size.max(), 1e4 * size), size.max() or 1)

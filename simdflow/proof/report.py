@@ -9,7 +9,7 @@ from simdflow.arrays import Array, as_float, is_traced, is_whole, library, names
 from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend
-from simdflow.problems import Assignment, MaxFlow, require_problem
+from simdflow.problems import Assignment, MaxFlow, MinCostFlow, require_problem
 from simdflow.problems.inputs import Pattern, as_array, is_sparse
 from simdflow.problems.network import precision_of
 from simdflow.problems.pieces import Expansion
@@ -91,10 +91,13 @@ def _claim(ops: Backend, problem: Any, arcs: tuple[int, ...], solution: Any, flo
         if (is_source & ~inside).any() or (is_sink & inside).any():
             raise InputError("the cut must hold every source and no sink")
         prices = inside.astype(np.int64) - is_source
+    has_ray = isinstance(problem, MinCostFlow) and problem._has_gains()
+    name = "ray" if has_ray else "nodes"
+    nodes = part(getattr(certificate, name, None), name, "node", status == "infeasible")
     return Answer(
         part(flow, "flow" if problem._origins is None else "plan", "arc", status != "infeasible"),
         part(prices, "prices", "node", status == "optimal"),
-        part(getattr(certificate, "nodes", None), "nodes", "node", status == "infeasible") != 0,
+        nodes if has_ray else nodes != 0,
         part(getattr(certificate, "direction", None), "direction", "arc", status == "unbounded"),
     )
 
@@ -125,7 +128,8 @@ def _flaw(checker: Checker, problem: Any, answer: Answer, verdict: Verdict, stat
     if status == "optimal" and not namespace(answer.prices).isfinite(answer.prices).all():
         return "a price is not a finite number"
     if status == "infeasible":
-        return None if verdict.cut_side else "the arcs across the cut can carry all that its nodes must ship or take"
+        arcs = "across the cut" if checker.network.gain is None else "of the ray"
+        return None if verdict.cut_side else f"the arcs {arcs} can carry all that its nodes must ship or take"
     if not (verdict.within_bounds and verdict.balances):
         return explainer_for(problem, checker.network).flaw(verdict, answer)
     if status == "unbounded":

@@ -6,7 +6,7 @@ The gap to it is summed arc by arc and node by node, which cancels less than a d
 Rounding is forgiven only on sizes that the problem explains. Otherwise a huge offset on all prices, or a
 huge flow round a free cycle, would hide any error. So a price counts for at most `price_reach`, the sum of
 the slopes of the arcs that are off their cheapest flow; and a node's throughput for at most `flow_reach`,
-the sum of the supplies and of the flows that the prices force.
+the sum of the supplies and of the flows that the prices force. Gains can explain more: see `gains.stretch`.
 """
 
 import numpy as np
@@ -15,17 +15,18 @@ from simdflow.arrays import Array
 from simdflow.costs.family import Arcs
 from simdflow.kernels.base import Backend, Layout
 from simdflow.kernels.operands import At, AtEnds, Matrix
-from simdflow.kernels.rules import clip, maximum, minimum, where
+from simdflow.kernels.rules import clip, maximum, minimum, times, where
 from simdflow.problems.network import Network, Precision
+from simdflow.proof import gains
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import Answer
 
 
 def judge(ops: Backend, precision: Precision, network: Network, layout: Layout | Matrix, answer: Answer) -> Verdict:
     """Checks float arrays of one dtype. NaN anywhere fails the check that reads it."""
-    has_direction = answer.direction.ndim > 0
+    has_direction, side_of = answer.direction.ndim > 0, cut_side if network.gain is None else gains.ray_proves
     return judge_flow(ops, precision, network, layout, answer)._replace(
-        cut_side=cut_side(ops, precision, network, answer.nodes),
+        cut_side=side_of(ops, precision, network, answer.nodes),
         falls_forever=has_direction and falls_forever(ops, precision, network, layout, answer.direction),
     )
 
@@ -37,17 +38,20 @@ def judge_flow(
     flow, prices, tol = answer.flow, answer.prices, precision.tol
     arcs, ranges = network.arcs, (network.supply, network.high)
 
-    outflow, throughput = _outflow_and_throughput(ops, layout, flow)
+    outflow, throughput = _outflow_and_throughput(ops, layout, flow, network.gain)
     hows: tuple[str, ...] = ("sum",) * 3 + ("max", "sum")
     objective, size, price_reach, top_flow, outside = ops.total(_arc_totals, flow, arcs, how=hows)
     all_shipped, top_shipped, top_price = ops.total(_node_totals, outflow, *ranges, prices, how=("sum", "max", "max"))
     top_flow, top_shipped = maximum(top_flow, 0), maximum(top_shipped, 0)
     scale = where(top_shipped > 0, top_shipped, top_flow)
 
+    stretch = None if network.gain is None else gains.stretch(ops, network.gain)
     limits = (price_reach, maximum(top_flow, top_shipped) / tol**0.5, tol, 2 * precision.cost_rounding)
     hows = ("sum", "sum", "max")
-    arc_gap, forced, arc_stray = ops.total(_arc_gap, flow, arcs, network.at_ends(prices), *limits, how=hows)
-    limits_by_node = (scale * tol, tol**0.5, forced + all_shipped, minimum(top_price, price_reach))
+    operands = flow, arcs, network.at_ends(prices), network.gain, stretch
+    arc_gap, forced, arc_stray = ops.total(_arc_gap, *operands, *limits, how=hows)
+    reaches = times(forced + all_shipped, stretch), minimum(top_price, times(price_reach, stretch))
+    limits_by_node = (scale * tol, tol**0.5, *reaches)
     roundings = (4 * precision.supply_rounding, 4 * precision.flow_rounding)
     node_gap, leeway, imbalance, unbalanced, node_stray = ops.total(
         _node_gap, outflow, throughput, *ranges, prices, *limits_by_node, *roundings,
@@ -80,17 +84,20 @@ def _count(test: Array) -> Array:
     return where(test, 1, 0)
 
 
-def _outflow_and_throughput(ops: Backend, layout: Layout | Matrix, flow: Array) -> tuple[Array, Array]:
+def _outflow_and_throughput(ops: Backend, layout: Layout | Matrix, flow: Array, gain: Array) -> tuple[Array, Array]:
     if isinstance(layout, Matrix):
         return ops.to_nodes(_to_both_ends, layout, flow)
-    return ops.reduce(_signed_and_size, layout, layout.sign, At(flow, layout.arc))
+    return ops.reduce(
+        _signed_and_size, layout, layout.sign, At(flow, layout.arc), None if gain is None else At(gain, layout.arc)
+    )
 
 
 def _to_both_ends(flow: Array) -> tuple[AtEnds, AtEnds]:
     return AtEnds(flow, -flow), AtEnds(abs(flow), abs(flow))
 
 
-def _signed_and_size(sign: Array, flow: Array) -> tuple[Array, Array]:
+def _signed_and_size(sign: Array, flow: Array, gain: Array) -> tuple[Array, Array]:
+    flow = flow if gain is None else where(sign > 0, flow, gain * flow)
     return sign * flow, abs(flow)
 
 
@@ -109,14 +116,19 @@ def _node_totals(outflow: Array, low: Array, high: Array, price: Array) -> tuple
 
 
 def _arc_gap(
-    flow: Array, arcs: Arcs, prices: AtEnds, price_reach: Array, huge: Array, tol: Array, rounding: Array
-) -> tuple[Array, ...]:
+    flow: Array, arcs: Arcs, prices: AtEnds, gain: Array, stretch: Array, price_reach: Array, huge: Array, tol: Array,
+    rounding: Array,
+) -> tuple[Array, ...]:  # fmt: skip
     """The arc's share of the gap, the flow that the prices force on it, and its pull towards no bound at all."""
     cost, curve, lower, upper, _ = arc = arcs.settled(flow.dtype)
-    pull = (prices.tail - prices.head) - cost
+    arriving = times(prices.head, gain)
+    pull, height = (prices.tail - arriving) - cost, abs(prices.tail) + abs(arriving)
     best = clip(curve.inverse_slope(pull), lower, upper)
-    own = abs(cost) + minimum(abs(prices.tail) + abs(prices.head), 2 * price_reach)
-    negligible = (abs(curve.slope(flow) - pull) <= where(abs(best) > huge, tol, rounding) * own) | (best == flow)
+    own = abs(cost) + minimum(height, 2 * price_reach)
+    forgiven = where(abs(best) > huge, tol, rounding) * own
+    if gain is not None:
+        forgiven = maximum(forgiven, rounding * minimum(height, stretch * price_reach))
+    negligible = (abs(curve.slope(flow) - pull) <= forgiven) | (best == flow)
     endless = ~negligible & (abs(best) == np.inf)
     term = where(negligible | endless, 0, arc.excess(flow, best, pull))
     chosen = minimum(abs(flow), abs(best))
@@ -168,14 +180,22 @@ def falls_forever(
     ops: Backend, precision: Precision, network: Network, layout: Layout | Matrix, direction: Array
 ) -> Array:
     # A direction is cycles plus paths. The paths carry at most its imbalance, and each costs at most all its arcs.
-    change, _ = _outflow_and_throughput(ops, layout, direction)
-    imbalance = ops.total(_unabsorbed, change, network.supply, network.high)
+    change, size = _outflow_and_throughput(ops, layout, direction, network.gain)
     rate, support, blocked = ops.total(_along, direction, network.arcs, precision.cost_rounding)
+    if network.gain is not None:  # a path may multiply what it carries, so each node must balance to its own rounding
+        rounding = 4 * precision.flow_rounding * size
+        blocked = blocked + ops.total(_upsets, change, network.supply, network.high, rounding)
+        return (blocked == 0) & (rate < 0)
+    imbalance = ops.total(_unabsorbed, change, network.supply, network.high)
     return (blocked == 0) & (rate + imbalance * support < 0)
 
 
 def _unabsorbed(change: Array, low: Array, high: Array) -> Array:
     return where(where(change > 0, high, -low) == np.inf, 0, abs(change))
+
+
+def _upsets(change: Array, low: Array, high: Array, rounding: Array) -> Array:
+    return _count(~(_unabsorbed(change, low, high) <= rounding))
 
 
 def _along(step: Array, arcs: Arcs, rounding: Array) -> tuple[Array, ...]:

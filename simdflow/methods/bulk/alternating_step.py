@@ -8,6 +8,7 @@ With penalty λ, surplus g and degree d, one step takes flows x and prices p to
 
 where p stands for the paper's p + λ g/d. Invariant: the step is firmly nonexpansive, so no step moves away
 from an optimum, from any start. The paper prints λ/2 for the arc's weight; an arc has two ends, so it is λ.
+With a gain γ, the tension is p[tail] - γ p[head], and the weight λ (1 + γ²)/2.
 
 Departures: each step is pulled towards the point of the last restart (Halpern's iteration), which allows a
 relaxation of 2; and each restart moves λ towards the ratio of the distances that prices and flows travelled.
@@ -22,8 +23,10 @@ import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.costs.family import Curve
-from simdflow.kernels.operands import At
+from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, maximum, sqrt, where
+from simdflow.methods.bulk.duals import levelled, tension
+from simdflow.methods.bulk.rays import ray_from
 from simdflow.methods.bulk.scales import largest_size, typical_size
 from simdflow.methods.bulk.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
@@ -53,6 +56,8 @@ class State(NamedTuple):
     peak_flow: Array
     peak_price: Array
     rounds: Array
+    taken: Array
+    """With gains, by end: what a unit of flow takes from the node."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +69,7 @@ class AlternatingStep(BulkMethod):
     """
 
     name: ClassVar[str] = "alternating_step"
+    takes_gains: ClassVar[bool] = True
     relaxation: float = 2.0
     penalty: float | None = None
     adaptive: bool = True
@@ -81,13 +87,14 @@ class AlternatingStep(BulkMethod):
         zero = work.scalar(0)
         share = DAMPING / maximum(xp.diff(work.layout.first), 1).astype(zero.dtype)
         idle = ops.map(clip, zero, network.lower, network.upper)
-        penalty = _first_penalty(work, idle, share) if self.penalty is None else work.scalar(self.penalty)
+        taken = None if network.gain is None else ops.map(_taken, work.layout.sign, At(network.gain, work.layout.arc))
+        penalty = _first_penalty(work, idle, share, taken) if self.penalty is None else work.scalar(self.penalty)
         flow = idle if hint.flow is None else hint.flow
-        point = Point(flow, xp.zeros_like(share) if hint.prices is None else hint.prices, _surplus(work, flow))
+        point = Point(flow, xp.zeros_like(share) if hint.prices is None else hint.prices, _surplus(work, flow, taken))
         return State(
             work.scalar(0, np.int32), point, point, point,
             Movement(zero + np.inf, zero, zero), zero, penalty, penalty, share,
-            zero, zero, work.scalar(True, bool),
+            zero, zero, work.scalar(True, bool), taken,
         )  # fmt: skip
 
     def phases(self) -> Sequence[Phase]:
@@ -136,34 +143,37 @@ class AlternatingStep(BulkMethod):
         ops, network, (flow, prices, surplus) = work.ops, work.network, state.candidate
         # On an infeasible network, surplus over degree tends to a ray of prices, whose level sets are cuts.
         drift = surplus * state.share
-        most, least = ops.total(_twice, drift, how=("max", "min"))
-        nodes = where(most >= -least, drift > 0.37 * most, drift < 0.37 * least)
+        if network.gain is None:
+            most, least = ops.total(_twice, drift, how=("max", "min"))
+            nodes = where(most >= -least, drift > 0.37 * most, drift < 0.37 * least)
+        else:
+            nodes = ray_from(work, drift, state.rounds.astype(np.int32))
         # No relative test forgives noise on a value that should be 0, so every other block offers rounded ones.
         grain = max(8 * work.precision.eps, 1e-4 * work.precision.tol)
         flow = ops.map(
             _without_crumbs, flow, network.lower, network.upper, where(state.rounds, grain * state.peak_flow, 0)
         )
         unit = grain * state.peak_price
-        prices = where(state.rounds & (unit > 0), ((prices - prices[-1:]) / unit).round() * unit, prices)
+        prices = where(state.rounds & (unit > 0), (levelled(work, prices) / unit).round() * unit, prices)
         return Answer(flow, prices, nodes, work.scalar(0))
 
 
 def _step(work: Work, state: State, point: Point, relaxation: float, pull: Array) -> Point:
     """Three sweeps: arcs, ends, nodes. The surplus is affine in the flow, so it blends as the flow does."""
-    ops, network, layout, anchor = work.ops, work.network, work.layout, state.anchor
-    tension = (At(point.prices, network.tail), At(point.prices, network.head))
+    ops, network, anchor = work.ops, work.network, state.anchor
+    ends = network.at_ends(point.prices), network.gain
     data = (network.cost, network.curve, network.lower, network.upper)
-    plain, flow = ops.map(_arc_step, point.flow, anchor.flow, *tension, *data, state.penalty, relaxation, pull)
-    outflow = ops.reduce(_signed, layout, layout.sign, At(plain, layout.arc))
+    plain, flow = ops.map(_arc_step, point.flow, anchor.flow, *ends, *data, state.penalty, relaxation, pull)
+    outflow = _outflow(work, plain, state.taken)
     nodes = (*point[1:], *anchor[1:], network.supply, outflow, state.share)
     return Point(flow, *ops.map(_node_step, *nodes, state.penalty, relaxation, pull))
 
 
 def _arc_step(
-    flow: Array, anchor: Array, tail_price: Array, head_price: Array, cost: Array, curve: Curve,
+    flow: Array, anchor: Array, prices: AtEnds, gain: Array, cost: Array, curve: Curve,
     lower: Array, upper: Array, penalty: Array, relaxation: Array, pull: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
-    plain = clip(curve.proximal_step(flow, (tail_price - head_price) - cost, 2 * penalty), lower, upper)
+    plain = clip(curve.proximal_step(flow, tension(prices, gain) - cost, _weight(gain) * penalty), lower, upper)
     return plain, blend(flow, plain, anchor, relaxation, pull)
 
 
@@ -183,18 +193,30 @@ def _signed(sign: Array, flow: Array) -> Array:
     return sign * flow
 
 
-def _surplus(work: Work, flow: Array) -> Array:
+def _taken(sign: Array, gain: Array) -> Array:
+    return where(sign > 0, 1, -gain)
+
+
+def _weight(gain: Array) -> Array:
+    return 2 if gain is None else 1 + gain * gain
+
+
+def _outflow(work: Work, flow: Array, taken: Array) -> Array:
     layout = work.layout
-    return work.network.supply - work.ops.reduce(_signed, layout, layout.sign, At(flow, layout.arc))
+    return work.ops.reduce(_signed, layout, layout.sign if taken is None else taken, At(flow, layout.arc))
+
+
+def _surplus(work: Work, flow: Array, taken: Array) -> Array:
+    return work.network.supply - _outflow(work, flow, taken)
 
 
 def _movement(work: Work, state: State, old: Point, new: Point) -> Movement:
-    flows = work.ops.total(_flow_movement, old.flow, new.flow)
+    flows = work.ops.total(_flow_movement, old.flow, new.flow, work.network.gain)
     return Movement(flows, *work.ops.total(_node_movement, *old[1:], *new[1:], state.share))
 
 
-def _flow_movement(old: Array, new: Array) -> Array:
-    return 2 * (new - old) * (new - old)
+def _flow_movement(old: Array, new: Array, gain: Array) -> Array:
+    return _weight(gain) * (new - old) * (new - old)
 
 
 def _node_movement(
@@ -204,10 +226,10 @@ def _node_movement(
     return rise * rise / share, 2 * rise * (surplus - new_surplus)
 
 
-def _first_penalty(work: Work, idle_flow: Array, share: Array) -> Array:
+def _first_penalty(work: Work, idle_flow: Array, share: Array, taken: Array) -> Array:
     """A price over an amount, each of the size that the data suggest."""
     ops, network = work.ops, work.network
-    surplus = _surplus(work, idle_flow)
+    surplus = _surplus(work, idle_flow, taken)
     amount = sqrt((surplus * surplus * share).sum() / max(idle_flow.shape[0], 1))
     bound = typical_size(ops, ops.xp.concatenate([network.lower, network.upper]))
     cost, curvature = (

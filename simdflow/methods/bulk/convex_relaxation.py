@@ -21,7 +21,6 @@ from simdflow.methods.protocol import Repeat, Work
 class ConvexJacobi(ConvexScaling):
     name: ClassVar[str] = "epsilon_relaxation"
     block: ClassVar[int] = 16
-    patience: ClassVar[int] = 40
 
     def moved(self, work: Work, state: State, repeat: Repeat) -> tuple[State, Array]:
         ops, network, layout, least = work.ops, work.network, work.layout, crumb(work, state)

@@ -49,7 +49,8 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class ConvexScaling(BulkMethod):
     factor: int = 4
-    patience: ClassVar[int]
+    patience: ClassVar[int] = 40
+    most_patience: ClassVar[int] = 40_960
 
     def moved(self, work: Work, state: State, repeat: Repeat) -> tuple[State, Array]:
         """One block of a phase, and whether no surplus is then left."""
@@ -73,14 +74,15 @@ class ConvexScaling(BulkMethod):
     def _open(self, work: Work, state: State, repeat: Repeat) -> State:
         """Starts a phase with empty push lists."""
         ops, network = work.ops, work.network
-        prices = state.prices - (state.prices.min() if state.prices.shape[0] else 0)
-        held = ops.total(_held_back, state.flow, network.arcs, network.at_ends(prices), state.reach, how="max")
+        prices = state.prices - (state.prices.min() if state.prices.shape[0] and network.gain is None else 0)
+        ends = network.at_ends(prices), network.gain
+        held = ops.total(_held_back, state.flow, network.arcs, *ends, state.reach, how="max")
         is_tight = (held > (prices.shape[0] + 1) * state.epsilon) & (state.turn > 0)
-        least = 8 * float(np.finfo(prices.dtype).eps) * highest(prices)
+        least = 8 * float(np.finfo(prices.dtype).eps) * highest(abs(prices))
         epsilon = where(is_tight, held / self.factor, maximum(state.epsilon / self.factor, least))
         reach = where(is_tight, 16 * state.reach, state.reach)
         is_over = ((state.epsilon <= 1.5 * least) & ~is_tight & (state.turn > 0)) | (state.turn > MOST_PHASES)
-        flow = ops.map(_settled_flow, state.flow, network.arcs, network.at_ends(prices), reach, epsilon)
+        flow = ops.map(settled_flow, state.flow, network.arcs, *ends, reach, epsilon)
         return state._replace(
             phase=where(is_over, ENDED, state.phase + 1),
             flow=where(is_over, state.flow, flow),
@@ -100,7 +102,7 @@ class ConvexScaling(BulkMethod):
         is_still = highest(abs(state.flow)) <= work.precision.tol * state.amount
         is_early = is_still & (least > 0) & (state.epsilon > 1e3 * least)
         return state._replace(
-            phase=where(is_done, OPEN, where(state.patience > 1024 * self.patience, ENDED, state.phase)),
+            phase=where(is_done, OPEN, where(state.patience > self.most_patience, ENDED, state.phase)),
             epsilon=maximum(where(drags, state.epsilon * self.factor, state.epsilon), least),
             age=where(drags, 0, state.age + 1),
             patience=where(drags, state.patience + state.patience // 2, state.patience),
@@ -109,7 +111,7 @@ class ConvexScaling(BulkMethod):
 
     def estimate(self, work: Work, state: State) -> Estimate:
         network = work.network
-        (outflow,) = work.ops.to_nodes(duals.to_both_ends, work.layout, state.flow)
+        (outflow,) = work.ops.to_nodes(duals.to_both_ends, work.layout, state.flow, network.gain)
         objective = work.ops.total(_value, state.flow, network.arcs)
         return Estimate(objective, -np.inf, highest(abs(network.supply - outflow)) / state.amount, state.is_due)
 
@@ -117,7 +119,7 @@ class ConvexScaling(BulkMethod):
         flow = work.ops.map(
             duals.without_noise, state.flow, work.network.arcs, duals.noise(work, state.amount, state.turn)
         )
-        prices = state.prices - state.prices[-1:]  # ranges hang on the last node
+        prices = duals.levelled(work, state.prices)
         return Answer(flow, tidied(work, flow, prices, state.turn), state.nodes, work.scalar(0))
 
 
@@ -141,13 +143,13 @@ def _value(flow: Array, arcs: Arcs) -> Array:
     return arcs.cost * flow + arcs.curve.value(flow)
 
 
-def _held_back(flow: Array, arcs: Arcs, prices: AtEnds, reach: Array) -> Array:
+def _held_back(flow: Array, arcs: Arcs, prices: AtEnds, gain: Array, reach: Array) -> Array:
     low, high = box(arcs, reach)
-    pull = (prices.tail - prices.head) - arcs.cost - arcs.curve.slope(flow)
+    pull = duals.tension(prices, gain) - arcs.cost - arcs.curve.slope(flow)
     return where((flow >= high) & (high < arcs.upper), pull, where((flow <= low) & (low > arcs.lower), -pull, 0))
 
 
-def _settled_flow(flow: Array, arcs: Arcs, prices: AtEnds, reach: Array, epsilon: Array) -> Array:
-    (low, high), pull = box(arcs, reach), (prices.tail - prices.head) - arcs.cost
+def settled_flow(flow: Array, arcs: Arcs, prices: AtEnds, gain: Array, reach: Array, epsilon: Array) -> Array:
+    (low, high), pull = box(arcs, reach), duals.tension(prices, gain) - arcs.cost
     is_near = abs(pull - arcs.curve.slope(flow)) <= epsilon / 2
     return clip(where(is_near, flow, arcs.curve.inverse_slope(pull)), low, high)

@@ -7,6 +7,7 @@ price then moves by more than the radius, and the damping vanishes as fast as th
 
 Invariant: the dual rises with every step at one unit. Between units, prices follow the tangent of the path of
 optima. A node with a range stops at price 0, and is left out of the system while its range would take its flow.
+With gains, L is A W A' for the arcs' columns A, and the radius is only a guide.
 Where flows scale, a row-action sweep follows each step, since the dual is blind to tiny nodes.
 """
 
@@ -20,7 +21,7 @@ from simdflow.arrays import Array, highest
 from simdflow.costs.family import SettledArcs
 from simdflow.kernels.laplacian import Iterate, System
 from simdflow.kernels.operands import AtEnds
-from simdflow.kernels.rules import clip, maximum, minimum, sqrt, where
+from simdflow.kernels.rules import clip, maximum, minimum, sqrt, times, where
 from simdflow.methods.bulk import duals, relaxing, sizing
 from simdflow.methods.bulk.duals import Imbalance, Priced, Prices, Scale, Tally, chosen
 from simdflow.methods.bulk.line_search import MOST_TRIALS, Search
@@ -81,6 +82,7 @@ class DualNewton(BulkMethod):
     name: ClassVar[str] = "dual_newton"
     block: ClassVar[int] = 1
     takes_any_network: ClassVar[bool] = True
+    takes_gains: ClassVar[bool] = True
     preconditioner: str | None = None
 
     def __post_init__(self) -> None:
@@ -103,7 +105,7 @@ class DualNewton(BulkMethod):
     def _solve(self, work: Work, state: State, repeat: Repeat) -> State:
         network, point = work.network, state.point
         operand = _operand(work, state.scale, point.prices, point.margin)
-        system = System(work.layout, _weight, operand, point.diagonal, state.damping, state.is_free)
+        system = System(work.layout, _weight, operand, point.diagonal, state.damping, state.is_free, network.gain)
         solve = work.ops.solve_laplacian(system, state.solve, self.preconditioner is None)
         is_over = solve.is_done | (solve.steps >= min(MOST_CG_STEPS, 50 + 4 * network.supply.shape[0]))
         state = state._replace(phase=where(is_over, TRY, state.phase), solve=solve, tally=state.tally.unheard())
@@ -309,8 +311,9 @@ def _read(operand: Operand) -> tuple[SettledArcs, Array, Array, Array]:
 
 
 def _terms(operand: Operand) -> tuple[AtEnds, ...]:
-    arc, pull, flow, weight = _read(operand)
-    return AtEnds(flow, -flow), AtEnds(weight, weight), AtEnds(arc.conjugate(pull, flow), None)
+    (arc, pull, flow, weight), gain = _read(operand), operand[0].gain
+    weights = AtEnds(weight, times(times(weight, gain), gain))
+    return *duals.to_both_ends(flow, gain), weights, AtEnds(arc.conjugate(pull, flow), None)
 
 
 def _weight(operand: Operand) -> Array:
@@ -320,4 +323,4 @@ def _weight(operand: Operand) -> Array:
 def _loosened(operand: Operand, unit: Array) -> tuple[AtEnds]:
     (arc, _, flow, weight), later = _read(operand), operand[0]._replace(unit=unit).read()[0]
     change = weight * (arc.curve.slope(flow) - later.curve.slope(flow))
-    return (AtEnds(change, -change),)
+    return duals.to_both_ends(change, operand[0].gain)

@@ -52,6 +52,7 @@ class DualRelaxation(BulkMethod):
 
     name: ClassVar[str] = "dual_relaxation"
     takes_any_network: ClassVar[bool] = True
+    takes_gains: ClassVar[bool] = True
     order: str = "colours"
     line_search: str = "newton"
     damping: float = 0.7
@@ -207,17 +208,19 @@ def _rivals(rank: AtEnds) -> tuple[AtEnds]:
 def _if_alone(operand: Priced, rise: AtEnds, ids: AtEnds, least: Array) -> tuple[AtEnds, ...]:
     """At each end, were only its own price to rise: the outflow, and the compliance, while free and regardless."""
     (arc, pull), sides = operand.read(), []
-    counts = (ids.tail != ids.head) & (arc.lower < arc.upper)
-    for sign, change in ((1, rise.tail), (-1, rise.head)):
-        flow = arc.best_flow(pull + sign * change)
+    joins, gain = ids.tail != ids.head, operand.gain
+    takes = (1, -1) if gain is None else (where(joins, 1, 1 - gain), where(joins, -gain, 0))
+    for taken, change in zip(takes, rise, strict=True):
+        flow, counts = arc.best_flow(pull + taken * change), joins if gain is None else taken != 0
         # At a flow of 0, the compliance of a power is 0 or infinite.
-        compliance = arc.curve.compliance(where(abs(flow) < least, least, flow))
+        compliance = taken * taken * arc.curve.compliance(where(abs(flow) < least, least, flow))
         compliances = where((flow > arc.lower) & (flow < arc.upper), compliance, 0), compliance
-        sides.append((where(ids.tail != ids.head, sign * flow, 0), *(where(counts, one, 0) for one in compliances)))
+        moves = counts & (arc.lower < arc.upper)
+        sides.append((where(counts, taken * flow, 0), *(where(moves, one, 0) for one in compliances)))
     return tuple(AtEnds(*pair) for pair in zip(*sides, strict=True))
 
 
-def _flow_and_conjugate(operand: Priced) -> tuple[AtEnds, AtEnds]:
+def _flow_and_conjugate(operand: Priced) -> tuple[AtEnds, ...]:
     arc, pull = operand.read()
     flow = arc.best_flow(pull)
-    return AtEnds(flow, -flow), AtEnds(arc.conjugate(pull, flow), None)
+    return *duals.to_both_ends(flow, operand.gain), AtEnds(arc.conjugate(pull, flow), None)

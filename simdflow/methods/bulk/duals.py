@@ -14,7 +14,8 @@ import numpy as np
 from simdflow.arrays import Array, highest
 from simdflow.costs.family import Arcs, SettledArcs
 from simdflow.kernels.operands import AtEnds
-from simdflow.kernels.rules import clip, maximum, minimum, where
+from simdflow.kernels.rules import clip, maximum, minimum, times, where
+from simdflow.methods.bulk.rays import ray_from
 from simdflow.methods.protocol import Estimate, Work
 from simdflow.solution import Answer
 
@@ -53,11 +54,12 @@ class Priced(NamedTuple):
     offset: AtEnds
     unit: Array
     amount: Array
+    gain: Array = None
 
     def read(self) -> tuple[SettledArcs, Array]:
         """The softened arc, and its pull."""
         arc = self.arcs.settled(self.unit.dtype)
-        pull = ((self.base.tail - self.base.head) - arc.cost) + (self.offset.tail - self.offset.head)
+        pull = (tension(self.base, self.gain) - arc.cost) + tension(self.offset, self.gain)
         return arc._replace(curve=arc.curve.softened(self.unit, self.amount)), pull
 
 
@@ -97,7 +99,8 @@ class Tally(NamedTuple):
 def priced(work: Work, scale: Scale, prices: Prices) -> Priced:
     network, far = work.network, float(np.finfo(prices.base.dtype).max) / 8
     base = where(scale.closed == 0, prices.base, far * scale.closed)
-    return Priced(network.arcs, network.at_ends(base), network.at_ends(prices.offset), prices.unit, scale.amount)
+    ends = network.at_ends(base), network.at_ends(prices.offset)
+    return Priced(network.arcs, *ends, prices.unit, scale.amount, network.gain)
 
 
 def target(work: Work, price: Array, outflow: Array) -> Array:
@@ -174,7 +177,7 @@ def has_long_offsets(work: Work, scale: Scale, prices: Prices) -> Array:
 def absorbed(work: Work, scale: Scale, prices: Prices, unit: Array) -> Prices:
     """With no offsets, and bases as small as the problem lets them be."""
     base, is_open = prices.whole, scale.closed == 0
-    if work.network.most is None:
+    if work.network.most is None and work.network.gain is None:
         level = where(is_open, base, 0).sum() / maximum(is_open.sum(), 1).astype(base.dtype)
         base = where(is_open, base - where(abs(level) > highest(abs(where(is_open, base - level, 0))), level, 0), 0)
     moved = Prices(base, work.ops.xp.zeros_like(base), unit)
@@ -250,6 +253,8 @@ def answer(work: Work, scale: Scale, prices: Prices, drift: Array, turn: Array) 
 
 def cut_from(work: Work, drift: Array, closed: Array, turn: Array) -> Array:
     """With no feasible flow the prices drift along a ray, and one of its level sets is a cut. Each turn tries one."""
+    if work.network.gain is not None:
+        return ray_from(work, drift, turn)
     xp = work.ops.xp
     levels = xp.sort(xp.concatenate([where(closed == 0, drift, 0), xp.zeros(2, drift.dtype)]))
     widest, span = (levels[1:] - levels[:-1]).argmax(), levels[-1] - levels[0]
@@ -261,5 +266,14 @@ def cut_from(work: Work, drift: Array, closed: Array, turn: Array) -> Array:
     return where(level >= 0, is_above, ~is_above)
 
 
-def to_both_ends(flow: Array) -> tuple[AtEnds]:
-    return (AtEnds(flow, -flow),)
+def to_both_ends(flow: Array, gain: Array = None) -> tuple[AtEnds]:
+    return (AtEnds(flow, -times(flow, gain)),)
+
+
+def tension(prices: AtEnds, gain: Array) -> Array:
+    return prices.tail - times(prices.head, gain)
+
+
+def levelled(work: Work, prices: Array) -> Array:
+    """Ranges hang on the last node. With gains the prices have no level to choose."""
+    return prices - prices[-1:] if work.network.gain is None else prices

@@ -84,6 +84,10 @@ class Pmd(BulkMethod):
     def takes_any_network(self) -> bool:  # type: ignore[override]
         return self.inner.takes_any_network
 
+    @property
+    def takes_gains(self) -> bool:  # type: ignore[override]
+        return self.inner.takes_gains
+
     def start(self, work: Work, hint: Hint) -> State:
         network, zero, count = work.network, work.scalar(0), work.scalar(0, np.int32)
         scale = sizing.measured(work)[0]
@@ -171,7 +175,7 @@ class Pmd(BulkMethod):
 
 def _measured(work: Work, state: State, answer: Answer) -> Estimate:
     """For a method that gives no estimate of its own. Its answer may hold a cut, so it is due now and then."""
-    (outflow,) = work.ops.to_nodes(duals.to_both_ends, work.layout, answer.flow)
+    (outflow,) = work.ops.to_nodes(duals.to_both_ends, work.layout, answer.flow, work.network.gain)
     shipped = duals.target(work, answer.prices, outflow)
     imbalance = Imbalance.of(work, state.scale, shipped, shipped - outflow)
     return Estimate(0.0, -np.inf, imbalance.largest, state.age // 5 * 5 == state.age)

@@ -184,4 +184,4 @@ def _overshoot(operand: Priced) -> Array:
 
 
 def _flow_at_ends(operand: Priced) -> tuple[AtEnds]:
-    return to_both_ends(best_flow(operand))
+    return to_both_ends(best_flow(operand), operand.gain)

@@ -54,20 +54,25 @@ class Arrays(NamedTuple):
 
 def moved(work: Work, state: State, by_paths: bool) -> tuple[State, Array]:
     network, nodes = work.network, state.prices.size
-    low, high = box(network.arcs, state.reach)
-    kinds, columns, _ = unpack((network.arcs._replace(lower=low, upper=high), np.float64(0)))
+    kinds, table = tabled(network.arcs, state.reach)
     arrays = Arrays._make([
-        np.stack(columns[:-1], axis=1), state.flow.copy(), np.empty(2 * low.size), state.prices.copy(),
+        table, state.flow.copy(), np.empty(2 * state.flow.size), state.prices.copy(),
         network.supply.copy(), np.zeros(nodes, bool), *np.empty((7, nodes + 1), np.int64),
     ])  # fmt: skip
     is_done = _compiled(kinds)(work.layout, arrays, float(state.epsilon), float(crumb(work, state)), by_paths)
     return state._replace(flow=arrays.flow, prices=arrays.prices, nodes=arrays.is_stranded), np.bool_(is_done)
 
 
+def tabled(arcs: Arcs, reach: Array) -> tuple[Kinds, np.ndarray]:
+    low, high = box(arcs, reach)
+    kinds, columns, _ = unpack((arcs._replace(lower=low, upper=high), np.float64(0)))
+    return kinds, np.stack(columns[:-1], axis=1)
+
+
 @functools.cache
 def _compiled(kinds: Kinds) -> Any:
     functions = _set_flow, _margin, _push, _sweep, _augment_paths, _block
-    return specialised(functions, {"slope_at": _slope, "flow_at": _best_flow}, kinds)
+    return specialised(functions, RULES, kinds)
 
 
 def _slope(arcs: Arcs, flow: Array) -> Array:
@@ -76,6 +81,9 @@ def _slope(arcs: Arcs, flow: Array) -> Array:
 
 def _best_flow(arcs: Arcs, tension: Array) -> Array:
     return clip(arcs.curve.inverse_slope(tension - arcs.cost), arcs.lower, arcs.upper)
+
+
+RULES = {"slope_at": _slope, "flow_at": _best_flow}
 
 
 @helper

@@ -1,0 +1,43 @@
+"""Networks with gains in the manner of NETGENG, though not its very instances."""
+
+import numbers
+
+import numpy as np
+
+from simdflow.errors import InputError
+from simdflow.problems import MinCostFlow
+from simdflow.problems.inputs import require, require_count
+from simdflow.problems.size import too_large
+
+
+def netgeng(
+    nodes: int,
+    arcs: int | None = None,
+    *,
+    least_gain: float = 0.5,
+    most_gain: float = 1.5,
+    small: float | None = None,
+    seed: int = 0,
+) -> MinCostFlow:
+    """A feasible problem with gains, whose first half of the nodes ships to the second, by default on 10 arcs a node.
+
+    Costs go up to 1000 and capacities from 500 to 1000. The supplies are those of a random flow, about 1000 a source.
+    With `small`, half of the arcs have that curvature, and the rest have one from 1 to 5.
+    """
+    nodes = require_count("nodes", nodes, 2)
+    arcs = require_count("arcs", 10 * nodes if arcs is None else arcs, nodes)
+    if cause := too_large(nodes, arcs):
+        raise InputError(f"nodes, arcs: {cause}")
+    for name, value in (("least_gain", least_gain), ("most_gain", most_gain), ("small", small or 0)):
+        require(isinstance(value, numbers.Real) and 0 <= value < np.inf, name, value, "a number, 0 or more")
+    require(least_gain <= most_gain, "most_gain", most_gain, f"at least {least_gain}")
+    rng, sources = np.random.default_rng(require_count("seed", seed, 0)), nodes // 2
+
+    tail = np.sort(np.arange(arcs) % sources)
+    head = sources + rng.permutation(arcs) % (nodes - sources)
+    gain, upper = rng.uniform(least_gain, most_gain, arcs), rng.integers(500, 1001, arcs)
+    routed = np.minimum(rng.exponential(500 * nodes / arcs, arcs), upper)
+    supply = np.bincount(tail, routed, nodes) - np.bincount(head, gain * routed, nodes)
+    cost = rng.integers(1, 1001, arcs)
+    quadratic = 0 if small is None else np.where(rng.random(arcs) < 0.5, small, rng.integers(1, 6, arcs))
+    return MinCostFlow(tail, head, cost, supply, upper=upper, quadratic=quadratic, gain=gain)

@@ -1,0 +1,51 @@
+"""What the check to a tolerance needs besides, where arcs have gains.
+
+A ray y weighs the nodes' balances. Any flow makes  sum y*shipped = sum (y[tail] - gain*y[head]) * flow,  so there is
+none if the least that the left side can be is over the most that the right side can be (Farkas's lemma).
+"""
+
+import numpy as np
+
+from simdflow.arrays import Array
+from simdflow.costs.family import Arcs
+from simdflow.kernels.base import Backend
+from simdflow.kernels.operands import AtEnds
+from simdflow.kernels.rules import maximum, minimum, where
+from simdflow.problems.network import Network, Precision
+
+NEAREST = 1e-6  # to 1, of a gain that counts in `stretch`
+
+
+def stretch(ops: Backend, gain: Array) -> Array:
+    """How far gains may multiply a flow or a price: by four of the widest in a row, and a lap of the nearest to 1."""
+    widest, lap = (maximum(value, 1) for value in ops.total(_width_and_lap, gain, how="max"))
+    return minimum(widest * widest * widest * widest * lap, float(np.finfo(gain.dtype).max) ** 0.5)
+
+
+def _width_and_lap(gain: Array) -> tuple[Array, Array]:
+    return where(gain > 0, maximum(gain, 1 / gain), 1), where(gain == 1, 1, 1 / maximum(abs(1 - gain), NEAREST))
+
+
+def ray_proves(ops: Backend, precision: Precision, network: Network, ray: Array) -> Array:
+    """1 or 0."""
+    need, room, size = ray_amounts(ops, network, ray.astype(network.supply.dtype), 2 * precision.flow_rounding)
+    return where(need - room > precision.supply_rounding * size, 1, 0)
+
+
+def ray_amounts(ops: Backend, network: Network, ray: Array, rounding: float) -> tuple[Array, Array, Array]:
+    """Those two sides, and the sum of their absolute terms. An arc that balances to rounding counts for nothing."""
+    need, by_node = ops.total(_least_shipped, ray, network.supply, network.high)
+    room, by_arc = ops.total(_most_carried, network.at_ends(ray), network.gain, network.arcs, rounding)
+    return need, room, by_node + by_arc
+
+
+def _least_shipped(weight: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    term = where(weight == 0, 0, weight * where(weight > 0, low, high))
+    return term, abs(term)
+
+
+def _most_carried(ray: AtEnds, gain: Array, arcs: Arcs, rounding: Array) -> tuple[Array, Array]:
+    _, _, lower, upper, _ = arcs.settled(gain.dtype)
+    weight, size = ray.tail - gain * ray.head, abs(ray.tail) + abs(gain * ray.head)
+    bound = where(abs(weight) <= rounding * size, minimum(maximum(lower, 0), upper), where(weight > 0, upper, lower))
+    return weight * bound, size * abs(bound)
