@@ -15,11 +15,16 @@ DRAWS = {
     "losses": lambda rng, count: np.minimum(rng.uniform(0.5, 1.5, count), 1),
     "near": lambda rng, count: rng.uniform(0.9, 1.1, count),
 }
+EXTREMES = {
+    "wide": lambda rng, count: 10.0 ** (rng.uniform(-6, 6, count) * (rng.random(count) < 0.5)),
+    "nearest": lambda rng, count: 1 + rng.uniform(-1e-6, 1e-6, count),
+}
 
 
 def with_gains(problem, seed, gain):
     """The supplies are made anew, from a flow within the bounds. Some are then spoilt, and some get ranges."""
     rng, nodes, plain = np.random.default_rng([seed, 8]), problem.num_nodes, convex.as_linear(problem)
+    gain[0] = 0.5 if (gain == 1).all() else gain[0]
     routed = np.clip(rng.integers(-3, 10, gain.size) * (rng.random(gain.size) < 0.6), plain.lower, plain.upper)
     supply = np.bincount(problem.tail, routed, nodes) - np.bincount(problem.head, gain * routed, nodes)
     supply[rng.integers(nodes)] += rng.integers(-20, 21) * (rng.random() < 0.25)
@@ -34,8 +39,26 @@ def problem_of(family, seed, is_strict=False, **shape):
     shape = {"arcs": int(rng.integers(1, 24))} | shape
     pure = networks.whole(seed, **shape) if family == "linear" else convex.problem_of(family, seed, is_strict, **shape)
     gain = list(DRAWS.values())[seed % len(DRAWS)](rng, pure.num_arcs)
-    gain[0] = 0.5 if (gain == 1).all() else gain[0]
     return with_gains(pure, seed, gain)
+
+
+def extreme(kind, family, seed):
+    pure = problem_of(family, seed)
+    return with_gains(pure, seed, EXTREMES[kind](np.random.default_rng([seed, 9]), pure.num_arcs))
+
+
+def in_other_units(problem, seed):
+    """Each node counts in its own unit, so that the gains span twelve orders. The optimum is the same."""
+    unit = 10.0 ** np.random.default_rng([seed, 10]).integers(-3, 4, problem.num_nodes)
+    own, supply = unit[problem.tail], problem.supply
+    return problem.replace(
+        cost=problem.cost / own,
+        quadratic=problem.quadratic / own**2,
+        lower=problem.lower * own,
+        upper=problem.upper * own,
+        gain=problem.gain * (unit[problem.head] / own),
+        supply=sf.Between(*(side * unit for side in supply)) if isinstance(supply, sf.Between) else supply * unit,
+    )
 
 
 @functools.cache

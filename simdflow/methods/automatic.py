@@ -75,6 +75,9 @@ def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
     method also finishes every other linear problem, so that the answer is a vertex. Max flow goes to
     `epsilon_relaxation`.
 
+    With gains, linear costs go to `network_simplex` on the host, after some alternating steps if the network is large;
+    under a trace they go to `pmd`. Convex ones go to `pmd`, or to `dual_newton` as above.
+
     Transport and balancing: entropic costs go to `row_action` for as long as it is quick, and then to
     `dual_newton`, which takes the quadratic ones too. Linear costs are solved on the host as a flow is, on a
     shortlist that `row_action` picks if the problem is large; under a trace they go to `pmd`.

@@ -13,6 +13,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip
 from simdflow.methods import driver
+from simdflow.methods.automatic import SIMPLEX_ARCS
 from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.bulk.descent import FAR
 from simdflow.methods.bulk.dual_newton import DualNewton
@@ -26,6 +27,8 @@ from simdflow.methods.table import FLOWS, GAINS, TRANSPORTS, Form, bulk_method
 from simdflow.methods.watch import Watch
 from simdflow.problems.network import Network, crumbs_matter
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, Answer
+
+FIRST_STEPS = 240
 
 
 def run(
@@ -46,6 +49,8 @@ def run(
     if method is None:
         if automatic and checker.origins is not None:
             return _serial(ops, form.settings, checker, _approached(ops, checker, start, watch), True, watch)
+        if automatic and network.gain is not None:
+            start = _stepped(ops, checker, start, watch)
         answer, verdict = _serial(ops, form.settings, checker, start, vertex, watch)
         if form.problems == ("max flow",) and int(verdict.status) == LIMIT and not watch.limit_reached:
             answer = answer._replace(flow=0 * answer.flow)  # beside a value of 0, a cycle's rounding is not forgiven
@@ -134,6 +139,16 @@ def _approached(ops: Backend, checker: Any, start: Start, watch: Watch) -> Start
     network = network._replace(curve=curve, lower=network.lower if network.lower.any() else None)
     method = Approach()
     return Start(method.prices(*driver.approach(_setup(ops, method, checker), network, checker.layout, Hint(), watch)))
+
+
+def _stepped(ops: Backend, checker: Any, start: Start, watch: Watch) -> Start:
+    """With gains, a few alternating steps spare a large network most of its pivots."""
+    network = checker.floats
+    if start.flow is not None or network.num_arcs <= SIMPLEX_ARCS:
+        return start
+    setup, hint = _setup(ops, AlternatingStep(), checker), hint_for(ops, network, start)
+    answer, verdict = driver.drive(setup, network, network, checker.layout, hint, watch, FIRST_STEPS)
+    return Start(answer.prices, answer.flow, verdict.shipped)
 
 
 def _fits_scaling(network: Network) -> bool:

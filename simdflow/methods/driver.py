@@ -105,9 +105,11 @@ def examine(setup: Setup, data: Data, run: Run) -> tuple[Run, Answer, Any]:
     return run._replace(best_error=best_error, improved_at=improved_at, record=record), answer, verdict
 
 
-def drive(setup: Setup, network: Network, given: Network, layout: Any, hint: Hint, watch: Watch) -> tuple[Answer, Any]:
+def drive(
+    setup: Setup, network: Network, given: Network, layout: Any, hint: Hint, watch: Watch, most_steps: float = np.inf
+) -> tuple[Answer, Any]:
     """Runs the method on `network`, which is `given` or its integer twin. Gives the answer and the verdict."""
-    data, run, found = _blocks(setup, network, given, layout, hint, watch)
+    data, run, found = _blocks(setup, network, given, layout, hint, watch, most_steps)
     return found or setup.ops._compiled(examine, 1)(setup, data, run)[1:]
 
 
@@ -118,7 +120,7 @@ def approach(setup: Setup, network: Network, layout: Any, hint: Hint, watch: Wat
 
 
 def _blocks(
-    setup: Setup, network: Network, given: Network, layout: Any, hint: Hint, watch: Watch
+    setup: Setup, network: Network, given: Network, layout: Any, hint: Hint, watch: Watch, most_steps: float = np.inf
 ) -> tuple[Data, Run, Any]:
     """Reads one record for each block, and another if the method's estimate then has the answer judged."""
     ops, found = setup.ops, None
@@ -134,7 +136,7 @@ def _blocks(
     repeat = repeat_until_limit if between_looks < block else None
     watch.begin(setup.method.name)
     phase = to_host(run.record)[0]
-    while phase >= 0 and (count := watch.budget(block)):
+    while phase >= 0 and watch.iterations < most_steps and (count := watch.budget(block)):
         found = None  # its flow may be as large as the costs
         run = ops._compiled(advance, 2)(setup, repeat, data, run, int(phase), count)
         phase, is_due, count, *row = to_host(run.record).tolist() if estimates else (phase, True, count)
