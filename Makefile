@@ -32,6 +32,7 @@ bench: .venv/has-bench
 	$(BIN)/python bench/compare.py
 	$(BIN)/python bench/linear.py
 	$(BIN)/python bench/convex.py
+	$(BIN)/python bench/gains.py
 	$(BIN)/python bench/assignment.py
 	$(BIN)/python bench/transport.py
 	$(BIN)/python bench/primitives.py

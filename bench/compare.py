@@ -24,10 +24,10 @@ def carried(flow, tail, head, capacity, source, sink):
     return supply[source] + objective(flow, tail, head, 0, supply, capacity)
 
 
-def objective(flow, tail, head, cost, supply, upper, quadratic=0.0):
+def objective(flow, tail, head, cost, supply, upper, quadratic=0.0, gain=1.0):
     """NaN for a flow that is not feasible."""
     flow = np.asarray(flow, float)
-    surplus = supply - np.bincount(tail, flow, supply.size) + np.bincount(head, flow, supply.size)
+    surplus = supply - np.bincount(tail, flow, supply.size) + np.bincount(head, gain * flow, supply.size)
     violation = max(abs(surplus).max(), -flow.min(), (flow - upper).max())
     return (cost * flow + quadratic * flow**2).sum() if violation <= 1e-7 * abs(supply).max() else np.nan
 
@@ -50,7 +50,7 @@ def main():
         family = getattr(families, name)
         seconds, value, _ = measure(ours, family, options)
         peer_seconds, peer_value, peer = min(measure(peer, family, options) for peer in PEERS[name])
-        agree = abs(value - peer_value) <= (1e-6 * abs(value) if name.startswith("quadratic") else 0)
+        agree = abs(value - peer_value) <= (1e-6 * abs(value) if name.startswith(("quadratic", "gains")) else 0)
         ratio = f"{peer_seconds / seconds:.1f}x" if agree else f"answers differ: {value} and {peer_value}"
         arcs = family(options.seed, options.scale)["tail"].size
         print(f"| {name} | {arcs:,} | {seconds:.3f} s | {peer} | {peer_seconds:.2f} s | {ratio} |", flush=True)

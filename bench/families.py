@@ -99,3 +99,15 @@ def quadratic_mixed(seed, scale=1.0):
 
 def quadratic_grid(seed, scale=1.0):
     return _curved(flow_grid(seed, scale), seed, None)
+
+
+def gains_linear(seed, scale=1.0):
+    net, rng = flow_bipartite(seed, scale / 5), np.random.default_rng(seed + 2)
+    gain = rng.uniform(0.5, 1.5, net["tail"].size)
+    routed, n = net["upper"] * rng.uniform(0, 0.3, gain.size), net["supply"].size
+    supply = np.bincount(net["tail"], routed, n) - np.bincount(net["head"], gain * routed, n)
+    return net | {"gain": gain, "supply": supply}
+
+
+def gains_quadratic(seed, scale=1.0):
+    return _curved(gains_linear(seed, scale * 5 / 12), seed, 0.0)

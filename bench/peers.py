@@ -28,11 +28,19 @@ def ortools(tail, head, capacity, source, sink):
     return graph.flows(ids)
 
 
-def _program(tail, head, cost, supply, upper, quadratic):
+def _program(tail, head, cost, supply, upper, quadratic=0.0, gain=1.0):
     arcs, ones = np.arange(tail.size), np.ones(tail.size)
-    entries = (np.r_[ones, -ones], (np.r_[tail, head], np.r_[arcs, arcs]))
+    entries = (np.r_[ones, -gain * ones], (np.r_[tail, head], np.r_[arcs, arcs]))
     balance = sp.csc_matrix(entries, shape=(supply.size, tail.size))
-    return sp.diags(2 * quadratic, format="csc"), cost.astype(float), balance, supply.astype(float), upper.astype(float)
+    hessian = sp.diags(2 * quadratic * ones, format="csc")
+    return hessian, cost.astype(float), balance, supply.astype(float), upper.astype(float)
+
+
+def highs(**net):
+    from scipy.optimize import linprog
+
+    _, cost, balance, supply, upper = _program(**net)
+    return linprog(cost, A_eq=balance, b_eq=supply, bounds=np.c_[0 * upper, upper]).x
 
 
 def piqp(**net):
@@ -85,4 +93,6 @@ PEERS = {
     "quadratic_illconditioned": [clarabel],
     "quadratic_mixed": [clarabel],
     "quadratic_grid": [piqp],
+    "gains_linear": [highs],
+    "gains_quadratic": [clarabel],
 }

@@ -102,6 +102,8 @@ class Options:
             shape = shape._replace(is_well_curved=automatic.is_well_curved(network))
         if kind == "convex" and ops.name == "numba" and not is_custom:
             shape = shape._replace(suits_sweeps=automatic.suits_sweeps(network))
+        if kind == "convex with gains" and ops.name in HOST_BACKENDS:
+            shape = shape._replace(suits_primal=network.num_arcs <= automatic.PRIMAL_ARCS)
         return automatic.choose(kind, ops.name, shape)
 
     def start_for(self, ops: Backend, problem: Any, network: Network, dtype: Any) -> Start:

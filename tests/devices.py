@@ -68,6 +68,6 @@ def moved(ops, problem):
         supply = (
             sf.Between(*map(move, problem.supply)) if isinstance(problem.supply, sf.Between) else move(problem.supply)
         )
-        arcs = {name: move(getattr(problem, name)) for name in ("tail", "head", "lower", "upper", "quadratic")}
+        arcs = {name: move(getattr(problem, name)) for name in ("tail", "head", "lower", "upper", "quadratic", "gain")}
         arcs["cost"] = move(problem.cost) if isinstance(problem.cost, np.ndarray) else problem.cost
     return problem.replace(supply=supply, **arcs)

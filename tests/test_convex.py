@@ -61,6 +61,12 @@ def test_pieces_agree_with_clarabel(method, everything):
     assert statuses == {"optimal", "infeasible", "unbounded"} or method == "pmd"
 
 
+@pytest.mark.parametrize("method", ["auto", *dict.fromkeys(form.name for form in CONVEX_FORMS)])
+def test_integer_typed_curvatures(method):
+    solution = sf.min_cost_flow([0, 0], [1, 1], [1, 1], [3, -3], quadratic=np.array([1, 2]), method=method)
+    assert solution.flow == pytest.approx([2, 1], 1e-3)
+
+
 @pytest.mark.parametrize("family", convex.FAMILIES[:3])
 def test_auto_on_numba(family, everything):
     statuses = set()

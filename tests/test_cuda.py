@@ -9,6 +9,7 @@ from pathlib import Path
 
 import cases
 import convex
+import gains
 import numpy as np
 import pytest
 import scipy.sparse
@@ -52,6 +53,9 @@ def sources():
         ):
             problem = convex.problem_of(family, 1, True, nodes=4, arcs=9, ranged=False)
             sf.solve(moved(ops, problem), method=method, max_iterations=45, strict=False)
+        for family, method in (("linear", "alternating_step"), ("quadratic", "pmd"), ("quadratic", "dual_relaxation")):
+            problem = moved(ops, gains.problem_of(family, 1, True, nodes=4, arcs=9))
+            sf.solve(problem, method=method, max_iterations=45, strict=False)
         layout = ops.layout(ops._array([0, 1], np.int32), ops._array([1, 0], np.int32), 2)
         wide = type(layout)(*(array.astype(np.int64) for array in layout))
         for dtype in (np.float32, np.float64, np.int64):

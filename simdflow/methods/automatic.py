@@ -15,6 +15,7 @@ SIMPLEX_DEGREE = 4
 SIMPLEX_PATHS = 400
 CURVATURE_SPREAD = 1000
 SWEEP_NODES = 1000
+PRIMAL_ARCS = 500
 DEVICE_PATHS_LINES = 256
 
 
@@ -31,6 +32,8 @@ class Shape(NamedTuple):
     """For quadratic min-cost flow on the CPU."""
     suits_sweeps: bool = False
     """For convex min-cost flow on the Numba back end."""
+    suits_primal: bool = False
+    """For convex costs with gains on the CPU: the network is small."""
 
 
 def suits_sweeps(network: Network) -> bool:
@@ -41,7 +44,7 @@ def suits_sweeps(network: Network) -> bool:
 
 def is_well_curved(network: Network) -> bool:
     curvature = network.curve.quadratic
-    return bool(curvature.min(initial=np.inf) * CURVATURE_SPREAD >= curvature.max(initial=0))
+    return not curvature.size or float(curvature.min()) * CURVATURE_SPREAD >= float(curvature.max())
 
 
 def suits_simplex(network: Network, is_warm: bool) -> bool:
@@ -76,7 +79,8 @@ def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
     `epsilon_relaxation`.
 
     With gains, linear costs go to `network_simplex` on the host, after some alternating steps if the network is large;
-    under a trace they go to `pmd`. Convex ones go to `pmd`, or to `dual_newton` as above.
+    under a trace they go to `pmd`. Convex ones go to `primal_newton` on the CPU if the network is small, since it
+    does not mind how gains scale the prices, and otherwise to `pmd` or `dual_newton` as above.
 
     Transport and balancing: entropic costs go to `row_action` for as long as it is quick, and then to
     `dual_newton`, which takes the quadratic ones too. Linear costs are solved on the host as a flow is, on a
@@ -86,6 +90,8 @@ def choose(kind: str, backend: str, shape: Shape) -> tuple[Form, ...]:
         return (resolve("pmd", kind, backend) if shape.is_traced else resolve("network_simplex", kind, "numba"),)
     if kind == "quadratic" and backend not in HOST_BACKENDS:
         return (resolve("alternating_step", kind, backend),)
+    if shape.suits_primal:
+        return (resolve("primal_newton", kind, backend),)
     if shape.suits_sweeps:
         return (resolve("epsilon_relaxation", kind, backend),)
     if kind in ("quadratic", "convex", "convex transport", "convex with gains"):

@@ -65,8 +65,7 @@ def run(
         answer, verdict = _serial(ops, NetworkSimplex(), checker, Start(), True, watch, feasibility=True)
         if int(verdict.status) == INFEASIBLE or watch.limit_reached:
             return answer, verdict
-        prices = np.zeros(answer.prices.size) if start.prices is None else start.prices
-        start = Start(prices, answer.flow.astype(np.float64), verdict.shipped.astype(np.float64))
+        start = _feasible_start(answer, verdict, start.prices)
 
     exact = form.exact and checker.whole
     on_integers = exact and _fits_scaling(network)
@@ -95,11 +94,29 @@ def run(
     finishers = (
         (Pmd(), AlternatingStep()) if kind in FLOWS + GAINS else (Pmd() if kind in TRANSPORTS else DualNewton(),)
     )
+    if kind in GAINS and not isinstance(method, ActiveSet):
+        answer, verdict = _active_set(ops, checker, _feasible_start(*found, None), watch)
     for finisher in finishers:
         if finisher.name != form.name and int(verdict.status) == LIMIT and not watch.limit_reached:
             start = Start() if isinstance(finisher, AlternatingStep) else Start(answer.prices)
             answer, verdict = _bulk(ops, finisher, checker, numbers, start, watch)
     return answer, verdict
+
+
+def _feasible_start(answer: Answer, verdict: Any, prices: Any) -> Start:
+    flow, shipped = (to_host(array).astype(np.float64) for array in (answer.flow, verdict.shipped))
+    return Start(np.zeros(shipped.size) if prices is None else prices, flow, shipped)
+
+
+def _active_set(ops: Backend, checker: Any, start: Start, watch: Watch) -> tuple[Answer, Any]:
+    """On the host, wherever the problem is. Unlike the dual methods, it does not mind how gains scale prices."""
+    host = ops if checker.on_host else backend("numba")
+    there = checker if checker.on_host else checker.of_part(checker.network.on_host(), host)
+    answer, verdict = _bulk(host, ActiveSet(), there, there.floats, start, watch)
+    if checker.on_host:
+        return answer, verdict
+    answer = Answer(*map(ops._array, answer))
+    return answer, _verdict(checker, answer)
 
 
 def _flat(array: Any) -> Any:

@@ -134,7 +134,7 @@ def _drawn(work: Work, step: Array, stream: int) -> Array:
     """By node, a number from 0 to 1 that jumps about from step to step."""
     node = work.ops.xp.arange(work.network.supply.shape[0]).astype(step.dtype)
     value = (node + 1) * GOLDEN
-    value = (value - floor(value) + stream) * (97 + step * GOLDEN)
+    value = (value - floor(value) + stream) * (97 + step * 2**0.5)  # with GOLDEN here, node 0 would never change
     return value - floor(value)
 
 

@@ -139,23 +139,25 @@ def pivots(
 
 @helper
 def _overshoot(forest: Forest, flows: Flows, node: int, amount: float, size: float) -> float:
-    """By how much the node's arc cannot take the amount, as a multiple of rounding."""
+    """By how much the node's arc cannot take the amount, as a multiple of rounding. Negative if it has room."""
     arc, flow = forest.arc[node], amount * forest.unit[node]
     past = max(flow - flows.upper[arc], flows.lower[arc] - flow)
-    return past / (NOISE * size * abs(forest.unit[node])) if past > 0 else 0.0
+    return past / (NOISE * size * abs(forest.unit[node])) if past != 0 else 0.0
 
 
 @routine
-def _send(columns: Columns, forest: Forest, flows: Flows, sums: np.ndarray, node: int, amount: float) -> None:
-    """Up the node's arc. If it does not fit, the node takes its artificial loop instead."""
-    arc, parent, size = signed(forest.arc[node]), signed(forest.parent[node]), sums[1, node]
+def _send(
+    columns: Columns, forest: Forest, flows: Flows, sums: np.ndarray, node: int, amount: float, size: float
+) -> None:
+    """Up the node's arc. If it does not fit, to the rounding of `size`, the node takes its artificial loop instead."""
+    arc, parent = signed(forest.arc[node]), signed(forest.parent[node])
     wanted, noise = amount * forest.unit[node], NOISE * size * abs(forest.unit[node])
     flow = flows.lower[arc] if wanted <= flows.lower[arc] + noise else wanted
     flow = flows.flow[arc] = flows.upper[arc] if flow == wanted and wanted >= flows.upper[arc] - noise else flow
     sums[0, node] -= flow * quasi_trees.coefficient(columns, arc, node)
     if parent != node:
         sums[0, parent] -= flow * quasi_trees.coefficient(columns, arc, parent)
-        sums[1, parent] += size * forest.ratio[node]
+        sums[1, parent] += max(sums[1, node], abs(amount)) * forest.ratio[node]
     if _overshoot(forest, flows, node, amount, size) > 1:
         quasi_trees.attach(columns, forest, node, flows.flow.size - forest.arc.size + node)
 
@@ -165,7 +167,7 @@ def _send_round(columns: Columns, forest: Forest, flows: Flows, sums: np.ndarray
     """On a cycle the arc that fits worst goes first, since the others must follow it."""
     surplus, size = sums[0], sums[1]
     amount, scale = quasi_trees.round_cycle(forest, surplus, start), quasi_trees.round_cycle(forest, size, start)
-    node, worst, first, first_amount, first_scale = start, -1.0, start, amount, scale
+    node, worst, first, first_amount, first_scale = start, -np.inf, start, amount, scale
     for _ in range(surplus.size):
         past, parent = _overshoot(forest, flows, node, amount, scale), signed(forest.parent[node])
         if past > worst:
@@ -174,11 +176,11 @@ def _send_round(columns: Columns, forest: Forest, flows: Flows, sums: np.ndarray
         node = parent
         if node == start:
             break
-    node, size[first] = signed(forest.parent[first]), first_scale
-    _send(columns, forest, flows, sums, first, first_amount)
+    node = signed(forest.parent[first])
+    _send(columns, forest, flows, sums, first, first_amount, first_scale)
     while node != first:
         parent = signed(forest.parent[node])
-        _send(columns, forest, flows, sums, node, surplus[node])
+        _send(columns, forest, flows, sums, node, surplus[node], size[node])
         node = parent
 
 
@@ -200,7 +202,7 @@ def fit(columns: Columns, forest: Forest, flows: Flows, sums: np.ndarray, order:
             surplus[head], size[head] = surplus[head] + arriving, size[head] + abs(arriving)
     place = quasi_trees.order_nodes(forest, order)
     for node in order[:place]:
-        _send(columns, forest, flows, sums, signed(node), surplus[node])
+        _send(columns, forest, flows, sums, signed(node), surplus[node], size[node])
     while order[place] != NONE:
         if forest.arc[order[place]] < real:
             _send_round(columns, forest, flows, sums, signed(order[place]))

@@ -28,6 +28,7 @@ MOST_ROUNDS = 60
 COLD_PENALTIES = (1e3, 1e6)  # times the typical cost
 WARM_PENALTIES = (1e-2, 1, *COLD_PENALTIES)
 CEILING = 1e3  # times the typical cost: a stand-in for infinity counts for no more, until its arc is used
+CRUMB = 1e-4
 FARTHEST = 1e6  # times the largest amount: no arc goes further just to reach a vertex
 
 
@@ -66,14 +67,16 @@ class Simplex:
             if outcome == PAUSED:
                 break
             if outcome == ENDLESS:
-                direction[:], self.flows.direction[:] = self.flows.direction[: self.real], 0
+                direction[:] = self._taken_direction()
                 if direction[cost != self.cost].any():
                     direction[:], ceiling = 0, ceiling * CEILING
             elif seeks_flow and not pivots:
                 if is_ray(ray := prices / highest(abs(prices))):
                     return Answer(flow, 0 * prices, ray, 0 * direction)
-                self.supply -= lack
-                lack[:] = 0
+                is_crumb = abs(lack) < CRUMB * highest(abs(lack))  # they may spoil the ray of a true shortage
+                forgiven = np.where(is_crumb, lack, 0) if lack[is_crumb].any() else lack
+                self.supply -= forgiven
+                lack -= forgiven
             elif not (pivots or lack.any()):
                 cheapest = np.where(cost > 0, self.flows.lower[: self.real], self.flows.upper[: self.real])
                 if (is_used := (cost != self.cost) & (flow != cheapest)).any():
@@ -87,6 +90,14 @@ class Simplex:
         """The flows on the artificial loops."""
         gain_pivots.fit(self.columns, self.forest, self.flows, np.stack([self.supply, abs(self.supply)]), self.order)
         return self.flows.flow[self.real :]
+
+    def _taken_direction(self) -> np.ndarray:
+        """Fitted afresh: round a cycle whose gain is near 1, a pivot's two sides cancel to few digits."""
+        way, forest = self.flows.direction, quasi_trees.Forest._make(array.copy() for array in self.forest)
+        cone = Flows(np.where(way < 0, -np.inf, 0), np.where(way > 0, np.inf, 0), way.copy(), 0 * self.flows.state, way)
+        gain_pivots.fit(self.columns, forest, cone, np.zeros((2, self.supply.size)), self.order)
+        way[:] = 0
+        return cone.flow[: self.real]
 
     def _round(
         self, cost: np.ndarray | float, guess: np.ndarray | float, penalty: float, lack: np.ndarray
@@ -127,7 +138,7 @@ def _first_basis(network: Network, hint: Hint) -> tuple[np.ndarray, np.ndarray]:
     flow = hint.flow
     if flow is None:
         bound = np.where(pull > 0, upper, lower)
-        flow = np.where(abs(bound) <= FARTHEST * highest(abs(network.supply)), bound, idle)
+        flow = np.where(np.abs(bound) <= FARTHEST * highest(abs(network.supply)), bound, idle)
     room = np.minimum(flow - lower, upper - flow)
     rank, count = np.where(room > 0, -room, np.where(lower < upper, abs(pull), np.inf)), 3 * network.supply.size
     arcs = np.argpartition(rank, count)[:count] if count < rank.size else np.arange(rank.size)
