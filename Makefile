@@ -8,7 +8,9 @@ CUDA := $(if $(filter 12,$(DRIVER)),cuda12,cuda13)
 DEVICES := $(if $(filter Darwin,$(shell uname)),,--editable '.[$(CUDA)]') $(if $(DRIVER),'jax[$(CUDA)]')
 # The CUDA emulator needs a C++ compiler, and Zig's comes as a wheel.
 COMPILER := $(if $(shell command -v c++),,ziglang)
-NEEDS_test := $(DEVICES) $(COMPILER)
+# PyTorch is no extra, but the tests pass it tensors. Set TORCH to the wheel of its CPU build to spare a large download.
+TORCH ?= torch==2.13.0
+NEEDS_test := $(DEVICES) $(COMPILER) '$(TORCH)'
 NEEDS_bench := $(DEVICES)
 
 .PHONY: demo test test-all lint bench

@@ -34,7 +34,7 @@ def min_cost_flow(
     The options are those of `solve`.
     """
     problem = MinCostFlow(tail, head, cost, supply, lower=lower, upper=upper, quadratic=quadratic, gain=gain)
-    return eager.solve(problem, Options.of(options))
+    return _solved(eager.solve, problem, options)
 
 
 def max_flow(
@@ -46,7 +46,7 @@ def max_flow(
     Either may be several nodes. `.objective` is the flow's value, and `.certificate.nodes` marks the nodes that
     the sources still reach. Under a JAX trace, `num_nodes` is needed. The options are those of `solve`.
     """
-    return eager.solve(MaxFlow(tail, head, capacity, source, sink, num_nodes=num_nodes), Options.of(options))
+    return _solved(eager.solve, MaxFlow(tail, head, capacity, source, sink, num_nodes=num_nodes), options)
 
 
 def assignment(
@@ -64,7 +64,7 @@ def assignment(
     `unmatched_cost`, a scalar or one a row, a row may pay that and stay single. Under `maximize` all are scores, and
     `-inf` forbids. The masks are true for the rows and columns that take part. The options are those of `solve`.
     """
-    return _assigner()(Assignment._shaped(cost, maximize, unmatched_cost, row_mask, col_mask), Options.of(options))
+    return _solved(_assigner(), Assignment._shaped(cost, maximize, unmatched_cost, row_mask, col_mask), options)
 
 
 @functools.cache
@@ -92,7 +92,7 @@ def transport(
     gives partial transport. The options are those of `solve`.
     """
     problem = Transport(supply, demand, cost, lower=lower, upper=upper, quadratic=quadratic, entropy=entropy)
-    return eager.solve(problem, Options.of(options))
+    return _solved(eager.solve, problem, options)
 
 
 def balance(
@@ -112,7 +112,7 @@ def balance(
     Zeros stay zero, signs are kept, and equal bounds fix a cell. The options are those of `solve`.
     """
     problem = Balance(matrix, row_sums, col_sums, divergence=divergence, weights=weights, lower=lower, upper=upper)
-    return eager.solve(problem, Options.of(options))
+    return _solved(eager.solve, problem, options)
 
 
 def solve(problem: MinCostFlow | MaxFlow | Assignment | Transport | Balance, **options: Any) -> Solution:
@@ -123,6 +123,14 @@ def solve(problem: MinCostFlow | MaxFlow | Assignment | Transport | Balance, **o
     """
     require_problem(problem)
     if isinstance(problem, Assignment):
-        return _assigner()(problem, Options.of(options))
+        return _solved(_assigner(), problem, options)
     problem._check()  # its arrays are the caller's, who may have changed them
-    return eager.solve(problem, Options.of(options))
+    return _solved(eager.solve, problem, options)
+
+
+def _solved(solver: Callable[[Any, Options], Any], problem: Any, options: dict[str, Any]) -> Any:
+    if "_tensors" not in vars(problem):
+        return solver(problem, Options.of(options))
+    from simdflow import tensors
+
+    return tensors.solve(solver, problem, Options.of(options))

@@ -1,6 +1,7 @@
 """Tells which library an array belongs to, without importing any that the caller has not."""
 
 import contextlib
+import importlib.util
 import sys
 from typing import Any, TypeAlias
 
@@ -23,6 +24,22 @@ def library(*values: object) -> str:
         if isinstance(value, getattr(sys.modules.get("cupy"), "ndarray", ())):
             return "cupy"
     return "numpy"
+
+
+def is_tensor(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def from_tensor(name: str, tensor: Any) -> Array:
+    """A NumPy or CuPy array on a PyTorch tensor's own memory. Only a half-precision one is copied."""
+    torch, tensor = sys.modules["torch"], tensor.detach()
+    if tensor.layout != torch.strided or tensor.device.type not in ("cpu", "cuda"):
+        kind = f"{str(tensor.layout).removeprefix('torch.')} tensor on {tensor.device}"
+        raise InputError(f"{name}: expected a dense tensor on the CPU or a CUDA device, not a {kind}")
+    tensor = tensor.float() if tensor.is_floating_point() and tensor.element_size() < 4 else tensor.resolve_conj()
+    if tensor.device.type == "cuda" and not (sys.modules.get("cupy") or importlib.util.find_spec("cupy")):
+        raise InputError(f"{name}: a CUDA tensor needs CuPy: pip install 'simdflow[cuda12]', or [cuda13]")
+    return importlib.import_module("cupy" if tensor.is_cuda else "numpy").from_dlpack(tensor.resolve_neg())
 
 
 def namespace(*values: object) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_traced, library, namespace
+from simdflow.arrays import Array, from_tensor, is_tensor, is_traced, library, namespace
 from simdflow.costs.quadratic import Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels import HOST_BACKENDS
@@ -40,6 +40,8 @@ class Options:
             return DEFAULTS
         if unknown := given.keys() - NAMES:
             raise InputError(f"{min(unknown)}: no such option; there are {', '.join(NAMES)}")
+        if is_tensor(start := given.get("start")) or isinstance(start, Solution):
+            given = given | {"start": from_tensor("start", start) if is_tensor(start) else start._on_arrays}  # type: ignore[union-attr]
         return cls(**given)
 
     def __post_init__(self) -> None:

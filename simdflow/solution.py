@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simdflow import frames
 from simdflow.arrays import Array, namespace, to_host
 
 STATUSES = ("optimal", "infeasible", "unbounded", "limit", "invalid")
@@ -113,6 +114,18 @@ class Solution:
             f"Solution(status={self.status!r}, objective={self.objective}, "
             f"method={self.method!r}, backend={self.backend!r})"
         )
+
+    def to_frame(self, part: str = "arcs") -> Any:
+        """A pandas frame under the problem's own names: of "arcs" or "nodes", or for a matrix also "plan"."""
+        return frames.frame_of(self._on_arrays, part)
+
+    def _repr_html_(self) -> str | None:
+        return frames.html_of(self._on_arrays)
+
+    @property
+    def _on_arrays(self) -> "Solution":
+        """The same without tensors."""
+        return vars(self).get("_plain", self)
 
 
 class Matched(NamedTuple):

@@ -23,3 +23,18 @@ def pytest_runtest_setup(item):
 @pytest.fixture
 def everything(request):
     return request.config.getoption("--all")
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    """Runs the command among these files. In a file's name, `_` stands for a dot."""
+    from simdflow.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, **files):
+        for name, text in files.items():
+            (tmp_path / name.replace("_", ".")).write_bytes(text if isinstance(text, bytes) else text.encode())
+        return main(line.split()), *capsys.readouterr()
+
+    return run

@@ -11,7 +11,6 @@ import pytest
 from forms import FLOW_NAMES
 
 import simdflow as sf
-from simdflow.cli import main
 
 NETWORK = "p min 3 4\nn 1 4\nn 3 -4\na 1 2 0 3 1\na 1 3 0 9 6\na 2 3 0 9 2\na 1 3 0 1 5\n"
 OUTCOMES = {
@@ -23,18 +22,6 @@ VERSION_1 = (
     "c simdflow solution 1\nc status optimal\ns 14\nf 1 2 3\nf 1 3 0\nf 2 3 3\nf 1 3 1\n"
     "c price 1 0\nc price 2 -3\nc price 3 -5\n"
 )
-
-
-@pytest.fixture
-def run(tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, **files):
-        for name, text in files.items():
-            (tmp_path / name).write_text(text)
-        return main(line.split()), *capsys.readouterr()
-
-    return run
 
 
 @pytest.mark.parametrize("method", ["auto", *FLOW_NAMES])
@@ -90,7 +77,10 @@ def test_check_verifies_anyones_solution(run, answer, code, words):
         "solve net --tol 0",
         "solve net --method best",
         "solve net -o no/such/file",
-        "solve net -o flow.csv",
+        "solve net -o flow.json",
+        "solve net -o net",
+        "solve net --plot net.gif",
+        "solve net --origin 1",
         "solve",
         "generate --nodes 1",
         "frobnicate",

@@ -56,6 +56,8 @@ def sources():
         for family, method in (("linear", "alternating_step"), ("quadratic", "pmd"), ("quadratic", "dual_relaxation")):
             problem = moved(ops, gains.problem_of(family, 1, True, nodes=4, arcs=9))
             sf.solve(problem, method=method, max_iterations=45, strict=False)
+        arbitrage = sf.MinCostFlow([0, 0], [0, 0], [-1, 0], [0], gain=[2, 0])
+        assert sf.solve(moved(ops, arbitrage), strict=False).status == "unbounded"
         layout = ops.layout(ops._array([0, 1], np.int32), ops._array([1, 0], np.int32), 2)
         wide = type(layout)(*(array.astype(np.int64) for array in layout))
         for dtype in (np.float32, np.float64, np.int64):

@@ -105,7 +105,7 @@ def test_a_bad_line_is_named(old, new, line, cause, padding):
     [
         (b"", "holds no data"),
         (FORMS["gzip"][:-12], "truncated or damaged"),
-        (b"PK\x03\x04 and so on", "zip archive"),
+        (b"PK\x03\x04 and so on", "no Excel workbook"),
         (bytes(range(14, 256)) * 9000, "bytes long"),
         (bytes(range(256)), "expected the DIMACS header"),
     ],

@@ -16,11 +16,12 @@ ROOT = Path(__file__).parents[1]
 LAYERS = (
     {"__main__"},
     {"cli"},
+    {"compat", "plot"},
     {"__init__"},
     {"formats", "generate"},
     {"api"},
     {"assign", "eager"},
-    {"traced"},
+    {"traced", "tensors"},
     {"gradients"},
     {"options"},
     {"methods", "proof"},
@@ -28,7 +29,8 @@ LAYERS = (
     {"costs"},
     {"kernels"},
     {"solution"},
-    {"arrays"},
+    {"frames"},
+    {"arrays", "extras"},
     {"errors"},
 )
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

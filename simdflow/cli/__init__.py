@@ -1,6 +1,7 @@
 """The `simdflow` command."""
 
 import gc
+import io
 import os
 import sys
 import warnings
@@ -8,15 +9,17 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from simdflow.cli.arguments import parser
-from simdflow.cli.commands import BAD_INPUT, print_json
+from simdflow.cli.outputs import print_json
 from simdflow.errors import InputError
 
-INTERRUPTED, BROKEN_PIPE = 130, 141
+BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
 
 def launch() -> NoReturn:
     # Loading Numba makes many objects that live to the end: collecting among them is a fifth of a short run.
     gc.disable()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the terminal cannot show
     code = main()
     gc.freeze()
     sys.exit(code)

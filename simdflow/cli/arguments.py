@@ -4,10 +4,12 @@ import argparse
 from typing import Any, NoReturn
 
 import simdflow
-from simdflow.cli import commands
+from simdflow.cli import commands, generating, problems, solving
 from simdflow.errors import InputError
+from simdflow.formats.matrices import NAMES as NAMED
 from simdflow.kernels import BACKENDS
 from simdflow.methods.table import NAMES
+from simdflow.problems.balance import DIVERGENCES
 
 EXIT_CODES = "exit codes: 0 optimal, 2 bad input, 3 infeasible, 4 unbounded, 5 limit"
 
@@ -25,36 +27,73 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"simdflow {simdflow.__version__}")
     choices = top.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, **settings: Any) -> argparse.ArgumentParser:
+    def command(name: str, run: Any, summary: str, **settings: Any) -> argparse.ArgumentParser:
         own = choices.add_parser(name, help=summary, description=summary, **settings)
-        own.set_defaults(run=getattr(commands, name))
+        own.set_defaults(run=run)
         return own
 
-    solve = command("solve", "solve a flow or assignment problem, and prove the answer", epilog=EXIT_CODES)
-    solve.add_argument("file", help="a DIMACS min, max or asn file, plain or gzipped; - for standard input")
-    solve.add_argument("-o", "--output", metavar="FILE", help="write a DIMACS solution, with its proof")
-    solve.add_argument("--method", default="auto", choices=("auto", *NAMES))
-    solve.add_argument("--backend", choices=BACKENDS)
-    solve.add_argument("--tol", type=float, help="the tolerance of an inexact method (default: 1e-8)")
-    solve.add_argument("--time-limit", type=float, metavar="SECONDS")
-    solve.add_argument("--max-iterations", type=int, metavar="COUNT")
-    solve.add_argument("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")
+    def solver(name: str, summary: str, file: str) -> argparse.ArgumentParser:
+        own = command(name, solving.run, summary, epilog=EXIT_CODES)
+        own.set_defaults(load=getattr(problems, f"to_{name}"))
+        own.add_argument("file", help=f"{file}; - for standard input")
+        return own
 
-    check = command("check", "verify anyone's solution", epilog="exit codes: 0 proved, 1 rejected, 2 bad input")
+    solve = solver("solve", "solve a network, and prove the answer", "a table of arcs, or a DIMACS or TNTP file")
+    solve.add_argument("--nodes", "--trips", metavar="FILE", help="the table of supplies, or TNTP's trips")
+    solve.add_argument("--columns", action="append", metavar="ROLE=NAME,...", help="which column holds what")
+    solve.add_argument("--no-bound", metavar="NUMBER", help="the number that stands for no bound, or none")
+    solve.add_argument("--origin", type=int, metavar="ZONE", help="whose trips to route, in a TNTP network")
+
+    assign = solver("assign", "match rows to columns", "a matrix of costs, in which a blank forbids a pair")
+    assign.add_argument("--maximize", action="store_true", help="the cells are scores")
+
+    transport = solver("transport", "ship from rows to columns", "costs, with a column Supply and a row Demand")
+    transport.add_argument("--rows", metavar="FILE", help="the supplies, if they are not in the table")
+    transport.add_argument("--cols", metavar="FILE", help="the demands, likewise")
+    transport.add_argument("--at-most", choices=("supply", "demand"), help="let this side fall short")
+    for term in ("quadratic", "entropy"):
+        transport.add_argument(f"--{term}", type=float, default=0, metavar="WEIGHT", help=f"of the {term} term")
+
+    balance = solver("balance", "fit a table to new totals", "a matrix, in which a blank is 0")
+    balance.add_argument("--rows", metavar="FILE", required=True, help="the rows' totals")
+    balance.add_argument("--cols", metavar="FILE", required=True, help="the columns' totals")
+    balance.add_argument("--divergence", choices=DIVERGENCES, default="entropy", help="gras takes negative cells")
+
+    for own in (assign, transport, balance):
+        own.add_argument("--names", choices=NAMED, help="which have names, if that is not plain to see")
+    for own in (solve, assign, transport, balance):
+        _add_solving_flags(own)
+
+    codes = "exit codes: 0 proved, 1 rejected, 2 bad input"
+    check = command("check", commands.check, "verify anyone's solution", epilog=codes)
     check.add_argument("problem", help="a DIMACS min, max or asn file")
     check.add_argument("solution", help="a DIMACS solution file")
     check.add_argument("--tol", type=float, help="allow this error (default: none in whole numbers, else 1e-8)")
 
-    generate = command("generate", "write a seeded random problem as a DIMACS file")
-    generate.add_argument("family", nargs="?", default="netgen", choices=commands.FAMILIES)
+    generate = command("generate", generating.generate, "write a seeded random problem as a DIMACS file")
+    generate.add_argument("family", nargs="?", default="netgen", choices=generating.FAMILIES)
     generate.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
     generate.add_argument("--nodes", type=int, default=1024, help="default: 1024; a grid takes the nearest square")
-    for flag, default in commands.NETGEN_DEFAULTS.items():
+    for flag, default in generating.NETGEN_DEFAULTS.items():
         generate.add_argument(f"--{flag.replace('_', '-')}", type=int, help=f"default: {default}")
 
-    info = command("info", "show the back ends, threads and devices found")
-    for own in (solve, check):
-        own.add_argument("--unmatched-cost", type=float, metavar="COST", help="let a row of an asn file stay single")
-    for own in (solve, check, info):
+    info = command("info", commands.info, "show the back ends, threads and devices found")
+    for own in (solve, assign, check):
+        own.add_argument("--unmatched-cost", type=float, metavar="COST", help="let a row of an assignment stay single")
+    for own in (solve, assign, transport, balance, check, info):
         own.add_argument("--json", action="store_true", help="print one JSON object")
     return top
+
+
+def _add_solving_flags(own: argparse.ArgumentParser) -> None:
+    own.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or , if the numbers leave it open")
+    own.add_argument("--sheet", metavar="NAME", help="of an Excel workbook")
+    own.add_argument("-o", "--output", metavar="FILE", help="write the answer: .csv, .tsv, .xlsx, .parquet or DIMACS")
+    own.add_argument("--prices", metavar="FILE", help="write a table of the nodes and their prices")
+    own.add_argument("--plot", metavar="FILE", help="draw the answer: .png, .svg or .pdf")
+    own.add_argument("--method", default="auto", choices=("auto", *NAMES), metavar="NAME", help="default: auto")
+    own.add_argument("--backend", choices=BACKENDS)
+    own.add_argument("--tol", type=float, help="the tolerance of an inexact method (default: 1e-8)")
+    own.add_argument("--time-limit", type=float, metavar="SECONDS")
+    own.add_argument("--max-iterations", type=int, metavar="COUNT")
+    own.add_argument("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")

@@ -1,13 +1,32 @@
 """Problems and solutions in files."""
 
+import re
 from typing import Any
 
+from simdflow.errors import InputError
 
-def read(source: Any) -> Any:
-    """Reads a DIMACS `min`, `max` or `asn` problem, plain or gzipped, from a path or an open file.
 
-    The result is a `MinCostFlow`, a `MaxFlow` or a sparse `Assignment`. Ids start at 0, and labels hold the file's.
+def read(
+    source: Any,
+    nodes: Any = None,
+    columns: dict[str, Any] | None = None,
+    *,
+    decimal: str | None = None,
+    no_bound: Any = None,
+    sheet: str | None = None,
+    origin: int | None = None,
+) -> Any:
+    """A problem from a path, an open file, a data frame or a NetworkX graph. Its `labels` hold the nodes' names.
+
+    A file may be DIMACS, TNTP, or a table of arcs as CSV, Excel or Parquet. `nodes` is the table of supplies, or
+    TNTP's trips. The rest settle what a source leaves open, such as `columns={"cost": "Distance"}`: see docs/files.md.
     """
-    from simdflow.formats.dimacs import read_problem  # on first use, to keep `import simdflow` short
+    from simdflow.formats import sources  # on first use, to keep `import simdflow` short
 
-    return read_problem(source)
+    try:
+        return sources.read(source, nodes, columns, decimal, no_bound, sheet, origin)
+    except InputError as error:
+        if flag := re.search(r"--(columns|decimal|no-bound|sheet|origin|nodes|trips)\b", str(error)):
+            keyword = flag[1].replace("-", "_").replace("trips", "nodes")
+            error.args = (f"{error} (in sf.read, {flag[0]} is the argument {keyword})",)
+        raise

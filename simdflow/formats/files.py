@@ -10,36 +10,125 @@ import zlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple, TextIO
 
 from simdflow.errors import InputError
+from simdflow.problems.size import memory
 
 FIRST_PIECE, PIECE = 1 << 15, 1 << 20
-GZIP = 31  # zlib's code for a gzip wrapper
-OTHER_FORMATS = {b"PK\x03\x04": "a zip archive or a spreadsheet", b"BZh9": "bzip2 data", b"\xfd7zX": "xz data"}
+MOST_BYTES = 2_000_000_000  # of a file that is read whole, once unpacked
+MOST_RATIO, FREE_BYTES = 200, 1 << 26  # past that size, nothing real is packed so tightly
+GZIP, GZIP_START = 31, b"\x1f\x8b"  # the first is zlib's code for a gzip wrapper
+OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"PAR1": "a Parquet file",
+    b"BZh9": "bzip2 data",
+    b"\xfd7zX": "xz data",
+    b"\x28\xb5\x2f\xfd": "zstd data",
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or a locked one (save it as .xlsx)",
+}
 
 
 def name_of(source: Any) -> str:
     return os.fsdecode(source) if isinstance(source, str | os.PathLike) else str(getattr(source, "name", "the file"))
 
 
-def pieces(source: Any) -> Iterator[bytes]:
-    """Runs of whole lines as UTF-8. The first is short, so that a bad header costs little."""
-    name = name_of(source)
+def _is_plain_file(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and os.path.isfile(source)
+
+
+@contextlib.contextmanager
+def _faults_of(name: str) -> Iterator[None]:
     try:
-        with contextlib.ExitStack() as stack:
-            is_path = isinstance(source, str | os.PathLike)
-            if not (is_path or hasattr(source, "read")):
-                raise InputError(f"source: expected a path or an open file, not {type(source).__name__}")
-            file = stack.enter_context(open(source, "rb")) if is_path else source
-            runs = _whole_lines(name, _decoded(name, _blocks(file)))
-            yield from _read_ahead(runs) if is_path and os.path.isfile(source) else runs  # a pipe may never end
+        yield
     except zlib.error as error:
         raise InputError(f"{name}: the gzip data are truncated or damaged ({error})") from None
     except UnicodeError as error:
         raise InputError(f"{name}: the text is damaged ({error})") from None
     except OSError as error:
         raise InputError(f"{name}: {error.strerror or error}") from None
+
+
+def _raw_blocks(source: Any) -> Iterator[bytes]:
+    if isinstance(source, _Replay):
+        yield from source.blocks
+    elif isinstance(source, str | os.PathLike):
+        with open(source, "rb") as file:
+            yield from _blocks(file)
+    elif hasattr(source, "read"):
+        yield from _blocks(source)
+    else:
+        raise InputError(f"source: expected a path, an open file, a frame or a graph, not {type(source).__name__}")
+
+
+class _Replay(NamedTuple):
+    """A stream, with the blocks that were looked at put back."""
+
+    name: str
+    blocks: Iterator[bytes]
+
+
+def peeked(source: Any) -> tuple[bytes, bytes, Any]:
+    """The first bytes, the first text, and a source that still starts at the start."""
+    with _faults_of(name := name_of(source)):
+        kept, blocks = itertools.tee(_raw_blocks(source))
+        start, blocks = _peek(blocks)
+        text = b"" if start in OTHER_FORMATS else next(_decoded(name, blocks), b"")
+    return start, text, source if _is_plain_file(source) else _Replay(name, kept)
+
+
+def pieces(source: Any) -> Iterator[bytes]:
+    """Runs of whole lines as UTF-8. The first is short, so that a bad header costs little."""
+    with _faults_of(name := name_of(source)):
+        runs = _whole_lines(name, _decoded(name, _raw_blocks(source)))
+        yield from _read_ahead(runs) if _is_plain_file(source) else runs  # a pipe may never end
+
+
+def require_bytes(name: str, size: int, packed: int | None = None) -> None:
+    if size > (most := min(MOST_BYTES, memory() // 8)):
+        raise InputError(f"{name}: it holds over {most / 1e9:.1f} GB, which is the limit for such a file")
+    if packed is not None:
+        _require_ratio(name, size, packed)
+
+
+def _require_ratio(name: str, size: int, packed: int) -> None:
+    if size > max(FREE_BYTES, MOST_RATIO * packed):
+        raise InputError(f"{name}: it unpacks to over {MOST_RATIO} times its size, which is the limit; unpack it first")
+
+
+def _joined(source: Any, blocks: Iterator[bytes]) -> bytes:
+    """A plain file that is too large is refused before it is read. A gzip file ends with its own size."""
+    with _faults_of(name := name_of(source)):
+        if _is_plain_file(source):
+            require_bytes(name, size := os.path.getsize(source))
+            with open(source, "rb") as file:
+                if file.read(2) == GZIP_START and size > MOST_BYTES // 1032:  # no gzip file is packed more tightly
+                    file.seek(-4, os.SEEK_END)
+                    require_bytes(name, int.from_bytes(file.read(), "little"))
+        whole = io.BytesIO()
+        for block in blocks:
+            require_bytes(name, whole.tell() + len(block))
+            whole.write(block)
+        return whole.getvalue()
+
+
+def whole_bytes(source: Any) -> bytes:
+    return _joined(source, _raw_blocks(source))
+
+
+def whole_text(source: Any) -> bytes:
+    """As UTF-8, with a line break at the end. Text that is not UTF-8 is taken as Windows-1252."""
+    data, name = _joined(source, pieces(source)), name_of(source)
+    if (at := data.find(b"\0")) >= 0:
+        raise InputError(f"{name}, line {len(data[: at + 1].splitlines())}: there is a zero byte, so this is no text")
+    if data.endswith(b"\x1a\n"):  # the end of an MS-DOS file
+        data = data[:-2] + b"\n"
+    with _faults_of(name):
+        try:
+            data.isascii() or data.decode()
+        except UnicodeError:
+            return data.decode("cp1252").encode()
+    return data
 
 
 def _read_ahead(runs: Iterator[bytes]) -> Iterator[bytes]:
@@ -67,13 +156,16 @@ def _peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
     return start[:4], itertools.chain([start], blocks)
 
 
-def _inflated(blocks: Iterator[bytes]) -> Iterator[bytes]:
+def _inflated(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
     """Gzip members, one after another. Unlike GzipFile, this holds the GIL too seldom to slow the parser."""
-    inflater, size = zlib.decompressobj(GZIP), FIRST_PIECE
+    inflater, size, packed, unpacked = zlib.decompressobj(GZIP), FIRST_PIECE, 0, 0
     for block in blocks:
+        packed += len(block)
         while block := block.lstrip(b"\0") if inflater.eof else block:
             inflater = zlib.decompressobj(GZIP) if inflater.eof else inflater
             if text := inflater.decompress(block, size):
+                unpacked += len(text)
+                _require_ratio(name, unpacked, packed - len(inflater.unconsumed_tail))
                 yield text
             block, size = inflater.unused_data if inflater.eof else inflater.unconsumed_tail, PIECE
     if not inflater.eof:
@@ -82,12 +174,13 @@ def _inflated(blocks: Iterator[bytes]) -> Iterator[bytes]:
 
 def _decoded(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
     start, blocks = _peek(blocks)
-    if start.startswith(b"\x1f\x8b"):
-        start, blocks = _peek(_inflated(blocks))
+    if start.startswith(GZIP_START):
+        start, blocks = _peek(_inflated(name, blocks))
     if start in OTHER_FORMATS:
         raise InputError(f"{name}: this is {OTHER_FORMATS[start]}, not text or gzipped text")
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return (text.encode() for text in codecs.iterdecode(blocks, "utf-16"))
+    unmarked = {(0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be"}.get(tuple(byte == 0 for byte in start))  # type: ignore[arg-type]
+    if unmarked or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return (text.encode() for text in codecs.iterdecode(blocks, unmarked or "utf-16"))
     return itertools.chain([next(blocks).removeprefix(codecs.BOM_UTF8)], blocks)
 
 
@@ -106,17 +199,17 @@ def _whole_lines(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 @contextlib.contextmanager
-def written_whole(path: str) -> Iterator[io.TextIOWrapper]:
-    """A text file that takes its name only if the block ends well and wrote something. `.gz` is gzipped."""
+def written_whole(path: str) -> Iterator[BinaryIO]:
+    """A file that takes its name only if the block ends well and wrote something. `.gz` is gzipped."""
     target = Path(os.path.realpath(path))
     in_place = os.path.exists(path) and not os.path.isfile(path)  # a device or a pipe cannot be replaced
-    draft = Path(path) if in_place else target.with_name(f".{target.name}.{os.urandom(4).hex()}.part")
+    draft = Path(path) if in_place else target.with_name(f".{target.name[:100]}.{os.urandom(4).hex()}.part")
     try:
         with open(draft, "wb") as raw:
-            binary: Any = gzip.GzipFile("", "wb", 6, raw, mtime=0) if path.endswith(".gz") else raw
-            with io.TextIOWrapper(binary, "utf-8", newline="\n") as text:
-                yield text
-                wrote = in_place or text.tell() > 0
+            file: Any = gzip.GzipFile("", "wb", 6, raw, mtime=0) if path.lower().endswith(".gz") else raw
+            with file:
+                yield file
+                wrote = in_place or file.tell() > 0
         if wrote and not in_place:
             os.replace(draft, target)
     except BrokenPipeError:
@@ -127,3 +220,13 @@ def written_whole(path: str) -> Iterator[io.TextIOWrapper]:
         if not in_place:
             with contextlib.suppress(OSError):
                 draft.unlink()
+
+
+@contextlib.contextmanager
+def as_text_file(file: BinaryIO) -> Iterator[TextIO]:
+    """UTF-8, with line breaks as they are written. The file stays open."""
+    text = io.TextIOWrapper(file, "utf-8", newline="")
+    try:
+        yield text
+    finally:
+        text.detach()

@@ -240,7 +240,7 @@ def load() -> Backend:
         import cupy
     except ImportError as error:
         cause = "is not installed" if error.name == "cupy" else f"does not load ({' '.join(str(error).split())[:160]})"
-        advice = "install simdflow's 'cuda12' or 'cuda13' extra, to match the CUDA version that nvidia-smi shows"
+        advice = "pip install 'simdflow[cuda12]' or 'simdflow[cuda13]', to match the CUDA version that nvidia-smi shows"
         raise InputError(f"backend: CuPy {cause}; {advice}") from None
     if trouble := _why_unusable(cupy):
         raise InputError(f"backend: CuPy is installed, but {trouble}, or use backend='numba'")
@@ -260,5 +260,5 @@ def _why_unusable(cupy: Any) -> str | None:
     try:
         cupy.cuda.nvrtc.getVersion()
     except RuntimeError:
-        return "CUDA's compiler, NVRTC, is missing; install simdflow's 'cuda12' or 'cuda13' extra"
+        return "CUDA's compiler, NVRTC, is missing; pip install 'simdflow[cuda12]' or 'simdflow[cuda13]'"
     return None

@@ -21,7 +21,7 @@ try:
     import jax
     import jax.numpy as jnp
 except ImportError as error:
-    raise InputError(f"backend: JAX is not installed ({error}); install simdflow's 'jax' extra") from None
+    raise InputError(f"backend: JAX is not installed ({error}): pip install 'simdflow[jax]'") from None
 
 BAND = 1 << 17  # cells
 TOTALS: dict[str, Any] = {"sum": jnp.sum, "min": jnp.min, "max": jnp.max}

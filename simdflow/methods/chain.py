@@ -13,7 +13,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip
 from simdflow.methods import driver
-from simdflow.methods.automatic import SIMPLEX_ARCS
+from simdflow.methods.automatic import SIMPLEX_ARCS, SIMPLEX_DEGREE
 from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.bulk.descent import FAR
 from simdflow.methods.bulk.dual_newton import DualNewton
@@ -159,9 +159,9 @@ def _approached(ops: Backend, checker: Any, start: Start, watch: Watch) -> Start
 
 
 def _stepped(ops: Backend, checker: Any, start: Start, watch: Watch) -> Start:
-    """With gains, a few alternating steps spare a large network most of its pivots."""
+    """With gains, a few alternating steps spare a large, dense network most of its pivots."""
     network = checker.floats
-    if start.flow is not None or network.num_arcs <= SIMPLEX_ARCS:
+    if start.flow is not None or network.num_arcs <= max(SIMPLEX_ARCS, SIMPLEX_DEGREE * network.supply.shape[0]):
         return start
     setup, hint = _setup(ops, AlternatingStep(), checker), hint_for(ops, network, start)
     answer, verdict = driver.drive(setup, network, network, checker.layout, hint, watch, FIRST_STEPS)

@@ -7,6 +7,7 @@ import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.errors import InputError
+from simdflow.problems.inputs import as_given
 from simdflow.solution import Solution
 
 
@@ -25,7 +26,7 @@ class ArcList:
         problem: Any = self
         if unknown := changes.keys() - {field.name for field in dataclasses.fields(problem)}:
             raise InputError(f"{min(unknown)}: a {self._TITLE} problem has no such data")
-        return dataclasses.replace(problem, **changes)
+        return dataclasses.replace(problem, **(as_given(self) | changes))
 
     @property
     def num_arcs(self) -> int:

@@ -9,7 +9,17 @@ import numpy as np
 
 from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
 from simdflow.errors import InputError
-from simdflow.problems.inputs import align, as_array, checked_sparse, is_frame, is_series, is_sparse, require
+from simdflow.problems.inputs import (
+    align,
+    as_array,
+    as_given,
+    checked_sparse,
+    is_frame,
+    is_series,
+    is_sparse,
+    keep_tensors,
+    require,
+)
 from simdflow.problems.trees import joins_jax, register_with_jax
 
 BY_LINE = {"unmatched_cost": ("row", -2), "row_mask": ("row", -2), "col_mask": ("column", -1)}
@@ -64,7 +74,7 @@ class Assignment:
         """A problem with some data changed."""
         if unknown := changes.keys() - {field.name for field in fields(self)}:
             raise InputError(f"{min(unknown)}: an assignment problem has no such data")
-        return replace(self, **changes)
+        return replace(self, **(as_given(self) | changes))
 
     def __repr__(self) -> str:
         return f"Assignment({' x '.join(map(str, self.cost.shape))})"
@@ -86,6 +96,7 @@ class Assignment:
         return moved
 
     def _take_as_arrays(self) -> None:
+        keep_tensors(self)
         data = vars(self)
         require(isinstance(self.maximize, bool | np.bool_), "maximize", self.maximize, "True or False")
         data["maximize"] = bool(self.maximize)

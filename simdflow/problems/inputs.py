@@ -1,12 +1,13 @@
 """Turns a caller's arguments into arrays, or says what is wrong with them."""
 
+import dataclasses
 import numbers
 import sys
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, library, namespace
+from simdflow.arrays import Array, from_tensor, is_tensor, library, namespace
 from simdflow.errors import InputError
 from simdflow.problems.size import too_large
 
@@ -44,6 +45,7 @@ def as_numbers(name: str, value: Any, place: str, bound: bool = False) -> Array:
     """
     if type(value) is float or (type(value) is int and INT64.min <= value <= INT64.max):
         return value
+    value = from_tensor(name, value) if is_tensor(value) else value
     array = value if library(value) != "numpy" else _as_host_array(name, value, place, bound)
     if array.ndim > 1:
         raise InputError(f"{name}: expected one number for each {place}, not an array of shape {array.shape}")
@@ -54,6 +56,7 @@ def as_array(name: str, value: Any, place: str) -> Array:
     """Real numbers in any shape, with no copy where they are an array already."""
     if type(value) is np.ndarray and value.dtype.kind in "fib":
         return value
+    value = from_tensor(name, value) if is_tensor(value) else value
     return _real(name, value if library(value) != "numpy" else _as_host_array(name, value, place, False))
 
 
@@ -102,6 +105,28 @@ def _from_objects(name: str, array: np.ndarray, place: str, bound: bool) -> np.n
         return array.astype(np.float64)
     except OverflowError:
         raise InputError(f"{name}: a number is too large for a float") from None
+
+
+def keep_tensors(problem: Any) -> None:
+    """Notes the arguments that hold PyTorch tensors, before they become arrays."""
+    if "torch" in sys.modules and (kept := {name: one for name, one in vars(problem).items() if tensors_in(one)}):
+        vars(problem)["_tensors"] = kept
+
+
+def as_given(problem: Any) -> dict[str, Any]:
+    return vars(problem).get("_tensors", {})
+
+
+def tensors_in(value: Any) -> list[Any]:
+    """Of an array, a range or a cost family."""
+    if isinstance(value, Between) or dataclasses.is_dataclass(value):
+        parts = value if isinstance(value, Between) else [*vars(value).values(), *_listed(getattr(value, "params", ()))]
+        return [part for part in parts if is_tensor(part)]
+    return [value] if is_tensor(value) else []
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, tuple | list) else ()
 
 
 def is_frame(value: object) -> bool:

@@ -12,7 +12,7 @@ from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.rules import same
 from simdflow.problems.arc_list import ArcList
-from simdflow.problems.inputs import align, as_numbers, require_count
+from simdflow.problems.inputs import align, as_numbers, keep_tensors, require_count
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
 from simdflow.problems.size import too_large
@@ -44,6 +44,7 @@ class MaxFlow(ArcList):
     labels: Array = None
 
     def __post_init__(self) -> None:
+        keep_tensors(self)
         arcs = {name: getattr(self, name) for name in ARC_FIELDS}
         align(arcs)
         given = {name: as_numbers(name, value, "arc", name == "capacity") for name, value in arcs.items()}

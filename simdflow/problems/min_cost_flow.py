@@ -12,7 +12,7 @@ from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.problems import families
 from simdflow.problems.arc_list import ArcList
-from simdflow.problems.inputs import Between, align, as_array, as_numbers, positions
+from simdflow.problems.inputs import Between, align, as_array, as_numbers, keep_tensors, positions
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, exceeds, id_rules, nodes_named, number_rules, require_length
 from simdflow.problems.size import too_large
@@ -46,6 +46,7 @@ class MinCostFlow(ArcList):
     labels: Array = None
 
     def __post_init__(self) -> None:
+        keep_tensors(self)
         for name, value in self._as_arrays().items():
             object.__setattr__(self, name, value)
         register_with_jax()

@@ -17,11 +17,13 @@ from simdflow.problems.inputs import (
     Pattern,
     align,
     as_array,
+    as_given,
     as_numbers,
     checked_sparse,
     is_frame,
     is_series,
     is_sparse,
+    keep_tensors,
 )
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.plan import Plan
@@ -45,6 +47,7 @@ class Table:
     col_labels: Array
 
     def __post_init__(self) -> None:
+        keep_tensors(self)
         if "pandas" in sys.modules:
             self._align_by_label()
         self._take_as_arrays()
@@ -56,7 +59,7 @@ class Table:
         problem: Any = self
         if unknown := changes.keys() - {field.name for field in dataclasses.fields(problem)}:
             raise InputError(f"{min(unknown)}: a {type(self).__name__.lower()} problem has no such data")
-        return dataclasses.replace(problem, **changes)
+        return dataclasses.replace(problem, **(as_given(self) | changes))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({' x '.join(map(str, self._table.shape))})"

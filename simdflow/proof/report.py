@@ -27,6 +27,7 @@ def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
     flow needs `flow` and `certificate.nodes`. Whole-number
     answers to a whole-number linear problem are checked in integers, unless `tol` or `solution.tol` allows an error.
     """
+    solution = getattr(solution, "_on_arrays", solution)
     if isinstance(problem, Assignment):
         from simdflow.proof import claims  # on first use, to keep `import simdflow` short
 

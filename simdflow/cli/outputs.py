@@ -1,0 +1,91 @@
+"""What the command prints and writes."""
+
+import contextlib
+import json
+import math
+import os
+import sys
+from argparse import Namespace
+from typing import Any, BinaryIO, TextIO
+
+import simdflow as sf
+from simdflow.extras import needed
+from simdflow.formats import answers, dimacs_matching, dimacs_solution
+from simdflow.formats.files import as_text_file, written_whole
+
+INPUTS, OUTPUTS = ("file", "nodes", "rows", "cols"), ("output", "prices", "plot")
+PICTURES = (".png", ".svg", ".pdf")
+TABLES = ".csv, .tsv, .xlsx or .parquet"
+
+
+def print_json(fields: dict[str, Any], file: TextIO | None = None) -> None:
+    finite = {
+        key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in fields.items()
+    }
+    print(json.dumps(finite), file=file)
+
+
+def print_table(rows: dict[str, Any], file: TextIO | None = None) -> None:
+    print("\n".join(f"{key:10} {value}" for key, value in rows.items()), file=file)
+
+
+def solution_format(problem: Any) -> Any:
+    return dimacs_matching if isinstance(problem, sf.Assignment) else dimacs_solution
+
+
+def opened(path: str) -> contextlib.AbstractContextManager[BinaryIO]:
+    return contextlib.nullcontext(sys.stdout.buffer) if path == "-" else written_whole(path)
+
+
+class Outputs:
+    """The files that the flags ask for. They are opened at once, so that a bad path costs no solve."""
+
+    def __init__(self, flags: Namespace, stack: contextlib.ExitStack) -> None:
+        self.paths = {name: path for name in OUTPUTS if (path := getattr(flags, name)) is not None}
+        taken = {os.path.realpath(path) for name in INPUTS if (path := getattr(flags, name, None)) not in (None, "-")}
+        self.suffixes: dict[str, str | None] = {}
+        for name, path in self.paths.items():
+            if os.path.realpath(path) in taken and (os.path.isfile(path) or not os.path.exists(path)):
+                raise sf.InputError(f"--{name}: {path} is in use as another of this command's files")
+            taken.add(os.path.realpath(path))
+            self.suffixes[name] = _suffix(name, path)
+        self.files = {name: stack.enter_context(opened(path)) for name, path in self.paths.items()}
+
+    def expect(self, is_dimacs: bool) -> None:
+        """Only DIMACS input has a DIMACS solution."""
+        if "output" in self.paths and self.suffixes["output"] is None and not is_dimacs:
+            if (path := self.paths["output"]) != "-" and (os.path.isfile(path) or not os.path.exists(path)):
+                raise sf.InputError(f"--output: give {path} the ending {TABLES}")
+            self.suffixes["output"] = ".csv"
+
+    def write(self, solution: Any) -> list[str]:
+        """Returns the paths that are left alone, since the solution has nothing for them."""
+        skipped, main = [], "plan" if isinstance(solution.problem, sf.Balance) else "arcs"
+        for name, file in self.files.items():
+            path, suffix = self.paths[name], self.suffixes[name]
+            if name == "plot":
+                from simdflow import plot
+
+                plot._overview(solution).savefig(file, format=(suffix or "")[1:], dpi=130)
+            elif suffix is None and solution.status != "limit":
+                with as_text_file(file) as text:
+                    solution_format(solution.problem).write_solution(text, solution)
+            elif suffix is not None and solution.status == "optimal":
+                answers.write_tables(file, path, suffix, solution, [main, "nodes"] if name == "output" else ["nodes"])
+            else:
+                skipped.append(path)
+        return skipped
+
+
+def _suffix(name: str, path: str) -> str | None:
+    suffix = os.path.splitext(path)[1].lower()
+    if name == "plot":
+        if suffix not in PICTURES:
+            raise sf.InputError(f"--plot: give {path} the ending .png, .svg or .pdf")
+        needed("matplotlib", "--plot")
+        return suffix
+    table = answers.suffix_of(path)
+    is_misleading = path.lower().removesuffix(".gz").endswith((*answers.SUFFIXES, *PICTURES, ".json", ".xls", ".ods"))
+    if table is None and (is_misleading or (name == "prices" and path != "-")):
+        raise sf.InputError(f"--{name}: give {path} the ending {TABLES}")
+    return table or (".csv" if name == "prices" else None)

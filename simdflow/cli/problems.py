@@ -1,0 +1,102 @@
+"""The problem that each solving command reads. Each function also says whether its file was DIMACS."""
+
+import csv
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import simdflow as sf
+from simdflow.formats import matrices, sources
+from simdflow.formats.matrices import Labelled
+from simdflow.formats.numbers import number
+
+
+def source_of(path: str | None) -> Any:
+    return sys.stdin.buffer if path == "-" else path
+
+
+def with_singles(problem: Any, cost: float | None) -> Any:
+    if cost is None:
+        return problem
+    if not isinstance(problem, sf.Assignment):
+        raise sf.InputError("--unmatched-cost: only an assignment problem has rows to leave single")
+    return problem.replace(unmatched_cost=int(cost) if abs(cost) < 2**53 and cost % 1 == 0 else cost)
+
+
+def _choices(given: list[str] | None) -> dict[str, str] | None:
+    """A name with a comma in it goes on to the next role."""
+    chosen: dict[str, str] = {}
+    for flag in given or ():
+        role = None
+        for part in next(csv.reader([flag.replace("\n", " ").replace("\r", " ")]), []):
+            if "=" in part:
+                role, _, name = part.partition("=")
+                chosen[role := role.strip().lower()] = name
+            elif role is None:
+                raise sf.InputError(f"--columns: expected ROLE=NAME, such as cost=Distance, not {flag!r}")
+            else:
+                chosen[role] += f",{part}"
+    return chosen or None
+
+
+def to_solve(flags: Namespace) -> tuple[Any, bool]:
+    kind, source = sources.sniffed(source_of(flags.file))
+    marker = flags.no_bound and number(flags.no_bound, ".")
+    settled = _choices(flags.columns), flags.decimal, flags.no_bound if marker is None else marker, flags.sheet
+    problem = sources.read(source, source_of(flags.nodes), *settled, flags.origin)
+    if kind not in ("dimacs", "tntp") and flags.nodes is None and not np.any(problem.supply):
+        warnings.warn("no node supplies or demands anything; --nodes names the table of those", stacklevel=1)
+    return with_singles(problem, flags.unmatched_cost), kind == "dimacs"
+
+
+def _matrix(flags: Namespace) -> Labelled:
+    return matrices.matrix_of(sources.sheet_of(source_of(flags.file), flags.sheet), flags.names, flags.decimal)
+
+
+def _vector(path: str | None, flags: Namespace) -> Labelled | None:
+    return None if path is None else matrices.vector_of(sources.sheet_of(source_of(path)), flags.decimal)
+
+
+def _built(table: Labelled, labels: Any, build: Callable[..., Any]) -> tuple[Any, bool]:
+    """Lines with no names count from 1, as a spreadsheet's do."""
+    rows, columns = (
+        np.arange(1, count + 1) if own is None else own for own, count in zip(labels, table.values.shape, strict=True)
+    )
+    try:
+        return build(row_labels=rows, col_labels=columns), False
+    except sf.InputError as error:
+        raise sf.InputError(f"{table.name}: " + str(error).replace('divergence="gras"', "--divergence gras")) from None
+
+
+def to_assign(flags: Namespace) -> tuple[Any, bool]:
+    table = _matrix(flags)
+    cost = table.filled(-np.inf if flags.maximize else np.inf)
+    problem, _ = _built(table, table.labels, lambda **labels: sf.Assignment(cost, maximize=flags.maximize, **labels))
+    return with_singles(problem, flags.unmatched_cost), False
+
+
+def to_transport(flags: Namespace) -> tuple[Any, bool]:
+    table, *margins = matrices.without_margins(_matrix(flags))
+    sides = []
+    for axis, (flag, margin) in enumerate(zip(("rows", "cols"), margins, strict=True)):
+        if (vector := _vector(getattr(flags, flag), flags)) is not None and margin is not None:
+            raise sf.InputError(f"--{flag}: {table.name} has its own {('Supply column', 'Demand row')[axis]}")
+        sides.append(None if (own := vector or margin) is None else matrices.lined_up(table, axis, own))
+    if sides[0] is None or sides[1] is None:
+        missing, flag = ("column named Supply", "rows") if sides[0] is None else ("row named Demand", "cols")
+        raise sf.InputError(f"{table.name}: there is no {missing}; add one, or name a file of them with --{flag}")
+    amounts: dict[str, Any] = {"supply": sides[0][0], "demand": sides[1][0]}
+    if flags.at_most:
+        amounts[flags.at_most] = sf.Between(0, amounts[flags.at_most])
+    data = amounts | {"cost": table.filled(np.inf), "quadratic": flags.quadratic, "entropy": flags.entropy}
+    return _built(table, (sides[0][1], sides[1][1]), lambda **labels: sf.Transport(**data, **labels))
+
+
+def to_balance(flags: Namespace) -> tuple[Any, bool]:
+    table, vectors = _matrix(flags), filter(None, (_vector(path, flags) for path in (flags.rows, flags.cols)))
+    sums, names = zip(*(matrices.lined_up(table, axis, vector) for axis, vector in enumerate(vectors)), strict=True)
+    return _built(table, names, lambda **labels: sf.Balance(table.values, *sums, divergence=flags.divergence, **labels))

@@ -1,0 +1,157 @@
+"""NetworkX's flow functions, with their arguments, results and exceptions."""
+
+import math
+import numbers
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+import simdflow as sf
+from simdflow.extras import needed
+
+nx = needed("networkx", "simdflow.compat.networkx")
+
+__all__ = ["max_flow_min_cost", "maximum_flow", "min_cost_flow", "min_cost_flow_cost", "minimum_cut", "network_simplex"]
+
+
+class _Arcs:
+    """A graph's edges in order; an undirected one is an arc each way."""
+
+    def __init__(self, graph: Any) -> None:
+        self.graph, self.ids = graph, {node: k for k, node in enumerate(graph)}
+        pairs = [(tail, head, data) for tail, heads in graph.adjacency() for head, data in heads.items()]
+        is_multi = graph.is_multigraph()
+        self.edges: list[Any] = (
+            [(u, v, key, data) for u, v, keys in pairs for key, data in keys.items()] if is_multi else pairs
+        )
+        self.tail, self.head = (np.array([self.ids[edge[k]] for edge in self.edges], np.int64) for k in (0, 1))
+
+    def values(self, key: Any, default: float) -> list[Any]:
+        return [edge[-1].get(key, default) for edge in self.edges]
+
+    def by_edge(self, flow: np.ndarray, is_whole: bool) -> dict[Any, Any]:
+        found: dict[Any, Any] = {node: {} for node in self.graph}
+        amounts = map(int, flow.tolist()) if is_whole else flow.tolist()
+        for (tail, head, *key, _), amount in zip(self.edges, amounts, strict=True):
+            if key:
+                found[tail].setdefault(head, {})[key[0]] = amount
+            else:
+                found[tail][head] = amount
+        return found
+
+
+def _are_whole(*lists: list[Any]) -> bool:
+    return all(isinstance(value, numbers.Integral) or value == math.inf for values in lists for value in values)
+
+
+def _array(values: list[Any]) -> np.ndarray:
+    """Integers stay exact, with 2^62 for infinity only where a float would round them."""
+    fits = _are_whole(values) and all(abs(value) < 2**62 or value == math.inf for value in values)
+    if fits and (math.inf not in values or any(2**53 < value < math.inf for value in values)):
+        return np.array([min(value, 2**62) for value in values], np.int64)
+    return np.array(values, np.float64)
+
+
+def network_simplex(
+    G: Any, demand: Any = "demand", capacity: Any = "capacity", weight: Any = "weight"
+) -> tuple[Any, dict[Any, Any]]:
+    """The least cost, and the flow as `flow[u][v]`, or `flow[u][v][key]` in a multigraph."""
+    if not G.is_directed():
+        raise nx.NetworkXNotImplemented("not implemented for undirected type")
+    if not len(G):
+        raise nx.NetworkXError("graph has no nodes")
+    arcs, demands = _Arcs(G), [data.get(demand, 0) for _, data in G.nodes(data=True)]
+    cost, upper = arcs.values(weight, 0), arcs.values(capacity, math.inf)
+    for node in (node for node, amount in zip(G, demands, strict=True) if abs(amount) == math.inf):
+        raise nx.NetworkXError(f"node {node!r} has infinite demand")
+    for edge in (edge for edge, amount in zip(arcs.edges, cost, strict=True) if abs(amount) == math.inf):
+        raise nx.NetworkXError(f"edge {edge[:-1]!r} has infinite weight")
+    for edge in (edge for edge, amount in zip(arcs.edges, upper, strict=True) if amount < 0):
+        raise nx.NetworkXUnfeasible(f"edge {edge[:-1]!r} has negative capacity")
+    try:
+        solution = sf.min_cost_flow(arcs.tail, arcs.head, _array(cost), -_array(demands), upper=_array(upper))
+    except sf.InfeasibleError as error:
+        is_total = error.solution.certificate.nodes.all()
+        cause = "total node demand is not zero" if is_total else "no flow satisfies all node demands"
+        raise nx.NetworkXUnfeasible(cause) from error
+    except sf.UnboundedError as error:
+        raise nx.NetworkXUnbounded("negative cycle with infinite capacity found") from error
+    return solution.objective, arcs.by_edge(_most_direct(solution), _are_whole(demands, upper))
+
+
+def _most_direct(solution: Any) -> np.ndarray:
+    """Of the tied optima of whole-number data, one with the least flow in all: no detour, and no idle cycle."""
+    problem, flow, prices = solution.problem, solution.flow, solution.prices
+    tied = np.flatnonzero(prices[problem.tail] - prices[problem.head] == problem.cost)
+    if solution.tol or not flow[tied].any():
+        return flow
+    tail, head, supply, flow = problem.tail[tied], problem.head[tied], np.zeros(prices.size, flow.dtype), flow.copy()
+    np.add.at(supply, np.r_[tail, head], np.r_[flow[tied], -flow[tied]])
+    flow[tied] = sf.min_cost_flow(tail, head, 1, supply, upper=problem.upper[tied]).flow
+    return flow
+
+
+def min_cost_flow(G: Any, demand: Any = "demand", capacity: Any = "capacity", weight: Any = "weight") -> dict[Any, Any]:
+    return network_simplex(G, demand, capacity, weight)[1]
+
+
+def min_cost_flow_cost(G: Any, demand: Any = "demand", capacity: Any = "capacity", weight: Any = "weight") -> Any:
+    return network_simplex(G, demand, capacity, weight)[0]
+
+
+def max_flow_min_cost(
+    G: Any, s: Hashable, t: Hashable, capacity: Any = "capacity", weight: Any = "weight"
+) -> dict[Any, Any]:
+    """The cheapest of the maximum flows from `s` to `t`."""
+    value, graph = maximum_flow(G, s, t, capacity)[0], nx.DiGraph(G)
+    graph.add_nodes_from([(s, {"demand": -value}), (t, {"demand": value})])
+    return min_cost_flow(graph, capacity=capacity, weight=weight)
+
+
+def _max_flow(
+    graph: Any, s: Hashable, t: Hashable, capacity: Any, flow_func: Any, settings: dict[str, Any], is_backward: bool
+) -> tuple[_Arcs, Any, Any, bool]:
+    """The arcs, the solution, its value, and whether the capacities are integers."""
+    if flow_func is None and settings:
+        raise nx.NetworkXError("You have to explicitly set a flow_func if you need to pass parameters via kwargs.")
+    if flow_func is not None and not callable(flow_func):
+        raise nx.NetworkXError("flow_func has to be callable.")
+    for node in (node for node in (s, t) if node not in graph):
+        raise nx.NetworkXError(f"node {node} not in graph")
+    if s == t:
+        raise nx.NetworkXError("source and sink are the same node")
+    if graph.is_multigraph():
+        raise nx.NetworkXError("MultiGraph and MultiDiGraph not supported (yet).")
+    arcs = _Arcs(graph)
+    upper, way = [max(value, 0) for value in arcs.values(capacity, math.inf)], -1 if is_backward else 1
+    ends, terminals = (arcs.tail, arcs.head)[::way], (arcs.ids[s], arcs.ids[t])[::way]
+    try:
+        solution = sf.max_flow(ends[0], ends[1], _array(upper), terminals[0], terminals[1], num_nodes=len(graph))
+    except sf.UnboundedError as error:
+        raise nx.NetworkXUnbounded("Infinite capacity path, flow unbounded above.") from error
+    is_whole = _are_whole(upper)
+    return arcs, solution, int(solution.objective) if is_whole else solution.objective, is_whole
+
+
+def maximum_flow(
+    flowG: Any, _s: Hashable, _t: Hashable, capacity: Any = "capacity", flow_func: Any = None, **kwargs: Any
+) -> tuple[Any, dict[Any, Any]]:
+    """The value and the flow. `flow_func` and its settings are checked, and then have no effect."""
+    arcs, solution, value, is_whole = _max_flow(flowG, _s, _t, capacity, flow_func, kwargs, False)
+    flow = arcs.by_edge(solution.flow, is_whole)
+    for tail, head, _ in arcs.edges:  # only the net flow between two nodes is shown
+        if back := min(flow[tail][head], flow[head].get(tail, 0)):
+            flow[tail][head], flow[head][tail] = flow[tail][head] - back, flow[head][tail] - back
+    return value, flow
+
+
+def minimum_cut(
+    flowG: Any, _s: Hashable, _t: Hashable, capacity: Any = "capacity", flow_func: Any = None, **kwargs: Any
+) -> tuple[Any, tuple[set[Any], set[Any]]]:
+    """The value and the two sides. As in NetworkX, the sink's side is the least that it can be."""
+    if kwargs.get("cutoff") is not None and flow_func is nx.flow.preflow_push:
+        raise nx.NetworkXError("cutoff should not be specified.")
+    _, solution, value, _ = _max_flow(flowG, _s, _t, capacity, flow_func, kwargs, True)
+    sinks = {node for node, is_inside in zip(flowG, solution.certificate.nodes.tolist(), strict=True) if is_inside}
+    return value, (set(flowG) - sinks, sinks)

@@ -1,0 +1,164 @@
+"""POT's exact and entropic transport functions, with their arguments, results and exceptions.
+
+Each solves to a proved optimum, so iteration caps and thread counts are taken, and have no effect.
+"""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+import simdflow as sf
+from simdflow.arrays import is_tensor, is_traced, namespace
+from simdflow.problems.inputs import is_sparse
+
+__all__ = ["emd", "emd2", "sinkhorn"]
+
+INFEASIBLE, OPTIMAL = 0, 1  # POT's result codes
+NO_PLAN = "Problem infeasible. Check that a and b are in the simplex"
+SINKHORNS = ("sinkhorn", "sinkhorn_log", "greenkhorn", "sinkhorn_stabilized", "sinkhorn_epsilon_scaling")
+
+
+def _library(*arrays: Any) -> Any:
+    return sys.modules["torch"] if any(map(is_tensor, arrays)) else namespace(*arrays)
+
+
+def _cast(array: Any, dtype: Any) -> Any:
+    return array.to(dtype) if is_tensor(array) else array if array.dtype == dtype else array.astype(dtype)
+
+
+def _is_float(array: Any) -> bool:
+    return array.is_floating_point() if is_tensor(array) else array.dtype.kind == "f"
+
+
+def _arguments(a: Any, b: Any, cost: Any) -> tuple[Any, Any, Any]:
+    """An empty histogram is the uniform one."""
+    xp = _library(a, b, cost)
+    if is_tensor(cost) and cost.is_sparse:
+        raise NotImplementedError("a sparse cost must be SciPy's, or dense with inf for the missing routes")
+    cost = xp.asarray(cost, dtype=float) if isinstance(cost, list | tuple) else cost
+    place = {"device": cost.device} if is_tensor(cost) else {}
+    dtype = next(
+        (one.dtype for one in (a, b, cost) if hasattr(one, "dtype") and 0 not in one.shape and _is_float(one)), float
+    )
+    sides = [
+        xp.full((count,), 1 / max(count, 1), dtype=dtype, **place)
+        if side is None or not len(side)
+        else xp.asarray(side, dtype=dtype, **place)
+        if isinstance(side, list | tuple)
+        else side
+        for side, count in zip((a, b), cost.shape, strict=True)
+    ]
+    return sides[0], sides[1], cost
+
+
+def _matched(a: Any, b: Any) -> Any:
+    """`b` with the total of `a`. The factor is a constant to a gradient, as in POT."""
+    if not (_is_float(a) or _is_float(b) or is_traced(a, b)) and a.sum() == b.sum():
+        return b
+    factor = a.sum() / b.sum()
+    return b * (
+        factor.detach()
+        if is_tensor(factor)
+        else sys.modules["jax"].lax.stop_gradient(factor)
+        if is_traced(factor)
+        else factor
+    )
+
+
+def _exact(a: Any, b: Any, cost: Any, is_centred: bool, is_checked: bool, start: Any) -> tuple[Any, dict[str, Any]]:
+    """The plan and POT's log."""
+    if (a.shape[0], b.shape[0]) != tuple(cost.shape):
+        raise AssertionError("Dimension mismatch, check dimensions of M with a and b")
+    is_known, xp = not is_traced(a, b, cost), _library(a, b, cost)
+    if is_checked and is_known and not abs((a.sum() - b.sum()).item()) < 1.5e-6:
+        raise AssertionError("a and b vector must have the same sum")
+    solution = None
+    if not is_known or not ((a < 0).any() or (b < 0).any()):
+        start = None if start is None else xp.concatenate([start[0], -start[1]])
+        solution = sf.transport(a, _matched(a, b), cost, start=start, strict=False)
+    if solution is None or (is_known and solution.status != "optimal"):
+        warnings.warn(NO_PLAN, stacklevel=3)
+        plan, log = cost * 0 if is_sparse(cost) else xp.zeros_like(cost), {"cost": 0.0, "u": 0 * a, "v": 0 * b}
+        return plan, log | {"warning": NO_PLAN, "result_code": INFEASIBLE}
+    (u, v), value = solution.potentials, solution.objective
+    if is_centred:
+        shift = ((b * v).sum() - (a * u).sum()) / (a.sum() + b.sum())
+        shift = shift.detach() if is_tensor(shift) else shift
+        u, v = u + shift, v - shift
+    if _is_float(a):
+        u, v = _cast(u, a.dtype), _cast(v, a.dtype)
+    return solution.plan, {"cost": value, "u": u, "v": v, "warning": None, "result_code": OPTIMAL}
+
+
+def _typed(plan: Any, like: Any) -> Any:
+    if is_sparse(plan):
+        plan = plan.tocoo(copy=True)
+        plan.eliminate_zeros()
+    elif not _is_float(like):
+        warnings.warn(
+            "Input histogram consists of integer. The transport plan will be casted accordingly.", stacklevel=3
+        )
+    return _cast(plan, like.dtype)
+
+
+def emd(
+    a: Any, b: Any, M: Any, numItermax: int = 100000, log: bool = False, center_dual: bool = True, numThreads: Any = 1,
+    check_marginals: bool = True, potentials_init: Any = None,
+) -> Any:  # fmt: skip
+    """The exact plan; with `log`, also a dict of `cost`, `u`, `v`, `warning` and `result_code`."""
+    a, b, M = _arguments(a, b, M)
+    plan, record = _exact(a, b, M, center_dual, check_marginals, potentials_init)
+    return (_typed(plan, a), record) if log else _typed(plan, a)
+
+
+def emd2(
+    a: Any, b: Any, M: Any, processes: int = 1, numItermax: int = 100000, log: bool = False,
+    return_matrix: bool = False, center_dual: bool = True, numThreads: Any = 1, check_marginals: bool = True,
+    potentials_init: Any = None,
+) -> Any:  # fmt: skip
+    """The exact cost, which has a gradient in PyTorch and JAX; a list of them if `b` has several columns."""
+    a, b, M = _arguments(a, b, M)
+
+    def cost_to(target: Any) -> Any:
+        plan, record = _exact(a, target, M, center_dual, check_marginals, potentials_init)
+        value = record.pop("cost")
+        value = np.float64(value) if isinstance(value, int | float) else value
+        value = _cast(value, a.dtype) if _is_float(a) and is_tensor(a) == is_tensor(value) else value
+        return [value, record | ({"G": _typed(plan, a)} if return_matrix else {})] if log or return_matrix else value
+
+    return cost_to(b) if b.ndim == 1 else [cost_to(target) for target in b.T]
+
+
+def sinkhorn(
+    a: Any, b: Any, M: Any, reg: float, method: str = "sinkhorn", numItermax: int = 1000, stopThr: float = 1e-9,
+    verbose: bool = False, log: bool = False, warn: bool = True, warmstart: Any = None, **kwargs: Any,
+) -> Any:  # fmt: skip
+    """The entropic plan; or, if `b` has several columns, the transport cost of each one's plan."""
+    if method.lower() not in SINKHORNS:
+        raise ValueError(f"Unknown method '{method}'.")
+    a, b, M = _arguments(a, b, M)
+    xp, is_known, plans, records = _library(a, b, M), not is_traced(a, b, M), [], []
+    if is_tensor(M) and xp.is_grad_enabled() and any(getattr(one, "requires_grad", False) for one in (a, b, M)):
+        warnings.warn("this plan has no gradient in PyTorch; simdflow.transport(...).objective has one", stacklevel=2)
+    is_double = all("32" not in str(one.dtype) and "16" not in str(one.dtype) for one in (a, b, M))
+    tol = min(max(stopThr, 1e-12), 1e-8) if is_double else None
+    start = None if warmstart is None or b.ndim > 1 else reg * xp.concatenate([warmstart[0], -warmstart[1]])
+    for target in [b] if b.ndim == 1 else b.T:
+        solution = sf.transport(a, _matched(a, target), M, entropy=reg, tol=tol, start=start, strict=False)
+        is_short = is_known and (solution.status != "optimal" or abs(a.sum() - target.sum()) > 1e-5 * a.sum())
+        if is_short and warn:
+            warnings.warn("Sinkhorn did not converge: no plan has both marginals.", stacklevel=2)
+        plans.append(_cast(solution.plan, M.dtype) if _is_float(M) else solution.plan)
+        sides = zip(solution.potentials, (a, target), strict=True)
+        logs = [xp.where(mass > 0, side / reg, -np.inf) for side, mass in sides]
+        records.append((solution.iterations, xp.linalg.norm(plans[-1].sum(0) - target), *logs))
+    result = plans[0] if b.ndim == 1 else xp.stack([(plan * M).sum() for plan in plans])
+    if not log:
+        return result
+    log_u, log_v = (records[0][k] if b.ndim == 1 else xp.stack([one[k] for one in records], 1) for k in (2, 3))
+    with np.errstate(over="ignore"):
+        scalings = {"u": xp.exp(log_u), "v": xp.exp(log_v), "log_u": log_u, "log_v": log_v}
+    scalings |= {"alpha": reg * log_u, "beta": reg * log_v}
+    return result, {"niter": records[-1][0], "err": [one[1] for one in records]} | scalings

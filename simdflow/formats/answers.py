@@ -1,0 +1,49 @@
+"""Answers as tables, under the user's names."""
+
+import csv
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from simdflow.extras import needed
+from simdflow.formats import columnar, workbook
+from simdflow.formats.files import as_text_file
+from simdflow.formats.numbers import number
+from simdflow.frames import columns_of
+
+VERSION = "simdflow answer 1"
+SUFFIXES = {".csv": None, ".tsv": None, ".xlsx": "openpyxl", ".parquet": "pyarrow"}
+
+
+def suffix_of(path: str) -> str | None:
+    """If it names a table. A missing library is reported now, before any solve."""
+    plain = path.lower()
+    plain = plain.removesuffix(".gz") if plain.endswith((".csv.gz", ".tsv.gz")) else plain
+    suffix = next((suffix for suffix in SUFFIXES if plain.endswith(suffix)), None)
+    if library := SUFFIXES.get(suffix or ""):
+        needed(library, f"Writing {path}")
+    return suffix
+
+
+def write_tables(file: BinaryIO, name: str, suffix: str, solution: Any, parts: list[str]) -> None:
+    """A workbook takes all of the parts, and other formats the first."""
+    tables = {
+        part: [(title, np.asarray(cells).tolist()) for title, cells in columns_of(solution, part)]
+        for part in parts[: None if suffix == ".xlsx" else 1]
+    }
+    if suffix == ".xlsx":
+        workbook.write_workbook(file, name, tables, VERSION)
+    elif suffix == ".parquet":
+        columnar.write_parquet(file, tables[parts[0]], VERSION)
+    else:
+        with as_text_file(file) as text:
+            writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",")
+            writer.writerows(zip(*(map(_cell, [title, *cells]) for title, cells in tables[parts[0]]), strict=True))
+
+
+def _cell(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running a name as a formula. Our reader takes it off again."""
+    if not isinstance(value, str):
+        return "" if value != value else value
+    is_formula = value.lstrip("'")[:1] in tuple("=+-@") and not (value[0] == "-" and type(number(value, ".")) is int)
+    return f"'{value}" if is_formula else value

@@ -1,0 +1,116 @@
+"""Finds a table's header, and which of its columns holds what."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from simdflow.errors import InputError
+from simdflow.formats.numbers import is_number
+from simdflow.formats.sheet import Sheet, first_filled, listed, quoted
+
+ARC_ROLES = {
+    "tail": "from source src start origin orig u i fromnode sourcenode startnode tailnode initnode fromid sourceid",
+    "head": "to target tgt end destination dest dst sink v j tonode targetnode endnode headnode termnode toid targetid",
+    "cost": "costs unitcost costperunit weight price unitprice",
+    "lower": "lowerbound lb low min minimum minflow mincapacity lowerlimit",
+    "upper": "upperbound ub capacity cap high max maximum maxflow maxcapacity limit upperlimit",
+    "quadratic": "quadraticcost quad",
+    "gain": "gains multiplier yield efficiency",
+}
+NODE_ROLES = {
+    "node": "nodes name id label nodeid nodename vertex location site city",
+    "supply": "supplies netsupply",
+    "demand": "demands netdemand",
+    "min_supply": "supplymin supplylow",
+    "max_supply": "supplymax supplyhigh",
+}
+ROLES = ARC_ROLES | NODE_ROLES
+MOST_TITLE_ROWS = 50
+
+
+def key_of(title: Any) -> str:
+    """Without case, punctuation, or a unit in brackets."""
+    return re.sub(r"[\W_]+", "", re.sub(r"(?<=\S)\s*[(\[].*[)\]]$", "", str(title))).casefold()
+
+
+def checked_choices(columns: Any) -> dict[str, str | None]:
+    if columns is not None and not isinstance(columns, Mapping):
+        raise InputError(f"columns: expected a dict such as {{'cost': 'Distance'}}, not {type(columns).__name__}")
+    for role in (columns or {}).keys() - ROLES.keys():
+        raise InputError(f"columns: {role!r} is not one of {', '.join(ROLES)}")
+    return {role: None if title in (None, "") else str(title).strip() for role, title in (columns or {}).items()}
+
+
+def matches(header: list[Any], roles: dict[str, str], chosen: dict[str, str | None]) -> dict[str, list[int]]:
+    """The columns that each role could take. A column that the caller chose has no other role."""
+    keys, found = list(map(key_of, header)), {}
+    for role in [role for role in roles if chosen.get(role)]:
+        exact = [k for k, title in enumerate(header) if str(title) == chosen[role]]
+        found[role] = exact or [k for k, key in enumerate(keys) if key and key == key_of(chosen[role])]
+    taken = {k for places in found.values() for k in places}
+    for role in [role for role in roles if role not in chosen]:
+        words = {key_of(role), *roles[role].split()}
+        found[role] = [k for k, key in enumerate(keys) if key in words and k not in taken]
+    return {role: found[role] for role in roles if found.get(role)}
+
+
+def with_header(sheet: Sheet, roles: dict[str, str], chosen: dict[str, str | None]) -> Sheet:
+    """Its header is the first row that names two roles, or else the first of the fullest. Titles stand above it."""
+    if sheet.header is not None:
+        return sheet
+    if not len(sheet):
+        raise InputError(f"{sheet.name}: the file holds no data")
+    top = list(zip(*(listed(cells[:MOST_TITLE_ROWS]) for cells in sheet.columns), strict=True))
+    named = (k for k, row in enumerate(top) if len(matches(list(row), roles, chosen)) > 1)
+    filled = [sum(cell != "" for cell in row) for row in top]
+    sheet = sheet.under(next(named, filled.index(max(filled))))
+    header = sheet.header or []
+    for place in range(max(k for k, title in enumerate(header) if title != "") + 1, len(header)):
+        if (row := first_filled(sheet.columns[place])) is not None:
+            cause = f"{quoted(sheet.row(row)[place])} stands beyond the header's last column"
+            raise sheet.error(
+                row, cause + "; put quotes round a name or number with a comma" * (sheet.delimiter == ",")
+            )
+    return sheet
+
+
+def numeric_columns(sheet: Sheet, taken: Any) -> list[int]:
+    """Of those that have a name and are not taken."""
+    top = {k: listed(cells[:MOST_TITLE_ROWS]) for k, cells in enumerate(sheet.columns) if k not in taken}
+    filled = {k: [cell for cell in cells if cell != ""] for k, cells in top.items() if (sheet.header or [])[k] != ""}
+    return [k for k, cells in filled.items() if cells and all(map(is_number, cells))]
+
+
+def titles(sheet: Sheet, places: Any) -> str:
+    shown = [quoted(title) for k, title in enumerate(sheet.header or []) if k in places and title != ""]
+    return ", ".join(shown[:12]) + ", ..." * (len(shown) > 12)
+
+
+def assigned(sheet: Sheet, roles: dict[str, str], chosen: dict[str, str | None], *required: str) -> dict[str, int]:
+    """Each role's column."""
+    found, everything = matches(sheet.header or [], roles, chosen), range(len(sheet.columns))
+    for role in roles:
+        if chosen.get(role) and role not in found:
+            cause = f"there is no column {quoted(chosen[role])} for {role}, only {titles(sheet, everything)}"
+            raise InputError(f"{sheet.name}: {cause}")
+        if len(found.get(role, ())) > 1:
+            advice = f"pick one with --columns {role}=NAME"
+            raise InputError(f"{sheet.name}: {titles(sheet, found[role])} could each be the {role}; {advice}")
+    places = {role: some[0] for role, some in found.items()}
+    if missing := [role for role in required if role not in places]:
+        numeric = numeric_columns(sheet, places.values())
+        offer = f"the columns are {titles(sheet, everything) or 'unnamed'}"
+        if "cost" in missing and numeric:
+            offer += f", of which {titles(sheet, numeric)} could be the cost"
+        advice = f"pick with --columns {','.join(f'{role}=NAME' for role in missing)}"
+        raise InputError(f"{sheet.name}: no column is named for the {' or '.join(missing)}: {offer}; {advice}")
+    return places
+
+
+def warn_of_unused(sheet: Sheet, places: dict[str, int], chosen: dict[str, str | None]) -> None:
+    """A limit under a name that we do not know would otherwise be dropped in silence."""
+    dropped = matches(sheet.header or [], {role: ROLES[role] for role in chosen if chosen[role] is None}, {})
+    if unused := numeric_columns(sheet, {*places.values(), *(k for some in dropped.values() for k in some)}):
+        advice = "to use one, give it a role with --columns"
+        warnings.warn(f"{sheet.name}: the numbers in {titles(sheet, unused)} are not used; {advice}", stacklevel=6)

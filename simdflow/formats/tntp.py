@@ -1,0 +1,126 @@
+"""TNTP road networks: one origin's trips at equilibrium, with the Bureau of Public Roads delays.
+
+A link takes  time*(1 + b*(x/capacity)**power).  At equilibrium the sum of the integrals of those is least.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from simdflow.costs import Power
+from simdflow.errors import InputError
+from simdflow.formats.files import name_of, whole_text
+from simdflow.formats.networks import located
+from simdflow.formats.numbers import number, read_numbers
+from simdflow.formats.sheet import Sheet, quoted
+from simdflow.problems import MinCostFlow
+from simdflow.problems.inputs import require_count
+from simdflow.problems.size import too_large
+
+FIELDS = ["init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power"]
+TAG = re.compile(r"<([^>]*)>\s*(.*)")
+
+
+class _File:
+    def __init__(self, source: Any) -> None:
+        self.name, self.tags = name_of(source), {}
+        self.lines: list[tuple[int, str]] = []
+        for line, raw in enumerate(whole_text(source).splitlines(), 1):
+            text = raw.decode().partition("~")[0].strip()
+            if tag := TAG.match(text):
+                self.tags[" ".join(tag[1].upper().split())] = tag[2]
+            elif text:
+                self.lines.append((line, text))
+
+    def count(self, tag: str, default: int | None = None) -> int:
+        text = self.tags.get(tag, str(default))
+        if not re.fullmatch("[0-9]{1,18}", text):
+            raise InputError(f"{self.name}: expected <{tag}> and a whole number above <END OF METADATA>")
+        return int(text)
+
+    def error(self, line: int, cause: str) -> InputError:
+        return InputError(f"{self.name}, line {line}: {cause}")
+
+
+def read_network(source: Any, trips: Any, origin: Any) -> MinCostFlow:
+    file = _File(source)
+    nodes, count = file.count("NUMBER OF NODES"), file.count("NUMBER OF LINKS")
+    if cause := too_large(nodes, count):
+        raise InputError(f"{file.name}: the header's {cause}")
+    links = Sheet.of_rows(file.name, _links(file), header=FIELDS)
+    if len(links) != count or not count:
+        raise InputError(f"{file.name}: the header promises {count:,} links, and there are {len(links):,}")
+    columns = [column.values for column in read_numbers(links, list(range(len(FIELDS))), ".")]
+    tail, head, capacity, _, time, b, power = columns
+    for name, values in zip(FIELDS, columns, strict=True):
+        is_id = name.endswith("node")
+        is_good = (values >= 1) & (values <= nodes) & (values == values.round()) if is_id else values >= 0
+        for row in np.flatnonzero(~is_good)[:1]:
+            raise links.error(row, f"{name} {values[row]:g} is " + (f"not from 1 to {nodes}" if is_id else "negative"))
+    with np.errstate(all="ignore"):
+        weight = np.where((time == 0) | (b == 0), 0, time * 1.0 * b / ((power + 1.0) * (capacity * 1.0) ** power))
+    for row in np.flatnonzero(~(weight < np.inf))[:1]:
+        raise links.error(row, f"with capacity {capacity[row]:g} the delay is infinite")
+
+    origin, supply = _supplies(_File(_beside(source) if trips is None else trips), origin, nodes)
+    upper = np.where((tail < file.count("FIRST THRU NODE", 1)) & (tail != origin), 0, np.inf)  # no trip crosses a zone
+    tail, head = (ids.astype(np.int64) - 1 for ids in (tail, head))
+    cost = Power(time * 1.0, weight, power + 1.0)
+    try:
+        return MinCostFlow(tail, head, cost, supply, upper=upper, labels=np.arange(1, nodes + 1))
+    except InputError as error:
+        raise located(error, {"arc": links}) from None
+
+
+def _links(file: _File) -> Iterator[tuple[int, list[str]]]:
+    for line, text in file.lines:
+        if len(fields := text.removesuffix(";").split()) < len(FIELDS) or ";" in text[:-1]:
+            raise file.error(line, f"expected one link, '{' '.join(FIELDS)} ... ;', not {quoted(text)}")
+        yield line, fields[: len(FIELDS)]
+
+
+def _beside(source: Any) -> str:
+    folder, name = os.path.split(name_of(source))
+    stem = os.path.join(folder, name.removesuffix(".gz").replace("_net", "_trips"))
+    if "_net" in name and (found := [path for path in (stem, f"{stem}.gz") if os.path.isfile(path)]):
+        return found[0]
+    raise InputError(f"{name_of(source)}: a TNTP network needs its trips file; name it with --trips")
+
+
+def _supplies(file: _File, origin: Any, nodes: int) -> tuple[int, np.ndarray]:
+    """The origin, and what each node ships. Trips within its own zone use no link."""
+    by_origin: dict[int, dict[int, float]] = {}
+    trips = None
+
+    def zone(line: int, text: str) -> int:
+        if not (re.fullmatch("[0-9]{1,18}", text) and 1 <= int(text) <= nodes):
+            raise file.error(line, f"zone {quoted(text)} is not from 1 to {nodes}")
+        return int(text)
+
+    for line, text in file.lines:
+        if text[:6].lower() == "origin":
+            trips = by_origin.setdefault(zone(line, text[6:].strip()), {})
+            continue
+        for entry in filter(str.strip, text.split(";")):
+            end, _, amount = map(str.strip, entry.partition(":"))
+            if trips is None or (value := number(amount, ".")) is None or not 0 <= value < 1e300:
+                raise file.error(line, f"expected 'Origin ZONE' and then 'ZONE : TRIPS;', not {quoted(entry.strip())}")
+            if (zone_id := zone(line, end)) in trips:
+                raise file.error(line, f"this origin has trips to zone {zone_id} already")
+            trips[zone_id] = value
+    total, promised = sum(sum(one.values()) for one in by_origin.values()), file.tags.get("TOTAL OD FLOW", "")
+    if (expected := number(promised, ".")) is not None and total < 0.999 * expected - 1:
+        raise InputError(f"{file.name}: the file is truncated: it promises {expected:g} trips, and has {total:g}")
+    if origin is None and len(by_origin) != 1:
+        raise InputError(f"{file.name}: it has {len(by_origin):,} origins, and one is solved at a time; give --origin")
+    origin = next(iter(by_origin)) if origin is None else require_count("origin", origin, 1)
+    if origin not in by_origin:
+        raise InputError(f"{file.name}: there is no origin {origin}; pick another with --origin")
+    supply = np.zeros(nodes)
+    for zone_id, value in by_origin[origin].items():
+        supply[zone_id - 1] = 0 - value * (zone_id != origin)
+    supply[origin - 1] = 0 - supply.sum()
+    return origin, supply

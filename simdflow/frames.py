@@ -1,0 +1,169 @@
+"""A solution as columns under the user's names: for data frames, files and notebooks."""
+
+import html
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import is_traced, to_host
+from simdflow.errors import InputError
+from simdflow.extras import needed
+
+Columns = list[tuple[Any, np.ndarray]]
+SHOWN = 8
+
+
+def is_table(solution: Any) -> bool:
+    return not hasattr(solution.problem, "tail")
+
+
+def is_single(solution: Any) -> bool:
+    """Neither a batch nor traced."""
+    return not is_traced(solution.prices) and solution.prices.ndim == 1
+
+
+def names_of(labels: Any, count: int) -> np.ndarray:
+    return np.arange(count) if labels is None else labels
+
+
+def shape_of(solution: Any) -> tuple[int, int]:
+    return solution.problem.cost.shape if solution.flow is None else solution.problem._shape
+
+
+def used_cells(solution: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and amounts of a plan's or a matching's cells that are not zero."""
+    if solution.flow is None:
+        rows = np.flatnonzero(to_host(solution.columns) >= 0)
+        return rows, to_host(solution.columns)[rows], np.ones(rows.size, np.int64)
+    if hasattr(solution.plan, "tocsr"):
+        cells = solution.plan.tocsr().tocoo()
+        return tuple(array[cells.data != 0] for array in (cells.row, cells.col, cells.data))
+    rows, columns = np.nonzero(plan := to_host(solution.plan))
+    return rows, columns, plan[rows, columns]
+
+
+def columns_of(solution: Any, part: str) -> Columns:
+    if not is_single(solution):
+        raise InputError("solution: only one solve, outside a JAX trace, makes a table")
+    parts = {"arcs": _arcs, "nodes": _nodes}
+    if is_table(solution):
+        parts = {"arcs": _pairs if solution.flow is None else _routes, "nodes": _lines, "plan": _plan}
+    if not isinstance(part, str) or part not in parts:
+        raise InputError(f"part: expected {' or '.join(map(repr, parts))}, not {part!r}")
+    return parts[part](solution)
+
+
+def _arcs(solution: Any) -> Columns:
+    problem, flow, prices = solution.problem, to_host(solution.flow), to_host(solution.prices)
+    tail, head = (np.broadcast_to(to_host(ids), flow.shape).astype(np.int64) for ids in (problem.tail, problem.head))
+    names = names_of(problem.labels, prices.size)
+    columns = [("tail", names[tail]), ("head", names[head]), ("flow", flow)]
+    if hasattr(problem, "gain") and problem._has_gains():
+        columns.append(("delivered", flow * to_host(problem.gain)))
+    if solution.status == "unbounded":
+        columns.append(("direction", to_host(solution.certificate.direction)))
+    return [*columns, ("tail_price", prices[tail]), ("head_price", prices[head])]
+
+
+def _ray(solution: Any) -> Columns:
+    return [("ray", to_host(solution.certificate.ray))] if solution.status == "infeasible" else []
+
+
+def _nodes(solution: Any) -> Columns:
+    names = names_of(solution.problem.labels, solution.prices.shape[0])
+    return [("node", names), ("supply", to_host(solution.supply)), ("price", to_host(solution.prices)), *_ray(solution)]
+
+
+def _sides(solution: Any) -> tuple[np.ndarray, ...]:
+    """The names of the rows and of the columns, and their potentials."""
+    problem, (rows, columns) = solution.problem, shape_of(solution)
+    names = names_of(problem.row_labels, rows), names_of(problem.col_labels, columns)
+    return *names, *map(to_host, solution.potentials)
+
+
+def _routes(solution: Any) -> Columns:
+    (row_names, column_names, u, v), (rows, columns, amounts) = _sides(solution), used_cells(solution)
+    ends = [("row", row_names[rows]), ("column", column_names[columns])]
+    return [*ends, ("flow", amounts), ("row_price", u[rows]), ("column_price", v[columns])]
+
+
+def _pairs(solution: Any) -> Columns:
+    """One for each row. A single row has no column."""
+    (row_names, column_names, u, v), (rows, columns, _) = _sides(solution), used_cells(solution)
+    cost = solution.problem.cost
+    paid = np.asarray((cost.tocsr() if hasattr(cost, "tocsr") else to_host(cost))[rows, columns]) if rows.size else rows
+
+    def by_row(values: np.ndarray, blank: Any) -> np.ndarray:
+        if rows.size == u.size:
+            return values
+        whole = np.full(u.size, blank)
+        whole[rows] = values
+        return whole
+
+    mates = [
+        ("row", row_names),
+        ("column", by_row(column_names[columns], None)),
+        ("cost", by_row(paid.ravel(), np.nan)),
+    ]
+    return [*mates, ("row_price", u), ("column_price", by_row(v[columns], np.nan))]
+
+
+def _lines(solution: Any) -> Columns:
+    row_names, column_names, u, v = _sides(solution)
+    side, names = np.repeat(["row", "column"], [u.size, v.size]), np.r_[row_names.astype(object), column_names]
+    names = names if len(set(map(type, names))) == 1 else names.astype(str)
+    total = to_host(solution.supply) * np.where(side == "row", 1, -1)
+    return [("side", side), ("name", names), ("total", total + 0), ("price", np.r_[u, v]), *_ray(solution)]
+
+
+def _plan(solution: Any) -> Columns:
+    (row_names, column_names, *_), (rows, columns, amounts) = _sides(solution), used_cells(solution)
+    plan = np.zeros(shape_of(solution), amounts.dtype)
+    plan[rows, columns] = amounts
+    return [("", row_names), *zip(column_names.tolist(), plan.T, strict=True)]
+
+
+def frame_of(solution: Any, part: str) -> Any:
+    pandas, columns = needed("pandas", "to_frame"), columns_of(solution, part)
+    if part == "plan":
+        plan = np.array([cells for _, cells in columns[1:]]).reshape(shape_of(solution)[::-1]).T
+        return pandas.DataFrame(plan, *_sides(solution)[:2])
+    return pandas.DataFrame(dict(columns))
+
+
+def largest_flows(solution: Any) -> tuple[list[Any], list[list[str]], int]:
+    """The titles and the first few rows of a short table, and how many more there are."""
+    columns = dict(columns_of(solution, "arcs"))
+    titles = list(columns)[:3]
+    size = abs(columns["flow"]) if "flow" in columns else np.ones(columns["row"].size)
+    count = int(np.count_nonzero(size))
+    cells = [columns[title][np.argsort(-size, kind="stable")[: min(count, SHOWN)]].tolist() for title in titles]
+    return titles, [list(map(shown, row)) for row in zip(*cells, strict=True)], max(count - SHOWN, 0)
+
+
+def shown(value: Any) -> str:
+    if value is None or value != value:
+        return ""
+    text = f"{value:.7g}" if isinstance(value, float) else str(value)
+    text = text if text.isprintable() else repr(text)
+    return text if len(text) <= 32 else text[:29] + "..."
+
+
+def html_of(solution: Any) -> str | None:
+    """None has a notebook show the plain text."""
+    if not is_single(solution):
+        return None
+
+    def table(rows: list[list[Any]]) -> str:
+        cells = (
+            "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell in row)
+            for tag, row in zip(["th"] + ["td"] * (len(rows) - 1), rows, strict=True)
+        )
+        return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
+
+    figures = [solution.status, shown(to_host(solution.objective).item()), solution.method, solution.iterations]
+    summary = table([["status", "objective", "method", "iterations"], figures])
+    if solution.status != "optimal":
+        return summary
+    titles, rows, more = largest_flows(solution)
+    return summary + table([titles, *rows]) + f"<p>and {more:,} more</p>" * bool(more)

@@ -1,0 +1,70 @@
+"""Pictures of a solution. Each function draws on `ax`, or on new Matplotlib axes, and returns them."""
+
+from typing import Any
+
+import numpy as np
+
+from simdflow import frames as _frames
+from simdflow.arrays import to_host as _to_host
+from simdflow.errors import InputError as _InputError
+from simdflow.plot import _network, _plan, _style
+
+__all__ = ["convergence", "network", "plan"]
+
+
+def convergence(solution: Any, *, ax: Any = None) -> Any:
+    """The duality gap and the imbalance, by iteration. What is exact is drawn at the bottom."""
+    solution = _style.checked(solution)
+    history = {name: _to_host(values).astype(float) for name, values in solution.history.items()}
+    ax, floor = _style.axes_or_new(ax, (6, 4)), 1e-16
+    with np.errstate(all="ignore"):
+        gap = abs(history["objective"] - history["bound"])
+        gap = np.where(gap == 0, 0, gap / np.maximum(abs(history["objective"]), abs(history["bound"])))
+    for values, name, colour, mark in (
+        (gap, "duality gap", _style.BLUE, "o"),
+        (history["residual"], "imbalance", _style.RED, "x"),
+    ):
+        is_known = np.isfinite(values)
+        points = history["iteration"][is_known], np.maximum(values[is_known], floor)
+        ax.plot(*points, color=colour, label=name, marker=mark, markersize=5 * (is_known.sum() < 60))
+    if solution.tol:
+        ax.axhline(solution.tol, color="grey", linestyle=":", label="tolerance")
+    ax.set(yscale="log", ylim=(floor / 5, 20), xlabel="iteration", ylabel="relative error")
+    ax.set_xlim(0, 1.05 * max(np.nanmax(history["iteration"], initial=0), 1))
+    ax.xaxis.get_major_locator().set_params(integer=True, nbins=5)
+    ax.set_yticks([floor, 1e-12, 1e-8, 1e-4, 1], ["exact", "1e-12", "1e-8", "1e-4", "1"])
+    ax.set_title(solution.method.replace("+", " + "), fontsize=10)
+    ax.legend(frameon=False)
+    return ax
+
+
+def network(solution: Any, *, positions: Any = None, ax: Any = None) -> Any:
+    """The flow, with full arcs marked; or the cut or the cycle that shows why there is no optimum.
+
+    `positions` has an x and a y for each node, as an array or as a dict by name.
+    """
+    if _frames.is_table(solution := _style.checked(solution)):
+        raise _InputError("solution: this is a plan or a matching, which plot.plan draws")
+    _network.draw(ax := _style.axes_or_new(ax, (7, 6)), solution, positions)
+    return ax
+
+
+def plan(solution: Any, *, ax: Any = None) -> Any:
+    """A transport plan, a balanced table or a matching; or the rows and columns that make it infeasible."""
+    if not _frames.is_table(solution := _style.checked(solution)):
+        raise _InputError("solution: this is a flow, which plot.network draws")
+    _plan.draw(ax := _style.axes_or_new(ax, (6, 5)), solution)
+    return ax
+
+
+def _overview(solution: Any) -> Any:
+    """The command's figure, which needs no display. A solve of several blocks has its convergence beside it."""
+    from matplotlib.figure import Figure
+
+    has_history = len(solution.history["iteration"]) > 3 or solution.status == "limit"
+    figure = Figure((11.5 if has_history else 7.5, 6), layout="constrained")
+    axes = figure.subplots(1, 1 + has_history, squeeze=False, width_ratios=[7, 4][: 1 + has_history])[0]
+    (plan if _frames.is_table(solution) else network)(solution, ax=axes[0])
+    if has_history:
+        convergence(solution, ax=axes[1])
+    return figure

@@ -1,0 +1,199 @@
+"""A solve on PyTorch tensors. Arrays pass both ways by DLPack, and the objective has a gradient.
+
+By the envelope theorem that is the gradient of the Lagrangian, with the optimal flow and prices held fixed.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from simdflow import costs
+from simdflow.arrays import library, to_host
+from simdflow.errors import InputError, SolveError
+from simdflow.options import Options
+from simdflow.problems import Assignment, Balance, Between, MaxFlow, MinCostFlow
+from simdflow.problems.inputs import Pattern, as_given, is_sparse, tensors_in
+from simdflow.solution import Certificate
+
+ARRAYS = ("flow", "prices", "supply", "columns", "rows")
+
+
+def solve(solver: Callable[[Any, Options], Any], problem: Any, options: Options) -> Any:
+    given = [tensor for value in as_given(problem).values() for tensor in tensors_in(value)]
+    device = next((tensor.device for tensor in given if tensor.is_cuda), given[0].device)
+    try:
+        return _delivered(solver(problem, options), given, device)
+    except SolveError as error:
+        error.solution = _delivered(error.solution, given, device)
+        raise
+
+
+def _as_tensor(value: Any, device: Any) -> Any:
+    if value is None or (type(value) is int and abs(value) >= 2**63):
+        return value
+    if library(value) != "cupy":
+        value = to_host(value)
+        if value.dtype == object:
+            return value
+        value = value if value.flags.writeable and min(value.strides, default=0) >= 0 else value.copy()
+    return torch.from_dlpack(value).to(device)
+
+
+def _delivered(plain: Any, given: list[Any], device: Any) -> Any:
+    certificate, solution = Certificate(*(_as_tensor(part, device) for part in plain.certificate)), copy.copy(plain)
+    names = [name for name in (*ARRAYS, "objective", "bound") if hasattr(plain, name)]
+    parts = {name: _as_tensor(getattr(plain, name), device) for name in names}
+    vars(solution).update(parts, certificate=certificate, _plain=plain)
+    if hasattr(plain, "plan") and is_sparse(plain.plan):
+        vars(solution)["plan"] = plain.plan
+    else:
+        vars(solution).pop("plan", None)
+    if torch.is_grad_enabled() and (varied := [tensor for tensor in given if tensor.requires_grad]):
+        vars(solution)["objective"] = _Envelope.apply(copy.copy(solution), *varied)
+    return solution
+
+
+class _Envelope(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, solution: Any, *varied: Any) -> Any:
+        context.solution = solution
+        context.save_for_backward(*varied)  # so that a change in place is noticed
+        context.varied = varied
+        return solution.objective.to(torch.float64, copy=True)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, weight: Any) -> tuple[Any, ...]:
+        solution = context.solution
+        leaves = [tensor.detach().requires_grad_() for tensor in context.saved_tensors]
+        own = {id(tensor): leaf for tensor, leaf in zip(context.varied, leaves, strict=True)}
+        with torch.enable_grad():
+            value = _lagrangian(_Data(solution, own), solution)
+            value = (value * weight.where(solution.objective.isfinite(), 0)).sum()
+        if not value.requires_grad or not solution.objective.isfinite().any():
+            return None, *map(torch.zeros_like, leaves)
+        return None, *torch.autograd.grad(value, leaves, materialize_grads=True)
+
+
+class _Data:
+    """The problem's arguments as float64 tensors, with leaves of our own for those that need a gradient."""
+
+    def __init__(self, solution: Any, leaves: dict[int, Any]) -> None:
+        self.problem, self.device, self.leaves = solution.problem, solution.prices.device, leaves
+        table = getattr(self.problem, "_table", None)
+        self.pattern = Pattern.of(table) if is_sparse(table) else None
+
+    def __getitem__(self, name: str) -> Any:
+        given = as_given(self.problem).get(name, getattr(self.problem, name, None))
+        if isinstance(given, Between):
+            return Between(*map(self.tensor, given))
+        if isinstance(given, costs.Custom):
+            return dataclasses.replace(given, params=tuple(map(self.tensor, given.params)))
+        if dataclasses.is_dataclass(given):
+            return type(given)(*map(self.tensor, vars(given).values()))  # type: ignore[misc]
+        return self.tensor(given)
+
+    def tensor(self, value: Any) -> Any:
+        if value is None:
+            return None
+        if is_sparse(value):
+            value = value.toarray() if self.pattern is None else self.pattern.picked(value)
+        value = self.leaves.get(id(value), value) if torch.is_tensor(value) else _as_tensor(value, self.device)
+        value = value.to(self.device, torch.float64)
+        if self.pattern is not None and value.ndim == 2:
+            return value.expand(self.problem._shape)[self.index(self.pattern.rows), self.index(self.pattern.columns)]
+        return value
+
+    def index(self, ids: Any) -> Any:
+        return _as_tensor(ids, self.device).long()
+
+
+def _paid(rate: Any, amount: Any) -> Any:
+    """Nothing where the rate is 0, even if the amount is infinite."""
+    return rate * torch.where(rate != 0, amount, 0)
+
+
+def _lagrangian(data: _Data, solution: Any) -> Any:
+    problem = solution.problem
+    if isinstance(problem, Assignment):
+        return _of_matching(data, solution.columns)
+    flow, prices = solution.flow.double(), solution.prices.double()
+    if isinstance(problem, MaxFlow):
+        tail, head = (solution.certificate.nodes[data.index(ids)] for ids in (problem.tail, problem.head))
+        return _paid((tail & ~head).double(), data["capacity"]).sum()
+    if isinstance(problem, MinCostFlow):
+        at_tail, at_head = (prices[data.index(ids)] for ids in (problem.tail, problem.head))
+        tension, by_node = at_tail - data["gain"] * at_head, _of_amounts(prices, data["supply"])
+    else:
+        u, v = prices[: problem._origins], -prices[problem._origins :]
+        tension = (
+            u[:, None] + v
+            if data.pattern is None
+            else sum(p[data.index(k)] for p, k in zip((u, v), data.pattern, strict=False))
+        )
+        by_node = sum(_of_amounts(side, data[name]) for side, name in zip((u, v), problem.SIDES, strict=True))
+    value, bounds = _of_cells(data, flow) - flow * tension, (data["lower"], data["upper"])
+    if any(bound is not None and bound.requires_grad for bound in bounds):
+        moved = flow.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(_of_cells(data, moved).sum(), moved)
+        reduced = torch.nan_to_num(slope - tension.detach(), posinf=0, neginf=0)
+        for bound, side in zip(bounds, (1, -1), strict=True):
+            if bound is not None:
+                value = value + _paid(reduced * ((flow == bound) & (side * reduced > 0)), bound)
+    return value.sum() + by_node
+
+
+def _of_amounts(prices: Any, amounts: Any) -> Any:
+    if isinstance(amounts, Between):
+        return (_paid(prices.clamp(min=0), amounts.low) + _paid(prices.clamp(max=0), amounts.high)).sum()
+    return (prices * amounts).sum()
+
+
+def _of_matching(data: _Data, columns: Any) -> Any:
+    is_matched, cost, single = columns >= 0, data.problem.cost, data["unmatched_cost"]
+    value = torch.zeros(columns.shape, device=columns.device)
+    if not is_sparse(cost) and cost.shape[-1]:
+        value = data["cost"].gather(-1, columns.clamp(min=0).long()[..., None])[..., 0].where(is_matched, 0)
+    if single is not None:
+        is_single = ~is_matched if data["row_mask"] is None else ~is_matched & (data["row_mask"] != 0)
+        value = value + torch.where(is_single, single, 0)
+    return value.sum(-1)
+
+
+def _entropy(flow: Any) -> Any:
+    return flow * (flow.where(flow > 0, 1).log() - (flow > 0).double())
+
+
+def _of_cells(data: _Data, flow: Any) -> Any:
+    if isinstance(data.problem, Balance):
+        prior = data["matrix"]
+        size = prior.abs().where(prior != 0, 1)
+        if data.problem.divergence == "quadratic":
+            weights = 1 / size if data["weights"] is None else data["weights"].where(prior != 0, 0)
+            return (weights * (flow - prior) ** 2).where(prior != 0, 0)
+        return (_entropy(flow.abs()) - flow.abs() * size.log() + size).where(prior != 0, 0)
+    cost, value = data["cost"], data["quadratic"] * flow**2
+    value = value if data["entropy"] is None else value + data["entropy"] * _entropy(flow)
+    if isinstance(cost, costs.Power):
+        curved = flow.where(flow > 0, 1) ** cost.exponent * (flow > 0)
+        return (
+            value
+            + flow * (cost.linear + cost.coefficient * ((flow <= 0) & (cost.exponent == 1)))
+            + cost.coefficient * curved
+        )
+    if isinstance(cost, costs.Entropy):
+        return value + cost.linear * flow + cost.weight * _entropy(flow)
+    if isinstance(cost, costs.PiecewiseLinear):
+        bends = torch.where(cost.breakpoints < np.inf, cost.slopes.diff(), 0)
+        past = (flow[..., None] - cost.breakpoints).clamp(min=0) - (-cost.breakpoints).clamp(min=0)
+        return value + cost.slopes[..., 0] * flow + (bends * past).sum(-1)
+    if isinstance(cost, costs.Custom):
+        try:
+            return value + cost.value(flow, *cost.params)
+        except (TypeError, RuntimeError) as error:
+            raise InputError(f"cost.value: for a gradient it must take tensors too ({error})") from None
+    return value + cost * flow
