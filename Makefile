@@ -38,6 +38,7 @@ bench: .venv/has-bench
 	$(BIN)/python bench/assignment.py
 	$(BIN)/python bench/transport.py
 	$(BIN)/python bench/primitives.py
+	$(BIN)/python bench/reading.py
 	$(BIN)/python bench/startup.py
 
 $(BIN)/python:

@@ -107,7 +107,7 @@ def test_a_bad_line_is_named(old, new, line, cause, padding):
         (FORMS["gzip"][:-12], "truncated or damaged"),
         (b"PK\x03\x04 and so on", "no Excel workbook"),
         (bytes(range(14, 256)) * 9000, "bytes long"),
-        (bytes(range(256)), "expected the DIMACS header"),
+        (bytes(range(256)), "zero byte"),
     ],
     ids=["empty", "cut gzip", "zip", "one long line", "binary"],
 )

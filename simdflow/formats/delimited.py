@@ -65,7 +65,7 @@ def _by_arrow(name: str, data: bytes, cut: int, delimiter: str) -> Sheet | None:
         from pyarrow import csv as arrow_csv
     except ImportError:
         return None
-    quotes = data.count(b'"')
+    quotes = data.count(b'"') if b'"' in data else 0
     if quotes and (quotes % 2 or data.count(b'"', 0, cut) % 2 or f'{delimiter} "'.encode() in data or b'\n "' in data):
         return None
     top = Sheet.of_rows(name, _rows(name, data[:cut], delimiter))

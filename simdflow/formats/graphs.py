@@ -8,8 +8,9 @@ import numpy as np
 from simdflow.errors import InputError
 from simdflow.formats import headers
 from simdflow.formats.headers import ARC_ROLES, NODE_ROLES
+from simdflow.formats.names import as_labels
 from simdflow.formats.networks import Reading, network_of
-from simdflow.formats.sheet import Sheet, as_labels
+from simdflow.formats.sheet import Sheet
 from simdflow.problems import MinCostFlow
 
 

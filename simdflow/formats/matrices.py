@@ -8,9 +8,9 @@ import numpy as np
 
 from simdflow.errors import InputError
 from simdflow.formats.headers import key_of
-from simdflow.formats.networks import named, refuse_repeats
+from simdflow.formats.names import as_labels, as_text, numbered, refuse_repeats
 from simdflow.formats.numbers import is_number, read_numbers
-from simdflow.formats.sheet import Sheet, as_labels, as_text, first_filled, listed, quoted
+from simdflow.formats.sheet import Sheet, first_filled, listed, quoted
 from simdflow.proof.explain import some
 
 NAMES = {"both": (True, True), "rows": (True, False), "columns": (False, True), "none": (False, False)}
@@ -108,9 +108,9 @@ def _has_names(sheet: Sheet) -> tuple[bool, bool]:
 
 
 def _labels(sheet: Sheet, place: int) -> np.ndarray:
-    ids: dict[Any, int] = {}
-    refuse_repeats(sheet, named(sheet, place, as_text, ids), ids)
-    return as_labels(ids)
+    (ids,), labels = numbered([(sheet, place)])
+    refuse_repeats(sheet, ids, labels)
+    return labels
 
 
 def matrix_of(sheet: Sheet, names: str | None, decimal: str | None) -> Labelled:

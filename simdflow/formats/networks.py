@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 from simdflow.errors import InputError
 from simdflow.formats import headers
 from simdflow.formats.headers import ARC_ROLES, NODE_ROLES
+from simdflow.formats.names import as_text, numbered, refuse_repeats
 from simdflow.formats.numbers import Numbers, read_numbers
-from simdflow.formats.sheet import Sheet, as_labels, as_text, distinct, quoted
+from simdflow.formats.sheet import Sheet, quoted
 from simdflow.problems import Between, MinCostFlow
 from simdflow.problems.size import too_large
 from simdflow.proof.explain import some
@@ -36,17 +38,21 @@ def network_of(arcs: Sheet, nodes: Sheet | None, reading: Reading) -> MinCostFlo
     places = headers.assigned(arcs, ARC_ROLES, reading.columns, "tail", "head", "cost")
     if not len(arcs):
         raise InputError(f"{arcs.name}: there is a header, but no arc")
-    data = _arc_data(arcs, places, reading)
-    ids: dict[Any, int] = {}
-    sides = [np.zeros(0, np.int64)]
+    sides, columns = [np.zeros(0, np.int64)], [(arcs, places["tail"]), (arcs, places["head"])]
     if nodes is not None:
         nodes = headers.with_header(nodes, NODE_ROLES, reading.columns)
-        sides = _supplies(nodes, reading, ids)
-    listed = len(ids)
-    tail, head = (named(arcs, places[role], reading.name_of, ids) for role in ("tail", "head"))
-    if cause := too_large(len(ids), len(arcs)):
+        node_places = _node_places(nodes, reading)
+        columns.insert(0, (nodes, node_places["node"]))
+    with ThreadPoolExecutor(1) as worker:  # Arrow lets go of the GIL
+        naming = worker.submit(numbered, columns, reading.name_of)
+        data = _arc_data(arcs, places, reading)
+        (*listed, tail, head), labels = naming.result()
+    if nodes is not None:
+        refuse_repeats(nodes, listed[0], labels)
+        sides = _supplies(nodes, node_places, reading)
+    if cause := too_large(labels.size, len(arcs)):
         raise InputError(f"{arcs.name}: its {cause}")
-    labels, sides = as_labels(ids), [np.pad(side, (0, len(ids) - listed)) for side in sides]
+    sides = [np.pad(side, (0, labels.size - side.size)) for side in sides]
     if nodes is not None:
         _refuse_strangers(arcs, nodes, labels, np.clip(0, sides[0], sides[-1]) != 0, tail, head)
     headers.warn_of_unused(arcs, places, reading.columns)
@@ -60,21 +66,6 @@ def located(error: InputError, sheets: dict[str, Any]) -> InputError:
     """With the file's line in place of an arc's or a node's number."""
     found = re.fullmatch(r"(.*) \((arc|node) (\d+)\)", str(error))
     return sheets[found[2]].error(int(found[3]), found[1]) if found else error
-
-
-def named(sheet: Sheet, place: int, name_of: Callable[[Any], Any], ids: dict[Any, int]) -> np.ndarray:
-    """Each row's id. New names join `ids`."""
-    codes, names = distinct(sheet.columns[place])
-    if "" in names:
-        raise sheet.error(int((codes == names.index("")).argmax()), f"{sheet.title(place)} has no name")
-    return np.array([ids.setdefault(name, len(ids)) for name in map(name_of, names)], np.int32)[codes]
-
-
-def refuse_repeats(sheet: Sheet, ids: np.ndarray, names: Any) -> None:
-    """`ids` are from `named`, and count from 0."""
-    for row in np.flatnonzero(ids != np.arange(ids.size))[:1]:
-        first = f"{sheet.unit} {sheet.lines[ids[row]]}"
-        raise sheet.error(row, f"{quoted(list(names)[ids[row]])} is there already, on {first}")
 
 
 def _numbers(sheet: Sheet, places: dict[str, int], roles: Any, reading: Reading) -> dict[str, Numbers]:
@@ -101,8 +92,7 @@ def _arc_data(arcs: Sheet, places: dict[str, int], reading: Reading) -> dict[str
     return {role: column.filled(BLANKS.get(role, 0)) for role, column in found.items()}
 
 
-def _supplies(nodes: Sheet, reading: Reading, ids: dict[Any, int]) -> list[np.ndarray]:
-    """One array, or the two ends of a range."""
+def _node_places(nodes: Sheet, reading: Reading) -> dict[str, int]:
     places = headers.assigned(nodes, NODE_ROLES, reading.columns)
     if "node" not in places:
         places["node"] = _only_column_of_names(nodes, places, reading)
@@ -112,7 +102,11 @@ def _supplies(nodes: Sheet, reading: Reading, ids: dict[Any, int]) -> list[np.nd
         cause = f"the sign of {headers.titles(nodes, numeric)} is ambiguous" if numeric else "no column holds supplies"
         advice = f"--columns supply={name} if a positive amount is shipped, or --columns demand={name} if it is taken"
         raise InputError(f"{nodes.name}: {cause}: give {advice}")
-    refuse_repeats(nodes, named(nodes, places["node"], reading.name_of, ids), ids)
+    return places
+
+
+def _supplies(nodes: Sheet, places: dict[str, int], reading: Reading) -> list[np.ndarray]:
+    """One array, or the two ends of a range."""
     found = _numbers(nodes, places, AMOUNTS, reading)
     headers.warn_of_unused(nodes, places, reading.columns)
     if {"supply", "demand"} <= found.keys():

@@ -1,7 +1,6 @@
 """A table's cells, whatever file they came from, before anything is known of their meaning."""
 
 import itertools
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -95,23 +94,9 @@ def distinct(cells: Cells) -> tuple[np.ndarray, list[Any]]:
         places = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
         return np.fromiter(map(places.__getitem__, cells), np.int64, len(cells)), list(places)
     encoded = cells.dictionary_encode()
-    return encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+    return encoded.indices.to_numpy(), encoded.dictionary.to_numpy(zero_copy_only=False).tolist()
 
 
 def first_filled(cells: Cells) -> int | None:
     codes, values = distinct(cells)
     return next((int((codes == code).argmax()) for code, value in enumerate(values) if value != ""), None)
-
-
-def as_text(name: Any) -> str:
-    """A spreadsheet's 7.0 is the name 7, and an accent is the same however it is composed."""
-    if not isinstance(name, str):
-        return str(int(name) if isinstance(name, float) and name.is_integer() else name)
-    if name[:1] == "'" and name.lstrip("'")[:1] in tuple("=+-@"):  # the guard that keeps it from being a formula
-        name = name[1:]
-    return name if name.isascii() else unicodedata.normalize("NFC", name)
-
-
-def as_labels(names: Iterable[Any]) -> np.ndarray:
-    names = list(names)
-    return np.fromiter(names, object, len(names))

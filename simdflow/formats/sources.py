@@ -7,9 +7,10 @@ from typing import Any
 
 from simdflow.errors import InputError
 from simdflow.formats import columnar, delimited, dimacs, files, graphs, headers, tntp
+from simdflow.formats.names import as_text
 from simdflow.formats.networks import Reading, network_of
 from simdflow.formats.numbers import require_mark
-from simdflow.formats.sheet import Sheet, as_text
+from simdflow.formats.sheet import Sheet
 from simdflow.formats.workbook import Workbook
 from simdflow.problems.inputs import is_frame, is_series, require
 

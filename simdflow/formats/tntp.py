@@ -66,13 +66,22 @@ def read_network(source: Any, trips: Any, origin: Any) -> MinCostFlow:
         raise links.error(row, f"with capacity {capacity[row]:g} the delay is infinite")
 
     origin, supply = _supplies(_File(_beside(source) if trips is None else trips), origin, nodes)
-    upper = np.where((tail < file.count("FIRST THRU NODE", 1)) & (tail != origin), 0, np.inf)  # no trip crosses a zone
     tail, head = (ids.astype(np.int64) - 1 for ids in (tail, head))
+    upper = np.where(_is_shut(tail, head, nodes, origin - 1, file.count("FIRST THRU NODE", 1) - 1), 0, np.inf)
     cost = Power(time * 1.0, weight, power + 1.0)
     try:
         return MinCostFlow(tail, head, cost, supply, upper=upper, labels=np.arange(1, nodes + 1))
     except InputError as error:
         raise located(error, {"arc": links}) from None
+
+
+def _is_shut(tail: np.ndarray, head: np.ndarray, nodes: int, origin: int, first_through: int) -> np.ndarray:
+    """No trip crosses a zone, comes home, or turns round in a dead end. Where links take no time, an optimum might."""
+    least, most = np.full(nodes, nodes), np.full(nodes, -1)
+    np.minimum.at(least, head, tail)
+    np.maximum.at(most, head, tail)
+    is_turn = (least[tail] == head) & (most[tail] == head)
+    return (head == origin) | ((tail != origin) & ((tail < first_through) | is_turn))
 
 
 def _links(file: _File) -> Iterator[tuple[int, list[str]]]:

@@ -20,13 +20,16 @@ def convergence(solution: Any, *, ax: Any = None) -> Any:
     with np.errstate(all="ignore"):
         gap = abs(history["objective"] - history["bound"])
         gap = np.where(gap == 0, 0, gap / np.maximum(abs(history["objective"]), abs(history["bound"])))
-    for values, name, colour, mark in (
-        (gap, "duality gap", _style.BLUE, "o"),
-        (history["residual"], "imbalance", _style.RED, "x"),
-    ):
+    curves = [(gap, "duality gap", _style.BLUE, "o-"), (history["residual"], "imbalance", _style.RED, "x")]
+    if 2 * np.isfinite(gap).sum() < gap.size:  # this method has no bound until the end
+        last = history["objective"][-1]
+        curves.append(
+            (abs(history["objective"] - last) / (abs(last) or 1), "from the last objective", _style.GREEN, ".")
+        )
+    for values, name, colour, form in curves:
         is_known = np.isfinite(values)
         points = history["iteration"][is_known], np.maximum(values[is_known], floor)
-        ax.plot(*points, color=colour, label=name, marker=mark, markersize=5 * (is_known.sum() < 60))
+        ax.plot(*points, form, color=colour, label=name, markersize=5 if is_known.sum() < 100 else 2)
     if solution.tol:
         ax.axhline(solution.tol, color="grey", linestyle=":", label="tolerance")
     ax.set(yscale="log", ylim=(floor / 5, 20), xlabel="iteration", ylabel="relative error")
@@ -34,7 +37,7 @@ def convergence(solution: Any, *, ax: Any = None) -> Any:
     ax.xaxis.get_major_locator().set_params(integer=True, nbins=5)
     ax.set_yticks([floor, 1e-12, 1e-8, 1e-4, 1], ["exact", "1e-12", "1e-8", "1e-4", "1"])
     ax.set_title(solution.method.replace("+", " + "), fontsize=10)
-    ax.legend(frameon=False)
+    ax.legend(fontsize=9)
     return ax
 
 

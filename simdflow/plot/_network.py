@@ -96,9 +96,9 @@ def _arrows(
         shrink = 13
         if ends[arc, 0] == ends[arc, 1]:
             start, end, bend, shrink = (
-                start + reach * np.r_[0.02, 0.025],
-                end + reach * np.r_[-0.02, 0.025],
-                2 + bend,
+                start + reach * np.r_[0.025, 0.03],
+                end + reach * np.r_[-0.025, 0.03],
+                3 + bend,
                 0,
             )
         shape: Any = {"connectionstyle": f"arc3,rad={bend}", "shrinkA": shrink, "shrinkB": shrink, "mutation_scale": 13}

@@ -42,13 +42,14 @@ def _cells(ax: Any, solution: Any, shape: tuple[int, int]) -> None:
     if solution.flow is None and max(shape) > FEW_LINES:
         ax.scatter(columns, rows, min(20, max(0.5, 3000 / max(shape))), BLUE, linewidths=0, rasterized=True)
         return
-    bins = tuple(min(count, MOST_BINS) for count in shape)
-    cells = (rows.astype(np.int64) * bins[0] // shape[0]) * bins[1] + columns.astype(np.int64) * bins[1] // shape[1]
+    block = [-(-count // MOST_BINS) for count in shape]
+    bins = tuple(-(-count // size) for count, size in zip(shape, block, strict=True))
+    cells = rows // block[0] * bins[1] + columns // block[1]
     image = np.bincount(cells, amounts, bins[0] * bins[1]).reshape(bins)
     is_small = image.size <= FEW_CELLS
     top = float(np.quantile(abs(image[image != 0]), 1 if is_small else 0.98)) if image.any() else 1
     colours = {"cmap": "RdBu", "vmin": -top} if (image < 0).any() else {"cmap": "Blues", "vmin": 0}
-    extent = (-0.5, shape[1] - 0.5, shape[0] - 0.5, -0.5)
+    extent = (-0.5, bins[1] * block[1] - 0.5, bins[0] * block[0] - 0.5, -0.5)
     shown = ax.imshow(image, vmax=top, extent=extent, aspect="auto", interpolation="nearest", **colours)
     if solution.flow is not None and not is_small:
         ax.figure.colorbar(

@@ -30,7 +30,8 @@ def axes_or_new(ax: Any, size: tuple[float, float]) -> Any:
 
 def title_of(solution: Solution) -> str:
     value = to_host(solution.objective).item()
-    return str(solution.status).capitalize() + (f": {value:,.8g}" if value == value else "")
+    figure = f"{value:,.0f}" if 1e7 <= abs(value) < 1e15 else f"{value:,.8g}"
+    return str(solution.status).capitalize() + (f": {figure}" if value == value else "")
 
 
 def label(name: Any) -> str:
@@ -40,4 +41,4 @@ def label(name: Any) -> str:
 
 def legend_below(ax: Any, handles: list[Any]) -> None:
     if handles:
-        ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False, fontsize=9)
+        ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize=9)

@@ -1,0 +1,66 @@
+"""The names in a table's columns, and their numbers from 0."""
+
+import sys
+import unicodedata
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from simdflow.formats.sheet import Sheet, distinct, listed, quoted
+
+
+def as_text(name: Any) -> str:
+    """A spreadsheet's 7.0 is the name 7, and an accent is the same however it is composed."""
+    if not isinstance(name, str):
+        return str(int(name) if isinstance(name, float) and name.is_integer() else name)
+    if name[:1] == "'" and name.lstrip("'")[:1] in tuple("=+-@"):  # the guard that keeps it from being a formula
+        name = name[1:]
+    return name if name.isascii() else unicodedata.normalize("NFC", name)
+
+
+def as_labels(names: Iterable[Any]) -> np.ndarray:
+    names = list(names)
+    return np.fromiter(names, object, len(names))
+
+
+def numbered(
+    columns: list[tuple[Sheet, int]], name_of: Callable[[Any], Any] = as_text
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each column's ids, and the names, in order of first appearance. `name_of` turns a cell into its name."""
+    parts = [sheet.columns[place] for sheet, place in columns]
+    codes, names = distinct(_end_to_end(parts))
+    starts = np.cumsum([0, *map(len, parts)])
+    if "" in names:
+        at = int((codes == names.index("")).argmax())
+        sheet, place = columns[part := int(np.searchsorted(starts, at, "right")) - 1]
+        raise sheet.error(at - starts[part], f"{sheet.title(place)} has no name")
+    if name_of is not as_text or not _are_plain(names):
+        merged, names = distinct(list(map(name_of, names)))
+        codes = merged[codes]
+    return np.split(codes.astype(np.int32), starts[1:-1]), as_labels(names)
+
+
+def _end_to_end(parts: list[Any]) -> Any:
+    kinds = [cells.type for cells in parts if not isinstance(cells, list | np.ndarray)]
+    lists = [cells for cells in parts if isinstance(cells, list | np.ndarray)]
+    if not kinds or any(set(map(type, cells)) != {str} for cells in lists):
+        return [cell for cells in parts for cell in listed(cells)]
+    pa = sys.modules["pyarrow"]
+    return pa.concat_arrays(
+        [(pa.array(one) if isinstance(one, list) else one).cast(pa.large_string()) for one in parts]
+    )
+
+
+def _are_plain(names: list[Any]) -> bool:
+    """Whether `as_text` would change none of them."""
+    if set(map(type, names)) != {str}:
+        return False
+    text = "\n" + "\n".join(names)
+    return "\n'" not in text and unicodedata.is_normalized("NFC", text)
+
+
+def refuse_repeats(sheet: Sheet, ids: np.ndarray, labels: np.ndarray) -> None:
+    """For the first of the numbered columns."""
+    for row in np.flatnonzero(ids != np.arange(ids.size))[:1]:
+        raise sheet.error(row, f"{quoted(labels[ids[row]])} is there already, on {sheet.unit} {sheet.lines[ids[row]]}")
