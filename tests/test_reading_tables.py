@@ -102,7 +102,7 @@ def test_arrow_reads_as_python_does(form, monkeypatch):
 def test_a_long_file_goes_through_arrow_and_keeps_its_line_numbers():
     text = "Title\n\n" + ARCS + "a,b,0.125,3\n,,,\n" * 20_000
     assert not isinstance(delimited.read_sheet(opened(text)).columns[0], list)
-    assert read(text).cost[-1] == 0.125
+    assert read(text, None).cost[-1] == 0.125
     for last, words in (("a,b,0x1,3", "'0x1' in column 'cost' is not"), ("a,b,1,2,5", "'5' stands beyond")):
         with pytest.raises(sf.InputError, match=f"line 40008: {words}"):
             read(text + last)
@@ -121,6 +121,7 @@ def test_excel_parquet_frames_and_graphs():
         read(arcs.to_parquet(), nodes.to_parquet()),
         read(workbook(Routes=[["Winter"], [], *rows_of(arcs)], Nodes=rows_of(nodes)), None),
         read(workbook(a=[[1]], b=rows_of(arcs)), sheet="B"),
+        read(workbook(notes=[["Read me"]], b=rows_of(arcs))),
     ):
         assert is_the_network(problem)
 
@@ -196,6 +197,12 @@ def test_doubt_names_the_flag_that_settles_it(arcs, nodes, words, settings, chec
 def test_a_fault_is_named(arcs, nodes, words):
     with pytest.raises(sf.InputError, match=words):
         read(arcs, nodes)
+
+
+def test_a_misspelt_name_is_reported_and_odd_spaces_are_not():
+    with pytest.warns(UserWarning, match="no flow can cross 'KÖLN'"):
+        read(ARCS.replace("Köln,NA", "KÖLN,NA"))
+    assert read("u,v,cost\nNew York,b,1\nNew\u00a0York,b,2\nNew  York,b,3\n", None).num_nodes == 2
 
 
 def test_numbers_that_are_not_used_are_reported():

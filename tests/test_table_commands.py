@@ -40,6 +40,7 @@ def objective(run, line, **files):
         (NAMED.partition("\n")[2], "Ann 007 NA", "2 1 3"),
         ("x,y,z\n" + PLAIN, "1 2 3", "y x z"),
         (PLAIN, "1 2 3", "2 1 3"),
+        ("x,y,who,z\n4,1,Ann,3.5\n2,0,007,5\n3,2,NA,2\n", "Ann 007 NA", "y x z"),
         ("Costs,,,\n" + PLAIN.replace("\n", ",\n\n").replace("3.5", ""), "1 2 3", "2 1 3"),
         (PLAIN.replace(",", ";").replace(".", ","), "1 2 3", "2 1 3"),
         (",0,1,2\n0,4,1,3.5\n1,2,0,5\n2,3,2,2\n", "0 1 2", "1 0 2"),
@@ -50,7 +51,7 @@ def objective(run, line, **files):
             "y x z",
         ),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_matrix_with_or_without_names(run, text, rows, columns):
     _, *pairs = answer(run, "assign cost", cost=text)
@@ -74,6 +75,10 @@ def test_names_that_may_be_numbers_are_never_guessed(run, text, flag, value):
 @pytest.mark.parametrize("old", ["4", "1", "3,2,2", "0"])
 def test_a_slip_of_the_hand_is_no_name(run, old):
     assert run("assign cost", cost=(PLAIN * 2).replace(old, "O" + old[1:], 1))[0] == 2
+
+
+def test_a_row_of_totals_is_reported(run):
+    assert "the last row, 'Total', counts as data" in run("assign cost", cost=NAMED + "Total,9,3,10.5")[2]
 
 
 def test_scores_and_single_rows(run):
@@ -162,6 +167,7 @@ def test_a_missing_extra_names_its_line(run, monkeypatch, line, module, extra):
     assert code == 2 and f"pip install 'simdflow[{extra}]'" in err
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_damage_gives_a_matrix_or_an_input_error(everything):
     rng, outcomes, texts = (
         np.random.default_rng(1),

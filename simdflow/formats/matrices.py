@@ -1,6 +1,7 @@
 """A matrix in a table, with or without names, and a list of amounts for its rows or columns."""
 
 import re
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from simdflow.formats.sheet import Sheet, first_filled, listed, quoted
 from simdflow.proof.explain import some
 
 NAMES = {"both": (True, True), "rows": (True, False), "columns": (False, True), "none": (False, False)}
+TOTALS = ("total", "totals", "sum", "grandtotal")
 ID_TITLES = ("id", "name", "row", "label", "index", "key")
 
 
@@ -72,7 +74,16 @@ def _trimmed(sheet: Sheet) -> Sheet:
     body = sheet.under(0) if sheet.header is None else sheet
     has_index = len(body.columns) > 2 and (body.header or [])[0] == "" and _counts(listed(body.columns[0]), 0)
     has_index = has_index and bool(_holds_names(listed(body.columns[1]), (body.header or [])[1]))
-    return sheet.keeping(range(has_index, len(sheet.columns)))
+    return _names_first(sheet.keeping(range(has_index, len(sheet.columns))))
+
+
+def _names_first(sheet: Sheet) -> Sheet:
+    """If only one column is all text, under its title, it holds the names wherever it stands."""
+    body = sheet.rows(sheet.header is None, 50)
+    text = [k for k, cells in enumerate(body.columns) if all(map(_is_text, listed(cells)))]
+    if len(body) < 2 or len(text) != 1 or any(map(_is_text, listed(body.columns[0]))):
+        return sheet
+    return sheet.keeping([*text, *(k for k in range(len(sheet.columns)) if k != text[0])])
 
 
 def _has_names(sheet: Sheet) -> tuple[bool, bool]:
@@ -135,7 +146,19 @@ def matrix_of(sheet: Sheet, names: str | None, decimal: str | None) -> Labelled:
     for column in found if values.dtype.kind == "f" else ():
         for row in np.flatnonzero(abs(column.values) > 2**53 if column.values.dtype.kind == "i" else [])[:1]:
             raise sheet.error(row, f"{column.values[row]} would be rounded, since other cells are floats")
-    return Labelled(sheet.name, values, is_blank, (_labels(sheet, 0) if has_rows else None, columns))
+    table = Labelled(sheet.name, values, is_blank, (_labels(sheet, 0) if has_rows else None, columns))
+    _warn_of_margins(table)
+    return table
+
+
+def _warn_of_margins(table: Labelled) -> None:
+    """A last line may be a total or a footnote, or it may be data."""
+    for axis, (place, labels) in enumerate(zip(("row", "column"), table.labels, strict=True)):
+        if labels is not None and (key_of(labels[-1]) in TOTALS or table.is_blank.take(-1, axis).all()):
+            advice = "delete it if it is a total or a note"
+            warnings.warn(
+                f"{table.name}: the last {place}, {quoted(labels[-1])}, counts as data; {advice}", stacklevel=2
+            )
 
 
 def vector_of(sheet: Sheet, decimal: str | None) -> Labelled:

@@ -11,12 +11,12 @@ from simdflow.formats.sheet import Sheet, distinct, listed, quoted
 
 
 def as_text(name: Any) -> str:
-    """A spreadsheet's 7.0 is the name 7, and an accent is the same however it is composed."""
+    """A spreadsheet's 7.0 is the name 7, and spaces and accents are the same however they are typed."""
     if not isinstance(name, str):
         return str(int(name) if isinstance(name, float) and name.is_integer() else name)
     if name[:1] == "'" and name.lstrip("'")[:1] in tuple("=+-@"):  # the guard that keeps it from being a formula
         name = name[1:]
-    return name if name.isascii() else unicodedata.normalize("NFC", name)
+    return unicodedata.normalize("NFC", " ".join(name.split()))
 
 
 def as_labels(names: Iterable[Any]) -> np.ndarray:
@@ -56,8 +56,8 @@ def _are_plain(names: list[Any]) -> bool:
     """Whether `as_text` would change none of them."""
     if set(map(type, names)) != {str}:
         return False
-    text = "\n" + "\n".join(names)
-    return "\n'" not in text and unicodedata.is_normalized("NFC", text)
+    text = "," + ",".join(names)  # only the plain space is printable
+    return text.isprintable() and ",'" not in text and "  " not in text and unicodedata.is_normalized("NFC", text)
 
 
 def refuse_repeats(sheet: Sheet, ids: np.ndarray, labels: np.ndarray) -> None:

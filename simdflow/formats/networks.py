@@ -1,6 +1,7 @@
 """A min-cost flow problem from a table of arcs and a table of nodes."""
 
 import re
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -54,7 +55,7 @@ def network_of(arcs: Sheet, nodes: Sheet | None, reading: Reading) -> MinCostFlo
         raise InputError(f"{arcs.name}: its {cause}")
     sides = [np.pad(side, (0, labels.size - side.size)) for side in sides]
     if nodes is not None:
-        _refuse_strangers(arcs, nodes, labels, np.clip(0, sides[0], sides[-1]) != 0, tail, head)
+        _compare_names(arcs, nodes, labels, np.clip(0, sides[0], sides[-1]) != 0, tail, head)
     headers.warn_of_unused(arcs, places, reading.columns)
     try:
         return MinCostFlow(tail, head, supply=Between(*sides) if sides[1:] else sides[0], labels=labels, **data)
@@ -134,12 +135,14 @@ def _only_column_of_names(nodes: Sheet, places: dict[str, int], reading: Reading
     return headers.assigned(nodes, NODE_ROLES, reading.columns, "node")["node"]
 
 
-def _refuse_strangers(arcs: Sheet, nodes: Sheet, labels: np.ndarray, must_ship: np.ndarray, *ends: np.ndarray) -> None:
-    is_joined = np.zeros(labels.size, bool)
-    for ids in ends:
-        is_joined[ids] = True
-    if (strangers := np.flatnonzero(must_ship & ~is_joined)).size:
+def _compare_names(arcs: Sheet, nodes: Sheet, labels: np.ndarray, must_ship: np.ndarray, *ends: np.ndarray) -> None:
+    """A misspelt name shows as a node that must ship but has no arc, or as an unlisted one that flow cannot cross."""
+    is_tail, is_head = (np.bincount(ids, minlength=labels.size) > 0 for ids in ends)
+    if (strangers := np.flatnonzero(must_ship & ~is_tail & ~is_head)).size:
         cause = f"no arc in {arcs.name} touches {some(labels[strangers], quoted)}"
         if labels.size > len(nodes):
             cause += f"; the arcs name {some(labels[len(nodes) :], quoted)}, which this table does not"
         raise nodes.error(strangers[0], cause)
+    if (dead_ends := labels[len(nodes) :][~(is_tail & is_head)[len(nodes) :]]).size:
+        cause = f"no flow can cross {some(dead_ends, quoted)}, which {nodes.name} does not list"
+        warnings.warn(f"{arcs.name}: {cause}; check the spelling", stacklevel=6)

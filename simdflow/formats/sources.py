@@ -23,8 +23,10 @@ def sniffed(source: Any) -> tuple[str, Any]:
     if is_frame(source) or is_series(source):
         return "frame", source
     start, text, source = files.peeked(source)
-    if start[:4] in BINARY:
-        return BINARY[start[:4]], source
+    if not start:
+        raise InputError(f"{files.name_of(source)}: the file holds no data")
+    if start in BINARY:
+        return BINARY[start], source
     if re.match(rb"(\s*~[^\r\n]*[\r\n])*\s*<[a-z ]+>", text, re.IGNORECASE):
         return "tntp", source
     if files.name_of(source).lower().removesuffix(".gz").endswith((".csv", ".tsv")):
@@ -71,8 +73,7 @@ def _network_of_tables(kind: str, source: Any, nodes: Any, title: str | None, re
     if kind == "xlsx":
         book = Workbook(source)
         of_nodes = book.find("nodes")
-        others = [other for other in book.pages if other != of_nodes]
-        arcs = book.sheet(title or book.find("arcs", "edges", "links") or (others[0] if len(others) == 1 else None))
+        arcs = book.sheet(title or book.find("arcs", "edges", "links"), besides=of_nodes)
         node_sheet = book.sheet(of_nodes) if nodes is None and of_nodes else None
     elif kind == "frame":
         require(is_frame(source), "source", type(source), "a frame of arcs")

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 from simdflow.errors import InputError
 from simdflow.extras import needed
 from simdflow.formats.files import name_of, require_bytes, whole_bytes
+from simdflow.formats.numbers import is_number
 from simdflow.formats.sheet import Sheet, quoted
 
 MOST_ROWS, MOST_COLUMNS, MOST_LETTERS = 1 << 20, 1 << 14, (1 << 15) - 1  # Excel's own limits
@@ -43,10 +44,15 @@ class Workbook:
     def find(self, *titles: str) -> str | None:
         return next((title for title in self.pages if title.strip().lower() in titles), None)
 
-    def sheet(self, wanted: str | None) -> Sheet:
-        """With None, the only one that has any cells."""
-        title = next(iter(self.pages)) if wanted is None and len(self.pages) == 1 else None
-        title = title if wanted is None else self.find(str(wanted).strip().lower())
+    def _only(self, besides: str | None) -> str | None:
+        """The one sheet that has cells, or failing that the one that has numbers."""
+        titles = [title for title in self.pages if title != besides]
+        with _reading(self.name):
+            titles = [title for title in titles if len(titles) == 1 or _has_numbers(self.pages[title])]
+        return titles[0] if len(titles) == 1 else None
+
+    def sheet(self, wanted: str | None, besides: str | None = None) -> Sheet:
+        title = self._only(besides) if wanted is None else self.find(str(wanted).strip().lower())
         if not self.pages:
             raise InputError(f"{self.name}: the workbook holds no data")
         if title is None:
@@ -81,6 +87,11 @@ def _cell_rows(page: Any) -> Iterator[Any]:
 
 def _is_used(page: Any) -> bool:
     return any(cell.value is not None for row in _cell_rows(page) for cell in row)
+
+
+def _has_numbers(page: Any) -> bool:
+    cells = (cell for row in _cell_rows(page) for cell in row if cell.value is not None)
+    return any(cell.data_type == "f" or is_number(cell.value) for cell in cells)
 
 
 def _plain(value: Any) -> Any:
