@@ -13,15 +13,19 @@ TORCH ?= torch==2.13.0
 NEEDS_test := $(DEVICES) $(COMPILER) '$(TORCH)'
 NEEDS_bench := $(DEVICES)
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-slow test-all lint bench
 
 demo: .venv/has-package
 	$(BIN)/simdflow generate netgen --nodes 65536 --output .venv/demo.min
 	$(BIN)/simdflow solve .venv/demo.min --progress
 
 test: .venv/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m 'not slow'
 
+test-slow: .venv/has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+
+# Every test, with many more seeds and with XLA's optimisations on. It takes an hour or two.
 test-all: .venv/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --all
 

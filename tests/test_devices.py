@@ -3,7 +3,7 @@
 import cases
 import numpy as np
 import pytest
-from devices import BACKENDS, DEVICES, SLOW_ON_JAX, host, moved, selected
+from devices import BACKENDS, SLOW_ON_JAX, host, moved, selected
 from forms import BULK, title
 
 import simdflow as sf
@@ -40,8 +40,6 @@ def with_every_status(kind, count):
     ],
 )
 def test_matrix(form, kind, name, everything):
-    if form.name == "pmd" and name in DEVICES and (kind != "whole" or name == "jax") and not everything:
-        pytest.skip("it compiles for long: make test-all runs it")
     count = (
         ((6 if form.name == "pmd" else 25) if name == "stand-in" else 150)
         if everything

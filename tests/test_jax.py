@@ -42,8 +42,6 @@ def compiles():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("form", BULK, ids=title)
 def test_jit_with_every_argument_traced(form, dtype, everything):
-    if not everything and (form.name == "pmd" or (dtype == np.float64 and not form.exact)):
-        pytest.skip("it compiles for long: make test-all runs it")
     kinds = [cases.whole, *([cases.curved] if "quadratic" in form.problems else [])]
     statuses = set()
     with jax.enable_x64(dtype == np.float64):
