@@ -96,6 +96,12 @@ def test_emd_agrees_with_pot(dtype):
     assert our_ot.emd(a, b, sp.coo_array(cost)).toarray() == pytest.approx(ot.emd(a, b, cost), abs=1e-6)
 
 
+def test_gaussians_whose_tails_reach_the_least_float():
+    x = np.arange(500.0)
+    a, b = (ot.datasets.make_1D_gauss(500, mean, spread) for mean, spread in ((20, 5), (320, 10)))
+    assert our_ot.emd2(a, b, (x[:, None] - x) ** 2) == pytest.approx(ot.emd2(a, b, (x[:, None] - x) ** 2), 1e-12)
+
+
 def test_emd_fails_as_pot_does():
     a, b, cost = histograms()
     for home in (our_ot, ot):
@@ -122,5 +128,5 @@ def test_emd2_has_pots_gradients():
     for home in (our_ot, ot):
         a, b, cost = (torch.tensor(array, requires_grad=True) for array in histograms())
         home.emd2(a, b, cost).backward()
-        found.append(torch.cat([a.grad - a.grad.mean(), b.grad - b.grad.mean(), cost.grad.ravel()]))
+        found.append(torch.cat([a.grad, b.grad, cost.grad.ravel()]))
     torch.testing.assert_close(*found)

@@ -36,7 +36,9 @@ def _arguments(a: Any, b: Any, cost: Any) -> tuple[Any, Any, Any]:
     """An empty histogram is the uniform one."""
     xp = _library(a, b, cost)
     if is_tensor(cost) and cost.is_sparse:
-        raise NotImplementedError("a sparse cost must be SciPy's, or dense with inf for the missing routes")
+        cells = cost.coalesce()
+        cost = xp.full(cost.shape, np.inf, dtype=cost.dtype, device=cost.device)
+        cost = cost.index_put(tuple(cells.indices()), cells.values())
     cost = xp.asarray(cost, dtype=float) if isinstance(cost, list | tuple) else cost
     place = {"device": cost.device} if is_tensor(cost) else {}
     dtype = next(
@@ -67,6 +69,13 @@ def _matched(a: Any, b: Any) -> Any:
     )
 
 
+def _with_level_gradient(mass: Any) -> Any:
+    """The same values, but a gradient with respect to them has mean 0, as in POT."""
+    if is_tensor(mass) and mass.requires_grad:
+        return mass + (mass.detach().mean() - mass.mean())
+    return mass + (sys.modules["jax"].lax.stop_gradient(mass.mean()) - mass.mean()) if is_traced(mass) else mass
+
+
 def _exact(a: Any, b: Any, cost: Any, is_centred: bool, is_checked: bool, start: Any) -> tuple[Any, dict[str, Any]]:
     """The plan and POT's log."""
     if (a.shape[0], b.shape[0]) != tuple(cost.shape):
@@ -77,7 +86,8 @@ def _exact(a: Any, b: Any, cost: Any, is_centred: bool, is_checked: bool, start:
     solution = None
     if not is_known or not ((a < 0).any() or (b < 0).any()):
         start = None if start is None else xp.concatenate([start[0], -start[1]])
-        solution = sf.transport(a, _matched(a, b), cost, start=start, strict=False)
+        supply, demand = _with_level_gradient(a), _with_level_gradient(_matched(a, b))
+        solution = sf.transport(supply, demand, cost, start=start, strict=False)
     if solution is None or (is_known and solution.status != "optimal"):
         warnings.warn(NO_PLAN, stacklevel=3)
         plan, log = cost * 0 if is_sparse(cost) else xp.zeros_like(cost), {"cost": 0.0, "u": 0 * a, "v": 0 * b}
@@ -92,7 +102,7 @@ def _exact(a: Any, b: Any, cost: Any, is_centred: bool, is_checked: bool, start:
     return solution.plan, {"cost": value, "u": u, "v": v, "warning": None, "result_code": OPTIMAL}
 
 
-def _typed(plan: Any, like: Any) -> Any:
+def _typed(plan: Any, like: Any, is_coo: bool) -> Any:
     if is_sparse(plan):
         plan = plan.tocoo(copy=True)
         plan.eliminate_zeros()
@@ -100,7 +110,7 @@ def _typed(plan: Any, like: Any) -> Any:
         warnings.warn(
             "Input histogram consists of integer. The transport plan will be casted accordingly.", stacklevel=3
         )
-    return _cast(plan, like.dtype)
+    return _cast(plan, like.dtype).to_sparse() if is_coo else _cast(plan, like.dtype)
 
 
 def emd(
@@ -108,9 +118,9 @@ def emd(
     check_marginals: bool = True, potentials_init: Any = None,
 ) -> Any:  # fmt: skip
     """The exact plan; with `log`, also a dict of `cost`, `u`, `v`, `warning` and `result_code`."""
-    a, b, M = _arguments(a, b, M)
+    is_coo, (a, b, M) = is_tensor(M) and M.is_sparse, _arguments(a, b, M)
     plan, record = _exact(a, b, M, center_dual, check_marginals, potentials_init)
-    return (_typed(plan, a), record) if log else _typed(plan, a)
+    return (_typed(plan, a, is_coo), record) if log else _typed(plan, a, is_coo)
 
 
 def emd2(
@@ -119,14 +129,18 @@ def emd2(
     potentials_init: Any = None,
 ) -> Any:  # fmt: skip
     """The exact cost, which has a gradient in PyTorch and JAX; a list of them if `b` has several columns."""
-    a, b, M = _arguments(a, b, M)
+    is_coo, (a, b, M) = is_tensor(M) and M.is_sparse, _arguments(a, b, M)
 
     def cost_to(target: Any) -> Any:
         plan, record = _exact(a, target, M, center_dual, check_marginals, potentials_init)
         value = record.pop("cost")
         value = np.float64(value) if isinstance(value, int | float) else value
         value = _cast(value, a.dtype) if _is_float(a) and is_tensor(a) == is_tensor(value) else value
-        return [value, record | ({"G": _typed(plan, a)} if return_matrix else {})] if log or return_matrix else value
+        return (
+            [value, record | ({"G": _typed(plan, a, is_coo)} if return_matrix else {})]
+            if log or return_matrix
+            else value
+        )
 
     return cost_to(b) if b.ndim == 1 else [cost_to(target) for target in b.T]
 

@@ -24,6 +24,7 @@ from simdflow.solution import Answer
 WIDTH = 12  # routes for each node, at first
 KEPT = 6  # unused routes for each node, after the first solve
 FEW_ARCS = 20_000
+TINY = 1e-9  # of the largest mass
 
 Solver = Callable[[Network, Start, Plan], tuple[Answer, Callable[[], int]]]
 """Solves a full network. It also gives a way to ask the checker for the side of the answer's cut."""
@@ -121,6 +122,7 @@ class _Routes:
         return np.append(arcs[is_cheap.ravel()[arcs]], is_cheap.argmax())
 
     def _cheapest(self, prices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        self.width = min(self.width, prices.size)
         return cheapest_arcs(self.network, self.ops.map(_key, *self._operands(prices, sides)), self.width)[0]
 
     def _operands(self, prices: np.ndarray, sides: np.ndarray) -> tuple[Any, ...]:
@@ -137,7 +139,11 @@ def _staircase(network: Network) -> np.ndarray:
     given, taken = amounts[:rows].cumsum(), amounts[rows:].cumsum()
     order = np.argsort(np.concatenate([given[:-1], taken[:-1]]), kind="stable")
     down = np.concatenate([[0], np.cumsum(order < rows - 1)])
-    return down * columns + np.arange(down.size) - down
+    # The sums lose tiny masses, so each of those gets a route to the other side's largest.
+    is_tiny = (amounts > 0) & (amounts < TINY * amounts.max())
+    from_tiny = np.flatnonzero(is_tiny[:rows]) * columns + amounts[rows:].argmax()
+    to_tiny = amounts[:rows].argmax() * columns + np.flatnonzero(is_tiny[rows:])
+    return np.concatenate([down * columns + np.arange(down.size) - down, from_tiny, to_tiny])
 
 
 def _is_forced(arcs: Arcs, prices: AtEnds) -> Array:
