@@ -67,6 +67,11 @@ def test_integer_typed_curvatures(method):
     assert solution.flow == pytest.approx([2, 1], 1e-3)
 
 
+def test_entropy_that_no_finite_price_brings_to_zero():
+    solution = sf.min_cost_flow([0], [1], Entropy(6.0, 1.1), [0, 0], method="dual_newton", backend="numpy")
+    assert solution.objective == 0 == solution.flow[0]
+
+
 @pytest.mark.parametrize("family", convex.FAMILIES[:3])
 def test_auto_on_numba(family, everything):
     statuses = set()

@@ -13,7 +13,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip
 from simdflow.methods import driver
-from simdflow.methods.automatic import SIMPLEX_ARCS, SIMPLEX_DEGREE
+from simdflow.methods.automatic import PRIMAL_ARCS, SIMPLEX_ARCS, SIMPLEX_DEGREE
 from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.bulk.descent import FAR
 from simdflow.methods.bulk.dual_newton import DualNewton
@@ -94,7 +94,7 @@ def run(
     finishers = (
         (Pmd(), AlternatingStep()) if kind in FLOWS + GAINS else (Pmd() if kind in TRANSPORTS else DualNewton(),)
     )
-    if kind in GAINS and not isinstance(method, ActiveSet):
+    if (kind in GAINS or (kind in FLOWS and network.num_arcs <= PRIMAL_ARCS)) and not isinstance(method, ActiveSet):
         answer, verdict = _active_set(ops, checker, _feasible_start(*found, None), watch)
     for finisher in finishers:
         if finisher.name != form.name and int(verdict.status) == LIMIT and not watch.limit_reached:
@@ -109,7 +109,7 @@ def _feasible_start(answer: Answer, verdict: Any, prices: Any) -> Start:
 
 
 def _active_set(ops: Backend, checker: Any, start: Start, watch: Watch) -> tuple[Answer, Any]:
-    """On the host, wherever the problem is. Unlike the dual methods, it does not mind how gains scale prices."""
+    """On the host, wherever the problem is. Unlike the dual methods, it does not mind vast or uneven prices."""
     host = ops if checker.on_host else backend("numba")
     there = checker if checker.on_host else checker.of_part(checker.network.on_host(), host)
     answer, verdict = _bulk(host, ActiveSet(), there, there.floats, start, watch)
