@@ -33,6 +33,10 @@ class Refined(NamedTuple):
     """In the caller's units."""
 
 
+def _unsigned(ids: np.ndarray) -> np.ndarray:
+    return ids.view(np.uint32) if ids.itemsize == 4 and ids.flags.writeable else ids.astype(np.uint32)
+
+
 class Amounts:
     """The supplies and bounds of a network. Those marked open count as infinite.
 
@@ -41,7 +45,7 @@ class Amounts:
 
     def __init__(self, network: Network, open_below: np.ndarray, open_above: np.ndarray) -> None:
         self.network, self.open = network, (open_below, open_above)
-        self.ends = network.tail.astype(np.uint32), network.head.astype(np.uint32)
+        self.ends = _unsigned(network.tail), _unsigned(network.head)
         finite = [np.where(open_below, 0, network.lower), np.where(open_above, 0, network.upper), network.supply]
         self.whole = all(map(is_whole, finite))
         top = max(map(largest, finite))
@@ -53,8 +57,11 @@ class Amounts:
 
     def integer_network(self, cost: np.ndarray, digits: tuple[Digits, ...] | None = None) -> IntegerNetwork:
         lower, upper, supply = digits or self.first
-        bounds = np.where(self.open[0], -INFINITE, lower.whole), np.where(self.open[1], INFINITE, upper.whole)
-        return IntegerNetwork(*self.ends, cost, *bounds, supply.whole)
+        low, high = (
+            np.where(is_open, far, bound.whole) if is_open.any() else bound.whole
+            for is_open, far, bound in zip(self.open, (-INFINITE, INFINITE), (lower, upper), strict=True)
+        )
+        return IntegerNetwork(*self.ends, cost, low, high, supply.whole)
 
     def first_flow(self, cost: np.ndarray, hint: Hint) -> np.ndarray:
         """Where to start, in the units of the first solve: the hint's flow, or the one that its prices favour."""

@@ -25,7 +25,7 @@ from simdflow.methods.serial.residual import (
     send,
     surplus_of,
 )
-from simdflow.methods.serial.settle import open_ends, suit_open_ends
+from simdflow.methods.serial.settle import OpenEnds
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL
 
 PASSES = 32  # over the network, between global steps
@@ -43,7 +43,7 @@ def cost_limit(nodes: int) -> int:
 def solve(attempt: Attempt, server_for: Callable[[Residual, Nodes], Server]) -> Outcome:
     network, flow, watch = attempt.network, attempt.flow, attempt.watch
     prices = np.zeros_like(network.supply) if attempt.prices is None else attempt.prices.copy()
-    status, direction = suit_open_ends(open_ends(network, flow), prices, flow.size, watch)
+    status, direction = OpenEnds(network).suit(prices, watch)
     if status != OPTIMAL or not watch.budget(1):
         return Outcome(LIMIT if status == OPTIMAL else status, flow, prices, direction=direction)
     reduced = network.cost + prices[network.head] - prices[network.tail]

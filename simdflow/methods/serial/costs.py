@@ -108,7 +108,9 @@ def _by_levels(
     while True:
         padding = _padding(digits, amounts) if tempting else 0
         start = None if hint is None else _start_prices(hint, moved, digits.exponent, limit)
-        refined = amounts.solve(solver, digits.whole + padding, flow, start, once=rough_limit is not None)
+        refined = amounts.solve(
+            solver, digits.whole + padding if tempting else digits.whole, flow, start, once=rough_limit is not None
+        )
         prices = refined.outcome.prices
         goes_on = refined.outcome.status == OPTIMAL and rough_limit is None
         if goes_on and not (plan.whole and first and digits.rest is None):

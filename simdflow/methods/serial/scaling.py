@@ -32,7 +32,7 @@ from simdflow.methods.serial.residual import (
     Residual,
     surplus_of,
 )
-from simdflow.methods.serial.settle import SETTLED, open_ends, settle, suit_open_ends
+from simdflow.methods.serial.settle import SETTLED, OpenEnds, settle
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL
 
 WIDTH = 4  # of the shortlist, in the last phase's ε
@@ -59,7 +59,7 @@ class Scaling:
         self.prices = np.zeros_like(given.supply)
         if attempt.prices is not None and np.abs(attempt.prices).max(initial=0) < OPEN // self.scale:
             self.prices = attempt.prices * self.scale
-        self.open = open_ends(self.network, self.flow)
+        self.open = OpenEnds(self.network)
         self.space = np.empty(2 * given.tail.size, END)
         self.shortlist = np.empty(given.tail.size, np.uint32)
         self.shortlists_pay, self.last_rises = True, 0
@@ -103,7 +103,7 @@ class Scaling:
                 status, cut = discharge(self.mover, residual, self.prices, self.surplus, epsilon, self.watch, budget)
             self.nodes = ~cut if is_down and cut is not None else cut
             residual.store_flow(self.network, self.flow)
-            if self.open is not None and np.abs(self.flow).max() > OPEN // 4:
+            if self.open.exist and np.abs(self.flow).max() > OPEN // 4:
                 return GAVE_UP
             if whole or status == GAVE_UP or self.watch.limit_reached:
                 break
@@ -122,7 +122,7 @@ class Scaling:
         return float(np.abs(in_use).mean()) if in_use.size else 0.0
 
     def _suit_open_ends(self) -> int:
-        status, self.direction = suit_open_ends(self.open, self.prices, self.flow.size, self.watch)
+        status, self.direction = self.open.suit(self.prices, self.watch)
         return status
 
     def _exact_prices(self, prices: np.ndarray, must: bool) -> np.ndarray | None:

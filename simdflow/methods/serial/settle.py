@@ -53,23 +53,45 @@ def settle(
     return UNFINISHED
 
 
-def open_ends(network: IntegerNetwork, flow: np.ndarray) -> Residual | None:
-    """Of the arcs with an infinite bound, if there are any."""
-    arcs = np.flatnonzero((network.upper > OPEN) | (network.lower < -OPEN))
-    return Residual.of(network, flow, arcs) if arcs.size else None
+class OpenEnds:
+    """The ends with infinite room. They are sorted by node only if two plain passes do not settle them."""
+
+    def __init__(self, network: IntegerNetwork) -> None:
+        self.network = network
+        self.exist = bool(network.upper.max(initial=0) > OPEN or network.lower.min(initial=0) < -OPEN)
+        self.sorted: Residual | None = None
+
+    def suit(self, prices: np.ndarray, watch: Watch) -> tuple[int, np.ndarray | None]:
+        """Lowers prices until none is negative, or returns UNBOUNDED and a direction."""
+        network = self.network
+        prices -= prices.min(initial=INFINITE)
+        if self.sorted is None:
+            if not self.exist or _settles_in_two_passes(network, trial := prices.copy()):
+                prices[:] = trial if self.exist else prices
+                return OPTIMAL, None
+            arcs = np.flatnonzero((network.upper > OPEN) | (network.lower < -OPEN))
+            self.sorted = Residual.of(network, np.clip(0, network.lower, network.upper), arcs)
+        cycle = settle(self.sorted, prices, watch, least_room=OPEN)
+        if not isinstance(cycle, list):
+            return LIMIT if cycle == UNFINISHED else OPTIMAL, None
+        direction, (members, signs) = np.zeros(network.tail.size, np.int64), self.sorted.arcs_of(np.array(cycle))
+        direction[members] = signs
+        return UNBOUNDED, direction
 
 
-def suit_open_ends(ends: Residual | None, prices: np.ndarray, arcs: int, watch: Watch) -> tuple[int, np.ndarray | None]:
-    """Lowers prices until no end with infinite room is negative, or returns UNBOUNDED and a direction."""
-    prices -= prices.min(initial=INFINITE)
-    if ends is None:
-        return OPTIMAL, None
-    cycle = settle(ends, prices, watch, least_room=OPEN)
-    if not isinstance(cycle, list):
-        return LIMIT if cycle == UNFINISHED else OPTIMAL, None
-    direction, (members, signs) = np.zeros(arcs, np.int64), ends.arcs_of(np.array(cycle))
-    direction[members] = signs
-    return UNBOUNDED, direction
+@kernel
+def _settles_in_two_passes(network: IntegerNetwork, prices: np.ndarray) -> bool:
+    """It does in a transport problem, where no path has two such ends."""
+    tail, head, cost, lower, upper, _ = network
+    for turn in range(2):
+        for arc in range(np.uint64(tail.size)):
+            reduced = cost[arc] + prices[head[arc]] - prices[tail[arc]]
+            if (upper[arc] > OPEN and reduced < 0) or (lower[arc] < -OPEN and reduced > 0):
+                node = tail[arc] if reduced < 0 else head[arc]
+                if turn or prices[node] - abs(reduced) < -OPEN:
+                    return False
+                prices[node] -= abs(reduced)
+    return True
 
 
 def _cycle(ends: np.ndarray, parent_end: np.ndarray, closing: int) -> list[int]:
