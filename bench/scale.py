@@ -1,6 +1,7 @@
-"""Solves sparse transportation problems of 1.6 and 16 million arcs, each in a process of its own."""
+"""Solves sparse transportation problems of 1.6 and 16 million arcs, and point clouds, each in a process of its own."""
 
 import argparse
+import itertools
 import resource
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from scipy.sparse import csr_array
 import simdflow as sf
 
 COSTS = {"quadratic": {"quadratic": 5.0}, "entropy": {"entropy": 50.0}, "linear": {}}
+CLOUDS = ("exact", "entropic", "assignment")
 DEGREE = 32
 
 
@@ -30,27 +32,39 @@ def problem_of(arcs, costs):
     return sf.Transport(supply, demand, cost, **COSTS[costs])
 
 
-def measure(arcs, costs):
-    sf.solve(problem_of(64_000, costs))  # compiles
-    problem, began = problem_of(arcs, costs), time.perf_counter()
+def clouds_of(points, kind):
+    """A square and a ring in the plane. The entropy weight is a hundredth of the largest cost."""
+    rng = np.random.default_rng(0)
+    angle, radius = rng.uniform(0, 2 * np.pi, points), rng.normal(0.5, 0.05, points)
+    cost = sf.costs.PointCloud(rng.random((points, 2)) - 0.5, radius[:, None] * np.c_[np.cos(angle), np.sin(angle)])
+    if kind == "assignment":
+        return sf.Assignment(cost)
+    supply, demand = (mass / mass.sum() for mass in rng.uniform(1, 2, (2, points)))
+    return sf.Transport(supply, demand, cost, entropy=0.02 if kind == "entropic" else 0)
+
+
+def measure(kind, size):
+    build, small = (problem_of, 64_000) if kind in COSTS else (clouds_of, 1100)
+    sf.solve(build(small, kind))  # compiles
+    problem, began = build(size, kind), time.perf_counter()
     solution = sf.solve(problem)
     seconds = time.perf_counter() - began
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    row(costs, f"{arcs:,}", f"{seconds:.1f} s", f"{peak / 1e9:.2f} GB", solution.method, f"{solution.iterations:,}")
+    row(kind, f"{size:,}", f"{seconds:.1f} s", f"{peak / 1e9:.2f} GB", solution.method, f"{solution.iterations:,}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("costs", nargs="?", choices=COSTS)
-    parser.add_argument("arcs", nargs="?", type=int, default=16_000_000)
+    parser.add_argument("kind", nargs="?", choices=[*COSTS, *CLOUDS])
+    parser.add_argument("size", nargs="?", type=int, help="arcs, or points")
     options = parser.parse_args()
-    if options.costs:
-        return measure(options.arcs, options.costs)
-    header("Costs", "Arcs", "Time", "Peak memory", "Methods", "Iterations")
-    sys.stdout.flush()
-    for costs in COSTS:
-        for arcs in (1_600_000, 16_000_000):
-            subprocess.run([sys.executable, __file__, costs, str(arcs)], check=True)
+    if options.kind:
+        return measure(options.kind, options.size or (16_000_000 if options.kind in COSTS else 20_000))
+    for kinds, unit, sizes in ((COSTS, "Arcs", (1_600_000, 16_000_000)), (CLOUDS, "Points", (20_000,))):
+        header("Problem", unit, "Time", "Peak memory", "Methods", "Iterations")
+        sys.stdout.flush()
+        for kind, size in itertools.product(kinds, sizes):
+            subprocess.run([sys.executable, __file__, kind, str(size)], check=True)
 
 
 if __name__ == "__main__":

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from simdflow import eager
+from simdflow import clouds, eager
 from simdflow.arrays import Array
+from simdflow.costs import PointCloud
 from simdflow.options import Options
 from simdflow.problems import Assignment, Balance, MaxFlow, MinCostFlow, Transport, require_problem
 from simdflow.problems.plan import Plan
@@ -129,6 +130,8 @@ def solve(problem: MinCostFlow | MaxFlow | Assignment | Transport | Balance, **o
 
 
 def _solved(solver: Callable[[Any, Options], Any], problem: Any, options: dict[str, Any]) -> Any:
+    if type(getattr(problem, "cost", None)) is PointCloud:
+        solver = functools.partial(clouds.solve, solver)
     if "_tensors" not in vars(problem):
         return solver(problem, Options.of(options))
     from simdflow import tensors

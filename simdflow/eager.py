@@ -11,7 +11,7 @@ from simdflow.methods import chain, cuts, table
 from simdflow.methods.progress import reporter
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
-from simdflow.problems import MaxFlow
+from simdflow.problems import MaxFlow, clouds
 from simdflow.problems.network import precision_of
 from simdflow.problems.pieces import Expansion
 from simdflow.problems.trees import register_with_jax
@@ -24,7 +24,7 @@ from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, STATUSES, UNBOUNDED, A
 def solve(problem: Any, options: Options) -> Any:
     arrays = problem._arrays()
     guess = options.start.prices if isinstance(options.start, Solution) else options.start
-    ops = kernels.backend(options.backend_for(arrays, guess))
+    ops = clouds.backend_for(problem, kernels.backend(options.backend_for(arrays, guess)))
     register_with_jax()
     precision = precision_of(problem, ops, options.tol)
     if options.is_under_trace(ops, arrays, guess):

@@ -22,6 +22,11 @@ def is_single(solution: Any) -> bool:
     return not is_traced(solution.prices) and solution.prices.ndim == 1
 
 
+def is_cheap_to_list(solution: Any) -> bool:
+    """The entropic plan of a large point cloud would have to be built."""
+    return not hasattr(solution.flow, "whole") or hasattr(solution.flow, "matrix")
+
+
 def names_of(labels: Any, count: int) -> np.ndarray:
     return np.arange(count) if labels is None else labels
 
@@ -87,11 +92,18 @@ def _routes(solution: Any) -> Columns:
     return [*ends, ("flow", amounts), ("row_price", u[rows]), ("column_price", v[columns])]
 
 
+def _costs_at(cost: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    if hasattr(cost, "tocsr"):
+        return np.asarray(cost.tocsr()[rows, columns]) if rows.size else rows
+    if hasattr(cost, "x"):
+        return np.linalg.norm(to_host(cost.x)[rows] * 1.0 - to_host(cost.y)[columns], axis=1) ** cost.power
+    return to_host(cost)[rows, columns]
+
+
 def _pairs(solution: Any) -> Columns:
     """One for each row. A single row has no column."""
     (row_names, column_names, u, v), (rows, columns, _) = _sides(solution), used_cells(solution)
-    cost = solution.problem.cost
-    paid = np.asarray((cost.tocsr() if hasattr(cost, "tocsr") else to_host(cost))[rows, columns]) if rows.size else rows
+    paid = _costs_at(solution.problem.cost, rows, columns)
 
     def by_row(values: np.ndarray, blank: Any) -> np.ndarray:
         if rows.size == u.size:
@@ -163,7 +175,7 @@ def html_of(solution: Any) -> str | None:
 
     figures = [solution.status, shown(to_host(solution.objective).item()), solution.method, solution.iterations]
     summary = table([["status", "objective", "method", "iterations"], figures])
-    if solution.status != "optimal":
+    if solution.status != "optimal" or not is_cheap_to_list(solution):
         return summary
     titles, rows, more = largest_flows(solution)
     return summary + table([titles, *rows]) + f"<p>and {more:,} more</p>" * bool(more)

@@ -14,9 +14,12 @@ import torch
 from simdflow import costs
 from simdflow.arrays import library, to_host
 from simdflow.errors import InputError, SolveError
+from simdflow.kernels.computed import Computed
 from simdflow.options import Options
 from simdflow.problems import Assignment, Balance, Between, MaxFlow, MinCostFlow
+from simdflow.problems.clouds import between
 from simdflow.problems.inputs import Pattern, as_given, is_sparse, tensors_in
+from simdflow.problems.plan import Plan
 from simdflow.solution import Certificate
 
 ARRAYS = ("flow", "prices", "supply", "columns", "rows")
@@ -33,7 +36,7 @@ def solve(solver: Callable[[Any, Options], Any], problem: Any, options: Options)
 
 
 def _as_tensor(value: Any, device: Any) -> Any:
-    if value is None or (type(value) is int and abs(value) >= 2**63):
+    if value is None or isinstance(value, Computed) or (type(value) is int and abs(value) >= 2**63):
         return value
     if library(value) != "cupy":
         value = to_host(value)
@@ -48,10 +51,8 @@ def _delivered(plain: Any, given: list[Any], device: Any) -> Any:
     names = [name for name in (*ARRAYS, "objective", "bound") if hasattr(plain, name)]
     parts = {name: _as_tensor(getattr(plain, name), device) for name in names}
     vars(solution).update(parts, certificate=certificate, _plain=plain)
-    if hasattr(plain, "plan") and is_sparse(plain.plan):
-        vars(solution)["plan"] = plain.plan
-    else:
-        vars(solution).pop("plan", None)
+    if isinstance(plain, Plan) and not isinstance(plain.flow, Computed):
+        vars(solution)["plan"] = plain.plan if is_sparse(plain.plan) else solution.flow
     if torch.is_grad_enabled() and (varied := [tensor for tensor in given if tensor.requires_grad]):
         vars(solution)["objective"] = _Envelope.apply(copy.copy(solution), *varied)
     return solution
@@ -91,6 +92,9 @@ class _Data:
         given = as_given(self.problem).get(name, getattr(self.problem, name, None))
         if isinstance(given, Between):
             return Between(*map(self.tensor, given))
+        if isinstance(given, costs.PointCloud):
+            x, y = (self.tensor(points).reshape(len(points), -1) for points in (given.x, given.y))
+            return between(x[:, None], y[None], given.power, torch)
         if isinstance(given, costs.Custom):
             return dataclasses.replace(given, params=tuple(map(self.tensor, given.params)))
         if dataclasses.is_dataclass(given):
@@ -121,7 +125,10 @@ def _lagrangian(data: _Data, solution: Any) -> Any:
     problem = solution.problem
     if isinstance(problem, Assignment):
         return _of_matching(data, solution.columns)
-    flow, prices = solution.flow.double(), solution.prices.double()
+    flow, prices = solution.flow, solution.prices.double()
+    if isinstance(flow, Computed):
+        flow = torch.from_numpy(flow.rows(0, flow.shape[0]))
+    flow = flow.double()
     if isinstance(problem, MaxFlow):
         tail, head = (solution.certificate.nodes[data.index(ids)] for ids in (problem.tail, problem.head))
         return _paid((tail & ~head).double(), data["capacity"]).sum()

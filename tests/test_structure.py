@@ -22,6 +22,7 @@ LAYERS = (
     {"__init__"},
     {"formats", "generate"},
     {"api"},
+    {"clouds"},
     {"assign", "eager"},
     {"traced", "tensors"},
     {"gradients"},

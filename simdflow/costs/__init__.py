@@ -9,7 +9,7 @@ from typing import Any
 
 from simdflow.arrays import Array
 
-__all__ = ["Custom", "Entropy", "PiecewiseLinear", "Power"]
+__all__ = ["Custom", "Entropy", "PiecewiseLinear", "PointCloud", "Power"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,3 +44,16 @@ class Custom:
     value: Callable[..., Any]
     slope: Callable[..., Any]
     params: tuple[Array, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class PointCloud:
+    """For transport and assignment: the distances from the rows of `x` to those of `y`, to a `power`."""
+
+    x: Array
+    y: Array
+    power: float = 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.x), len(self.y)

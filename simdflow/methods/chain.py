@@ -10,6 +10,7 @@ from simdflow.costs.entropy import Entropy
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels import HOST_BACKENDS, backend
 from simdflow.kernels.base import Backend
+from simdflow.kernels.computed import Computed
 from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip
 from simdflow.methods import driver
@@ -150,7 +151,8 @@ def _approached(ops: Backend, checker: Any, start: Start, watch: Watch) -> Start
     from simdflow.methods.serial import shortlists
 
     network = checker.floats
-    if start.flow is not None or not shortlists.is_worth_it(network) or (network.lower < 0).any():
+    has_other_start = isinstance(network.cost, Computed) or start.flow is not None
+    if has_other_start or not shortlists.is_worth_it(network) or (network.lower < 0).any():
         return start
     curve = Entropy(ops.xp.zeros((), checker.dtype))
     network = network._replace(curve=curve, lower=network.lower if network.lower.any() else None)
@@ -200,6 +202,10 @@ def _serial(
 
     if checker.origins is None:
         answer = solver(network, start)[0]
+    elif isinstance(network.cost, Computed):
+        from simdflow.methods.serial import nearby
+
+        answer = nearby.solve(solver, network, start, plan)
     else:
         answer = shortlists.solve(host, solver, network, checker.origins, start, plan, feasibility)
     answer = Answer(*map(ops._array, answer))

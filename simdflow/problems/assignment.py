@@ -9,7 +9,9 @@ import numpy as np
 
 from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
 from simdflow.errors import InputError
+from simdflow.problems import clouds
 from simdflow.problems.inputs import (
+    Between,
     align,
     as_array,
     as_given,
@@ -20,6 +22,7 @@ from simdflow.problems.inputs import (
     keep_tensors,
     require,
 )
+from simdflow.problems.transport import Transport
 from simdflow.problems.trees import joins_jax, register_with_jax
 
 BY_LINE = {"unmatched_cost": ("row", -2), "row_mask": ("row", -2), "col_mask": ("column", -1)}
@@ -80,8 +83,15 @@ class Assignment:
         return f"Assignment({' x '.join(map(str, self.cost.shape))})"
 
     def _arrays(self) -> list[Array]:
+        if clouds.is_cloud(self.cost):
+            return [self.cost.x, self.cost.y]
         given = (self.cost.data if is_sparse(self.cost) else self.cost, *(getattr(self, name) for name in BY_LINE))
         return [array for array in given if array is not None]
+
+    def _as_transport(self) -> Transport:
+        """Of a plain problem: each line of the shorter side ships one unit."""
+        sides = (1 if count == min(self.cost.shape) else Between(0, 1) for count in self.cost.shape)
+        return Transport(next(sides), next(sides), self.cost, row_labels=self.row_labels, col_labels=self.col_labels)
 
     def _is_integer_typed(self) -> bool:
         single = self.unmatched_cost
@@ -102,9 +112,13 @@ class Assignment:
         data["maximize"] = bool(self.maximize)
         if "pandas" in sys.modules:
             self._align_by_label()
-        data["cost"] = (
-            checked_sparse("cost", self.cost) if is_sparse(self.cost) else as_array("cost", self.cost, "cell")
-        )
+        if clouds.is_cloud(self.cost):
+            clouds.refuse_others(maximize=self.maximize, **{name: data[name] is not None for name in BY_LINE})
+            data["cost"] = clouds.checked(self.cost)
+        elif is_sparse(self.cost):
+            data["cost"] = checked_sparse("cost", self.cost)
+        else:
+            data["cost"] = as_array("cost", self.cost, "cell")
         shape = self.cost.shape
         if len(shape) < 2:
             raise InputError(f"cost: expected a matrix or a batch of them, not an array of shape {shape}")
@@ -132,7 +146,7 @@ class Assignment:
 
     def _check_values(self) -> None:
         """Under a trace, bad values make the status "invalid" instead."""
-        if is_traced(*self._arrays()):
+        if is_traced(*self._arrays()) or clouds.is_cloud(self.cost):
             return
         with working_on(*self._arrays()):
             self._check_masks()

@@ -11,6 +11,7 @@ from simdflow.costs.family import Arcs
 from simdflow.errors import InputError
 from simdflow.kernels import HOST_BACKENDS
 from simdflow.kernels.base import Backend, Layout, index_dtype
+from simdflow.kernels.computed import Computed
 from simdflow.kernels.operands import At, AtEnds, Matrix, Side, each_leaf
 from simdflow.kernels.rules import times
 from simdflow.solution import Answer
@@ -87,7 +88,7 @@ class Network(NamedTuple):
         return self.with_numbers(lambda array: array if array.ndim == 2 else array.astype(dtype, copy=False))
 
     def on_host(self) -> "Network":
-        return each_leaf(lambda array: array if type(array) is Side else to_host(array), self)
+        return each_leaf(lambda array: array if isinstance(array, Side | Computed) else to_host(array), self)
 
     def listed(self, arcs: Array = None) -> "Network":
         """The full network of these arcs, numbered along the rows of a matrix; by default, of all."""
@@ -99,7 +100,9 @@ class Network(NamedTuple):
         else:
             ends = [self.tail[arcs], self.head[arcs]]
 
-        def picked(array: Array) -> Array:
+        def picked(array: Any) -> Array:
+            if isinstance(array, Computed):
+                return array.at(arcs)
             array = array.reshape(-1)[arcs] if array.ndim else xp.zeros(arcs.shape, array.dtype) + array
             wide = np.int64 if is_integer(array) else np.float64
             return array if is_traced(array) else array.astype(wide, copy=False)
@@ -166,7 +169,7 @@ def as_vector(ops: Backend, value: Array, size: int | tuple[()], dtype: Any) -> 
 
 def has_whole_numbers(network: Network, precision: Precision) -> bool:
     """Whether the data are whole numbers, with no gains."""
-    if network.gain is not None:
+    if network.gain is not None or isinstance(network.cost, Computed):
         return False
     xp = namespace(network.supply)
     forced = [(network.supply, xp.maximum), (network.high, xp.minimum)]

@@ -5,7 +5,12 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from simdflow.arrays import Array, is_traced, to_host, working_on
+from simdflow.kernels.computed import Computed
+from simdflow.problems.clouds import is_cloud
+from simdflow.problems.families import is_absent
 from simdflow.problems.inputs import Pattern, is_sparse
 from simdflow.problems.trees import joins_jax
 from simdflow.solution import Solution
@@ -20,6 +25,12 @@ class Plan(Solution):
     def plan(self) -> Any:
         """Dense, or with the pattern and the format of the sparse input. Under a JAX trace that is a BCOO."""
         table = self.problem._table
+        if isinstance(self.flow, Computed):
+            return self.flow.whole()
+        if is_cloud(table) and type(self.flow) is np.ndarray and is_absent(self.problem.entropy):
+            from scipy.sparse import csr_array
+
+            return csr_array(self.flow)
         if not is_sparse(table):
             return self.flow
         rows, columns, _ = Pattern.of(table)

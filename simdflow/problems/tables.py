@@ -11,7 +11,7 @@ from simdflow.arrays import Array, is_traced, library, namespace, working_on
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.operands import Matrix
-from simdflow.problems import families
+from simdflow.problems import clouds, families
 from simdflow.problems.inputs import (
     Between,
     Pattern,
@@ -91,6 +91,7 @@ class Table:
     def _arrays(self) -> list[Array]:
         cells = self._cells().values()
         given = [value.data if is_sparse(value) and value.format not in ("dok", "lil") else value for value in cells]
+        given[:1] = [given[0].x, given[0].y] if clouds.is_cloud(given[0]) else given[:1]
         return [value for value in (*given, *self._range(0), *self._range(1)) if value is not None]
 
     def _align_by_label(self) -> None:
@@ -114,7 +115,9 @@ class Table:
         data = vars(self)
         for name in self.CELLS:
             value = data[name]
-            if name == "cost" and families.is_family(value):
+            if name == "cost" and clouds.is_cloud(value):
+                data[name] = clouds.checked(value)
+            elif name == "cost" and families.is_family(value):
                 parts = families.given(value)
                 for key in (key for key, part in parts.items() if is_frame(part) or is_series(part)):
                     raise InputError(f"{key}: a cost family is not aligned by label, so give it an array")
@@ -167,6 +170,8 @@ class Table:
         for name, value in self._cells().items():
             if pattern is not None and not found:
                 value = pattern.values
+            elif clouds.is_cloud(value):
+                value = clouds.computed(value) if clouds.is_computed(value) else clouds.stored(value)
             elif is_sparse(value) and pattern is None:
                 value = value.toarray()
             elif is_sparse(value) and pattern is not None:

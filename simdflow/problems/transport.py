@@ -11,9 +11,9 @@ from simdflow.arrays import Array, is_traced, library, namespace
 from simdflow.costs.entropy import Entropy, QuadraticEntropy
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.kernels.base import Backend
-from simdflow.problems import families
+from simdflow.problems import clouds, families
 from simdflow.problems.families import is_absent
-from simdflow.problems.inputs import Between, is_sparse
+from simdflow.problems.inputs import Between, is_sparse, require
 from simdflow.problems.network import Network
 from simdflow.problems.rules import Rule, beside, number_rules
 from simdflow.problems.tables import Table, as_operand
@@ -26,9 +26,9 @@ class Transport(Table):
     """Ship each row's `supply` to meet each column's `demand`, at the least cost.
 
     A route's amount x lies from `lower` to `upper`, and costs `cost*x + quadratic*x**2 + entropy*x*(log(x) - 1)`.
-    `cost` is dense or SciPy sparse; `inf` or a missing entry forbids a route. A family from `simdflow.costs` may
-    stand for it. Either side may be a `Between`. The labels name rows and columns in messages. The arrays are the
-    caller's, neither copied nor changed.
+    `cost` is dense or SciPy sparse; `inf` or a missing entry forbids a route. A family from `simdflow.costs` or a
+    `PointCloud` may stand for it. Either side may be a `Between`. The labels name rows and columns in messages. The
+    arrays are the caller's, neither copied nor changed.
     """
 
     CELLS = ("cost", "lower", "upper", "quadratic", "entropy")
@@ -55,7 +55,9 @@ class Transport(Table):
                 namespace(values).asarray(values == infinity).any()
             )
 
-        if any(type(value) in (int, float) and value > 0 for value in (self.quadratic, self.entropy)):
+        if clouds.is_cloud(self.cost) or any(
+            type(value) in (int, float) and value > 0 for value in (self.quadratic, self.entropy)
+        ):
             return False
         is_open = all(isinstance(side, Between) and may_be(side.high, np.inf) for side in (self.supply, self.demand))
         return is_open or may_be(self.lower, -np.inf)
@@ -82,6 +84,9 @@ class Transport(Table):
         )
 
     def _rules(self) -> Iterator[Rule]:
+        if clouds.is_cloud(self.cost):
+            yield from self._cloud_rules()
+            return
         families.refuse_mixture(self.cost, quadratic=self.quadratic, entropy=self.entropy)
         cost, lower, upper, quadratic, entropy, *parameters = self._by_arc()[1].values()
         yield from self._side_rules(may_be_negative=False)
@@ -98,6 +103,14 @@ class Transport(Table):
                 yield Rule(broken & forbidden, "cell", f"{name}: a bound of {{}} forces a forbidden route", (bound,))
         if families.is_family(self.cost):
             yield from families.rules(self.cost, parameters, lower, upper, "cell")
+
+    def _cloud_rules(self) -> Iterator[Rule]:
+        is_capped = not (type(self.upper) is float and self.upper == np.inf)
+        clouds.refuse_others(lower=not is_absent(self.lower), upper=is_capped, quadratic=not is_absent(self.quadratic))
+        require(not np.ndim(self.entropy), "entropy", np.shape(self.entropy), "one weight for a PointCloud")
+        yield from self._side_rules(may_be_negative=False)
+        yield from number_rules("entropy", self.entropy, "cell", np.inf)
+        yield Rule(self.entropy < 0, "cell", "entropy: {} is negative, so the cost is not convex", (self.entropy,))
 
     def _kind(self, curve: Any) -> str:
         if families.is_family(self.cost) and not (isinstance(curve, Linear) or curve.scales):

@@ -7,6 +7,7 @@ import numpy as np
 
 from simdflow.arrays import Array, as_float, to_host
 from simdflow.kernels import backend
+from simdflow.kernels.computed import Computed
 from simdflow.kernels.rules import times
 from simdflow.problems.assignment import Assignment
 from simdflow.problems.max_flow import MaxFlow
@@ -167,6 +168,10 @@ class TableExplainer(Explainer):
         return super().direction(direction.reshape(-1))
 
     def flaw(self, verdict: Verdict, answer: Answer) -> str | None:
+        if isinstance(self.compact.cost, Computed):
+            return (
+                "a row or column misses its total" if verdict.within_bounds else "an amount is negative, or not finite"
+            )
         return super().flaw(verdict, answer._replace(flow=answer.flow.reshape(-1)))
 
 

@@ -1,6 +1,7 @@
 """`certify`: checks anyone's claim about a problem."""
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from simdflow.arrays import Array, as_float, is_traced, is_whole, library, names
 from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend
-from simdflow.problems import Assignment, MaxFlow, MinCostFlow, require_problem
+from simdflow.kernels.computed import Computed, Scattered
+from simdflow.problems import Assignment, MaxFlow, MinCostFlow, clouds, require_problem
 from simdflow.problems.inputs import Pattern, as_array, is_sparse
 from simdflow.problems.network import precision_of
 from simdflow.problems.pieces import Expansion
@@ -28,6 +30,11 @@ def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
     answers to a whole-number linear problem are checked in integers, unless `tol` or `solution.tol` allows an error.
     """
     solution = getattr(solution, "_on_arrays", solution)
+    if clouds.is_cloud(getattr(problem, "cost", None)):
+        if not clouds.is_computed(problem.cost):
+            problem = problem.replace(cost=clouds.stored(problem.cost))
+        elif isinstance(problem, Assignment):
+            problem, solution = problem._as_transport(), _as_plan(problem, solution)
     if isinstance(problem, Assignment):
         from simdflow.proof import claims  # on first use, to keep `import simdflow` short
 
@@ -37,7 +44,7 @@ def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
     if is_traced(flow, *problem._arrays()):
         raise InputError("solution: certify reads its arrays, so under a trace use solution.status")
     problem._check()
-    ops = backend("numba" if library(flow) == "numpy" else library(flow))
+    ops = clouds.backend_for(problem, backend("numba" if library(flow) == "numpy" else library(flow)))
     tol = getattr(solution, "tol", None) or None if tol is None else tol
     status = str(getattr(solution, "status", "optimal"))
     if status not in ("optimal", "infeasible", "unbounded"):
@@ -65,6 +72,20 @@ def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
         return Report(flaw is None, float(verdict.residual), float(verdict.gap), reason)
 
 
+def _as_plan(problem: Assignment, matching: Any) -> Any:
+    """A claim with no columns, or with one that does not exist, becomes one with no plan."""
+    from scipy.sparse import csr_array
+
+    (rows, count), columns = problem.cost.shape, to_host(getattr(matching, "columns", ()))
+    claim = {
+        name: getattr(matching, name) for name in ("status", "objective", "prices", "tol") if hasattr(matching, name)
+    }
+    if columns.shape == (rows,) and np.isin(columns, np.arange(-1, count)).all():
+        matched = np.flatnonzero(columns >= 0)
+        claim["plan"] = csr_array((np.ones(matched.size), (matched, columns[matched].astype(int))), (rows, count))
+    return SimpleNamespace(**claim)
+
+
 def _claim(ops: Backend, problem: Any, arcs: tuple[int, ...], solution: Any, flow: Any, status: str) -> Answer:
     """The parts of the solution that its status rests on, and zeros for the rest."""
 
@@ -76,10 +97,10 @@ def _claim(ops: Backend, problem: Any, arcs: tuple[int, ...], solution: Any, flo
             raise InputError(f"the solution has no {name}")
         if place == "arc" and problem._origins is not None:
             value = _by_route(name, problem._table, value)
-        array = ops._array(as_array(name, value, place))
+        array = value if isinstance(value, Computed) else ops._array(as_array(name, value, place))
         if array.shape != shape:
             raise InputError(
-                f"{name}: its length is {array.size}, but there are {math.prod(shape)} {place}s"
+                f"{name}: its length is {math.prod(array.shape)}, but there are {math.prod(shape)} {place}s"
                 if len(shape) == 1
                 else f"{name}: expected shape {shape}, not {array.shape}"
             )
@@ -105,6 +126,8 @@ def _claim(ops: Backend, problem: Any, arcs: tuple[int, ...], solution: Any, flo
 
 def _by_route(name: str, table: Any, plan: Any) -> Any:
     """A plan, dense or sparse, in the form of the problem's own cells."""
+    if clouds.is_cloud(table) and is_sparse(plan):
+        return Scattered(plan.tocsr())
     if not is_sparse(table):
         return plan.toarray() if is_sparse(plan) else plan
     if not is_sparse(plan) and np.ndim(plan) != 2:

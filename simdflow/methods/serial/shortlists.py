@@ -102,7 +102,10 @@ class _Routes:
         network = self.network
         if not is_worth_it(network):
             return np.arange(network.num_arcs)
-        found = [self._cheapest(prices, self.everywhere), _staircase(network)]
+        found = [self._cheapest(prices, self.everywhere)]
+        if network.is_matrix:
+            amounts = np.abs(np.clip(0, network.supply, network.high)).astype(float)
+            found.append(staircase(amounts[self.everywhere], amounts[~self.everywhere]))
         if (network.lower is None and network.curve.is_signed) or (network.lower is not None and network.lower.any()):
             found.append(np.flatnonzero(self.ops.map(_is_forced, network.arcs, network.at_ends(prices))))
         return np.concatenate(found if flow is None else [*found, np.flatnonzero(flow)])
@@ -130,12 +133,9 @@ class _Routes:
         return network.arcs, self.is_listed, network.at_ends(prices), network.at_ends(sides.astype(float))
 
 
-def _staircase(network: Network) -> np.ndarray:
+def staircase(supply: np.ndarray, demand: np.ndarray) -> np.ndarray:
     """The north-west corner's routes: enough for a feasible plan, if nothing limits them."""
-    if not network.is_matrix:
-        return np.zeros(0, int)
-    rows, columns = network.tail.shape
-    amounts = np.abs(np.clip(0, network.supply, network.high)).astype(float)
+    rows, columns, amounts = supply.size, demand.size, np.r_[supply, demand]
     given, taken = amounts[:rows].cumsum(), amounts[rows:].cumsum()
     order = np.argsort(np.concatenate([given[:-1], taken[:-1]]), kind="stable")
     down = np.concatenate([[0], np.cumsum(order < rows - 1)])

@@ -1,0 +1,76 @@
+"""A `PointCloud` as a problem's cost: what may be wrong with it, and its distances."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
+from simdflow.costs import PointCloud
+from simdflow.errors import InputError
+from simdflow.kernels.base import Backend
+from simdflow.problems.inputs import as_array, require
+from simdflow.problems.trees import joins_jax
+
+joins_jax(PointCloud)
+ONE_BLOCK = 1 << 20  # cells
+
+
+def is_cloud(cost: object) -> bool:
+    return isinstance(cost, PointCloud)
+
+
+def checked(cloud: PointCloud) -> PointCloud:
+    """With a row for each point. A vector is points on a line."""
+    power, sides = cloud.power, [as_array(f"cost.{name}", getattr(cloud, name), "point") for name in "xy"]
+    require(isinstance(power, numbers.Real) and 0 < power < np.inf, "cost.power", power, "a positive number")
+    x, y = (points[:, None] if points.ndim == 1 else points for points in sides)
+    if x.ndim != 2 or y.ndim != 2 or x.shape[1] != y.shape[1]:
+        raise InputError(f"cost: expected points of one dimension, a row each, not shapes {x.shape} and {y.shape}")
+    if not is_traced(x, y):
+        for name, points in (("x", to_host(x)), ("y", to_host(y))):
+            with np.errstate(all="ignore"):
+                reach = ((2.0 * points) ** 2).sum(axis=1, dtype=np.float64) ** (power / 2)
+            for at in np.flatnonzero(~(reach < 1e300))[:1]:
+                cause = "is so far out that its costs overflow" if np.isfinite(points[at]).all() else "is not finite"
+                raise InputError(f"cost.{name}: point {at} {cause}")
+    return PointCloud(x, y, float(power))
+
+
+def refuse_others(**given: bool) -> None:
+    for name in (name for name, is_given in given.items() if is_given):
+        raise InputError(f"{name}: it cannot go with a PointCloud; give a matrix of costs")
+
+
+def is_computed(cloud: Any) -> bool:
+    """Whether it lies on the host, and is more than one block."""
+    return library(cloud.x, cloud.y) == "numpy" and cloud.shape[0] * cloud.shape[1] > ONE_BLOCK
+
+
+def backend_for(problem: Any, ops: Backend) -> Backend:
+    if not (is_cloud(cost := getattr(problem, "cost", None)) and is_computed(cost)):
+        return ops
+    from simdflow.kernels.blocked_backend import BLOCKED
+
+    return BLOCKED
+
+
+def computed(cloud: PointCloud) -> Any:
+    from simdflow.kernels.distances import Distances  # on first use, to keep `import simdflow` short
+
+    return Distances(cloud.x, cloud.y, cloud.power)
+
+
+def between(x: Array, y: Array, power: float, xp: Any) -> Array:
+    """For points that broadcast, in any array library. Where two coincide, the gradient is 0."""
+    squares = sum(
+        ((x[..., axis] - y[..., axis]) ** 2 for axis in range(x.shape[-1])), (x[..., :0] - y[..., :0]).sum(-1)
+    )
+    return squares if power == 2 else xp.where(squares == 0, 0, xp.where(squares == 0, 1, squares) ** (power / 2))
+
+
+def stored(cloud: PointCloud) -> Array:
+    xp = namespace(cloud.x, cloud.y)
+    with np.errstate() if is_traced(cloud.x, cloud.y) else working_on(cloud.x, cloud.y):
+        x, y = (xp.asarray(points, float if xp is np or is_integer(points) else None) for points in (cloud.x, cloud.y))
+        return between(x[:, None], y[None], cloud.power, xp)

@@ -1,0 +1,139 @@
+"""Point clouds against their stored matrices."""
+
+import pickle
+import tracemalloc
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import ot
+import pytest
+import scipy.sparse as sp
+import torch
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+import simdflow as sf
+from simdflow.costs import PointCloud
+from simdflow.kernels import blocked_backend, computed
+from simdflow.problems import clouds
+
+
+@pytest.fixture
+def tiny_blocks(monkeypatch):
+    """Clouds of over 70,000 cells are computed, in uneven blocks."""
+
+    def blocks_of(shape):
+        return [(start, min(start + 97, shape[0])) for start in range(0, shape[0], 97)]
+
+    monkeypatch.setattr(clouds, "ONE_BLOCK", 70_000)
+    for module in (computed, blocked_backend):
+        monkeypatch.setattr(module, "blocks_of", blocks_of)
+
+
+def cloud_of(seed, rows, columns, dimension=2, power=2):
+    rng = np.random.default_rng(seed)
+    x, y, a, b = (
+        rng.random((rows, dimension)),
+        rng.normal(size=(columns, dimension)),
+        rng.random(rows),
+        rng.random(columns),
+    )
+    a[0] = b[3] = 0
+    return a / a.sum(), b / b.sum(), PointCloud(x, y, power), cdist(x, y) ** power
+
+
+@pytest.mark.parametrize("shape", [(9, 7), (330, 290), (300, 400, 1, 1), (350, 350, 5, 1.5)], ids=str)
+def test_exact_transport_and_assignment(shape, tiny_blocks):
+    a, b, cloud, cost = cloud_of(0, *shape)
+    solution = pickle.loads(pickle.dumps(sf.transport(a, b, cloud)))
+    assert sp.issparse(solution.plan) and solution.plan.nnz < sum(cost.shape)
+    assert solution.objective == pytest.approx(ot.emd2(a, b, cost), 1e-12) == (solution.plan * cost).sum()
+    assert solution.plan.sum(axis=0) == pytest.approx(b, abs=1e-15) and sf.certify(solution.problem, solution)
+    for claim, is_proved in ((solution.plan, True), (sp.csr_array(np.outer(a, b)), False), (solution.plan / 2, False)):
+        assert sf.certify(solution.problem, SimpleNamespace(plan=claim, prices=solution.prices)).ok == is_proved
+    assert sf.transport(a, b, cloud, start=solution).objective == pytest.approx(solution.objective, 1e-12)
+
+    matching = sf.assignment(cloud)
+    assert matching.objective == pytest.approx(cost[linear_sum_assignment(cost)].sum(), 1e-12)
+    assert matching.to_frame().cost.sum() == pytest.approx(matching.objective) and sf.certify(
+        matching.problem, matching
+    )
+    assert not sf.certify(matching.problem, SimpleNamespace(columns=matching.columns[::-1], prices=matching.prices))
+
+
+def test_ranges_limits_and_totals_that_differ(tiny_blocks):
+    a, b, cloud, cost = cloud_of(1, 300, 280)
+    for supply, demand in ((sf.Between(0, 2 * a), b), (a, sf.Between(b / 2, np.inf))):
+        assert sf.transport(supply, demand, cloud).objective == pytest.approx(
+            sf.transport(supply, demand, cost).objective
+        )
+    with pytest.raises(sf.InfeasibleError, match="supply totals 2, but demand totals 1"):
+        sf.transport(2 * a, b, cloud)
+    assert sf.assignment(cloud, max_iterations=5, strict=False).status == "limit"
+    with pytest.raises(sf.InputError, match="only a serial method"):
+        sf.transport(a, b, cloud, method="pmd")
+
+
+@pytest.mark.parametrize("method", ["auto", pytest.param("dual_newton", marks=pytest.mark.slow)])
+def test_entropy(method, tiny_blocks):
+    a, b, cloud, cost = cloud_of(2, 300, 280)
+    solution = sf.transport(a, b, cloud, entropy=0.2, method=method)
+    assert isinstance(solution.flow, computed.Computed) and sf.certify(solution.problem, solution)
+    wanted = ot.sinkhorn(a + 1e-30, b + 1e-30, cost, 0.2, stopThr=1e-13)
+    np.testing.assert_allclose(solution.plan, wanted, rtol=1e-5, atol=1e-14)
+
+
+@pytest.mark.slow
+def test_no_matrix_is_stored():
+    a, b, cloud, _ = cloud_of(3, 4000, 4000)
+    for entropy in (0, 1.0):
+        sf.transport(
+            a[:1100], sf.Between(0, 1), PointCloud(cloud.x[:1100], cloud.y[:1100]), entropy=entropy
+        )  # compiles
+        tracemalloc.start()
+        sf.transport(a, b, cloud, entropy=entropy)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 0.6 * 8 * 4000**2
+
+
+def test_gradients_in_the_points():
+    """With squared distances, a point's gradient is twice its mass times its offset from where that goes."""
+    a, b, cloud, _ = cloud_of(4, 6, 5)
+    pulls = 2 * (cloud.x[:5] - cloud.y[sf.assignment(PointCloud(cloud.x[:5], cloud.y)).columns])
+    by_jax = jax.jit(jax.grad(lambda x: sf.assignment(PointCloud(x, cloud.y)).objective))(cloud.x[:5])
+    np.testing.assert_allclose(by_jax, pulls, rtol=1e-4)
+    x = torch.tensor(cloud.x, requires_grad=True)
+    solution = sf.transport(a, b, PointCloud(x, cloud.y))
+    solution.objective.backward()
+    np.testing.assert_allclose(x.grad, 2 * (a[:, None] * cloud.x - solution.plan @ cloud.y), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_transport_under_jit_has_a_gradient_even_where_points_coincide():
+    a, b, cloud, _ = cloud_of(4, 6, 5, power=1)
+    cloud.x[1] = cloud.y[1]
+
+    def value(x):
+        return sf.transport(a, b, PointCloud(x, cloud.y, 1), entropy=0.3).objective
+
+    way = np.random.default_rng(0).normal(size=(6, 2)) * 1e-4
+    slope = np.asarray(jax.jit(jax.grad(value))(cloud.x))
+    assert (slope * way).sum() == pytest.approx((value(cloud.x + way) - value(cloud.x - way)) / 2, 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("x", "power", "data", "words"),
+    [
+        ([[0, np.nan]], 2, {}, "cost.x: point 0 is not finite"),
+        ([[0, 1e200]], 2, {}, "costs overflow"),
+        ([[0, 1, 2]], 2, {}, r"shapes \(1, 3\) and \(1, 2\)"),
+        ([[0, 1]], 0, {}, "cost.power"),
+        ([[0, 1]], 2, {"upper": 3}, "upper: it cannot go with a PointCloud"),
+        ([[0, 1]], 2, {"entropy": -1}, "negative"),
+    ],
+)
+def test_bad_input(x, power, data, words):
+    with pytest.raises(sf.InputError, match=words):
+        sf.transport(1, 1, PointCloud(x, [[1, 1]], power), **data)
