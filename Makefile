@@ -42,6 +42,9 @@ bench: .venv/has-bench
 	$(BIN)/python bench/assignment.py
 	$(BIN)/python bench/transport.py
 	$(BIN)/python bench/primitives.py
+	$(BIN)/python bench/papers.py
+	$(BIN)/python bench/scale.py
+	$(BIN)/python bench/mesh.py
 	$(BIN)/python bench/reading.py
 	$(BIN)/python bench/startup.py
 

@@ -16,6 +16,7 @@ from simdflow import kernels
 from simdflow.kernels.rules import same
 from simdflow.kernels.threads import spread
 from simdflow.methods import driver
+from simdflow.methods.bulk.epsilon_relaxation import PUSH, JacobiRelaxation
 from simdflow.methods.protocol import Hint
 from simdflow.problems.network import precision_of
 
@@ -87,8 +88,8 @@ def step_times(ops):
     """The time of one step of each bulk method, on 524,288 arcs."""
     linear = sf.generate.netgen(65_536)
     for name, problem, method, phase in (
-        ("alternating step", linear.replace(quadratic=5.0), sf.methods.AlternatingStep(), 1),
-        ("Jacobi push", linear, sf.methods.chain.bulk_method(sf.methods.TABLE[2]), 2),
+        ("alternating step", linear.replace(quadratic=5.0), sf.methods.AlternatingStep(), 0),
+        ("Jacobi push", linear, JacobiRelaxation(), PUSH),
     ):
         setup, network = (
             driver.Setup(ops, precision_of(problem, ops, None), method, None),

@@ -119,8 +119,8 @@ def balance(
 def solve(problem: MinCostFlow | MaxFlow | Assignment | Transport | Balance, **options: Any) -> Solution:
     """Solves a problem, and proves the answer from the problem's own data.
 
-    Options: `method`, `backend`, `tol`, `start`, `time_limit`, `max_iterations`, `progress` and `strict`; see
-    docs/reference.md. Unless `strict=False`, anything but an optimum raises an error that holds the solution.
+    Options: `method`, `backend`, `tol`, `start`, `time_limit`, `max_iterations`, `progress`, `strict` and `mesh`;
+    see docs/reference.md. Unless `strict=False`, anything but an optimum raises an error that holds the solution.
     """
     require_problem(problem)
     if isinstance(problem, Assignment):
@@ -130,6 +130,10 @@ def solve(problem: MinCostFlow | MaxFlow | Assignment | Transport | Balance, **o
 
 
 def _solved(solver: Callable[[Any, Options], Any], problem: Any, options: dict[str, Any]) -> Any:
+    if options.get("mesh") is not None:
+        from simdflow import meshed
+
+        solver = meshed.solve
     if type(getattr(problem, "cost", None)) is PointCloud:
         solver = functools.partial(clouds.solve, solver)
     if "_tensors" not in vars(problem):

@@ -25,7 +25,9 @@ BY_PRICES = ("row_action", "dual_newton")  # their state holds no flow
 
 def solve(solver: Solver, problem: Any, options: Options) -> Any:
     is_matching, on_host = isinstance(problem, Assignment), library(*problem._arrays()) == "numpy"
-    is_computed = clouds.is_computed(problem.cost) and on_host and options.backend in (None, "numba")
+    is_computed = (
+        clouds.is_computed(problem.cost) and on_host and options.backend in (None, "numba") and options.mesh is None
+    )
 
     def restated(solution: Any) -> Any:
         solution = _matching(solution) if is_computed and is_matching else solution

@@ -33,6 +33,7 @@ class Options:
     max_iterations: int | None = None
     progress: Any = False
     strict: bool = True
+    mesh: Any = None
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "Options":

@@ -1,5 +1,6 @@
 """A solve under a JAX trace, where nothing can raise, read a clock or leave the device."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -34,24 +35,36 @@ from simdflow.solution import (
 MAX_ITERATIONS = 240_000
 
 
-def solve(ops: Backend, problem: Any, precision: Precision, options: Options) -> Solution:
+def solve(
+    ops: Backend, problem: Any, precision: Precision, options: Options, builder: Backend | None = None
+) -> Solution:
+    """A `builder` on the host makes the network from data that are already checked, for a mesh to share out."""
+    builder = builder or ops
     with np.errstate(all="ignore"):
-        expansion, network = Expansion.of(problem._network(ops, precision.dtype))
-        invalid = jnp.stack([jnp.any(rule.broken) for rule in problem._rules()]).any()
+        expansion, network = Expansion.of(problem._network(builder, precision.dtype))
+        invalid = builder is ops and jnp.stack([jnp.any(rule.broken) for rule in problem._rules()]).any()
     forms = options.forms_for(ops, problem, network, is_traced=True)
     limit = MAX_ITERATIONS if options.max_iterations is None else min(options.max_iterations, 2**30)
-    constants = jax.lax.stop_gradient((network, options.start_for(ops, problem, network, precision.dtype)))
+    constants = network, options.start_for(builder, problem, network, precision.dtype)
+    constants = jax.lax.stop_gradient(constants) if builder is ops else ops._placed(constants)
     methods = filter(None, map(bulk_method, forms))
     setups = tuple(driver.Setup(ops, precision, method, Judge(ops), problem._origins) for method in methods)
     total = _integer_total(problem) if network.gain is None else 0
     fields = _solve(setups, limit, problem._may_be_unbounded, *constants, invalid, total)
-    fields |= attached(ops, precision, problem, network, fields)
+    fields |= attached(ops, precision, problem, network, fields) if builder is ops else {}
     method = "+".join(form.name for form in forms)
     solution = problem._SOLUTION(**fields, problem=problem, method=method, backend=ops.name, tol=precision.tol)
     if not isinstance(problem, MaxFlow):
         return expansion.folded(solution)
     solution.history.update({name: 0 - solution.history[name] for name in ("objective", "bound")})
-    return cuts.restated(ops, constants[0], solution)
+    return dataclasses.replace(
+        _as_max_flow(ops, constants[0], dataclasses.replace(solution, problem=None)), problem=problem
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _as_max_flow(ops: Backend, network: Network, solution: Solution) -> Solution:
+    return cuts.restated(ops, ops._opened(network), solution)
 
 
 def _integer_total(problem: Any) -> Array:
@@ -99,10 +112,11 @@ def _solve(
     invalid: Array,
     total: Array,
 ) -> dict[str, Any]:
+    network, start = setups[0].ops._opened((network, start))
     if setups[0].origins is None:
         top = max(network.supply.shape[0] - 1, 0)
         network = network._replace(tail=network.tail.clip(0, top), head=network.head.clip(0, top))
-    skip = invalid | (total != 0)
+    skip = jnp.asarray(invalid | (total != 0))
     found = _driven(setups[0], limit, may_be_unbounded, network, start, skip, None)
     for setup in setups[1:]:
 
@@ -121,6 +135,7 @@ def _solve(
     ray = jnp.where(total != 0, jnp.sign(total), verdict.cut_side * answer.nodes)
     nodes = (ray != 0) & (status == INFEASIBLE)
     ray = jnp.where(nodes, ray, 0).astype(answer.flow.dtype)
+    direction = jnp.where(status == UNBOUNDED, answer.direction, jnp.zeros_like(answer.flow))
     return {
         "status": Status(status),
         "objective": jnp.where(valued, verdict.objective, np.nan),
@@ -129,9 +144,7 @@ def _solve(
         "flow": answer.flow,
         "prices": answer.prices,
         "supply": verdict.shipped,
-        "certificate": Certificate(
-            nodes, ray, jnp.where(status == UNBOUNDED, answer.direction, jnp.zeros_like(answer.flow))
-        ),
+        "certificate": Certificate(nodes, ray, setups[0].ops._opened(direction)),
         "iterations": steps,
         "history": dict(zip(HISTORY_COLUMNS, history.T, strict=True)),
     }

@@ -265,7 +265,7 @@ def test_a_missing_package_is_told_from_a_missing_driver(monkeypatch):
         return call
 
     monkeypatch.setitem(sys.modules, "cupy", None)
-    with pytest.raises(sf.InputError, match="CuPy is not installed; install simdflow's 'cuda12' or 'cuda13' extra"):
+    with pytest.raises(sf.InputError, match=r"CuPy is not installed; pip install 'simdflow\[cuda12\]'"):
         cupy_backend.load()
     monkeypatch.setitem(sys.modules, "cupy", standin)
     for part, name, broken, message in (

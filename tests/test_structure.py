@@ -22,7 +22,7 @@ LAYERS = (
     {"__init__"},
     {"formats", "generate"},
     {"api"},
-    {"clouds"},
+    {"clouds", "meshed"},
     {"assign", "eager"},
     {"traced", "tensors"},
     {"gradients"},

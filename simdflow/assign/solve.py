@@ -26,7 +26,7 @@ DOUBLE_TOL = tolerance(None, device.FLOAT)
 
 
 def solve(problem: Assignment, options: Options) -> Matching:
-    guess = None if options.start is None else _guess(problem, options.start)
+    guess = None if options.start is None else guess_of(problem, options.start)
     found = small.solve_one(problem, guess) if options.is_plain and _is_small(problem, guess) else None
     if found is not None and (solution := _quickly(problem, found)) is not None:
         return solution
@@ -34,7 +34,7 @@ def solve(problem: Assignment, options: Options) -> Matching:
     ops = kernels.backend(options.backend_for(arrays, guess))
     register_with_jax()
     dtype = ops._float(coarsest_float((arrays[0], problem.unmatched_cost)), [a for a in arrays if np.ndim(a)])
-    tol, settings = tolerance(options.tol, dtype), _settings(problem, options, ops)
+    tol, settings = tolerance(options.tol, dtype), settings_for(problem, options, ops)
     if options.is_under_trace(ops, arrays, guess):
         if is_sparse(problem.cost):
             raise InputError("cost: under a JAX trace it must be dense, with inf for the forbidden pairs")
@@ -105,7 +105,7 @@ def _quickly(problem: Assignment, found: small.Found) -> Matching | None:
     return solution
 
 
-def _settings(problem: Assignment, options: Options, ops: Backend) -> Any:
+def settings_for(problem: Assignment, options: Options, ops: Backend) -> Any:
     """None stands for the serial rule, which looks at the data."""
     kind = "sparse assignment" if is_sparse(problem.cost) else "assignment"
     if not options.automatic:
@@ -123,7 +123,7 @@ def _results(
     return host.solve(ops, problem._on_host(), settings, None if guess is None else to_host(guess), tol, watch, found)
 
 
-def _guess(problem: Assignment, start: Any) -> Array:
+def guess_of(problem: Assignment, start: Any) -> Array:
     """Prices for this problem's rows and columns: cut, or padded with NaN. Batch axes that differ give none."""
     *batch, rows, columns = problem.cost.shape
     prices = as_array("start", start.prices if isinstance(start, Solution) else start, "node")

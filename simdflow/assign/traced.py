@@ -22,31 +22,41 @@ MAX_ITERATIONS = 1 << 30
 
 
 def solve(
-    ops: Backend, problem: Assignment, settings: Any, guess: Array, dtype: np.dtype, tol: float, limit: int | None
-) -> Matching:
+    ops: Backend, problem: Assignment, settings: Any, guess: Array, dtype: np.dtype, tol: float, limit: int | None,
+    builder: Backend | None = None,
+) -> Matching:  # fmt: skip
+    """A `builder` on the host prepares the matrices, for a mesh to share out."""
+    builder = builder if builder is not None and problem.cost.size else ops
     *batch, rows, columns = problem.cost.shape
-    matrices, plan = as_matrices(ops, problem, dtype), bulk.Plan.of(ops, problem, tol, tol, False)
-    constants = jax.lax.stop_gradient(
-        (matrices, None if guess is None else by_member(ops, guess, tuple(batch), rows + columns, dtype))
-    )
+    matrices, plan = as_matrices(builder, problem, dtype), bulk.Plan.of(ops, problem, tol, tol, False)
+    constants = matrices, None if guess is None else by_member(builder, guess, tuple(batch), rows + columns, dtype)
+    if builder is ops:
+        constants = jax.lax.stop_gradient(constants)
+    else:
+        constants = matrices._replace(cost=ops._placed(matrices.cost)), constants[1]
     limit = MAX_ITERATIONS if limit is None else min(limit, MAX_ITERATIONS)
     if matrices.cost.size:
         results = _solve(plan, settings, limit, problem.unmatched_cost is not None, *constants)
     else:
         results = _without_pairs(plan, constants[0])
 
-    # By the envelope theorem, the optimum moves with the costs that it pays.
-    mate, floor = results.mates[:, :rows], matrices.floors[0]
-    paid = jnp.where(mate >= 0, at(matrices.cost, mate[..., None])[..., 0], jnp.where(floor > -np.inf, -floor, 0))
-    rates = jnp.where((results.status == OPTIMAL) | (results.status == LIMIT), plan.sign, 0).astype(dtype)
-    objective = jax.vmap(with_sensitivities)(results.objective, (paid,), (rates,))
+    objective = _with_gradient(plan, matrices, results) if builder is ops else results.objective
     is_finished = isinstance(settings, Auction)
     method = f"{settings.name}+{ShortestPath.name}" if is_finished else settings.name
     return solution_of(problem, results._replace(objective=objective), None, method=method, backend=ops.name, tol=tol)
 
 
+def _with_gradient(plan: bulk.Plan, matrices: Matrices, results: Results) -> Array:
+    """By the envelope theorem, the optimum moves with the costs that it pays."""
+    mate, floor = results.mates[:, : matrices.cost.shape[1]], matrices.floors[0]
+    paid = jnp.where(mate >= 0, at(matrices.cost, mate[..., None])[..., 0], jnp.where(floor > -np.inf, -floor, 0))
+    rates = jnp.where((results.status == OPTIMAL) | (results.status == LIMIT), plan.sign, 0).astype(floor.dtype)
+    return jax.vmap(with_sensitivities)(results.objective, (paid,), (rates,))
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _solve(plan: bulk.Plan, settings: Any, limit: int, has_singles: bool, matrices: Matrices, guess: Array) -> Results:
+    matrices = matrices._replace(cost=plan.ops._opened(matrices.cost))
     scales, loops = scales_of(has_singles, matrices), Traced(plan.ops, limit)
     batch, hints = bulk.batch_of(plan, matrices, scales, True), bulk.hints(plan, matrices, guess)
     judged = functools.partial(bulk.judged, plan, batch, matrices, scales)

@@ -283,6 +283,14 @@ class Backend(ABC):
         """The solution to a problem of these arrays, as its caller receives it."""
         return solution
 
+    def _placed(self, tree: Any) -> Any:
+        """Host arrays, as the arguments of a compiled program. That must first have them `_opened`."""
+        return tree
+
+    def _opened(self, tree: Any) -> Any:
+        """In a compiled program, the arrays on the devices where they belong."""
+        return tree
+
     def _scope(self, arrays: Sequence[Array]) -> contextlib.AbstractContextManager[Any]:
         """The setting in which a solve on these arrays runs."""
         return np.errstate(all="ignore")

@@ -41,7 +41,7 @@ jax.tree_util.register_static(Matrix)
 jax.tree_util.register_static(Side)
 
 
-def _each(results: Any, how: How, reduce: Callable[[Array, str], Array]) -> Any:
+def each_result(results: Any, how: How, reduce: Callable[[Array, str], Array]) -> Any:
     if isinstance(results, tuple):
         return tuple(map(reduce, results, each_how(how, len(results))))
     return reduce(results, str(how))
@@ -51,13 +51,13 @@ def _total(values: Array, how: str) -> Array:
     return TOTALS[how](values, initial=identity(how, values.dtype)).astype(values.dtype)
 
 
-def _take(values: Array, index: Array) -> Array:
+def take(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _total_in_bands(rule: Rule, operands: tuple[Any, ...], how: How, shape: tuple[int, ...]) -> Any:
     """On a CPU, XLA stores each result whole before it reduces it. A band of rows at least stays in the cache."""
-    height, arrays = max(BAND // shape[1], 1), gathered(_take, operands)
+    height, arrays = max(BAND // shape[1], 1), gathered(take, operands)
 
     def band(top: Array) -> Any:
         start = jnp.minimum(top, shape[0] - height)
@@ -70,9 +70,9 @@ def _total_in_bands(rule: Rule, operands: tuple[Any, ...], how: How, shape: tupl
             values = jnp.broadcast_to(values, (height, shape[1]))
             return _total(jnp.where(is_new, values, identity(how, values.dtype)), how)
 
-        return _each(rule(*each_leaf(cut, arrays)), how, reduce)
+        return each_result(rule(*each_leaf(cut, arrays)), how, reduce)
 
-    return _each(jax.lax.map(band, jnp.arange(0, shape[0], height)), how, _total)
+    return each_result(jax.lax.map(band, jnp.arange(0, shape[0], height)), how, _total)
 
 
 def _running_sum(layout: Layout, values: Array) -> Array:
@@ -114,11 +114,11 @@ class JaxBackend(Backend):
     xp = jnp
 
     def map(self, rule: Rule, *operands: Any) -> Any:
-        return self._filled(rule(*gathered(_take, operands)), operands)
+        return self._filled(rule(*gathered(take, operands)), operands)
 
     def total(self, rule: Rule, *operands: Any, how: How = "sum") -> Any:
         def at_once() -> Any:
-            return _each(self.map(rule, *operands), how, _total)
+            return each_result(self.map(rule, *operands), how, _total)
 
         shape = shape_of(operands)
         if len(shape) < 2 or shape[0] < 2 or math.prod(shape) < 2 * BAND:
@@ -134,7 +134,7 @@ class JaxBackend(Backend):
                 return jax.lax.platform_dependent(layout, values, cpu=scattered, default=_ordered_sum)
             return scattered(layout, values)
 
-        return _each(self.map(rule, *operands), how, reduce)
+        return each_result(self.map(rule, *operands), how, reduce)
 
     def scan(self, rule: Rule, layout: Layout, *operands: Any) -> Array:
         values = self.map(rule, *operands)

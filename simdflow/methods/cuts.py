@@ -38,7 +38,7 @@ def _reached(ops: Backend, network: Network, flow: Array, starts: Array, allowed
 
         return reached(starts, network.tail, network.head, onward, back)
     layout = ops.layout(network.tail, network.head, starts.shape[0])
-    comes_in = where(layout.sign > 0, back[layout.arc], onward[layout.arc])
+    comes_in = where(layout.sign > 0, ops.gather(back, layout.arc), ops.gather(onward, layout.arc))
 
     def spread(carried: tuple[Array, Array]) -> tuple[Array, Array]:
         before = carried[0]

@@ -78,9 +78,10 @@ class MinCostFlow(ArcList):
         return (*families.by_arc(self.cost).values(), self.quadratic), amounts
 
     def _has_gains(self) -> bool:
-        return (
-            self.gain != 1 if type(self.gain) in (int, float) else is_traced(self.gain) or bool((self.gain != 1).any())
-        )
+        if type(self.gain) in (int, float) or is_traced(self.gain):
+            return is_traced(self.gain) or self.gain != 1
+        with working_on(self.gain):
+            return bool((self.gain != 1).any())
 
     def _kind(self, curve: Any) -> str:
         if self._has_gains():

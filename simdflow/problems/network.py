@@ -93,17 +93,21 @@ class Network(NamedTuple):
     def listed(self, arcs: Array = None) -> "Network":
         """The full network of these arcs, numbered along the rows of a matrix; by default, of all."""
         xp = namespace(self.supply)
+        is_all = arcs is None and xp is not np  # on a mesh, a gather would bring all arcs to each device
         arcs = xp.arange(self.num_arcs) if arcs is None else arcs
         if self.is_matrix:
             rows, width = self.tail.shape[0], max(self.tail.shape[1], 1)
             ends = [arcs // width, arcs - arcs // width * width + rows]
         else:
-            ends = [self.tail[arcs], self.head[arcs]]
+            ends = [ids if is_all else ids[arcs] for ids in (self.tail, self.head)]
 
         def picked(array: Any) -> Array:
             if isinstance(array, Computed):
                 return array.at(arcs)
-            array = array.reshape(-1)[arcs] if array.ndim else xp.zeros(arcs.shape, array.dtype) + array
+            if array.ndim:
+                array = array.reshape(-1) if is_all else array.reshape(-1)[arcs]
+            else:
+                array = xp.zeros(arcs.shape, array.dtype) + array
             wide = np.int64 if is_integer(array) else np.float64
             return array if is_traced(array) else array.astype(wide, copy=False)
 

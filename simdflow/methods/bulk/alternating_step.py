@@ -27,7 +27,7 @@ from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, maximum, sqrt, where
 from simdflow.methods.bulk.duals import levelled, tension
 from simdflow.methods.bulk.rays import ray_from
-from simdflow.methods.bulk.scales import largest_size, typical_size
+from simdflow.methods.bulk.scales import largest_size, typical_bound, typical_size
 from simdflow.methods.bulk.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require
@@ -231,7 +231,7 @@ def _first_penalty(work: Work, idle_flow: Array, share: Array, taken: Array) -> 
     ops, network = work.ops, work.network
     surplus = _surplus(work, idle_flow, taken)
     amount = sqrt((surplus * surplus * share).sum() / max(idle_flow.shape[0], 1))
-    bound = typical_size(ops, ops.xp.concatenate([network.lower, network.upper]))
+    bound = typical_bound(ops, network.lower, network.upper)
     cost, curvature = (
         typical_size(ops, network.cost),
         typical_size(ops, ops.map(_curvature, idle_flow, network.curve, amount)),

@@ -60,7 +60,8 @@ def cycles(work: Work, length: Array, descent: Descent) -> Array:
     parent_end = minimum(ops.reduce(_if_parent, layout, length, *sides, ends, *limits, how="min"), ends.shape[0])
     # A node with no parent points to an extra one. After as many hops as nodes, only cycles and that one remain.
     extra = xp.full(1, nodes, layout.node.dtype)
-    hop = xp.concatenate([ops.gather(xp.concatenate([layout.other, extra]), parent_end), extra])
+    parent = ops.gather(layout.other, minimum(parent_end, ends.shape[0] - 1)) if ends.shape[0] else parent_end
+    hop = xp.concatenate([where(parent_end < ends.shape[0], parent, extra), extra])
     for _ in range(nodes.bit_length()):
         hop = ops.gather(hop, hop)
     unvisited = ops.scatter_min(xp.ones_like(hop), hop, xp.zeros_like(hop))
@@ -78,7 +79,9 @@ def tail_ends(work: Work) -> Array:
 def direction_of(work: Work, on_cycle: Array, tail_end: Array) -> Array:
     """By arc: one unit round the cycles."""
     ops, dtype = work.ops, work.network.cost.dtype
-    return ops.gather(on_cycle, tail_end).astype(dtype) - on_cycle[work.layout.mate[tail_end]].astype(dtype)
+    return ops.gather(on_cycle, tail_end).astype(dtype) - ops.gather(
+        on_cycle, ops.gather(work.layout.mate, tail_end)
+    ).astype(dtype)
 
 
 def _noise(work: Work) -> Any:

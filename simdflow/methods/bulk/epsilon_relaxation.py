@@ -14,6 +14,7 @@ to start a phase; prices fall to suit them instead, which also finds an unbounde
 shortest paths either give exact prices, which ends the solve, or show a cycle that is still negative.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -61,7 +62,7 @@ class JacobiRelaxation(BulkMethod):
 
     def start(self, work: Work, hint: Hint) -> State:
         ops, xp, network, layout = work.ops, work.ops.xp, work.network, work.layout
-        dtype, scale = network.cost.dtype, _scale(work)
+        dtype, scale, by_end = network.cost.dtype, _scale(work), functools.partial(ops.gather, index=layout.arc)
         idle = ops.map(clip, work.scalar(0), network.lower, network.upper)
         flow = idle if hint.flow is None else hint.flow
         epsilon = (typical_size(ops, network.cost.astype(work.precision.dtype)) * scale / self.factor).astype(dtype)
@@ -70,9 +71,9 @@ class JacobiRelaxation(BulkMethod):
         prices = xp.zeros_like(network.supply) if hint.prices is None else hint.prices * scale
         return State(
             phase=work.scalar(PREPARE, np.int32),
-            flow=layout.sign * flow[layout.arc],
-            limit=where(layout.sign > 0, network.upper[layout.arc], -network.lower[layout.arc]),
-            cost=layout.sign * network.cost[layout.arc] * scale,
+            flow=layout.sign * by_end(flow),
+            limit=where(layout.sign > 0, by_end(network.upper), -by_end(network.lower)),
+            cost=layout.sign * by_end(network.cost) * scale,
             prices=prices,
             epsilon=maximum(where(epsilon > 0, epsilon, 1), _least_epsilon(work, prices)),
             vast=_divided(abs(network.supply).sum(), 2) + abs(idle).sum(),

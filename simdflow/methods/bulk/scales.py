@@ -31,5 +31,9 @@ def _below(size: Rule) -> Rule:
     return size_below
 
 
+def typical_bound(ops: Backend, lower: Array, upper: Array) -> Array:
+    return typical_size(ops, ops.xp.stack([lower, upper], axis=1).reshape(-1))  # each stays on its arc's device
+
+
 def largest_size(ops: Backend, values: Array) -> Array:
     return maximum(ops.total(abs, values, how="max"), 0)

@@ -20,7 +20,7 @@ from simdflow.methods.bulk.duals import (
     target,
     to_both_ends,
 )
-from simdflow.methods.bulk.scales import typical_size
+from simdflow.methods.bulk.scales import typical_bound, typical_size
 from simdflow.methods.protocol import Hint, Work
 
 FAR_SHORT, TOWERING = 1e6, 1e18
@@ -104,7 +104,7 @@ def _typical_amount(work: Work) -> Array:
 def _circulating_amount(work: Work) -> Array:
     """The typical bound, unless curvature would stop a flow far short of it."""
     ops, network = work.ops, work.network
-    bound = typical_size(ops, ops.xp.concatenate([network.lower, network.upper]))
+    bound = typical_bound(ops, network.lower, network.upper)
     natural = FAR_SHORT * typical_size(ops, (network.arcs, work.scalar(1)), _unbounded_flow)
     return where((natural > 0) & (natural < bound), natural / FAR_SHORT, bound)
 
