@@ -25,7 +25,7 @@ test: .venv/has-test
 test-slow: .venv/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
 
-# Every test, with many more seeds and with XLA's optimisations on. It takes an hour or two.
+# Every test, with many more seeds and with XLA's optimisations on. It takes far longer than both.
 test-all: .venv/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --all
 
