@@ -135,6 +135,8 @@ def test_names_keep_their_types_unless_they_meet_text():
     nx.set_edge_attributes(graph, 1, "km")
     solution = sf.solve(sf.read(graph, columns={"cost": "km", "demand": "need"}))
     assert solution.objective == 6 and solution.to_frame("nodes").node.tolist() == list(graph)
+    with pytest.raises(sf.InputError, match="nodes: expected a path"):
+        sf.read(arcs, {3: -1, 7: 1})
     with pytest.raises(sf.InputError, match="undirected"):
         sf.read(nx.path_graph(3))
 

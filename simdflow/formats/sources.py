@@ -1,6 +1,7 @@
 """Tells what a source holds, by its content, and hands it to its reader."""
 
 import numbers
+import os
 import re
 import sys
 from typing import Any
@@ -51,6 +52,8 @@ def read(source: Any, nodes: Any, columns: Any, decimal: Any, no_bound: Any, she
     require_mark(decimal)
     is_marker = no_bound is None or isinstance(no_bound, numbers.Real) or str(no_bound) == "none"
     require(is_marker, "no_bound", no_bound, "a number, or 'none'")
+    is_table = isinstance(nodes, str | os.PathLike) or hasattr(nodes, "read") or is_frame(nodes) or is_series(nodes)
+    require(nodes is None or is_table, "nodes", type(nodes).__name__, "a path, an open file, a frame or a Series")
     reading = Reading(headers.checked_choices(columns), decimal, no_bound)
     is_graph = isinstance(source, getattr(sys.modules.get("networkx"), "Graph", ()))
     kind, source = ("graph", source) if is_graph else sniffed(source)
