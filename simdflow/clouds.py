@@ -43,7 +43,7 @@ def solve(solver: Solver, problem: Any, options: Options) -> Any:
 
 
 def _computed(problem: Transport, options: Options) -> Any:
-    start = options.start.prices if isinstance(options.start, Solution) else options.start
+    start = options.guess
     if is_traced(start):
         raise InputError("start: under a trace, give the points as JAX arrays too")
     if not is_absent(problem.entropy):

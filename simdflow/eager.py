@@ -22,8 +22,7 @@ from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, STATUSES, UNBOUNDED, A
 
 
 def solve(problem: Any, options: Options) -> Any:
-    arrays = problem._arrays()
-    guess = options.start.prices if isinstance(options.start, Solution) else options.start
+    arrays, guess = problem._arrays(), options.guess
     ops = clouds.backend_for(problem, kernels.backend(options.backend_for(arrays, guess)))
     register_with_jax()
     precision = precision_of(problem, ops, options.tol)

@@ -31,9 +31,7 @@ def solve(problem: Any, options: Options) -> Any:
     arrays, is_matching = problem._arrays(), isinstance(problem, Assignment)
     if options.backend not in (None, "jax") or library(*arrays) == "cupy":
         raise InputError("mesh: it needs the 'jax' back end, and NumPy or JAX arrays")
-    for name in ("time_limit", "progress"):
-        if getattr(options, name) not in (None, False) or type(getattr(options, name)) in (int, float):
-            raise InputError(f"{name}: on a mesh all devices must stop together; use max_iterations")
+    options.refuse_clock("on a mesh all devices must stop together")
     ops = MeshBackend.of(options.mesh, sum(problem.cost.shape[-2:]) if is_matching else problem.num_nodes)
     run = _matching if is_matching else _flow
     if is_traced(*arrays, jax.numpy.zeros(())):

@@ -67,6 +67,16 @@ class Options:
         is_free = self.backend is self.tol is self.time_limit is self.max_iterations is None
         return is_free and self.automatic and not self.progress
 
+    @property
+    def guess(self) -> Array:
+        """The prices of `start`, as they were given."""
+        return self.start.prices if isinstance(self.start, Solution) else self.start
+
+    def refuse_clock(self, reason: str) -> None:
+        for name in ("time_limit", "progress"):
+            if getattr(self, name) is not None and getattr(self, name) is not False:
+                raise InputError(f"{name}: {reason}; use max_iterations")
+
     def backend_for(self, arrays: list[Array], guess: Array) -> str:
         inferred = "jax" if is_traced(guess) else "numba" if library(*arrays) == "numpy" else library(*arrays)
         return inferred if self.backend is None else self.backend
@@ -77,9 +87,7 @@ class Options:
             return False
         if ops.name != "jax":
             raise InputError(f"backend: under a JAX trace only 'jax' can run, not {ops.name!r}")
-        for name in ("time_limit", "progress"):
-            if getattr(self, name) is not None and getattr(self, name) is not False:
-                raise InputError(f"{name}: nothing can read a clock or report under a JAX trace; use max_iterations")
+        self.refuse_clock("nothing can read a clock or report under a JAX trace")
         return True
 
     def forms_for(self, ops: Backend, problem: Any, network: Network, is_traced: bool) -> tuple[table.Form, ...]:
@@ -126,7 +134,7 @@ class Options:
 
         if start is None:
             return Start()
-        prices = by_node(start.prices if isinstance(start, Solution) else start)
+        prices = by_node(self.guess)
         if isinstance(problem, MaxFlow):
             prices = prices - (network.most > 0)
         flow = start.flow if isinstance(start, Solution) else None

@@ -8,6 +8,7 @@ import numpy as np
 from simdflow.extras import needed
 from simdflow.formats import columnar, workbook
 from simdflow.formats.files import as_text_file
+from simdflow.formats.names import is_formula
 from simdflow.formats.numbers import number
 from simdflow.frames import columns_of
 
@@ -45,5 +46,5 @@ def _cell(value: Any) -> Any:
     """An apostrophe keeps a spreadsheet from running a name as a formula. Our reader takes it off again."""
     if not isinstance(value, str):
         return "" if value != value else value
-    is_formula = value.lstrip("'")[:1] in tuple("=+-@") and not (value[0] == "-" and type(number(value, ".")) is int)
-    return f"'{value}" if is_formula else value
+    needs_guard = is_formula(value.lstrip("'")) and not (value[0] == "-" and type(number(value, ".")) is int)
+    return f"'{value}" if needs_guard else value

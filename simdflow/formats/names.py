@@ -10,11 +10,16 @@ import numpy as np
 from simdflow.formats.sheet import Sheet, distinct, listed, quoted
 
 
+def is_formula(text: str) -> bool:
+    """Whether a spreadsheet might run it."""
+    return text.startswith(("=", "+", "-", "@"))
+
+
 def as_text(name: Any) -> str:
     """A spreadsheet's 7.0 is the name 7, and spaces and accents are the same however they are typed."""
     if not isinstance(name, str):
         return str(int(name) if isinstance(name, float) and name.is_integer() else name)
-    if name[:1] == "'" and name.lstrip("'")[:1] in tuple("=+-@"):  # the guard that keeps it from being a formula
+    if name[:1] == "'" and is_formula(name.lstrip("'")):  # the guard that keeps it from being a formula
         name = name[1:]
     return unicodedata.normalize("NFC", " ".join(name.split()))
 

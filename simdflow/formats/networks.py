@@ -129,7 +129,8 @@ def _supplies(nodes: Sheet, places: dict[str, int], reading: Reading) -> list[np
 def _only_column_of_names(nodes: Sheet, places: dict[str, int], reading: Reading) -> int:
     """Whatever its title. Beside another, an unnamed one is the index that pandas wrote."""
     free = [k for k in range(len(nodes.columns)) if k not in places.values()]
-    text = [k for k in free if (nodes.header or [])[k] != "" and k not in headers.numeric_columns(nodes, ())]
+    numeric = headers.numeric_columns(nodes, ())
+    text = [k for k in free if (nodes.header or [])[k] != "" and k not in numeric]
     if len(text) == 1 or (not text and free[:1] == [0] and (nodes.header or [])[0] == ""):
         return text[0] if text else 0
     return headers.assigned(nodes, NODE_ROLES, reading.columns, "node")["node"]

@@ -4,6 +4,7 @@ import numbers
 import os
 import re
 import sys
+from dataclasses import replace
 from typing import Any
 
 from simdflow.errors import InputError
@@ -16,6 +17,8 @@ from simdflow.formats.workbook import Workbook
 from simdflow.problems.inputs import is_frame, is_series, require
 
 BINARY = {b"PK\x03\x04": "xlsx", b"PAR1": "parquet"}
+TABLES = ("csv", "xlsx", "parquet", "frame")
+TAKERS = {"origin": ("tntp",), "sheet": ("xlsx",), "nodes": ("tntp", *TABLES)}  # the sources that each flag applies to
 DIMACS_HEADER = re.compile(rb"(?:\A|[\r\n])\s*p[ \t]+[a-z]+[ \t]+[-+.\d]", re.IGNORECASE)
 
 
@@ -59,8 +62,7 @@ def read(source: Any, nodes: Any, columns: Any, decimal: Any, no_bound: Any, she
     kind, source = ("graph", source) if is_graph else sniffed(source)
     given = {"nodes": nodes, "columns": columns, "decimal": decimal, "no-bound": no_bound, "sheet": sheet}
     for flag, value in (given | {"origin": origin}).items():
-        takers = {"origin": ["tntp"], "sheet": ["xlsx"], "nodes": ["tntp", "csv", "xlsx", "parquet", "frame"]}
-        if value is not None and kind not in takers.get(flag, ["csv", "xlsx", "parquet", "frame", "graph"]):
+        if value is not None and kind not in TAKERS.get(flag, (*TABLES, "graph")):
             raise InputError(f"--{flag}: it does not apply to {kind} input")
     if kind == "dimacs":
         return dimacs.read_problem(source)
@@ -89,7 +91,7 @@ def _network_of_tables(kind: str, source: Any, nodes: Any, title: str | None, re
         node_sheet = _node_sheet(node_kind, nodes, reading)
     is_typed = {kind, node_kind} <= {"frame", "parquet"}  # their names keep their types, unless they must meet text
     name_of = (lambda name: name) if is_typed else as_text
-    return network_of(arcs, node_sheet, Reading(reading.columns, reading.decimal, reading.no_bound, name_of))
+    return network_of(arcs, node_sheet, replace(reading, name_of=name_of))
 
 
 def _node_sheet(kind: str, source: Any, reading: Reading) -> Sheet:

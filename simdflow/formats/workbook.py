@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 from simdflow.errors import InputError
 from simdflow.extras import needed
 from simdflow.formats.files import name_of, require_bytes, whole_bytes
+from simdflow.formats.names import is_formula
 from simdflow.formats.numbers import is_number
 from simdflow.formats.sheet import Sheet, quoted
 
@@ -118,7 +119,7 @@ def write_workbook(file: BinaryIO, name: str, tables: dict[str, list[tuple[Any, 
                 return value
         cell = openpyxl.cell.WriteOnlyCell(page, str(value))
         cell.data_type = "s"
-        if str(value)[:1] in tuple("=+-@"):
+        if is_formula(str(value)):
             cell.quotePrefix = True
         return cell
 

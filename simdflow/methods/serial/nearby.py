@@ -11,7 +11,7 @@ from simdflow.kernels.computed import Scattered
 from simdflow.kernels.distances import Distances
 from simdflow.methods.protocol import Start
 from simdflow.methods.serial.costs import Plan
-from simdflow.methods.serial.shortlists import Solver, staircase
+from simdflow.methods.serial.shortlists import Solver, resumed, staircase
 from simdflow.methods.settings import NetworkSimplex
 from simdflow.problems.network import Network
 from simdflow.solution import Answer
@@ -21,9 +21,9 @@ MANY = 0.5  # cheap routes for each point, past which a fresh rough solve is qui
 
 
 def solve(solver: Solver, network: Network, start: Start, plan: Plan) -> Answer:
-    nodes, turned = network.supply.size, network.cost.transposed()
+    nodes, turned, feasible = network.supply.size, network.cost.transposed(), _feasible(network)
     prices = np.zeros(nodes) if start.prices is None else np.nan_to_num(start.prices, posinf=0, neginf=0)
-    listed, value = np.union1d(_best(network.cost, turned, prices)[0], _feasible(network)), np.inf
+    listed, value = np.union1d(_best(network.cost, turned, prices)[0], feasible), np.inf
     start, now = Start(start.prices), plan._replace(rough=plan.vertex and not isinstance(plan.settings, NetworkSimplex))
     while True:
         part = network.listed(listed)
@@ -37,18 +37,15 @@ def solve(solver: Solver, network: Network, start: Start, plan: Plan) -> Answer:
             break
         used, before, value = listed[carried != 0], value, float(part.cost @ carried)
         has_fallen = value < before * (1 - 1e-6)
-        listed = np.union1d(np.r_[used, _feasible(network)] if has_fallen else listed, best)
+        listed = np.union1d(np.r_[used, feasible] if has_fallen else listed, best)
         if plan.vertex and not (has_fallen and more.size > MANY * nodes):
             plan = plan._replace(settings=NetworkSimplex())
             now = plan
-        flow = np.zeros(listed.size)
-        flow[np.searchsorted(listed, used)] = carried[carried != 0]
-        start = Start(prices, flow, np.bincount(part.tail, carried, nodes) - np.bincount(part.head, carried, nodes))
+        start = resumed(part, carried, prices, used, listed)
     shape, is_used = network.cost.shape, answer.flow != 0
     flow = csr_array((answer.flow[is_used].astype(float), np.divmod(listed[is_used], shape[1])), shape)
-    return Answer(
-        Scattered(flow), answer.prices, np.full(nodes, answer.nodes.any()), np.zeros(())
-    )  # all routes are open
+    cut = np.full(nodes, answer.nodes.any())  # all routes are open, so only the totals can clash
+    return Answer(Scattered(flow), answer.prices, cut, np.zeros(()))
 
 
 def _best(cost: Distances, turned: Distances, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

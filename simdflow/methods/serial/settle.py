@@ -65,9 +65,11 @@ class OpenEnds:
         """Lowers prices until none is negative, or returns UNBOUNDED and a direction."""
         network = self.network
         prices -= prices.min(initial=INFINITE)
+        if not self.exist:
+            return OPTIMAL, None
         if self.sorted is None:
-            if not self.exist or _settles_in_two_passes(network, trial := prices.copy()):
-                prices[:] = trial if self.exist else prices
+            if _settles_in_two_passes(network, trial := prices.copy()):
+                prices[:] = trial
                 return OPTIMAL, None
             arcs = np.flatnonzero((network.upper > OPEN) | (network.lower < -OPEN))
             self.sorted = Residual.of(network, np.clip(0, network.lower, network.upper), arcs)

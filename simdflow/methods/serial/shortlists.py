@@ -68,16 +68,20 @@ def solve(
         if plan.vertex and not is_cut:
             plan, is_rough = plan._replace(settings=NetworkSimplex()), False
         listed = routes.added(more)
-        flow = np.zeros(listed.size)
-        flow[np.searchsorted(listed, used)] = carried[carried != 0]
-        start = Start(
-            prices, flow, np.bincount(part.tail, carried, prices.size) - np.bincount(part.head, carried, prices.size)
-        )
+        start = resumed(part, carried, prices, used, listed)
     del routes
     is_short = answer.flow.dtype.kind == "i" and largest(answer.flow) < 2**53
     flow = answer.flow.astype(float) if is_short and not network.is_integer_typed else answer.flow
     direction = _spread_out(network, listed, answer.direction) if answer.direction.any() else np.zeros((), flow.dtype)
     return answer._replace(flow=_spread_out(network, listed, flow), direction=direction)
+
+
+def resumed(part: Network, carried: np.ndarray, prices: np.ndarray, used: np.ndarray, listed: np.ndarray) -> Start:
+    """A start on a new list, from the flow on the last. `used` are the routes that carried any."""
+    flow = np.zeros(listed.size)
+    flow[np.searchsorted(listed, used)] = carried[carried != 0]
+    shipped = np.bincount(part.tail, carried, prices.size) - np.bincount(part.head, carried, prices.size)
+    return Start(prices, flow, shipped)
 
 
 def _spread_out(network: Network, listed: np.ndarray, values: np.ndarray) -> np.ndarray:
