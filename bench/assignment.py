@@ -1,76 +1,19 @@
-"""Times `simdflow.assignment` beside its peers, from costs in to columns out, and checks both answers."""
+"""Times `simdflow.assignment` beside SciPy on awkward costs, on a tiny matrix, and beside optax under `jax.jit`."""
 
-import argparse
 import functools
 import timeit
 import tracemalloc
 
+import judge
 import numpy as np
-import scipy.sparse
 from scipy.optimize import linear_sum_assignment
-from timing import best_of
+from timing import best_of, header, row
 
 import simdflow as sf
 
 
 def simdflow(cost):
     return sf.assignment(cost).columns
-
-
-def lapcpp(cost):
-    import lapcpp
-
-    return np.asarray((lapcpp.lapjv_batch if cost.ndim > 2 else lapcpp.lapjv)(cost)[2])
-
-
-def pot(cost):
-    import ot
-
-    mass = np.ones(cost.shape[0])
-    return ot.emd(mass, mass, cost, numItermax=2**31 - 1).argmax(axis=1)
-
-
-def ortools(cost):
-    from ortools.graph.python import linear_sum_assignment as library
-
-    if scipy.sparse.issparse(cost):
-        cells = cost.tocoo()
-        arcs = (*cells.coords, cells.data)
-    else:
-        arcs = (*np.indices(cost.shape, np.int32).reshape(2, -1), cost.ravel())
-    solver = library.SimpleLinearSumAssignment()
-    solver.add_arcs_with_cost(*arcs)
-    solver.solve()
-    return np.fromiter(map(solver.right_mate, range(cost.shape[0])), int)
-
-
-FAMILIES = (
-    (sf.generate.assign_uniform, 4000, lapcpp),
-    (sf.generate.assign_geometric, 3000, pot),
-    (sf.generate.assign_ties, 3000, ortools),
-    (sf.generate.assign_sparse, 50_000, ortools),
-    (sf.generate.assign_batch, 1000, lapcpp),
-)
-
-
-def total(cost, columns):
-    rows = np.arange(cost.shape[-2])
-    assert (np.sort(columns) == rows).all()
-    return (cost[rows, columns] if cost.ndim == 2 else np.take_along_axis(cost, columns[..., None], 2)).sum()
-
-
-def beside_the_fastest_peer():
-    print("| Family | Size | simdflow | Peer | Its time | Speed-up |\n|---|---|---|---|---|---|")
-    for family, size, peer in FAMILIES:
-        cost, times, totals = family(size).cost, [], []
-        for solve in (simdflow, peer):
-            solve(family(size // 5).cost)  # loads code, and compiles ours
-            seconds, columns = best_of(3, functools.partial(solve, cost), patience=4)
-            times.append(seconds)
-            totals.append(total(cost, columns))
-        assert abs(totals[0] - totals[1]) <= (0 if cost.dtype.kind == "i" else 1e-9 * totals[1])
-        cells = [family.__name__, " x ".join(f"{side:,}" for side in cost.shape), f"{times[0]:.3f} s", peer.__name__]
-        print(f"| {' | '.join(cells)} | {times[1]:.2f} s | {times[1] / times[0]:.1f}x |", flush=True)
 
 
 def distances(rng, rows, columns):
@@ -93,7 +36,7 @@ SHAPES = ((200, 200), (300, 300), (500, 500), (1000, 1000), (200, 2000), (2000, 
 
 
 def beside_scipy():
-    print(f"| Costs | {' | '.join(f'{rows} x {columns}' for rows, columns in SHAPES)} |\n|{'---|' * (len(SHAPES) + 1)}")
+    header("Costs", *(f"{rows} x {columns}" for rows, columns in SHAPES))
     for name, family in TRAPS.items():
         ratios = []
         for shape in SHAPES:
@@ -103,7 +46,7 @@ def beside_scipy():
             theirs, pairs = best_of(9, functools.partial(linear_sum_assignment, cost), patience=0.5)
             assert np.isclose(solution.objective, cost[pairs].sum(dtype=float), rtol=1e-9, atol=0)
             ratios.append(f"{theirs / ours:.1f}x")
-        print(f"| {name} | {' | '.join(ratios)} |", flush=True)
+        row(name, *ratios)
 
 
 def small_large_and_jitted():
@@ -114,18 +57,18 @@ def small_large_and_jitted():
     cost = rng.random((10, 10))
     calls = [functools.partial(solve, cost) for solve in (sf.assignment, linear_sum_assignment)]
     ours, theirs = np.min([[timeit.timeit(call, number=1000) * 1000 for call in calls] for _ in range(30)], axis=0)
-    print("| Case | simdflow | Peer |\n|---|---|---|")
+    header("Case", "simdflow", "Peer")
     print(f"| One call, 10 x 10 | {ours:.1f} µs | SciPy: {theirs:.1f} µs |")
 
     batch = jax.numpy.asarray(rng.random((256, 64, 64), np.float32))
-    times, totals = [], []
+    times, scores = [], []
     for solve in (jax.jit(simdflow), jax.jit(jax.vmap(optax.assignment.hungarian_algorithm))):
         solve(batch)
         seconds, answer = best_of(5, lambda solve=solve: jax.block_until_ready(solve(batch)))
         columns = np.take_along_axis(answer[1], np.argsort(answer[0]), 1) if isinstance(answer, tuple) else answer
         times.append(seconds * 1000)
-        totals.append(total(np.asarray(batch, float), np.asarray(columns)))
-    assert np.isclose(*totals, rtol=1e-6)
+        scores.append(judge.assignment(columns, np.asarray(batch, float)))
+    assert np.allclose(*scores, rtol=1e-6) and scores[0][1] == 0
     print(f"| 256 x 64 x 64 under `jax.jit` | {times[0]:.0f} ms | optax under `vmap`: {times[1]:.0f} ms |")
 
     cost = rng.random((10_000, 10_000))
@@ -135,12 +78,6 @@ def small_large_and_jitted():
     tracemalloc.stop()
 
 
-TABLES = {"peers": beside_the_fastest_peer, "scipy": beside_scipy, "cases": small_large_and_jitted}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=TABLES)
-    only = parser.parse_args().only
-    for table in [TABLES[only]] if only else TABLES.values():
-        table()
-        print()
+    beside_scipy()
+    small_large_and_jitted()

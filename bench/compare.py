@@ -1,61 +1,136 @@
-"""Times simdflow's default call beside its fastest peer, from arrays in to flow out, and checks both answers."""
+"""Times simdflow's default call beside its fastest peer on 18 families, checks every answer, and draws the result.
+
+Each contender has a process of its own, and every core. Its time is the best of up to three whole calls, from arrays
+in to answer out, after a warm-up. It exits with 1 if any answer is wrong.
+"""
 
 import argparse
 import functools
+import multiprocessing
+import os
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
 
-import families
+import chart
+import judge
 import numpy as np
+import scipy.sparse
+from families import FAMILIES
 from peers import PEERS
-from timing import best_of
+from timing import best_of, header, row
 
 import simdflow as sf
 
-
-def ours(**network):
-    return (sf.max_flow if "source" in network else sf.min_cost_flow)(**network).flow
-
-
-def carried(flow, tail, head, capacity, source, sink):
-    """Of a maximum flow, or NaN."""
-    supply = np.zeros(max(tail.max(), head.max()) + 1)
-    supply[source] = flow[tail == source].sum() - flow[head == source].sum()
-    supply[sink] = -supply[source]
-    return supply[source] + objective(flow, tail, head, 0, supply, capacity)
+ANSWERS = {"assignment": "columns", "transport": "plan", "min_cost_flow": "flow", "max_flow": "flow"}
+TITLES = {"numba": "simdflow", "jax": "On JAX", "cupy": "On CuPy"}
+WHOLE_NUMBERS = ("flow", "maxflow", "assign_ties", "assign_sparse")
+OUR_VIOLATION, PEER_VIOLATION = 1.01e-8, 1e-7
 
 
-def objective(flow, tail, head, cost, supply, upper, quadratic=0.0, gain=1.0):
-    """NaN for a flow that is not feasible."""
-    flow = np.asarray(flow, float)
-    surplus = supply - np.bincount(tail, flow, supply.size) + np.bincount(head, gain * flow, supply.size)
-    violation = max(abs(surplus).max(), -flow.min(), (flow - upper).max())
-    return (cost * flow + quadratic * flow**2).sum() if violation <= 1e-7 * abs(supply).max() else np.nan
+class Run(NamedTuple):
+    seconds: float
+    objective: float
+    violation: float
+    solver: str
 
 
-def measure(solve, family, options):
-    solve(**family(options.seed, options.scale / 10))  # loads code, and compiles ours
-    network = family(options.seed, options.scale)
-    seconds, flow = best_of(3, functools.partial(solve, **network), patience=4)
-    return seconds, (carried if "source" in network else objective)(flow, **network), solve.__name__
+def placed(data, backend):
+    """A device's user has the arrays there already. A sparse matrix is SciPy's on any back end."""
+    xp = sf.kernels.backend(backend).xp
+    return {name: xp.asarray(value) if type(value) is np.ndarray else value for name, value in data.items()}
+
+
+def ours(name, backend, options):
+    """None if it passes the limit."""
+    call, family = FAMILIES[name]
+    data, limit = family(options.seed, options.scale), {} if backend == "numba" else {"time_limit": options.limit}
+    os.environ["JAX_ENABLE_X64"] = "1"
+    given = placed(data, backend)
+
+    def solve():
+        solution = getattr(sf, call)(**given, backend=backend, **limit)
+        answer = getattr(solution, ANSWERS[call])
+        return answer.get() if backend == "cupy" else answer if scipy.sparse.issparse(answer) else np.asarray(answer)
+
+    try:
+        solve()  # at the full size, since JAX compiles for each shape
+        seconds, answer = best_of(3, solve, patience=3)
+    except sf.LimitError:
+        return None
+    return Run(seconds, *getattr(judge, call)(answer, **data), backend)
+
+
+def theirs(name, peer, options):
+    call, family = FAMILIES[name]
+    peer(**family(options.seed, 0.002))
+    data = family(options.seed, options.scale)
+    seconds, answer = best_of(3, functools.partial(peer, **data), patience=3)
+    return Run(seconds, *getattr(judge, call)(answer, **data), peer.__name__)
+
+
+def alone(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def agrees(name, run, peer):
+    is_curved = "quadratic" in name or "entropy" in name
+    share = 0 if name.startswith(WHOLE_NUMBERS) else 1e-9 if run.solver == "numba" and not is_curved else 1e-6
+    return run.violation <= OUR_VIOLATION and abs(run.objective - peer.objective) <= share * abs(peer.objective)
+
+
+def runs_here(backend):
+    try:
+        return bool(sf.kernels.backend(backend))
+    except sf.InputError:
+        return False
+
+
+def cell(run, peer, is_right, limit):
+    if run is None:
+        return f"over {limit:g} s"
+    if not is_right:
+        return f"**wrong**: {run.objective:.12g} for {peer.objective:.12g}, violation {run.violation:.0e}"
+    return f"{run.seconds:.3g} s, {chart.times(peer.seconds / run.seconds)}"
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("prefixes", nargs="*", default=[""], help="of the families to run")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--scale", type=float, default=1.0)
-    options, all_agree = parser.parse_args(), True
-    print("| Family | Arcs | simdflow | Fastest peer | Its time | Speed-up |\n|---|---|---|---|---|---|")
-    for name in (name for name in PEERS if name.startswith(tuple(options.prefixes))):
-        family = getattr(families, name)
-        seconds, value, _ = measure(ours, family, options)
-        peer_seconds, peer_value, peer = min(measure(peer, family, options) for peer in PEERS[name])
-        agree = abs(value - peer_value) <= (1e-6 * abs(value) if name.startswith(("quadratic", "gains")) else 0)
-        ratio = f"{peer_seconds / seconds:.1f}x" if agree else f"answers differ: {value} and {peer_value}"
-        arcs = family(options.seed, options.scale)["tail"].size
-        print(f"| {name} | {arcs:,} | {seconds:.3f} s | {peer} | {peer_seconds:.2f} s | {ratio} |", flush=True)
-        all_agree &= agree
-    return int(not all_agree)
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the arcs")
+    parser.add_argument("--backends", nargs="+", choices=TITLES, help="by default, all that run here")
+    parser.add_argument("--limit", type=float, default=15, help="seconds for a solve on JAX or CuPy")
+    parser.add_argument("--all-peers", action="store_true", help="also time those that were slower when last tried")
+    parser.add_argument("--plot", type=Path, help="where to write the picture")
+    options = parser.parse_args()
+    backends = options.backends or [name for name in TITLES if alone(runs_here, name)]
+    for pinned in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # they would slow the peers' BLAS
+        os.environ.pop(pinned, None)
+
+    ratios, all_right = {}, True
+    header("Family", "Fastest peer", "Its time", "Aim", *map(TITLES.get, backends))
+    for name in (name for name in FAMILIES if name.startswith(tuple(options.prefixes))):
+        aim, peers = PEERS[name]
+        tried = [alone(theirs, name, peer, options) for peer in peers[: None if options.all_peers else 1]]
+        peer = min((run for run in tried if run.violation <= PEER_VIOLATION), default=None)
+        if peer is None:
+            sys.exit(f"{name}: no peer gave a feasible answer")
+        cells = []
+        for backend in backends:
+            run = alone(ours, name, backend, options)
+            is_right = agrees(name, run, peer) if run else backend != "numba"
+            ratio = peer.seconds / (run.seconds if run else options.limit)
+            is_short = backend == "numba" and ratio < aim
+            cells.append(cell(run, peer, is_right, options.limit) + " **(under the aim)**" * is_short)
+            ratios.setdefault(TITLES[backend], {})[name] = chart.Bar(ratio if is_right else np.nan, run is None)
+            all_right &= is_right
+        row(name, peer.solver, f"{peer.seconds:.3g} s", f"{aim}x", *cells)
+    if options.plot:
+        chart.draw(ratios, options.plot)
+    return int(not all_right)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Solves convex problems of the sizes in Bertsekas, Polymenakos and Tseng's tables, to twelve digits."""
 
-from linear import header, row, timed
+from timing import header, row, timed
 
 import simdflow as sf
 

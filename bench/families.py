@@ -1,16 +1,81 @@
-"""The families on which simdflow is timed beside its peers.
+"""The problem families on which simdflow is compared with its peers.
 
-Each is a function of (seed, scale) that returns the arguments of `min_cost_flow` or `max_flow`. `scale` multiplies
-the arcs.
+Each family is a function of (seed, scale) that returns the keyword arguments of one
+simdflow call. `scale` multiplies the number of arcs; 1.0 is the size in the docs.
 """
 
 import numpy as np
 
-import simdflow as sf
+
+def _points(rng, n, clusters):
+    centres = rng.random((clusters, 2))
+    return centres[rng.integers(clusters, size=n)] + 0.15 * rng.standard_normal((n, 2))
+
+
+def _squared_distances(x, y):
+    return ((x[:, None, :] - y[None, :, :]) ** 2).sum(-1)
 
 
 def _side(base, scale):
     return max(4, round(base * scale**0.5))
+
+
+# Assignment
+
+
+def assign_uniform(seed, scale=1.0):
+    n = _side(4000, scale)
+    return {"cost": np.random.default_rng(seed).random((n, n))}
+
+
+def assign_geometric(seed, scale=1.0):
+    rng, n = np.random.default_rng(seed), _side(3000, scale)
+    return {"cost": _squared_distances(_points(rng, n, 4), _points(rng, n, 6))}
+
+
+def assign_ties(seed, scale=1.0):
+    n = _side(3000, scale)
+    i = np.arange(n)
+    noise = np.random.default_rng(seed).integers(0, 10, (n, n))
+    return {"cost": noise + (i[:, None] * i[None, :]) * 100 // n**2}
+
+
+def assign_sparse(seed, scale=1.0):
+    import scipy.sparse
+
+    rng, n, degree = np.random.default_rng(seed), max(20, int(50_000 * scale)), 16
+    columns = rng.integers(n, size=(n, degree))
+    columns[:, 0] = rng.permutation(n)
+    row, column = np.divmod(np.unique(np.arange(n)[:, None] * n + columns), n)
+    cost = rng.integers(1, 10**6, row.size)
+    return {"cost": scipy.sparse.csr_array((cost, (row, column)), shape=(n, n))}
+
+
+def assign_batch(seed, scale=1.0):
+    rng, batch = np.random.default_rng(seed), max(2, int(1000 * scale))
+    x, y = rng.random((2, batch, 128, 4))
+    return {"cost": np.abs(x[:, :, None] - y[:, None]).sum(-1)}
+
+
+# Transportation
+
+
+def transport_exact(seed, scale=1.0):
+    rng, n = np.random.default_rng(seed), _side(3000, scale)
+    supply, demand = rng.random((2, n)) + 0.1
+    cost = _squared_distances(_points(rng, n, 4), _points(rng, n, 6))
+    return {"supply": supply / supply.sum(), "demand": demand / demand.sum(), "cost": cost / cost.max()}
+
+
+def transport_entropy(seed, scale=1.0):
+    return transport_exact(seed, scale * 4 / 9) | {"entropy": 1e-3}
+
+
+def transport_quadratic(seed, scale=1.0):
+    return transport_exact(seed, scale / 9) | {"quadratic": 50.0}
+
+
+# Networks
 
 
 def _network(rng, tail, head, n, terminals, units, longest=10_000):
@@ -72,8 +137,15 @@ def flow_bipartite(seed, scale=1.0):
 
 
 def maxflow_layers(seed, scale=1.0):
-    problem = sf.generate.genrmf(_side(48, scale), 64, seed=seed)
-    return {name: getattr(problem, name) for name in ("tail", "head", "capacity", "source", "sink")}
+    """GENRMF in kind: wide grids joined by narrow random permutations."""
+    rng, side, depth = np.random.default_rng(seed), _side(48, scale), 64
+    node = np.arange(depth * side * side).reshape(depth, side, side)
+    a = np.r_[node[:, :, :-1].ravel(), node[:, :-1].ravel()]
+    b = np.r_[node[:, :, 1:].ravel(), node[:, 1:].ravel()]
+    onward = rng.permuted(node[1:].reshape(depth - 1, -1), axis=1).ravel()
+    capacity = np.r_[np.full(2 * a.size, 10_000 * side * side), rng.integers(1, 10_001, onward.size)]
+    tail, head = np.r_[a, b, node[:-1].ravel()], np.r_[b, a, onward]
+    return {"tail": tail, "head": head, "capacity": capacity, "source": 0, "sink": node.size - 1}
 
 
 def _curved(net, seed, small):
@@ -111,3 +183,22 @@ def gains_linear(seed, scale=1.0):
 
 def gains_quadratic(seed, scale=1.0):
     return _curved(gains_linear(seed, scale * 5 / 12), seed, 0.0)
+
+
+CALLS = {
+    "assignment": [assign_uniform, assign_geometric, assign_ties, assign_sparse, assign_batch],
+    "transport": [transport_exact, transport_entropy, transport_quadratic],
+    "max_flow": [maxflow_layers],
+    "min_cost_flow": [
+        flow_random,
+        flow_grid,
+        flow_bipartite,
+        quadratic_random,
+        quadratic_illconditioned,
+        quadratic_mixed,
+        quadratic_grid,
+        gains_linear,
+        gains_quadratic,
+    ],
+}
+FAMILIES = {family.__name__: (call, family) for call, families in CALLS.items() for family in families}

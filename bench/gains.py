@@ -1,6 +1,6 @@
 """Times the methods for gains as the gains near 1, which is the slowest case in Tseng and Bertsekas's tables."""
 
-from linear import header, row, timed
+from timing import header, row, timed
 
 import simdflow as sf
 

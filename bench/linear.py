@@ -1,31 +1,16 @@
 """Times each linear method beside `auto`, warm solves beside cold ones, and `auto` on extreme shapes."""
 
 import argparse
-import functools
 
 import families
 import numpy as np
-from timing import best_of
+from timing import header, row, timed
 
 import simdflow as sf
 
 METHODS = ("auto", "network_simplex", "epsilon_relaxation", "auction_path", "relax", "shortest_path")
 GENERATED = ("netgen", 8192), ("gridgen", 90), ("gridgraph", 128), ("goto", 64), ("mesh", 128), ("genrmf", 16)
 LIMIT = 3  # seconds
-
-
-def timed(problem, patience=2, **options):
-    return best_of(5, functools.partial(sf.solve, problem, strict=False, **options), patience)
-
-
-def row(*cells):
-    print(f"| {' | '.join(cells)} |", flush=True)
-
-
-def header(*cells):
-    print()
-    row(*cells)
-    print("|---" * len(cells) + "|")
 
 
 def methods(problems):

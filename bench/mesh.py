@@ -5,7 +5,7 @@ import re
 
 import jax
 import numpy as np
-from linear import header, row
+from timing import header, row
 
 import simdflow as sf
 from simdflow.kernels import backend

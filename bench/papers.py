@@ -1,8 +1,8 @@
 """Reruns the papers' experiments that bench/convex.py and bench/gains.py do not. docs/papers.md has the claims."""
 
 import numpy as np
-from linear import header, row, timed
 from scipy.sparse import csr_array
+from timing import header, row, timed
 
 import simdflow as sf
 from simdflow.methods import Auction, DualRelaxation, Pmd, Relax, RowAction

@@ -1,10 +1,102 @@
-"""What a user would pick instead. Each peer takes a family's arguments and returns the flow.
-
-Building the peer's own input counts as its time.
-"""
+"""What a user would pick instead of simdflow. Each peer takes a family's arguments and returns its answer:
+the column of each row, the plan, or the flow. Building the peer's own input counts as its time."""
 
 import numpy as np
 import scipy.sparse as sp
+
+
+def _each(solve, cost):
+    return solve(cost) if cost.ndim == 2 else np.array([solve(matrix) for matrix in cost])
+
+
+def scipy_dense(cost):
+    from scipy.optimize import linear_sum_assignment
+
+    return _each(lambda matrix: linear_sum_assignment(matrix)[1], cost)
+
+
+def lap_jv(cost):
+    import lap
+
+    return _each(lambda matrix: lap.lapjv(matrix.astype(float, copy=False))[1], cost)
+
+
+def lapcpp(cost):
+    import lapcpp
+
+    solve = lapcpp.lapjv if cost.ndim == 2 else lapcpp.lapjv_batch
+    return np.array(solve(cost.astype(float, copy=False))[2])
+
+
+def scipy_sparse(cost):
+    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+    return min_weight_full_bipartite_matching(cost)[1]
+
+
+def ortools_assignment(cost):
+    from ortools.graph.python.linear_sum_assignment import SimpleLinearSumAssignment
+
+    arcs, solver = sp.coo_array(cost + 1 if isinstance(cost, np.ndarray) else cost), SimpleLinearSumAssignment()
+    solver.add_arcs_with_cost(arcs.row, arcs.col, arcs.data)
+    solver.solve()
+    return np.array([solver.right_mate(i) for i in range(cost.shape[0])])
+
+
+def pot_assignment(cost):
+    import ot
+
+    ones = np.ones(len(cost))
+    return ot.emd(ones, ones, cost.astype(float, copy=False), numItermax=10**9).argmax(1)
+
+
+def pot_emd(supply, demand, cost):
+    import ot
+
+    return ot.emd(supply, demand, cost, numItermax=10**9)
+
+
+def pot_sinkhorn(supply, demand, cost, entropy):
+    import ot
+
+    return ot.sinkhorn(supply, demand, cost, entropy, numItermax=10**6, stopThr=1e-8 * demand.max())
+
+
+def ott_sinkhorn(supply, demand, cost, entropy):
+    import jax
+    from ott.geometry.geometry import Geometry
+    from ott.solvers.linear import acceleration, solve
+
+    with jax.enable_x64(True):
+        geometry, momentum = Geometry(jax.numpy.asarray(cost), epsilon=entropy), acceleration.Momentum(start=100)
+        answer = solve(
+            geometry, supply, demand, threshold=1e-8, max_iterations=10**5, lse_mode=False, momentum=momentum
+        )
+        return np.asarray(answer.matrix)
+
+
+def pot_smooth(supply, demand, cost, quadratic):
+    import ot
+
+    return ot.smooth.smooth_ot_dual(supply, demand, cost, 2 * quadratic, stopThr=1e-16, numItermax=10**5)
+
+
+def regot_quadratic(supply, demand, cost, quadratic):
+    import regot
+
+    return regot.qrot_grssn(
+        np.asfortranarray(cost), supply, demand, 2 * quadratic, tol=1e-8 * demand.max(), max_iter=10**4
+    ).plan
+
+
+def ortools_flow(tail, head, cost, supply, upper):
+    from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
+
+    solver = SimpleMinCostFlow()
+    arcs = solver.add_arcs_with_capacity_and_unit_cost(tail, head, upper, cost)
+    solver.set_nodes_supplies(np.arange(supply.size), supply)
+    solver.solve()
+    return solver.flows(arcs)
 
 
 def lemon_simplex(tail, head, cost, supply, upper):
@@ -19,21 +111,30 @@ def lemon_scaling(tail, head, cost, supply, upper):
     return lmcf_cost_scaling(supply, tail, head, upper, cost)
 
 
-def ortools(tail, head, capacity, source, sink):
-    from ortools.graph.python import max_flow
+def ortools_maxflow(tail, head, capacity, source, sink):
+    from ortools.graph.python.max_flow import SimpleMaxFlow
 
-    graph = max_flow.SimpleMaxFlow()
-    ids = graph.add_arcs_with_capacity(tail, head, capacity)
-    graph.solve(source, sink)
-    return graph.flows(ids)
+    solver = SimpleMaxFlow()
+    arcs = solver.add_arcs_with_capacity(tail, head, capacity)
+    solver.solve(source, sink)
+    return solver.flows(arcs)
 
 
-def _program(tail, head, cost, supply, upper, quadratic=0.0, gain=1.0):
+def incidence(tail, head, nodes, gain=None):
     arcs, ones = np.arange(tail.size), np.ones(tail.size)
-    entries = (np.r_[ones, -gain * ones], (np.r_[tail, head], np.r_[arcs, arcs]))
-    balance = sp.csc_matrix(entries, shape=(supply.size, tail.size))
-    hessian = sp.diags(2 * quadratic * ones, format="csc")
-    return hessian, cost.astype(float), balance, supply.astype(float), upper.astype(float)
+    entries = np.r_[ones, -(ones if gain is None else gain)]
+    return sp.csc_matrix((entries, (np.r_[tail, head], np.r_[arcs, arcs])), shape=(nodes, tail.size))
+
+
+def _program(tail, head, cost, supply, upper, quadratic=None, gain=None):
+    hessian = sp.diags(np.zeros(tail.size) if quadratic is None else 2 * quadratic, format="csc")
+    return (
+        hessian,
+        cost.astype(float),
+        incidence(tail, head, supply.size, gain),
+        supply.astype(float),
+        upper.astype(float),
+    )
 
 
 def highs(**net):
@@ -83,16 +184,24 @@ def osqp(**net):
     return solver.solve(raise_error=False).x
 
 
-# Each family's fastest peers.
+# Family: (the speed-up that we aim for, its peers with the fastest first).
 PEERS = {
-    "flow_random": [lemon_simplex, lemon_scaling],
-    "flow_bipartite": [lemon_scaling],
-    "flow_grid": [lemon_simplex],
-    "maxflow_layers": [ortools],
-    "quadratic_random": [osqp],
-    "quadratic_illconditioned": [clarabel],
-    "quadratic_mixed": [clarabel],
-    "quadratic_grid": [piqp],
-    "gains_linear": [highs],
-    "gains_quadratic": [clarabel],
+    "assign_uniform": (5, [lapcpp, lap_jv, scipy_dense, pot_assignment]),
+    "assign_geometric": (4, [pot_assignment, lapcpp, scipy_dense, lap_jv]),
+    "assign_ties": (8, [ortools_assignment, pot_assignment, lapcpp, scipy_dense]),
+    "assign_sparse": (2, [ortools_assignment, scipy_sparse]),
+    "assign_batch": (1, [lapcpp, lap_jv, scipy_dense]),
+    "transport_exact": (3, [pot_emd]),
+    "transport_entropy": (8, [pot_sinkhorn, ott_sinkhorn]),
+    "transport_quadratic": (2, [regot_quadratic, pot_smooth]),
+    "maxflow_layers": (1.5, [ortools_maxflow]),
+    "flow_random": (1.5, [lemon_simplex, lemon_scaling, ortools_flow]),
+    "flow_grid": (1.2, [lemon_simplex, lemon_scaling, ortools_flow]),
+    "flow_bipartite": (2.5, [lemon_scaling, lemon_simplex, ortools_flow]),
+    "quadratic_random": (100, [osqp, clarabel, piqp]),
+    "quadratic_illconditioned": (15, [clarabel, osqp, piqp]),
+    "quadratic_mixed": (10, [clarabel, osqp, piqp]),
+    "quadratic_grid": (2, [piqp, osqp, clarabel]),
+    "gains_linear": (1.5, [highs, clarabel, piqp]),
+    "gains_quadratic": (8, [clarabel, osqp, piqp]),
 }

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from linear import header, row
 from pyarrow import compute, csv
-from timing import best_of
+from timing import best_of, header, row
 
 import simdflow as sf
 

@@ -8,8 +8,8 @@ import sys
 import time
 
 import numpy as np
-from linear import header, row
 from scipy.sparse import csr_array
+from timing import header, row
 
 import simdflow as sf
 

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from timing import best_of
+from timing import best_of, header, row
 
 import simdflow as sf
 
@@ -29,7 +29,7 @@ def main():
         floats = "import simdflow as sf; p = sf.read('large.min'); sf.solve(p.replace(cost=p.cost / 7, upper=1e30))"
         curved = "import simdflow as sf; sf.solve(sf.generate.netgen(4096).replace(quadratic=1))"
         small, large = (f"import simdflow as sf; sf.solve(sf.generate.assign_geometric({n}))" for n in (10, 1000))
-        print("| Step | Result |\n|---|---|")
+        header("Step", "Result")
         for step, count, call in (
             ("`python -c 'import simdflow'`", 5, lambda: python("-c", "import simdflow")),
             ("First `simdflow solve` ever, 128 arcs", 1, lambda: command("solve tiny.min")),
@@ -49,10 +49,10 @@ def main():
             ("Later `simdflow solve`, 128 arcs", 5, lambda: command("solve tiny.min")),
             ("Refusing a header of 10^12 arcs", 5, lambda: python("-m", "simdflow", "solve", "bad.min")),
         ):
-            print(f"| {step} | {best_of(count, call)[0]:.2f} s |", flush=True)
+            row(step, f"{best_of(count, call)[0]:.2f} s")
         for name in ("large.min", "large.min.gz"):
             seconds, problem = best_of(5, lambda name=name: sf.read(Path(folder, name)))
-            print(f"| Reading `{name}` | {problem.num_arcs / seconds / 1e6:.1f} million arcs a second |")
+            row(f"Reading `{name}`", f"{problem.num_arcs / seconds / 1e6:.1f} million arcs a second")
 
 
 if __name__ == "__main__":
