@@ -238,7 +238,7 @@ class Backend(ABC):
         return self.loop(side.shape[0], eliminated, (table, xp.zeros((), np.int32)))[0][:, -1]
 
     def with_row(self, rows: Array, place: Array, row: Array) -> Array:
-        """A copy with one row replaced."""
+        """With one row replaced. `rows` is spent: the host writes into it."""
         return where((self.xp.arange(rows.shape[0]) == place)[:, None], row[None], rows)
 
     def loop(self, count: int, step: Callable[[State], State], state: State, until: Until | None = None) -> State:
@@ -254,6 +254,10 @@ class Backend(ABC):
     @abstractmethod
     def _describe(self) -> str:
         """The library's version, and the devices that it found."""
+
+    def _arc_order(self, tail: Array, head: Array, num_nodes: int) -> Array:
+        """An order of the arcs in which sweeps are quicker, or None."""
+        return None
 
     def _by_hand(self, step: str) -> Callable[..., Any] | None:
         """A hand-written kernel that repeats this step of an assignment method in each matrix, if there is one."""

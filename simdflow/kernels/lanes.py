@@ -22,6 +22,23 @@ def select(context: Any, test: Any, then: Any, otherwise: Any) -> Any:
     return then(numba.boolean, then, then), lambda context, builder, signature, values: builder.select(*values)
 
 
+@intrinsic
+def load_singly(context: Any) -> Any:
+    """Has the calling function's vector loops gather by single loads.
+
+    The microcode of many x86 CPUs makes their gather instruction several times slower than those.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        triple, _, features = context.codegen().magic_tuple()
+        if triple.startswith("x86") and "+avx2" in features:
+            # llvmlite's own `add` takes only the attributes that have no value.
+            set.add(builder.function.attributes, f'"target-features"="{features},+prefer-no-gather"')
+        return context.get_dummy_value()
+
+    return numba.void(), generate
+
+
 def data_of(context: Any, builder: Any, holder: Any, value: Any) -> Any:
     """The entries of an array or pointer."""
     is_pointer = isinstance(holder, numba.types.CPointer)
@@ -84,17 +101,22 @@ FOLDS = {f"fold_{how}": _folder(how) for how in ("sum", "min", "max")}
 """Each reduces `values[start:stop]`, given its identity."""
 
 
-@intrinsic
-def prefetch(context: Any, values: Any, position: Any) -> Any:
-    """Asks for the 128 bytes from `values[position]` on. Past the array's end this is harmless."""
+def _prefetcher(lines: int) -> Any:
+    @intrinsic
+    def prefetch(context: Any, values: Any, position: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            int32, data = ir.IntType(32), data_of(context, builder, values, arguments[0])
+            address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+            kind = ir.FunctionType(ir.VoidType(), [address.type, int32, int32, int32])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            for offset in range(0, 64 * lines, 64):
+                builder.call(function, [builder.gep(address, [int32(offset)]), int32(0), int32(2), int32(1)])
+            return context.get_dummy_value()
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        int32, data = ir.IntType(32), data_of(context, builder, values, arguments[0])
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, int32, int32, int32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for offset in (0, 64):
-            builder.call(function, [builder.gep(address, [int32(offset)]), int32(0), int32(2), int32(1)])
-        return context.get_dummy_value()
+        return numba.void(values, numba.int64), generate
 
-    return numba.void(values, numba.int64), generate
+    return prefetch
+
+
+prefetch_one, prefetch = _prefetcher(1), _prefetcher(2)
+"""Ask for `values[position]`, or for the 128 bytes from there on. Past the array's end this is harmless."""

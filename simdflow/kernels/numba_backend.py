@@ -14,6 +14,7 @@ from simdflow.kernels.numba_vectors import SHARD, SHARDS_A_THREAD
 from simdflow.kernels.numpy_backend import HostBackend, NumpyBackend
 from simdflow.kernels.operands import Matrix
 from simdflow.kernels.threads import spread
+from simdflow.kernels.tiles import tiled_order
 
 
 def _sweep(kind: str, rule: Rule, how: How, layout: Layout | None, operands: tuple[Any, ...]) -> Any:
@@ -131,6 +132,9 @@ class NumbaBackend(HostBackend):
         layout = Layout(np.empty(num_nodes + 1, dtype), node, other, arc, np.empty(node.size, np.int8), mate, *ends)
         _counting_sort(np.zeros(num_nodes, dtype), np.empty(tail.size, dtype), layout)
         return layout
+
+    def _arc_order(self, tail: np.ndarray, head: np.ndarray, num_nodes: int) -> np.ndarray | None:
+        return tiled_order(tail, head, num_nodes)
 
     def _describe(self) -> str:
         return f"{numba.__version__}, devices: cpu"

@@ -10,7 +10,7 @@ import numpy as np
 from simdflow.kernels.base import identity
 from simdflow.kernels.compiling import kernel
 from simdflow.kernels.elementary import add_in_lanes, exp, log
-from simdflow.kernels.lanes import FOLDS, prefetch, select
+from simdflow.kernels.lanes import FOLDS, load_singly, prefetch, select
 from simdflow.kernels.tracer import SHARED_FORMS, Dialect, Listing
 
 
@@ -41,7 +41,8 @@ PYTHON = Dialect(
 JOINS = {"sum": "{0} + {1}", "min": "select({1} < {0}, {1}, {0})", "max": "select({1} > {0}, {1}, {0})"}
 GLOBALS = {name: getattr(numba, name) for name in ("boolean", "int8", "int32", "int64", "uint64", "float32", "float64")}
 GLOBALS |= {"exp": exp, "log": log, "floor": np.floor, "sqrt": math.sqrt, "inf": math.inf, "nan": math.nan}
-GLOBALS |= FOLDS | {"select": select, "prefetch": prefetch, "add_in_lanes": add_in_lanes, "__name__": __name__}
+GLOBALS |= FOLDS | {"select": select, "prefetch": prefetch, "add_in_lanes": add_in_lanes}
+GLOBALS |= {"load_singly": load_singly, "__name__": __name__}
 
 
 def vector(dtype: Any, readonly: bool = True) -> Any:
@@ -67,7 +68,8 @@ def as_arguments(values: list[Any]) -> list[Any]:
 
 def compiled(kind: str, parameters: dict[str, Any], body: str) -> Any:
     # The name carries a hash of the source, so that Numba's cache cannot serve an edited rule.
-    source = f"({', '.join(parameters)}):{body}"
+    opening = "\n    load_singly()" if any(name.startswith("index") for name in parameters) else ""
+    source = f"({', '.join(parameters)}):{opening}{body}"
     name = f"{kind}_{hashlib.sha256(f'{source}{parameters}'.encode()).hexdigest()[:20]}"
     scope = dict(GLOBALS)
     exec(compile(f"def {name}{source}", __file__, "exec"), scope)

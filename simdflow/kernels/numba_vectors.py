@@ -66,15 +66,13 @@ LOOPS = {
 }
 # The rule runs in vectors, and then each arc adds to its nodes. A band of arcs has its own copy of the results.
 TO_NODES = """
-    for band in range(start, stop):
-        offset = uint64(band * nodes)
-        for low in range(size * band // bands, size * (band + 1) // bands, TILE):
-            high = min(low + TILE, size * (band + 1) // bands)
-            for i in range(uint64(low), uint64(high)):
-                RULE
-                @tile{k}[i - uint64(low)] = {value}
-            for i in range(uint64(low), uint64(high)):
-                at_tail, at_head = offset + uint64(tail[i]), offset + uint64(head[i])
+    for low in range(start, stop, TILE):
+        high = min(low + TILE, stop)
+        for i in range(uint64(low), uint64(high)):
+            RULE
+            @tile{k}[i - uint64(low)] = {value}
+        for i in range(uint64(low), uint64(high)):
+            at_tail, at_head = uint64(tail[i]), uint64(head[i])
 """
 TILE, MOST_BANDS = 512, 8
 WORKSPACES = {"map": ("out",), "total": ("tile", "out"), "reduce": ("tile", "out", "spill"), "scan": ("out",)}
@@ -164,8 +162,8 @@ def _compile_to_nodes(rule: Rule, how: How, kinds: Kinds, ids: np.dtype) -> tupl
         for k, end in zip(pair, ("at_tail", "at_head"), strict=True):
             if k is not None:
                 place = f"out{result}[{end}]"
-                body += f"{' ' * 16}{place} = {JOINS[one].format(place, f'tile{k}[i - uint64(low)]')}\n"
-    parameters = dict.fromkeys(("start", "stop", "size", "bands", "nodes"), numba.int64)
+                body += f"{' ' * 12}{place} = {JOINS[one].format(place, f'tile{k}[i - uint64(low)]')}\n"
+    parameters = dict.fromkeys(("start", "stop"), numba.int64)
     parameters |= dict.fromkeys(("tail", "head"), vector(ids)) | operand_types(listing)
     parameters |= {f"tile{k}": vector(symbol.dtype, readonly=False) for k, symbol in enumerate(symbols)}
     parameters |= {f"out{k}": vector(dtype, readonly=False) for k, dtype in enumerate(dtypes)}
@@ -174,23 +172,24 @@ def _compile_to_nodes(rule: Rule, how: How, kinds: Kinds, ids: np.dtype) -> tupl
     )
 
 
-@np.errstate(all="ignore")
 def to_nodes(rule: Rule, how: How, layout: Layout, kinds: Kinds, values: list[Any]) -> tuple[np.ndarray, ...]:
-    (sweep, tiles), size, nodes = (
-        _compile_to_nodes(rule, how, kinds, layout.tail.dtype),
-        layout.tail.size,
-        layout.first.size - 1,
-    )
+    sweep, tiles = _compile_to_nodes(rule, how, kinds, layout.tail.dtype)
+    size, nodes, given = layout.tail.size, layout.first.size - 1, (layout.tail, layout.head, *as_arguments(values))
     bands = min(size // (SHARD * 8), size // (nodes + 1), MOST_BANDS) // 2 * 2 or 1
-    results = [
-        np.full((bands, nodes), identity(one, dtype)) for one, dtype in zip(sweep.hows, sweep.dtypes, strict=True)
-    ]
-    given = size, bands, nodes, layout.tail, layout.head, *as_arguments(values)
-    spread(
-        lambda *run: sweep.run(*run, *given, *(np.empty(TILE, dtype) for dtype in tiles), *map(np.ravel, results)),
-        bands,
-        1,
-    )
-    return tuple(
-        UFUNCS[one].reduce(parts) if bands > 1 else parts[0] for one, parts in zip(sweep.hows, results, strict=True)
-    )
+    parts: dict[int, list[np.ndarray]] = {}
+
+    def run(start: int, stop: int) -> None:
+        room = [np.empty(TILE, dtype) for dtype in tiles]
+        for band in range(start, stop):
+            parts[band] = [np.full(nodes, identity(*one)) for one in zip(sweep.hows, sweep.dtypes, strict=True)]
+            sweep.run(size * band // bands, size * (band + 1) // bands, *given, *room, *parts[band])
+
+    def join(start: int, stop: int) -> None:
+        with np.errstate(all="ignore"):
+            for band in range(1, bands):
+                for one, whole, part in zip(sweep.hows, parts[0], parts[band], strict=True):
+                    UFUNCS[one](whole[start:stop], part[start:stop], out=whole[start:stop])
+
+    spread(run, bands, 1)
+    spread(join, nodes, SHARD * SHARDS_A_THREAD)
+    return tuple(parts[0])

@@ -34,7 +34,6 @@ class HostBackend(Backend):
             return np.full_like(side, np.nan)
 
     def with_row(self, rows: np.ndarray, place: int, row: np.ndarray) -> np.ndarray:
-        rows = rows.copy()
         rows[place] = row
         return rows
 

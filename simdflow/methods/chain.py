@@ -13,7 +13,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip
-from simdflow.methods import driver
+from simdflow.methods import driver, reordered
 from simdflow.methods.automatic import PRIMAL_ARCS, SIMPLEX_ARCS, SIMPLEX_DEGREE
 from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.bulk.descent import FAR
@@ -143,7 +143,10 @@ def _bulk(ops: Backend, method: Any, checker: Any, numbers: Network, start: Star
             setup, numbers if checker.origins is None else numbers.listed().astype(checker.dtype), watch
         )
         hint = hint._replace(direction=direction.reshape(numbers.tail.shape)) if direction.any() else hint
-    return driver.drive(setup, numbers, checker.floats, checker.layout, hint, watch)
+    order = None if numbers.is_matrix else ops._arc_order(numbers.tail, numbers.head, numbers.supply.shape[0])
+    if order is None:
+        return driver.drive(setup, numbers, checker.floats, checker.layout, hint, watch)
+    return reordered.drive(setup, order, numbers, checker.floats, hint, watch)
 
 
 def _approached(ops: Backend, checker: Any, start: Start, watch: Watch) -> Start:

@@ -186,7 +186,11 @@ def _try(work: Work, state: State, repeat: Repeat) -> State:
     """Takes the step, or else chooses another length for it."""
     old, length, is_jump = state.point, state.search.length, state.unit > 0
     trial, first_way, way = _step(work, state)
-    new = _evaluated(work, state, chosen(is_jump, duals.absorbed(work, state.scale, trial, state.unit), trial))
+
+    def jumped(trial: Prices) -> Prices:
+        return chosen(is_jump, duals.absorbed(work, state.scale, trial, state.unit), trial)
+
+    new = _evaluated(work, state, work.ops.loop(1, jumped, trial, lambda _: ~is_jump))
 
     shipped = duals.target(work, old.prices.whole, old.outflow)
     first_slope, slope = (first_way * (shipped - old.outflow)).sum(), (way * (shipped - new.outflow)).sum()

@@ -136,9 +136,10 @@ class Imbalance(NamedTuple):
         return cls(highest(lack) / top, lack.sum() / maximum(size.sum(), top))
 
 
-def finest_unit(work: Work, scale: Scale, prices: Prices) -> Array:
-    """Under this, the rounding of the bases would swamp the curve."""
-    return maximum(scale.own, 8 * float(np.finfo(prices.base.dtype).eps) * _price_size(scale, prices))
+def finest_unit(scale: Scale, prices: Prices, size: Array = None) -> Array:
+    """Under this, the rounding of the bases would swamp the curve. `size` is the prices', if it is known."""
+    size = _price_size(scale, prices) if size is None else size
+    return maximum(scale.own, 8 * float(np.finfo(prices.base.dtype).eps) * size)
 
 
 def _price_size(scale: Scale, prices: Prices) -> Array:
@@ -155,7 +156,8 @@ def stage(
     A stage is solved more finely as the unit falls, or the prices would later have far to go in small steps. If
     it `is_thorough`, that holds for every node and not just on average.
     """
-    finest, tol, size = finest_unit(work, scale, prices), work.precision.tol, _price_size(scale, prices)
+    tol, size = work.precision.tol, _price_size(scale, prices)
+    finest = finest_unit(scale, prices, size)
     goal, fineness = maximum(finest, 1e-3 * tol * size), maximum(prices.unit / size, tol)
     is_rough = prices.unit > 1.01 * goal
     is_near = imbalance.share <= minimum(10 * fineness, LOOSE)
@@ -181,7 +183,8 @@ def absorbed(work: Work, scale: Scale, prices: Prices, unit: Array) -> Prices:
         level = where(is_open, base, 0).sum() / maximum(is_open.sum(), 1).astype(base.dtype)
         base = where(is_open, base - where(abs(level) > highest(abs(where(is_open, base - level, 0))), level, 0), 0)
     moved = Prices(base, work.ops.xp.zeros_like(base), unit)
-    return moved._replace(unit=where(unit * 4 < finest_unit(work, scale, moved), finest_unit(work, scale, moved), unit))
+    finest = finest_unit(scale, moved)
+    return moved._replace(unit=where(unit * 4 < finest, finest, unit))
 
 
 def chosen(test: Array, then: tuple, otherwise: tuple) -> Any:

@@ -53,9 +53,9 @@ def guessed(hint: Hint, scale: Scale, level: Prices) -> Array:
 def start(work: Work, hint: Hint, softness: float) -> tuple[Scale, Prices]:
     """A guess is kept if the flows at it nearly balance. Otherwise the unit is `softness` times the costs' spread."""
     ops, (scale, level) = work.ops, measured(work)
-    cold = level._replace(unit=maximum(softness * scale.spread, finest_unit(work, scale, level)))
+    cold = level._replace(unit=maximum(softness * scale.spread, finest_unit(scale, level)))
     if not work.is_bipartite:  # one stage would not repay its change of unit
-        cold = cold._replace(unit=where(cold.unit < 5 * scale.own, finest_unit(work, scale, level), cold.unit))
+        cold = cold._replace(unit=where(cold.unit < 5 * scale.own, finest_unit(scale, level), cold.unit))
     is_even = work.network.curve.common_stiffness() is not None and work.network.most is None
     cold = rescaled(work, scale, level, cold) if is_even else _aimed(work, scale, cold, True)
     if work.network.most is not None and softness:  # a range may keep a price too high
