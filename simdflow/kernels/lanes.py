@@ -101,22 +101,17 @@ FOLDS = {f"fold_{how}": _folder(how) for how in ("sum", "min", "max")}
 """Each reduces `values[start:stop]`, given its identity."""
 
 
-def _prefetcher(lines: int) -> Any:
-    @intrinsic
-    def prefetch(context: Any, values: Any, position: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            int32, data = ir.IntType(32), data_of(context, builder, values, arguments[0])
-            address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-            kind = ir.FunctionType(ir.VoidType(), [address.type, int32, int32, int32])
-            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-            for offset in range(0, 64 * lines, 64):
-                builder.call(function, [builder.gep(address, [int32(offset)]), int32(0), int32(2), int32(1)])
-            return context.get_dummy_value()
+@intrinsic
+def prefetch(context: Any, values: Any, position: Any) -> Any:
+    """Asks for the 128 bytes from `values[position]` on. Past the array's end this is harmless."""
 
-        return numba.void(values, numba.int64), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        int32, data = ir.IntType(32), data_of(context, builder, values, arguments[0])
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, int32, int32, int32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in (0, 64):
+            builder.call(function, [builder.gep(address, [int32(offset)]), int32(0), int32(2), int32(1)])
+        return context.get_dummy_value()
 
-    return prefetch
-
-
-prefetch_one, prefetch = _prefetcher(1), _prefetcher(2)
-"""Ask for `values[position]`, or for the 128 bytes from there on. Past the array's end this is harmless."""
+    return numba.void(values, numba.int64), generate

@@ -11,7 +11,7 @@ import numpy as np
 
 from simdflow.kernels.compiling import helper, kernel
 from simdflow.kernels.grid import NO_TILE, Grid, line, line_in_order
-from simdflow.kernels.lanes import LANES, prefetch, prefetch_one, select
+from simdflow.kernels.lanes import LANES, prefetch, select
 from simdflow.kernels.vectors import (
     bits,
     blend,
@@ -94,14 +94,11 @@ def _raw_side(side: Side) -> Any:
 
 
 @helper
-def _look_ahead(lists: Lists, floor: Any, queue: Any, ring: int, head: int, tail: int) -> None:
+def _look_ahead(lists: Lists, queue: Any, ring: int, head: int, tail: int) -> None:
     if head + 8 < tail:
-        later, soon = queue[(head + 8) & ring], lists.first[queue[(head + 4) & ring]]
-        prefetch_one(lists.first, later)
-        prefetch_one(lists.bound, later)
-        prefetch_one(floor, later)
+        soon = lists.first[queue[(head + 4) & ring]]
+        prefetch(lists.first, queue[(head + 8) & ring])
         prefetch(lists.cost, soon)
-        prefetch_one(lists.cost, soon + 2 * LANES)
         prefetch(lists.other, soon)
 
 
@@ -152,7 +149,7 @@ def bid(
         while made < market.bidder.size and head < tail and bids < budget and work < most_work:
             i = queue[head & ring]
             head, bids, work = head + 1, bids + 1, work + 1
-            _look_ahead(lists, mine.floor, queue, ring, head, tail)
+            _look_ahead(lists, queue, ring, head, tail)
             alone = -mine.floor[i]
             while True:
                 best, slot, second = _best_two_shared(lists, i, price) if shared else _best_two_alone(lists, i, price)
@@ -167,7 +164,7 @@ def bid(
                 mine.price[i] = mine.floor[i]
                 continue
             now = price[lists.other[slot]]
-            prefetch_one(theirs.mate, lists.other[slot])
+            prefetch(theirs.mate, lists.other[slot])
             step = max(epsilon, (abs(best) + abs(now)) * ROUNDING)  # a step that rounds away would never end
             raised = min(min(second, lists.bound[i]) - best, most_raise) + step * is_bold
             bidder[made], slots[made] = i, slot
@@ -230,7 +227,7 @@ def tighten(
     while head < tail and work < most_work:
         i = queue[head & ring]
         head, work, queued[i] = head + 1, work + 1, False
-        _look_ahead(lists, mine.floor, queue, ring, head, tail)
+        _look_ahead(lists, queue, ring, head, tail)
         own = mine.paid[i] + price[mine.mate[i]]
         enough = own - (abs(own) + abs(mine.paid[i])) * ROUNDING / 2
         if lists.bound[i] < enough:
