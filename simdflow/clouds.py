@@ -1,13 +1,14 @@
-"""A solve whose cost is a `PointCloud`. A large one on the host is never stored; any other becomes a matrix."""
+"""A solve whose cost is a `PointCloud`. A large one is not stored, where the back end and the method allow."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from simdflow import eager
-from simdflow.arrays import is_traced, library
+from simdflow import eager, kernels
+from simdflow.arrays import is_traced
 from simdflow.costs import PointCloud
 from simdflow.errors import InputError, SolveError
 from simdflow.kernels import clock
@@ -16,6 +17,8 @@ from simdflow.methods.bulk.row_action import RowAction
 from simdflow.options import Options
 from simdflow.problems import Assignment, Between, Transport, clouds
 from simdflow.problems.families import is_absent
+from simdflow.problems.network import coarsest_float, tolerance
+from simdflow.problems.trees import register_with_jax
 from simdflow.solution import Matching, Solution
 
 Solver = Callable[[Any, Options], Any]
@@ -24,28 +27,91 @@ BY_PRICES = ("row_action", "dual_newton")  # their state holds no flow
 
 
 def solve(solver: Solver, problem: Any, options: Options) -> Any:
-    is_matching, on_host = isinstance(problem, Assignment), library(*problem._arrays()) == "numpy"
-    is_computed = (
-        clouds.is_computed(problem.cost) and on_host and options.backend in (None, "numba") and options.mesh is None
-    )
-
-    def restated(solution: Any) -> Any:
-        solution = _matching(solution) if is_computed and is_matching else solution
-        return dataclasses.replace(solution, problem=problem)
-
+    route = _route_for(problem, options)
     try:
-        if not is_computed:
-            return restated(solver(problem.replace(cost=clouds.stored(problem.cost)), options))
-        return restated(_computed(problem._as_transport() if is_matching else problem, options))
+        if route is None:
+            solution = solver(problem.replace(cost=clouds.stored(problem.cost)), options)
+        else:
+            solution = route(problem, options)
     except SolveError as error:
-        error.solution = restated(error.solution)
+        error.solution = dataclasses.replace(error.solution, problem=problem)
+        raise
+    return dataclasses.replace(solution, problem=problem)
+
+
+def _route_for(problem: Any, options: Options) -> Solver | None:
+    """None if the matrix must be formed, or may as well be."""
+    backend = options.backend_for(problem._arrays(), options.guess)
+    if not clouds.is_large(problem.cost) or options.mesh is not None or backend not in ("numba", "jax"):
+        return None
+    if backend == "numba":
+        return None if is_traced(*problem._arrays(), options.guess) else _on_host
+    if not is_absent(getattr(problem, "entropy", 0)):
+        is_by_prices = options.automatic or table.resolve(options.method, "entropy transport", "jax").name in BY_PRICES
+        return _in_bands if is_by_prices else None
+    return _for_jax if options.automatic and _without_trace((problem, options.guess)) is not None else None
+
+
+def _on_host(problem: Any, options: Options) -> Any:
+    problem = problem.replace(cost=clouds.on_host(problem.cost))
+    if not isinstance(problem, Assignment):
+        return _in_blocks(problem, options)
+    return _restated(_matching, _in_blocks, problem._as_transport(), options)
+
+
+def _restated(restate: Callable[[Any], Any], solver: Solver, problem: Any, options: Options) -> Any:
+    try:
+        return restate(solver(problem, options))
+    except SolveError as error:
+        error.solution = restate(error.solution)
         raise
 
 
-def _computed(problem: Transport, options: Options) -> Any:
+def _in_bands(problem: Transport, options: Options) -> Any:
+    ops, cloud, arrays = kernels.backend("jax"), problem.cost, problem._arrays()
+    with contextlib.nullcontext() if is_traced(ops.xp.zeros(()), *arrays) else ops._scope(arrays):
+        dtype = ops._float(coarsest_float(tuple(arrays)), arrays)
+        cloud = PointCloud(ops._array(cloud.x, dtype), ops._array(cloud.y, dtype), cloud.power)
+    method = RowAction() if options.automatic else options.method
+    return eager.solve(problem.replace(cost=cloud), dataclasses.replace(options, method=method))
+
+
+def _without_trace(tree: Any) -> Any:
+    """The same with plain arrays, if their values are known: as they are under `grad`, but not `jit` or `vmap`."""
+    import jax
+
+    register_with_jax()
+    leaves, structure = jax.tree.flatten(tree)
+    known = [leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+    is_known = not is_traced(jax.numpy.zeros(())) and all(leaf is not None for leaf in known)
+    return structure.unflatten(known) if is_known else None
+
+
+def _for_jax(problem: Any, options: Options) -> Any:
+    """An exact solve on the host, as an eager one with a matrix would end there."""
+    from simdflow.gradients.clouds import of_exact_plan
+
+    ops, (known, guess) = kernels.backend("jax"), _without_trace((problem, options.guess))
+    is_matching, is_varied = isinstance(problem, Assignment), is_traced(*problem._arrays())
+    arrays = known._arrays()
+    tol = tolerance(options.tol, ops._float(coarsest_float(tuple(arrays)), arrays))  # that of the delivered prices
+
+    def delivered(plain: Any) -> Any:
+        parts = {"flow": None, "certificate": plain.certificate._replace(direction=0.0), "backend": ops.name}
+        solution = dataclasses.replace(_matching(plain) if is_matching else plain, **parts, tol=tol)
+        solution = ops._delivered(solution, arrays)
+        if is_varied and plain.status in ("optimal", "limit"):
+            objective = of_exact_plan(transport, solution.objective, plain.plan, solution.potentials)
+            solution = dataclasses.replace(solution, objective=objective)
+        return solution if is_matching else dataclasses.replace(solution, flow=plain.flow)
+
+    transport, fixed = (one._as_transport() if is_matching else one for one in (problem, known))
+    options = dataclasses.replace(options, backend="numba", start=guess, strict=options.strict and not is_varied)
+    return _restated(delivered, _on_host, fixed, options)
+
+
+def _in_blocks(problem: Transport, options: Options) -> Any:
     start = options.guess
-    if is_traced(start):
-        raise InputError("start: under a trace, give the points as JAX arrays too")
     if not is_absent(problem.entropy):
         method = RowAction() if options.automatic else options.method
         if table.resolve(method, "entropy transport", "numba").name not in BY_PRICES:

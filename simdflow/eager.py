@@ -7,6 +7,7 @@ from simdflow import kernels
 from simdflow.arrays import Array, as_float, is_integer, largest
 from simdflow.errors import InfeasibleError, InputError, LimitError, UnboundedError
 from simdflow.kernels.base import Backend
+from simdflow.kernels.computed import Computed
 from simdflow.methods import chain, cuts, table
 from simdflow.methods.progress import reporter
 from simdflow.methods.watch import Watch
@@ -77,6 +78,8 @@ def _solution(ops: Backend, problem: Any, checker: Checker, answer: Answer, verd
     watch.record(objective, bound, verdict.residual)
     ray = as_result(xp.where((answer.nodes != 0) & (status == INFEASIBLE), answer.nodes * int(verdict.cut_side), 0))
     nodes, direction = ray != 0, as_result(answer.direction * (status == UNBOUNDED))
+    if not direction.ndim and (checker.on_host or not isinstance(answer.flow, Computed)):  # a device would fill it in
+        direction = xp.broadcast_to(direction, answer.flow.shape)
     return problem._SOLUTION(
         status=STATUSES[status],
         objective=objective,
@@ -85,9 +88,7 @@ def _solution(ops: Backend, problem: Any, checker: Checker, answer: Answer, verd
         flow=as_result(answer.flow),
         prices=as_result(answer.prices),
         supply=as_result(verdict.shipped),
-        certificate=Certificate(
-            nodes, ray, direction if direction.ndim else xp.broadcast_to(direction, answer.flow.shape)
-        ),
+        certificate=Certificate(nodes, ray, direction),
         iterations=watch.iterations,
         history=watch.history,
         problem=problem,

@@ -14,10 +14,9 @@ import torch
 from simdflow import costs
 from simdflow.arrays import library, to_host
 from simdflow.errors import InputError, SolveError
-from simdflow.kernels.computed import Computed
+from simdflow.kernels.computed import Computed, between
 from simdflow.options import Options
 from simdflow.problems import Assignment, Balance, Between, MaxFlow, MinCostFlow
-from simdflow.problems.clouds import between
 from simdflow.problems.inputs import Pattern, as_given, is_sparse, tensors_in
 from simdflow.problems.plan import Plan
 from simdflow.solution import Certificate

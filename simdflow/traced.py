@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from simdflow.arrays import Array, is_integer, library
-from simdflow.gradients import attached
+from simdflow.gradients.clouds import of_entropic_plan
+from simdflow.gradients.stored import of_flow
 from simdflow.kernels.base import Backend
+from simdflow.kernels.computed import Computed
 from simdflow.methods import cuts, driver
 from simdflow.methods.hints import hint_for
 from simdflow.methods.protocol import Hint, Start
@@ -50,21 +52,29 @@ def solve(
     methods = filter(None, map(bulk_method, forms))
     setups = tuple(driver.Setup(ops, precision, method, Judge(ops), problem._origins) for method in methods)
     total = _integer_total(problem) if network.gain is None else 0
-    fields = _solve(setups, limit, problem._may_be_unbounded, *constants, invalid, total)
-    fields |= attached(ops, precision, problem, network, fields) if builder is ops else {}
+    fields = _solve(setups, limit, problem._may_be_unbounded, builder is not ops, *constants, invalid, total)
+    fields |= _with_derivatives(ops, precision.tol, network, fields) if builder is ops else {}
     method = "+".join(form.name for form in forms)
-    solution = problem._SOLUTION(**fields, problem=problem, method=method, backend=ops.name, tol=precision.tol)
-    if not isinstance(problem, MaxFlow):
-        return expansion.folded(solution)
-    solution.history.update({name: 0 - solution.history[name] for name in ("objective", "bound")})
-    return dataclasses.replace(
-        _as_max_flow(ops, constants[0], dataclasses.replace(solution, problem=None)), problem=problem
-    )
+    solution = problem._SOLUTION(**fields, problem=None, method=method, backend=ops.name, tol=precision.tol)
+    if isinstance(problem, MaxFlow):
+        solution = _as_max_flow(ops, constants[0], solution)
+    if builder is not ops:  # pieces are then added up on the host
+        solution = ops._collected(solution, to_host=expansion.whole is not None)
+    return expansion.folded(dataclasses.replace(solution, problem=problem))
+
+
+def _with_derivatives(ops: Backend, tol: float, network: Network, fields: dict[str, Any]) -> dict[str, Any]:
+    names, code = ("objective", "flow", "prices"), fields["status"].code
+    attach = of_entropic_plan if isinstance(network.cost, Computed) else of_flow
+    found = attach(ops, tol, network, (code == OPTIMAL) | (code == LIMIT), *(fields[name] for name in names))
+    return dict(zip(names, found, strict=True))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _as_max_flow(ops: Backend, network: Network, solution: Solution) -> Solution:
-    return cuts.restated(ops, ops._opened(network), solution)
+    restated = cuts.restated(ops, ops._opened(network), dataclasses.replace(solution, flow=ops._opened(solution.flow)))
+    history = solution.history | {name: 0 - solution.history[name] for name in ("objective", "bound")}
+    return dataclasses.replace(restated, flow=solution.flow, history=history)
 
 
 def _integer_total(problem: Any) -> Array:
@@ -102,11 +112,12 @@ def _driven(
     return driver.drive_traced(setup, network, network.layout(ops), hint, skip, before, limit)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _solve(
     setups: tuple[driver.Setup, ...],
     limit: int,
     may_be_unbounded: bool,
+    is_for_host: bool,
     network: Network,
     start: Start,
     invalid: Array,
@@ -135,16 +146,18 @@ def _solve(
     ray = jnp.where(total != 0, jnp.sign(total), verdict.cut_side * answer.nodes)
     nodes = (ray != 0) & (status == INFEASIBLE)
     ray = jnp.where(nodes, ray, 0).astype(answer.flow.dtype)
-    direction = jnp.where(status == UNBOUNDED, answer.direction, jnp.zeros_like(answer.flow))
+    shape = () if isinstance(answer.flow, Computed) else answer.flow.shape
+    direction = jnp.where(status == UNBOUNDED, answer.direction, jnp.zeros(shape, answer.flow.dtype))
+    flow, direction = (setups[0].ops._closed if is_for_host else setups[0].ops._opened)((answer.flow, direction))
     return {
         "status": Status(status),
         "objective": jnp.where(valued, verdict.objective, np.nan),
         "bound": jnp.where(valued, verdict.bound, np.nan),
         "residual": verdict.residual,
-        "flow": answer.flow,
+        "flow": flow,
         "prices": answer.prices,
         "supply": verdict.shipped,
-        "certificate": Certificate(nodes, ray, setups[0].ops._opened(direction)),
+        "certificate": Certificate(nodes, ray, direction),
         "iterations": steps,
         "history": dict(zip(HISTORY_COLUMNS, history.T, strict=True)),
     }

@@ -27,4 +27,5 @@ jax.distributed.initialize(
 )
 mesh, problem = jax.sharding.Mesh(np.array(jax.devices()), ("arcs",)), sf.generate.convex_netgen(13, 1003, supply=200)
 while True:
-    print("objective", float(sf.solve(problem, mesh=mesh).objective), flush=True)
+    flow = sf.solve(problem, mesh=mesh).flow  # its arcs do not divide, so each process gets all of it
+    print("objective", ((problem.cost + problem.quadratic * flow) * flow).sum(), flush=True)

@@ -5,6 +5,7 @@ import tracemalloc
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import ot
 import pytest
@@ -15,7 +16,7 @@ from scipy.spatial.distance import cdist
 
 import simdflow as sf
 from simdflow.costs import PointCloud
-from simdflow.kernels import blocked_backend, computed
+from simdflow.kernels import banded_backend, blocked_backend, computed
 from simdflow.problems import clouds
 
 
@@ -27,6 +28,7 @@ def tiny_blocks(monkeypatch):
         return [(start, min(start + 97, shape[0])) for start in range(0, shape[0], 97)]
 
     monkeypatch.setattr(clouds, "ONE_BLOCK", 70_000)
+    monkeypatch.setattr(banded_backend, "CELLS_ON_A_CPU", 97 * 280)
     for module in (computed, blocked_backend):
         monkeypatch.setattr(module, "blocks_of", blocks_of)
 
@@ -121,6 +123,67 @@ def test_transport_under_jit_has_a_gradient_even_where_points_coincide():
     way = np.random.default_rng(0).normal(size=(6, 2)) * 1e-4
     slope = np.asarray(jax.jit(jax.grad(value))(cloud.x))
     assert (slope * way).sum() == pytest.approx((value(cloud.x + way) - value(cloud.x - way)) / 2, 1e-2)
+
+
+def test_exact_solves_of_jax_points_and_their_gradients(tiny_blocks):
+    a, b, cloud, cost = cloud_of(5, 300, 280)
+    x, y, wanted = jnp.asarray(cloud.x), jnp.asarray(cloud.y), sf.transport(a, b, cost)
+    solution = sf.transport(a, b, PointCloud(x, y))
+    assert isinstance(solution.prices, jax.Array) and sp.issparse(solution.plan)
+    assert solution.backend == "jax" and solution.status == "optimal" and sf.certify(solution.problem, solution)
+    by_x, by_a = jax.grad(lambda x, a: sf.transport(a, b, PointCloud(x, y)).objective, (0, 1))(x, jnp.asarray(a))
+    np.testing.assert_allclose(by_x, 2 * (a[:, None] * cloud.x - wanted.plan @ cloud.y), atol=1e-5)
+    assert np.ptp((by_a - wanted.potentials[0])[1:]) < 1e-4
+    rows, pulls = sf.assignment(cost).rows, jax.grad(lambda y: sf.assignment(PointCloud(x, y)).objective)(y)
+    np.testing.assert_allclose(pulls, 2 * (cloud.y - cloud.x[rows]), atol=1e-5)
+    with pytest.raises(sf.InfeasibleError, match="supply totals 2"):
+        sf.transport(2 * a, b, PointCloud(x, y))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "dual_newton"])
+def test_entropy_on_jax(method, tiny_blocks):
+    a, b, cloud, cost = cloud_of(2, 300, 280)
+    cloud = PointCloud(jnp.asarray(cloud.x), cloud.y)
+    solution = sf.transport(a, b, cloud, entropy=0.2, method=method)
+    assert isinstance(solution.flow, banded_backend.Banded) and sf.certify(solution.problem, solution)
+    np.testing.assert_allclose(solution.plan, sf.transport(a, b, cost, entropy=0.2).plan, rtol=1e-2, atol=1e-9)
+    if method == "auto":
+        with pytest.raises(sf.InfeasibleError, match="supply totals 2"):
+            sf.transport(2 * a, b, cloud, entropy=0.2)
+
+
+@pytest.mark.slow
+def test_gradients_of_a_computed_plan_are_those_of_finite_differences(tiny_blocks):
+    a, b, cloud, _ = cloud_of(6, 300, 280)
+    rng = np.random.default_rng(0)
+    marks, data = rng.normal(size=(300, 280)), (cloud.x, a, np.float64(0.3))
+    ways = rng.normal(size=(300, 2)), a * (np.arange(300) - a @ np.arange(300)) / 300, 0.2
+
+    def figures(x, a, entropy):
+        solution = sf.transport(a, sf.Between(b / 2, 2 * b), PointCloud(x, cloud.y), entropy=entropy, tol=1e-11)
+        return solution.objective + 3 * (solution.plan * marks).sum() + solution.potentials[0][1:].mean()
+
+    with jax.enable_x64(True):
+        slopes = jax.jit(jax.grad(figures, (0, 1, 2)))(*data)
+    for k, way in enumerate(ways):
+        up, down = (figures(*data[:k], data[k] + step * way, *data[k + 1 :]) for step in (1e-5, -1e-5))
+        assert (np.asarray(slopes[k]) * way).sum() == pytest.approx((up - down) / 2e-5, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_batch_of_computed_plans(tiny_blocks):
+    a, b, cloud, cost = cloud_of(7, 300, 280)
+    found = jax.jit(jax.vmap(lambda weight: sf.transport(a, b, cloud, entropy=weight)))(jnp.array([0.5, 2.0]))
+    assert (found.status == "optimal").all()
+    np.testing.assert_allclose(found.plan[1], sf.transport(a, b, cost, entropy=2.0).plan, rtol=1e-2, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_jitted_gradient_between_20000_points_needs_no_matrix():
+    points = jax.ShapeDtypeStruct((20_000, 2), np.float32)
+    slope = jax.jit(jax.grad(lambda x, y: sf.transport(1.0, 1.0, PointCloud(x, y), entropy=0.1).objective))
+    assert slope.lower(points, points).compile().memory_analysis().temp_size_in_bytes < 20_000**2 * 4 / 4
 
 
 @pytest.mark.parametrize(

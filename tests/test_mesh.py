@@ -1,5 +1,6 @@
 """Solves on four host devices, and on two processes, with sizes that do not divide evenly."""
 
+import functools
 import math
 import re
 import socket
@@ -20,7 +21,7 @@ from simdflow.kernels.mesh_backend import MeshBackend
 
 pytestmark = pytest.mark.skipif(jax.device_count() < 4, reason="it needs four devices")
 FLOW = sf.generate.convex_netgen(13, 1003, supply=200)
-TABLE = sf.generate.transport_clouds(23)
+TABLE = sf.generate.transport_clouds(63)
 RUNS = {
     "alternating_step": (FLOW, "alternating_step"),
     "dual_newton": (FLOW, "dual_newton"),
@@ -28,11 +29,14 @@ RUNS = {
     "pmd with gains": (sf.generate.netgeng(13, 1003), "pmd"),
     "epsilon_relaxation": (FLOW.replace(quadratic=0), "epsilon_relaxation"),
     "convex epsilon_relaxation": (FLOW, "epsilon_relaxation"),
+    "ranges": (FLOW.replace(supply=sf.Between(FLOW.supply - 1, FLOW.supply + 2)), "alternating_step"),
+    "max flow": (sf.MaxFlow(FLOW.tail, FLOW.head, FLOW.upper, 0, 12), "auto"),
+    "pieces": (FLOW.replace(quadratic=0, cost=sf.costs.PiecewiseLinear([5], np.c_[FLOW.cost, FLOW.cost + 9])), "auto"),
     "row_action": (TABLE.replace(entropy=0.05), "row_action"),
     "alternating_transport": (TABLE.replace(quadratic=30.0), "alternating_transport"),
     "transport auction": (TABLE, "auction"),
-    "auction": (sf.Assignment(TABLE.cost[:, :21]), sf.methods.Auction(width=3)),
-    "shortest_path": (sf.Assignment(TABLE.cost[:21]), "shortest_path"),
+    "auction": (sf.Assignment(TABLE.cost[:, :61]), sf.methods.Auction(width=3)),
+    "shortest_path": (sf.Assignment(TABLE.cost[:61]), "shortest_path"),
 }
 
 
@@ -69,41 +73,51 @@ def test_the_primitives(mesh, arcs):
     assert all(map(np.array_equal, (*reduced, *moved), wanted))
 
 
-def longest_array(program):
-    """On one device."""
-    shapes = re.findall(r"= (?:pred|[fsu]\d+)\[([\d,]+)\]", program.as_text())
-    return max(math.prod(map(int, shape.split(","))) for shape in shapes)
+def test_an_array_that_is_padded_twice(mesh):
+    ops, (tail, head) = MeshBackend.of(mesh, 5), np.random.default_rng(0).integers(5, size=(2, 41), dtype=np.int32)
+
+    @jax.jit
+    def both(placed):
+        tail, head = ops._opened(placed)
+        return ops._joined(tail, head[:5]), ops._joined(head, tail[:5]), ops.layout(tail, head, 5)
+
+    joined, _, layout = jax.tree.map(np.asarray, both(ops._placed((tail, head))))
+    assert (joined == np.r_[tail, head[:5]]).all() and (np.sort(layout.node) == np.sort(np.r_[tail, head])).all()
+
+
+@pytest.fixture
+def longest_arrays(monkeypatch):
+    """For each program that a solve runs, the most entries in any array on one device."""
+    lengths = []
+
+    def measured(function, *arguments):
+        text = function.lower(*arguments).compile().as_text()
+        shapes = re.findall(r"= (?:pred|[fsu]\d+)\[([\d,]+)\]", text)
+        lengths.append(max(math.prod(map(int, shape.split(","))) for shape in shapes))
+        return function(*arguments)
+
+    for home, name in ((traced, "_solve"), (traced, "_as_max_flow"), (traced_assignment, "_solve")):
+        monkeypatch.setattr(home, name, functools.partial(measured, getattr(home, name)))
+    return lengths
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
-def test_each_bulk_method_gets_the_one_device_answer(mesh, name):
+def test_each_bulk_method_gets_the_one_device_answer_and_no_device_holds_all_arcs(mesh, name, longest_arrays):
     problem, method = RUNS[name]
     solution, alone = sf.solve(problem, method=method, mesh=mesh, tol=1e-6), sf.solve(problem)
     assert float(solution.objective) == pytest.approx(alone.objective, 1e-5) and sf.certify(problem, solution)
-    assert solution.prices.sharding.device_set == set(mesh.devices.flat)
+    assert solution.prices.sharding.device_set == set(mesh.devices.flat) and not isinstance(solution.flow, jax.Array)
+    arcs = problem.num_arcs * (1 + (name == "pieces")) if hasattr(problem, "tail") else problem.cost.size
+    assert max(longest_arrays) < 0.6 * arcs  # a quarter of the arcs have half as many ends
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["epsilon_relaxation", "dual_newton", "row_action", "auction"])
-def test_no_device_holds_all_of_the_arcs(mesh, name, monkeypatch):
-    """The sizes divide, since otherwise the finished flow is gathered."""
-    problem, method = sf.generate.convex_netgen(13, 1004), name
-    problem = problem.replace(quadratic=0) if name == "epsilon_relaxation" else problem
-    if name in ("row_action", "auction"):
-        table = sf.generate.transport_clouds(204)
-        problem = sf.Assignment(table.cost) if name == "auction" else table.replace(entropy=0.05)
-    home = traced_assignment if name == "auction" else traced
-    solve, lengths = home._solve, []
-
-    def measured(*arguments):
-        lengths.append(longest_array(solve.lower(*arguments).compile()))
-        raise InterruptedError
-
-    monkeypatch.setattr(home, "_solve", measured)
-    with pytest.raises(InterruptedError):
-        sf.solve(problem, method=method, mesh=mesh)
-    assert lengths[0] < problem.cost.size * 0.6  # a quarter of the arcs have half as many ends
+def test_a_flow_that_divides_stays_shared_out(mesh):
+    solution = sf.solve(problem := sf.generate.convex_netgen(13, 1004), mesh=mesh)
+    assert [shard.data.size for shard in solution.flow.addressable_shards] == [251] * 4 and sf.certify(
+        problem, solution
+    )
 
 
 @pytest.mark.slow

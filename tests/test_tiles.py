@@ -14,7 +14,9 @@ FLOW = sf.generate.convex_netgen(60, 500, supply=200)
 def orders(monkeypatch):
     drive, used = reordered.drive, []
     monkeypatch.setattr(tiles, "BLOCK_BITS", 2)
-    monkeypatch.setattr(reordered, "drive", lambda setup, order, *rest: used.append(order) or drive(setup, order, *rest))
+    monkeypatch.setattr(
+        reordered, "drive", lambda setup, order, *rest: used.append(order) or drive(setup, order, *rest)
+    )
     return used
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from simdflow.arrays import Array, at
 from simdflow.assign import bulk
 from simdflow.assign.results import Results, solution_of
-from simdflow.gradients import with_sensitivities
+from simdflow.gradients.stored import with_sensitivities
 from simdflow.kernels.base import Backend
 from simdflow.methods.matching.loops import Traced
 from simdflow.methods.settings import Auction, ShortestPath

@@ -295,6 +295,18 @@ class Backend(ABC):
         """In a compiled program, the arrays on the devices where they belong."""
         return tree
 
+    def _closed(self, tree: Any) -> Any:
+        """A compiled program's results, on their way to be `_collected`."""
+        return tree
+
+    def _collected(self, tree: Any, to_host: bool) -> Any:
+        """Closed results as arrays. With `to_host`, all of those by arc are NumPy's."""
+        return tree
+
+    def _joined(self, first: Array, second: Array) -> Array:
+        """One vector after another. Either may be by arc."""
+        return self.xp.concatenate([first, second])
+
     def _scope(self, arrays: Sequence[Array]) -> contextlib.AbstractContextManager[Any]:
         """The setting in which a solve on these arrays runs."""
         return np.errstate(all="ignore")

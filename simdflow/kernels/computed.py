@@ -5,6 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from simdflow.arrays import Array, working_on
+
 
 class Computed(ABC):
     ndim = 2
@@ -32,6 +34,14 @@ class Computed(ABC):
         return matrix
 
 
+def between(x: Array, y: Array, power: float, xp: Any) -> Array:
+    """For points that broadcast, in any array library. Where two coincide, the gradient is 0."""
+    squares = sum(
+        ((x[..., axis] - y[..., axis]) ** 2 for axis in range(x.shape[-1])), (x[..., :0] - y[..., :0]).sum(-1)
+    )
+    return squares if power == 2 else xp.where(squares == 0, 0, xp.where(squares == 0, 1, squares) ** (power / 2))
+
+
 def blocks_of(shape: tuple[int, ...]) -> list[tuple[int, int]]:
     """High enough for two threads, unless that would take much memory."""
     width = max(shape[1], 1)
@@ -50,3 +60,15 @@ class Scattered(Computed):
 
     def whole(self) -> Any:
         return self.matrix
+
+
+class Fetched(Computed):
+    """Another, whose rows are brought from its device."""
+
+    def __init__(self, matrix: Computed, scope: Array) -> None:
+        """`scope` is any array on that device."""
+        self.matrix, self.scope, self.shape = matrix, scope, matrix.shape
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        with working_on(self.scope):
+            return np.asarray(self.matrix.rows(start, stop), np.float64)

@@ -74,7 +74,7 @@ def _step(ops: "Backend", system: System, weights: Array, inverse: Array, now: I
     direction = image + where(now.product > 0, product / now.product, 0) * now.direction
     layout = system.layout
     ends = At(direction, layout.tail), At(direction, layout.head)
-    (change,) = ops.to_nodes(_current, layout, weights, *ends, system.gain)
+    (change,) = ops.to_nodes(current, layout, weights, *ends, system.gain)
     change = change + system.damping * direction
     length = product / (change * direction).sum()
     moves = ~now.is_done & (length > 0) & (length < np.inf)
@@ -89,6 +89,6 @@ def _step(ops: "Backend", system: System, weights: Array, inverse: Array, now: I
     )
 
 
-def _current(weight: Array, at_tail: Array, at_head: Array, gain: Array) -> tuple[AtEnds]:
-    current = weight * (at_tail - times(at_head, gain))
-    return (AtEnds(current, -times(current, gain)),)
+def current(weight: Array, at_tail: Array, at_head: Array, gain: Array) -> tuple[AtEnds]:
+    flow = weight * (at_tail - times(at_head, gain))
+    return (AtEnds(flow, -times(flow, gain)),)

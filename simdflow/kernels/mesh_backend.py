@@ -5,6 +5,7 @@ Each device sorts the ends of its own arcs, so an end's arc and its mate are loc
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,7 @@ from simdflow.errors import InputError
 from simdflow.kernels.base import How, Layout, Rule, identity, index_dtype
 from simdflow.kernels.jax_backend import JaxBackend, each_result, take
 from simdflow.kernels.operands import At, each_leaf, flatten, gathered, rebuilt, shape_of
-from simdflow.kernels.rules import same
+from simdflow.kernels.rules import same, where
 
 AXIS = "arcs"
 CUT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
@@ -29,7 +30,7 @@ LOCAL = JaxBackend()
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Padded:
-    """A sharded array on its way into a program. Only inside one may its length not divide by the devices."""
+    """A sharded array on its way into a program, or out. Only inside one may its length not divide by the devices."""
 
     values: Array
     length: int = dataclasses.field(metadata={"static": True})
@@ -44,8 +45,13 @@ def _spec(ndim: int) -> PartitionSpec:
 
 
 def _padded(array: Array, length: int, value: Any = 0) -> Array:
-    widths = [(0, length - size if axis == _cut_axis(array.ndim) else 0) for axis, size in enumerate(array.shape)]
-    return jnp.pad(array, widths, constant_values=value) if any(more for _, more in widths) else array
+    axis = _cut_axis(array.ndim)
+    if array.shape[axis] == length:
+        return array
+    padded = jnp.pad(array, [(0, (length - size) * (k == axis)) for k, size in enumerate(array.shape)])
+    # Where one sharded array is padded with two values, XLA gives both the same. So only zeros are padded.
+    is_real = jax.lax.broadcasted_iota(index_dtype(length), padded.shape, axis) < array.shape[axis]
+    return jnp.where(is_real, padded, value).astype(array.dtype) if value else padded
 
 
 def _places(chunk: int, dtype: Any = np.int32) -> Array:
@@ -286,6 +292,49 @@ class MeshBackend(JaxBackend):
             return one
 
         return jax.tree.map(opened, tree, is_leaf=lambda one: type(one) is Padded)
+
+    def _closed(self, tree: Any) -> Any:
+        def closed(one: Array) -> Any:
+            if not self._is_cut(np.shape(one)):
+                return one
+            length = one.shape[_cut_axis(one.ndim)]
+            return Padded(self._opened(_padded(one, self._chunk(length) * self.mesh.size)), length)
+
+        return jax.tree.map(closed, tree)
+
+    def _collected(self, tree: Any, to_host: bool) -> Any:
+        """JAX cannot cut an array unevenly, and would copy it to every device. So such a one goes to the host."""
+
+        def collected(one: Any) -> Array:
+            if type(one) is not Padded:
+                return one
+            is_even = one.values.shape[_cut_axis(one.values.ndim)] == one.length
+            return one.values if is_even and not to_host else self._on_host(one.values)[: one.length]
+
+        return jax.tree.map(collected, tree, is_leaf=lambda one: type(one) is Padded)
+
+    def _on_host(self, values: Array) -> np.ndarray:
+        """In every process. Other processes' chunks pass through the devices one at a time."""
+        if values.is_fully_addressable:
+            return np.asarray(values)
+        return np.concatenate([np.asarray(_chunk_of(self, values, owner)) for owner in range(self.mesh.size)])
+
+    def _joined(self, first: Array, second: Array) -> Array:
+        """XLA would put the whole on each device."""
+        length, split = first.shape[0] + second.shape[0], first.shape[0]
+        if not (self._is_cut((length,)) and first.size and second.size):
+            return LOCAL._joined(first, second)
+        place = jnp.arange(length, dtype=index_dtype(length))
+        parts = At(first, jnp.minimum(place, split - 1)), At(second, jnp.maximum(place - split, 0))
+        return self.map(where, place < split, *parts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _chunk_of(ops: MeshBackend, values: Array, owner: Array) -> Array:
+    def local(own: Array, owner: Array) -> Array:
+        return jax.lax.psum(jnp.where(jax.lax.axis_index(AXIS) == owner, own, 0), AXIS)
+
+    return ops._run(local, [values], WHOLE, owner)
 
 
 def _segments(layout: Layout, node: Array) -> Layout:

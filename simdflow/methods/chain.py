@@ -198,7 +198,7 @@ def _serial(
 
         if feasibility:
             part = part._replace(cost=np.zeros(part.cost.size, np.int64), curve=Linear())
-        hint = serial_hint(part, start)
+        hint = serial_hint(host, part, start)
         solve = exact.solve if part.gain is None else gains.solve
         answer = solve(plan, part, checker.precision, hint, lambda cut: bool(side_of(cut)))
         return answer, lambda: side_of(answer)

@@ -62,7 +62,7 @@ def begin(setup: Setup, network: Network, given: Network, given_layout: Any, hin
         cost = where(is_found & (network.cost < np.inf), 0, network.cost)
         network = network._replace(cost=cost, curve=network.curve.dropped(is_found))
     if given.most is not None and not setup.method.takes_any_network:
-        network = without_ranges(network)
+        network = without_ranges(network, ops)
         layout = network.layout(ops)
     is_tail = None if setup.origins is None else xp.arange(network.supply.shape[0]) < setup.origins
     data = Data(network, layout, is_tail, given, given_layout, hint.direction)

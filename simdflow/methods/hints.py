@@ -1,7 +1,5 @@
 """Makes a caller's guess safe to start from."""
 
-from typing import Any
-
 import numpy as np
 
 from simdflow.arrays import Array, is_integer, is_traced, largest, to_host
@@ -16,10 +14,10 @@ STRETCH = 1e3  # gains can make flows and prices larger than the sums of the dat
 
 def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
     """A start for `without_ranges(network)`, made safe: finite, within the bounds, and no larger than makes sense."""
-    dtype, (prices, flow) = network.cost.dtype, _without_ranges(ops.xp, network, start)
+    dtype, (prices, flow) = network.cost.dtype, _without_ranges(ops, network, start)
     if prices is None:
         return Hint()
-    network = without_ranges(network)
+    network = without_ranges(network, ops)
     floats = network.astype(np.float64) if is_integer(network.cost) else network
     finite_bounds = (where(abs(bound) < np.inf, abs(bound), 0) for bound in (floats.lower, floats.upper))
     most_flow = sum(amounts.sum() for amounts in (abs(floats.supply), *finite_bounds))
@@ -63,22 +61,22 @@ def carried_flow(tail: Array, head: Array, flow: Array, network: Network) -> Arr
     return carried
 
 
-def serial_hint(network: Network, start: Start) -> Hint:
+def serial_hint(ops: Backend, network: Network, start: Start) -> Hint:
     """The same for the serial methods, which need it only finite: they fit it to their own integers."""
-    prices, flow = _without_ranges(np, network, start)
+    prices, flow = _without_ranges(ops, network, start)
     if prices is None:
         return Hint()
     is_safe = flow is None or largest(flow) < 1e300
     return Hint(_tamed(prices, 1e300, np.dtype(float)), flow if is_safe else _tamed(flow, 1e300, np.dtype(float)))
 
 
-def _without_ranges(xp: Any, network: Network, start: Start) -> tuple[Array, Array]:
+def _without_ranges(ops: Backend, network: Network, start: Start) -> tuple[Array, Array]:
     prices, flow, shipped = start
     if prices is None or network.most is None:
         return prices, flow
     is_pure = network.gain is None
-    flow = None if flow is None or shipped is None else xp.concatenate([flow, shipped if is_pure else -shipped])
-    return xp.concatenate([prices, xp.zeros(int(is_pure), prices.dtype)]), flow
+    flow = None if flow is None or shipped is None else ops._joined(flow, shipped if is_pure else -shipped)
+    return ops.xp.concatenate([prices, ops.xp.zeros(int(is_pure), prices.dtype)]), flow
 
 
 def _tamed(values: Array, limit: Array, dtype: np.dtype) -> Array:

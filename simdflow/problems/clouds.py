@@ -9,6 +9,7 @@ from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to
 from simdflow.costs import PointCloud
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
+from simdflow.kernels.computed import between
 from simdflow.problems.inputs import as_array, require
 from simdflow.problems.trees import joins_jax
 
@@ -42,31 +43,35 @@ def refuse_others(**given: bool) -> None:
         raise InputError(f"{name}: it cannot go with a PointCloud; give a matrix of costs")
 
 
-def is_computed(cloud: Any) -> bool:
-    """Whether it lies on the host, and is more than one block."""
-    return library(cloud.x, cloud.y) == "numpy" and cloud.shape[0] * cloud.shape[1] > ONE_BLOCK
+def is_large(cloud: PointCloud) -> bool:
+    return cloud.shape[0] * cloud.shape[1] > ONE_BLOCK
+
+
+def on_host(cloud: PointCloud) -> PointCloud:
+    return PointCloud(to_host(cloud.x), to_host(cloud.y), cloud.power)
 
 
 def backend_for(problem: Any, ops: Backend) -> Backend:
-    if not (is_cloud(cost := getattr(problem, "cost", None)) and is_computed(cost)):
+    """A cloud that reaches a solve is computed, where its points are."""
+    if not is_cloud(getattr(problem, "cost", None)):
         return ops
+    if ops.name == "jax":
+        from simdflow.kernels.banded_backend import BANDED
+
+        return BANDED
     from simdflow.kernels.blocked_backend import BLOCKED
 
     return BLOCKED
 
 
 def computed(cloud: PointCloud) -> Any:
+    if library(cloud.x, cloud.y) == "jax":
+        from simdflow.kernels import banded_backend
+
+        return banded_backend.Distances(cloud.x, cloud.y, cloud.power, cloud.shape)
     from simdflow.kernels.distances import Distances  # on first use, to keep `import simdflow` short
 
-    return Distances(cloud.x, cloud.y, cloud.power)
-
-
-def between(x: Array, y: Array, power: float, xp: Any) -> Array:
-    """For points that broadcast, in any array library. Where two coincide, the gradient is 0."""
-    squares = sum(
-        ((x[..., axis] - y[..., axis]) ** 2 for axis in range(x.shape[-1])), (x[..., :0] - y[..., :0]).sum(-1)
-    )
-    return squares if power == 2 else xp.where(squares == 0, 0, xp.where(squares == 0, 1, squares) ** (power / 2))
+    return Distances(to_host(cloud.x), to_host(cloud.y), cloud.power)
 
 
 def stored(cloud: PointCloud) -> Array:

@@ -207,27 +207,30 @@ def crumbs_matter(network: Network, precision: Precision, flow: Array) -> bool:
     return bool(crumbs.sum() > 8 * precision.supply_rounding * rest)
 
 
-def without_ranges(network: Network) -> Network:
+def without_ranges(network: Network, ops: Backend | None = None) -> Network:
     """The same problem with fixed supplies: a last node feeds each other one through an arc with its range.
 
-    With gains no such node is needed: each node loses what it does not ship on a loop of gain 0.
+    With gains no such node is needed: each node loses what it does not ship on a loop of gain 0. Only a network
+    on the host may come without its `ops`.
     """
     if network.most is None:
         return network
     xp, nodes = namespace(network.cost), network.supply.shape[0]
     ids = xp.arange(nodes, dtype=network.tail.dtype)
 
+    joined = np.append if ops is None else ops._joined
+
     def free(array: Array) -> Array:
-        return xp.concatenate([array, xp.zeros(nodes, array.dtype)])
+        return joined(array, xp.zeros(nodes, array.dtype))
 
     is_pure = network.gain is None
     return Network(
-        xp.concatenate([network.tail, xp.full(nodes, nodes, ids.dtype) if is_pure else ids]),
-        xp.concatenate([network.head, ids]),
+        joined(network.tail, xp.full(nodes, nodes, ids.dtype) if is_pure else ids),
+        joined(network.head, ids),
         free(network.cost),
         each_leaf(free, network.curve),
-        xp.concatenate([network.lower, network.supply if is_pure else -network.most]),
-        xp.concatenate([network.upper, network.most if is_pure else -network.supply]),
+        joined(network.lower, network.supply if is_pure else -network.most),
+        joined(network.upper, network.most if is_pure else -network.supply),
         xp.zeros(nodes + is_pure, network.supply.dtype),
         gain=each_leaf(free, network.gain),
     )

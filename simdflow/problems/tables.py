@@ -171,7 +171,7 @@ class Table:
             if pattern is not None and not found:
                 value = pattern.values
             elif clouds.is_cloud(value):
-                value = clouds.computed(value) if clouds.is_computed(value) else clouds.stored(value)
+                value = clouds.computed(value) if clouds.is_large(value) else clouds.stored(value)
             elif is_sparse(value) and pattern is None:
                 value = value.toarray()
             elif is_sparse(value) and pattern is not None:

@@ -10,7 +10,7 @@ from simdflow.arrays import Array, as_float, is_traced, is_whole, library, names
 from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend
-from simdflow.kernels.computed import Computed, Scattered
+from simdflow.kernels.computed import Computed, Fetched, Scattered
 from simdflow.problems import Assignment, MaxFlow, MinCostFlow, clouds, require_problem
 from simdflow.problems.inputs import Pattern, as_array, is_sparse
 from simdflow.problems.network import precision_of
@@ -31,9 +31,8 @@ def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
     """
     solution = getattr(solution, "_on_arrays", solution)
     if clouds.is_cloud(getattr(problem, "cost", None)):
-        if not clouds.is_computed(problem.cost):
-            problem = problem.replace(cost=clouds.stored(problem.cost))
-        elif isinstance(problem, Assignment):
+        problem = problem.replace(cost=_cloud_to_check(problem.cost, solution))
+        if clouds.is_cloud(problem.cost) and isinstance(problem, Assignment):
             problem, solution = problem._as_transport(), _as_plan(problem, solution)
     if isinstance(problem, Assignment):
         from simdflow.proof import claims  # on first use, to keep `import simdflow` short
@@ -45,6 +44,7 @@ def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
         raise InputError("solution: certify reads its arrays, so under a trace use solution.status")
     problem._check()
     ops = clouds.backend_for(problem, backend("numba" if library(flow) == "numpy" else library(flow)))
+    flow = Fetched(flow, solution.prices) if isinstance(flow, Computed) else flow
     tol = getattr(solution, "tol", None) or None if tol is None else tol
     status = str(getattr(solution, "status", "optimal"))
     if status not in ("optimal", "infeasible", "unbounded"):
@@ -70,6 +70,13 @@ def certify(problem: Any, solution: Any, *, tol: float | None = None) -> Report:
             flaw = _wrong_objective(checker, problem, verdict, getattr(solution, "objective", None), exact)
         reason = flaw or _proof(checker, problem, answer, verdict, status, exact)
         return Report(flaw is None, float(verdict.residual), float(verdict.gap), reason)
+
+
+def _cloud_to_check(cloud: Any, solution: Any) -> Any:
+    """A large one is checked in blocks on the host, unless the claim is a matrix on a device."""
+    flow = getattr(solution, "flow" if hasattr(solution, "flow") else "plan", None)
+    is_computed = clouds.is_large(cloud) and library(flow) == "numpy"
+    return clouds.on_host(cloud) if is_computed and not is_traced(cloud.x, cloud.y) else clouds.stored(cloud)
 
 
 def _as_plan(problem: Assignment, matching: Any) -> Any:

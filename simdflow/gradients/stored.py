@@ -1,4 +1,4 @@
-"""Derivatives of a solve under JAX. They come from the optimality conditions, and never from the loop."""
+"""Derivatives of a solve whose arcs are stored."""
 
 import functools
 from typing import Any
@@ -9,27 +9,21 @@ import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.costs.quadratic import Linear
-from simdflow.kernels import laplacian
+from simdflow.gradients.rises import balancing_rise, pressed
 from simdflow.kernels.base import Backend
-from simdflow.kernels.operands import AtEnds, gathered
-from simdflow.kernels.rules import same, times
+from simdflow.kernels.operands import gathered
+from simdflow.kernels.rules import times
 from simdflow.methods.bulk.duals import tension
-from simdflow.problems.network import Network, Precision
-from simdflow.solution import LIMIT, OPTIMAL
-
-MOST_STEPS = 20_000  # of conjugate gradients
+from simdflow.problems.network import Network
 
 
-def attached(
-    ops: Backend, precision: Precision, problem: Any, network: Network, fields: dict[str, Any]
-) -> dict[str, Any]:
-    """The fields that have derivatives. Those are zero where there is no answer."""
-    has_answer = (fields["status"].code == OPTIMAL) | (fields["status"].code == LIMIT)
-    answer = fields["flow"], fields["prices"]
+def of_flow(
+    ops: Backend, tol: float, network: Network, has_answer: Array, objective: Array, flow: Array, prices: Array
+) -> tuple[Array, Array, Array]:
+    """The last three with their derivatives, which are zero where there is no answer."""
     if not isinstance(network.curve, Linear):
-        answer = _implicit(ops, precision.tol, network, has_answer, *answer)
-    objective = _enveloped(fields["objective"], network, has_answer, *answer)
-    return {"objective": objective, "flow": answer[0], "prices": answer[1]}
+        flow, prices = _implicit(ops, tol, network, has_answer, flow, prices)
+    return _enveloped(objective, network, has_answer, flow, prices), flow, prices
 
 
 @jax.custom_jvp
@@ -125,12 +119,13 @@ def _(ops: Backend, tol: float, primals: tuple[Any, ...], tangents: tuple[Any, .
     for holds, bound in ((at_lower, change.lower), (at_upper, change.upper)):
         moved = moved if bound is None else moved + jnp.where(holds & has_answer, bound, 0)
 
-    is_free = jnp.ones(prices.shape, bool) if network.most is None else (prices != 0) | (network.supply == network.most)
-    shipped = change.supply if network.most is None else jnp.where(prices >= 0, change.supply, change.most)
+    is_free, shipped = pressed(network, prices, change)
     if network.gain is not None:
         shipped = shipped.at[network.head].add(flow * change.gain)
     lack = jnp.where(is_free & has_answer, shipped - _outflow(network, moved), 0)
-    rise = _solved(ops, tol, network, weight, is_free, lack)
+    rise = balancing_rise(
+        ops, tol, network, weight, lambda rise: _outflow(network, weight * _tension(network, rise)), is_free, lack
+    )
     return (flow, prices), (spoiled * (moved + weight * _tension(network, rise)), spoiled * rise)
 
 
@@ -139,58 +134,3 @@ def _outflow(network: Network, flow: Array) -> Array:
     if network.is_matrix:
         return jnp.concatenate([flow.sum(axis=1), -flow.sum(axis=0)])
     return jnp.zeros_like(network.supply).at[network.tail].add(flow).at[network.head].add(-times(flow, network.gain))
-
-
-def _solved(ops: Backend, tol: float, network: Network, weight: Array, is_free: Array, lack: Array) -> Array:
-    """The rise of the free prices that ships `lack`, less what no flow can ship, such as a change in the total."""
-    layout, eps = network.layout(ops), float(np.finfo(weight.dtype).eps)
-    (diagonal,) = ops.to_nodes(_weights_at_ends, layout, weight, network.gain)
-    is_free = is_free & (diagonal > 0)
-    part = _components(ops, network, layout, weight)
-    held = jax.ops.segment_max((~is_free & (diagonal > 0)).astype(np.int32), part, part.shape[0])[part] > 0
-    share = jnp.where(is_free & ~held, diagonal / jax.ops.segment_sum(diagonal, part, part.shape[0])[part], 0)
-    share, damping = (share, 0) if network.gain is None else (0 * share, eps)  # gains leave the prices no free level
-    system = laplacian.System(layout, same, weight, diagonal, damping * diagonal, is_free, network.gain)
-
-    def in_part(values: Array) -> Array:
-        return jax.ops.segment_sum(values, part, part.shape[0])[part]
-
-    def product(rise: Array) -> Array:
-        return jnp.where(is_free, _outflow(network, weight * _tension(network, jnp.where(is_free, rise, 0))), 0)
-
-    def solve(_: Any, side: Array) -> Array:
-        side = jnp.where(is_free, side, 0)
-        size = jnp.maximum(abs(side).max(initial=0), np.finfo(side.dtype).tiny)
-        first = laplacian.Iterate.opened(
-            (side - share * in_part(side)) / size, diagonal, max(tol / 100, 8 * eps), False
-        )
-        found = ops._while(
-            lambda now: ~now.is_done & (now.steps < MOST_STEPS),
-            functools.partial(laplacian.iterated, ops, system),
-            first,
-        ).solution
-        return (found - jnp.where(is_free, in_part(share * found), 0)) * size
-
-    return jax.lax.custom_linear_solve(product, lack, solve, symmetric=True)
-
-
-def _weights_at_ends(weight: Array, gain: Array) -> tuple[AtEnds]:
-    return (AtEnds(weight, times(times(weight, gain), gain)),)
-
-
-def _components(ops: Backend, network: Network, layout: Any, weight: Array) -> Array:
-    """By node, the least node that arcs with weight join it to."""
-
-    def spread(carried: tuple[Array, Array]) -> tuple[Array, Array]:
-        part = carried[0]
-        (near,) = ops.to_nodes(_across, layout, weight, network.at_ends(part), how="min")
-        lower = part.at[part].min(near)
-        lower = jnp.minimum(lower, near)[jnp.minimum(lower, near)]
-        return lower, (lower != part).any()
-
-    return ops._while(lambda now: now[1], spread, (jnp.arange(network.supply.shape[0], dtype=np.int32), True))[0]
-
-
-def _across(weight: Array, part: AtEnds) -> tuple[AtEnds]:
-    none = np.iinfo(np.int32).max
-    return (AtEnds(jnp.where(weight > 0, part.head, none), jnp.where(weight > 0, part.tail, none)),)
