@@ -14,8 +14,8 @@ from simdflow.kernels import backend
 from simdflow.kernels.mesh_backend import MeshBackend
 from simdflow.options import Options
 from simdflow.problems import Assignment
-from simdflow.problems.inputs import is_sparse
 from simdflow.problems.network import coarsest_float, precision_of, tolerance
+from simdflow.problems.sparse import is_sparse
 from simdflow.problems.trees import register_with_jax
 from simdflow.solution import OPTIMAL, STATUSES
 

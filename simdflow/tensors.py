@@ -17,8 +17,9 @@ from simdflow.errors import InputError, SolveError
 from simdflow.kernels.computed import Computed, between
 from simdflow.options import Options
 from simdflow.problems import Assignment, Balance, Between, MaxFlow, MinCostFlow
-from simdflow.problems.inputs import Pattern, as_given, is_sparse, tensors_in
+from simdflow.problems.inputs import as_given, tensors_in
 from simdflow.problems.plan import Plan
+from simdflow.problems.sparse import Pattern, is_sparse
 from simdflow.solution import Certificate
 
 ARRAYS = ("flow", "prices", "supply", "columns", "rows")

@@ -16,8 +16,8 @@ from simdflow.methods.matching import chain
 from simdflow.methods.settings import ShortestPath
 from simdflow.methods.watch import Watch
 from simdflow.problems.assignment import Assignment
-from simdflow.problems.inputs import is_sparse
 from simdflow.problems.pairs import Pairs
+from simdflow.problems.sparse import is_sparse
 from simdflow.proof.matching import Ruling
 from simdflow.proof.pairs import crowded_axis, ruling_on
 from simdflow.solution import INFEASIBLE, INVALID, LIMIT, OPTIMAL, Matched

@@ -17,8 +17,9 @@ from simdflow.methods.progress import reporter
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
 from simdflow.problems.assignment import Assignment
-from simdflow.problems.inputs import as_array, is_sparse
+from simdflow.problems.inputs import as_array
 from simdflow.problems.network import coarsest_float, tolerance
+from simdflow.problems.sparse import is_sparse
 from simdflow.problems.trees import register_with_jax
 from simdflow.solution import INVALID, OPTIMAL, Matching, Solution
 

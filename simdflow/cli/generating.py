@@ -7,8 +7,8 @@ from typing import Any
 import simdflow as sf
 from simdflow.cli.outputs import opened
 from simdflow.formats import answers
-from simdflow.formats.dimacs import write_problem
-from simdflow.formats.files import as_text_file
+from simdflow.formats.dimacs_writer import write_problem
+from simdflow.formats.writing import as_text_file
 from simdflow.problems.inputs import require_count
 
 GRIDS = ("gridgen", "gridgraph", "goto", "mesh")

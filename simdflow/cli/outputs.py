@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, TextIO
 import simdflow as sf
 from simdflow.extras import needed
 from simdflow.formats import answers, dimacs_matching, dimacs_solution
-from simdflow.formats.files import as_text_file, written_whole
+from simdflow.formats.writing import as_text_file, written_whole
 
 INPUTS, OUTPUTS = ("file", "nodes", "rows", "cols"), ("output", "prices", "plot")
 PICTURES = (".png", ".svg", ".pdf")

@@ -12,7 +12,7 @@ from simdflow import frames
 from simdflow.arrays import to_host
 from simdflow.cli.outputs import Outputs, print_json, print_table
 from simdflow.methods.progress import reporter
-from simdflow.problems.inputs import is_sparse
+from simdflow.problems.sparse import is_sparse
 from simdflow.proof.explain import number
 
 EXIT_CODES = {"optimal": 0, "infeasible": 3, "unbounded": 4, "limit": 5}

@@ -11,7 +11,7 @@ import numpy as np
 
 import simdflow as sf
 from simdflow.arrays import is_tensor, is_traced, namespace
-from simdflow.problems.inputs import is_sparse
+from simdflow.problems.sparse import is_sparse
 
 __all__ = ["emd", "emd2", "sinkhorn"]
 

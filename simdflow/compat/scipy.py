@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 import simdflow as sf
-from simdflow.problems.inputs import Pattern
+from simdflow.problems.sparse import Pattern
 
 __all__ = ["linear_sum_assignment", "maximum_flow", "min_weight_full_bipartite_matching"]
 

@@ -113,6 +113,11 @@ class Arcs(NamedTuple):
         return SettledArcs(cost, curve, lower, upper, self.lower is not None or self.upper is not None)
 
 
+def cost_of(flow: Array, arcs: Arcs) -> Array:
+    arc = arcs.settled(flow.dtype)
+    return arc.cost * flow + arc.curve.value(flow)
+
+
 class SettledArcs(NamedTuple):
     cost: Array
     curve: Any

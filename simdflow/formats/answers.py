@@ -7,9 +7,9 @@ import numpy as np
 
 from simdflow.extras import needed
 from simdflow.formats import columnar, workbook
-from simdflow.formats.files import as_text_file
 from simdflow.formats.names import is_formula
 from simdflow.formats.numbers import number
+from simdflow.formats.writing import as_text_file
 from simdflow.frames import columns_of
 
 VERSION = "simdflow answer 1"

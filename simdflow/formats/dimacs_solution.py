@@ -9,7 +9,7 @@ import numpy as np
 
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
-from simdflow.formats.dimacs import write_rows
+from simdflow.formats.dimacs_writer import write_rows
 from simdflow.formats.files import name_of
 from simdflow.formats.lines import Lines, lines_of
 from simdflow.problems import MaxFlow, MinCostFlow

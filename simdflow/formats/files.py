@@ -1,16 +1,14 @@
-"""Reads text files in pieces however they were saved, and writes files whole or not at all."""
+"""Reads text files in pieces however they were saved."""
 
 import codecs
 import contextlib
-import gzip
 import io
 import itertools
 import os
 import zlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, TextIO
+from typing import Any, NamedTuple
 
 from simdflow.errors import InputError
 from simdflow.problems.size import memory
@@ -196,37 +194,3 @@ def _whole_lines(name: str, blocks: Iterator[bytes]) -> Iterator[bytes]:
             raise InputError(f"{name}: a line is over {PIECE:,} bytes long, so this is no text that can be read")
     if rest:
         yield rest + b"\n"
-
-
-@contextlib.contextmanager
-def written_whole(path: str) -> Iterator[BinaryIO]:
-    """A file that takes its name only if the block ends well and wrote something. `.gz` is gzipped."""
-    target = Path(os.path.realpath(path))
-    in_place = os.path.exists(path) and not os.path.isfile(path)  # a device or a pipe cannot be replaced
-    draft = Path(path) if in_place else target.with_name(f".{target.name[:100]}.{os.urandom(4).hex()}.part")
-    try:
-        with open(draft, "wb") as raw:
-            file: Any = gzip.GzipFile("", "wb", 6, raw, mtime=0) if path.lower().endswith(".gz") else raw
-            with file:
-                yield file
-                wrote = in_place or file.tell() > 0
-        if wrote and not in_place:
-            os.replace(draft, target)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
-    finally:
-        if not in_place:
-            with contextlib.suppress(OSError):
-                draft.unlink()
-
-
-@contextlib.contextmanager
-def as_text_file(file: BinaryIO) -> Iterator[TextIO]:
-    """UTF-8, with line breaks as they are written. The file stays open."""
-    text = io.TextIOWrapper(file, "utf-8", newline="")
-    try:
-        yield text
-    finally:
-        text.detach()

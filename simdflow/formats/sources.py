@@ -14,7 +14,8 @@ from simdflow.formats.networks import Reading, network_of
 from simdflow.formats.numbers import require_mark
 from simdflow.formats.sheet import Sheet
 from simdflow.formats.workbook import Workbook
-from simdflow.problems.inputs import is_frame, is_series, require
+from simdflow.problems.inputs import require
+from simdflow.problems.labels import is_frame, is_series
 
 BINARY = {b"PK\x03\x04": "xlsx", b"PAR1": "parquet"}
 TABLES = ("csv", "xlsx", "parquet", "frame")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from simdflow.errors import InputError
+from simdflow.generate._shared import seeded
 from simdflow.problems import Assignment
 from simdflow.problems.inputs import require_count
 from simdflow.problems.size import too_large
@@ -11,7 +12,7 @@ from simdflow.problems.size import too_large
 def _generator(size: int, seed: int, pairs_a_row: int) -> np.random.Generator:
     if cause := too_large(2 * size, size * pairs_a_row // 8):  # a pair takes far less room than an arc
         raise InputError(f"size: its {cause}")
-    return np.random.default_rng(require_count("seed", seed, 0))
+    return seeded(seed)
 
 
 def assign_uniform(size: int, *, seed: int = 0) -> Assignment:

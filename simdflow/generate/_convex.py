@@ -6,11 +6,10 @@ import numbers
 
 import numpy as np
 
-from simdflow.errors import InputError
-from simdflow.generate._netgen import LARGEST, netgen, shares
+from simdflow.generate._netgen import netgen
+from simdflow.generate._shared import LARGEST, require_room, seeded, shares
 from simdflow.problems import MinCostFlow, Transport
 from simdflow.problems.inputs import require, require_count
-from simdflow.problems.size import too_large
 
 TSENG_SIDES = (500, 750, 1000, 1250)
 
@@ -38,9 +37,8 @@ def chaingen(
     """
     nodes, forward = require_count("nodes", nodes, 2), require_count("forward", forward, 0)
     supply = require_count("supply", supply, 1, LARGEST)
-    if cause := too_large(nodes, nodes * (forward + 2)):
-        raise InputError(f"nodes, forward: {cause}")
-    rng, ring = np.random.default_rng(require_count("seed", seed, 0)), np.arange(nodes)
+    require_room("nodes, forward", nodes, nodes * (forward + 2))
+    rng, ring = seeded(seed), np.arange(nodes)
     start, skip = np.repeat(ring, forward), np.tile(np.arange(2, forward + 2), nodes)
     fits, back = start + skip < nodes, np.sort(rng.permutation(ring[1:])[: nodes // 2])
     tail, head = np.r_[ring, start[fits], back], np.r_[np.roll(ring, -1), (start + skip)[fits], back - 1]
@@ -57,7 +55,7 @@ def tseng(number: int, *, seed: int = 0) -> Transport:
     """
     from scipy.sparse import csr_array
 
-    number, rng = require_count("number", number, 1, 8), np.random.default_rng(require_count("seed", seed, 0))
+    number, rng = require_count("number", number, 1, 8), seeded(seed)
     side, degree = TSENG_SIDES[(number - 1) % 4], 10 if number <= 4 else 20
     columns = np.sort([rng.choice(side, degree, replace=False) for _ in range(side)]).ravel()
     rows, routed = np.repeat(np.arange(side), degree), shares(rng, 1000 * side, side * degree)

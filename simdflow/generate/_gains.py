@@ -4,10 +4,9 @@ import numbers
 
 import numpy as np
 
-from simdflow.errors import InputError
+from simdflow.generate._shared import require_room, seeded
 from simdflow.problems import MinCostFlow
 from simdflow.problems.inputs import require, require_count
-from simdflow.problems.size import too_large
 
 
 def netgeng(
@@ -26,12 +25,11 @@ def netgeng(
     """
     nodes = require_count("nodes", nodes, 2)
     arcs = require_count("arcs", 10 * nodes if arcs is None else arcs, nodes)
-    if cause := too_large(nodes, arcs):
-        raise InputError(f"nodes, arcs: {cause}")
+    require_room("nodes, arcs", nodes, arcs)
     for name, value in (("least_gain", least_gain), ("most_gain", most_gain), ("small", small or 0)):
         require(isinstance(value, numbers.Real) and 0 <= value < np.inf, name, value, "a number, 0 or more")
     require(least_gain <= most_gain, "most_gain", most_gain, f"at least {least_gain}")
-    rng, sources = np.random.default_rng(require_count("seed", seed, 0)), nodes // 2
+    rng, sources = seeded(seed), nodes // 2
 
     tail = np.sort(np.arange(arcs) % sources)
     head = sources + rng.permutation(arcs) % (nodes - sources)

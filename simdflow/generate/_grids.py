@@ -7,11 +7,9 @@ import math
 import numpy as np
 
 from simdflow.api import max_flow
-from simdflow.errors import InputError
-from simdflow.generate._netgen import LARGEST, shares
+from simdflow.generate._shared import LARGEST, require_room, seeded, shares
 from simdflow.problems import MaxFlow, MinCostFlow
 from simdflow.problems.inputs import require_count
-from simdflow.problems.size import too_large
 
 
 def gridgen(
@@ -131,17 +129,12 @@ def genrmf(side: int, frames: int | None = None, *, max_capacity: int = 10_000, 
     """
     side = require_count("side", side, 1)
     frames = require_count("frames", side if frames is None else frames, 2)
-    if cause := too_large(frames * side**2, 5 * frames * side**2):
-        raise InputError(f"side, frames: {cause}")
+    require_room("side, frames", frames * side**2, 5 * frames * side**2)
     max_capacity = require_count("max_capacity", max_capacity, 1, LARGEST // side**2)
-    node, rng = np.arange(frames * side**2).reshape(frames, side, side), _generator(seed)
+    node, rng = np.arange(frames * side**2).reshape(frames, side, side), seeded(seed)
     (near, far), onward = _neighbours(node), rng.permuted(node[1:].reshape(frames - 1, -1), axis=1).ravel()
     capacity = np.r_[np.full(2 * near.size, max_capacity * side**2), rng.integers(1, max_capacity + 1, onward.size)]
     return MaxFlow(np.r_[near, far, node[:-1].ravel()], np.r_[far, near, onward], capacity, 0, node.size - 1)
-
-
-def _generator(seed: int) -> np.random.Generator:
-    return np.random.default_rng(require_count("seed", seed, 0))
 
 
 def _grid(
@@ -152,9 +145,8 @@ def _grid(
     height = require_count("height", width if height is None else height, 1)
     require_count("max_cost", max_cost, 1, LARGEST)
     require_count("max_capacity", max_capacity, 1, LARGEST // height)
-    if cause := too_large(width * height, degree * width * height):
-        raise InputError(f"width, height: {cause}")
-    return np.arange(width * height).reshape(height, width), _generator(seed)
+    require_room("width, height", width * height, degree * width * height)
+    return np.arange(width * height).reshape(height, width), seeded(seed)
 
 
 def _neighbours(node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,12 +6,9 @@ import math
 
 import numpy as np
 
-from simdflow.errors import InputError
+from simdflow.generate._shared import LARGEST, require_room, seeded, shares
 from simdflow.problems import MinCostFlow
 from simdflow.problems.inputs import require_count
-from simdflow.problems.size import too_large
-
-LARGEST = 1 << 53
 
 
 def netgen(
@@ -38,9 +35,8 @@ def netgen(
     supply = require_count("supply", 1000 * sources if supply is None else supply, max(sources, sinks), LARGEST)
     max_cost = require_count("max_cost", max_cost, 1, LARGEST)
     max_capacity = require_count("max_capacity", max_capacity, 1, LARGEST)
-    if cause := too_large(nodes, arcs):
-        raise InputError(f"nodes, arcs: {cause}")
-    rng = np.random.default_rng(require_count("seed", seed, 0))
+    require_room("nodes, arcs", nodes, arcs)
+    rng = seeded(seed)
 
     offers, demands = (shares(rng, supply, count) for count in (sources, sinks))
     tail, head, load = _skeleton(rng, nodes, offers, demands)
@@ -54,10 +50,6 @@ def netgen(
     supplies = np.concatenate([offers, np.zeros(nodes - sources - sinks, np.int64), -demands])
     order = np.argsort(tail, kind="stable")
     return MinCostFlow(tail[order], head[order], cost[order], supplies, upper=upper[order])
-
-
-def shares(rng: np.random.Generator, total: int, count: int) -> np.ndarray:
-    return 1 + rng.multinomial(total - count, rng.dirichlet(np.full(count, 4.0)))
 
 
 def _skeleton(rng: np.random.Generator, nodes: int, offers: np.ndarray, demands: np.ndarray) -> tuple[np.ndarray, ...]:

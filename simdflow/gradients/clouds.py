@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from simdflow.arrays import Array
-from simdflow.costs.family import Arcs
+from simdflow.costs.family import Arcs, cost_of
 from simdflow.gradients.rises import balancing_rise, pressed
 from simdflow.kernels import laplacian
 from simdflow.kernels.base import Backend
@@ -52,11 +52,6 @@ def _following(flow: Array, arcs: Arcs, prices: AtEnds, has_answer: Array) -> Ar
     return flow + jnp.where(best < np.inf, best - jax.lax.stop_gradient(best), 0)
 
 
-def _value(flow: Array, arcs: Arcs) -> Array:
-    arc = arcs.settled(flow.dtype)
-    return arc.cost * flow + arc.curve.value(flow)
-
-
 def _change_at_ends(flow: Array, arcs: Arcs) -> tuple[AtEnds]:
     """Its derivative in the data is that of the best flow at fixed prices."""
     arc = arcs.settled(flow.dtype)
@@ -78,7 +73,7 @@ def _(ops: Backend, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     _, network, has_answer, flow, prices = primals
 
     def lagrangian(network: Network) -> Array:
-        return ops.total(_value, flow, network.arcs) + _worth(prices, network.supply, network.high)
+        return ops.total(cost_of, flow, network.arcs) + _worth(prices, network.supply, network.high)
 
     return _enveloped(ops, *primals), jnp.where(has_answer, jax.jvp(lagrangian, (network,), (tangents[1],))[1], 0)
 

@@ -1,57 +1,25 @@
 """The JAX back end on a mesh of devices. Each sweep is a `shard_map`, so a method sees whole arrays, and is unchanged.
 
-Arrays by node are on every device. Longer vectors, and the rows of a matrix, are cut into one chunk for each device.
 Each device sorts the ends of its own arcs, so an end's arc and its mate are local, and only sums by node are exchanged.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from simdflow.arrays import Array
-from simdflow.errors import InputError
 from simdflow.kernels.base import How, Layout, Rule, identity, index_dtype
 from simdflow.kernels.jax_backend import JaxBackend, each_result, take
 from simdflow.kernels.operands import At, each_leaf, flatten, gathered, rebuilt, shape_of
 from simdflow.kernels.rules import same, where
+from simdflow.kernels.sharding import AXIS, CUT, WHOLE, Sharding, padded_to
 
-AXIS = "arcs"
-CUT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 ACROSS: dict[str, Any] = {"sum": jax.lax.psum, "min": jax.lax.pmin, "max": jax.lax.pmax}
 LOCAL = JaxBackend()
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Padded:
-    """A sharded array on its way into a program, or out. Only inside one may its length not divide by the devices."""
-
-    values: Array
-    length: int = dataclasses.field(metadata={"static": True})
-
-
-def _cut_axis(ndim: int) -> int:
-    return max(ndim - 2, 0)
-
-
-def _spec(ndim: int) -> PartitionSpec:
-    return PartitionSpec(*[None] * _cut_axis(ndim), AXIS)
-
-
-def _padded(array: Array, length: int, value: Any = 0) -> Array:
-    axis = _cut_axis(array.ndim)
-    if array.shape[axis] == length:
-        return array
-    padded = jnp.pad(array, [(0, (length - size) * (k == axis)) for k, size in enumerate(array.shape)])
-    # Where one sharded array is padded with two values, XLA gives both the same. So only zeros are padded.
-    is_real = jax.lax.broadcasted_iota(index_dtype(length), padded.shape, axis) < array.shape[axis]
-    return jnp.where(is_real, padded, value).astype(array.dtype) if value else padded
 
 
 def _places(chunk: int, dtype: Any = np.int32) -> Array:
@@ -65,32 +33,7 @@ def _owned(index: Array, chunk: int, owner: Array) -> tuple[Array, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class MeshBackend(JaxBackend):
-    mesh: Mesh
-    nodes: int
-
-    @classmethod
-    def of(cls, mesh: Any, nodes: int) -> "MeshBackend":
-        """All of the mesh's axes count as one."""
-        if not isinstance(mesh, Mesh):
-            raise InputError(f"mesh: expected a jax.sharding.Mesh, not {type(mesh).__name__}")
-        return cls(Mesh(mesh.devices.ravel(), (AXIS,)), nodes)
-
-    @property
-    def everywhere(self) -> NamedSharding:
-        return NamedSharding(self.mesh, WHOLE)
-
-    def _is_cut(self, shape: tuple[int, ...]) -> bool:
-        return all(shape) and (len(shape) > 1 or (len(shape) == 1 and shape[0] > self.nodes + 2))
-
-    def _chunk(self, length: int) -> int:
-        return max(-(-length // self.mesh.size), 1)
-
-    def _run(self, function: Callable[..., Any], arrays: list[Array], out: Any, *shared: Any) -> Any:
-        """The function gets a chunk of each of the arrays, and then all of what is `shared`."""
-        specs = (*(_spec(array.ndim) for array in arrays), *[WHOLE] * len(shared))
-        return jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=out, check_vma=False)(*arrays, *shared)
-
+class MeshBackend(Sharding):
     def _round_the_ring(self, is_local: Array, visit: Callable[[Any, Any, Array], Any], found: Any, sent: Any) -> Any:
         """Visits each device's `sent` in turn; but only our own, if that is enough on all of them."""
         count, me = self.mesh.size, jax.lax.axis_index(AXIS)
@@ -123,7 +66,7 @@ class MeshBackend(JaxBackend):
             is_there, place = _owned(index, chunk, jax.lax.axis_index(AXIS))
             return jax.lax.psum(jnp.where(is_there, own[place], 0), AXIS).astype(own.dtype)
 
-        return self._run(local, [_padded(values, chunk * self.mesh.size)], WHOLE, operand.index)
+        return self._run(local, [padded_to(values, chunk * self.mesh.size)], WHOLE, operand.index)
 
     def _swept(self, rule: Rule, operands: tuple[Any, ...], finish: Any, out: Any, layout: Layout | None = None) -> Any:
         """`finish` gets a device's results of the rule, which of them are real, and its ends' nodes."""
@@ -136,13 +79,13 @@ class MeshBackend(JaxBackend):
         for k, leaf in enumerate(leaves):
             array = leaf.index if type(leaf) is At else leaf
             if np.shape(array)[:1] == shape[:1]:
-                cut[k, "own"] = _padded(array, chunk * count)
+                cut[k, "own"] = padded_to(array, chunk * count)
             if type(leaf) is At and self._is_cut(leaf.values.shape):
-                cut[k, "values"] = _padded(leaf.values, self._chunk(leaf.values.shape[0]) * count)
+                cut[k, "values"] = padded_to(leaf.values, self._chunk(leaf.values.shape[0]) * count)
             elif type(leaf) is At or (isinstance(leaf, jax.Array) and (k, "own") not in cut):
                 shared[k] = leaf.values if type(leaf) is At else leaf
         if layout is not None:
-            cut[-1, "node"] = _padded(layout.node, chunk * count, layout.first.shape[0] - 1)
+            cut[-1, "node"] = padded_to(layout.node, chunk * count, layout.first.shape[0] - 1)
 
         def local(*arrays: Array) -> Any:
             own, whole = dict(zip(cut, arrays, strict=False)), arrays[-1]
@@ -219,7 +162,7 @@ class MeshBackend(JaxBackend):
             is_local = (_owned(index, chunk, jax.lax.axis_index(AXIS))[0] | (values == top)).all()
             return self._round_the_ring(is_local, visit, own, (index, values))
 
-        arrays = [_padded(target, chunk * count), _padded(index, length), _padded(values, length, top)]
+        arrays = [padded_to(target, chunk * count), padded_to(index, length), padded_to(values, length, top)]
         return self._run(local, arrays, CUT)[: target.shape[0]]
 
     def layout(self, tail: Array, head: Array, num_nodes: int) -> Layout:
@@ -234,7 +177,7 @@ class MeshBackend(JaxBackend):
             return first, (own.node, own.other, own.arc + start, own.sign, own.mate + 2 * start)
 
         # The padding joins a node after the last, so its ends come last too.
-        ends = [_padded(ids.astype(dtype), chunk * count, num_nodes) for ids in (tail, head)]
+        ends = [padded_to(ids.astype(dtype), chunk * count, num_nodes) for ids in (tail, head)]
         first, by_end = self._run(local, ends, (WHOLE, CUT))
         return Layout._make([first, *(part[: 2 * arcs] for part in by_end), tail.astype(dtype), head.astype(dtype)])
 
@@ -261,63 +204,8 @@ class MeshBackend(JaxBackend):
                 jax.lax.pmin(jnp.where(is_there, jnp.where(place == first, second, least), np.inf), AXIS),
             )
 
-        least, place, second = self._run(local, [_padded(cost, chunk * count, np.inf)], WHOLE, chosen, prices)
+        least, place, second = self._run(local, [padded_to(cost, chunk * count, np.inf)], WHOLE, chosen, prices)
         return least, place, second
-
-    def _placed(self, tree: Any) -> Any:
-        def placed(array: Any) -> Any:
-            if type(array) is not np.ndarray:
-                return array
-            if not self._is_cut(array.shape):
-                return jax.make_array_from_callback(array.shape, self.everywhere, array.__getitem__)
-            axis = _cut_axis(array.ndim)
-            chunk = self._chunk(array.shape[axis])
-
-            def piece(index: tuple[slice, ...]) -> np.ndarray:
-                part = array[index]
-                return np.pad(part, [(0, (chunk - size) * (k == axis)) for k, size in enumerate(part.shape)])
-
-            shape = tuple(chunk * self.mesh.size if k == axis else size for k, size in enumerate(array.shape))
-            values = jax.make_array_from_callback(shape, NamedSharding(self.mesh, _spec(array.ndim)), piece)
-            return Padded(values, array.shape[axis])
-
-        return jax.tree.map(placed, tree)
-
-    def _opened(self, tree: Any) -> Any:
-        def opened(one: Any) -> Any:
-            if type(one) is Padded:
-                one = jax.lax.slice_in_dim(one.values, 0, one.length, axis=_cut_axis(one.values.ndim))
-            if self._is_cut(np.shape(one)):
-                return jax.lax.with_sharding_constraint(one, NamedSharding(self.mesh, _spec(one.ndim)))
-            return one
-
-        return jax.tree.map(opened, tree, is_leaf=lambda one: type(one) is Padded)
-
-    def _closed(self, tree: Any) -> Any:
-        def closed(one: Array) -> Any:
-            if not self._is_cut(np.shape(one)):
-                return one
-            length = one.shape[_cut_axis(one.ndim)]
-            return Padded(self._opened(_padded(one, self._chunk(length) * self.mesh.size)), length)
-
-        return jax.tree.map(closed, tree)
-
-    def _collected(self, tree: Any, to_host: bool) -> Any:
-        """JAX cannot cut an array unevenly, and would copy it to every device. So such a one goes to the host."""
-
-        def collected(one: Any) -> Array:
-            if type(one) is not Padded:
-                return one
-            is_even = one.values.shape[_cut_axis(one.values.ndim)] == one.length
-            return one.values if is_even and not to_host else self._on_host(one.values)[: one.length]
-
-        return jax.tree.map(collected, tree, is_leaf=lambda one: type(one) is Padded)
-
-    def _on_host(self, values: Array) -> np.ndarray:
-        """In every process. Other processes' chunks pass through the devices one at a time."""
-        if values.is_fully_addressable:
-            return np.asarray(values)
-        return np.concatenate([np.asarray(_chunk_of(self, values, owner)) for owner in range(self.mesh.size)])
 
     def _joined(self, first: Array, second: Array) -> Array:
         """XLA would put the whole on each device."""
@@ -327,14 +215,6 @@ class MeshBackend(JaxBackend):
         place = jnp.arange(length, dtype=index_dtype(length))
         parts = At(first, jnp.minimum(place, split - 1)), At(second, jnp.maximum(place - split, 0))
         return self.map(where, place < split, *parts)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _chunk_of(ops: MeshBackend, values: Array, owner: Array) -> Array:
-    def local(own: Array, owner: Array) -> Array:
-        return jax.lax.psum(jnp.where(jax.lax.axis_index(AXIS) == owner, own, 0), AXIS)
-
-    return ops._run(local, [values], WHOLE, owner)
 
 
 def _segments(layout: Layout, node: Array) -> Layout:

@@ -93,9 +93,7 @@ class ActiveSet(BulkMethod):
 
     def answer(self, work: Work, state: Descent) -> Answer:
         turn = np.int32(state.turn)
-        flow = work.ops.map(
-            duals.without_noise, state.flow, work.network.arcs, duals.noise(work, np.float64(state.amount), turn)
-        )
+        flow = duals.without_noise(work, state.flow, np.float64(state.amount), turn)
         return Answer(
             flow,
             tidied(work, flow, duals.levelled(work, state.prices), turn),

@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,10 @@ import numpy as np
 from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
 from simdflow.errors import InputError
 from simdflow.problems import clouds
-from simdflow.problems.inputs import (
-    Between,
-    align,
-    as_array,
-    as_given,
-    checked_sparse,
-    is_frame,
-    is_series,
-    is_sparse,
-    keep_tensors,
-    require,
-)
+from simdflow.problems.base import Problem
+from simdflow.problems.inputs import Between, as_array, keep_tensors, require
+from simdflow.problems.labels import align, is_frame, is_series
+from simdflow.problems.sparse import checked_sparse, is_sparse
 from simdflow.problems.transport import Transport
 from simdflow.problems.trees import joins_jax, register_with_jax
 
@@ -32,7 +24,7 @@ CELLS_AT_ONCE = 1 << 20
 
 @joins_jax
 @dataclass(frozen=True, eq=False, repr=False)
-class Assignment:
+class Assignment(Problem):
     """Match every row or every column, whichever are fewer, at the least total cost.
 
     `cost` is dense, with any leading batch axes, or SciPy sparse. `inf` or a missing entry forbids a pair. With
@@ -40,6 +32,8 @@ class Assignment:
     all are scores, and `-inf` forbids. The masks are true for the rows and columns that take part. The labels
     name them in messages and files. The arrays are the caller's, neither copied nor changed.
     """
+
+    _TITLE = "an assignment"
 
     cost: Array
     _: KW_ONLY
@@ -72,12 +66,6 @@ class Assignment:
         ):
             problem._take_as_arrays()
         return problem
-
-    def replace(self, **changes: Any) -> "Assignment":
-        """A problem with some data changed."""
-        if unknown := changes.keys() - {field.name for field in fields(self)}:
-            raise InputError(f"{min(unknown)}: an assignment problem has no such data")
-        return replace(self, **(as_given(self) | changes))
 
     def __repr__(self) -> str:
         return f"Assignment({' x '.join(map(str, self.cost.shape))})"
@@ -130,8 +118,7 @@ class Assignment:
                 data[name] = np.asarray(data[name])
                 if data[name].shape != (count,):
                     raise InputError(f"{name}: its length is {data[name].size}, but there are {count} {place}s")
-        if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
-            raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
+        self._refuse_mixed_arrays()
         register_with_jax()
 
     def _align_by_label(self) -> None:

@@ -30,6 +30,7 @@ class Balance(Table):
     neither copied nor changed.
     """
 
+    _TITLE = "a balance"
     CELLS = ("matrix", "weights", "lower", "upper")
     SIDES = ("row_sums", "col_sums")
     _may_be_unbounded = False

@@ -14,8 +14,9 @@ from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import Proximal
 from simdflow.errors import InputError
 from simdflow.kernels.rules import clip, maximum, where
-from simdflow.problems.inputs import is_sparse, require
+from simdflow.problems.inputs import require
 from simdflow.problems.rules import Rule, number_rules
+from simdflow.problems.sparse import is_sparse
 from simdflow.problems.trees import joins_jax
 
 FAMILIES = tuple(map(joins_jax, (Power, Entropy, PiecewiseLinear, Custom)))

@@ -9,7 +9,6 @@ import numpy as np
 
 from simdflow.arrays import Array, from_tensor, is_tensor, library, namespace
 from simdflow.errors import InputError
-from simdflow.problems.size import too_large
 
 INT64 = np.iinfo(np.int64)
 
@@ -35,6 +34,12 @@ def require_count(name: str, value: Any, least: int, most: float = np.inf) -> in
         f"a whole number, {least} or more" if most == np.inf else f"a whole number from {least} to {most}",
     )
     return int(value)
+
+
+def require_positive(name: str, value: Any) -> None:
+    """None passes: it leaves the choice to us."""
+    valid = value is None or (isinstance(value, numbers.Real) and 0 < float(value) < np.inf)
+    require(valid, name, value, "a positive number")
 
 
 def as_numbers(name: str, value: Any, place: str, bound: bool = False) -> Array:
@@ -127,81 +132,3 @@ def tensors_in(value: Any) -> list[Any]:
 
 def _listed(value: Any) -> Any:
     return value if isinstance(value, tuple | list) else ()
-
-
-def is_frame(value: object) -> bool:
-    return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
-
-
-def is_sparse(value: object) -> bool:
-    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
-
-
-def is_series(value: object) -> bool:
-    return isinstance(value, getattr(sys.modules.get("pandas"), "Series", ()))
-
-
-def align(arguments: dict[str, Any]) -> Any:
-    """Reorders the pandas Series among `arguments` by the labels of the first, and returns those labels."""
-    names = [name for name, value in arguments.items() if is_series(value)]
-    if not names:
-        return None
-    labels = arguments[names[0]].index
-    for name in names[1:]:
-        own = arguments[name].index
-        if own.equals(labels):
-            continue
-        if not (own.is_unique and labels.is_unique):
-            raise InputError(f"{name}: its labels differ from those of {names[0]}, and some repeat")
-        if len(odd := own.symmetric_difference(labels, sort=False)):
-            raise InputError(f"{name}: label {odd.tolist()[0]!r} is in only one of {name} and {names[0]}")
-        arguments[name] = arguments[name].reindex(labels)
-    return labels
-
-
-def positions(name: str, nodes: Any, labels: Any) -> np.ndarray:
-    """Where each of `nodes` stands among the labels of the supplies."""
-    if not labels.is_unique:
-        raise InputError(f"supply: label {labels[labels.duplicated()].tolist()[0]!r} repeats")
-    nodes = np.atleast_1d(nodes if hasattr(nodes, "dtype") else np.array(nodes, object))
-    found = labels.get_indexer(nodes)
-    if (found < 0).any():
-        arc = int((found < 0).argmax())
-        raise InputError(f"{name}: node {nodes.tolist()[arc]!r} is not among the labels of supply (arc {arc})")
-    return found
-
-
-def checked_sparse(name: str, matrix: Any) -> Any:
-    if matrix.ndim != 2:
-        raise InputError(f"{name}: a sparse {name} is one matrix, not an array of shape {matrix.shape}")
-    if matrix.dtype.kind not in "iubf":
-        raise InputError(f"{name}: expected real numbers, not {matrix.dtype}")
-    if cause := too_large(sum(matrix.shape), matrix.nnz):
-        raise InputError(f"{name}: its {cause}")
-    try:
-        if matrix.format in ("csr", "csc", "bsr"):  # SciPy trusts their indices, and so do the kernels
-            type(matrix)((matrix.data, matrix.indices, matrix.indptr), matrix.shape).check_format()
-    except ValueError as error:
-        raise InputError(f"{name}: the sparse matrix is malformed ({error})") from None
-    return matrix
-
-
-class Pattern(NamedTuple):
-    """A sparse table's cells in row order, each once."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-
-    @classmethod
-    def of(cls, table: Any) -> "Pattern":
-        table = table.tocsr()
-        if not table.has_canonical_format:
-            table = table.copy()
-            table.sum_duplicates()
-        rows = np.repeat(np.arange(table.shape[0], dtype=table.indices.dtype), np.diff(table.indptr))
-        return cls(rows, table.indices[: rows.size], table.data[: rows.size])
-
-    def picked(self, other: Any) -> np.ndarray:
-        """Another sparse table's values at these cells: 0 where it has none."""
-        return np.asarray(other.tocsr()[self[:2]]).ravel() if self.rows.size else np.zeros(0, other.dtype)

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
+from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.rules import same
 from simdflow.problems.arc_list import ArcList
-from simdflow.problems.inputs import align, as_numbers, keep_tensors, require_count
+from simdflow.problems.inputs import as_numbers, keep_tensors, require_count
+from simdflow.problems.labels import align
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
 from simdflow.problems.size import too_large
@@ -32,7 +33,7 @@ class MaxFlow(ArcList):
     `labels` names the nodes in messages and files. The arrays are the caller's, neither copied nor changed.
     """
 
-    _TITLE = "max-flow"
+    _TITLE = "a max-flow"
 
     tail: Array
     head: Array
@@ -100,10 +101,7 @@ class MaxFlow(ArcList):
         ids = ops.xp.clip(ids, 0, self.num_nodes - 1)  # under a trace they may be invalid
         return ops.scatter_min(ops.xp.full(self.num_nodes, 1, ids.dtype), ids, 0 * ids) == 0
 
-    def _check(self) -> None:
-        """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
-        if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
-            raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
+    def _check_shapes(self) -> None:
         if cause := too_large(self.num_nodes, 0):
             raise InputError(f"num_nodes: by default the largest id sets it, and {cause}")
         for name in ARC_FIELDS:
@@ -114,10 +112,6 @@ class MaxFlow(ArcList):
                 raise InputError(f"{name}: expected a node, or several, but there are none")
             if getattr(getattr(self, name), "dtype", None) == np.bool_:
                 raise InputError(f"{name}: expected node ids, not a mask")
-        if not is_traced(*self._arrays()):
-            with working_on(*self._arrays()):
-                for rule in self._rules():
-                    rule.enforce()
 
     def _rules(self) -> Iterator[Rule]:
         for name in ("tail", "head", *TERMINALS):

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_traced, is_zero, library, working_on
+from simdflow.arrays import Array, is_traced, is_zero, working_on
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.problems import families
 from simdflow.problems.arc_list import ArcList
-from simdflow.problems.inputs import Between, align, as_array, as_numbers, keep_tensors, positions
+from simdflow.problems.inputs import Between, as_array, as_numbers, keep_tensors
+from simdflow.problems.labels import align, positions
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, exceeds, id_rules, nodes_named, number_rules, require_length
 from simdflow.problems.size import too_large
@@ -32,7 +33,7 @@ class MinCostFlow(ArcList):
     at 0; `labels` names the nodes in messages and files. The arrays are the caller's, and are not changed.
     """
 
-    _TITLE = "min-cost flow"
+    _TITLE = "a min-cost flow"
 
     tail: Array
     head: Array
@@ -129,17 +130,7 @@ class MinCostFlow(ArcList):
             "labels": None if labels is None else np.asarray(labels),
         }
 
-    def _check(self) -> None:
-        """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
-        self._check_shapes()
-        if not is_traced(*self._arrays()):
-            with working_on(*self._arrays()), np.errstate(all="ignore"):
-                for rule in self._rules():
-                    rule.enforce()
-
     def _check_shapes(self) -> None:
-        if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
-            raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
         if not np.ndim(self._range().low) and (cause := too_large(self.num_nodes, 0)):
             raise InputError(f"tail, head: the largest id sets the number of nodes, and {cause}")
         families.refuse_mixture(self.cost, quadratic=self.quadratic)

@@ -13,7 +13,8 @@ from simdflow.kernels.threads import spread
 from simdflow.kernels.vectors import FAR_INTEGER
 from simdflow.problems import survey
 from simdflow.problems.assignment import Assignment
-from simdflow.problems.inputs import as_array, is_sparse
+from simdflow.problems.inputs import as_array
+from simdflow.problems.sparse import is_sparse
 
 CELLS_A_THREAD = 1 << 19
 

@@ -11,7 +11,7 @@ from simdflow.arrays import Array, is_traced, to_host, working_on
 from simdflow.kernels.computed import Computed
 from simdflow.problems.clouds import is_cloud
 from simdflow.problems.families import is_absent
-from simdflow.problems.inputs import Pattern, is_sparse
+from simdflow.problems.sparse import Pattern, is_sparse
 from simdflow.problems.trees import joins_jax
 from simdflow.solution import Solution
 

@@ -19,7 +19,7 @@ class Rule(NamedTuple):
     name: str | None = None
     """Of the argument, if a NaN in it breaks the rule."""
 
-    def enforce(self, describe: Callable[[str, int], str] = "{} {}".format) -> None:
+    def enforce(self, describe: Callable[[str, int], str]) -> None:
         if self.broken.any() if np.ndim(self.broken) else self.broken:
             at = int(to_host(self.broken).argmax())
             shown = [to_host(value).flat[at if np.ndim(value) else 0] for value in self.values]

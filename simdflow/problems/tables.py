@@ -1,33 +1,23 @@
 """What transport and balancing share: a dense or sparse table of cells, with an amount for each row and column."""
 
-import dataclasses
 import sys
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
-from simdflow.arrays import Array, is_traced, library, namespace, working_on
+from simdflow.arrays import Array, namespace
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.operands import Matrix
 from simdflow.problems import clouds, families
-from simdflow.problems.inputs import (
-    Between,
-    Pattern,
-    align,
-    as_array,
-    as_given,
-    as_numbers,
-    checked_sparse,
-    is_frame,
-    is_series,
-    is_sparse,
-    keep_tensors,
-)
+from simdflow.problems.base import NetworkProblem
+from simdflow.problems.inputs import Between, as_array, as_numbers, keep_tensors
+from simdflow.problems.labels import align, is_frame, is_series
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.plan import Plan
 from simdflow.problems.rules import Rule, exceeds, number_rules
+from simdflow.problems.sparse import Pattern, checked_sparse, is_sparse
 from simdflow.problems.trees import register_with_jax
 
 PLACES = ("row", "column")
@@ -35,8 +25,8 @@ LABELS = ("row_labels", "col_labels")
 READ_IN_PLACE = tuple(map(np.dtype, ("f8", "f4", "i8", "i4")))
 
 
-class Table:
-    """A frozen dataclass whose first cell argument sets the shape, the pattern and the labels."""
+class Table(NetworkProblem):
+    """Its first cell argument sets the shape, the pattern and the labels."""
 
     _SOLUTION = Plan
     CELLS: ClassVar[tuple[str, ...]]
@@ -53,13 +43,6 @@ class Table:
         self._take_as_arrays()
         register_with_jax()
         self._check()
-
-    def replace(self, **changes: Any) -> Self:
-        """A problem with some data changed."""
-        problem: Any = self
-        if unknown := changes.keys() - {field.name for field in dataclasses.fields(problem)}:
-            raise InputError(f"{min(unknown)}: a {type(self).__name__.lower()} problem has no such data")
-        return dataclasses.replace(problem, **(as_given(self) | changes))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({' x '.join(map(str, self._table.shape))})"
@@ -134,18 +117,7 @@ class Table:
                 data[name] = as_numbers(name, data[name], place)
         data.update({name: np.asarray(data[name]) for name in LABELS if data[name] is not None})
 
-    def _check(self) -> None:
-        """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
-        self._check_shapes()
-        if is_traced(*self._arrays()):
-            return
-        with working_on(*self._arrays()), np.errstate(all="ignore"):
-            for rule in self._rules():
-                rule.enforce(self._place)
-
     def _check_shapes(self) -> None:
-        if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
-            raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
         first, shape = self.CELLS[0], self._table.shape
         if len(shape) != 2:
             advice = "; for a batch, use jax.vmap" if len(shape) > 2 else ""
@@ -195,9 +167,6 @@ class Table:
     def _name(self, axis: int, line: int) -> str:
         labels = getattr(self, LABELS[axis])
         return str(line if labels is None else labels[line])
-
-    def _rules(self) -> Iterator[Rule]:
-        raise NotImplementedError
 
     def _side_rules(self, may_be_negative: bool) -> Iterator[Rule]:
         for axis, (name, place) in enumerate(zip(self.SIDES, PLACES, strict=True)):

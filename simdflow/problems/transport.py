@@ -13,9 +13,10 @@ from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.kernels.base import Backend
 from simdflow.problems import clouds, families
 from simdflow.problems.families import is_absent
-from simdflow.problems.inputs import Between, is_sparse, require
+from simdflow.problems.inputs import Between, require
 from simdflow.problems.network import Network
 from simdflow.problems.rules import Rule, beside, number_rules
+from simdflow.problems.sparse import is_sparse
 from simdflow.problems.tables import Table, as_operand
 from simdflow.problems.trees import joins_jax
 
@@ -31,6 +32,7 @@ class Transport(Table):
     arrays are the caller's, neither copied nor changed.
     """
 
+    _TITLE = "a transport"
     CELLS = ("cost", "lower", "upper", "quadratic", "entropy")
     SIDES = ("supply", "demand")
 
@@ -92,9 +94,8 @@ class Transport(Table):
         yield from self._side_rules(may_be_negative=False)
         yield from number_rules("cost", cost, "cell", -np.inf)
         yield from self._bound_rules(lower, upper)
-        for name, values in (("quadratic", quadratic), ("entropy", entropy)):
-            yield from number_rules(name, values, "cell", np.inf)
-            yield Rule(values < 0, "cell", f"{name}: {{}} is negative, so the cost is not convex", (values,))
+        yield from _weight_rules("quadratic", quadratic)
+        yield from _weight_rules("entropy", entropy)
         if not is_absent(self.entropy):
             yield Rule(upper < 0, "cell", "upper: {} is negative, and entropy takes no negative amount", (upper,))
         for name, bound, excludes in (("lower", lower, lower > 0), ("upper", upper, upper < 0)):
@@ -109,8 +110,7 @@ class Transport(Table):
         clouds.refuse_others(lower=not is_absent(self.lower), upper=is_capped, quadratic=not is_absent(self.quadratic))
         require(not np.ndim(self.entropy), "entropy", np.shape(self.entropy), "one weight for a PointCloud")
         yield from self._side_rules(may_be_negative=False)
-        yield from number_rules("entropy", self.entropy, "cell", np.inf)
-        yield Rule(self.entropy < 0, "cell", "entropy: {} is negative, so the cost is not convex", (self.entropy,))
+        yield from _weight_rules("entropy", self.entropy)
 
     def _kind(self, curve: Any) -> str:
         if families.is_family(self.cost) and not (isinstance(curve, Linear) or curve.scales):
@@ -133,6 +133,11 @@ class Transport(Table):
             lower = None if is_absent(self.lower) else lower
         upper = None if type(self.upper) is float and self.upper == np.inf else upper
         return self._network_of(ops, dtype, pattern, cost, curve, lower, upper)
+
+
+def _weight_rules(name: str, values: Array) -> Iterator[Rule]:
+    yield from number_rules(name, values, "cell", np.inf)
+    yield Rule(values < 0, "cell", f"{name}: {{}} is negative, so the cost is not convex", (values,))
 
 
 def _is_known_positive(value: Array) -> bool:

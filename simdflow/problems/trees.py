@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from simdflow.problems.inputs import is_sparse
+from simdflow.problems.sparse import is_sparse
 from simdflow.solution import Solution
 
 Kind = TypeVar("Kind", bound=type)

@@ -12,9 +12,10 @@ from simdflow.kernels import backend
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed, Fetched, Scattered
 from simdflow.problems import Assignment, MaxFlow, MinCostFlow, clouds, require_problem
-from simdflow.problems.inputs import Pattern, as_array, is_sparse
+from simdflow.problems.inputs import as_array
 from simdflow.problems.network import precision_of
 from simdflow.problems.pieces import Expansion
+from simdflow.problems.sparse import Pattern, is_sparse
 from simdflow.proof.checker import Checker
 from simdflow.proof.exact import whole_prices
 from simdflow.proof.explain import explainer_for, number

@@ -30,7 +30,7 @@ from simdflow.methods.bulk.rays import ray_from
 from simdflow.methods.bulk.scales import largest_size, typical_bound, typical_size
 from simdflow.methods.bulk.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
-from simdflow.problems.inputs import require
+from simdflow.problems.inputs import require, require_positive
 from simdflow.solution import Answer
 
 
@@ -76,11 +76,10 @@ class AlternatingStep(BulkMethod):
     restarts: bool = True
 
     def __post_init__(self) -> None:
-        rho, penalty = self.relaxation, self.penalty
+        rho = self.relaxation
         valid = isinstance(rho, numbers.Real) and 0 < rho <= 2 and (self.restarts or rho < 2)
         require(valid, "relaxation", rho, "a number over 0 and up to 2, and under 2 without restarts")
-        valid = penalty is None or (isinstance(penalty, numbers.Real) and 0 < penalty < np.inf)
-        require(valid, "penalty", penalty, "a positive number")
+        require_positive("penalty", self.penalty)
 
     def start(self, work: Work, hint: Hint) -> State:
         ops, xp, network = work.ops, work.ops.xp, work.network

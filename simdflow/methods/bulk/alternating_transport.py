@@ -11,7 +11,6 @@ Invariant: that step is firmly nonexpansive. An origin's price is its simplex's 
 in a bracket. The step is taken once every origin has found it. Steps are anchored and restarted as in `splitting`.
 """
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -26,7 +25,7 @@ from simdflow.methods.bulk import duals, sizing
 from simdflow.methods.bulk.rounding import tidied
 from simdflow.methods.bulk.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
-from simdflow.problems.inputs import require
+from simdflow.problems.inputs import require_positive
 from simdflow.solution import Answer
 
 RELAXATION = 2.0
@@ -92,8 +91,7 @@ class AlternatingTransport(BulkMethod):
     penalty: float | None = None
 
     def __post_init__(self) -> None:
-        valid = self.penalty is None or (isinstance(self.penalty, numbers.Real) and 0 < self.penalty < np.inf)
-        require(valid, "penalty", self.penalty, "a positive number")
+        require_positive("penalty", self.penalty)
 
     def start(self, work: Work, hint: Hint) -> State:
         ops, network, zero = work.ops, work.network, work.scalar(0)
@@ -140,7 +138,7 @@ class AlternatingTransport(BulkMethod):
 
     def answer(self, work: Work, state: State) -> Answer:
         network, (flow, prices, _) = work.network, _plain(work, state)
-        flow = work.ops.map(duals.without_noise, flow, network.arcs, duals.noise(work, state.amount, state.blocks))
+        flow = duals.without_noise(work, flow, state.amount, state.blocks)
         # A row that its own bounds cannot balance is a cut. Otherwise the prices drift along a ray.
         stuck = maximum(network.supply - state.high, 0) - maximum(state.low - network.high, 0)
         drift = where(highest(abs(stuck)) > work.precision.tol * state.amount, stuck, prices - state.anchor.prices)

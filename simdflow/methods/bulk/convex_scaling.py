@@ -15,7 +15,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array, highest
-from simdflow.costs.family import Arcs
+from simdflow.costs.family import Arcs, cost_of
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, where
 from simdflow.methods.bulk import duals, sizing
@@ -112,13 +112,11 @@ class ConvexScaling(BulkMethod):
     def estimate(self, work: Work, state: State) -> Estimate:
         network = work.network
         (outflow,) = work.ops.to_nodes(duals.to_both_ends, work.layout, state.flow, network.gain)
-        objective = work.ops.total(_value, state.flow, network.arcs)
+        objective = work.ops.total(cost_of, state.flow, network.arcs)
         return Estimate(objective, -np.inf, highest(abs(network.supply - outflow)) / state.amount, state.is_due)
 
     def answer(self, work: Work, state: State) -> Answer:
-        flow = work.ops.map(
-            duals.without_noise, state.flow, work.network.arcs, duals.noise(work, state.amount, state.turn)
-        )
+        flow = duals.without_noise(work, state.flow, state.amount, state.turn)
         prices = duals.levelled(work, state.prices)
         return Answer(flow, tidied(work, flow, prices, state.turn), state.nodes, work.scalar(0))
 
@@ -137,10 +135,6 @@ def box(arcs: Arcs, reach: Array) -> tuple[Array, Array]:
 def _price_of(arcs: Arcs, amount: Array) -> Array:
     flow = clip(amount, arcs.lower, arcs.upper)
     return abs(arcs.cost) + abs(arcs.curve.slope(flow)) + where(flow == 0, 0, arcs.curve.stiffness(flow))
-
-
-def _value(flow: Array, arcs: Arcs) -> Array:
-    return arcs.cost * flow + arcs.curve.value(flow)
 
 
 def _held_back(flow: Array, arcs: Arcs, prices: AtEnds, gain: Array, reach: Array) -> Array:

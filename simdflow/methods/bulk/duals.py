@@ -204,18 +204,22 @@ def best_flow(operand: Priced) -> Array:
     return arc.best_flow(pull)
 
 
-def noise(work: Work, amount: Array, turn: Array) -> Array:
+def _noise(work: Work, amount: Array, turn: Array) -> Array:
     """With nothing to ship, no relative test forgives noise on flows that should be 0. Every other turn drops it."""
     is_idle = highest(abs(clip(0, work.network.supply, work.network.high))) == 0
     return where(is_idle & (turn // 2 * 2 == turn), work.precision.tol * amount, 0)
 
 
-def without_noise(flow: Array, arcs: Arcs, noise: Array) -> Array:
+def _without_noise(flow: Array, arcs: Arcs, noise: Array) -> Array:
     return where(abs(flow) < noise, clip(0, *arcs.settled(flow.dtype)[2:4]), flow)
 
 
+def without_noise(work: Work, flow: Array, amount: Array, turn: Array) -> Array:
+    return work.ops.map(_without_noise, flow, work.network.arcs, _noise(work, amount, turn))
+
+
 def _final_flow(operand: Priced, noise: Array) -> Array:
-    return without_noise(best_flow(operand), operand.arcs, noise)
+    return _without_noise(best_flow(operand), operand.arcs, noise)
 
 
 def final_prices(work: Work, scale: Scale, prices: Prices) -> Array:
@@ -250,7 +254,7 @@ def _slack_at_head(operand: Priced) -> tuple[AtEnds]:
 
 
 def answer(work: Work, scale: Scale, prices: Prices, drift: Array, turn: Array) -> Answer:
-    flow = work.ops.map(_final_flow, priced(work, scale, prices), noise(work, scale.amount, turn))
+    flow = work.ops.map(_final_flow, priced(work, scale, prices), _noise(work, scale.amount, turn))
     return Answer(flow, final_prices(work, scale, prices), cut_from(work, drift, scale.closed, turn), work.scalar(0))
 
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from simdflow.arrays import Array, highest
 from simdflow.costs.entropy import EntropicProximal, finite_log
-from simdflow.costs.family import Arcs
+from simdflow.costs.family import Arcs, cost_of
 from simdflow.costs.quadratic import Proximal
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, exp, maximum, minimum, where
@@ -28,7 +28,7 @@ from simdflow.methods.bulk.duals import Imbalance, Scale, Tally
 from simdflow.methods.bulk.rounding import tidied
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.methods.restarts import Restarts, restarted
-from simdflow.problems.inputs import require
+from simdflow.problems.inputs import require, require_positive
 from simdflow.solution import Answer
 
 SOFTNESS = 1 / 20
@@ -72,8 +72,7 @@ class Pmd(BulkMethod):
         require(self.divergence in ("quadratic", "entropy"), "divergence", self.divergence, '"quadratic" or "entropy"')
         is_convex = isinstance(self.inner, BulkMethod) and not isinstance(self.inner, Pmd)
         require(is_convex, "inner", self.inner, "the settings of a bulk method for strictly convex costs")
-        valid = self.weight is None or (isinstance(self.weight, numbers.Real) and 0 < self.weight < np.inf)
-        require(valid, "weight", self.weight, "a positive number")
+        require_positive("weight", self.weight)
         require(isinstance(self.factor, numbers.Real) and 1 <= self.factor <= 1024, "factor", self.factor, "1 to 1024")
 
     @property
@@ -186,8 +185,7 @@ def _first_log_centre(arcs: Arcs, ends: AtEnds, amount: Array) -> Array:
 
 
 def _value_and_change(flow: Array, centre: Array, arcs: Arcs, prices: AtEnds, weight: Array) -> tuple[Array, Array]:
-    arc = arcs.settled(flow.dtype)
-    return arc.cost * flow + arc.curve.value(flow), abs(flow - centre)
+    return cost_of(flow, arcs), abs(flow - centre)
 
 
 def _value_and_growth(flow: Array, log_centre: Array, arcs: Arcs, prices: AtEnds, weight: Array) -> tuple[Array, Array]:

@@ -1,0 +1,54 @@
+"""What every kind of problem shares."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from simdflow.arrays import Array, is_traced, library, working_on
+from simdflow.errors import InputError
+from simdflow.problems.inputs import as_given
+from simdflow.problems.rules import Rule
+
+
+class Problem:
+    """A frozen dataclass."""
+
+    _TITLE: ClassVar[str]
+
+    def replace(self, **changes: Any) -> Self:
+        """A problem with some data changed."""
+        problem: Any = self
+        if unknown := changes.keys() - {field.name for field in dataclasses.fields(problem)}:
+            raise InputError(f"{min(unknown)}: {self._TITLE} problem has no such data")
+        return dataclasses.replace(problem, **(as_given(self) | changes))
+
+    def _arrays(self) -> list[Array]:
+        raise NotImplementedError
+
+    def _refuse_mixed_arrays(self) -> None:
+        if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
+            raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
+
+
+class NetworkProblem(Problem):
+    """One that has a `Network`: any but assignment."""
+
+    def _check(self) -> None:
+        """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
+        self._refuse_mixed_arrays()
+        self._check_shapes()
+        if not is_traced(*self._arrays()):
+            with working_on(*self._arrays()), np.errstate(all="ignore"):
+                for rule in self._rules():
+                    rule.enforce(self._place)
+
+    def _check_shapes(self) -> None:
+        raise NotImplementedError
+
+    def _rules(self) -> Iterator[Rule]:
+        raise NotImplementedError
+
+    def _place(self, place: str, at: int) -> str:
+        return f"{place} {at}"

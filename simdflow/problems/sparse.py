@@ -1,0 +1,49 @@
+"""SciPy's sparse matrices as arguments."""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simdflow.errors import InputError
+from simdflow.problems.size import too_large
+
+
+def is_sparse(value: object) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+
+
+def checked_sparse(name: str, matrix: Any) -> Any:
+    if matrix.ndim != 2:
+        raise InputError(f"{name}: a sparse {name} is one matrix, not an array of shape {matrix.shape}")
+    if matrix.dtype.kind not in "iubf":
+        raise InputError(f"{name}: expected real numbers, not {matrix.dtype}")
+    if cause := too_large(sum(matrix.shape), matrix.nnz):
+        raise InputError(f"{name}: its {cause}")
+    try:
+        if matrix.format in ("csr", "csc", "bsr"):  # SciPy trusts their indices, and so do the kernels
+            type(matrix)((matrix.data, matrix.indices, matrix.indptr), matrix.shape).check_format()
+    except ValueError as error:
+        raise InputError(f"{name}: the sparse matrix is malformed ({error})") from None
+    return matrix
+
+
+class Pattern(NamedTuple):
+    """A sparse table's cells in row order, each once."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, table: Any) -> "Pattern":
+        table = table.tocsr()
+        if not table.has_canonical_format:
+            table = table.copy()
+            table.sum_duplicates()
+        rows = np.repeat(np.arange(table.shape[0], dtype=table.indices.dtype), np.diff(table.indptr))
+        return cls(rows, table.indices[: rows.size], table.data[: rows.size])
+
+    def picked(self, other: Any) -> np.ndarray:
+        """Another sparse table's values at these cells: 0 where it has none."""
+        return np.asarray(other.tocsr()[self[:2]]).ravel() if self.rows.size else np.zeros(0, other.dtype)
