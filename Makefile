@@ -13,7 +13,7 @@ TORCH ?= torch==2.13.0
 NEEDS_test := $(DEVICES) $(COMPILER) '$(TORCH)'
 NEEDS_bench := $(DEVICES)
 
-.PHONY: demo test test-slow test-all lint bench
+.PHONY: demo test test-slow test-all lint bench bench-all
 
 demo: .venv/has-package
 	$(BIN)/simdflow generate netgen --nodes 65536 --output .venv/demo.min
@@ -35,18 +35,12 @@ lint: .venv/has-lint
 	$(BIN)/mypy
 
 bench: .venv/has-bench
-	$(BIN)/python bench/compare.py
-	$(BIN)/python bench/linear.py
-	$(BIN)/python bench/convex.py
-	$(BIN)/python bench/gains.py
-	$(BIN)/python bench/assignment.py
-	$(BIN)/python bench/transport.py
-	$(BIN)/python bench/primitives.py
-	$(BIN)/python bench/papers.py
-	$(BIN)/python bench/scale.py
-	$(BIN)/python bench/mesh.py
-	$(BIN)/python bench/reading.py
-	$(BIN)/python bench/startup.py
+	$(BIN)/python bench/compare.py --output build/bench
+
+bench-all: bench
+	for name in linear convex gains assignment transport primitives papers scale mesh reading startup; do \
+		$(BIN)/python bench/$$name.py || exit; \
+	done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "simdflow needs Python 3.11 or later: set PYTHON")'

@@ -39,5 +39,4 @@ def draw(series, path):
     axes.set_xlabel("The fastest peer's time over ours: right of the line is a win")
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=len(series), frameon=False)
-    path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)

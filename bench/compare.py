@@ -6,10 +6,8 @@ in to answer out, after a warm-up. It exits with 1 if any answer is wrong.
 
 import argparse
 import functools
-import multiprocessing
 import os
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +17,7 @@ import numpy as np
 import scipy.sparse
 from families import FAMILIES
 from peers import PEERS
-from timing import best_of, header, row
+from timing import alone, best_of, header, row
 
 import simdflow as sf
 
@@ -70,11 +68,6 @@ def theirs(name, peer, options):
     return Run(seconds, *getattr(judge, call)(answer, **data), peer.__name__)
 
 
-def alone(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
 def agrees(name, run, peer):
     is_curved = "quadratic" in name or "entropy" in name
     share = 0 if name.startswith(WHOLE_NUMBERS) else 1e-9 if run.solver == "numba" and not is_curved else 1e-6
@@ -104,14 +97,14 @@ def main():
     parser.add_argument("--backends", nargs="+", choices=TITLES, help="by default, all that run here")
     parser.add_argument("--limit", type=float, default=15, help="seconds for a solve on JAX or CuPy")
     parser.add_argument("--all-peers", action="store_true", help="also time those that were slower when last tried")
-    parser.add_argument("--plot", type=Path, help="where to write the picture")
+    parser.add_argument("--output", type=Path, metavar="FOLDER", help="where to write speed.md and speed.png")
     options = parser.parse_args()
     backends = options.backends or [name for name in TITLES if alone(runs_here, name)]
     for pinned in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # they would slow the peers' BLAS
         os.environ.pop(pinned, None)
 
     ratios, all_right = {}, True
-    header("Family", "Fastest peer", "Its time", "Aim", *map(TITLES.get, backends))
+    lines = [header("Family", "Fastest peer", "Its time", "Aim", *map(TITLES.get, backends))]
     for name in (name for name in FAMILIES if name.startswith(tuple(options.prefixes))):
         aim, peers = PEERS[name]
         tried = [alone(theirs, name, peer, options) for peer in peers[: None if options.all_peers else 1]]
@@ -127,9 +120,14 @@ def main():
             cells.append(cell(run, peer, is_right, options.limit) + " **(under the aim)**" * is_short)
             ratios.setdefault(TITLES[backend], {})[name] = chart.Bar(ratio if is_right else np.nan, run is None)
             all_right &= is_right
-        row(name, peer.solver, f"{peer.seconds:.3g} s", f"{aim}x", *cells)
-    if options.plot:
-        chart.draw(ratios, options.plot)
+        lines.append(row(name, peer.solver, f"{peer.seconds:.3g} s", f"{aim}x", *cells))
+    if not ratios:
+        parser.error(f"no family starts so; they are {', '.join(FAMILIES)}")
+    if options.output:
+        options.output.mkdir(parents=True, exist_ok=True)
+        (options.output / "speed.md").write_text("\n".join(lines) + "\n")
+        chart.draw(ratios, options.output / "speed.png")
+        print(f"\nThe table and its plot are in {options.output}")
     return int(not all_right)
 
 

@@ -3,19 +3,18 @@
 import argparse
 import itertools
 import resource
-import subprocess
 import sys
 import time
 
 import numpy as np
 from scipy.sparse import csr_array
-from timing import header, row
+from timing import alone, best_of, header, row
 
 import simdflow as sf
 
 COSTS = {"quadratic": {"quadratic": 5.0}, "entropy": {"entropy": 50.0}, "linear": {}}
 CLOUDS = ("exact", "entropic", "assignment")
-DEGREE = 32
+DEGREE, SIZES, POINTS = 32, (1_600_000, 16_000_000), 20_000
 
 
 def problem_of(arcs, costs):
@@ -43,29 +42,76 @@ def clouds_of(points, kind):
     return sf.Transport(supply, demand, cost, entropy=0.02 if kind == "entropic" else 0)
 
 
-def measure(kind, size):
-    build, small = (problem_of, 64_000) if kind in COSTS else (clouds_of, 1100)
-    sf.solve(build(small, kind))  # compiles
-    problem, began = build(size, kind), time.perf_counter()
-    solution = sf.solve(problem)
-    seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    row(kind, f"{size:,}", f"{seconds:.1f} s", f"{peak / 1e9:.2f} GB", solution.method, f"{solution.iterations:,}")
+def peak():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kind", nargs="?", choices=[*COSTS, *CLOUDS])
-    parser.add_argument("size", nargs="?", type=int, help="arcs, or points")
-    options = parser.parse_args()
-    if options.kind:
-        return measure(options.kind, options.size or (16_000_000 if options.kind in COSTS else 20_000))
-    for kinds, unit, sizes in ((COSTS, "Arcs", (1_600_000, 16_000_000)), (CLOUDS, "Points", (20_000,))):
-        header("Problem", unit, "Time", "Peak memory", "Methods", "Iterations")
-        sys.stdout.flush()
-        for kind, size in itertools.product(kinds, sizes):
-            subprocess.run([sys.executable, __file__, kind, str(size)], check=True)
+def solved(kind, size):
+    """The seconds, the peak memory, the methods and the iterations."""
+    build, small = (problem_of, 1_200_000) if kind in COSTS else (clouds_of, 1100)
+    sf.solve(build(small, kind), max_iterations=10**6, strict=False)  # compiles
+    problem = build(size, kind)
+    seconds, solution = best_of(1, lambda: sf.solve(problem))
+    return seconds, peak(), solution.method, solution.iterations
+
+
+def differentiated(kind, size):
+    """The same for the objective and its gradient in the points, under JAX in float32, compiling included."""
+    import jax
+
+    problem, methods = clouds_of(size, kind), []
+
+    def objective(x):
+        solution = sf.solve(problem.replace(cost=sf.costs.PointCloud(x, problem.cost.y)))
+        methods.append(solution.method)
+        return solution.objective, (solution.status == "optimal", solution.iterations)
+
+    call = jax.value_and_grad(objective, has_aux=True)
+    call, x = jax.jit(call) if kind == "entropic" else call, jax.numpy.asarray(problem.cost.x)
+    seconds, ((_, (is_optimal, iterations)), slope) = best_of(1, lambda: jax.block_until_ready(call(x)))
+    assert is_optimal and np.isfinite(slope).all() and slope.any()
+    return seconds, peak(), methods[0], int(iterations)
+
+
+def step_time(kind, size):
+    """The mean over a solve, from its first report to its last. Linear costs take 120 alternating steps."""
+    options = {"method": "alternating_step", "max_iterations": 120, "strict": False} if kind == "linear" else {}
+    sf.solve(problem_of(1_200_000, kind), **options)
+    problem, reports = problem_of(size, kind), {}
+    sf.solve(problem, progress=lambda row: reports.setdefault(row["iteration"], time.perf_counter()), **options)
+    return (reports[max(reports)] - reports[min(reports)]) / (max(reports) - min(reports))
+
+
+def figures(seconds, memory, method, iterations):
+    return f"{seconds:.1f} s", f"{memory / 1e9:.2f} GB", method, f"{iterations:,}"
+
+
+def sparse():
+    header("Costs", "Arcs", "Time", "Peak memory", "Methods", "Iterations")
+    memory = {}
+    for kind, size in itertools.product(COSTS, SIZES):
+        found = alone(solved, kind, size)
+        memory[kind, size] = found[1]
+        row(kind, f"{size:,}", *figures(*found))
+    header("Costs", *(f"A bulk step on {size:,} arcs" for size in SIZES), "Its growth", "The memory's growth")
+    for kind in COSTS:
+        few, many = (alone(step_time, kind, size) for size in SIZES)
+        growths = many / few, memory[kind, SIZES[1]] / memory[kind, SIZES[0]]
+        row(kind, f"{few * 1e3:.0f} ms", f"{many * 1e3:.0f} ms", *(f"{growth:.1f}" for growth in growths))
+
+
+def clouds():
+    header(f"Two clouds of {POINTS:,} points", "Time", "Peak memory", "Methods", "Iterations")
+    for kind in CLOUDS:
+        row(kind, *figures(*alone(solved, kind, POINTS)))
+    for kind, how in (("exact", "`jax.grad`"), ("entropic", "`jax.jit` of `jax.grad`")):
+        row(f"{kind}, under {how}", *figures(*alone(differentiated, kind, POINTS)))
 
 
 if __name__ == "__main__":
-    main()
+    tables = {"sparse": sparse, "clouds": clouds}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=tables)
+    only = parser.parse_args().only
+    for table in [tables[only]] if only else tables.values():
+        table()

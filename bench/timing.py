@@ -1,7 +1,9 @@
-"""What every benchmark shares: a timer, and the rows of a Markdown table."""
+"""What every benchmark shares: timers, and the rows of a Markdown table."""
 
 import functools
+import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import simdflow as sf
 
@@ -20,11 +22,20 @@ def timed(problem, patience=2, **options):
     return best_of(5, functools.partial(sf.solve, problem, strict=False, **options), patience)
 
 
+def alone(function, *arguments):
+    """In a fresh process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def row(*cells):
-    print(f"| {' | '.join(cells)} |", flush=True)
+    """Prints the line, and gives it."""
+    print(line := f"| {' | '.join(cells)} |", flush=True)
+    return line
 
 
 def header(*cells):
     print()
-    row(*cells)
-    print("|---" * len(cells) + "|", flush=True)
+    titles, rule = row(*cells), "|---" * len(cells) + "|"
+    print(rule, flush=True)
+    return f"{titles}\n{rule}"
