@@ -20,23 +20,28 @@ def times(ratio):
 def draw(series, path):
     """`series` maps a back end's title to its bar for each family."""
     from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
 
     names, height = list(next(iter(series.values()))), 0.84 / len(series)
     figure = Figure(figsize=(8, 1.2 + 0.2 * len(names) * len(series)), layout="constrained")
     axes = figure.subplots()
-    for k, (title, bars) in enumerate(series.items()):
+    for k, bars in enumerate(series.values()):
         ratios, places = np.array([bar.ratio for bar in bars.values()]), np.arange(len(names)) + k * height
-        drawn = axes.barh(places, ratios - 1, height, left=1, color=COLOURS[k], label=title)
+        drawn = axes.barh(places, ratios - 1, height, left=1, color=COLOURS[k])
+        for patch, bar in zip(drawn, bars.values(), strict=True):
+            patch.set(fill=not bar.is_cut_short, edgecolor=COLOURS[k])
         labels = ["under " * bar.is_cut_short + times(bar.ratio) for bar in bars.values()]
         axes.bar_label(drawn, labels, padding=3, fontsize=8)
     axes.axvline(1, color="black", linewidth=1)
     axes.set_xscale("log")
     axes.use_sticky_edges = False
-    axes.margins(x=0.15, y=0.01)
+    axes.margins(x=0.2, y=0.01)
     axes.xaxis.set_major_formatter(lambda ratio, _: f"{ratio:g}x")
     axes.set_yticks(np.arange(len(names)) + height * (len(series) - 1) / 2, names)
     axes.invert_yaxis()
     axes.set_xlabel("The fastest peer's time over ours: right of the line is a win")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=len(series), frameon=False)
+    keys = [Patch(color=colour, label=title) for colour, title in zip(COLOURS, series, strict=False)]
+    keys.append(Patch(fill=False, label="Stopped at the time limit"))
+    figure.legend(handles=keys, loc="outside upper center", ncols=len(keys), frameon=False)
     figure.savefig(path, dpi=110)

@@ -256,3 +256,16 @@ def test_generators_repeat_and_agree_with_scipy(family):
     assert one.objective == same.objective != other.objective and check(one.problem, one) == ["optimal"]
     with pytest.raises(sf.InputError, match="size: "):
         make(10**9)
+
+
+@pytest.mark.parametrize(("scale", "is_copied"), [(1, True), (-300, True), (310, False)])
+def test_short_integers_are_read_from_a_narrow_copy(scale, is_copied, monkeypatch):
+    """The costs reach 108, so times 310 they pass 16 bits. The masked padding would wrap round."""
+    cost = np.pad(sf.generate.assign_ties(801).cost * scale, (0, 3), constant_values=2**40)
+    narrow, copies = Contest.narrow, []
+    monkeypatch.setattr(Contest, "narrow", lambda self: narrow(self) or copies.append(self._narrowed is not None))
+    mask = np.arange(804) < 801
+    for matrix in (cost, cost.T):
+        solution = sf.assignment(matrix, maximize=scale < 0, row_mask=mask, col_mask=mask, method="auction")
+        assert solution.objective == matrix[linear_sum_assignment(matrix[:801, :801], scale < 0)].sum()
+    assert set(copies) == {is_copied}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.kernels.compiling import helper, routine
-from simdflow.kernels.lanes import LANES
+from simdflow.kernels.lanes import LANES, prefetch
 from simdflow.kernels.vectors import address_of, as_floats, blend, far, gather_bytes, holds_floats, load, pointer, store
 
 DTYPES = ("f8", "f4", "i8", "i4", "i2", "i1", "u4", "u2", "u1")
@@ -18,6 +18,7 @@ KINDS = {np.dtype(name): kind for kind, name in enumerate(DTYPES)} | {np.dtype(b
 
 TILE = 16  # lines
 NO_TILE = -TILE
+AHEAD = 384  # entries: the CPU's own prefetching stops at the end of each page
 
 
 class Grid(NamedTuple):
@@ -112,7 +113,9 @@ def _is_adjacent(grid: Grid, width: int) -> bool:
 @helper
 def _eight(address: int, entry_at: np.ndarray, j: int, is_adjacent: bool, dtype: Any) -> Any:
     if is_adjacent:
-        return as_floats(load(pointer(address + entry_at[0], dtype), j))
+        entries = pointer(address + entry_at[0], dtype)
+        prefetch(entries, j + AHEAD)
+        return as_floats(load(entries, j))
     return as_floats(gather_bytes(pointer(address, dtype), entry_at, j))
 
 
@@ -128,8 +131,8 @@ def _as_read(grid: Grid, values: Any) -> Any:
 def copy_lines(grid: Grid, first: int, lines: int, target: np.ndarray) -> None:
     """Copies lines one after another, each padded to whole vectors. Neighbours are read together."""
     count, kind, width, entry_at = grid.entry_at.size, grid.kind, padded(grid.entry_at.size), grid.entry_at
-    is_common, done = holds_floats(target) and kind <= I4, 0
-    is_adjacent = _is_adjacent(grid, 4 if kind & 1 else 8)
+    is_common, done = holds_floats(target) and kind <= I2, 0
+    is_adjacent = _is_adjacent(grid, 2 if kind == I2 else 4 if kind & 1 else 8)
     run = count if is_adjacent else 8 * LANES
     for start in range(0, count & -LANES if is_common else 0, run):
         done = min(start + run, count & -LANES)
@@ -142,8 +145,10 @@ def copy_lines(grid: Grid, first: int, lines: int, target: np.ndarray) -> None:
                     values = _eight(address, entry_at, j, is_adjacent, np.float32)
                 elif kind == I8:
                     values = _eight(address, entry_at, j, is_adjacent, np.int64)
-                else:
+                elif kind == I4:
                     values = _eight(address, entry_at, j, is_adjacent, np.int32)
+                else:
+                    values = _eight(address, entry_at, j, is_adjacent, np.int16)
                 store(target, k * width + j, _as_read(grid, values))
     for k in range(lines):
         for j in range(done, count):

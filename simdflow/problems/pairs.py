@@ -116,9 +116,9 @@ class Pairs:
     def axis_along_memory(self) -> int:
         return int(self.is_dense and not self.grid(0).is_along_memory)
 
-    def grid(self, axis: int) -> Grid:
-        """The lines of this axis, of a dense matrix."""
-        grid = grid_of(self.matrix, self.kept[0], self.kept[1], self.sign)
+    def grid(self, axis: int, copy: np.ndarray | None = None) -> Grid:
+        """The lines of this axis, of a dense matrix or of a copy of it."""
+        grid = grid_of(self.matrix if copy is None else copy, self.kept[0], self.kept[1], self.sign)
         if self.arithmetic == survey.INTEGERS and self._single is not None:
             grid = grid._replace(stand_in=float(FAR_INTEGER))  # costs above the ceiling may be of any size
         return grid.transposed() if axis else grid

@@ -136,6 +136,9 @@ class Auctioneer:
             )  # fmt: skip
             self.watch.iterations += made
             spent += work
+            if market.counters[bids.SCANS] > lines:
+                contest.narrow()
+                grid = contest.grid(axis)
             is_slow = spent >= patience
             if is_slow and self.may_search and 64 * (market.counters[bids.TAIL] - market.counters[bids.HEAD]) <= lines:
                 contest.search_from(axis, lines * (1 if contest.pairs.is_dense else 4), 0)

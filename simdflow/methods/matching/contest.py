@@ -16,6 +16,7 @@ from simdflow.problems.pairs import Pairs
 from simdflow.solution import Matched
 
 MOST_PACKED = 1 << 19  # cells: up to here, a strided matrix is worth a copy
+MOST_NARROWED = 1 << 24  # cells, of two bytes each
 CELLS_A_CHUNK = 1 << 25
 FLOAT = np.dtype(np.float64)
 _NO_CELLS = np.zeros((1, LANES))
@@ -46,6 +47,7 @@ class Contest:
         self.is_infeasible = False
         self._copies: dict[int, np.ndarray] = {}
         self._grids: dict[int, Grid] = {}
+        self._narrowed: np.ndarray | None = None
         self._whole_lists: dict[int, Lists] = {}
 
         found = pairs.survey
@@ -70,10 +72,19 @@ class Contest:
             self._grids[axis] = self._new_grid(axis)
         return self._grids[axis]
 
+    def narrow(self) -> None:
+        """For a matrix that is being read again and again: short integers are quicker to read from a 16-bit copy."""
+        pairs, matrix = self.pairs, self.pairs.matrix
+        is_large = pairs.is_dense and MOST_PACKED < matrix.size <= MOST_NARROWED
+        if is_large and self._narrowed is None and matrix.dtype.kind == "i" and matrix.itemsize > 2:
+            is_surveyed = pairs.problem.unmatched_cost is None  # or dear costs were left out of the survey
+            if is_surveyed and max(-pairs.survey.low, pairs.survey.top) < 2**15:
+                self._narrowed, self._grids = matrix.astype(np.int16), {}
+
     def _new_grid(self, axis: int) -> Grid:
         if not self.pairs.is_dense:
             return NO_GRID
-        grid = self.pairs.grid(axis)
+        grid = self.pairs.grid(axis, self._narrowed)
         if self.pairs.stand_in < np.inf:
             grid = grid._replace(stand_in=self.pairs.stand_in, instead=self.pairs.instead)
         lines, entries = grid.line_at.size, grid.entry_at.size

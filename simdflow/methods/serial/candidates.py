@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simdflow.kernels.compiling import kernel
+from simdflow.kernels.lanes import load_singly
 from simdflow.kernels.threads import spread
 from simdflow.methods.serial import basis, branches, idle
 from simdflow.methods.serial.basis import ARTIFICIAL, Forest, Tree
@@ -184,6 +185,7 @@ def _price(
     keys: np.ndarray, start: int, stop: int,
 ) -> bool:  # fmt: skip
     """An arc's key is what it would cost a unit to move it off its bound."""
+    load_singly()
     tail, head, cost, least = network.tail, network.head, network.cost, 0
     for arc in range(np.uint64(start), np.uint64(stop)):
         key = min(side[arc] * (cost[arc] + prices[head[arc]] - prices[tail[arc]]), INFINITE - 1)

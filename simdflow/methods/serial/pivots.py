@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simdflow.kernels.compiling import helper, kernel, signed
+from simdflow.kernels.lanes import load_singly
 from simdflow.methods.serial.basis import ARTIFICIAL, Tree
 from simdflow.methods.serial.residual import INFINITE, OPEN, IntegerNetwork
 from simdflow.solution import LIMIT, OPTIMAL, UNBOUNDED
@@ -153,6 +154,7 @@ def _reprice(tree: Tree, top: int, shift: int) -> int:
 @kernel
 def pivot(pricing: Pricing, tree: Tree, block: int, budget: int) -> int:
     """Pivots until the optimum, an unbounded cycle, or the end of the budget or of a chunk."""
+    load_singly()
     (tail, head, cost, lower, upper, _), flow, side, between, cursor = pricing
     links, prices, effort = tree.links, tree.prices, 0
     cursor[2] = 0

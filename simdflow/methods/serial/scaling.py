@@ -20,6 +20,7 @@ import itertools
 import numpy as np
 
 from simdflow.kernels.compiling import kernel
+from simdflow.kernels.lanes import load_singly
 from simdflow.methods.serial.discharge import Mover, discharge
 from simdflow.methods.serial.residual import (
     END,
@@ -160,6 +161,7 @@ def _violations(
     network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray, epsilon: int, listed: np.ndarray
 ) -> tuple[bool, bool]:
     """Whether an end breaks the invariant, and whether an unlisted end with infinite room is negative."""
+    load_singly()
     tail, head, cost, lower, upper, _ = network
     violated = open_negative = False
     for arc in range(np.uint64(flow.size)):
