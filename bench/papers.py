@@ -13,11 +13,10 @@ LIMIT = 3  # seconds
 def table(problems, methods, **options):
     """A method that another finished for has not done it. Those that have must agree."""
     header("Milliseconds", *methods)
-    for method in methods.values():
-        sf.solve(next(iter(problems.values())), method=method, time_limit=0.5, strict=False, **options)
     for name, problem in problems.items():
         cells, values = [], []
         for method in methods.values():
+            sf.solve(problem, method=method, time_limit=0.5, strict=False, **options)  # each size may compile its own
             seconds, solution = timed(problem, 0.3, method=method, time_limit=LIMIT, **options)
             is_own = solution.method.split("+")[0] == solution.method or isinstance(method, Relax)
             cells.append(
