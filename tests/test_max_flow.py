@@ -14,9 +14,12 @@ import numpy as np
 import pytest
 from devices import SLOW_ON_JAX, host, moved, selected
 from forms import MAX_FLOW_FORMS, title
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 
 import simdflow as sf
 from simdflow.cli import main
+from simdflow.methods.serial import highest_label
 
 TEXT = "p max 4 6\nn 1 s\nn 4 t\na 1 2 4\na 1 3 2\na 2 3 1\na 2 4 2\na 3 4 9\na 2 3 0\n"
 SMALL = sf.read(io.StringIO(TEXT))
@@ -229,3 +232,21 @@ def test_the_command(tmp_path, capsys):
         assert main(["check", problem, str(answer)]) == code
     several = sf.read(io.StringIO(TEXT.replace("n 4 t", "n 4 T\r\nn 2 s").replace("3 4 9", "3 4 inf")))
     assert sf.solve(several).objective == 5 and several.source.tolist() == [0, 1]
+
+
+def test_a_global_relabelling_that_starts_part_way_gives_true_distances(monkeypatch):
+    relabel, floors = highest_label._relabel_all, []
+
+    def checked(nodes, ends, levels):
+        floors.append(levels.cursor[3])
+        searched, count = relabel(nodes, ends, levels), nodes.size
+        owner, has_room = np.repeat(np.arange(count), nodes["stop"] - nodes["first"]), ends["room"] > 0
+        backwards = csr_array((np.ones(has_room.sum()), (ends["other"][has_room], owner[has_room])), (count, count))
+        distance = dijkstra(backwards, indices=np.flatnonzero(nodes["surplus"] < 0), min_only=True)
+        assert (levels.label[:count] == np.minimum(distance, count)).all()
+        return searched
+
+    monkeypatch.setattr(highest_label, "_relabel_all", checked)
+    for seed, shape in enumerate([(4, 40), (8, 16), (12, 6), (6, 30)] * 4):
+        assert sf.solve(sf.generate.genrmf(*shape, seed=seed)).status == "optimal"
+    assert np.count_nonzero(floors) > 10

@@ -2,7 +2,8 @@
 
 Source: Bertsekas, "Distributed Relaxation Methods for Linear Network Flow Problems", its last section, where costs
 are 0 and ε is 1; gap and global relabelling as in Cherkassky and Goldberg, "On Implementing the Push-Relabel Method
-for the Maximum Flow Problem"; partial augmentation as in Goldberg's later codes.
+for the Maximum Flow Problem"; partial augmentation, and global relabelling from the lowest label disturbed, as in
+Goldberg's later codes.
 
 Invariant: a deficit has label 0, and no end with room goes down by more than one label. So a label is at most the
 distance to a deficit, and the nodes above an empty label can reach none.
@@ -21,7 +22,8 @@ from simdflow.methods.serial.residual import INFINITE, send
 from simdflow.methods.watch import Watch
 
 CHUNK = 1 << 23  # ends scanned between looks at the clock
-RELABELS_A_NODE = 1.5  # between global relabellings
+RELABELS_A_NODE = 1.5  # between global relabellings, for each node that the last one searched
+PASS_SHARE = 16  # its pass over all labels takes as long as searching one in so many nodes
 PATH = 2  # arcs that a surplus looks ahead
 GAP_SHARE = 16  # closing a gap takes as long as scanning ends for one in so many nodes
 NONE = -1
@@ -40,7 +42,8 @@ class Levels(NamedTuple):
     members: np.ndarray
     queue: np.ndarray
     cursor: np.ndarray
-    """The highest label that may be active, the highest in use, and the relabellings of the last call."""
+    """The highest label that may be active, the highest in use, the relabellings of the last call, and the lowest
+    label that a push or a relabelling has touched since the last global one."""
 
 
 class Preflow:
@@ -54,7 +57,7 @@ class Preflow:
         np.copyto(tail, head, where=(tail == self.sink) | (head == self.source))  # as loops, these carry nothing
         self.arcs, self.watch = (tail, head, capacity), watch
         self.nodes, self.pair_of = np.zeros(count, NODE), np.empty(tail.size, np.int32)
-        self.levels = Levels._make([*np.empty((4, count + 1), np.int32), np.zeros(3, np.int64)])
+        self.levels = Levels._make([*np.empty((4, count + 1), np.int32), np.zeros(4, np.int64)])
 
     def maximised(
         self, flow: np.ndarray, most: int, report: Callable[[int, int], None]
@@ -85,18 +88,20 @@ class Preflow:
 
     def _drain(self, ends: np.ndarray) -> Iterator[None]:
         """Moves every surplus that can reach a deficit. Pauses now and then."""
-        cursor, surplus, until_global = self.levels.cursor, self.nodes["surplus"], 0
-        cursor[0] = 0 if surplus.min() < 0 < surplus.max() else NONE
+        cursor, surplus, until_global, until_pause = self.levels.cursor, self.nodes["surplus"], 0, self.nodes.size
+        cursor[0], cursor[3] = 0 if surplus.min() < 0 < surplus.max() else NONE, 0
         while cursor[0] != NONE and self.watch.budget(1):
             if until_global <= 0:
-                _relabel_all(self.nodes, ends, self.levels)
-                until_global = int(RELABELS_A_NODE * surplus.size)
+                searched = _relabel_all(self.nodes, ends, self.levels)
+                until_global = 1 + int(RELABELS_A_NODE * (searched + surplus.size / PASS_SHARE))
             _discharge(
                 self.nodes, ends, self.levels, np.empty((2, PATH + 1), np.uint32), self.watch.budget(until_global)
             )
             self.watch.iterations += int(cursor[2])
             until_global -= int(cursor[2])
-            if until_global <= 0:
+            until_pause -= int(cursor[2])
+            if until_pause <= 0:
+                until_pause = surplus.size
                 yield
 
 
@@ -180,14 +185,23 @@ def _reach(nodes: np.ndarray, ends: np.ndarray, seen: np.ndarray, queue: np.ndar
 
 
 @kernel
-def _relabel_all(nodes: np.ndarray, ends: np.ndarray, levels: Levels) -> None:
-    """Makes each label the distance to a deficit, or the number of nodes if there is no way."""
+def _relabel_all(nodes: np.ndarray, ends: np.ndarray, levels: Levels) -> int:
+    """Makes each label the distance to a deficit, or the number of nodes if there is no way.
+
+    Up to the lowest label touched they are so already, and the search starts there. Returns the nodes searched.
+    """
     label, active, members, queue, cursor = levels
-    dead, done, count, cursor[0], cursor[1] = nodes.size, 0, 0, NONE, 0
-    for node in range(np.uint32(nodes.size)):
-        active[node], members[node] = NONE, 0
-        label[node], queue[count] = 0 if nodes[node].surplus < 0 else dead, node
-        count += nodes[node].surplus < 0
+    dead, floor, done, count = nodes.size, cursor[3], 0, 0
+    if floor == 0:
+        for node in range(np.uint32(dead)):
+            label[node] = 0 if nodes[node].surplus < 0 else dead
+    for node in range(np.uint32(dead)):
+        if label[node] == floor:
+            queue[count], count = node, count + 1
+    for node in range(np.uint64(dead)):
+        label[node] = dead if label[node] > floor else label[node]
+    active[floor:], members[floor:] = NONE, 0
+    cursor[0], cursor[1], cursor[3] = floor - 1, floor, dead
     while done < count:
         node, done = unsigned(queue[done]), done + 1
         own, level = nodes[node], label[node]
@@ -200,6 +214,7 @@ def _relabel_all(nodes: np.ndarray, ends: np.ndarray, levels: Levels) -> None:
             if label[end.other] == dead and ends[end.mate].room > 0:
                 label[end.other], queue[count] = level + 1, end.other
                 count += 1
+    return count
 
 
 @routine
@@ -215,7 +230,7 @@ def _discharge(nodes: np.ndarray, ends: np.ndarray, levels: Levels, path: np.nda
     """A surplus looks some arcs ahead before it moves. A node relabelled on the way is filed anew at its old turn."""
     label, active, members, _, cursor = levels
     dead, top, relabels, effort, last_gap = nodes.size, cursor[0], 0, 0, 0
-    steps, visited = path[0], path[1]
+    steps, visited, floor = path[0], path[1], cursor[3]
     while top != NONE and relabels < budget and effort < CHUNK:
         if active[top] == NONE:
             top -= 1
@@ -239,7 +254,7 @@ def _discharge(nodes: np.ndarray, ends: np.ndarray, levels: Levels, path: np.nda
             for earlier in range(own.first, own.current):
                 lowest = min(lowest, label[ends[earlier].other] if ends[earlier].room > 0 else dead)
             relabels, effort, own.current = relabels + 1, effort + signed(own.stop) - own.first, own.first
-            members[level] -= 1
+            members[level], floor = members[level] - 1, min(floor, level)
             label[node] = lowest = dead if members[level] == 0 else min(lowest + 1, dead)
             members[lowest] += 1
             cursor[1] = max(cursor[1], lowest if lowest < dead else 0)
@@ -255,7 +270,7 @@ def _discharge(nodes: np.ndarray, ends: np.ndarray, levels: Levels, path: np.nda
         if length > 0:
             for step in range(length):
                 send(ends, steps[step], amount)
-            taker = nodes[node]
+            taker, floor = nodes[node], min(floor, label[node])
             if taker.surplus <= 0 < taker.surplus + amount:
                 taker.next, active[label[node]] = active[label[node]], node
             taker.surplus += amount
@@ -264,4 +279,4 @@ def _discharge(nodes: np.ndarray, ends: np.ndarray, levels: Levels, path: np.nda
         if nodes[start].surplus > 0 and label[start] < dead:
             top = label[start]
             nodes[start].next, active[top] = active[top], start
-    cursor[0], cursor[2] = top, relabels
+    cursor[0], cursor[2], cursor[3] = top, relabels, floor
