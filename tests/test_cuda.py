@@ -91,7 +91,7 @@ def sources():
 def rules_in_the_package():
     """The first argument of every sweep, outside the code that runs only on the host or under JAX."""
     for path in Path(sf.__file__).parent.rglob("*.py"):
-        if path.parent.name == "serial" or path.name.startswith(("numba_", "gradients")):
+        if path.parent.name in ("serial", "gradients") or path.name.startswith("numba_"):
             continue
         for node in ast.walk(ast.parse(path.read_text())):
             is_sweep = isinstance(node, ast.Call) and re.fullmatch(
