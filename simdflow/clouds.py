@@ -27,16 +27,11 @@ BY_PRICES = ("row_action", "dual_newton")  # their state holds no flow
 
 
 def solve(solver: Solver, problem: Any, options: Options) -> Any:
-    route = _route_for(problem, options)
-    try:
-        if route is None:
-            solution = solver(problem.replace(cost=clouds.stored(problem.cost)), options)
-        else:
-            solution = route(problem, options)
-    except SolveError as error:
-        error.solution = dataclasses.replace(error.solution, problem=problem)
-        raise
-    return dataclasses.replace(solution, problem=problem)
+    def with_matrix(problem: Any, options: Options) -> Any:
+        return solver(problem.replace(cost=clouds.stored(problem.cost)), options)
+
+    route = _route_for(problem, options) or with_matrix
+    return _restated(lambda solution: dataclasses.replace(solution, problem=problem), route, problem, options)
 
 
 def _route_for(problem: Any, options: Options) -> Solver | None:

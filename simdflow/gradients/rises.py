@@ -42,13 +42,14 @@ def balancing_rise(
     (diagonal,) = ops.to_nodes(_weights_at_ends, layout, weight, network.gain)
     is_free = is_free & (diagonal > 0)
     part = _components(ops, network, layout, weight)
-    held = jax.ops.segment_max((~is_free & (diagonal > 0)).astype(np.int32), part, part.shape[0])[part] > 0
-    share = jnp.where(is_free & ~held, diagonal / jax.ops.segment_sum(diagonal, part, part.shape[0])[part], 0)
-    share, damping = (share, 0) if network.gain is None else (0 * share, eps)  # gains leave the prices no free level
-    system = laplacian.System(layout, same, weight, diagonal, damping * diagonal, is_free, network.gain)
 
     def in_part(values: Array) -> Array:
         return jax.ops.segment_sum(values, part, part.shape[0])[part]
+
+    held = jax.ops.segment_max((~is_free & (diagonal > 0)).astype(np.int32), part, part.shape[0])[part] > 0
+    share = jnp.where(is_free & ~held, diagonal / in_part(diagonal), 0)
+    share, damping = (share, 0) if network.gain is None else (0 * share, eps)  # gains leave the prices no free level
+    system = laplacian.System(layout, same, weight, diagonal, damping * diagonal, is_free, network.gain)
 
     def product(rise: Array) -> Array:
         return jnp.where(is_free, outflow_at(jnp.where(is_free, rise, 0)), 0)
