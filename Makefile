@@ -44,6 +44,7 @@ gpu-stand-in: .venv/has-test
 	$(BIN)/python bench/device.py --scale 0.002 --backends jax --minutes 15 --limit 60 segments functions matrices small conjugate quadratic_grid
 
 bench: .venv/has-bench
+	$(BIN)/python bench/real.py --output build/bench
 	$(BIN)/python bench/compare.py --output build/bench
 
 bench-all: bench

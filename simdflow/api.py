@@ -62,6 +62,14 @@ def assignment(
     `unmatched_cost`, a scalar or one a row, a row may pay that and stay single. Under `maximize` all are scores, and
     `-inf` forbids. The masks are true for the rows and columns that take part. The options are those of `solve`.
     """
+    is_plain = type(cost) is np.ndarray and unmatched_cost is row_mask is col_mask is None and not options
+    if (
+        is_plain
+        and cost.ndim == 2
+        and type(maximize) is bool
+        and (found := pipeline.compiled("small").of_tiny(cost, maximize))
+    ):
+        return found  # type: ignore[no-any-return]
     return _solved(Assignment._shaped(cost, maximize, unmatched_cost, row_mask, col_mask), options)
 
 

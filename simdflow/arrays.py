@@ -95,6 +95,12 @@ def at(values: Array, index: Array) -> Array:
     return xp.where(index >= 0, picked, xp.zeros((), values.dtype))
 
 
+def distinct(*parts: np.ndarray) -> np.ndarray:
+    """The integers in these arrays, in order. `numpy.unique` hashes them first, which takes several times as long."""
+    values = np.sort(np.concatenate(parts, axis=None))
+    return values[np.r_[True, values[1:] != values[:-1]][: values.size]]
+
+
 def is_integer(array: Array) -> bool:
     return array.dtype.kind in "iub"
 

@@ -96,7 +96,8 @@ def _costs_at(cost: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     if hasattr(cost, "tocsr"):
         return np.asarray(cost.tocsr()[rows, columns]) if rows.size else rows
     if hasattr(cost, "x"):
-        return np.linalg.norm(to_host(cost.x)[rows] * 1.0 - to_host(cost.y)[columns], axis=1) ** cost.power
+        steps = to_host(cost.x)[rows] * 1.0 - to_host(cost.y)[columns]
+        return np.linalg.norm(steps, cost._metric.order, axis=1) ** cost.power
     return to_host(cost)[rows, columns]
 
 

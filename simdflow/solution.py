@@ -117,6 +117,14 @@ class Solution:
             f"method={self.method!r}, backend={self.backend!r})"
         )
 
+    def __getattr__(self, name: str) -> Any:
+        """A quick solve leaves in `_rest` a function, and its arguments, that give its other parts on first use."""
+        if name.startswith("__") or (rest := vars(self).get("_rest")) is None:
+            raise AttributeError(f"a solution has no attribute {name!r}")
+        parts = rest[0](*rest[1:])
+        vars(self).update(parts | vars(self), _rest=parts.get("_rest"))
+        return getattr(self, name)
+
     def to_frame(self, part: str = "arcs") -> Any:
         """A pandas frame under the problem's own names: of "arcs" or "nodes", or for a matrix also "plan"."""
         return frames.frame_of(self._on_arrays, part)
@@ -127,7 +135,7 @@ class Solution:
     @property
     def _as_solved(self) -> Any:
         """The problem, with the parts that name this solution's arcs or cells as they were then."""
-        return vars(self).get("_snapshot") or self.problem
+        return getattr(self, "_snapshot", None) or self.problem
 
     @property
     def _on_arrays(self) -> "Solution":
@@ -159,16 +167,19 @@ class Matching(Solution):
         rows = self.columns.shape[-1]
         return self.prices[..., :rows], 0 - self.prices[..., rows:]
 
-    def __getattr__(self, name: str) -> Any:
-        """Makes, on first use, the parts that a quick solve of a small matrix left out."""
-        if name not in ("supply", "certificate", "history") or "columns" not in vars(self):
-            raise AttributeError(f"a solution has no attribute {name!r}")
-        vars(self).update(
-            supply=shipped(self.columns, self.rows, self.prices.dtype),
-            certificate=cut_certificate(np.zeros(self.prices.shape, bool), self.columns.shape[-1], self.prices.dtype),
-            history=last_row(self.iterations, self.objective, self.bound, self.residual),
-        )
-        return vars(self)[name]
+
+def partly(kind: type, parts: dict[str, Any]) -> Any:
+    """A solution of these parts, which hold its `_rest`."""
+    solution: Any = object.__new__(kind)
+    object.__setattr__(solution, "__dict__", parts)
+    return solution
+
+
+def of_optimal_matching(columns: np.ndarray, rows: np.ndarray, dtype: np.dtype, *figures: Any) -> dict[str, Any]:
+    """The parts that are seldom read."""
+    nodes = np.zeros((*columns.shape[:-1], columns.shape[-1] + rows.shape[-1]), bool)
+    certificate = cut_certificate(nodes, columns.shape[-1], dtype)
+    return {"supply": shipped(columns, rows, dtype), "certificate": certificate, "history": last_row(*figures)}
 
 
 def shipped(columns: Array, rows: Array, dtype: Any) -> Array:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from simdflow.arrays import Array
+from simdflow.kernels.computed import Metric
 
-__all__ = ["Custom", "Entropy", "PiecewiseLinear", "PointCloud", "Power"]
+__all__ = ["Custom", "Entropy", "Grid", "PiecewiseLinear", "PointCloud", "Power"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +49,32 @@ class Custom:
 
 @dataclass(frozen=True, eq=False)
 class PointCloud:
-    """For transport and assignment: the distances from the rows of `x` to those of `y`, to a `power`."""
+    """For transport and assignment: the distances from the rows of `x` to those of `y`, to a `power`.
+
+    With the "cosine" metric the squared distance is 1 less the cosine. With "minkowski" the cost is the sum over the
+    axes of `abs(difference)**power`.
+    """
 
     x: Array
     y: Array
     power: float = 2
+    metric: str = "euclidean"
+
+    @property
+    def _metric(self) -> Metric:
+        return Metric(self.power, self.power if self.metric == "minkowski" else 2.0)
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.x), len(self.y)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """For transport: the cells of an image or volume, one unit apart, in C order, on both sides.
+
+    The cost is the sum over the axes of `abs(difference)**power`.
+    """
+
+    shape: tuple[int, ...]
+    power: float = 2

@@ -19,6 +19,7 @@ from simdflow.costs.quadratic import Quadratic, Squares
 from simdflow.errors import InputError
 from simdflow.kernels.computed import Computed, Scattered, between, blocks_of
 from simdflow.problems import Assignment, Balance, Between, MaxFlow, MinCostFlow
+from simdflow.problems.clouds import on_sphere
 from simdflow.problems.families import is_absent, is_family
 from simdflow.problems.inputs import as_given, tensors_in
 from simdflow.problems.plan import Plan
@@ -127,7 +128,7 @@ class _Data:
             return Between(*map(tensor, given))
         if isinstance(given, costs.PointCloud):
             x, y = self.points()
-            return between(x[:, None], y[None], given.power, torch)
+            return between(x[:, None], y[None], given._metric, torch)
         if isinstance(given, costs.Custom):
             return dataclasses.replace(given, params=tuple(map(tensor, given.params)))
         if dataclasses.is_dataclass(given):
@@ -136,7 +137,8 @@ class _Data:
 
     def points(self) -> list[Any]:
         cloud = as_given(self.problem).get("cost", self.problem.cost)
-        return [self.tensor(points).reshape(len(points), -1) for points in (cloud.x, cloud.y)]
+        sides = [self.tensor(points).reshape(len(points), -1) for points in (cloud.x, cloud.y)]
+        return list(map(on_sphere, sides)) if cloud.metric == "cosine" else sides
 
     def tensor(self, value: Any, is_vector: bool = False) -> Any:
         if value is None:
@@ -195,17 +197,17 @@ def _lagrangian(data: _Data, solution: Any) -> Any:
 
 def _of_cloud(data: _Data, flow: Computed) -> Any:
     """A value with the gradient of the plan's cost. That is summed a block at a time, so no matrix is formed."""
-    given, power = [*data.points(), data["entropy"]], data.problem.cost.power
+    given, metric = [*data.points(), data["entropy"]], data.problem.cost._metric
     x, y, weight = copies = [tensor.detach().requires_grad_() for tensor in given]
     if isinstance(flow, Scattered):
         cells = flow.matrix.tocoo()
         (
-            data.tensor(cells.data) * between(x[data.index(cells.row)], y[data.index(cells.col)], power, torch)
+            data.tensor(cells.data) * between(x[data.index(cells.row)], y[data.index(cells.col)], metric, torch)
         ).sum().backward()
     else:
         for start, stop in blocks_of(flow.shape, BLOCK // max(x.shape[1], 4)):
             block = data.tensor(flow.rows(start, stop))
-            distances = between(x[start:stop, None], y[None], power, torch)
+            distances = between(x[start:stop, None], y[None], metric, torch)
             (block * distances + Entropy(weight).value(block)).sum().backward()
     return sum((tensor * own.grad).sum() for tensor, own in zip(given, copies, strict=True) if own.grad is not None)
 

@@ -1,7 +1,7 @@
 """Matrices that are never stored: a sweep computes them a block of rows at a time."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +11,13 @@ from simdflow.kernels.rules import where
 
 if TYPE_CHECKING:
     from simdflow.kernels.base import Backend
+
+
+class Metric(NamedTuple):
+    """A cost is the distance in the norm of this order, to this power."""
+
+    power: float
+    order: float = 2.0
 
 
 class Computed(ABC):
@@ -23,6 +30,13 @@ class Computed(ABC):
 
     def at(self, cells: np.ndarray) -> np.ndarray:
         """Cells count along the rows. Only a cost needs this."""
+        raise NotImplementedError
+
+    def least(self, prices: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, a few low cells plus their columns' prices, the least first; and those columns.
+
+        Only a cost on the host has this.
+        """
         raise NotImplementedError
 
     def astype(self, dtype: Any, copy: bool = True) -> Self:
@@ -42,20 +56,20 @@ class Computed(ABC):
 class Points(Computed):
     """The distances between two sets of points on a CUDA device, to a power."""
 
-    def __init__(self, x: Array, y: Array, power: float) -> None:
-        self.x, self.y, self.power, self.shape, self.dtype = x, y, power, (len(x), len(y)), x.dtype
+    def __init__(self, x: Array, y: Array, metric: Metric) -> None:
+        self.x, self.y, self.metric, self.shape, self.dtype = x, y, metric, (len(x), len(y)), x.dtype
 
     def rows(self, start: int, stop: int) -> Array:
-        return between(self.x[start:stop, None], self.y[None], self.power, namespace(self.x))
+        return between(self.x[start:stop, None], self.y[None], self.metric, namespace(self.x))
 
     def at(self, cells: Array) -> Array:
         rows = cells // self.shape[1]
-        return between(self.x[rows], self.y[cells - rows * self.shape[1]], self.power, namespace(self.x))
+        return between(self.x[rows], self.y[cells - rows * self.shape[1]], self.metric, namespace(self.x))
 
     def on_host(self) -> Computed:
         from simdflow.kernels.numba.distances import Distances
 
-        return Distances(to_host(self.x), to_host(self.y), self.power)
+        return Distances(to_host(self.x), to_host(self.y), self.metric)
 
 
 def is_computed(operands: tuple[Any, ...]) -> bool | None:
@@ -73,12 +87,15 @@ def is_computed(operands: tuple[Any, ...]) -> bool | None:
     return None
 
 
-def between(x: Array, y: Array, power: float, xp: Any) -> Array:
+def between(x: Array, y: Array, metric: Metric, xp: Any) -> Array:
     """For points that broadcast, in any array library. Where two coincide, the gradient is 0."""
-    squares = sum(
-        ((x[..., axis] - y[..., axis]) ** 2 for axis in range(x.shape[-1])), (x[..., :0] - y[..., :0]).sum(-1)
-    )
-    return squares if power == 2 else xp.where(squares == 0, 0, xp.where(squares == 0, 1, squares) ** (power / 2))
+
+    def raised(values: Array, power: float) -> Array:
+        return values if power == 1 else xp.where(values == 0, 0, xp.where(values == 0, 1, values) ** power)
+
+    steps = (x[..., axis] - y[..., axis] for axis in range(x.shape[-1]))
+    terms = (step**2 if metric.order == 2 else raised(abs(step), metric.order) for step in steps)
+    return raised(sum(terms, (x[..., :0] - y[..., :0]).sum(-1)), metric.power / metric.order)
 
 
 def blocks_of(shape: tuple[int, ...], cells: int = 1 << 20) -> list[tuple[int, int]]:
@@ -99,6 +116,19 @@ class Scattered(Computed):
 
     def whole(self) -> Any:
         return self.matrix
+
+
+class Stored(Computed):
+    """An array that stands where a computed matrix is promised."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array, self.shape = array, array.shape
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        return self.array[start:stop]
+
+    def whole(self) -> np.ndarray:
+        return self.array
 
 
 class Listed(Computed):

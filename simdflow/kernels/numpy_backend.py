@@ -32,6 +32,13 @@ class HostBackend(Backend):
             UFUNCS[how].at(target, index[is_sent], values[is_sent])
         return target
 
+    def outflow(self, tail: np.ndarray, head: np.ndarray, flow: np.ndarray, nodes: int) -> np.ndarray:
+        """By node, with no layout."""
+        outflow, used = np.zeros(nodes, flow.dtype), np.flatnonzero(flow != 0)
+        np.add.at(outflow, tail[used], flow[used])
+        np.subtract.at(outflow, head[used], flow[used])
+        return outflow
+
     def groups(self, index: np.ndarray) -> Groups:
         return Groups(index)
 

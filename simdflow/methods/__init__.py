@@ -15,6 +15,7 @@ from simdflow.methods.settings import (
     NetworkSimplex,
     PrimalNewton,
     Relax,
+    SearchTrees,
     ShortestPath,
 )
 from simdflow.methods.table import TABLE
@@ -37,6 +38,7 @@ __all__ = [
     "PrimalNewton",
     "Relax",
     "RowAction",
+    "SearchTrees",
     "ShortestPath",
     "Work",
 ]

@@ -47,6 +47,8 @@ class Start(NamedTuple):
     prices: Array = None
     flow: Array = None
     shipped: Array = None
+    arcs: Array = None
+    """Of a computed cost: cells that are likely to be used."""
 
 
 class Hint(NamedTuple):

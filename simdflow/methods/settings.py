@@ -65,6 +65,13 @@ class NetworkSimplex:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SearchTrees:
+    """Boykov and Kolmogorov's method for max flow. It suits networks in which most nodes have an arc to a terminal."""
+
+    name: ClassVar[str] = "search_trees"
+
+
+@dataclass(frozen=True, kw_only=True)
 class PrimalNewton:
     """The active-set truncated Newton method, for convex costs. The simplex method finds its first feasible flow."""
 

@@ -25,6 +25,7 @@ from simdflow.methods.settings import (
     NetworkSimplex,
     PrimalNewton,
     Relax,
+    SearchTrees,
     ShortestPath,
 )
 
@@ -58,6 +59,7 @@ TABLE = (
     Form("epsilon_relaxation", "gauss_seidel", LINEAR, HOST_BACKENDS, True, EpsilonRelaxation(order="gauss_seidel")),
     Form("epsilon_relaxation", "jacobi", LINEAR, BACKENDS, True, EpsilonRelaxation(order="jacobi")),
     Form("epsilon_relaxation", "highest_label", ("max flow",), HOST_BACKENDS, True, HIGHEST_LABEL),
+    Form("search_trees", None, ("max flow",), HOST_BACKENDS, True, SearchTrees()),
     Form("network_simplex", None, LINEAR, HOST_BACKENDS, True, NetworkSimplex()),
     Form("relax", None, LINEAR, HOST_BACKENDS, True, Relax()),
     Form("auction_path", None, LINEAR, HOST_BACKENDS, True, AuctionPath()),

@@ -24,5 +24,8 @@ class ArcList(NetworkProblem):
     def _snapshot(self) -> Self:
         """The arcs' ends, and their gains."""
         kept = copy.copy(self)
-        vars(kept).update({name: copy_of(vars(self)[name]) for name in ("tail", "head", "gain") if name in vars(self)})
+        for name in vars(self).keys() & {"tail", "head", "gain"}:
+            given = vars(self)[name]
+            is_long = name != "gain" and type(given) is np.ndarray  # 32 bits hold any id
+            vars(kept)[name] = given.astype(np.int32) if is_long else copy_of(given)
         return kept

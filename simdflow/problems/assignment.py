@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
-from simdflow.costs import PointCloud
 from simdflow.errors import InputError
 from simdflow.problems import clouds
 from simdflow.problems.base import Problem
@@ -135,7 +134,7 @@ class Assignment(Problem):
             else:
                 cloud[axis] = lines.pop("cost")
             data.update(lines)
-        data["cost"] = cost if cloud is None else PointCloud(cloud[0], cloud[1], self.cost.power)
+        data["cost"] = cost if cloud is None else clouds.with_points(self.cost, *cloud)
 
     def _snapshot(self, columns: Array) -> "Assignment":
         """With what each row pays for these columns, or with the cells that give that."""

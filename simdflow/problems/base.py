@@ -1,6 +1,7 @@
 """What every kind of problem shares."""
 
 import dataclasses
+import sys
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -28,7 +29,7 @@ class Problem:
         raise NotImplementedError
 
     def _refuse_mixed_arrays(self) -> None:
-        if {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
+        if "cupy" in sys.modules and {"jax", "cupy"} <= {library(array) for array in self._arrays()}:
             raise InputError("the arguments mix JAX and CuPy arrays: use one kind")
 
 
@@ -39,8 +40,8 @@ class NetworkProblem(Problem):
         """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
         self._refuse_mixed_arrays()
         self._check_shapes()
-        if not is_traced(*self._arrays()):
-            with working_on(*self._arrays()), np.errstate(all="ignore"):
+        if not is_traced(*(arrays := self._arrays())):
+            with working_on(*arrays), np.errstate(all="ignore"):
                 for rule in self._rules():
                     rule.enforce(self._place)
 

@@ -1,21 +1,24 @@
 """A `PointCloud` as a problem's cost: what may be wrong with it, and its distances."""
 
+import dataclasses
 import math
 import numbers
 from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, copy_of, is_integer, is_traced, library, namespace, to_host, working_on
-from simdflow.costs import PointCloud
+from simdflow.arrays import Array, copy_of, is_integer, is_traced, largest, library, namespace, to_host, working_on
+from simdflow.costs import Grid, PointCloud
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Points, between
-from simdflow.problems.inputs import as_array, require
+from simdflow.problems.inputs import as_array, require, require_count
 from simdflow.problems.labels import align, is_frame
-from simdflow.problems.size import memory
+from simdflow.problems.size import memory, too_large
 from simdflow.problems.trees import joins_jax
 
+FEW_TERMS = 1 << 16  # NumPy adds up so many sooner than compiled code loads
+METRICS = ("euclidean", "cosine", "minkowski")
 joins_jax(PointCloud)
 
 
@@ -33,25 +36,61 @@ def by_column_name(cost: Any) -> list[Any] | None:
     return list(sides.values())
 
 
+def with_points(cloud: PointCloud, x: Array, y: Array) -> PointCloud:
+    return dataclasses.replace(cloud, x=x, y=y)
+
+
+def of_grid(grid: Grid) -> PointCloud:
+    shape = grid.shape if isinstance(grid.shape, tuple | list) else (grid.shape,)
+    require(len(shape) > 0, "cost.shape", grid.shape, "the size of each axis")
+    sizes = [require_count("cost.shape", size, 1) for size in shape]
+    if cause := too_large(2 * math.prod(sizes), 0):
+        raise InputError(f"cost.shape: its {cause}")
+    cells = np.indices(sizes, np.int32).reshape(len(sizes), -1).T
+    return PointCloud(cells, cells, grid.power, "minkowski")
+
+
+def plain(cloud: PointCloud) -> PointCloud:
+    """The same costs, with no cosine."""
+    return cloud if cloud.metric != "cosine" else PointCloud(on_sphere(cloud.x), on_sphere(cloud.y), cloud.power)
+
+
+def on_sphere(points: Any) -> Any:
+    """In any array library. At this radius, a squared distance is 1 less the cosine."""
+    points = points.astype(float) if type(points) is np.ndarray else points
+    points = points / abs(1.0 * points).sum(-1)[..., None]  # so that no square overflows
+    return points / (2 * (points * points).sum(-1)[..., None]) ** 0.5
+
+
 def copied(cloud: PointCloud) -> PointCloud:
-    return PointCloud(copy_of(cloud.x), copy_of(cloud.y), cloud.power)
+    cloud = plain(cloud)
+    return with_points(cloud, copy_of(cloud.x), copy_of(cloud.y))
 
 
 def checked(cloud: PointCloud) -> PointCloud:
     """With a row for each point. A vector is points on a line."""
     power, sides = cloud.power, [as_array(f"cost.{name}", getattr(cloud, name), "point") for name in "xy"]
     require(isinstance(power, numbers.Real) and 0 < power < np.inf, "cost.power", power, "a positive number")
+    require(cloud.metric in METRICS, "cost.metric", cloud.metric, f"one of {', '.join(METRICS)}")
     x, y = (points[:, None] if points.ndim == 1 else points for points in sides)
     if x.ndim != 2 or y.ndim != 2 or x.shape[1] != y.shape[1]:
         raise InputError(f"cost: expected points of one dimension, a row each, not shapes {x.shape} and {y.shape}")
     if not is_traced(x, y):
         for name, points in (("x", to_host(x)), ("y", to_host(y))):
-            with np.errstate(all="ignore"):
-                reach = ((2.0 * points) ** 2).sum(axis=1, dtype=np.float64) ** (power / 2)
-            for at in np.flatnonzero(~(reach < 1e300))[:1]:
-                cause = "is so far out that its costs overflow" if np.isfinite(points[at]).all() else "is not finite"
-                raise InputError(f"cost.{name}: point {at} {cause}")
-    return PointCloud(x, y, float(power))
+            _check_points(f"cost.{name}", points, float(power), cloud.metric)
+    return PointCloud(x, y, float(power), cloud.metric)
+
+
+def _check_points(name: str, points: np.ndarray, power: float, metric: str) -> None:
+    for at in np.flatnonzero(~points.any(axis=1))[:1] if metric == "cosine" else ():
+        raise InputError(f"{name}: point {at} is at the origin, so it has no cosine with another")
+    if 2 * points.shape[1] * largest(points) < 1e200 ** (1 / max(power, 2)):  # a quick look spares the sums
+        return
+    with np.errstate(all="ignore"):
+        reach = ((2.0 * points) ** 2).sum(axis=1, dtype=np.float64) ** (power / 2)
+    for at in np.flatnonzero(~(reach < 1e300))[:1]:
+        cause = "is so far out that its costs overflow" if np.isfinite(points[at]).all() else "is not finite"
+        raise InputError(f"{name}: point {at} {cause}")
 
 
 def refuse_others(**given: bool) -> None:
@@ -59,30 +98,42 @@ def refuse_others(**given: bool) -> None:
         raise InputError(f"{name}: it cannot go with a PointCloud; give a matrix of costs")
 
 
-def is_large(cloud: PointCloud, ops: Backend | type[Backend] = Backend) -> bool:
-    return cloud.shape[0] * cloud.shape[1] > ops.most_stored_cells
+def is_large(cloud: Any, ops: Backend | type[Backend] = Backend) -> bool:
+    return bool(cloud.shape[0] * cloud.shape[1] > ops.most_stored_cells)
 
 
 def on_host(cloud: PointCloud) -> PointCloud:
-    return PointCloud(to_host(cloud.x), to_host(cloud.y), cloud.power)
+    return with_points(cloud, to_host(cloud.x), to_host(cloud.y))
+
+
+def lattice(cloud: PointCloud) -> Any:
+    """Its `Lattice` on the host, or None."""
+    from simdflow.kernels.numba.lattice import Lattice  # on first use, to keep `import simdflow` short
+
+    cloud = plain(cloud)
+    return Lattice.of(to_host(cloud.x), to_host(cloud.y), cloud._metric)
 
 
 def computed(cloud: PointCloud) -> Any:
+    cloud = plain(cloud)
     if library(cloud.x, cloud.y) == "jax":
         from simdflow.kernels.jax import bands
 
-        return bands.Distances(cloud.x, cloud.y, cloud.power, cloud.shape)
+        return bands.Distances(cloud.x, cloud.y, cloud._metric, cloud.shape)
     if library(cloud.x, cloud.y) == "cupy":
-        return Points(copy_of(cloud.x), copy_of(cloud.y), cloud.power)
-    from simdflow.kernels.numba.distances import Distances  # on first use, to keep `import simdflow` short
+        return Points(copy_of(cloud.x), copy_of(cloud.y), cloud._metric)
+    from simdflow.kernels.numba.distances import Distances
 
-    return Distances(np.array(to_host(cloud.x)), np.array(to_host(cloud.y)), cloud.power)  # a plan keeps them
+    return lattice(cloud) or Distances(cloud.x, cloud.y, cloud._metric)
 
 
 def stored(cloud: PointCloud) -> Array:
     xp = namespace(cloud.x, cloud.y)
     if xp is np and (need := 32 * math.prod(cloud.shape)) > memory():
         raise InputError(f"cost: this method needs the PointCloud as a matrix, and so {need / 1e9:.0f} GB; use auto")
+    if xp is np and cloud.x.size * len(cloud.y) > FEW_TERMS:
+        return computed(cloud).rows(0, len(cloud.x))
     with np.errstate() if is_traced(cloud.x, cloud.y) else working_on(cloud.x, cloud.y):
         x, y = (xp.asarray(points, float if xp is np or is_integer(points) else None) for points in (cloud.x, cloud.y))
-        return between(x[:, None], y[None], cloud.power, xp)
+        cloud = plain(with_points(cloud, x, y))
+        return between(cloud.x[:, None], cloud.y[None], cloud._metric, xp)

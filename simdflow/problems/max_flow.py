@@ -89,7 +89,8 @@ class MaxFlow(ArcList):
         tail, head = (as_vector(ops, ends, arcs, ids) for ends in (self.tail, self.head))
         upper = as_vector(ops, self.capacity, arcs, dtype)
         is_source, is_sink = (self._marked(ops, name) for name in TERMINALS)
-        cost = (is_source[head].astype(np.int8) - is_source[tail]).astype(upper.dtype)
+        cost = ops.gather(is_source, head).astype(np.int8) - ops.gather(is_source, tail)
+        cost = cost if ops.is_host and is_integer(upper) else cost.astype(upper.dtype)  # its own methods never read it
         # Beside an infinite range, long integers would be rounded. No terminal ships more than the sources' arcs carry.
         is_short = is_integer(upper) and float(upper[cost != 0].sum(dtype=np.float64)) < BIG_M / 2
         zero, most = xp.zeros(nodes, np.int64 if is_short else dtype or np.float64), BIG_M if is_short else np.inf

@@ -1,5 +1,6 @@
 """A problem's data as arrays on one device, and the reduction of supply ranges to arcs."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -176,8 +177,12 @@ def precision_of(problem: "NetworkKind", ops: Backend, tol: float | None) -> Pre
 
 def _unit_of(values: list[Any]) -> float:
     """The machine epsilon of the coarsest floats among these arrays and tensors, as the caller gave them; or 0."""
-    names = {str(getattr(one, "dtype", type(one).__name__)).removeprefix("torch.") for one in values}
-    return max((UNITS.get(name, 0.0) for name in names), default=0.0)
+    return max((_unit_of_type(getattr(one, "dtype", type(one).__name__)) for one in values), default=0.0)
+
+
+@functools.cache
+def _unit_of_type(dtype: Any) -> float:
+    return UNITS.get(str(dtype).removeprefix("torch."), 0.0)
 
 
 class Granted(float):
@@ -261,9 +266,16 @@ def _with_size(value: Array) -> tuple[Array, ...]:
     return value, abs(value), value - floor(value)
 
 
+def is_lopsided(network: Network) -> bool:
+    """Whether it is a matrix with far fewer columns than rows, or the reverse. The short side's prices settle all."""
+    return network.is_matrix and 16 * min(network.tail.shape) < max(network.tail.shape)
+
+
 def candidates_for(network: Network) -> int:
     """For each node of a transport problem, at first. Past the cache, a short list saves the most."""
     nodes = network.supply.shape[0]
+    if is_lopsided(network):  # then most lines use one cell, and few come near
+        return int(min(max(min(network.tail.shape) // 16, 3), CANDIDATES))
     return int(min(max(network.num_arcs // (4 * nodes), 4), CANDIDATES)) if nodes > CACHED_NODES else CANDIDATES
 
 

@@ -20,7 +20,7 @@ class Rule(NamedTuple):
     """Of the argument, if a NaN in it breaks the rule."""
 
     def enforce(self, describe: Callable[[str, int], str]) -> None:
-        if self.broken.any() if np.ndim(self.broken) else self.broken:
+        if self.broken.any() if getattr(self.broken, "ndim", 0) else self.broken:
             at = int(to_host(self.broken).argmax())
             shown = [to_host(value).flat[at if np.ndim(value) else 0] for value in self.values]
             cause = f"{self.name} contains NaN" if self.name and shown[0] != shown[0] else self.message.format(*shown)
@@ -30,6 +30,8 @@ class Rule(NamedTuple):
 def number_rules(name: str, values: Array, place: str, *barred: float) -> Iterator[Rule]:
     """No NaN, and none of these infinities."""
     if values is None or type(values) is int or (type(values) is not float and is_integer(values)):
+        return
+    if type(values) is float and values == values and values not in barred:
         return
     values = np.float64(values) if type(values) is float else values
     is_plain = np.ndim(values) and library(values) == "numpy" and values.size  # then a quick look spares the masks
@@ -43,7 +45,10 @@ def number_rules(name: str, values: Array, place: str, *barred: float) -> Iterat
 def id_rules(name: str, given: Array, place: str, nodes: int) -> Iterator[Rule]:
     xp = namespace(given)
     ids = xp.asarray(given)
-    if not is_integer(ids):
+    if xp is np and ids.dtype.kind == "i" and ids.itemsize >= 4 and ids.dtype.isnative and ids.size:
+        if ids.view(f"u{ids.itemsize}").max() < nodes:  # a quick look spares the masks
+            return
+    elif not is_integer(ids):
         yield Rule(ids != ids, place, f"{name} contains NaN")
         yield Rule(xp.floor(ids) != ids, place, f"{name}: node id {{}} is not a whole number", (ids,))
     past = ids >= nodes if not is_integer(ids) or nodes < 2 ** (8 * ids.itemsize - 1) else ids * 1.0 >= nodes
@@ -53,7 +58,8 @@ def id_rules(name: str, given: Array, place: str, nodes: int) -> Iterator[Rule]:
 
 def nodes_named(*ids: Array) -> int:
     """One more than the largest id."""
-    tops = [np.nan_to_num(to_host(some), posinf=0).max() for some in ids if np.size(some)]
+    given = [to_host(some) for some in ids if np.size(some)]
+    tops = [(some if is_integer(some) else np.nan_to_num(some, posinf=0)).max() for some in given]
     return int(max([-1, *tops])) + 1
 
 

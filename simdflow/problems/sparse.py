@@ -10,6 +10,8 @@ from simdflow.problems.size import too_large
 
 
 def is_sparse(value: object) -> bool:
+    if type(value) in (np.ndarray, float, int):
+        return False
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 

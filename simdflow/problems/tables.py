@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from simdflow.arrays import Array, namespace
-from simdflow.costs import PointCloud
+from simdflow.costs import Grid
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.computed import Computed
@@ -43,6 +43,8 @@ class Table(NetworkProblem):
     col_labels: Array
 
     def __post_init__(self) -> None:
+        if isinstance(getattr(self, "cost", None), Grid):
+            self._take_images()
         keep_tensors(self)
         if "pandas" in sys.modules:
             self._align_by_label()
@@ -85,10 +87,23 @@ class Table(NetworkProblem):
         return kept
 
     def _arrays(self) -> list[Array]:
-        cells = self._cells().values()
-        given = [value.data if is_sparse(value) else value for value in cells]
-        given[:1] = [given[0].x, given[0].y] if clouds.is_cloud(given[0]) else given[:1]
+        first, *rest = self._cells().values()
+        given = [first.x, first.y] if clouds.is_cloud(first) else [first.data if is_sparse(first) else first]
+        given += [value.data if is_sparse(value) else value for value in rest]
         return [value for value in (*given, *self._range(0), *self._range(1)) if value is not None]
+
+    def _take_images(self) -> None:
+        """A side may have the grid's own shape."""
+        data, shape = vars(self), tuple(np.atleast_1d(vars(self)["cost"].shape))
+        data["cost"] = clouds.of_grid(data["cost"])
+
+        def flat(amounts: Any) -> Any:
+            if len(shape) < 2 or np.shape(amounts) != shape:
+                return amounts
+            return (amounts if hasattr(amounts, "reshape") else np.asarray(amounts)).reshape(-1)
+
+        for name in self.SIDES:
+            data[name] = Between(*map(flat, data[name])) if isinstance(data[name], Between) else flat(data[name])
 
     def _align_by_label(self) -> None:
         data, first = vars(self), self.CELLS[0]
@@ -112,7 +127,7 @@ class Table(NetworkProblem):
             else:
                 cloud[axis] = lines[leader]
         if cloud is not None:
-            cells[first] = PointCloud(cloud[0], cloud[1], data[first].power)
+            cells[first] = clouds.with_points(data[first], *cloud)
         elif is_family:
             cells[first] = families.replaced(data[first], cells)
         data.update({name: cells[name] for name in self.CELLS})
@@ -144,7 +159,7 @@ class Table(NetworkProblem):
             advice = "; for a batch, use jax.vmap" if len(shape) > 2 else ""
             raise InputError(f"{first}: expected a matrix, not an array of shape {shape}{advice}")
         for name, value in list(self._cells().items())[1:]:
-            own = np.shape(value)
+            own: Any = getattr(value, "shape", ())
             may_stretch = len(own) == 2 and not is_sparse(value)
             if own not in ((), shape) and not (may_stretch and own[0] in (1, shape[0]) and own[1] in (1, shape[1])):
                 raise InputError(f"{name}: expected a scalar or the shape of {first}, {shape}, not {own}")
@@ -153,7 +168,7 @@ class Table(NetworkProblem):
                 (LABELS[axis], getattr(self, LABELS[axis]))
             ]
             for name, value in named:
-                if np.ndim(value) and np.shape(value) != (count,):
+                if getattr(value, "shape", ()) not in ((), (count,)):
                     raise InputError(f"{name}: its length is {np.shape(value)[0]}, but {first} has {count} {place}s")
 
     def _by_arc(self) -> tuple[Pattern | None, dict[str, Array]]:
@@ -192,6 +207,8 @@ class Table(NetworkProblem):
     def _side_rules(self, may_be_negative: bool) -> Iterator[Rule]:
         for axis, (name, place) in enumerate(zip(self.SIDES, PLACES, strict=True)):
             low, high = self._range(axis)
+            if low is high and type(low) is np.ndarray and low.size and low.min() >= 0 and low.max() < np.inf:
+                continue  # a quick look spares the masks
             if isinstance(getattr(self, name), Between):
                 yield from number_rules(f"{name}.low", low, place, np.inf)
                 yield from number_rules(f"{name}.high", high, place, -np.inf)

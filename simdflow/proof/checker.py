@@ -6,10 +6,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from simdflow.arrays import to_host
+from simdflow.arrays import distinct, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.computed import Computed, Scattered
 from simdflow.kernels.operands import Matrix
 from simdflow.problems.network import DOUBLE, Network, Precision, has_whole_numbers
 from simdflow.proof import exact, tolerance
@@ -17,6 +18,7 @@ from simdflow.proof.verdict import Verdict
 from simdflow.solution import Answer
 
 SMALL = 20_000  # arcs; below this NumPy checks an answer sooner than compiled code loads
+DOUBTFUL_ROWS = 64
 
 
 class Judge(NamedTuple):
@@ -75,8 +77,30 @@ class Checker:
 
     def to_tolerance(self, answer: Answer) -> Verdict:
         plain = self.on_host and not (answer.nodes.any() or answer.direction.any())
+        if plain and self.linear and (found := self._on_few_arcs(answer)) is not None:
+            return found
         judge = tolerance.judge_flow if plain else self.ops.compiled(tolerance.judge, 2)
         return judge(self.ops, self.precision, self.floats, self.layout, answer.astype(self.dtype))
+
+    def _on_few_arcs(self, answer: Answer) -> Verdict | None:
+        """A sparse plan between points. An idle arc adds nothing to the gap if its reduced cost is not negative by more
+        than the tolerance of its row's price. So only the other rows are listed whole."""
+        cost, tol = self.network.cost, self.precision.tol
+        if not (isinstance(answer.flow, Scattered) and isinstance(cost, Computed)):
+            return None
+        (rows, columns), used, prices = cost.shape, answer.flow.matrix.tocoo(), answer.prices.astype(np.float64)
+        cells = used.row.astype(np.int64) * columns + used.col
+        if not (np.isfinite(prices).all() and answer.flow.matrix.has_canonical_format and min(rows, columns)):
+            return None
+        least, best = (part[:, 0] for part in cost.least(prices[rows:], 1))
+        allowed = tol * np.minimum(abs(prices[:rows]), tol**0.5 * cost.at(cells[used.data > 0]).max(initial=0))
+        if (doubtful := np.flatnonzero(~(prices[:rows] - least <= allowed))).size > DOUBTFUL_ROWS:
+            return None
+        whole_rows = (doubtful[:, None] * columns + np.arange(columns)).ravel()
+        arcs = distinct(cells, np.arange(rows) * columns + best, whole_rows)
+        flow = np.zeros(arcs.size)
+        flow[np.searchsorted(arcs, cells)] = used.data
+        return self.of_part(self.network.listed(arcs)).to_tolerance(answer._replace(flow=flow, direction=0 * flow))
 
     def exactly(self, answer: Answer) -> Verdict:
         if self.origins is None:

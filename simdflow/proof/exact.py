@@ -30,7 +30,9 @@ def judge(ops: Backend, network: Network, layout: Callable[[], Layout], answer: 
     cut_side, falls_forever = _judge_certificate(ops, network, layout, answer)
     moved, size = map(float, ops.total(_sizes, answer.flow, network.cost, np.float64(1)))
     if max(moved, size, largest(answer.prices)) < FAR / 4:
-        network = network.with_numbers(lambda array: array if array.dtype == np.int64 else saturate(array, FAR))
+        network = network.with_numbers(
+            lambda array: array if array.dtype in (np.int64, np.int8) else saturate(array, FAR)
+        )
         flow, prices = (array.astype(np.int64, copy=False) for array in (answer.flow, answer.prices))
     else:
         ops = backend("numpy")
@@ -38,9 +40,7 @@ def judge(ops: Backend, network: Network, layout: Callable[[], Layout], answer: 
         flow, prices = python_numbers(answer.flow), python_numbers(answer.prices)
 
     if library(flow) == "numpy":  # sorting the ends would take longer than all the rest
-        outflow, used = np.zeros(prices.size, flow.dtype), np.flatnonzero(flow != 0)
-        np.add.at(outflow, network.tail[used], flow[used])
-        np.subtract.at(outflow, network.head[used], flow[used])
+        outflow = ops.outflow(network.tail, network.head, flow, prices.size)  # type: ignore[attr-defined]
     else:
         outflow = ops.reduce(_signed, layout(), layout().sign, At(flow, layout().arc))
     tension = (At(prices, network.tail), At(prices, network.head))

@@ -31,8 +31,7 @@ from simdflow.solver import big_m, small
 from simdflow.solver.driver import Setup, approach, drive_serial
 from simdflow.solver.plan import Stage
 from simdflow.solver.result import Members
-from simdflow.solver.small import TO_ROUNDING
-from simdflow.solver.small_kernel import EXACT, FIGURES, SLOW
+from simdflow.solver.small_kernel import EXACT, FIGURES, SLOW, TO_ROUNDING
 
 Guess = tuple[np.ndarray, np.ndarray] | None
 
@@ -62,7 +61,9 @@ def solve(
         k: stages[1:] if outcome[k] == SLOW and stages[0].goal == "attempt" else stages
         for k in np.flatnonzero(undone).tolist()
     }
-    results = completed(ops, problem, first, plans, guesses, tol, watch)
+    results = (
+        completed(ops, problem, first, plans, guesses, tol, watch) if plans or problem._is_integer_typed() else first
+    )
     return big_m.refined(problem, results, watch) if plans else results  # the compiled call has looked for big-Ms
 
 

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import importlib
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +24,12 @@ from simdflow.solver.site import Site
 
 
 def solve(problem: AnyProblem, options: Options) -> Solution:
-    if type(getattr(problem, "cost", None)) is PointCloud:
+    if found := _by_structure(problem, options):
+        solution, failure = found
+    elif type(getattr(problem, "cost", None)) is PointCloud:
         lowered, own_options, lifted = points.lowered(problem, options)
-        solution, failure = _solved(lowered, own_options)
+        is_new = type(lowered) is not type(problem) or type(lowered.cost) is not PointCloud
+        solution, failure = (is_new and _by_structure(lowered, own_options)) or _solved(lowered, own_options)
         solution = dataclasses.replace(lifted(solution), problem=problem)
     else:
         solution, failure = _solved(problem, options)
@@ -41,16 +45,20 @@ def solve(problem: AnyProblem, options: Options) -> Solution:
     return solution
 
 
+def _by_structure(problem: AnyProblem, options: Options) -> Result | None:
+    structure = plan.structure_of(problem, options)
+    return None if structure is None else compiled("structures").solve(structure, problem, options)
+
+
 def _solved(problem: AnyProblem, options: Options) -> Result:
-    return _on_matrices()(problem, options) if isinstance(problem, Assignment) else _on_network(problem, options)
+    solve: Any = compiled("matchings").solve if isinstance(problem, Assignment) else _on_network
+    return solve(problem, options)
 
 
 @functools.cache
-def _on_matrices() -> Callable[[Assignment, Options], Result]:
-    """It is imported on first use, since it brings in Numba; and only once, since a tracker would feel each import."""
-    from simdflow.solver import matchings
-
-    return matchings.solve
+def compiled(name: str) -> Any:
+    """A module is imported on first use, since it brings in Numba; and only once, since a tracker would feel it."""
+    return importlib.import_module(f"simdflow.solver.{name}")
 
 
 def _on_network(problem: NetworkKind, options: Options) -> Result:
@@ -89,7 +97,6 @@ def _on_network(problem: NetworkKind, options: Options) -> Result:
         solution = result.of_network(ops, problem, checker, outcome, watch)
         failure = result.failure_on_network(solution, checker, outcome.verdict, watch) if options.strict else None
         if isinstance(problem, MaxFlow):
-            is_least = getattr(planned[-1].method, "order", None) == "highest_label"
-            solution = cuts.restated(ops, network, solution, is_least)
+            solution = cuts.restated(ops, network, solution, plan.is_for_cuts(planned[-1].method))
         solution = expansion.folded(solution)
     return ops.delivered(solution, arrays), failure

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from simdflow import kernels
-from simdflow.arrays import library
+from simdflow.arrays import is_whole, library
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
@@ -24,23 +24,29 @@ from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction, Tuning
 from simdflow.methods.protocol import BulkMethod
 from simdflow.methods.serial.convex.stepped import ActiveSet
-from simdflow.methods.settings import Auction, NetworkSimplex, ShortestPath
+from simdflow.methods.settings import Auction, NetworkSimplex, SearchTrees, ShortestPath
 from simdflow.methods.table import FLOWS, GAINS, TRANSPORTS, Form
-from simdflow.problems.network import Network, needs_column_generation
+from simdflow.options import Options
+from simdflow.problems import Assignment, Between, Transport, clouds
+from simdflow.problems.families import is_absent
+from simdflow.problems.network import Network, is_lopsided, needs_column_generation
 from simdflow.solution import LIMIT, OPTIMAL, UNBOUNDED
 
 SIMPLEX_NODES = 2000
 SIMPLEX_ARCS = 4096
 SIMPLEX_DEGREE = 4
 SIMPLEX_PATHS = 400
+FEW_UNITS = 4
 CURVATURE_SPREAD = 1000
 SWEEP_NODES = 1000
 PRIMAL_ARCS = 500
 LISTED_ARCS = 1 << 20
-INTERIOR_ARCS = 2000
+STORED_CELLS = 1 << 24
+INTERIOR_ARCS = 500
 DEVICE_PATHS_ROWS = 256
 FIRST_STEPS = 240  # alternating steps before the simplex method, with gains
 EASY_STEPS = 800  # and before the interior method, with quadratic costs on a device
+NEWTON_STEPS = 64  # and those of dual_newton before it, on the host
 SHARPEST = 2e-4  # the entropy weight, as a share of the costs' spread, under which Newton's method is quicker
 STATELESS = ("row_action", "dual_newton")  # these keep only prices, so they need no stored matrix
 
@@ -61,8 +67,10 @@ class Stage(NamedTuple):
     on_host: bool = False
     """Whether a bulk method's data are copied to the host for it, as a serial method's always are."""
     steps: float = math.inf
-    finisher: NetworkSimplex | None = None
+    finisher: Any = None
     """It takes over from a serial method within one int64 problem, which spares a second scaling of the data."""
+    first: ShortestPath | None = None
+    """Likewise it goes before a serial method, with a budget of counted work."""
 
     @property
     def is_bulk(self) -> bool:
@@ -98,11 +106,11 @@ PATHS = (Stage(ShortestPath()), Stage(ShortestPath(), start="cold"))
 """A warm start can leave prices so large that they lose digits. Paths from no prices keep them least."""
 
 
-def for_network(ops: Backend, network: Network, request: Request, is_whole: bool = False) -> tuple[Stage, ...]:
-    """`is_whole` says that the data are linear and whole, so that an exact optimum is due."""
+def for_network(ops: Backend, network: Network, request: Request, is_exact: bool = False) -> tuple[Stage, ...]:
+    """`is_exact` says that the data are linear and whole, so that an exact optimum is due."""
     is_automatic, is_linear = request.method is None, isinstance(network.curve, Linear)
     if is_automatic and is_linear and request.may_use_host and not ops.is_host:
-        return for_network(kernels.host(), network.on_host(), request, is_whole)
+        return for_network(kernels.host(), network.on_host(), request, is_exact)
     form = _automatic(ops, network, request) if is_automatic else _named(ops, network, request)
     method = table.bulk_method(form)
     if type(method) is InteriorPoint and _generates_columns(network, request):
@@ -110,17 +118,26 @@ def for_network(ops: Backend, network: Network, request: Request, is_whole: bool
     first = _warm_starts(ops, network, request, method) if is_automatic else ()
     if request.is_traced:
         return *first, Stage(method)
-    if form.order == "highest_label":
-        return (Stage(form.settings, "exact"),)
+    if is_for_cuts(form.settings):
+        return (Stage(form.settings, "exact", finisher=table.HIGHEST_LABEL if is_automatic else None),)
     wants_vertex = is_automatic and request.kind != "max flow" and ops.is_host
     if method is None:
         finisher = None if isinstance(form.settings, NetworkSimplex) else NetworkSimplex()
-        return *first, Stage(form.settings, "vertex" if wants_vertex else "exact", finisher=finisher)
+        stage = Stage(form.settings, "vertex" if wants_vertex else "exact", finisher=finisher)
+        tries_paths = wants_vertex and request.kind == "linear" and not request.has_prices and _moves_units(network)
+        return *first, stage._replace(first=ShortestPath() if tries_paths else None)
     if is_linear:
-        return *first, *_with_simplex(ops, network, form, method, is_whole, wants_vertex)
-    if is_automatic and isinstance(method, AlternatingStep):  # it wins only if the costs are well conditioned
+        return *first, *_with_simplex(ops, network, form, method, is_exact, wants_vertex)
+    is_rival = (
+        isinstance(method, DualNewton) and request.kind == "quadratic" and _suits_interior_point(ops, network, request)
+    )
+    if is_automatic and (is_rival or isinstance(method, AlternatingStep)):  # these win only on well curved costs
         later = _with_fallbacks(network, request.kind, InteriorPoint())
-        return Stage(method, steps=EASY_STEPS), later[0]._replace(start="cold"), *later[1:]
+        return (
+            Stage(method, steps=NEWTON_STEPS if is_rival else EASY_STEPS),
+            later[0]._replace(start="cold"),
+            *later[1:],
+        )
     return *first, *_with_fallbacks(network, request.kind, method)
 
 
@@ -151,15 +168,17 @@ def _automatic(ops: Backend, network: Network, request: Request) -> Form:
     if isinstance(network.curve, Linear) and not ops.is_host:
         return table.resolve("interior_point", kind, ops)
     if kind in ("linear transport", "linear with gains"):
-        is_large = kind == "linear transport" and nodes > SIMPLEX_NODES
+        is_large = kind == "linear transport" and nodes > SIMPLEX_NODES and not _starts_close(network, request)
         return table.resolve("epsilon_relaxation" if is_large else "network_simplex", kind, kernels.host())
     if kind == "linear" and ops.favours_serial and _suits_simplex(network, request.is_resumed):
         name = "network_simplex"
+    elif kind == "max flow" and ops.favours_serial and (request.has_flow or _has_many_terminal_arcs(network)):
+        name = "search_trees"
     elif kind in ("linear", "max flow"):
         name = "epsilon_relaxation"
     elif kind == "quadratic" and not ops.is_host:
         name = "alternating_step"
-    elif kind in ("quadratic", "convex with gains") and ops.is_host and _is_easy(network, kind):
+    elif kind in ("quadratic", "convex with gains") and ops.is_host and _is_easy(ops, network, request):
         name = "dual_newton"
     elif kind in ("quadratic", "convex", "convex with gains") and _suits_interior_point(ops, network, request):
         name = "interior_point"
@@ -191,20 +210,22 @@ def _warm_starts(ops: Backend, network: Network, request: Request, method: BulkM
     if not ops.is_host or request.has_flow:
         return ()
     if kind == "linear transport" and needs_column_generation(network) and not (network.lower < 0).any():
-        return (entropic,)
+        return (
+            Stage(None, "sample") if _starts_close(network, request) and not request.limits_iterations else entropic,
+        )
     if kind == "linear with gains" and network.num_arcs > max(SIMPLEX_ARCS, SIMPLEX_DEGREE * nodes):
         return (Stage(AlternatingStep(), "warm_start", steps=FIRST_STEPS),)
     return ()
 
 
 def _with_simplex(
-    ops: Backend, network: Network, form: Form, method: BulkMethod, is_whole: bool, wants_vertex: bool
+    ops: Backend, network: Network, form: Form, method: BulkMethod, is_exact: bool, wants_vertex: bool
 ) -> tuple[Stage, ...]:
     """A bulk method on linear costs. The simplex method finishes if it stalls, or cannot give the promised answer."""
-    on_integers = form.exact and is_whole and (not method.takes_integers or fits_in_int64(network))
+    on_integers = form.exact and is_exact and (not method.takes_integers or fits_in_int64(network))
     falls_short = form.exact and not on_integers
     # Floats need only meet `tol` on a device. The interior method's crossover takes them to rounding anywhere.
-    may_round = falls_short and not is_whole and not (ops.is_host and method.takes_integers)
+    may_round = falls_short and not is_exact and not (ops.is_host and method.takes_integers)
     statuses: tuple[int, ...] = (LIMIT, OPTIMAL) if wants_vertex else (LIMIT,)
     if falls_short and not may_round:
         statuses = (LIMIT, OPTIMAL, UNBOUNDED)
@@ -238,6 +259,45 @@ def for_derivative(last: Stage) -> BulkMethod | None:
 def may_call_host(request: Request, backend: str | None) -> bool:
     """Whether a traced program, where it runs on a CPU, may hand a linear problem to `SIMPLEX`, which is quicker."""
     return backend is None and request.method is None and request.kind != "max flow"
+
+
+def structure_of(problem: Any, options: Options) -> str | None:
+    """What makes a transport problem on the host a smaller one: points on a "line", "pairs" of equal masses, or with
+    entropy perhaps a "lattice"."""
+    is_free = options.named_method is options.backend is options.mesh is None and not options.progress
+    if type(problem) is not Transport or not is_free or library(*problem._arrays(), options.guess) != "numpy":
+        return None
+    cost, sides = problem.cost, (problem.supply, problem.demand)
+    if any(type(side) is Between for side in sides) or not (problem._has_free_arcs and is_absent(problem.quadratic)):
+        return None
+    if clouds.is_cloud(cost):
+        if not is_absent(problem.entropy):
+            return "lattice" if clouds.is_large(cost) and problem.entropy > 0 else None
+        is_line = cost.x.shape[1] == 1 and cost.power >= 1 and cost.metric != "cosine" and min(cost.shape) > 0
+        return "line" if is_line and options.max_iterations is None and options.time_limit != 0 else None
+    if (
+        type(cost) is not np.ndarray
+        or cost.shape[0] != cost.shape[1]
+        or not cost.size
+        or not is_absent(problem.entropy)
+    ):
+        return None
+    return "pairs" if _have_one_mass(problem) else None
+
+
+def _have_one_mass(problem: Transport) -> bool:
+    mass = np.ravel(problem.supply)[0]
+    return bool(0 < mass < 2**31 and all(np.all(side == mass) for side in (problem.supply, problem.demand)))
+
+
+def stores_cloud(ops: Backend, problem: Any, method: Any) -> bool:
+    """Whether the host stores a large cloud's costs. It does within a budget, unless they are quicker to compute."""
+    cloud = problem.cost
+    if not ops.favours_serial or method is not None or math.prod(cloud.shape) > STORED_CELLS:
+        return False
+    if isinstance(problem, Assignment) or not is_absent(problem.entropy):
+        return cloud.x.shape[1] > 1 or not isinstance(problem, Assignment)
+    return clouds.lattice(cloud) is None
 
 
 def takes_computed_cost(ops: Backend, method: Any, has_entropy: bool) -> bool:
@@ -277,6 +337,18 @@ def for_assignment(
     return Stage(settings), *PATHS
 
 
+def is_for_cuts(method: Any) -> bool:
+    """Whether it takes only max flow, and ends with the least cut."""
+    return isinstance(method, SearchTrees) or getattr(method, "order", None) == "highest_label"
+
+
+def _has_many_terminal_arcs(network: Network) -> bool:
+    """Then most paths are likely to be short. It is told from a sample."""
+    arcs = np.random.default_rng(0).choice(network.num_arcs, min(network.num_arcs, 1024), replace=False)
+    sides = network.high[network.tail[arcs]] > 0, network.supply[network.head[arcs]] < 0
+    return bool(16 * min(map(np.count_nonzero, sides)) * network.num_arcs > arcs.size * network.supply.size)
+
+
 def _is_custom(network: Network) -> bool:
     return is_opaque(flatten(network.curve, []))
 
@@ -293,12 +365,30 @@ def _suits_interior_point(ops: Backend, network: Network, request: Request) -> b
     return not ops.is_host or (ops.favours_serial and network.num_arcs > INTERIOR_ARCS and not request.has_prices)
 
 
-def _is_easy(network: Network, kind: str) -> bool:
-    """For Newton's method on the prices."""
-    if type(network.curve) is not Quadratic or (kind in GAINS and network.num_arcs <= PRIMAL_ARCS):
+def _is_easy(ops: Backend, network: Network, request: Request) -> bool:
+    """For Newton's method on the prices, which has to feel its way along a long path."""
+    if type(network.curve) is not Quadratic or (request.kind in GAINS and network.num_arcs <= PRIMAL_ARCS):
+        return False
+    if request.kind in FLOWS and not _has_short_paths(network) and _suits_interior_point(ops, network, request):
         return False
     curvature = network.curve.quadratic
     return not curvature.size or float(curvature.min()) * CURVATURE_SPREAD >= float(curvature.max())
+
+
+def _starts_close(network: Network, request: Request) -> bool:
+    """Whether a coarser transport problem leaves only a few pivots: it does on a lattice, or with few columns."""
+    return hasattr(network.cost, "by_axis") or (request.has_free_arcs and is_lopsided(network))
+
+
+def _moves_units(network: Network) -> bool:
+    """Whether each source, or else each arc, takes only a few whole units, as in matching, tracking and unwrapping."""
+    if network.num_arcs <= SIMPLEX_ARCS or not is_whole(network.supply):
+        return False
+    amounts = np.r_[abs(np.clip(0, network.supply, network.high)), network.upper[network.cost < 0]]
+    if not is_whole(amounts) or amounts.sum(dtype=float) > FEW_UNITS * network.supply.size:
+        return False
+    capacity = np.median(network.upper[:: network.num_arcs // 1024 + 1])
+    return bool(min(amounts.sum(dtype=float) / (np.count_nonzero(amounts) or 1), capacity) <= FEW_UNITS)
 
 
 def _suits_simplex(network: Network, is_warm: bool) -> bool:

@@ -1,4 +1,4 @@
-"""Lowers a problem whose cost is a `PointCloud`. A large cloud's costs are computed, and a small one's are stored."""
+"""Lowers a problem whose cost is a `PointCloud`. Its costs are stored if they fit a budget, and otherwise computed."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow import kernels
-from simdflow.arrays import is_traced
+from simdflow.arrays import is_traced, working_on
 from simdflow.costs import PointCloud
 from simdflow.kernels.base import Backend
+from simdflow.kernels.computed import Scattered, Stored
 from simdflow.kernels.rules import same
 from simdflow.options import Options
 from simdflow.problems import Assignment, Transport, clouds
@@ -31,6 +32,11 @@ def lowered(problem: Any, options: Options) -> Lowered:
     cloud, arrays, has_entropy = problem.cost, problem._arrays(), not is_absent(getattr(problem, "entropy", 0))
     ops = kernels.backend_for(options.backend, arrays, options.guess) if options.mesh is None else None
     ops = ops or Site.of(problem, options).ops
+    if cloud.metric == "cosine":
+        with np.errstate() if is_traced(*arrays) else working_on(*arrays):
+            problem = problem.replace(cost=(cloud := clouds.plain(cloud)))
+    if clouds.is_large(cloud, ops) and plan.stores_cloud(ops, problem, options.named_method):
+        return Lowered(problem.replace(cost=clouds.stored(clouds.on_host(cloud))), options, _as_if_computed)
     if clouds.is_large(cloud, ops) and plan.takes_computed_cost(ops, options.named_method, has_entropy):
         if has_entropy or not ops.can_trace:
             problem = problem.replace(cost=_placed(ops, cloud, arrays))
@@ -44,11 +50,21 @@ def lowered(problem: Any, options: Options) -> Lowered:
     return Lowered(problem.replace(cost=clouds.stored(cloud)), options)
 
 
+def _as_if_computed(solution: Any) -> Solution:
+    """A large cloud's `flow` has one form, whether or not its costs were stored."""
+    if isinstance(solution, Matching):
+        return solution
+    from scipy.sparse import csr_array
+
+    flow = Scattered(csr_array(solution.flow)) if is_absent(solution.problem.entropy) else Stored(solution.flow)
+    return dataclasses.replace(solution, flow=flow)
+
+
 def _placed(ops: Backend, cloud: PointCloud, arrays: list[Any], dtype: Any = None) -> PointCloud:
     """With the points where the sweeps will run."""
     dtype = dtype or (np.float64 if ops.is_host else ops.float_type(coarsest_float(tuple(arrays)), arrays))
     with np.errstate() if is_traced(*arrays) else ops.scope(arrays):
-        return PointCloud(ops.asarray(cloud.x, dtype), ops.asarray(cloud.y, dtype), cloud.power)
+        return clouds.with_points(cloud, ops.asarray(cloud.x, dtype), ops.asarray(cloud.y, dtype))
 
 
 def _untraced(ops: Backend, problem: Any, known: Any, guess: Any, options: Options) -> Lowered:

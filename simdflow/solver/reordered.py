@@ -14,7 +14,13 @@ from simdflow.solver import driver
 
 
 def drive(
-    setup: driver.Setup, order: np.ndarray, network: Network, given: Network, hint: Hint, watch: Watch
+    setup: driver.Setup,
+    order: np.ndarray,
+    network: Network,
+    given: Network,
+    hint: Hint,
+    watch: Watch,
+    most_steps: float,
 ) -> tuple[Answer, Verdict]:
     """As `driver.drive`, on the host. Arc k of the method's network is the caller's arc `order[k]`."""
 
@@ -35,5 +41,5 @@ def drive(
     flow = None if hint.flow is None else np.concatenate([picked(hint.flow), hint.flow[order.size :]])
     judged, hint = reordered(given), Hint(hint.prices, flow, picked(hint.direction))
     network = judged if network is given else reordered(network)
-    answer, verdict = driver.drive(setup, network, judged, judged.layout(setup.ops), hint, watch)
+    answer, verdict = driver.drive(setup, network, judged, judged.layout(setup.ops), hint, watch, most_steps)
     return answer._replace(flow=restored(answer.flow), direction=restored(answer.direction)), verdict

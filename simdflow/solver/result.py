@@ -32,6 +32,8 @@ from simdflow.solution import (
     Status,
     cut_certificate,
     last_row,
+    of_optimal_matching,
+    partly,
     shipped,
 )
 from simdflow.solver.site import Site
@@ -88,7 +90,8 @@ def of_network(ops: Backend, problem: NetworkKind, checker: Checker, outcome: Ou
         objective = bound = math.nan
     watch.record(objective, bound, verdict.residual)
     ray = as_result(xp.where((answer.nodes != 0) & (status == INFEASIBLE), answer.nodes * int(verdict.cut_side), 0))
-    nodes, direction = ray != 0, as_result(answer.direction * (status == UNBOUNDED))
+    direction = answer.direction if status == UNBOUNDED else xp.zeros(answer.direction.shape, answer.direction.dtype)
+    nodes, direction = ray != 0, as_result(direction)
     if not direction.ndim and (ops.is_host or not isinstance(answer.flow, Computed)):  # a device would fill it in
         direction = xp.broadcast_to(direction, answer.flow.shape)
     return problem._SOLUTION(
@@ -124,20 +127,17 @@ def of_members(
     found = Members(*(array.reshape((*batch, *array.shape[1:])) for array in members))
     columns, inverse, dtype = found.mates[..., :rows], found.mates[..., rows:], found.prices.dtype
     figures = {name: getattr(found, name) for name in ("iterations", "objective", "bound", "residual")}
+    parts = {"flow": None, "prices": found.prices, "columns": columns, "rows": inverse, "problem": problem}
+    parts |= figures | {"method": method, "backend": ops.name, "tol": tol}
+    if ops.is_host and batch and (found.status == OPTIMAL).all():
+        rest = of_optimal_matching, columns, inverse, dtype, *figures.values()
+        return partly(Matching, parts | {"status": Status(found.status)._names(), "_rest": rest})  # type: ignore[no-any-return]
     solution = Matching(
         status=Status(found.status),
-        **figures,
-        flow=None,
-        prices=found.prices,
+        **parts,
         supply=shipped(columns, inverse, dtype),
         certificate=cut_certificate(found.nodes, rows, dtype),
         history=history or last_row(*figures.values()),
-        problem=problem,
-        method=method,
-        backend=ops.name,
-        tol=tol,
-        columns=columns,
-        rows=inverse,
     )
     if ops.can_trace:
         return solution
@@ -150,7 +150,7 @@ def failure_on_network(solution: Solution, checker: Checker, verdict: Verdict, w
     if solution.status == "optimal":
         return None
     if solution.status == "limit":
-        return Failure(LimitError, _no_proof(watch, watch.iterations, float(verdict.residual), float(verdict.gap)))
+        return Failure(LimitError, no_proof(watch, watch.iterations, float(verdict.residual), float(verdict.gap)))
     explain, certificate = explainer_for(solution.problem, checker.network), solution.certificate
     if solution.status == "unbounded":
         return Failure(UnboundedError, f"unbounded: {explain.direction(certificate.direction)}")
@@ -171,7 +171,7 @@ def failure_of_members(problem: Assignment, members: Members, watch: Watch) -> F
         )
     gap = float(abs(members.objective[k] - members.bound[k]))
     return Failure(
-        LimitError, where + _no_proof(watch, int(members.iterations[k]), float(members.residual[k]), gap) + others
+        LimitError, where + no_proof(watch, int(members.iterations[k]), float(members.residual[k]), gap) + others
     )
 
 
@@ -188,6 +188,6 @@ def failure_of_program(site: Site, solution: Solution, options: Options) -> Fail
     return failures.get(status, Failure(LimitError, "the solve stopped with no proof")) if options.strict else None
 
 
-def _no_proof(watch: Watch, iterations: int, residual: float, gap: float) -> str:
+def no_proof(watch: Watch, iterations: int, residual: float, gap: float) -> str:
     cause = f"stopped at {watch.limit_reached}" if watch.limit_reached else f"{watch.method} stalled"
     return f"{cause} after {iterations:,} iterations, with no proof (imbalance {residual:.1e}, duality gap {gap:.1e})"

@@ -17,12 +17,21 @@ from simdflow.problems.assignment import Assignment
 from simdflow.problems.network import coarsest_float, tolerance
 from simdflow.problems.pairs import readable
 from simdflow.problems.sparse import is_sparse
-from simdflow.solution import Matching
+from simdflow.solution import Matching, of_optimal_matching, partly
 from simdflow.solver.plan import Stage
-from simdflow.solver.small_kernel import EXACT, FIGURES, SLOW, VECTORS, solve_members
+from simdflow.solver.small_kernel import (
+    EXACT,
+    FIGURES,
+    OUTCOME,
+    SLOW,
+    TINY,
+    TO_ROUNDING,
+    VECTORS,
+    solve_members,
+    solve_tiny,
+)
 
 MOST_CELLS, FEW_CELLS = 1 << 22, 1 << 12
-TO_ROUNDING = 2.0**-40  # the relative gap that a solve of floats aims for
 DOUBLE_TOL = tolerance(None, np.dtype(np.float64))
 CELLS_A_THREAD, CELLS_A_CHUNK = 1 << 15, 1 << 30
 NO_FLOATS, NO_MASK, ONE_MEMBER = np.empty((0, 0)), np.empty((0, 0), bool), np.zeros(1, np.int64)
@@ -47,13 +56,33 @@ def takes_one(problem: Assignment, guess: Array) -> bool:
     return (single is None or type(single) in (float, np.ndarray)) and (guess is None or type(guess) is np.ndarray)
 
 
-def solution_of(problem: Assignment, found: Found) -> Matching | None:
-    """The solution, if one was found, with as little Python as can be."""
-    cost, single, (mates, prices, figures) = problem.cost, problem.unmatched_cost, found
-    outcome, objective, bound, scans = figures.tolist()
-    if outcome <= SLOW:
+def of_tiny(cost: np.ndarray, maximize: bool) -> Matching | None:
+    """The solution of one plain matrix, if it is tiny and has one. Each line here is felt in a tracker's loop."""
+    rows, columns = cost.shape
+    if rows > TINY or columns > TINY or (kind := KINDS.get(cost.dtype)) is None:
         return None
-    tol, rows = 0.0, len(cost)
+    cells, found = cost.tobytes(), np.empty(2 * (rows + columns) + FIGURES, np.int64)
+    if not solve_tiny(cells, kind, maximize, rows, columns, found):
+        return None
+    parts = (solution := object.__new__(Matching)).__dict__
+    parts["columns"], parts["status"], parts["method"] = found[:rows], "optimal", "shortest_path"
+    parts["_rest"] = _rest_of_tiny, cost, maximize, cells, found
+    return solution
+
+
+def _rest_of_tiny(cost: np.ndarray, maximize: bool, cells: bytes, found: np.ndarray) -> dict[str, Any]:
+    nodes, problem = (found.size - FIGURES) // 2, Assignment._shaped(cost, maximize, None, None, None)
+    parts = _parts(problem, Found(found[:nodes], found[nodes:-FIGURES].view(float), found[-FIGURES:].view(float)))
+    return parts | {"_costs": np.frombuffer(cells, cost.dtype).reshape(cost.shape)}
+
+
+def solution_of(problem: Assignment, found: Found) -> Matching | None:
+    return None if found.figures[OUTCOME] <= SLOW else partly(Matching, _parts(problem, found))
+
+
+def _parts(problem: Assignment, found: Found) -> dict[str, Any]:
+    cost, single, (mates, prices, figures) = problem.cost, problem.unmatched_cost, found
+    (outcome, objective, bound, scans), tol, rows = figures.tolist(), 0.0, len(cost)
     if outcome != EXACT:
         is_double = cost.itemsize == 8 and (single is None or type(single) is float)
         tol = DOUBLE_TOL if is_double else tolerance(None, coarsest_float((cost, single)))
@@ -66,9 +95,9 @@ def solution_of(problem: Assignment, found: Found) -> Matching | None:
     }  # fmt: skip
     if cost.size <= FEW_CELLS:  # a copy is then quicker than picking out the costs paid
         parts["_snapshot"], parts["_costs"] = None, cost.copy()
-    solution = object.__new__(Matching)
-    object.__setattr__(solution, "__dict__", parts)  # the other parts are made on first use
-    return solution
+    return parts | {
+        "_rest": (of_optimal_matching, parts["columns"], parts["rows"], prices.dtype, int(scans), objective, bound, 0.0)
+    }
 
 
 def takes(problem: Assignment, first: Stage) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from simdflow.kernels.numba.compiling import kernel, routine
 from simdflow.kernels.numba.grid import F4, TILE, Grid, flipped, is_direct, packed, padded, put_entry
 from simdflow.kernels.numba.lanes import LANES
-from simdflow.kernels.numba.vectors import address_of, array_at, pointer
+from simdflow.kernels.numba.vectors import address_of, array_at, no_rows, on_stack, pointer
 from simdflow.methods.serial.assignment import at_once, paths
 from simdflow.methods.serial.assignment.sides import Side
 from simdflow.problems import survey
@@ -21,10 +21,13 @@ OUTCOME, OBJECTIVE, BOUND, SCANS, FIGURES = range(5)
 UNDONE, SLOW, TO_TOLERANCE, EXACT = range(4)
 EXACT_UNDER = 2.0**51  # whole costs, prices and totals: then no sum in the proof is rounded
 TOWERING = 1e8  # times the other costs paid
+TO_ROUNDING = 2.0**-40  # the relative gap that a solve of floats aims for
+TINY = 64  # rows or columns: the scratch space then fits the stack
 FLOAT, INT = np.float64, np.int64
 MOST_CONVERTED = 1 << 16  # cells: up to here, a copy as floats stays in the cache
 FOR_ROWS, FOR_COLUMNS, FOR_SEARCH, FOR_OFFSETS, FOR_TILE, VECTORS = 0, 6, 12, 17, 19, 19 + TILE
 """Where each part of the scratch space starts, in vectors as long as a row. After them comes space for a copy."""
+TINY_SCRATCH = (VECTORS + 1 + TINY + LANES) * (TINY + LANES)
 
 
 class Axis(NamedTuple):
@@ -101,6 +104,10 @@ def solve_members(
         array_at(base + step * FOR_TILE, TILE * size, FLOAT),
     )
     copy = array_at(base + step * VECTORS, scratch.size - VECTORS * size - LANES, FLOAT)
+    line_at, entry_at = (
+        array_at(base + step * FOR_OFFSETS, size, INT),
+        array_at(base + step * (FOR_OFFSETS + 1), size, INT),
+    )
     is_by_column = abs(down) < abs(across)
     for member in range(start, stop):
         result = pointer(address_of(figures) + 8 * FIGURES * member, figures)
@@ -110,9 +117,17 @@ def solve_members(
         _set_dual_bounds(rows, columns, single, member, sign)
         n, m = rows.kept.size, columns.kept.size
 
-        # The axis that lies along memory serves the survey and the proof, and the search too where it has the choice.
+        # The survey and the proof read a copy if the search needs one, and otherwise go along memory.
         given = Grid(address + member_at[member], end, kind, rows.offsets, columns.offsets, sign, np.inf, np.inf)
-        along = flipped(given) if is_by_column else given
+        is_square = n == m and not has_singles
+        is_turned = is_by_column if is_square else n > m and not has_singles
+        mine, theirs = (columns, rows) if is_turned else (rows, columns)
+        grid = flipped(given) if is_turned else given
+        wants_copy = n * m > 0 and (is_turned != is_by_column or n * m <= MOST_CONVERTED) and not is_direct(grid, copy)
+        if is_copied := wants_copy and mine.kept.size * padded(theirs.kept.size) <= copy.size:
+            grid = packed(grid, copy, line_at, entry_at)
+        is_across = is_turned if is_copied else is_by_column
+        along = grid if is_across == is_turned else flipped(grid)
         found, ceiling = survey.survey_dual_bounds(rows.side.dual_bound, n if has_singles else 0)
         found = survey.merged(found, survey.survey_lines(along, ceiling, search.buffer, 0, along.line_at.size))
         arithmetic, big_m, modest_m = survey.arithmetic_for(found, n, m)
@@ -120,18 +135,8 @@ def solve_members(
         if not found.is_valid or is_long or (arithmetic == survey.TOO_LONG and kind > F4):
             continue
 
-        is_square, is_exact = n == m and not has_singles, survey.WHOLE_FLOATS <= arithmetic <= survey.INTEGERS
-        is_turned = is_by_column if is_square else n > m and not has_singles
-        mine, theirs = (columns, rows) if is_turned else (rows, columns)
-        grid = Grid(given.address, end, kind, mine.offsets, theirs.offsets, sign, big_m, modest_m)
-        wants_copy = n * m > 0 and (is_turned != is_by_column or n * m <= MOST_CONVERTED) and not is_direct(grid, copy)
-        if wants_copy and mine.kept.size * padded(theirs.kept.size) <= copy.size:
-            grid = packed(
-                grid,
-                copy,
-                array_at(base + step * FOR_OFFSETS, size, INT),
-                array_at(base + step * (FOR_OFFSETS + 1), size, INT),
-            )
+        is_exact = survey.WHOLE_FLOATS <= arithmetic <= survey.INTEGERS
+        grid = Grid(grid.address, grid.end, grid.kind, grid.line_at, grid.entry_at, grid.sign, big_m, modest_m)
         is_warm = len(guess) > 0 and big_m == np.inf
         if is_warm:
             hint, reach = (
@@ -152,7 +157,7 @@ def solve_members(
             at_once.restore_big_m(mine.side, theirs.side, big_m, modest_m)
             _set_dual_bounds(rows, columns, single, member, sign)  # the proof rests on the caller's numbers
 
-        own, other = (columns.side, rows.side) if is_by_column else (rows.side, columns.side)
+        own, other = (columns.side, rows.side) if is_across else (rows.side, columns.side)
         objective, gap, terms = judge_small(
             along, own.mate, own.dual_bound, other.price, other.dual_bound, search.trail, search.buffer
         )
@@ -166,3 +171,18 @@ def solve_members(
             _deliver(columns, rows, sign, mates, prices, member * (height + width) + height, width)
             result[OUTCOME], result[SCANS] = EXACT if is_exact else TO_TOLERANCE, scans
             result[OBJECTIVE], result[BOUND] = sign * objective + 0, sign * (objective - gap) + 0
+
+
+@kernel
+def solve_tiny(cells: bytes, kind: int, maximize: bool, rows: int, columns: int, found: np.ndarray) -> bool:
+    """`solve_members` for one plain matrix in C order, with few arguments: Numba takes its time over each."""
+    address, nodes, scratch = address_of(cells), rows + columns, array_at(on_stack(TINY_SCRATCH), TINY_SCRATCH, FLOAT)
+    width, member_at = len(cells) // max(rows * columns, 1), array_at(on_stack(1), 1, INT)
+    prices, member_at[0] = array_at(address_of(found) + 8 * nodes, nodes, FLOAT), 0
+    figures = array_at(address_of(found) + 16 * nodes, FIGURES, FLOAT)
+    solve_members(
+        address, address + len(cells), kind, -1 if maximize else 1, rows, columns, width * columns, width, member_at,
+        no_rows(np.bool_), no_rows(np.bool_), no_rows(FLOAT), no_rows(FLOAT), np.bool_(False), TO_ROUNDING, scratch,
+        array_at(address_of(found), nodes, INT), prices, figures, INT(0), INT(1),
+    )  # fmt: skip
+    return bool(figures[OUTCOME] > SLOW)

@@ -13,7 +13,7 @@ from simdflow.costs.entropy import Entropy
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed, Listed, Scattered
-from simdflow.kernels.operands import Matrix, each_leaf
+from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip, where
 from simdflow.methods.bulk import row_action
 from simdflow.methods.bulk.negative_cycle import may_fall_forever
@@ -29,8 +29,6 @@ from simdflow.solution import INFEASIBLE, OPTIMAL, Answer
 from simdflow.solver import driver, plan, reordered
 from simdflow.solver.plan import Request, Stage
 from simdflow.solver.starts import hint_for, serial_hint
-
-COARSER = 4  # a sample has this many times fewer points
 
 
 class Outcome(NamedTuple):
@@ -131,7 +129,7 @@ def _bulk(ops: Backend, stage: Stage, checker: Checker, start: Start, watch: Wat
     if order is None:
         answer, verdict = driver.drive(setup, network, checker.floats, checker.layout, hint, watch, stage.steps)
     else:
-        answer, verdict = reordered.drive(setup, order, network, checker.floats, hint, watch)
+        answer, verdict = reordered.drive(setup, order, network, checker.floats, hint, watch, stage.steps)
     answer = answer._replace(flow=answer.flow.on_host()) if isinstance(answer.flow, Listed) else answer
     return Outcome(answer, checker.exactly(answer) if is_exact else verdict)
 
@@ -182,34 +180,19 @@ def _warm(ops: Backend, stage: Stage, checker: Checker, start: Start, watch: Wat
 
 
 def _from_a_sample(checker: Checker, watch: Watch) -> Start:
-    """Prices from the optimum between some of the points. Each other point gets the best price that those allow."""
-    network, host, rng = checker.network.on_host().astype(np.float64), kernels.host(), np.random.default_rng(0)
-    cost, rows = network.cost, network.cost.shape[0]
-    picks = [rng.permutation(count)[: max(count // COARSER, min(count, 256))] for count in cost.shape]
+    from simdflow.solver import samples
 
-    def thinned(by_node: np.ndarray) -> np.ndarray:
-        """Each side keeps its total."""
-        sides = zip(np.split(by_node, [rows]), picks, strict=True)
-        return np.concatenate(
-            [side[at] * np.nan_to_num(side.sum() / side[at].sum(), nan=1, posinf=1) for side, at in sides]
+    def solve(few: Network) -> Answer | None:
+        host, stages = (
+            kernels.host(),
+            plan.for_network(kernels.host(), few, Request("linear transport", has_free_arcs=True)),
         )
+        outcome = run(
+            host, stages, Checker(host, few, checker.precision, few.cost.shape[0], False), Start(), watch.aside()
+        )
+        return outcome.answer if outcome.status == OPTIMAL else None
 
-    low, high = thinned(network.supply), each_leaf(thinned, network.most)
-    if high is not None:  # where the two ends of a range have crossed, the end that is nearer to 0 gives way
-        is_row = np.arange(low.size) < picks[0].size
-        low, high = np.where(is_row, np.minimum(low, high), low), np.where(is_row, high, np.maximum(low, high))
-    few = cost.between(*picks)
-    few = few if few.shape[0] * few.shape[1] > host.most_stored_cells else few.whole()
-    grid = Matrix(picks[0].size, picks[1].size, isinstance(few, Computed))
-    sample = network._replace(tail=grid.tail, head=grid.head, cost=few, supply=low, most=high)
-    stages = plan.for_network(host, sample, Request("linear transport"))
-    outcome = run(host, stages, Checker(host, sample, checker.precision, grid.rows, False), Start(), watch.aside())
-    if outcome.status != OPTIMAL:
-        return Start()
-    by_row, by_column = np.split(outcome.answer.prices.astype(np.float64), [grid.rows])
-    heads = cost.between(picks[0], slice(None)).transposed().least(-by_row, 1)[0][:, 0]
-    tails = cost.between(slice(None), picks[1]).least(by_column, 1)[0][:, 0]
-    return Start(np.r_[tails, -heads])
+    return samples.start_for(checker.network.on_host().astype(np.float64), solve)
 
 
 def _serial(ops: Backend, stage: Stage, checker: Checker, start: Start, watch: Watch) -> Outcome:
@@ -218,13 +201,14 @@ def _serial(ops: Backend, stage: Stage, checker: Checker, start: Start, watch: W
     from simdflow.methods.serial.gains import linear
     from simdflow.methods.serial.refinement import costs, exact
 
-    if getattr(stage.method, "order", None) == "highest_label":
-        watch.begin(stage.method.name)
-        chunks = max_flow.solve(checker.network.on_host(), checker.whole, each_leaf(to_host, start.flow), watch)
-        return judged(checker, Answer(*map(ops.asarray, driver.drive_serial(chunks, watch))))
     network, host = checker.network.on_host(), ops if ops.is_host else kernels.host()
     is_free = stage.goal == "feasibility"
-    task = costs.Task(stage.method, stage.finisher, stage.goal != "exact", checker.whole, watch)
+    task = costs.Task(stage.method, stage.finisher, stage.goal != "exact", checker.whole, watch, first=stage.first)
+    if plan.is_for_cuts(stage.method):
+        chunks = max_flow.solve(task, network, each_leaf(to_host, start.flow))
+        return judged(checker, Answer(*map(ops.asarray, driver.drive_serial(chunks, watch))))
+    if network.cost.dtype == np.int8:
+        network = network._replace(cost=network.cost.astype(np.int64))
     start = each_leaf(lambda array: to_host(array).astype(np.float64, copy=False), start)
 
     def solver(part: Network, start: Start, task: costs.Task) -> Chunks[tuple[Answer, Callable[[], int]]]:

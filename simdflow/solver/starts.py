@@ -50,7 +50,8 @@ def for_network(
     is_computed = isinstance(flow, Computed) or isinstance(network.cost, Computed)
     if flow is None or is_computed or np.shape(flow) != network.tail.shape:
         return Start(prices)
-    return Start(prices, ops.asarray(flow, None if origins else dtype), by_node(start.supply))
+    is_kept = origins or (ops.is_host and isinstance(problem, MaxFlow))  # such a start is read as it is
+    return Start(prices, ops.asarray(flow, None if is_kept else dtype), by_node(start.supply))
 
 
 def for_assignment(problem: Assignment, start: Any) -> Array:
@@ -133,7 +134,7 @@ def serial_hint(ops: Backend, network: Network, start: Start) -> Hint:
 
 
 def _without_ranges(ops: Backend, network: Network, start: Start) -> tuple[Array, Array]:
-    prices, flow, shipped = start
+    prices, flow, shipped, _ = start
     if prices is None or network.most is None:
         return prices, flow
     is_pure = network.gain is None

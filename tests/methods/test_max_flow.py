@@ -93,13 +93,14 @@ TOLERANCES = {"whole": 0, "infinite": 0, "huge": 0, "scaled": 1e-13, "mixed": 1e
 @pytest.mark.parametrize("kind", TOLERANCES)
 @pytest.mark.parametrize("form", MAX_FLOW_FORMS, ids=title)
 def test_agrees_with_networkx(form, kind, everything):
-    for seed in range((600 if everything else 60) // (1 if form.order == "highest_label" else 5)):
+    is_for_cuts = form.problems == ("max flow",)
+    for seed in range((600 if everything else 60) // (1 if is_for_cuts else 5)):
         problem, expected = case(seed, kind)
-        if kind == "huge" and form.order != "highest_label" and problem.capacity.sum(dtype=float) >= 2**61:
+        if kind == "huge" and not is_for_cuts and problem.capacity.sum(dtype=float) >= 2**61:
             continue
         solution = sf.solve(problem, method=form.settings, strict=False)
         check(problem, expected, solution, TOLERANCES[kind])
-        assert solution.method == form.name or (kind != "whole" and form.order != "highest_label")
+        assert solution.method == form.name or (kind != "whole" and not is_for_cuts)
         assert (type(solution.objective) is int) == (kind in ("whole", "huge"))
 
 

@@ -81,11 +81,12 @@ def test_many_nodes_and_long_integers_are_exact():
     cost, supply = rng.integers(99, size=(2100, 45)), rng.integers(1, 9, 2100)
     demand = rng.multinomial(supply.sum(), np.ones(45) / 45)
     solution = sf.transport(supply, demand, cost + 2**55)
-    assert solution.method == "row_action+epsilon_relaxation+network_simplex"
+    capped = sf.transport(supply, demand, cost + 2**55, upper=9)  # with bounds, no sample gives the first prices
+    assert (solution.method, capped.method) == ("network_simplex", "row_action+epsilon_relaxation+network_simplex")
     small = sf.min_cost_flow(
         np.arange(2100).repeat(45), 2100 + np.tile(np.arange(45), 2100), cost.ravel(), np.r_[supply, -demand]
     )
-    assert solution.objective == small.objective + 2**55 * int(supply.sum())
+    assert solution.objective == capped.objective == small.objective + 2**55 * int(supply.sum())
 
 
 def test_entropy_agrees_with_plain_sinkhorn_and_the_published_steps_converge():

@@ -33,7 +33,7 @@ def of_exact_plan(problem: Transport, objective: Array, plan: Any, potentials: t
     """The objective, moving as the cost of this sparse plan does with the points, and as the potentials say."""
     cloud, cells = problem.cost, plan.tocoo()
     ends = (jnp.asarray(points, objective.dtype)[ids] for points, ids in ((cloud.x, cells.row), (cloud.y, cells.col)))
-    value = (between(next(ends), next(ends), cloud.power, jnp) * cells.data.astype(objective.dtype)).sum()
+    value = (between(next(ends), next(ends), cloud._metric, jnp) * cells.data.astype(objective.dtype)).sum()
     value += sum(_worth(price, *problem._range(axis)) for axis, price in enumerate(potentials))
     return objective + (value - jax.lax.stop_gradient(value))
 

@@ -13,7 +13,7 @@ import numpy as np
 from simdflow.arrays import Array
 from simdflow.kernels import computed
 from simdflow.kernels.base import FusedUpdate, How, Rule, each_how, each_result, identity
-from simdflow.kernels.computed import Computed, between
+from simdflow.kernels.computed import Computed, Metric, between
 from simdflow.kernels.operands import At, AtEnds, Matrix, each_leaf, flatten, rebuilt, shape_of
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Banded(Computed):
 class Distances(Banded):
     x: Array
     y: Array
-    power: float = dataclasses.field(metadata=STATIC)
+    metric: Metric = dataclasses.field(metadata=STATIC)
     shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
 
     @property
@@ -50,7 +50,7 @@ class Distances(Banded):
         return dataclasses.replace(self, x=self.x.astype(dtype), y=self.y.astype(dtype))
 
     def band(self, start: Array, height: int) -> Array:
-        return between(jax.lax.dynamic_slice_in_dim(self.x, start, height)[:, None], self.y[None], self.power, jnp)
+        return between(jax.lax.dynamic_slice_in_dim(self.x, start, height)[:, None], self.y[None], self.metric, jnp)
 
     at = computed.Points.at
     on_host = computed.Points.on_host

@@ -17,6 +17,8 @@ from simdflow.kernels.numba.vector_sweeps import SHARD, SHARDS_A_THREAD
 from simdflow.kernels.numpy_backend import HostBackend, NumpyBackend
 from simdflow.kernels.operands import Matrix
 
+FEW_NODES, TREE_LIKE = 512, 3  # arcs a node
+
 
 def _sweep(kind: str, rule: Rule, how: How, layout: Layout | None, operands: tuple[Any, ...]) -> Any:
     kinds, values, shape = unpack(operands)
@@ -42,6 +44,13 @@ def _carry_across_shards(first: np.ndarray, node: np.ndarray, running: np.ndarra
 def _scatter_min(result: np.ndarray, index: np.ndarray, values: np.ndarray) -> None:
     for i in range(index.size):
         result[index[i]] = min(result[index[i]], values[i])
+
+
+@kernel
+def _add_outflow(tail: np.ndarray, head: np.ndarray, flow: np.ndarray, outflow: np.ndarray) -> None:
+    for arc in range(np.uint64(flow.size)):
+        outflow[np.uint32(tail[arc])] += flow[arc]
+        outflow[np.uint32(head[arc])] -= flow[arc]
 
 
 @kernel
@@ -114,6 +123,8 @@ class NumbaBackend(HostBackend):
         return super()._fused_update(rules, layout, operands, by_node)
 
     def preconditioned(self, layout: Layout, weight: np.ndarray, ground: np.ndarray, gain: np.ndarray | None) -> Any:
+        if gain is None and ground.size > FEW_NODES and weight.size < TREE_LIKE * ground.size and weight.itemsize == 8:
+            return laplacian_solver.Factored.of(layout, weight, ground)
         if gain is None and layout.tail.dtype == np.int32:
             return Contracted.of(layout, weight, ground)
         return super().preconditioned(layout, weight, ground, gain)
@@ -127,6 +138,10 @@ class NumbaBackend(HostBackend):
         result = target.copy()
         _scatter_min(result, index, values)
         return result
+
+    def outflow(self, tail: np.ndarray, head: np.ndarray, flow: np.ndarray, nodes: int) -> np.ndarray:
+        _add_outflow(tail, head, flow, outflow := np.zeros(nodes, flow.dtype))
+        return outflow
 
     def best_two_in_grid(self, cost: np.ndarray, axis: int, chosen: np.ndarray, prices: np.ndarray) -> Any:
         found = tuple(np.empty(chosen.shape, dtype) for dtype in (prices.dtype, np.int32, prices.dtype))

@@ -109,6 +109,10 @@ def variable(builder: Any, value: Any) -> Any:
     return cgutils.alloca_once_value(builder, value)
 
 
+def stack_space(builder: Any, kind: Any, count: int) -> Any:
+    return cgutils.alloca_once(builder, kind, count)
+
+
 def cpu_of(context: Any) -> tuple[str, str]:
     """The target's triple, and its features."""
     triple, _, features = context.codegen().magic_tuple()

@@ -1,13 +1,13 @@
 """Conjugate gradients on Numba: on a list of the edges that carry weight, and in one compiled loop."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.kernels import laplacian
-from simdflow.kernels.base import Backend, Rule
+from simdflow.kernels.base import Backend, Layout, Rule
 from simdflow.kernels.laplacian import Iterate, System
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.elementary import add_in_lanes
@@ -20,6 +20,32 @@ LIGHT = 3e-3  # the same, in the factor only
 FEW_EDGES, SPARSE_SHARE = 1 << 16, 16  # a matrix with more edges than both allow is swept as it is
 DIAGONAL_STEPS = 50  # then the factor is worth its time
 CHUNK = 1 << 26  # edges and nodes visited between looks at the clock
+
+
+class Factored(NamedTuple):
+    """As `laplacian.Preconditioned`, for a network that is nearly a tree. There the factor is nearly exact."""
+
+    weight: Array
+    ground: Array
+    edges: Edges
+    factor: Factor
+    inverse: np.ndarray
+
+    @classmethod
+    def of(cls, layout: Layout, weight: np.ndarray, ground: np.ndarray) -> "Factored":
+        arcs = np.flatnonzero((weight > 0) & (layout.tail != layout.head))
+        tail, head = (ids[arcs].astype(np.uint32) for ids in (layout.tail, layout.head))
+        edges = Edges(tail, head, weight[arcs].astype(float), np.array(ground, float))
+        diagonal = ground + sum(np.bincount(ids, edges.weight, ground.size) for ids in (tail, head))
+        return cls(weight, ground, edges, factored(edges), np.where(diagonal > np.finfo(float).tiny, 1 / diagonal, 0))
+
+    def iterated(self, ops: Backend, layout: Layout, gain: None, iterate: Iterate, steps: int) -> Iterate:
+        vectors, figures = np.array([*iterate[:3], self.inverse, self.inverse], float), np.array(iterate[3:6], float)
+        taken = _steps(self.edges, None, self.factor, np.empty(0), *vectors, figures, steps)
+        return Iterate._make([*vectors[:3], *figures, iterate.steps + np.int32(taken), iterate.is_hard])
+
+    def smoothed(self, iterate: Iterate) -> Array:
+        return iterate.solution + self.inverse * iterate.residual
 
 
 def iterated(ops: Backend, system: System, iterate: Iterate, may_factor: bool) -> Iterate:
@@ -118,7 +144,7 @@ def _steps(
     edges: Edges, gain: Array, factor: Factor, inverse: np.ndarray, solution: np.ndarray, residual: np.ndarray,
     direction: np.ndarray, image: np.ndarray, change: np.ndarray, figures: np.ndarray, most: int,
 ) -> int:  # fmt: skip
-    """As `laplacian.iterated`. `figures` holds the product, the goal and the size."""
+    """As `laplacian.iterated`. `figures` holds the product, the goal and the size: with no `inverse`, in energy."""
     nodes, steps = np.uint64(solution.size), 0
     while steps < most and figures[2] > figures[1]:
         for i in range(nodes):
@@ -143,7 +169,8 @@ def _steps(
             for i in range(nodes):
                 solution[i] += length * direction[i]
                 residual[i] -= length * change[i]
+            for i in range(np.uint64(inverse.size)):
                 size = add_in_lanes(size, inverse[i] * residual[i] * residual[i])
-            steps += 1
+            steps, size = steps + 1, size if inverse.size else product
         figures[0], figures[2] = product, size
     return steps

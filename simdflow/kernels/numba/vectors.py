@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from simdflow.kernels.numba.compiling import declared
+from simdflow.kernels.numba.compiling import declared, stack_space
 from simdflow.kernels.numba.lanes import LANES, broadcast, data_of, folded, joined
 
 INT32 = ir.IntType(32)
@@ -247,6 +247,23 @@ def array_at(context: Any, address: Any, size: Any, like: Any) -> Any:
         return array._getvalue()
 
     return typed(types.int64, types.int64, like), generate
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(context: Any, count: Any) -> Any:
+    """The address of a constant number of 8-byte entries, which last until the kernel returns."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(stack_space(builder, ir.IntType(64), count.literal_value), ir.IntType(64))
+
+    return types.int64(count), generate
+
+
+@intrinsic
+def no_rows(context: Any, like: Any) -> Any:
+    """An empty matrix of a NumPy type."""
+    typed = types.Array(_entry_type(like), 2, "C")
+    return typed(like), lambda context, *rest: context.get_constant_null(typed)
 
 
 @intrinsic

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from simdflow.arrays import Array, largest
+from simdflow.arrays import Array, distinct, largest
 from simdflow.costs.family import Arcs
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed, Scattered
@@ -160,7 +160,8 @@ class _Points:
         self.feasible = _feasible_arcs(network)
 
     def first(self, prices: np.ndarray, start: Start) -> tuple[np.ndarray, Start]:
-        return np.union1d(self._best(prices)[0], self.feasible), Start(start.prices)
+        likely = self.feasible if start.arcs is None else np.r_[self.feasible, start.arcs.astype(np.int64)]
+        return distinct(self._best(prices)[0], likely), Start(start.prices)
 
     def across(self, listed: np.ndarray, prices: np.ndarray, sides: np.ndarray) -> Priced:
         return Priced(listed, 0)
@@ -169,9 +170,9 @@ class _Points:
         self, listed: np.ndarray, part: Network, flow: np.ndarray, prices: np.ndarray, was_rough: bool
     ) -> Priced:
         (best, enters), before, self.value = self._best(prices), self.value, float(part.cost @ flow)
-        has_fallen, entering = self.value < before * (1 - 1e-6), np.setdiff1d(best[enters], listed).size
+        has_fallen, entering = self.value < before * (1 - 1e-6), np.setdiff1d(distinct(best[enters]), listed, True).size
         kept = np.r_[listed[flow != 0], self.feasible] if has_fallen else listed
-        return Priced(np.union1d(kept, best), entering, has_fallen and entering > MANY * prices.size)
+        return Priced(distinct(kept, best), entering, has_fallen and entering > MANY * prices.size)
 
     @staticmethod
     def lifted(network: Network, listed: np.ndarray, answer: Answer) -> Answer:

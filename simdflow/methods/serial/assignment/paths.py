@@ -28,6 +28,7 @@ from simdflow.kernels.numba.vectors import (
     store,
 )
 from simdflow.methods.serial.assignment.sides import Lists, Side, is_waiting
+from simdflow.methods.serial.heap import drop_least, push
 from simdflow.problems.survey import Survey
 
 ROUNDING = 2.0**-50
@@ -188,27 +189,6 @@ def on_grid(
     return augment_grid(grid, mine, theirs, search, first, budget, detours, earned)
 
 
-@helper
-def _push(heap: Heap, size: int, key: Any, item: int) -> None:
-    while size > 0 and heap.key[(size - 1) >> 1] > key:
-        parent = (size - 1) >> 1
-        heap.key[size], heap.item[size], size = heap.key[parent], heap.item[parent], parent
-    heap.key[size], heap.item[size] = key, item
-
-
-@helper
-def _drop_top(heap: Heap, size: int) -> None:
-    """`size` is the size afterwards."""
-    key, item, hole = heap.key[size], heap.item[size], 0
-    while 2 * hole + 1 < size:
-        child = 2 * hole + 1
-        child += heap.key[child + 1] < heap.key[child]
-        if heap.key[child] >= key:
-            break
-        heap.key[hole], heap.item[hole], hole = heap.key[child], heap.item[child], child
-    heap.key[hole], heap.item[hole] = key, item
-
-
 @kernel
 def on_lists(
     lists: Lists,
@@ -241,12 +221,12 @@ def on_lists(
                         length, end = offered, j
                     else:
                         distance[j] = offered
-                        _push(heap, size, offered, j)
+                        push(heap.key, heap.item, size, offered, j)
                         size += 1
             i = -1
             while i < 0 and size > 0 and heap.key[0] < length:
                 nearest, j, size = heap.key[0], heap.item[0], size - 1
-                _drop_top(heap, size)
+                drop_least(heap.key, heap.item, size)
                 if nearest == distance[j]:
                     reached = max(reached, nearest)
                     search.trail[count], search.settled[count], distance[j] = j, reached, -beyond

@@ -19,7 +19,7 @@ from simdflow.solution import LIMIT
 
 __all__ = ["cost_limit", "solve"]
 
-FACTOR = 16
+FACTOR = 8
 PATH = 4  # arcs that a surplus looks ahead before it moves
 ARE_DOWN = {"up": (False,), "down": (True,), "alternate": (False, True)}
 

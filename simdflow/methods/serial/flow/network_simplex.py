@@ -15,10 +15,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from simdflow.kernels.numba.compiling import kernel, signed
 from simdflow.methods.serial.flow import basis
 from simdflow.methods.serial.flow.candidates import Candidates, Part
 from simdflow.methods.serial.flow.pivots import CHUNK, Pricing, pivot
-from simdflow.methods.serial.flow.residual import INFINITE, Attempt, Outcome
+from simdflow.methods.serial.flow.residual import INFINITE, Attempt, IntegerNetwork, Outcome, surplus_of
 from simdflow.methods.settings import NetworkSimplex
 from simdflow.methods.watch import Chunks
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED
@@ -55,6 +56,40 @@ def solve(settings: NetworkSimplex, attempt: Attempt) -> Chunks[Outcome]:
         if status != UNBOUNDED and not whole.surplus.any():
             return Outcome(OPTIMAL, *_iterate(whole))
     return Outcome(INFEASIBLE, *_iterate(whole), nodes=whole.prices > 0)
+
+
+def on_a_vertex(attempt: Attempt, optimum: Outcome) -> Chunks[Outcome]:
+    """The arcs strictly between their bounds all have a reduced cost of 0, so any basis among them is optimal too."""
+    (tail, head, _, lower, upper, supply), flow = attempt.network, optimum.flow
+    free = np.flatnonzero((flow > lower) & (flow < upper))
+    if not _has_cycle(tail, head, free, np.arange(supply.size)):
+        return optimum
+    nodes, ends = np.unique(np.r_[tail[free], head[free]], return_inverse=True)
+    (tail, head), amounts = np.split(ends.astype(np.uint32), 2), flow[free]
+    part = IntegerNetwork(tail, head, 0 * free, lower[free], upper[free], np.zeros(nodes.size, np.int64))
+    part = part._replace(supply=-surplus_of(part, amounts))
+    attempt.watch.begin(NetworkSimplex.name)
+    basic = yield from solve(
+        NetworkSimplex(), Attempt(part, amounts, 0 * part.supply, attempt.watch, lambda *_: None, False)
+    )
+    flow[free] = basic.flow if basic.status == OPTIMAL else amounts
+    return optimum
+
+
+@kernel
+def _has_cycle(tail: np.ndarray, head: np.ndarray, arcs: np.ndarray, leader: np.ndarray) -> bool:
+    for arc in arcs:
+        i, j = signed(tail[arc]), signed(head[arc])
+        while leader[i] != leader[j]:  # Rem's union, with splicing
+            if leader[i] > leader[j]:
+                i, j = j, i
+            above, leader[i] = leader[i], leader[j]
+            if above == i:
+                break
+            i = above
+        else:
+            return True
+    return False
 
 
 def _iterate(whole: Candidates) -> tuple[np.ndarray, np.ndarray]:

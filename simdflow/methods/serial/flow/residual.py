@@ -11,7 +11,7 @@ from simdflow.methods.watch import Watch
 
 INFINITE = 1 << 61
 OPEN = 1 << 60  # a larger residual capacity counts as infinite; flows stay far below it
-GAVE_UP = -1  # a status besides those of a solution: the method's integers would overflow
+GAVE_UP = -1  # a status besides those of a solution: the method's integers would overflow, or it fell behind
 
 # One end of an arc, pointing away from its node. `span`, its residual capacity plus its mate's, never changes.
 END = np.dtype([("other", "u4"), ("mate", "u4"), ("cost", "i8"), ("residual_cap", "i8"), ("span", "i8")], align=True)
@@ -49,6 +49,8 @@ class Attempt(NamedTuple):
     """Takes flows and prices for a row of the history."""
     rough: bool
     """Whether the simplex method will finish, so that a feasible flow near the optimum will do."""
+    may_give_up: bool = False
+    """Whether another method will take over if this one is slow."""
 
 
 class Residual(NamedTuple):
@@ -91,6 +93,10 @@ class Residual(NamedTuple):
         arc[self.tail_end] = self.arcs
         own, mates = arc[ends], arc[self.ends["mate"][ends]]
         return np.maximum(own, mates), np.where(own >= 0, 1, -1)
+
+
+def unsigned_ids(ids: np.ndarray) -> np.ndarray:
+    return ids.view(np.uint32) if ids.itemsize == 4 and ids.flags.writeable else ids.astype(np.uint32)
 
 
 def movable_arcs(network: IntegerNetwork) -> np.ndarray:

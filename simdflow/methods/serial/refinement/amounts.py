@@ -12,7 +12,7 @@ import numpy as np
 
 from simdflow.arrays import is_integer, is_whole, largest
 from simdflow.methods.protocol import Hint
-from simdflow.methods.serial.flow.residual import INFINITE, OPEN, IntegerNetwork, Outcome, surplus_of
+from simdflow.methods.serial.flow.residual import INFINITE, OPEN, IntegerNetwork, Outcome, surplus_of, unsigned_ids
 from simdflow.methods.serial.refinement.fixed_point import FixedPoint, Sum, exponent_for
 from simdflow.methods.watch import Chunks
 from simdflow.problems.network import Network
@@ -34,10 +34,6 @@ class Refined(NamedTuple):
     """In the caller's units."""
 
 
-def _unsigned(ids: np.ndarray) -> np.ndarray:
-    return ids.view(np.uint32) if ids.itemsize == 4 and ids.flags.writeable else ids.astype(np.uint32)
-
-
 class Amounts:
     """The supplies and bounds of a network. Those marked open count as infinite.
 
@@ -46,11 +42,14 @@ class Amounts:
 
     def __init__(self, network: Network, open_below: np.ndarray, open_above: np.ndarray) -> None:
         self.network, self.open = network, (open_below, open_above)
-        self.ends = _unsigned(network.tail), _unsigned(network.head)
-        finite = [np.where(open_below, 0, network.lower), np.where(open_above, 0, network.upper), network.supply]
+        self.ends = unsigned_ids(network.tail), unsigned_ids(network.head)
+        bounds = zip(self.open, (network.lower, network.upper), strict=True)
+        finite = [np.where(is_open, 0, bound) if is_open.any() else bound for is_open, bound in bounds]
+        finite.append(network.supply.copy())  # its largest entry is changed in place
         self.whole = all(map(is_whole, finite))
         top = max(map(largest, finite))
-        total = sum(float(np.abs(array / top).sum()) for array in finite) if top else 0
+        is_short = self.whole and top * sum(array.size for array in finite) < FIRST_TOTAL / 2  # then the unit is 1
+        total = sum(float(np.abs(array / top).sum()) for array in finite) if top and not is_short else 0
         self.exponent = exponent_for(top, FIRST_TOTAL, self.whole, int(total) + 1)
         self.absorber = int(np.abs(network.supply).argmax()) if network.supply.any() else None
         self.first = self._balanced(*(FixedPoint.of(array, self.exponent, OPEN) for array in finite))
@@ -87,9 +86,9 @@ class Amounts:
             lower, upper, supply = digits
             flow, exponent = outcome.flow, supply.exponent
             total.add(flow, exponent)
-            resting = flow == network.lower, flow == network.upper
             if once or outcome.status not in (OPTIMAL, INFEASIBLE) or all(part.rest is None for part in digits):
                 break
+            resting = flow == network.lower, flow == network.upper
             surplus = surplus_of(network, flow)
             unshipped = float(np.ldexp(np.abs(surplus).sum(), exponent))
             hidden = 2 * (supply.hidden() + lower.hidden(resting[0]) + upper.hidden(resting[1]))
@@ -104,9 +103,9 @@ class Amounts:
             start = np.where(resting[0], network.lower, np.where(resting[1], network.upper, 0))
             outcome = yield from solver(network, start, outcome.prices, None)
 
-        network = network._replace(
-            lower=np.where(drawn_in[0], -INFINITE, network.lower), upper=np.where(drawn_in[1], INFINITE, network.upper)
-        )
+        if drawn_in[0] is not self.open[0]:
+            low, high = np.where(drawn_in[0], -INFINITE, network.lower), np.where(drawn_in[1], INFINITE, network.upper)
+            network = network._replace(lower=low, upper=high)
         return Refined(outcome, network, first_flow, self._in_caller_units(total.value(), outcome.flow, network))
 
     def _balanced(self, lower: FixedPoint, upper: FixedPoint, supply: FixedPoint) -> tuple[FixedPoint, ...]:

@@ -15,7 +15,7 @@ from simdflow.arrays import is_whole, largest
 from simdflow.kernels import backend
 from simdflow.methods.bulk.shared.scales import typical_size
 from simdflow.methods.protocol import Hint
-from simdflow.methods.serial.flow import spanning
+from simdflow.methods.serial.flow import network_simplex, spanning
 from simdflow.methods.serial.flow.residual import (
     GAVE_UP,
     OPEN,
@@ -49,6 +49,8 @@ class Task(NamedTuple):
     """Whether the last node's price is to be 0."""
     rough: bool = False
     """Whether a feasible flow near the optimum will do, with no finish."""
+    first: Any = None
+    """The settings of a method to try before the others, which gives up if it falls behind."""
 
     def finishing(self) -> "Task":
         return self._replace(settings=self.finisher or self.settings, finisher=None, rough=False)
@@ -67,6 +69,10 @@ def module_of(settings: Any) -> Any:
 def solve(task: Task, amounts: Amounts, cost: np.ndarray, hint: Hint) -> Chunks[Solved]:
     nodes, settings = amounts.network.supply.size, task.settings
     flow, prices = amounts.first_flow(cost, hint), hint.prices
+    if task.first is not None and amounts.complete:
+        solved = yield from _by_levels(task, task.first, amounts, cost, flow, prices)
+        if solved.refined.outcome.status != GAVE_UP:
+            return solved
     if task.finisher is not None:
         limit = module_of(settings).cost_limit(nodes)
         exact = task.whole and not task.vertex and amounts.complete and (largest(cost) < limit or limit > 64 * nodes)
@@ -112,7 +118,11 @@ def _by_levels(
                 task.watch.record(objective, bound, residual)
 
         task.watch.begin(settings.name)
-        return method.solve(settings, Attempt(network, flow, prices, task.watch, report, rough_limit is not None))
+        attempt = Attempt(network, flow, prices, task.watch, report, rough_limit is not None, settings is task.first)
+        outcome: Outcome = yield from method.solve(settings, attempt)
+        if attempt.may_give_up and outcome.status == OPTIMAL:  # nothing will finish for it
+            return (yield from network_simplex.on_a_vertex(attempt, outcome))
+        return outcome
 
     while True:
         padding = _padding(digits, amounts) if tempting else 0

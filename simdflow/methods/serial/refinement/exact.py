@@ -105,7 +105,10 @@ def _with_open_bounds(task: Task, network: Network, precision: Precision, hint: 
 
 def _amount_that_moves(network: Network) -> float:
     """What the supplies and bounds force to move; in a free circulation, the least that a bound lets move."""
-    forced = sum(float(np.abs(array.astype(np.float64)).sum()) for array in (network.supply, _idle(network)))
+    is_idle = network.lower.max(initial=0) <= 0 <= network.upper.min(initial=0)
+    forced = sum(
+        float(np.abs(array, dtype=float).sum()) for array in (network.supply, 0 if is_idle else _idle(network))
+    )
     if forced:
         return forced
     sizes = np.abs(np.concatenate([network.lower, network.upper], dtype=np.float64))
@@ -119,8 +122,10 @@ def _open(network: Network, threshold: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _guarded_cost(network: Network, threshold: float, rounding: float) -> np.ndarray:
     """Raises an arc's cost by its rounding in the way that it is open, so that 0.3 - 0.1 - 0.2 is no endless saving."""
+    if not rounding:
+        return network.cost
     cost, (below, above) = network.cost, _open(network, threshold)
-    if not rounding or not ((below & (cost > 0)) | (above & (cost < 0))).any():
+    if not ((below & (cost > 0)) | (above & (cost < 0))).any():
         return cost
     size = np.abs(cost.astype(np.float64))
     if is_whole(cost) and rounding * size.sum() < 1:

@@ -33,7 +33,7 @@ class FixedPoint(NamedTuple):
         """The same numbers in a unit no larger. Those past `limit` units become exactly ±limit."""
         shift = self.exponent - exponent
         if self.rest is None and shift == 0:
-            return self._replace(whole=np.clip(self.whole, -limit, limit))
+            return self if largest(self.whole) <= limit else self._replace(whole=np.clip(self.whole, -limit, limit))
         rest = np.zeros(self.whole.size) if self.rest is None else self.rest
         scaled = np.ldexp(rest, -exponent)
         estimate = np.where(self.whole == 0, scaled, np.ldexp(self.whole + np.ldexp(rest, -self.exponent), shift))
