@@ -1,5 +1,7 @@
 """The calls. Each builds a problem, and hands it to the pipeline."""
 
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,17 +24,28 @@ def min_cost_flow(
     upper: Array = np.inf,
     quadratic: Array = 0,
     gain: Array = 1,
+    node_capacity: Array = np.inf,
+    node_cost: Array = 0,
     **options: Any,
 ) -> Solution:
     """The cheapest flow on the arcs `tail -> head` that meets each node's `supply`, with its proof.
 
     An arc's flow x lies from `lower` to `upper`, and costs `cost*x + quadratic*x**2`. A positive supply is a
     source; `Between(low, high)` gives ranges. Node ids start at 0, and a scalar stands for every arc.
-    Of a flow x, `gain*x` arrives. A family from `simdflow.costs` may stand for `cost`.
+    Of a flow x, `gain*x` arrives. A family from `simdflow.costs` may stand for `cost`. What arrives at a node
+    is at most its `node_capacity`, and pays its `node_cost`. All but the ends may have leading batch axes.
     The options are those of `solve`.
     """
-    problem = MinCostFlow(tail, head, cost, supply, lower=lower, upper=upper, quadratic=quadratic, gain=gain)
-    return _solved(problem, options)
+    by_arc = {
+        "tail": tail,
+        "head": head,
+        "cost": cost,
+        "lower": lower,
+        "upper": upper,
+        "quadratic": quadratic,
+        "gain": gain,
+    }
+    return _called(MinCostFlow, options, **by_arc, supply=supply, node_capacity=node_capacity, node_cost=node_cost)
 
 
 def max_flow(
@@ -44,7 +57,9 @@ def max_flow(
     Either may be several nodes. `.objective` is the flow's value, and `.certificate.nodes` marks the nodes that
     the sources still reach. Under a JAX trace, `num_nodes` is needed. The options are those of `solve`.
     """
-    return _solved(MaxFlow(tail, head, capacity, source, sink, num_nodes=num_nodes), options)
+    return _called(
+        MaxFlow, options, tail=tail, head=head, capacity=capacity, source=source, sink=sink, num_nodes=num_nodes
+    )
 
 
 def assignment(
@@ -54,23 +69,22 @@ def assignment(
     unmatched_cost: Array = None,
     row_mask: Array = None,
     col_mask: Array = None,
+    capacity: Array = 1,
     **options: Any,
 ) -> Matching:
     """The cheapest way to match every row or every column, whichever are fewer, with its proof.
 
     `cost` is a matrix, a batch of them, or SciPy sparse; `inf` or a missing entry forbids a pair. With
     `unmatched_cost`, a scalar or one a row, a row may pay that and stay single. Under `maximize` all are scores, and
-    `-inf` forbids. The masks are true for the rows and columns that take part. The options are those of `solve`.
+    `-inf` forbids. The masks are true for the rows and columns that take part. A column takes up to
+    its `capacity` of rows. The options are those of `solve`.
     """
     is_plain = type(cost) is np.ndarray and unmatched_cost is row_mask is col_mask is None and not options
-    if (
-        is_plain
-        and cost.ndim == 2
-        and type(maximize) is bool
-        and (found := pipeline.compiled("small").of_tiny(cost, maximize))
-    ):
+    is_plain = is_plain and cost.ndim == 2 and type(maximize) is bool and type(capacity) is int and capacity == 1
+    if is_plain and (found := pipeline.compiled("small").of_tiny(cost, maximize)):
         return found  # type: ignore[no-any-return]
-    return _solved(Assignment._shaped(cost, maximize, unmatched_cost, row_mask, col_mask), options)
+    lines = {"unmatched_cost": unmatched_cost, "row_mask": row_mask, "col_mask": col_mask, "capacity": capacity}
+    return _called(Assignment._shaped, options, cost=cost, maximize=maximize, **lines)
 
 
 def transport(
@@ -82,16 +96,18 @@ def transport(
     upper: Array = np.inf,
     quadratic: Array = 0,
     entropy: Array = 0,
+    total: Array = None,
     **options: Any,
 ) -> Plan:
     """The cheapest plan that ships each row's `supply` to meet each column's `demand`, with its proof.
 
     A route's amount x lies from `lower` to `upper`, and costs `cost*x + quadratic*x**2 + entropy*x*(log(x) - 1)`.
     `cost` is dense or SciPy sparse; `inf` or a missing entry forbids a route. `Between(low, high)` on either side
-    gives partial transport. The options are those of `solve`.
+    gives partial transport, of exactly `total` if that is given, and `Soft` gives unbalanced transport. Any argument
+    may have leading batch axes. The options are those of `solve`.
     """
-    problem = Transport(supply, demand, cost, lower=lower, upper=upper, quadratic=quadratic, entropy=entropy)
-    return _solved(problem, options)
+    cells = {"cost": cost, "lower": lower, "upper": upper, "quadratic": quadratic, "entropy": entropy}
+    return _called(Transport, options, supply=supply, demand=demand, **cells, total=total)
 
 
 def balance(
@@ -110,8 +126,8 @@ def balance(
     `divergence` is "entropy" (RAS), "gras" for a table with negative entries, or "quadratic", with `weights`.
     Zeros stay zero, signs are kept, and equal bounds fix a cell. The options are those of `solve`.
     """
-    problem = Balance(matrix, row_sums, col_sums, divergence=divergence, weights=weights, lower=lower, upper=upper)
-    return _solved(problem, options)
+    cells = {"matrix": matrix, "weights": weights, "lower": lower, "upper": upper}
+    return _called(Balance, options, row_sums=row_sums, col_sums=col_sums, **cells, divergence=divergence)
 
 
 def solve(problem: AnyProblem, **options: Any) -> Solution:
@@ -124,6 +140,17 @@ def solve(problem: AnyProblem, **options: Any) -> Solution:
     if not isinstance(problem, Assignment):  # its solve checks the values as it reads them
         problem._check()  # the arrays are the caller's, who may have changed them
     return _solved(problem, options)
+
+
+def _called(kind: Callable[..., AnyProblem], options: dict[str, Any], **arguments: Any) -> Any:
+    def call(options: dict[str, Any], **arguments: Any) -> Any:
+        return _solved(kind(**arguments), options)
+
+    if "torch" not in sys.modules:
+        return call(options, **arguments)
+    from simdflow.interop import transforms
+
+    return transforms.called(call, options, arguments)
 
 
 def _solved(problem: AnyProblem, options: dict[str, Any]) -> Any:

@@ -36,6 +36,11 @@ def is_tensor(value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
+def is_wrapped(*values: object) -> bool:
+    """Whether `torch.vmap` or `torch.func.grad` holds any of these, so that it cannot be read."""
+    return any(is_tensor(one) and sys.modules["torch"]._C._functorch.is_functorch_wrapped_tensor(one) for one in values)
+
+
 def from_tensor(name: str, tensor: Any) -> Array:
     """A NumPy or CuPy array on a PyTorch tensor's own memory. Only a half-precision one is copied."""
     torch, tensor = sys.modules["torch"], tensor.detach()

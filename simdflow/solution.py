@@ -19,6 +19,10 @@ class Status:
 
     code: Array
 
+    @classmethod
+    def of(cls, names: Any) -> "Status":
+        return cls((np.asarray(names)[..., None] == STATUSES).argmax(-1).astype(np.int32))
+
     def __eq__(self, other: object) -> Array:
         if isinstance(other, Status):
             return self.code == other.code
@@ -108,6 +112,8 @@ class Solution:
     method: str = field(metadata={"static": True})
     backend: str = field(metadata={"static": True})
     tol: float = field(metadata={"static": True})
+    arrival_prices: Array = field(default=None, kw_only=True)
+    """Where nodes have a capacity or a cost: by node, the price that an arc's head has."""
     _feasible_flow: Array = field(default=None, kw_only=True)
     """Under a trace `flow` is NaN if the problem is unbounded. This is the feasible flow that the proof needs."""
 
@@ -182,8 +188,10 @@ def of_optimal_matching(columns: np.ndarray, rows: np.ndarray, dtype: np.dtype, 
     return {"supply": shipped(columns, rows, dtype), "certificate": certificate, "history": last_row(*figures)}
 
 
-def shipped(columns: Array, rows: Array, dtype: Any) -> Array:
-    return namespace(columns).concatenate([(columns >= 0).astype(dtype), 0 - (rows >= 0).astype(dtype)], axis=-1)
+def shipped(columns: Array, rows: Array, dtype: Any, are_shared: bool = False) -> Array:
+    xp = namespace(columns)
+    taken = (columns[..., None] == xp.arange(rows.shape[-1])).sum(axis=-2) if are_shared else rows >= 0
+    return xp.concatenate([(columns >= 0).astype(dtype), 0 - taken.astype(dtype)], axis=-1)
 
 
 def cut_certificate(nodes: Array, rows: int, dtype: Any) -> Certificate:

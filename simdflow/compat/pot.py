@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 import simdflow as sf
-from simdflow.arrays import is_tensor, is_traced, library, namespace
+from simdflow.arrays import is_tensor, is_traced, is_wrapped, library, namespace
 from simdflow.problems.network import UNITS
 from simdflow.problems.sparse import is_sparse
 
-__all__ = ["emd", "emd2", "sinkhorn", "sinkhorn2"]
+__all__ = ["emd", "emd2", "partial_wasserstein", "sinkhorn", "sinkhorn2", "sinkhorn_unbalanced"]
 
 INFEASIBLE, OPTIMAL = 0, 1  # POT's result codes
 NO_PLAN = "Problem infeasible. Check that a and b are in the simplex"
@@ -23,6 +23,10 @@ SINKHORNS = ("sinkhorn", "sinkhorn_log", "greenkhorn", "sinkhorn_stabilized", "s
 
 def _library(*arrays: Any) -> Any:
     return sys.modules["torch"] if any(map(is_tensor, arrays)) else namespace(*arrays)
+
+
+def _is_known(*arrays: Any) -> bool:
+    return not (is_traced(*arrays) or is_wrapped(*arrays))
 
 
 def _cast(array: Any, dtype: Any) -> Any:
@@ -73,7 +77,7 @@ def _have_one_total(a: Any, b: Any, allowed: float) -> bool:
 
 def _matched(a: Any, b: Any) -> Any:
     """`b` with the total of `a`. The factor is a constant to a gradient, as in POT."""
-    if not (_is_float(a) or _is_float(b) or is_traced(a, b)) and a.sum() == b.sum():
+    if not (_is_float(a) or _is_float(b) or not _is_known(a, b)) and a.sum() == b.sum():
         return b
     if _unit(b) > UNITS["float32"]:  # scaled in its own precision, it would round again
         b = _cast(b, _library(b).float32)
@@ -98,7 +102,7 @@ def _exact(a: Any, b: Any, cost: Any, is_centred: bool, is_checked: bool, start:
     """The plan and POT's log."""
     if (a.shape[0], b.shape[0]) != tuple(cost.shape):
         raise AssertionError("Dimension mismatch, check dimensions of M with a and b")
-    is_known, xp = not is_traced(a, b, cost), _library(a, b, cost)
+    is_known, xp = _is_known(a, b, cost), _library(a, b, cost)
     if is_checked and is_known and not _have_one_total(a, b, 1.5e-6):
         raise AssertionError("a and b vector must have the same sum")
     solution = None
@@ -178,7 +182,7 @@ def sinkhorn(
     if method.lower() not in SINKHORNS:
         raise ValueError(f"Unknown method '{method}'.")
     a, b, M = _arguments(a, b, M)
-    xp, is_known, plans, records = _library(a, b, M), not is_traced(a, b, M), [], []
+    xp, is_known, plans, records = _library(a, b, M), _is_known(a, b, M), [], []
     is_double = all("32" not in str(one.dtype) and "16" not in str(one.dtype) for one in (a, b, M))
     tol = min(max(stopThr, 1e-12), 1e-8) if is_double else None
     start = None if warmstart is None or b.ndim > 1 else reg * xp.concatenate([warmstart[0], -warmstart[1]])
@@ -213,3 +217,53 @@ def sinkhorn2(
     found, record = sinkhorn(a, b, M, reg, method, numItermax, stopThr, verbose, True, warn, warmstart)
     value = _cost_of(found, M) if b.ndim == 1 else found
     return (value, record) if log else value
+
+
+def sinkhorn_unbalanced(
+    a: Any, b: Any, M: Any, reg: float, reg_m: Any, method: str = "sinkhorn", reg_type: str = "kl", c: Any = None,
+    warmstart: Any = None, numItermax: int = 1000, stopThr: float = 1e-6, verbose: bool = False, log: bool = False,
+    **kwargs: Any,
+) -> Any:  # fmt: skip
+    """The entropic plan whose sums pay `reg_m` times their divergence from `a` and `b`; or, if `b` has several columns,
+    the transport cost of each one's plan. The entropy is relative to `c`: by default the product of `a` and `b`."""
+    if method.lower() not in (*SINKHORNS, "sinkhorn_translation_invariant", "sinkhorn_reg_scaling"):
+        raise ValueError(f"Unknown method '{method}'.")
+    if reg_type not in ("kl", "entropy"):
+        raise ValueError(f"Unknown reg_type '{reg_type}'. Must be either 'entropy' or 'kl'.")
+    a, b, M = _arguments(a, b, M)
+    xp, weights, found = _library(a, b, M), [*reg_m, *reg_m][:2] if np.ndim(reg_m) else [reg_m] * 2, []
+    with np.errstate(divide="ignore"):
+        prior = None if reg_type == "entropy" or b.ndim > 1 else a[:, None] * b if c is None else c
+        cost = M if prior is None else xp.where(prior > 0, M - reg * xp.log(xp.where(prior > 0, prior, 1)), np.inf)
+    for target in [b] if b.ndim == 1 else b.T:
+        found.append(sf.transport(sf.Soft(a, weights[0]), sf.Soft(target, weights[1]), cost, entropy=reg))
+    plans = [_cast(one.plan, M.dtype) if _is_float(M) else one.plan for one in found]
+    result = plans[0] if b.ndim == 1 else xp.stack([_cost_of(plan, M) for plan in plans])
+    if not log:
+        return result
+    logs = [[side / reg for side in one.potentials] for one in found]
+    record = {"err": [one.residual for one in found]}
+    record |= {
+        name: logs[0][k] if b.ndim == 1 else xp.stack([one[k] for one in logs], 1)
+        for k, name in enumerate(("logu", "logv"))
+    }
+    if b.ndim == 1:
+        mass = plans[0].shape[0] * plans[0].shape[1] if prior is None else prior.sum()
+        record |= {"cost": _cost_of(plans[0], M), "total_cost": found[0].objective + reg * mass}
+    return result, record
+
+
+def partial_wasserstein(
+    a: Any, b: Any, M: Any, m: Any = None, nb_dummies: int = 1, log: bool = False, **kwargs: Any
+) -> Any:
+    """The cheapest plan that ships `m`, with no sum over `a` or `b`. By default that is all of the smaller side."""
+    a, b, M = _arguments(a, b, M)
+    most = _library(a, b).minimum(a.sum(), b.sum())
+    if m is not None and _is_known(a, b, m) and m < 0:
+        raise ValueError("Problem infeasible. Parameter m should be greater than 0.")
+    if m is not None and _is_known(a, b, m) and m > most:
+        raise ValueError("Problem infeasible. Parameter m should lower or equal than min(|a|_1, |b|_1).")
+    solution = sf.transport(sf.Between(0, a), sf.Between(0, b), M, total=most if m is None else m)
+    plan, (u, v) = _cast(solution.plan, a.dtype) if _is_float(a) else solution.plan, solution.potentials
+    record = {"cost": solution.objective, "partial_w_dist": solution.objective, "u": u, "v": v}
+    return (plan, record | {"warning": None, "result_code": OPTIMAL}) if log else plan

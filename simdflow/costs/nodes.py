@@ -3,12 +3,12 @@
 The dual methods are written against these rules. A method that takes only fixed supplies sees a range as an arc.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from simdflow.arrays import Array
-from simdflow.kernels.rules import clip, where
+from simdflow.kernels.rules import clip, exp, finite_log, minimum, where
 
 
 class Fixed(NamedTuple):
@@ -75,4 +75,65 @@ class Ranged(NamedTuple):
         return self.has_kink() & (outflow >= self.low) & (outflow <= self.high)
 
 
-NodeCost: TypeAlias = Fixed | Ranged
+class Penalty(NamedTuple):
+    """By node: `weight * (x*log(x/a) - x + a)`, on the magnitudes of what it ships and of its `amount`."""
+
+    amount: Array
+    weight: Array
+    """0 where there is none. Then the amount is 1, so that no rule divides by 0."""
+
+    def value(self, shipped: Array) -> Array:
+        return self.weight * divergence(abs(shipped), abs(self.amount))
+
+    def _decay(self, price: Array) -> Array:
+        return where(self.amount > 0, price, -price) / where(self.weight > 0, self.weight, 1)
+
+    def shipped(self, price: Array) -> Array:
+        return self.amount * exp(minimum(-self._decay(price), 60))
+
+    def compliance(self, price: Array) -> Array:
+        return where(self.weight > 0, abs(self.shipped(price)) / where(self.weight > 0, self.weight, 1), 0)
+
+    def worth(self, price: Array) -> Array:
+        """The least of `value(x) + price*x`. A series keeps its digits at a large weight."""
+        decay, series = self._decay(price), 1
+        small = clip(decay, -1, 1)
+        for k in range(10, 1, -1):
+            series = 1 - small / k * series
+        return self.weight * abs(self.amount) * where(abs(decay) < 0.1, decay * series, 1 - exp(minimum(-decay, 60)))
+
+
+def divergence(amount: Array, centre: Array) -> Array:
+    """Kullback and Leibler's. Near the centre its terms would cancel, so there it is a series."""
+    step, series = minimum((amount - centre) / where(centre > 0, centre, 1), 1), 0
+    for k in range(11, 1, -1):
+        series = 1 / (k * (k - 1)) - step * series
+    far = amount * (finite_log(amount) - finite_log(centre) - 1) + centre
+    return where((abs(step) < 0.05) & (centre > 0), centre * step * step * series, far)
+
+
+class Penalised(NamedTuple):
+    """Some nodes pay a penalty, and the others are `Ranged`."""
+
+    ranged: Ranged
+    penalty: Penalty
+
+    @property
+    def is_elastic(self) -> bool:
+        return True
+
+    def inverse_slope(self, price: Array, outflow: Array) -> Array:
+        return where(self.penalty.weight > 0, self.penalty.shipped(price), self.ranged.inverse_slope(price, outflow))
+
+    def conjugate(self, base: Array, offset: Array, shipped: Array) -> Array:
+        plain = self.ranged.conjugate(base, offset, shipped)
+        return where(self.penalty.weight > 0, self.penalty.worth(base + offset), plain)
+
+    def permitted(self, price: Array) -> Array:
+        return where(self.penalty.weight > 0, price, self.ranged.permitted(price))
+
+    def has_kink(self) -> Array:
+        return self.ranged.has_kink() & (self.penalty.weight == 0)
+
+
+NodeCost: TypeAlias = Any  # Fixed or Ranged; or for row action alone, Penalised

@@ -95,6 +95,10 @@ class Runtime(ABC):
         """The solution to a problem of these arrays, as its caller receives it."""
         return solution
 
+    def fetched(self, tree: Any) -> Any:
+        """A problem or a start, with NumPy's arrays."""
+        return tree
+
     def constant(self, tree: Any) -> Any:
         """The same arrays, through which no derivative passes."""
         return tree

@@ -3,6 +3,7 @@
 from typing import TypeAlias
 
 from simdflow.errors import InputError
+from simdflow.problems.amounts import Soft
 from simdflow.problems.assignment import Assignment
 from simdflow.problems.balance import Balance
 from simdflow.problems.inputs import Between
@@ -10,7 +11,7 @@ from simdflow.problems.max_flow import MaxFlow
 from simdflow.problems.min_cost_flow import MinCostFlow
 from simdflow.problems.transport import Transport
 
-__all__ = ["Assignment", "Balance", "Between", "MaxFlow", "MinCostFlow", "Transport", "require_problem"]
+__all__ = ["Assignment", "Balance", "Between", "MaxFlow", "MinCostFlow", "Soft", "Transport", "require_problem"]
 
 NetworkKind: TypeAlias = MinCostFlow | MaxFlow | Transport | Balance
 AnyProblem: TypeAlias = NetworkKind | Assignment

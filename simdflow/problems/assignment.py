@@ -13,6 +13,7 @@ from simdflow.problems import clouds
 from simdflow.problems.base import Problem
 from simdflow.problems.inputs import Between, as_array, keep_tensors, require
 from simdflow.problems.labels import align, as_matrix, as_series
+from simdflow.problems.rules import Rule
 from simdflow.problems.sparse import checked_sparse, is_sparse
 from simdflow.problems.transport import Transport
 from simdflow.problems.trees import joins_jax, register_with_jax
@@ -29,7 +30,8 @@ class Assignment(Problem):
 
     `cost` is dense, with any leading batch axes, or SciPy sparse. `inf` or a missing entry forbids a pair. With
     `unmatched_cost`, any row may pay that and stay single, and columns stay single for nothing. Under `maximize`
-    all are scores, and `-inf` forbids. The masks are true for the rows and columns that take part. The labels
+    all are scores, and `-inf` forbids. The masks are true for the rows and columns that take part. A column takes up to
+    its `capacity` of rows. The labels
     name them in messages and files. The arrays are the caller's, neither copied nor changed.
     """
 
@@ -41,6 +43,7 @@ class Assignment(Problem):
     unmatched_cost: Array = None
     row_mask: Array = None
     col_mask: Array = None
+    capacity: Array = 1
     row_labels: Array = None
     col_labels: Array = None
 
@@ -49,7 +52,9 @@ class Assignment(Problem):
         self._check_values()
 
     @classmethod
-    def _shaped(cls, cost: Any, maximize: Any, unmatched_cost: Any, row_mask: Any, col_mask: Any) -> "Assignment":
+    def _shaped(
+        cls, cost: Any, maximize: Any, unmatched_cost: Any, row_mask: Any, col_mask: Any, capacity: Any = 1
+    ) -> "Assignment":
         """A problem whose costs are not yet read: a solve reads them anyway, and asks for the check if it must."""
         problem = object.__new__(cls)
         data = {
@@ -58,10 +63,11 @@ class Assignment(Problem):
             "unmatched_cost": unmatched_cost,
             "row_mask": row_mask,
             "col_mask": col_mask,
+            "capacity": capacity,
         }
         object.__setattr__(problem, "__dict__", data)
         is_plain = type(cost) is np.ndarray and cost.ndim == 2 and cost.dtype.kind in "fi" and type(maximize) is bool
-        if not (
+        if problem._has_capacity or not (
             is_plain and row_mask is col_mask is None and (unmatched_cost is None or type(unmatched_cost) is float)
         ):
             problem._take_as_arrays()
@@ -75,6 +81,33 @@ class Assignment(Problem):
             return [self.cost.x, self.cost.y]
         given = (self.cost.data if is_sparse(self.cost) else self.cost, *(getattr(self, name) for name in BY_LINE))
         return [array for array in given if array is not None]
+
+    @property
+    def _has_capacity(self) -> bool:
+        return type(self.capacity) is not int or self.capacity != 1
+
+    @property
+    def _owners(self) -> np.ndarray:
+        """The column of each slot. No column needs more than one for each row, and one to spare."""
+        rows, columns = self.cost.shape[-2:]
+        return np.repeat(np.arange(columns), np.minimum(np.broadcast_to(self.capacity, columns), rows + 1))
+
+    def _in_slots(self) -> "Assignment":
+        """The same with each column repeated."""
+        owners, repeated = self._owners, copy.copy(self)
+        cost = clouds.stored(self.cost) if clouds.is_cloud(self.cost) else self.cost
+        vars(repeated).update(cost=(cost.tocsr() if is_sparse(cost) else cost)[..., owners], capacity=1)
+        vars(repeated)["col_mask"] = None if self.col_mask is None else self.col_mask[..., owners]
+        vars(repeated)["col_labels"] = owners if self.col_labels is None else self.col_labels[owners]
+        return repeated
+
+    def _member(self, index: tuple[int, ...]) -> "Assignment":
+        member, shape = copy.copy(self), self.cost.shape
+        vars(member)["cost"] = self.cost[index]
+        for name, (_, axis) in BY_LINE.items():
+            if np.ndim(given := getattr(self, name)):
+                vars(member)[name] = np.broadcast_to(given, (*shape[:-2], shape[axis]))[index]
+        return member
 
     def _as_transport(self) -> Transport:
         """Of a plain problem: each line of the shorter side ships one unit."""
@@ -113,6 +146,8 @@ class Assignment(Problem):
         for name, (place, axis) in BY_LINE.items():
             if data[name] is not None and not (name == "unmatched_cost" and type(data[name]) is float):
                 data[name] = _by_line(name, as_array(name, data[name], place), place, (*shape[:-2], shape[axis]))
+        if self._has_capacity:
+            data["capacity"] = _as_capacity(self.capacity, shape[-1])
         for (place, name), count in zip(LABELS.items(), shape[-2:], strict=True):
             if data.get(name) is not None:
                 data[name] = np.asarray(data[name])
@@ -126,6 +161,7 @@ class Assignment(Problem):
         cost = as_matrix("cost", self.cost, -np.inf if self.maximize else np.inf)
         for axis, (place, name) in enumerate(LABELS.items()):
             lines = {key: as_series(data[key]) for key in BY_LINE if BY_LINE[key][0] == place}
+            lines |= {"capacity": as_series(self.capacity)} if axis else {}
             lines["cost"], axes = cost if cloud is None else cloud[axis], {"cost": axis if cloud is None else 0}
             if (labels := align(lines, axes, data.get(name), "cost")) is not None:
                 data[name] = labels
@@ -216,6 +252,21 @@ def _place(at: Any, *names: str) -> str:
 
 def member_name(member: Any) -> str:
     return f"matrix {int(member[0]) if len(member) == 1 else tuple(map(int, member))}"
+
+
+def _as_capacity(given: Any, columns: int) -> np.ndarray:
+    if library(given) == "jax" and isinstance(given, sys.modules["jax"].core.Tracer):
+        raise InputError("capacity: it sets the size of arrays, so it cannot be traced")
+    capacity = to_host(as_array("capacity", given, "column"))
+    if capacity.shape not in ((), (columns,)):
+        raise InputError(
+            f"capacity: expected a scalar, or one for each of the {columns} columns, not shape {capacity.shape}"
+        )
+    is_good = (capacity >= 0) & (np.floor(capacity) == capacity)
+    Rule(~is_good, "column", "capacity: {} is not a whole number, 0 or more", (capacity,), "capacity").enforce(
+        "{} {}".format
+    )
+    return np.minimum(capacity, 2.0**53).astype(np.int64)
 
 
 def _by_line(name: str, array: Array, place: str, shape: tuple[int, ...]) -> Array:

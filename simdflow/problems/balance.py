@@ -12,6 +12,7 @@ from simdflow.costs.entropy import Divergence, PositiveDivergence
 from simdflow.costs.quadratic import Squares
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
+from simdflow.problems.amounts import Soft
 from simdflow.problems.inputs import require
 from simdflow.problems.network import Network
 from simdflow.problems.rules import Rule, beside, number_rules
@@ -35,6 +36,7 @@ class Balance(Table):
     CELLS = ("matrix", "weights", "lower", "upper")
     MISSING: ClassVar = {"matrix": 0, "weights": 1, "lower": -np.inf, "upper": np.inf}
     SIDES = ("row_sums", "col_sums")
+    _AXES: ClassVar = dict.fromkeys(SIDES, 1) | dict.fromkeys(CELLS, 2)
     _may_be_unbounded = False
 
     matrix: Array
@@ -53,10 +55,12 @@ class Balance(Table):
         require(is_known, "divergence", self.divergence, '"entropy", "gras" or "quadratic"')
         if self.weights is not None and self.divergence != "quadratic":
             raise InputError(f'weights: only divergence="quadratic" takes them, not "{self.divergence}"')
+        for name in (name for name in self.SIDES if isinstance(getattr(self, name), Soft)):
+            raise InputError(f"{name}: a sum may be fixed or Between, but not Soft")
         super().__post_init__()
 
     def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        return (self.matrix, self.weights), (self.lower, self.upper, *self._range(0), *self._range(1))
+        return (self.matrix, self.weights), (self.lower, self.upper, *self._sides())
 
     def _rules(self) -> Iterator[Rule]:
         matrix, weights, lower, upper = self._by_arc()[1].values()

@@ -1,6 +1,7 @@
 """What every kind of problem shares."""
 
 import dataclasses
+import functools
 import sys
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
@@ -9,6 +10,7 @@ import numpy as np
 
 from simdflow.arrays import Array, is_traced, library, working_on
 from simdflow.errors import InputError
+from simdflow.problems import batches
 from simdflow.problems.inputs import as_given
 from simdflow.problems.rules import Rule
 
@@ -36,8 +38,17 @@ class Problem:
 class NetworkProblem(Problem):
     """One that has a `Network`: any but assignment."""
 
+    _AXES: ClassVar[dict[str, int]]
+    """The arguments that may have leading batch axes, with the number of their own."""
+
+    @functools.cached_property
+    def _batch(self) -> tuple[int, ...]:
+        return batches.shape_of(self)
+
     def _check(self) -> None:
         """Under a trace only shapes can be refused; there, bad values make the status "invalid"."""
+        if self._batch:
+            return
         self._refuse_mixed_arrays()
         self._check_shapes()
         if not is_traced(*(arrays := self._arrays())):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -12,6 +12,7 @@ from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.rules import same
+from simdflow.problems import batches
 from simdflow.problems.arc_list import ArcList
 from simdflow.problems.inputs import as_numbers, keep_tensors, require_count
 from simdflow.problems.labels import align, as_series
@@ -35,6 +36,7 @@ class MaxFlow(ArcList):
     """
 
     _TITLE = "a max-flow"
+    _AXES: ClassVar = {"capacity": 1}
 
     tail: Array
     head: Array
@@ -47,6 +49,9 @@ class MaxFlow(ArcList):
 
     def __post_init__(self) -> None:
         keep_tensors(self)
+        if batches.take(self):
+            register_with_jax()
+            return
         arcs = {name: as_series(getattr(self, name)) for name in ARC_FIELDS}
         align(arcs, leader="tail")
         given = {name: as_numbers(name, value, "arc", name == "capacity") for name, value in arcs.items()}

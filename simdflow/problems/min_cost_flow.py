@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,7 +11,7 @@ from simdflow.arrays import Array, is_traced, is_zero, working_on
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
-from simdflow.problems import families
+from simdflow.problems import amounts, batches, families
 from simdflow.problems.arc_list import ArcList
 from simdflow.problems.inputs import Between, as_array, as_numbers, keep_tensors
 from simdflow.problems.labels import align, are_alike, as_index, as_series, is_frame, names_ids, positions
@@ -21,6 +21,7 @@ from simdflow.problems.size import too_large
 from simdflow.problems.trees import joins_jax, register_with_jax
 
 ARC_FIELDS = ("tail", "head", "lower", "upper", "quadratic", "gain")
+NODE_FIELDS = ("node_capacity", "node_cost")
 PIECES = ("cost.breakpoints", "cost.slopes")
 BOUNDS = ("lower", "upper")
 
@@ -31,11 +32,13 @@ class MinCostFlow(ArcList):
     """Minimise the sum of `cost*x + quadratic*x**2` over flows x between `lower` and `upper`.
 
     A family from `simdflow.costs` may stand for `cost`.
-    At each node, outflow minus `gain` times inflow equals `supply`, or lies in its `Between` range. Node ids start
+    At each node, outflow minus `gain` times inflow equals `supply`, or lies in its `Between` range, or is `Soft`.
+    What arrives at a node by arcs is at most its `node_capacity`, and each unit pays its `node_cost`. Node ids start
     at 0; `labels` names the nodes in messages and files. The arrays are the caller's, and are not changed.
     """
 
     _TITLE = "a min-cost flow"
+    _AXES: ClassVar = dict.fromkeys(("cost", "supply", *ARC_FIELDS[2:], *NODE_FIELDS), 1)
 
     tail: Array
     head: Array
@@ -46,18 +49,20 @@ class MinCostFlow(ArcList):
     upper: Array = np.inf
     quadratic: Array = 0
     gain: Array = 1
+    node_capacity: Array = np.inf
+    node_cost: Array = 0
     labels: Array = None
 
     def __post_init__(self) -> None:
         keep_tensors(self)
-        for name, value in self._as_arrays().items():
-            object.__setattr__(self, name, value)
         register_with_jax()
-        self._check()
+        if not batches.take(self):
+            vars(self).update(self._as_arrays())
+            self._check()
 
     @property
     def num_nodes(self) -> int:
-        for sized in (*self._range(), self.labels):
+        for sized in (*self._by_node().values(), self.labels):
             if np.ndim(sized):
                 return np.shape(sized)[-1]
         if is_traced(self.tail, self.head):
@@ -68,17 +73,21 @@ class MinCostFlow(ArcList):
         return f"MinCostFlow({self.num_nodes} nodes, {self.num_arcs} arcs)"
 
     def _range(self) -> Between:
-        return self.supply if isinstance(self.supply, Between) else Between(self.supply, self.supply)
+        return amounts.range_of(self.supply)
+
+    @property
+    def _has_node_terms(self) -> bool:
+        return not (type(self.node_capacity) is float and self.node_capacity == np.inf and is_zero(self.node_cost))
 
     def _by_arc(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in ARC_FIELDS} | families.by_arc(self.cost)
 
     def _arrays(self) -> list[Array]:
-        return [*self._by_arc().values(), *self._range()]
+        return batches.arrays_of(self) if self._batch else [*self._by_arc().values(), *self._by_node().values()]
 
     def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        amounts = self.lower, self.upper, *self._range(), self.gain if self._has_gains() else 1
-        return (*families.by_arc(self.cost).values(), self.quadratic), amounts
+        given = self.lower, self.upper, *self._by_node().values(), self.gain if self._has_gains() else 1
+        return (*families.by_arc(self.cost).values(), self.quadratic), given
 
     def _has_gains(self) -> bool:
         if type(self.gain) in (int, float) or is_traced(self.gain):
@@ -108,13 +117,11 @@ class MinCostFlow(ArcList):
             gain=as_vector(ops, self.gain, arcs, dtype or np.float64) if self._has_gains() else None
         )
 
-    def _supplies(self) -> dict[str, Any]:
-        if isinstance(self.supply, Between):
-            return {"supply.low": self.supply.low, "supply.high": self.supply.high}
-        return {"supply": self.supply}
+    def _by_node(self) -> dict[str, Any]:
+        return amounts.parts("supply", self.supply) | {name: getattr(self, name) for name in NODE_FIELDS}
 
     def _as_arrays(self) -> dict[str, Any]:
-        is_family, supplies = families.is_family(self.cost), self._supplies()
+        is_family, supplies = families.is_family(self.cost), self._by_node()
         costs = families.given(self.cost) if is_family else {"cost": self.cost}
         arcs = {name: getattr(self, name) for name in ARC_FIELDS} | costs
         arcs = {name: value if name in PIECES else as_series(value) for name, value in arcs.items()}
@@ -134,48 +141,50 @@ class MinCostFlow(ArcList):
         elif index is not None:
             arcs |= {name: positions(name, arcs[name], index) for name in ("tail", "head")}
             labels = index
-        ranged = len(supplies) == 2
-        sides = [as_numbers(name, value, "node", bound=ranged) for name, value in supplies.items()]
+        by_node = {name: as_numbers(name, supplies[name], "node", name == "node_capacity") for name in NODE_FIELDS}
         for name, value in arcs.items():
             arcs[name] = (
                 as_array(name, value, "arc") if name in PIECES else as_numbers(name, value, "arc", name in BOUNDS)
             )
-        return {name: arcs[name] for name in ARC_FIELDS} | {
-            "cost": families.rebuilt(self.cost, arcs) if is_family else arcs["cost"],
-            "supply": Between(*sides) if ranged else sides[0],
-            "labels": None if labels is None else np.asarray(labels),
-        }
+        return (
+            {name: arcs[name] for name in ARC_FIELDS}
+            | by_node
+            | {
+                "cost": families.rebuilt(self.cost, arcs) if is_family else arcs["cost"],
+                "supply": amounts.as_arrays("supply", amounts.rebuilt("supply", self.supply, supplies), "node"),
+                "labels": None if labels is None else np.asarray(labels),
+            }
+        )
 
     def _check_shapes(self) -> None:
-        if not np.ndim(self._range().low) and (cause := too_large(self.num_nodes, 0)):
+        if not any(map(np.ndim, self._by_node().values())) and (cause := too_large(self.num_nodes, 0)):
             raise InputError(f"tail, head: the largest id sets the number of nodes, and {cause}")
         families.refuse_mixture(self.cost, quadratic=self.quadratic)
         arcs = self._by_arc()
         for place, count, arguments in (
             ("arcs", self.num_arcs, arcs),
-            ("nodes", self.num_nodes, self._supplies() | {"labels": self.labels}),
+            ("nodes", self.num_nodes, self._by_node() | {"labels": self.labels}),
         ):
             for name, value in arguments.items():
                 require_length(name, value, count, place)
 
     def _rules(self) -> Iterator[Rule]:
-        tail, head, lower, upper, quadratic, gain, cost, *parameters, low, high = self._arrays()
+        tail, head, lower, upper, quadratic, gain, cost, *parameters = self._by_arc().values()
         yield from id_rules("tail", tail, "arc", self.num_nodes)
         yield from id_rules("head", head, "arc", self.num_nodes)
-        supplies: list[Any] = [("supply", low, "node", (np.inf, -np.inf))]
-        if isinstance(self.supply, Between):
-            supplies = [("supply.low", low, "node", (np.inf,)), ("supply.high", high, "node", (-np.inf,))]
         for name, values, place, barred in (
             (next(iter(families.by_arc(self.cost))), cost, "arc", (np.inf, -np.inf)),
             ("lower", lower, "arc", (np.inf,)),
             ("upper", upper, "arc", (-np.inf,)),
             ("quadratic", quadratic, "arc", (np.inf,)),
             ("gain", gain, "arc", (np.inf,)),
-            *supplies,
+            ("node_capacity", self.node_capacity, "node", (-np.inf,)),
+            ("node_cost", self.node_cost, "node", (np.inf, -np.inf)),
         ):
             yield from number_rules(name, values, place, *barred)
         yield Rule(exceeds(lower, upper), "arc", "lower bound {} is over its upper bound {}", (lower, upper))
-        yield Rule(exceeds(low, high), "node", "supply: low {} is over its high {}", (low, high))
+        yield from amounts.rules("supply", self.supply, "node", may_be_negative=True)
+        yield Rule(self.node_capacity < 0, "node", "node_capacity: {} is negative", (self.node_capacity,))
         yield Rule(quadratic < 0, "arc", "quadratic: {} is negative, so the cost is not convex", (quadratic,))
         yield Rule(gain < 0, "arc", "gain: {} is negative", (gain,))
         if families.is_family(self.cost):

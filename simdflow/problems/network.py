@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from simdflow.arrays import Array, is_integer, is_traced, is_whole, largest, namespace, saturate, to_host
 from simdflow.costs.family import Arcs, Curve
-from simdflow.costs.nodes import Fixed, NodeCost, Ranged
+from simdflow.costs.nodes import Fixed, NodeCost, Penalised, Penalty, Ranged
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, Layout, index_dtype
 from simdflow.kernels.computed import Computed
@@ -72,6 +72,8 @@ class Network(NamedTuple):
     gain: Array = None
     shortage: Array = None
     """By node: what it pays to ship nothing instead. It is infinite where the node must ship, and None if all must."""
+    penalty: Penalty | None = None
+    """What the nodes of an entropic transport problem pay for their amounts, within their ranges."""
 
     @property
     def high(self) -> Array:
@@ -79,6 +81,8 @@ class Network(NamedTuple):
 
     @property
     def nodes(self) -> NodeCost:
+        if self.penalty is not None:
+            return Penalised(Ranged(self.supply, self.most), self.penalty)
         return Fixed(self.supply) if self.most is None else Ranged(self.supply, self.most)
 
     @property

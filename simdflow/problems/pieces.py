@@ -38,13 +38,17 @@ class Expansion(NamedTuple):
         parts = Network(tail, head, xp.concatenate(slopes), curve, *bounds, whole.supply, whole.most, gain)
         return cls(whole, network.tail.shape), parts
 
+    def summed(self, values: Array) -> Array:
+        """Over each arc's pieces."""
+        whole = self.whole
+        return values if whole is None else values.reshape(len(_pieces(whole).slopes), whole.tail.shape[0]).sum(axis=0)
+
     def folded(self, solution: Any) -> Any:
         """A solution of the expanded network, on the caller's arcs."""
         if (whole := self.whole) is None:
             return solution
 
-        def summed(values: Array) -> Array:
-            return values.reshape(len(_pieces(whole).slopes), whole.tail.shape[0]).sum(axis=0)
+        summed = self.summed
 
         def within_bounds(flow: Array) -> Array:
             if flow.dtype.kind == "f":  # rounding must not take it past a bound

@@ -24,18 +24,24 @@ class Plan(Solution):
     @functools.cached_property
     def plan(self) -> Any:
         """Dense, or with the pattern and the format of the sparse input. Under a JAX trace that is a BCOO."""
-        table = self._as_solved._table
+        problem = self._as_solved
+        table = getattr(problem, problem.CELLS[0])
         if isinstance(self.flow, Computed):
             with working_on(self.prices) if library(self.prices) == "cupy" else contextlib.nullcontext():
                 return self.flow.whole()
-        if is_cloud(table) and type(self.flow) is np.ndarray and is_absent(self.problem.entropy):
+        if (
+            is_cloud(table)
+            and type(self.flow) is np.ndarray
+            and self.flow.ndim == 2
+            and is_absent(self.problem.entropy)
+        ):
             from scipy.sparse import csr_array
 
             return csr_array(self.flow)
-        if not is_sparse(table):
+        if not is_sparse(table := table if problem._batch else problem._table):
             return self.flow
         rows, columns, _ = Pattern.of(table)
-        if is_traced(self.flow) or self.flow.ndim > 1:
+        if is_traced(self.flow) or (self.flow.ndim > 1 and library(self.flow) == "jax"):
             import jax.numpy as jnp
             from jax.experimental.sparse import BCOO
 
@@ -44,10 +50,14 @@ class Plan(Solution):
         import scipy.sparse
 
         kind = scipy.sparse.coo_matrix if scipy.sparse.isspmatrix(table) else scipy.sparse.coo_array
-        return kind((to_host(self.flow), (rows, columns)), table.shape).asformat(format_of(table))
+        plans = np.empty(self.flow.shape[:-1], object)
+        for member in np.ndindex(plans.shape):
+            plans[member] = kind((to_host(self.flow[member]), (rows, columns)), table.shape).asformat(format_of(table))
+        return plans[()]
 
     @property
     def potentials(self) -> tuple[Array, Array]:
         """`u, v`, with `u[i] + v[j]` the marginal cost of each route strictly between its bounds."""
         with contextlib.nullcontext() if is_traced(self.prices) else working_on(self.prices):
-            return self.prices[..., : self.problem._origins], 0 - self.prices[..., self.problem._origins :]
+            rows = self.problem._origins
+            return self.prices[..., :rows], 0 - self.prices[..., rows:]

@@ -66,7 +66,7 @@ def nodes_named(*ids: Array) -> int:
 def require_length(name: str, value: Array, count: int, place: str) -> None:
     """A scalar passes."""
     if np.ndim(value) > 1:
-        raise InputError(f"{name}: this is a batch of problems; map over it with jax.vmap")
+        raise InputError(f"{name}: the members of a batch share it; to vary it, use jax.vmap")
     if np.ndim(value) and np.shape(value) != (count,):
         raise InputError(f"{name}: its length is {np.shape(value)[0]}, but there are {count} {place}")
 

@@ -10,11 +10,12 @@ from numpy.typing import DTypeLike
 
 from simdflow.arrays import Array, namespace
 from simdflow.costs import Grid
+from simdflow.costs.nodes import Penalty
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.operands import Matrix
-from simdflow.problems import clouds, families, sparse
+from simdflow.problems import amounts, batches, clouds, families, sparse
 from simdflow.problems.base import NetworkProblem
 from simdflow.problems.inputs import Between, as_array, as_numbers, keep_tensors
 from simdflow.problems.labels import align, as_matrix, as_series
@@ -46,14 +47,16 @@ class Table(NetworkProblem):
         if isinstance(getattr(self, "cost", None), Grid):
             self._take_images()
         keep_tensors(self)
+        register_with_jax()
+        if batches.take(self):
+            return
         if "pandas" in sys.modules:
             self._align_by_label()
         self._take_as_arrays()
-        register_with_jax()
         self._check()
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({' x '.join(map(str, self._table.shape))})"
+        return f"{type(self).__name__}({' x '.join(map(str, self._batch + self._shape))})"
 
     @property
     def _table(self) -> Any:
@@ -65,7 +68,7 @@ class Table(NetworkProblem):
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return self._table.shape[-2:]
+        return (batches.member(self, (0,) * len(self._batch)) if self._batch else self)._table.shape  # type: ignore[no-any-return]
 
     @property
     def _origins(self) -> int:
@@ -76,34 +79,38 @@ class Table(NetworkProblem):
         return sum(self._shape)
 
     def _range(self, axis: int) -> Between:
-        side = getattr(self, self.SIDES[axis])
-        return side if isinstance(side, Between) else Between(side, side)
+        return amounts.range_of(getattr(self, self.SIDES[axis]))
+
+    def _sides(self) -> list[Array]:
+        return [part for name in self.SIDES for part in amounts.parts(name, getattr(self, name)).values()]
 
     def _snapshot(self) -> Self:
         """A sparse table's pattern, or the points."""
-        table, kept = self._table, copy.copy(self)
+        table, kept = getattr(self, self.CELLS[0]) if self._batch else self._table, copy.copy(self)
         if is_sparse(table) or clouds.is_cloud(table):
             vars(kept)[self.CELLS[0]] = sparse.copied(table) if is_sparse(table) else clouds.copied(table)
         return kept
 
     def _arrays(self) -> list[Array]:
+        if self._batch:
+            return batches.arrays_of(self)
         first, *rest = self._cells().values()
         given = [first.x, first.y] if clouds.is_cloud(first) else [first.data if is_sparse(first) else first]
         given += [value.data if is_sparse(value) else value for value in rest]
-        return [value for value in (*given, *self._range(0), *self._range(1)) if value is not None]
+        return [value for value in (*given, *self._sides(), getattr(self, "total", None)) if value is not None]
 
     def _take_images(self) -> None:
         """A side may have the grid's own shape."""
         data, shape = vars(self), tuple(np.atleast_1d(vars(self)["cost"].shape))
         data["cost"] = clouds.of_grid(data["cost"])
 
-        def flat(amounts: Any) -> Any:
-            if len(shape) < 2 or np.shape(amounts) != shape:
-                return amounts
-            return (amounts if hasattr(amounts, "reshape") else np.asarray(amounts)).reshape(-1)
+        def flat(masses: Any) -> Any:
+            if len(shape) < 2 or (own := tuple(np.shape(masses)))[-len(shape) :] != shape:
+                return masses
+            return (masses if hasattr(masses, "reshape") else np.asarray(masses)).reshape(*own[: -len(shape)], -1)
 
         for name in self.SIDES:
-            data[name] = Between(*map(flat, data[name])) if isinstance(data[name], Between) else flat(data[name])
+            data[name] = amounts.mapped(flat, data[name])
 
     def _align_by_label(self) -> None:
         data, first = vars(self), self.CELLS[0]
@@ -112,16 +119,12 @@ class Table(NetworkProblem):
         cells = (families.given(cells.pop(first)) if is_family else {}) | cells
         leader = next(iter(cells))
         for axis, name in enumerate(self.SIDES):
-            is_ranged = isinstance(data[name], Between)
-            ends = (
-                dict(zip((f"{name}.low", f"{name}.high"), data[name], strict=True)) if is_ranged else {name: data[name]}
-            )
-            ends = {key: as_series(value) for key, value in ends.items()}
+            ends = {key: as_series(value) for key, value in amounts.parts(name, data[name]).items()}
             lines = ends | (cells if cloud is None else {leader: cloud[axis]})
             axes = dict.fromkeys(cells, axis if cloud is None else 0)
             if (labels := align(lines, axes, data[LABELS[axis]], leader)) is not None:
                 data[LABELS[axis]] = labels
-            data[name] = Between(*map(lines.get, ends)) if is_ranged else lines[name]
+            data[name] = amounts.rebuilt(name, data[name], lines)
             if cloud is None:
                 cells = {key: lines[key] for key in cells}
             else:
@@ -144,30 +147,21 @@ class Table(NetworkProblem):
             elif value is not None or name == self.CELLS[0]:
                 data[name] = _as_cells(name, value, name == self.CELLS[0])
         for name, place in zip(self.SIDES, PLACES, strict=True):
-            if isinstance(data[name], Between):
-                low, high = data[name]
-                data[name] = Between(
-                    as_numbers(f"{name}.low", low, place, True), as_numbers(f"{name}.high", high, place, True)
-                )
-            else:
-                data[name] = as_numbers(name, data[name], place)
+            data[name] = amounts.as_arrays(name, data[name], place)
         data.update({name: np.asarray(data[name]) for name in LABELS if data[name] is not None})
 
     def _check_shapes(self) -> None:
         first, shape = self.CELLS[0], self._table.shape
         if len(shape) != 2:
-            advice = "; for a batch, use jax.vmap" if len(shape) > 2 else ""
-            raise InputError(f"{first}: expected a matrix, not an array of shape {shape}{advice}")
+            raise InputError(f"{first}: expected a matrix, not an array of shape {shape}")
         for name, value in list(self._cells().items())[1:]:
             own: Any = getattr(value, "shape", ())
             may_stretch = len(own) == 2 and not is_sparse(value)
             if own not in ((), shape) and not (may_stretch and own[0] in (1, shape[0]) and own[1] in (1, shape[1])):
                 raise InputError(f"{name}: expected a scalar or the shape of {first}, {shape}, not {own}")
         for axis, (place, count) in enumerate(zip(PLACES, shape, strict=True)):
-            named = [(self.SIDES[axis], end) for end in self._range(axis)] + [
-                (LABELS[axis], getattr(self, LABELS[axis]))
-            ]
-            for name, value in named:
+            named = amounts.parts(self.SIDES[axis], getattr(self, self.SIDES[axis]))
+            for name, value in (named | {LABELS[axis]: getattr(self, LABELS[axis])}).items():
                 if getattr(value, "shape", ()) not in ((), (count,)):
                     raise InputError(f"{name}: its length is {np.shape(value)[0]}, but {first} has {count} {place}s")
 
@@ -205,18 +199,8 @@ class Table(NetworkProblem):
         return str(line if labels is None else labels[line])
 
     def _side_rules(self, may_be_negative: bool) -> Iterator[Rule]:
-        for axis, (name, place) in enumerate(zip(self.SIDES, PLACES, strict=True)):
-            low, high = self._range(axis)
-            if low is high and type(low) is np.ndarray and low.size and low.min() >= 0 and low.max() < np.inf:
-                continue  # a quick look spares the masks
-            if isinstance(getattr(self, name), Between):
-                yield from number_rules(f"{name}.low", low, place, np.inf)
-                yield from number_rules(f"{name}.high", high, place, -np.inf)
-                yield Rule(exceeds(low, high), place, f"{name}: low {{}} is over its high {{}}", (low, high))
-            else:
-                yield from number_rules(name, low, place, np.inf, -np.inf)
-            for end in () if may_be_negative else (low, high):
-                yield Rule((end < 0) & (end > -np.inf), place, f"{name}: {{}} is negative", (end,))
+        for name, place in zip(self.SIDES, PLACES, strict=True):
+            yield from amounts.rules(name, getattr(self, name), place, may_be_negative)
 
     def _bound_rules(self, lower: Array, upper: Array) -> Iterator[Rule]:
         yield from number_rules("lower", lower, "cell", np.inf)
@@ -232,13 +216,26 @@ class Table(NetworkProblem):
         else:
             ids = index_dtype(2 * (pattern.rows.size + rows + columns) + 2)
             ends = ops.asarray(pattern.rows, ids), ops.asarray(pattern.columns.astype(ids) + ids.type(rows))
-        is_ranged = any(isinstance(getattr(self, name), Between) for name in self.SIDES)
+        is_ranged = any(isinstance(getattr(self, name), Between | amounts.Soft) for name in self.SIDES)
         (least_out, most_out), (least_in, most_in) = self._range(0), self._range(1)
         sides = [
             xp.concatenate([as_vector(ops, out, rows, dtype), 0 - as_vector(ops, taken, columns, dtype)])
             for out, taken in ((least_out, most_in), (most_out, least_in))[: 1 + is_ranged]
         ]
-        return Network(*ends, *arcs, *sides)
+        return Network(*ends, *arcs, *sides)._replace(penalty=self._penalty(ops, dtype or np.float64))
+
+    def _penalty(self, ops: Backend, dtype: DTypeLike) -> Penalty | None:
+        given = [getattr(self, name) for name in self.SIDES]
+        if amounts.Soft not in map(type, given):
+            return None
+        pairs = [(side.amount, side.weight) if isinstance(side, amounts.Soft) else (0, 0) for side in given]
+        (supply, row_weights), (demand, column_weights) = (
+            [as_vector(ops, part, count, dtype) for part in pair]
+            for pair, count in zip(pairs, self._shape, strict=True)
+        )
+        amount, weight = ops.xp.concatenate([supply, -demand]), ops.xp.concatenate([row_weights, column_weights])
+        is_soft = (weight < np.inf) & (amount != 0)
+        return Penalty(ops.xp.where(is_soft, amount, 1), ops.xp.where(is_soft, weight, 0))
 
 
 def _as_cells(name: str, value: Any, is_first: bool) -> Any:

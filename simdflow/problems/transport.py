@@ -11,10 +11,12 @@ from simdflow import costs
 from simdflow.arrays import Array, is_traced, library, namespace
 from simdflow.costs.entropy import Entropy, QuadraticEntropy
 from simdflow.costs.quadratic import Linear, Quadratic
+from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.problems import clouds, families
+from simdflow.problems.amounts import Soft
 from simdflow.problems.families import is_absent
-from simdflow.problems.inputs import Between, require
+from simdflow.problems.inputs import Between, as_numbers, require
 from simdflow.problems.network import Network
 from simdflow.problems.rules import Rule, beside, number_rules
 from simdflow.problems.sparse import is_sparse
@@ -29,7 +31,8 @@ class Transport(Table):
 
     A route's amount x lies from `lower` to `upper`, and costs `cost*x + quadratic*x**2 + entropy*x*(log(x) - 1)`.
     `cost` is dense or SciPy sparse; `inf` or a missing entry forbids a route. A family from `simdflow.costs` or a
-    `PointCloud` may stand for it. Either side may be a `Between`. The labels name rows and columns in messages. The
+    `PointCloud` may stand for it. Either side may be a `Between` or `Soft`, and the whole plan ships any `total`.
+    The labels name rows and columns in messages. The
     arrays are the caller's, neither copied nor changed.
     """
 
@@ -37,6 +40,7 @@ class Transport(Table):
     CELLS = ("cost", "lower", "upper", "quadratic", "entropy")
     MISSING: ClassVar = {"cost": np.inf, "lower": 0, "upper": np.inf, "quadratic": 0, "entropy": 0}
     SIDES = ("supply", "demand")
+    _AXES: ClassVar = dict.fromkeys(SIDES, 1) | dict.fromkeys(CELLS, 2) | {"total": 0}
 
     supply: Array
     demand: Array
@@ -46,6 +50,7 @@ class Transport(Table):
     upper: Array = np.inf
     quadratic: Array = 0
     entropy: Array = 0
+    total: Array = None
     row_labels: Array = None
     col_labels: Array = None
 
@@ -64,6 +69,7 @@ class Transport(Table):
         ):
             return False
         is_open = all(isinstance(side, Between) and may_be(side.high, np.inf) for side in (self.supply, self.demand))
+        is_open = is_open and self.total is None
         return is_open or may_be(self.lower, -np.inf)
 
     @property
@@ -85,14 +91,20 @@ class Transport(Table):
         return cells | {"cost": linear} | dict(parameters)
 
     def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        return (*families.by_arc(self.cost).values(), self.quadratic, self.entropy), (
-            self.lower,
-            self.upper,
-            *self._range(0),
-            *self._range(1),
-        )
+        given = self.lower, self.upper, *self._sides(), self.total
+        return (*families.by_arc(self.cost).values(), self.quadratic, self.entropy), given
+
+    def _take_as_arrays(self) -> None:
+        super()._take_as_arrays()
+        if self.total is not None:
+            vars(self)["total"] = as_numbers("total", self.total, "member")
+            if Soft in (type(self.supply), type(self.demand)):
+                raise InputError("total: it goes with amounts that are fixed or Between, not Soft")
 
     def _rules(self) -> Iterator[Rule]:
+        if self.total is not None:
+            yield from number_rules("total", self.total, "member", np.inf, -np.inf)
+            yield Rule(self.total < 0, "member", "total: {} is negative", (self.total,))
         if clouds.is_cloud(self.cost):
             yield from self._cloud_rules()
             return

@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from simdflow.kernels.computed import Computed
 from simdflow.problems.sparse import is_sparse
-from simdflow.solution import Solution
+from simdflow.solution import Matching, Solution, Status
 
 Kind = TypeVar("Kind", bound=type)
-_waiting: list[Any] = []
+_waiting: list[Any] = [Solution, Matching, Status]
 _lock = threading.Lock()
 
 
@@ -26,6 +27,8 @@ class _Fixed:
         if not isinstance(other, _Fixed) or self.values is other.values:
             return isinstance(other, _Fixed)
         is_plain = not (is_sparse(self.values) or is_sparse(other.values))
+        if isinstance(self.values, float) and isinstance(other.values, float):
+            return self.values == other.values
         return is_plain and type(self.values) is type(other.values) and np.array_equal(self.values, other.values)
 
     def __hash__(self) -> int:
@@ -44,7 +47,7 @@ def register_with_jax() -> None:
         with _lock:
             for kind in _waiting:
                 if issubclass(kind, Solution):
-                    trees.register_dataclass(kind)
+                    trees.register_pytree_node(kind, _flatten_solution, functools.partial(_unflatten, kind))
                 else:
                     trees.register_pytree_node(kind, _flatten, functools.partial(_unflatten, kind))
             _waiting.clear()
@@ -56,10 +59,27 @@ def _flatten(problem: Any) -> tuple[list[Any], Any]:
     fixed = {
         name: _Fixed(value)
         for name, value in values.items()
-        if type(value) in (bool, int, float, str) or name.endswith("labels") or is_sparse(value) or callable(value)
+        if type(value) in (bool, int, float, str)
+        or name.endswith("labels")
+        or (name == "capacity" and hasattr(problem, "maximize"))
+        or is_sparse(value)
+        or callable(value)
     }
     names = tuple(name for name in values if name not in fixed)
     return [values[name] for name in names], (names, tuple(fixed.items()))
+
+
+def _flatten_solution(solution: Any) -> tuple[list[Any], Any]:
+    """One from the host holds text and numbers that no JAX function takes, so those are converted."""
+    fields = dataclasses.fields(solution)
+    values = {field.name: getattr(solution, field.name) for field in fields if not field.metadata}
+    if isinstance(status := values["status"], str) or getattr(status, "dtype", np.dtype(int)).kind == "U":
+        values["status"] = Status.of(status)
+        values |= {name: np.float64(values[name]) for name in ("objective", "bound") if type(values[name]) is int}
+        if isinstance(values["flow"], Computed):
+            values |= {"flow": None, "certificate": values["certificate"]._replace(direction=None)}
+    fixed = tuple((field.name, _Fixed(getattr(solution, field.name))) for field in fields if field.metadata)
+    return list(values.values()), (tuple(values), fixed)
 
 
 def _unflatten(kind: type, structure: Any, leaves: Any) -> Any:

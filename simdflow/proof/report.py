@@ -1,5 +1,6 @@
 """`certify`: checks anyone's claim about a problem."""
 
+import dataclasses
 import math
 from types import SimpleNamespace
 from typing import Any
@@ -18,18 +19,21 @@ from simdflow.problems import (
     MinCostFlow,
     NetworkKind,
     Transport,
+    batches,
     clouds,
+    extension,
     require_problem,
 )
 from simdflow.problems.inputs import as_array
 from simdflow.problems.network import granted, precision_of
 from simdflow.problems.pieces import Expansion
 from simdflow.problems.sparse import Pattern, is_sparse
+from simdflow.proof import extended
 from simdflow.proof.checker import Checker
 from simdflow.proof.exact import whole_prices
 from simdflow.proof.explain import explainer_for, number
 from simdflow.proof.verdict import Report, Verdict
-from simdflow.solution import Answer
+from simdflow.solution import Answer, Certificate, Status
 
 
 def certify(problem: AnyProblem, solution: Any, *, tol: float | None = None) -> Report:
@@ -41,6 +45,12 @@ def certify(problem: AnyProblem, solution: Any, *, tol: float | None = None) -> 
     it is inexact. The tolerance is `tol`, or that of the solve if it ran in this process, or else the default.
     """
     solution = getattr(solution, "_on_arrays", solution)
+    if getattr(problem, "_batch", ()):
+        return _of_batch(problem, solution, tol)
+    if extension.is_needed(problem) and not (isinstance(problem, Transport) and extension.has_penalty(problem)):
+        return _of_extension(problem, solution, tol)
+    if isinstance(problem, Assignment) and problem._has_capacity:
+        problem, solution = _in_slots(problem, solution)
     if isinstance(problem, Transport | Assignment) and clouds.is_cloud(problem.cost):
         problem = problem.replace(cost=_cloud_to_check(problem.cost, solution))
         if clouds.is_cloud(problem.cost) and isinstance(problem, Assignment):
@@ -82,6 +92,82 @@ def certify(problem: AnyProblem, solution: Any, *, tol: float | None = None) -> 
             flaw = _wrong_objective(checker, problem, verdict, getattr(solution, "objective", None), exact)
         reason = flaw or _proof(checker, problem, answer, verdict, status, exact)
         return Report(flaw is None, float(verdict.residual), float(verdict.gap), reason)
+
+
+def _of_batch(problem: Any, solution: Any, tol: float | None) -> Report:
+    shape, reports = problem._batch, []
+
+    def picked(owner: Any, names: tuple[str, ...], index: tuple[int, ...]) -> dict[str, Any]:
+        given = {name: value for name in names if (value := getattr(owner, name, None)) is not None}
+        given |= {name: value._names() for name, value in given.items() if isinstance(value, Status)}
+        return {
+            name: value[index] if np.shape(value)[: len(shape)] == shape else value for name, value in given.items()
+        }
+
+    names = (
+        "status",
+        "objective",
+        "prices",
+        "arrival_prices",
+        "tol",
+        "_feasible_flow",
+        "flow" if hasattr(solution, "flow") else "plan",
+    )
+    for index in np.ndindex(shape):
+        certificate = SimpleNamespace(**picked(getattr(solution, "certificate", None), Certificate._fields, index))
+        claim = SimpleNamespace(**picked(solution, names, index), certificate=certificate)
+        reports.append(report := certify(batches.member(problem, index), claim, tol=tol))
+        if not report:
+            return dataclasses.replace(report, reason=f"{batches.name_of(index)}: {report.reason}")
+    residual, gap = (
+        max((value for one in reports if (value := getattr(one, name)) < np.inf), default=0.0)
+        for name in ("residual", "gap")
+    )
+    return Report(True, residual, gap, f"the status of each of the {len(reports):,} members is proved")
+
+
+def _of_extension(problem: Any, solution: Any, tol: float | None) -> Report:
+    status, ops = str(getattr(solution, "status", "optimal")), backend_for("numpy", [], None)
+    if status not in ("optimal", "infeasible", "unbounded"):
+        return Report(False, math.nan, math.nan, f"the status is {status!r}, which claims nothing")
+    with np.errstate(all="ignore"):
+        wider = extension.extended(problem, with_tensors=False)
+        flow: Any = getattr(solution, "flow" if hasattr(solution, "flow") else "plan", None)
+        try:
+            answer = _claim(
+                ops,
+                problem,
+                wider.shape,
+                solution,
+                flow.toarray() if is_sparse(flow) and len(wider.shape) == 2 else flow,
+                status,
+            )
+        except InputError as error:
+            return Report(False, math.nan, math.nan, str(error))
+        reports = (certify(wider.problem, claim, tol=tol) for claim in extended.claims(wider, solution, answer, status))
+        return max(reports, key=bool)
+
+
+def _in_slots(problem: Assignment, matching: Any) -> tuple[Assignment, Any]:
+    """A row past its column's capacity gets no slot of its own, which the checker then refuses."""
+    owners, (rows, count) = problem._owners, problem.cost.shape[-2:]
+    claim = {name: getattr(matching, name) for name in ("status", "objective", "tol") if hasattr(matching, name)}
+    columns, first = to_host(getattr(matching, "columns", ())), np.searchsorted(owners, np.arange(count + 1))
+    if columns.shape[-1:] == (rows,) and np.isin(columns, np.arange(-1, count)).all():
+        columns, order = columns.astype(int), np.argsort(columns, axis=-1, kind="stable")
+        ranked, rank = np.take_along_axis(columns, order, -1), np.empty_like(order)
+        starts = np.maximum.accumulate(np.where(np.diff(ranked, prepend=-2) != 0, np.arange(rows), 0), axis=-1)
+        np.put_along_axis(rank, order, np.arange(rows) - starts, -1)
+        slot = first[columns] + rank
+        claim["columns"] = np.where(columns < 0, -1, np.where(slot < first[columns + 1], slot, owners.size))
+
+    def by_slot(values: Any) -> Any:
+        return to_host(values)[..., np.r_[:rows, rows + owners]] if np.shape(values)[-1:] == (rows + count,) else None
+
+    certificate = SimpleNamespace(nodes=by_slot(getattr(getattr(matching, "certificate", None), "nodes", None)))
+    return problem._in_slots(), SimpleNamespace(
+        **claim, prices=by_slot(getattr(matching, "prices", None)), certificate=certificate
+    )
 
 
 def _cloud_to_check(cloud: Any, solution: Any) -> Any:

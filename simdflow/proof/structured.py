@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.kernels.numba.compiling import helper, kernel
+from simdflow.kernels.numba.compiling import helper, kernel, routine
+from simdflow.kernels.numba.elementary import add_in_lanes, exp
 from simdflow.problems.network import Precision
 from simdflow.proof.tolerance import SUM_ERROR
 from simdflow.proof.verdict import Verdict
@@ -54,6 +55,29 @@ def _verdict(
     return Verdict(
         objective, size, bound, residual, share, max(residual, share), None, True, is_balanced, is_closed, 0, False
     )
+
+
+@routine
+def of_small_entropic(
+    cost: np.ndarray, weight: float, masses: Any, prices: Any, shares: Any, tol: float, plan: np.ndarray, shipped: Any
+) -> tuple[float, float, float]:
+    """Writes the plan that is best at the prices. Gives its objective, or NaN if it is not proved; its bound; and the
+    residual."""
+    sent, received, objective, total, per = shipped[0], shipped[1], 0.0, 0.0, 1 / weight
+    received[:], columns = 0, prices[1]
+    for i in range(sent.size):
+        line, out, price, own = cost[i], plan[i], prices[0][i], 0.0
+        for j in range(out.size):
+            out[j] = amount = exp((price - columns[j] - line[j]) * per)
+            own, received[j] = add_in_lanes(own, amount), received[j] + amount
+        sent[i], objective, total = own, objective + price * own, total + own
+    for j in range(received.size):
+        objective -= columns[j] * received[j]
+    objective -= weight * total
+    worth, leeway, residual, is_balanced = _balances(shipped, masses, prices, shares, tol)
+    gap = max(abs(worth) - leeway, 0.0)
+    is_proved = is_balanced and gap <= tol * max(abs(objective), weight * total) < np.inf
+    return objective if is_proved else np.nan, objective - (gap if worth > 0 else -gap), residual
 
 
 @kernel

@@ -13,6 +13,7 @@ import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.costs.family import Arcs
+from simdflow.costs.nodes import Penalty, divergence
 from simdflow.kernels.base import Backend, Layout
 from simdflow.kernels.operands import At, AtEnds, Matrix
 from simdflow.kernels.rules import clip, maximum, minimum, sqrt, times, where
@@ -50,6 +51,11 @@ def judge_flow(
     all_shipped, top_shipped, top_price, least_supply, imbalance = ops.total(
         _node_totals, outflow, *given, prices, how=("sum", "max", "max", "min", "max")
     )
+    paid = missed = 0
+    node_prices = prices
+    if (penalty := network.penalty) is not None:  # such a node's share of the gap is its own, and no range binds it
+        paid, missed = ops.total(_penalties, outflow, prices, penalty)
+        node_prices = where(penalty.weight > 0, 0, prices)
     top_flow, top_shipped = maximum(top_flow, 0), maximum(top_shipped, 0)
     scale = where(top_shipped > 0, top_shipped, top_flow)
     rounding = 2 * precision.cost_rounding
@@ -62,7 +68,9 @@ def judge_flow(
     operands = flow, arcs, network.at_ends(prices), network.gain, stretch
     arc_gap, held, driven, arc_stray = ops.total(_arc_gap, *operands, *limits, how=("sum", "sum", "sum", "max"))
     price_scale = minimum(top_price, times(price_reach, stretch))
-    flow_reach = times(driven + ops.total(_driven_at_node, outflow, *ranges, prices, tol**0.5 * price_scale), stretch)
+    flow_reach = times(
+        driven + ops.total(_driven_at_node, outflow, *ranges, node_prices, tol**0.5 * price_scale), stretch
+    )
 
     def explained(size: Array) -> Array:
         return minimum(size, ops.total(_size_within, flow, arcs, flow_reach))
@@ -77,10 +85,18 @@ def judge_flow(
     )
     roundings = 4 * precision.supply_rounding, 4 * precision.flow_rounding, times(held + all_shipped, stretch)
     node_gap, leeway, unbalanced, node_stray = ops.total(
-        _node_gap, outflow, throughput, *ranges, prices, *limits_by_node, *roundings, how=("sum", "sum", "sum", "max")
+        _node_gap,
+        outflow,
+        throughput,
+        *ranges,
+        node_prices,
+        *limits_by_node,
+        *roundings,
+        how=("sum", "sum", "sum", "max"),
     )
 
-    gap, stray = arc_gap + node_gap, maximum(maximum(arc_stray, node_stray), 0)
+    objective, size = objective + paid, size + paid
+    gap, stray = arc_gap + node_gap + missed, maximum(maximum(arc_stray, node_stray), 0)
     gap = gap - clip(gap, -leeway, leeway)
     residual, relative_gap = (
         _share(maximum(imbalance, 0), where(scale > 0, scale, top_flow + top_shipped)),
@@ -100,6 +116,11 @@ def judge_flow(
         cut_side=0,
         falls_forever=False,
     )
+
+
+def _penalties(outflow: Array, price: Array, penalty: Penalty) -> tuple[Array, Array]:
+    missed = penalty.weight * divergence(abs(outflow), abs(penalty.shipped(price)))
+    return penalty.value(outflow), where(penalty.weight > 0, missed, 0)
 
 
 def _share(part: Array, whole: Array) -> Array:

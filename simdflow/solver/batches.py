@@ -87,8 +87,6 @@ def as_program(
     site: Site, problem: Assignment, stages: tuple[Stage, ...], guess: Array, dtype: np.dtype, tol: float,
     limit: int | None,
 ) -> Members:  # fmt: skip
-    from simdflow.interop.gradients import matchings
-
     ops, builder = site.ops, site.builder if problem.cost.size else site.ops
     *batch, rows, columns = problem.cost.shape
     network, frame = as_network(builder, problem, dtype), Frame.of(ops, problem, tol, tol, False)
@@ -97,11 +95,9 @@ def as_program(
         ops.constant((network, guess)) if builder is ops else (network._replace(cost=ops.placed(network.cost)), guess)
     )
     limit = MAX_ITERATIONS if limit is None else min(limit, MAX_ITERATIONS)
-    if network.cost.size:
-        results = ops.compiled(_program, 4)(frame, stages, limit, problem.unmatched_cost is not None, *placed)
-    else:
-        results = _without_pairs(frame, placed[0])
-    return matchings.with_derivatives(results, network if builder is ops else None, frame.sign)
+    if not network.cost.size:
+        return _without_pairs(frame, placed[0])
+    return ops.compiled(_program, 4)(frame, stages, limit, problem.unmatched_cost is not None, *placed)  # type: ignore[no-any-return]
 
 
 def _program(

@@ -1,75 +1,93 @@
-"""Calls the host's exact linear solves from a traced JAX program, where that runs on a CPU."""
+"""The host's side of a traced JAX program that runs on a CPU: the ordinary solve, with its results as plain arrays."""
 
-import functools
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
-from simdflow.kernels.operands import each_leaf
-from simdflow.methods.protocol import Start
-from simdflow.methods.watch import Watch
-from simdflow.problems.network import Network, Precision
-from simdflow.solution import HISTORY_COLUMNS, LIMIT
-from simdflow.solver import polish
-from simdflow.solver.stages import by_simplex
+from simdflow.errors import InputError
+from simdflow.options import Options
+from simdflow.problems import Assignment, MaxFlow, Transport, batches
+from simdflow.solution import HISTORY_COLUMNS, INVALID, Status
+from simdflow.solver import plan
+from simdflow.solver.driver import HISTORY_ROWS
 
 
-def _on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
-    """`jax.pure_callback`, with arrays passed as bytes: its thread does not see a 64-bit setting made for one block."""
-    leaves, structure = jax.tree.flatten(jax.tree.map(jax.numpy.asarray, arguments))
-    models, result_structure = jax.tree.flatten(like)
-    kinds = [(leaf.dtype, leaf.shape) for leaf in leaves]
-    models = [jax.ShapeDtypeStruct(model.shape, model.dtype) for model in models]
+def _solved(problem: Any, start: Any, options: Options) -> Any:
+    """None for bad data. Nothing may raise in a program."""
+    from simdflow.solver import pipeline
 
-    def called(*given: Any) -> list[np.ndarray]:
-        arrays = (
-            np.array(own).reshape(-1).view(dtype).reshape(shape)
-            for own, (dtype, shape) in zip(given, kinds, strict=True)
-        )
-        results = jax.tree.leaves(function(*structure.unflatten(arrays)))
-        with np.errstate(all="ignore"):
-            typed = [
-                np.broadcast_to(np.asarray(one).astype(model.dtype), model.shape)
-                for one, model in zip(results, models, strict=True)
-            ]
-        return [np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in typed]
-
-    sizes = [jax.ShapeDtypeStruct((model.size * model.dtype.itemsize,), np.uint8) for model in models]
-    as_bytes = (leaf.reshape(-1).view(np.uint8) for leaf in leaves)
-    found = jax.pure_callback(called, sizes, *as_bytes, vmap_method="sequential")
-    arrays = (own.view(model.dtype).reshape(model.shape) for own, model in zip(found, models, strict=True))
-    return result_structure.unflatten(arrays)
+    try:
+        return pipeline.solved(problem.replace(), dataclasses.replace(options, start=start, strict=False))[0]
+    except InputError:
+        return None
 
 
-def solved(
-    like: dict[str, Any], precision: Precision, origins: int | None, limit: int | None, *arguments: Any
-) -> dict[str, Any]:
-    """The outcome of a linear solve, in the types of `like`. The arguments are the network, the start, and a skip."""
-    return _on_host(functools.partial(_solved, like["history"].shape[0], precision, origins, limit), like, *arguments)
+def of_network(options: Options, like: dict[str, Any], given: tuple[Any, Any]) -> dict[str, Any]:
+    solution = _solved(*given, options)
+    return dict.fromkeys(like, 0) | {"status": INVALID} if solution is None else _found(solution, like)
 
 
-def _solved(
-    rows: int, precision: Precision, origins: int | None, limit: int | None, network: Network, start: Start, skip: Any
-) -> dict[str, Any]:
-    history = np.full((rows, len(HISTORY_COLUMNS)), np.nan)
-    if skip:
-        blank = dict.fromkeys(("objective", "bound", "residual", "flow", "prices", "shipped", "ray", "direction"), 0)
-        return blank | {"status": LIMIT, "steps": 0, "history": history}
-    watch, start = Watch(None, limit, None), each_leaf(lambda array: array.astype(np.float64), start)
-    answer, verdict = by_simplex(network.astype(np.float64), precision, watch, origins, start)
-    watch.record(verdict.objective, verdict.bound, verdict.residual)
-    taken = np.array(list(watch.history.values())).T
-    history[: len(taken)] = taken if len(taken) <= rows else np.r_[taken[: rows - 1], taken[-1:]]
-    figures = {name: float(getattr(verdict, name)) for name in ("objective", "bound", "residual")}
-    arrays = {name: getattr(answer, name) for name in ("flow", "prices", "direction")}
-    arrays |= {"shipped": verdict.shipped, "ray": int(verdict.cut_side) * answer.nodes, "history": history}
-    return figures | arrays | {"status": int(verdict.status), "steps": watch.iterations}
+def _found(solution: Any, like: dict[str, Any]) -> dict[str, Any]:
+    """In the terms of the problem's network."""
+    rows = np.stack([solution.history[name] for name in HISTORY_COLUMNS], -1).astype(float)
+    rows = rows if rows.shape[-2] <= HISTORY_ROWS else np.r_[rows[: HISTORY_ROWS - 1], rows[-1:]]
+    history = np.full((*rows.shape[:-2], HISTORY_ROWS, len(HISTORY_COLUMNS)), np.nan)
+    history[..., : rows.shape[-2], :] = rows
+    found = {name: np.asarray(getattr(solution, name), float) for name in ("objective", "bound", "residual", "prices")}
+    if isinstance(problem := solution.problem, MaxFlow):
+        found |= {name: -found[name] for name in ("objective", "bound")}
+        found["prices"][np.asarray(problem.source, int)], history[:, 1:3] = 0, -history[:, 1:3]
+    found |= {"status": Status.of(solution.status).code, "steps": solution.iterations, "history": history}
+    found |= {"shipped": solution.supply, "ray": solution.certificate.ray, "direction": solution.certificate.direction}
+    return found | ({"flow": solution.flow} if "flow" in like else {})
 
 
-def without_free_cycles(network: Network, precision: Precision, flow: Any, is_due: Any) -> Any:
-    def cleared(network: Network, flow: np.ndarray, is_due: np.ndarray) -> np.ndarray:
-        return polish.without_free_cycles(network, precision, flow) if is_due else flow  # vmap takes both branches
+def of_networks(options: Options, like: dict[str, Any], given: tuple[Any, Any], marks: tuple[Any, Any]) -> Any:
+    """Small entropic problems are quicker as a batch. None for any others."""
+    from simdflow.solver import pipeline, small_entropic
 
-    return jax.lax.cond(is_due, lambda: _on_host(cleared, flow, network, flow, is_due), lambda: flow)
+    (problem, start), marked = given, dict[str, bool]()
+    if not isinstance(problem, Transport) or start is not None:
+        return None
+    batches.mapped(lambda name, mark, axes: marked.update({name: mark is True}), problem._AXES, vars(marks[0]))
+
+    def padded(name: str, value: Any, axes: int) -> Any:
+        return value.reshape(*value.shape, *[1] * (axes + 1 - value.ndim)) if marked[name] else value
+
+    batch = batches.unchecked(problem, batches.mapped(padded, problem._AXES, vars(problem)))
+    try:
+        is_small = batch._batch and plan.is_small_entropic(batch, options)
+        solution = small_entropic.solve_batch(batch, options, pipeline.solved) if is_small else None
+    except InputError:
+        return None
+    return solution and _found(solution, like)
+
+
+def of_matrices(options: Options, like: dict[str, Any], given: tuple[Assignment, Any]) -> dict[str, Any]:
+    """`Members`, by name. Bad data in one matrix spoil no other."""
+    from simdflow.solver import matchings, pipeline
+
+    (problem, start), members = given, like["status"].shape[0]
+    try:
+        own = dataclasses.replace(options, start=start, strict=False)
+        solution = matchings.solve(problem, own, pipeline.solved)[0]
+    except InputError:
+        if problem.cost.ndim == 2:
+            return dict.fromkeys(like, 0) | {"status": INVALID, "mates": -1}
+        single = {name: np.empty((1, *one.shape[1:])) for name, one in like.items()}
+        parts = [
+            of_matrices(options, single, (problem._member(index), None))
+            for index in np.ndindex(problem.cost.shape[:-2])
+        ]
+        return {
+            name: np.concatenate([np.broadcast_to(part[name], single[name].shape) for part in parts]) for name in like
+        }
+    found = {name: getattr(solution, name) for name in ("objective", "bound", "residual", "iterations", "prices")}
+    found |= {"status": Status.of(solution.status).code, "mates": np.concatenate([solution.columns, solution.rows], -1)}
+    found = {name: np.reshape(value, like[name].shape) for name, value in found.items()}
+    is_optimal = not found["status"].any()
+    return found | {
+        "is_exact": False,
+        "nodes": False if is_optimal else solution.certificate.nodes.reshape(members, -1),
+    }

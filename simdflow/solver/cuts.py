@@ -14,10 +14,7 @@ from simdflow.solution import Solution
 
 def restated(ops: Backend, network: Network, solution: Solution, is_least: bool = False) -> Solution:
     """`is_least` says that the prices already mark only what the sources reach."""
-    is_source, is_optimal = network.most > 0, solution.status == "optimal"
-    nodes = (solution.prices + is_source > 0.5) & is_optimal
-    if not is_least:
-        nodes = _reached(ops, network, solution.flow, is_source & nodes, nodes)
+    nodes = least_side(ops, network, None if is_least else solution.flow, solution.prices, solution.status == "optimal")
     return dataclasses.replace(
         solution,
         objective=0 - solution.objective,
@@ -25,6 +22,12 @@ def restated(ops: Backend, network: Network, solution: Solution, is_least: bool 
         prices=nodes.astype(solution.prices.dtype),
         certificate=solution.certificate._replace(nodes=nodes),
     )
+
+
+def least_side(ops: Backend, network: Network, flow: Array, prices: Array, is_optimal: Array) -> Array:
+    """With no flow, the prices are taken at their word."""
+    nodes = (prices + (network.most > 0) > 0.5) & is_optimal
+    return nodes if flow is None else _reached(ops, network, flow, (network.most > 0) & nodes, nodes)
 
 
 def _reached(ops: Backend, network: Network, flow: Array, starts: Array, allowed: Array) -> Array:

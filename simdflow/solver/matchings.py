@@ -1,39 +1,55 @@
 """An assignment problem's way through the pipeline. Its plan runs on a whole batch at once, or on each matrix."""
 
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from simdflow.arrays import Array, to_host
+from simdflow import kernels
+from simdflow.arrays import Array, library, to_host
 from simdflow.errors import InputError
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
 from simdflow.problems.assignment import Assignment
+from simdflow.problems.matrices import as_network
 from simdflow.problems.network import Granted, coarsest_float, tolerance
 from simdflow.problems.sparse import is_sparse
-from simdflow.problems.trees import register_with_jax
 from simdflow.solution import INVALID, OPTIMAL
-from simdflow.solver import batches, big_m, matrices, plan, result, small, starts
+from simdflow.solver import batches, big_m, matrices, plan, result, slots, small, starts
 from simdflow.solver.progress import reporter
 from simdflow.solver.result import Members, Result
 from simdflow.solver.site import Site
 
 
-def solve(problem: Assignment, options: Options) -> Result:
+def solve(problem: Assignment, options: Options, solver: Callable[..., Result] | None = None) -> Result:
+    """`solver` takes any other problem."""
     guess = None if options.start is None else starts.for_assignment(problem, options.start)
-    found = small.solve_one(problem, guess) if options.is_plain and small.takes_one(problem, guess) else None
+    if problem._has_capacity and solver is not None and plan.routes_by_transport(problem, options):
+        own = dataclasses.replace(options, strict=False, start=None if guess is None or problem.maximize else guess)
+        if (routed := slots.by_transport(problem, own, solver)) is not None:
+            members, last = routed
+            return result.of_members(kernels.host(), problem, members, None, last.method, last.tol), None
+    is_small = options.is_plain and not problem._has_capacity and small.takes_one(problem, guess)
+    found = small.solve_one(problem, guess) if is_small else None
     if found is not None and (solution := small.solution_of(problem, found)) is not None:
         return solution, None
     return _by_plan(problem, options, guess, found)
 
 
-def _by_plan(problem: Assignment, options: Options, guess: Array, found: small.Found | None) -> Result:
+def _by_plan(given: Assignment, options: Options, guess: Array, found: small.Found | None) -> Result:
     """`found` is what the compiled solve of one small matrix gave, if that has been tried."""
-    site, arrays, is_dense = Site.of(problem, options), problem._arrays(), not is_sparse(problem.cost)
-    register_with_jax()
+    site, arrays, is_dense = Site.of(given, options), given._arrays(), not is_sparse(given.cost)
+    if given._has_capacity and not site.is_traced:
+        given._check_values()  # so that an error names the caller's column
+    problem, slot_guess = slots.repeated(given, guess)
     ops = site.ops
     dtype = ops.float_type(coarsest_float((arrays[0], problem.unmatched_cost)), [a for a in arrays if np.ndim(a)])
     tol = tolerance(options.tol, dtype)
     stages = plan.for_assignment(ops, options.named_method, problem.cost.shape, not is_dense, guess is not None)
-    if site.is_program and not is_dense:
+    if site.is_program and not is_dense and not plan.may_call_host(given, options):
         where = "under a JAX trace" if options.mesh is None else "on a mesh"
         raise InputError(f"cost: {where} it must be dense, with inf for the forbidden pairs")
 
@@ -41,12 +57,15 @@ def _by_plan(problem: Assignment, options: Options, guess: Array, found: small.F
         if site.is_program:
             if not site.is_traced:
                 problem._check_values()
-            members = batches.as_program(site, problem, stages, guess, dtype, tol, options.max_iterations)
+            members = _as_program(site, given, stages, guess, dtype, tol, options)
             method = "+".join(dict.fromkeys(stage.method.name for stage in stages))
-            solution = result.of_members(ops, problem, members, None, method, Granted(tol))
+            solution = result.of_members(ops, given, members, None, method, Granted(tol))
+            if plan.may_call_host(given, options):
+                solution = result.as_hosted(solution)
             return solution, result.failure_of_program(site, solution, options)
 
         problem._check_masks()
+        guess = slot_guess
         watch = Watch(options.time_limit, options.max_iterations, report)
         is_bulk = getattr(stages[0].method, "order", None) == "jacobi" or not ops.is_host
         if is_bulk and is_dense and problem.cost.size:
@@ -64,6 +83,42 @@ def _by_plan(problem: Assignment, options: Options, guess: Array, found: small.F
             watch.record(members.objective.sum(), members.bound.sum(), members.residual.sum())
         history = watch.history if problem.cost.ndim == 2 else None
         tol = 0.0 if is_optimal and members.is_exact.all() else Granted(tol)
-        solution = result.of_members(ops, problem, Members(*map(ops.asarray, members)), history, watch.method, tol)
+        own = Members(*map(ops.asarray, slots.folded(given, members)))
+        solution = result.of_members(ops, given, own, history, watch.method, tol)
         failure = result.failure_of_members(problem, members, watch) if options.strict and not is_optimal else None
     return ops.delivered(solution, arrays), failure
+
+
+def _as_program(
+    site: Site, problem: Assignment, stages: Any, guess: Array, dtype: np.dtype, tol: float, options: Options
+) -> Members:
+    import jax
+
+    from simdflow.interop import hosting
+    from simdflow.interop.gradients import matchings
+    from simdflow.solver import callback
+
+    def in_xla(given: tuple[Assignment, Array]) -> dict[str, Any]:
+        if is_sparse(problem.cost):
+            raise InputError("cost: under a JAX trace on a GPU it must be dense, with inf for the forbidden pairs")
+        repeated, hint = slots.repeated(*given)
+        return slots.folded(
+            problem, batches.as_program(site, repeated, stages, hint, dtype, tol, options.max_iterations)
+        )._asdict()
+
+    if plan.may_call_host(problem, options) and problem.cost.size:
+        members, nodes = math.prod(problem.cost.shape[:-2]), sum(problem.cost.shape[-2:])
+        kinds = np.int32, dtype, dtype, dtype, np.int32, bool, np.int32, dtype, bool
+        like = {
+            name: jax.ShapeDtypeStruct((members, nodes)[: 1 + (name in ("mates", "prices", "nodes"))], kind)
+            for name, kind in zip(Members._fields, kinds, strict=True)
+        }
+        on_host = functools.partial(callback.of_matrices, dataclasses.replace(options, start=None), like)
+        found = hosting.hosted(on_host, in_xla, like, (problem, guess))
+    else:
+        found = in_xla((problem, guess))
+    if is_sparse(problem.cost) and library(problem.unmatched_cost) == "jax":
+        raise InputError("unmatched_cost: beside a sparse cost it cannot be traced")
+    is_constant = is_sparse(problem.cost) or (site.builder is not site.ops and problem.cost.size)
+    network = None if is_constant else as_network(site.ops, problem, dtype)
+    return matchings.with_derivatives(Members(**found), network, -1 if problem.maximize else 1)  # type: ignore[no-any-return]

@@ -1,5 +1,6 @@
 """The one path of a solve: lower the problem, run its plan, and lift the answer back."""
 
+import contextlib
 import dataclasses
 import functools
 import importlib
@@ -7,24 +8,40 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import is_traced
+from simdflow import kernels
+from simdflow.arrays import is_traced, library, working_on
 from simdflow.costs import PointCloud
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
-from simdflow.problems import AnyProblem, Assignment, MaxFlow, NetworkKind, Transport
+from simdflow.problems import AnyProblem, Assignment, MaxFlow, NetworkKind, Transport, extension
 from simdflow.problems.network import precision_of
 from simdflow.problems.pieces import Expansion
 from simdflow.problems.trees import register_with_jax
 from simdflow.proof.checker import Checker
 from simdflow.solution import Matching, Solution
-from simdflow.solver import cuts, plan, points, polish, result, stages, starts
+from simdflow.solver import cuts, extended, members, plan, points, polish, result, stages, starts
 from simdflow.solver.progress import reporter
 from simdflow.solver.result import Result
 from simdflow.solver.site import Site
 
 
 def solve(problem: AnyProblem, options: Options) -> Solution:
-    if found := _by_structure(problem, options):
+    solution, failure = solved(problem, options)
+    if failure is not None:
+        raise failure.error(failure.message, solution)
+    return solution
+
+
+def solved(problem: AnyProblem, options: Options) -> Result:
+    """Each step here makes a plainer problem, has that solved, and restates the solution."""
+    register_with_jax()
+    if plan.moves_to_host(problem, options):
+        solution, failure = _from_jax(problem, options)
+    elif getattr(problem, "_batch", ()):
+        solution, failure = members.solve(problem, options, solved)
+    elif extension.is_needed(problem) and not plan.takes_penalty(problem, options.named_method):
+        solution, failure = _extended(problem, options)
+    elif found := _by_structure(problem, options):
         solution, failure = found
     elif type(getattr(problem, "cost", None)) is PointCloud:
         lowered, own_options, lifted = points.lowered(problem, options)
@@ -34,15 +51,34 @@ def solve(problem: AnyProblem, options: Options) -> Solution:
     else:
         solution, failure = _solved(problem, options)
     # The caller may go on to change the arrays from which the solution's plan and tables are made.
-    if "_snapshot" not in vars(solution) and not is_traced(solution.prices):
-        vars(solution)["_snapshot"] = problem._snapshot(*[solution.columns] if type(solution) is Matching else [])
-    if "_tensors" in vars(problem):
+    plain = solution._on_arrays
+    if "_snapshot" not in vars(plain) and not is_traced(plain.prices):
+        vars(plain)["_snapshot"] = problem._snapshot(*[plain.columns] if type(plain) is Matching else [])
+    if "_tensors" in vars(problem) and plain is solution:
         from simdflow.interop import tensors
 
         solution = tensors.delivered(solution)
-    if failure is not None:
-        raise failure.error(failure.message, solution)
-    return solution
+    return solution, failure
+
+
+def _from_jax(problem: AnyProblem, options: Options) -> Result:
+    ops = kernels.backend("jax")
+    solution, failure = solved(ops.fetched(problem), dataclasses.replace(options, start=ops.fetched(options.start)))
+    return dataclasses.replace(ops.delivered(solution, problem._arrays()), problem=problem), failure
+
+
+def _extended(problem: AnyProblem, options: Options) -> Result:
+    arrays, start = problem._arrays(), getattr(options.start, "_extended", options.start)
+    with np.errstate(all="ignore"), contextlib.nullcontext() if is_traced(*arrays) else _in_own_precision(arrays):
+        wider = extension.extended(problem)
+    solution, failure = solved(wider.problem, dataclasses.replace(options, start=start))
+    with contextlib.nullcontext() if is_traced(solution.prices) else working_on(solution._on_arrays.prices):
+        return extended.lifted(problem, wider, solution), failure
+
+
+def _in_own_precision(arrays: list[Any]) -> Any:
+    """Only CuPy needs a setting. JAX's would turn a caller's 32 bits into 64."""
+    return working_on(*arrays) if library(*arrays) == "cupy" else contextlib.nullcontext()
 
 
 def _by_structure(problem: AnyProblem, options: Options) -> Result | None:
@@ -51,8 +87,9 @@ def _by_structure(problem: AnyProblem, options: Options) -> Result | None:
 
 
 def _solved(problem: AnyProblem, options: Options) -> Result:
-    solve: Any = compiled("matchings").solve if isinstance(problem, Assignment) else _on_network
-    return solve(problem, options)
+    if isinstance(problem, Assignment):
+        return compiled("matchings").solve(problem, options, solved)  # type: ignore[no-any-return]
+    return _on_network(problem, options)
 
 
 @functools.cache
@@ -63,7 +100,6 @@ def compiled(name: str) -> Any:
 
 def _on_network(problem: NetworkKind, options: Options) -> Result:
     site, arrays = Site.of(problem, options), problem._arrays()
-    register_with_jax()
     ops, precision = site.ops, precision_of(problem, site.ops, options.tol)
     with site.scope(arrays), reporter(options.progress, precision.tol) as report:
         watch = Watch(options.time_limit, options.max_iterations, report, -1 if isinstance(problem, MaxFlow) else 1)
@@ -79,13 +115,12 @@ def _on_network(problem: NetworkKind, options: Options) -> Result:
             is_resumed=isinstance(options.start, Solution),
             has_flow=start.flow is not None,
             limits_iterations=watch.limits_iterations,
-            may_use_host=options.backend is None and not site.is_program and ops.is_on_cpu(network.supply),
             has_free_arcs=isinstance(problem, Transport) and problem._has_free_arcs,
         )
         if site.is_program:
             from simdflow.solver import program
 
-            solution = program.solve(site, problem, network, precision, request, start, options)
+            solution = program.solve(site, problem, expansion, network, precision, request, start, options)
             if site.builder is not ops:  # the pieces of a cost are then added up on the host
                 solution = ops.collected(solution, to_host=expansion.whole is not None)
             solution = expansion.folded(dataclasses.replace(solution, problem=problem))

@@ -1,12 +1,15 @@
 """The plan: which methods run, in what order, and where. No other code chooses a method or a fallback."""
 
+import dataclasses
 import math
+import sys
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from simdflow import kernels
-from simdflow.arrays import is_whole, library
+from simdflow.arrays import is_traced, is_whole, library
+from simdflow.costs import Custom
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
@@ -27,7 +30,8 @@ from simdflow.methods.serial.convex.stepped import ActiveSet
 from simdflow.methods.settings import Auction, NetworkSimplex, SearchTrees, ShortestPath
 from simdflow.methods.table import FLOWS, GAINS, TRANSPORTS, Form
 from simdflow.options import Options
-from simdflow.problems import Assignment, Between, Transport, clouds
+from simdflow.problems import Assignment, Between, Soft, Transport, clouds
+from simdflow.problems.extension import has_penalty
 from simdflow.problems.families import is_absent
 from simdflow.problems.network import Network, is_lopsided, needs_column_generation
 from simdflow.solution import LIMIT, OPTIMAL, UNBOUNDED
@@ -41,7 +45,7 @@ CURVATURE_SPREAD = 1000
 SWEEP_NODES = 1000
 PRIMAL_ARCS = 500
 LISTED_ARCS = 1 << 20
-STORED_CELLS = 1 << 24
+STORED_CELLS, SMALL_CELLS, SLOT_CELLS = 1 << 24, 1 << 16, 1 << 20
 INTERIOR_ARCS = 500
 DEVICE_PATHS_ROWS = 256
 FIRST_STEPS = 240  # alternating steps before the simplex method, with gains
@@ -95,8 +99,6 @@ class Request(NamedTuple):
     has_flow: bool = False
     """Whether the start holds a flow for these arcs."""
     limits_iterations: bool = False
-    may_use_host: bool = False
-    """Whether the arrays lie on a CPU and no back end is named, so that a serial method costs no copy."""
     has_free_arcs: bool = False
     """Whether a transport problem's arcs have no bounds but 0, and its cost cannot fall without end."""
 
@@ -109,8 +111,14 @@ PATHS = (Stage(ShortestPath()), Stage(ShortestPath(), start="cold"))
 def for_network(ops: Backend, network: Network, request: Request, is_exact: bool = False) -> tuple[Stage, ...]:
     """`is_exact` says that the data are linear and whole, so that an exact optimum is due."""
     is_automatic, is_linear = request.method is None, isinstance(network.curve, Linear)
-    if is_automatic and is_linear and request.may_use_host and not ops.is_host:
-        return for_network(kernels.host(), network.on_host(), request, is_exact)
+    if network.penalty is not None:
+        return (
+            Stage(
+                RowAction(tuning=Tuning(starts_in_float32=ops.favours_serial))
+                if is_automatic
+                else _named(ops, network, request).settings
+            ),
+        )
     form = _automatic(ops, network, request) if is_automatic else _named(ops, network, request)
     method = table.bulk_method(form)
     if type(method) is InteriorPoint and _generates_columns(network, request):
@@ -256,19 +264,71 @@ def for_derivative(last: Stage) -> BulkMethod | None:
     return None if isinstance(last.method, DualNewton | RowAction) else DualNewton()
 
 
-def may_call_host(request: Request, backend: str | None) -> bool:
-    """Whether a traced program, where it runs on a CPU, may hand a linear problem to `SIMPLEX`, which is quicker."""
-    return backend is None and request.method is None and request.kind != "max flow"
+def may_call_host(problem: Any, options: Options) -> bool:
+    """Whether JAX arrays go to the host's methods, where they lie on a CPU. A `Custom` cost may call JAX itself."""
+    is_free = options.named_method is options.backend is options.mesh is None
+    return is_free and not isinstance(getattr(problem, "cost", None), Custom)
+
+
+def moves_to_host(problem: Any, options: Options) -> bool:
+    """The same for an eager call."""
+    if (
+        "jax" not in sys.modules
+        or library(*(arrays := problem._arrays())) != "jax"
+        or is_traced(*arrays, options.guess)
+    ):
+        return False
+    on_cpu = (kernels.backend("jax").is_on_cpu(array) for array in arrays if library(array) == "jax")
+    return may_call_host(problem, options) and all(on_cpu)
+
+
+def takes_penalty(problem: Any, method: Any) -> bool:
+    """Whether row action takes a problem's soft amounts as they are. Otherwise they become arcs."""
+    if not isinstance(problem, Transport) or not has_penalty(problem):
+        return False
+    return method is None or method == RowAction.name or isinstance(method, RowAction)
+
+
+def is_small_entropic(problem: Any, options: Options) -> bool:
+    """Whether one compiled call may take the problem, or all of a batch."""
+    cost = getattr(problem, "cost", None)
+    if type(problem) is not Transport or type(cost) is not np.ndarray or problem.total is not None or cost.ndim < 2:
+        return False
+    is_plain = dataclasses.replace(options, tol=None, backend=None).is_plain and options.start is None
+    if not (is_plain and 0 < math.prod(cost.shape[-2:]) <= SMALL_CELLS and is_absent(problem.quadratic)):
+        return False
+    is_fixed = all(type(side) in (np.ndarray, int, float) for side in (problem.supply, problem.demand))
+    has_one_weight = math.prod(np.shape(problem.entropy)[-2:]) == 1 and not is_absent(problem.entropy)
+    return (
+        is_fixed
+        and has_one_weight
+        and problem._has_free_arcs
+        and kernels.backend_for(options.backend, [], None).favours_serial
+    )
+
+
+def routes_by_transport(problem: Assignment, options: Options) -> bool:
+    """Whether columns that take many rows are too many to repeat."""
+    is_plain = (
+        problem.unmatched_cost is problem.row_mask is problem.col_mask is None and type(problem.cost) is np.ndarray
+    )
+    is_free = options.named_method is options.backend is options.mesh is None and not is_traced(options.guess)
+    slots, (rows, columns) = problem._owners.size, problem.cost.shape[-2:]
+    return is_plain and is_free and rows * slots > SLOT_CELLS and slots > 4 * columns and problem.cost.size > 0
 
 
 def structure_of(problem: Any, options: Options) -> str | None:
     """What makes a transport problem on the host a smaller one: points on a "line", "pairs" of equal masses, or with
-    entropy perhaps a "lattice"."""
+    entropy a "small" matrix or perhaps a "lattice"."""
     is_free = options.named_method is options.backend is options.mesh is None and not options.progress
     if type(problem) is not Transport or not is_free or library(*problem._arrays(), options.guess) != "numpy":
         return None
     cost, sides = problem.cost, (problem.supply, problem.demand)
-    if any(type(side) is Between for side in sides) or not (problem._has_free_arcs and is_absent(problem.quadratic)):
+    if is_small_entropic(problem, options):
+        return "small"
+    if any(type(side) in (Between, Soft) for side in sides) or not (
+        problem._has_free_arcs and is_absent(problem.quadratic)
+    ):
         return None
     if clouds.is_cloud(cost):
         if not is_absent(problem.entropy):
@@ -293,6 +353,8 @@ def _have_one_mass(problem: Transport) -> bool:
 def stores_cloud(ops: Backend, problem: Any, method: Any) -> bool:
     """Whether the host stores a large cloud's costs. It does within a budget, unless they are quicker to compute."""
     cloud = problem.cost
+    if getattr(problem, "_has_capacity", False):
+        return True
     if not ops.favours_serial or method is not None or math.prod(cloud.shape) > STORED_CELLS:
         return False
     if isinstance(problem, Assignment) or not is_absent(problem.entropy):

@@ -36,7 +36,11 @@ def lowered(problem: Any, options: Options) -> Lowered:
         with np.errstate() if is_traced(*arrays) else working_on(*arrays):
             problem = problem.replace(cost=(cloud := clouds.plain(cloud)))
     if clouds.is_large(cloud, ops) and plan.stores_cloud(ops, problem, options.named_method):
-        return Lowered(problem.replace(cost=clouds.stored(clouds.on_host(cloud))), options, _as_if_computed)
+        return Lowered(
+            problem.replace(cost=clouds.stored(clouds.on_host(cloud) if ops.is_host else cloud)),
+            options,
+            _as_if_computed,
+        )
     if clouds.is_large(cloud, ops) and plan.takes_computed_cost(ops, options.named_method, has_entropy):
         if has_entropy or not ops.can_trace:
             problem = problem.replace(cost=_placed(ops, cloud, arrays))

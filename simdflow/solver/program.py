@@ -8,19 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simdflow import kernels
 from simdflow.arrays import Array, is_integer, library
 from simdflow.costs.family import Arcs
-from simdflow.costs.quadratic import Linear
-from simdflow.interop.gradients.clouds import of_entropic_plan
+from simdflow.interop import hosting
+from simdflow.interop.gradients.clouds import best_flow, of_entropic_plan
 from simdflow.interop.gradients.stored import failed_unless, of_flow
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
-from simdflow.kernels.rules import same
 from simdflow.methods.protocol import BulkMethod, Hint, Start
 from simdflow.options import Options
-from simdflow.problems import Between, MaxFlow, NetworkKind
+from simdflow.problems import MaxFlow, NetworkKind
 from simdflow.problems.network import Granted, Network, Precision
+from simdflow.problems.pieces import Expansion
 from simdflow.proof.checker import Judge
 from simdflow.solution import (
     HISTORY_COLUMNS,
@@ -29,13 +28,14 @@ from simdflow.solution import (
     LIMIT,
     OPTIMAL,
     UNBOUNDED,
+    Answer,
     Certificate,
     Solution,
     Status,
 )
-from simdflow.solver import callback, cuts, driver, plan, polish
+from simdflow.solver import callback, cuts, driver, plan, result
 from simdflow.solver.site import Site
-from simdflow.solver.starts import hint_for
+from simdflow.solver.starts import for_network, hint_for
 
 MAX_ITERATIONS = 240_000
 SHARP, SHARP_STEPS = 1e-3, 600  # the share of the tolerance that a derivative's flow is taken to, and the most steps
@@ -49,35 +49,82 @@ class Program(NamedTuple):
     may_be_unbounded: bool
     is_for_host: bool
     """Whether the results leave a mesh for the host."""
-    may_call_host: bool
-    max_iterations: int | None
+    has_least_cut: bool
+    """Whether a max flow's prices are to mark only what the sources reach, as the host's do."""
     sharpener: BulkMethod | None
 
 
 def solve(
-    site: Site, problem: NetworkKind, network: Network, precision: Precision, request: plan.Request, start: Start,
-    options: Options,
+    site: Site, problem: NetworkKind, expansion: Expansion, network: Network, precision: Precision,
+    request: plan.Request, start: Start, options: Options,
 ) -> Solution:  # fmt: skip
     """The solution does not yet hold its problem. Data from a builder on the host have been checked already."""
     ops, is_from_host, stages = site.ops, site.builder is not site.ops, plan.for_network(site.ops, network, request)
-    invalid = not is_from_host and jnp.stack([jnp.any(rule.broken) for rule in problem._rules()]).any()
+    is_computed = isinstance(network.cost, Computed)
+    is_hosted = plan.may_call_host(problem, options) and not (is_computed and jax.default_backend() != "cpu")
     constants = ops.placed((network, start)) if is_from_host else ops.constant((network, start))
     program = Program(
         tuple(driver.Setup(ops, precision, stage.method, Judge(ops), problem._origins) for stage in stages),
         MAX_ITERATIONS if options.max_iterations is None else min(options.max_iterations, 2**30),
         problem._may_be_unbounded,
         is_from_host,
-        options.mesh is None and plan.may_call_host(request, options.backend),
-        options.max_iterations,
+        is_hosted and isinstance(problem, MaxFlow),
         plan.for_derivative(stages[-1]),
     )
-    fields = _solve(program, *constants, invalid, _integer_total(problem) if network.gain is None else 0)
+    if is_hosted:
+        found = _hosted(program, problem, expansion, constants[0], options)
+    else:
+        found = _found(program, *constants, not is_from_host and _is_invalid(problem), _integer_total(problem, network))
+    fields = _fields(program, found)
     fields |= {} if is_from_host else _with_derivatives(program, network, fields)
-    if program.may_call_host and isinstance(network.curve, Linear) and jax.default_backend() == "cpu":
-        stages, ops = plan.SIMPLEX, kernels.host()
     method = "+".join(stage.method.name for stage in stages)
     solution = problem._SOLUTION(**fields, problem=None, method=method, backend=ops.name, tol=Granted(precision.tol))
-    return _as_max_flow(site.ops, constants[0], solution) if isinstance(problem, MaxFlow) else solution
+    if isinstance(problem, MaxFlow):
+        solution = _as_max_flow(ops, is_hosted, constants[0], solution)
+    return result.as_hosted(solution) if is_hosted else solution  # type: ignore[no-any-return]
+
+
+def _is_invalid(problem: NetworkKind) -> Array:
+    return jnp.stack([jnp.any(rule.broken) for rule in problem._rules()]).any()
+
+
+def _hosted(
+    program: Program, problem: NetworkKind, expansion: Expansion, network: Network, options: Options
+) -> dict[str, Any]:
+    """The host takes the problem itself, to use any structure in it. A computed flow follows from the prices."""
+    (ops, precision, *_), is_computed = program.setups[0], isinstance(network.cost, Computed)
+    shapes: dict[str, Any] = dict.fromkeys(("status", "steps", "objective", "bound", "residual"), ()) | {
+        "history": (driver.HISTORY_ROWS, 4)
+    }
+    shapes |= dict.fromkeys(("prices", "shipped", "ray"), network.supply.shape)
+    shapes |= dict.fromkeys(
+        () if is_computed else ("flow", "direction")[: 1 + program.may_be_unbounded], expansion.shape
+    )
+    like = {
+        name: jax.ShapeDtypeStruct(shape, np.int32 if name in ("status", "steps") else precision.dtype)
+        for name, shape in shapes.items()
+    }
+
+    def in_xla(given: tuple[Any, Any]) -> dict[str, Any]:
+        pieces, own = Expansion.of(given[0]._network(ops, precision.dtype))
+        start = for_network(ops, given[0], own, dataclasses.replace(options, start=given[1]), precision.dtype)
+        found = _found(program, own, start, _is_invalid(given[0]), _integer_total(given[0], own))
+        by_arc = (name for name in ("flow", "direction") if name in like)
+        return found | {name: pieces.summed(found[name]).reshape(pieces.shape) for name in by_arc}  # type: ignore[no-any-return]
+
+    plain = dataclasses.replace(options, start=None)
+    start = options.guess if isinstance(getattr(options.start, "flow", None), Computed) else options.start
+    start = dataclasses.replace(start, history={}) if isinstance(start, Solution) else start
+    on_host, at_once = (functools.partial(one, plain, like) for one in (callback.of_network, callback.of_networks))
+    found = hosting.hosted(on_host, in_xla, like, (problem, start), at_once)
+    if is_computed:
+        return found | {
+            "flow": ops.map(best_flow, network.arcs, network.at_ends(found["prices"])),
+            "direction": jnp.zeros((), precision.dtype),
+        }
+    with_pieces = Answer(found["flow"], None, None, found.get("direction", jnp.zeros_like(found["flow"])))
+    flow, _, _, direction = expansion._replace(whole=ops.constant(expansion.whole)).unfolded(with_pieces)
+    return found | {"flow": flow, "direction": direction}
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -124,19 +171,20 @@ def _is_linear(flow: Array, arcs: Arcs) -> Array:
     return jnp.where(arc.curve.is_flat() & (arc.lower < arc.upper), 1, 0)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _as_max_flow(ops: Backend, network: Network, solution: Solution) -> Solution:
-    restated = cuts.restated(ops, ops.opened(network), dataclasses.replace(solution, flow=ops.opened(solution.flow)))
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _as_max_flow(ops: Backend, is_least: bool, network: Network, solution: Solution) -> Solution:
+    opened = dataclasses.replace(solution, flow=ops.opened(solution.flow))
+    restated = cuts.restated(ops, ops.opened(network), opened, is_least)
     history = solution.history | {name: 0 - solution.history[name] for name in ("objective", "bound")}
     return dataclasses.replace(restated, flow=solution.flow, history=history)
 
 
-def _integer_total(problem: Any) -> Array:
+def _integer_total(problem: Any, network: Network) -> Array:
     """The exact total of integer supplies, which their floats may round to 0."""
-    if isinstance(problem, MaxFlow):
+    if network.most is not None or network.gain is not None:
         return 0
     sides = [problem.supply] if problem._origins is None else [getattr(problem, name) for name in problem.SIDES]
-    if any(isinstance(side, Between) or not np.ndim(side) or not is_integer(side) for side in sides):
+    if any(not np.ndim(side) or not is_integer(side) for side in sides):
         return 0
     totals = [jnp.sum(side) if library(side) == "jax" else int(side.sum()) for side in sides]
     if all(type(total) is int for total in totals):
@@ -190,40 +238,26 @@ def _in_xla(program: Program, network: Network, start: Start, skip: Array) -> di
     }
 
 
-def _outcome(program: Program, network: Network, start: Start, skip: Array) -> dict[str, Any]:
-    """Only the program for a CPU holds a call to the host."""
-    in_xla, (ops, precision, *_, origins) = functools.partial(_in_xla, program), program.setups[0]
-    if not program.may_call_host or isinstance(network.cost, Computed):
-        return in_xla(network, start, skip)
-    if isinstance(network.curve, Linear):
-        in_xla = jax.jit(in_xla)  # so that it is traced once
-        like = jax.eval_shape(in_xla, network, start, skip)
-        on_host = functools.partial(callback.solved, like, precision, origins, program.max_iterations)
-        return jax.lax.platform_dependent(network, start, skip, cpu=on_host, default=in_xla)
-    found = in_xla(network, start, skip)
-    if origins is not None:
-        return found
-
-    def cleared(flow: Array) -> Array:
-        is_due = (found["status"] == OPTIMAL) & polish.may_circle(ops, network, flow)
-        return callback.without_free_cycles(network, precision, flow, is_due)
-
-    return found | {"flow": jax.lax.platform_dependent(found["flow"], cpu=cleared, default=same)}
-
-
 @functools.partial(jax.jit, static_argnums=0)
-def _solve(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> dict[str, Any]:
+def _found(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> dict[str, Any]:
     ops, origins = program.setups[0].ops, program.setups[0].origins
     network, start = ops.opened((network, start))
     if origins is None:
         top = max(network.supply.shape[0] - 1, 0)
         network = network._replace(tail=network.tail.clip(0, top), head=network.head.clip(0, top))
-    found = _outcome(program, network, start, jnp.asarray(invalid | (total != 0)))
+    found = _in_xla(program, network, start, jnp.asarray(invalid | (total != 0)))
+    if program.has_least_cut:
+        inside = cuts.least_side(ops, network, found["flow"], found["prices"], found["status"] == OPTIMAL)
+        found["prices"] = inside.astype(found["prices"].dtype) - (network.most > 0)
+    status = jnp.where(invalid, INVALID, jnp.where(total != 0, INFEASIBLE, found["status"]))
+    return found | {"status": status, "ray": jnp.where(total != 0, jnp.sign(total), found["ray"])}
 
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fields(program: Program, found: dict[str, Any]) -> dict[str, Any]:
+    ops, status, ray = program.setups[0].ops, found["status"], found["ray"]
     overflow = ~jnp.isfinite(found["objective"]) | ~jnp.isfinite(found["prices"]).all()
-    status = jnp.where(total != 0, INFEASIBLE, found["status"])
-    status = jnp.where(invalid | (overflow & ((status == LIMIT) | (status == OPTIMAL))), INVALID, status)
-    ray = jnp.where(total != 0, jnp.sign(total), found["ray"])
+    status = jnp.where(overflow & ((status == LIMIT) | (status == OPTIMAL)), INVALID, status)
     nodes = (ray != 0) & (status == INFEASIBLE)
     names = (
         "objective",

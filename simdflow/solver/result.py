@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, TypeAlias
+import sys
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from simdflow import kernels
 from simdflow.arrays import Array, as_float, is_integer, largest, to_host
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
 from simdflow.kernels.base import Backend
@@ -13,7 +15,7 @@ from simdflow.kernels.computed import Computed
 from simdflow.methods import table
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
-from simdflow.problems import Assignment, MaxFlow, NetworkKind
+from simdflow.problems import Assignment, MaxFlow, NetworkKind, batches
 from simdflow.problems.assignment import member_name
 from simdflow.problems.network import Granted
 from simdflow.proof.checker import Checker
@@ -129,13 +131,13 @@ def of_members(
     figures = {name: getattr(found, name) for name in ("iterations", "objective", "bound", "residual")}
     parts = {"flow": None, "prices": found.prices, "columns": columns, "rows": inverse, "problem": problem}
     parts |= figures | {"method": method, "backend": ops.name, "tol": tol}
-    if ops.is_host and batch and (found.status == OPTIMAL).all():
+    if ops.is_host and batch and not problem._has_capacity and (found.status == OPTIMAL).all():
         rest = of_optimal_matching, columns, inverse, dtype, *figures.values()
         return partly(Matching, parts | {"status": Status(found.status)._names(), "_rest": rest})  # type: ignore[no-any-return]
     solution = Matching(
         status=Status(found.status),
         **parts,
-        supply=shipped(columns, inverse, dtype),
+        supply=shipped(columns, inverse, dtype, problem._has_capacity),
         certificate=cut_certificate(found.nodes, rows, dtype),
         history=history or last_row(*figures.values()),
     )
@@ -144,6 +146,12 @@ def of_members(
     if batch:
         return dataclasses.replace(solution, status=solution.status._names())
     return dataclasses.replace(solution, status=str(solution.status), **{k: v.item() for k, v in figures.items()})
+
+
+def as_hosted(solution: Any) -> Any:
+    """Under a trace, the host chooses its methods only when the program runs."""
+    is_on_cpu = sys.modules["jax"].default_backend() == "cpu"
+    return dataclasses.replace(solution, method="auto", backend=kernels.host().name) if is_on_cpu else solution
 
 
 def failure_on_network(solution: Solution, checker: Checker, verdict: Verdict, watch: Watch) -> Failure | None:
@@ -173,6 +181,15 @@ def failure_of_members(problem: Assignment, members: Members, watch: Watch) -> F
     return Failure(
         LimitError, where + no_proof(watch, int(members.iterations[k]), float(members.residual[k]), gap) + others
     )
+
+
+def failure_of_batch(failures: dict[tuple[int, ...], Failure], members: int) -> Failure | None:
+    """It is about the first infeasible member, or else the first that has no optimum."""
+    if not failures:
+        return None
+    index = min(failures, key=lambda index: failures[index].error is not InfeasibleError)
+    others = f" ({len(failures) - 1:,} more of the {members:,} have no optimum)" * (len(failures) > 1)
+    return Failure(failures[index].error, f"{batches.name_of(index)}: {failures[index].message}{others}")
 
 
 def failure_of_program(site: Site, solution: Solution, options: Options) -> Failure | None:

@@ -17,6 +17,7 @@ from simdflow.problems.assignment import Assignment
 from simdflow.problems.network import coarsest_float, tolerance
 from simdflow.problems.pairs import readable
 from simdflow.problems.sparse import is_sparse
+from simdflow.problems.trees import register_with_jax
 from simdflow.solution import Matching, of_optimal_matching, partly
 from simdflow.solver.plan import Stage
 from simdflow.solver.small_kernel import (
@@ -61,6 +62,7 @@ def of_tiny(cost: np.ndarray, maximize: bool) -> Matching | None:
     rows, columns = cost.shape
     if rows > TINY or columns > TINY or (kind := KINDS.get(cost.dtype)) is None:
         return None
+    register_with_jax()
     cells, found = cost.tobytes(), np.empty(2 * (rows + columns) + FIGURES, np.int64)
     if not solve_tiny(cells, kind, maximize, rows, columns, found):
         return None

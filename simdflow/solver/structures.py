@@ -20,13 +20,16 @@ from simdflow.problems.plan import Plan
 from simdflow.proof import structured
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import OPTIMAL, Certificate, last_row, partly
-from simdflow.solver import matchings, result
+from simdflow.solver import matchings, result, small_entropic
 from simdflow.solver.driver import drive_serial
 from simdflow.solver.result import Failure, Result
 
 
 def solve(structure: str, problem: Transport, options: Options) -> Result | None:
     with np.errstate(all="ignore"):
+        if structure == "small":
+            solution = small_entropic.solve_batch(problem, options)
+            return None if solution is None else (solution, None)
         return {"line": _on_a_line, "pairs": _as_pairs, "lattice": _on_a_lattice}[structure](problem, options)
 
 

@@ -46,7 +46,8 @@ def test_the_tests_that_scipy_and_networkx_ship(tmp_path):
 @pytest.mark.parametrize(("ours", "theirs"), [(our_nx, nx), (our_ot, ot)])
 def test_the_arguments_are_the_same(ours, theirs):
     for name in ours.__all__:
-        own, original = (inspect.signature(getattr(home, name)).parameters for home in (ours, theirs))
+        homes = ours, theirs.partial if name.startswith("partial") else theirs
+        own, original = (inspect.signature(getattr(home, name)).parameters for home in homes)
         shared = [(one.name, one.default) for one in original.values() if not one.name.startswith("backend")]
         assert [(one.name, one.default) for one in own.values()] == shared
 

@@ -97,6 +97,6 @@ def test_a_result_from_cupy_lies_in_pytorchs_own_memory():
 
     with selected("stand-in") as ops:
         array = ops.asarray([1.0, 2.0])
-        tensor = tensors._as_tensor(array, torch.device("cpu"))
+        tensor = tensors.as_tensor(array, torch.device("cpu"))
     array._data[:] = 0  # as when the pool hands the memory out again
     assert tensor.tolist() == [1, 2]

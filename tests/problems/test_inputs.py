@@ -22,7 +22,7 @@ NAN, INF = np.nan, np.inf
         ({"cost": [1, NAN, 2]}, "cost contains NaN (arc 1)"),
         ({"cost": [1, 2, INF]}, "cost cannot be inf (arc 2)"),
         ({"cost": [1, 2]}, "cost: its length is 2, but there are 3 arcs"),
-        ({"cost": [[1, 2, 3]] * 2}, "cost: expected one number for each arc"),
+        ({"tail": [[0, 1, 0]] * 2}, "tail: expected one number for each arc"),
         ({"cost": [1, [2], 3]}, "cost: expected one number for each arc"),
         ({"cost": [1, None, 3]}, "cost: None is not a number (arc 1)"),
         ({"cost": ["1", "2", "3"]}, "cost: '1' is not a number (arc 0)"),

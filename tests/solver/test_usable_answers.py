@@ -203,7 +203,7 @@ def test_traced_linear_solves_on_a_cpu_are_exact_and_hold_no_callback_for_cuda()
     solve = jax.jit(lambda cost: sf.min_cost_flow(tail, head, cost, supply, upper=0.6))
     for cost in np.exp(4 * rng.normal(size=(6, tail.size))).astype(np.float32):
         found, expected = solve(cost), sf.min_cost_flow(tail, head, cost, supply, upper=0.6).objective
-        assert (found.method, found.backend) == ("network_simplex", "numba")
+        assert (found.method, found.backend) == ("auto", "numba")
         assert found.status == "optimal" and float(found.objective) == pytest.approx(expected, rel=1e-6)
     with jax.enable_x64(True):
         wide = cost.astype(float) + 1e-9
@@ -216,9 +216,9 @@ def test_traced_linear_solves_on_a_cpu_are_exact_and_hold_no_callback_for_cuda()
 
 def test_pytorch_raises_for_a_gradient_that_is_not_known():
     cost, masses = torch.rand(3, 3, generator=torch.Generator().manual_seed(0)).requires_grad_(), torch.ones(3)
-    curved, linear = sf.transport(masses, masses, cost, entropy=0.1), sf.transport(masses, masses, cost)
-    by_supply = sf.transport(masses.clone().requires_grad_(), masses, cost.detach())
-    for result in (curved.plan, linear.potentials[0], by_supply.plan, pot.sinkhorn2(masses, masses, cost, 0.1)):
+    linear = sf.transport(masses, masses, cost)
+    mixed = sf.min_cost_flow([0, 0], [1, 1], cost[0, :2], [9, -9], quadratic=[0, 1])
+    for result in (mixed.flow, sf.assignment(cost).potentials[0]):
         with pytest.raises(NotImplementedError, match="detach"):
             (result.sum() + cost.sum()).backward()
     cost.grad = None

@@ -9,7 +9,7 @@ import numpy as np
 
 from simdflow.arrays import Array, is_traced
 from simdflow.costs.family import Arcs, cost_of
-from simdflow.interop.gradients.rises import balancing_rise, pressed
+from simdflow.interop.gradients.stored import balancing_rise, shipped_change
 from simdflow.kernels import laplacian
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import between
@@ -52,13 +52,13 @@ def _worth(price: Array, low: Array, high: Array) -> Array:
     return (price * jnp.where(abs(held) < np.inf, held, 0)).sum()
 
 
-def _best_flow(arcs: Arcs, prices: AtEnds) -> Array:
+def best_flow(arcs: Arcs, prices: AtEnds) -> Array:
     arc = arcs.settled(prices.tail.dtype)
     return arc.curve.inverse_slope(prices.tail - prices.head - arc.cost)
 
 
 def _following(flow: Array, arcs: Arcs, prices: AtEnds, has_answer: Array) -> Array:
-    best = jnp.where(has_answer, _best_flow(arcs, prices), 0)
+    best = jnp.where(has_answer, best_flow(arcs, prices), 0)
     return flow + jnp.where(best < np.inf, best - jax.lax.stop_gradient(best), 0)
 
 
@@ -83,7 +83,8 @@ def _(ops: Backend, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     _, network, has_answer, flow, prices = primals
 
     def lagrangian(network: Network) -> Array:
-        return ops.total(cost_of, flow, network.arcs) + _worth(prices, network.supply, network.high)
+        soft = 0 if network.penalty is None else network.penalty.worth(prices).sum()
+        return ops.total(cost_of, flow, network.arcs) + _worth(prices, network.supply, network.high) + soft
 
     return _enveloped(ops, *primals), jnp.where(has_answer, jax.jvp(lagrangian, (network,), (tangents[1],))[1], 0)
 
@@ -102,10 +103,10 @@ def _(ops: Backend, tol: float, primals: tuple[Any, ...], tangents: tuple[Any, .
     moved = jax.jvp(
         lambda arcs: ops.to_nodes(_change_at_ends, layout, flow, arcs)[0], (network.arcs,), (tangents[0].arcs,)
     )
-    is_free, shipped = pressed(network, prices, tangents[0])
+    shipped = shipped_change(network, prices, tangents[0])
 
     def outflow_at(rise: Array) -> Array:
         return ops.to_nodes(laplacian.current, layout, weight, *network.at_ends(rise), None)[0]
 
-    lack = jnp.where(is_free & has_answer, shipped - moved[1], 0)
-    return prices, balancing_rise(ops, tol, network, weight, outflow_at, is_free, lack)
+    lack = jnp.where(has_answer, shipped - moved[1], 0)
+    return prices, balancing_rise(ops, tol, network, prices, weight, outflow_at, lack)

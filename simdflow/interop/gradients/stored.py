@@ -10,7 +10,7 @@ import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.costs.quadratic import Linear
-from simdflow.interop.gradients.rises import balancing_rise, pressed
+from simdflow.interop.rises import balancer
 from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import gathered
 from simdflow.kernels.rules import times
@@ -112,7 +112,8 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array
     ]
     supplies = (prices, None) if network.most is None else (jnp.maximum(prices, 0), jnp.minimum(prices, 0))
     rates = flow, _by_parameter(lambda curve: curve.value(flow), arc.curve), *bounds, *supplies
-    rates = *rates, None if network.gain is None else prices[network.head] * flow
+    by_penalty = network.penalty and jax.grad(lambda penalty: penalty.worth(prices).sum())(network.penalty)
+    rates = *rates, None if network.gain is None else prices[network.head] * flow, by_penalty
     return _enveloped(*primals), _dot(jax.tree.map(lambda rate: jnp.where(has_answer, rate, 0), rates), tangents[1][2:])
 
 
@@ -141,7 +142,7 @@ def _(ops: Backend, tol: float, sharpen: Sharpen, primals: tuple[Any, ...], tang
     by_costs = -weight * change.cost
     for rate, parameter in zip(jax.tree.leaves(rates), jax.tree.leaves(change.curve), strict=True):
         by_costs = by_costs - jnp.where(weight > 0, weight * rate, 0) * parameter
-    is_free, shipped = pressed(network, prices, change)
+    shipped = shipped_change(network, prices, change)
     if network.gain is not None:
         by_costs = by_costs - weight * prices[network.head] * change.gain
         shipped = shipped.at[network.head].add(flow * change.gain)
@@ -150,9 +151,9 @@ def _(ops: Backend, tol: float, sharpen: Sharpen, primals: tuple[Any, ...], tang
         by_bounds = by_bounds if bound is None else by_bounds + jnp.where(holds & has_answer, bound, 0)
 
     def balanced(moved: Array, shipped: Array) -> tuple[Array, Array]:
-        lack = jnp.where(is_free & has_answer, shipped - _outflow(network, moved), 0)
+        lack = jnp.where(has_answer, shipped - _outflow(network, moved), 0)
         rise = balancing_rise(
-            ops, tol, network, weight, lambda rise: _outflow(network, weight * _tension(network, rise)), is_free, lack
+            ops, tol, network, prices, weight, lambda rise: _outflow(network, weight * _tension(network, rise)), lack
         )
         return spoiled * (moved + weight * _tension(network, rise)), spoiled * rise
 
@@ -160,6 +161,30 @@ def _(ops: Backend, tol: float, sharpen: Sharpen, primals: tuple[Any, ...], tang
     if is_linear:
         return results, (balanced(by_bounds, shipped)[0], balanced(by_costs, jnp.zeros_like(prices))[1])
     return results, balanced(by_costs + by_bounds, shipped)
+
+
+def shipped_change(network: Network, prices: Array, change: Network) -> Array:
+    """In what each node must ship at these prices, unless it is inside a range."""
+    found = change.supply if network.most is None else jnp.where(prices >= 0, change.supply, change.most)
+    if network.penalty is None:
+        return found
+    soft = jax.jvp(lambda penalty: penalty.shipped(prices), (network.penalty,), (change.penalty,))[1]
+    return jnp.where(network.penalty.weight > 0, soft, found)
+
+
+def balancing_rise(
+    ops: Backend, tol: float, network: Network, prices: Array, weight: Array, outflow_at: Callable[[Array], Array],
+    lack: Array,
+) -> Array:  # fmt: skip
+    """In a form that JAX can transpose. `outflow_at` gives what a rise ships along arcs of this weight."""
+    is_free, ground, solve = balancer(ops, tol, network, prices, weight)
+
+    def product(rise: Array) -> Array:
+        return jnp.where(is_free, outflow_at(jnp.where(is_free, rise, 0)) + ground * rise, 0)
+
+    return jax.lax.custom_linear_solve(
+        product, jnp.where(is_free, lack, 0), lambda _, side: solve(side), symmetric=True
+    )
 
 
 def _outflow(network: Network, flow: Array) -> Array:

@@ -19,7 +19,7 @@ from simdflow.kernels.jax import bands
 from simdflow.kernels.operands import AtEnds, Matrix, Side, each_leaf, gathered, shape_of
 from simdflow.kernels.rules import same
 from simdflow.kernels.runtime import State, Until
-from simdflow.solution import STATUSES, Matching, Solution, Status
+from simdflow.solution import Solution, Status
 
 BAND = 1 << 17  # cells
 RUN = 16  # ends
@@ -33,9 +33,6 @@ def _forgive_compiling(event: str, seconds: float, **details: Any) -> None:
 
 
 jax.monitoring.register_event_duration_secs_listener(_forgive_compiling)
-jax.tree_util.register_dataclass(Solution)
-jax.tree_util.register_dataclass(Matching)
-jax.tree_util.register_dataclass(Status)
 jax.tree_util.register_static(Matrix)
 jax.tree_util.register_static(Side)
 
@@ -294,6 +291,11 @@ class JaxBackend(Backend):
     def _asarray(self, value: Array, dtype: Any) -> Array:
         return jnp.asarray(value if library(value) == "jax" else np.asarray(to_host(value), dtype), dtype)
 
+    def fetched(self, tree: Any) -> Any:
+        if isinstance(tree, Solution) and library(tree.prices) != "jax":
+            return tree
+        return jax.tree.map(lambda leaf: np.asarray(leaf) if library(leaf) == "jax" else leaf, tree)
+
     def delivered(self, solution: Solution, arrays: Sequence[Array]) -> Solution:
         """JAX arrays throughout: 32 bits wide for such a caller, unless that would spoil an exact value."""
         wide = _is_wide(arrays)
@@ -301,12 +303,12 @@ class JaxBackend(Backend):
         def delivered(value: Any) -> Array:
             if isinstance(value, Computed) or (isinstance(value, int) and abs(value) >= 2**63):
                 return value
-            array = value if library(value) == "jax" else jax.device_put(np.asarray(value))
-            if wide or array.dtype.itemsize < 8:
-                return array
-            narrow = array.astype(np.int32 if array.dtype.kind == "i" else np.float32)
-            exact = array.dtype.kind == "i" or solution.tol == 0
-            return array if exact and ((narrow != array) & (array == array)).any() else narrow
+            array = narrow = value if library(value) == "jax" else np.asarray(value)
+            if not wide and array.dtype.itemsize == 8:
+                narrow = array.astype(np.int32 if array.dtype.kind == "i" else np.float32)
+                exact = array.dtype.kind == "i" or solution.tol == 0
+                narrow = array if exact and ((narrow != array) & (array == array)).any() else narrow
+            return narrow if library(narrow) == "jax" else jax.device_put(narrow)
 
         with self.scope(arrays):
             history = {
@@ -314,7 +316,7 @@ class JaxBackend(Backend):
                 for name, column in solution.history.items()
             }
             status = solution.status
-            status = Status(np.int32(STATUSES.index(status))) if isinstance(status, str) else status
+            status = status if isinstance(status, Status) else Status.of(status)
             parts = dataclasses.replace(solution, status=status, history=history, problem=None)
             return dataclasses.replace(jax.tree.map(delivered, parts), problem=solution.problem)
 

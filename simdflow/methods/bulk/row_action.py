@@ -244,6 +244,8 @@ def _point(work: Work, scale: Scale, trial: Prices, found: relaxing.Sweep, is_ex
     shipped = work.nodes.inverse_slope(prices.whole, found.shipped - found.surplus)
     terms, bound = work.nodes.conjugate(prices.base, prices.offset, shipped), (prices.whole * shipped - conjugate).sum()
     rounding = 16 * float(np.finfo(terms.dtype).eps) * (abs(terms) + abs(found.conjugate)).sum()
+    if (penalty := work.network.penalty) is not None:
+        bound = bound + penalty.value(shipped).sum()
     objective = bound - where(work.is_tail & is_exact, 0, prices.whole * found.surplus).sum()
     imbalance = Imbalance.of(work, scale, found.shipped, found.surplus)
     onward = half.raised(found.head_rise).offset

@@ -11,6 +11,7 @@ import numpy as np
 
 from simdflow.arrays import Array, highest
 from simdflow.costs.family import Curve
+from simdflow.costs.nodes import Penalty
 from simdflow.kernels.base import FusedUpdate
 from simdflow.kernels.operands import At, AtEnds, each_leaf, shape_of
 from simdflow.kernels.rules import clip, exp, log, maximum, minimum, sqrt, where
@@ -28,6 +29,7 @@ class Node(NamedTuple):
     epsilon: Array
     """If positive, the stiffness that the step assumes: that is the MART step."""
     fallback: Array
+    penalty: Penalty | None = None
 
 
 class Sums(NamedTuple):
@@ -108,6 +110,7 @@ def sweep(
         sign * prices.whole,
         epsilons if kernel is None else work.scalar(0) + kernel.stiffness,
         prices.epsilon,
+        network.penalty and network.penalty._replace(amount=abs(network.penalty.amount)),
     )
     if kernel is None:
         rules, operands = SCALING if scales else ADDING, (duals.priced(work, scale, prices), share)
@@ -126,6 +129,8 @@ def sweep(
 def _outcome(sums: Sums, node: Node, is_tail: Array, rise: Array, growth: Array) -> tuple[Array, ...]:
     held = sums.flow - sums.negative
     wanted = where(node.price > 0, node.low, where(node.price < 0, node.high, clip(held, node.low, node.high)))
+    if node.penalty is not None:
+        wanted = where(node.penalty.weight > 0, node.penalty.shipped(node.price), wanted)
     shipped, surplus = (where(is_tail, amount, -amount) for amount in (wanted, wanted - held))
     return (
         where(is_tail, rise, 0),
@@ -208,7 +213,11 @@ def _scaled_rise(sums: Sums, node: Node) -> Array:
 
     stiffness = sums.stiffness(node)
     reach = stiffness * _longest(stiffness)
-    return clip(clip(-node.price, stiffness * towards(node.low), stiffness * towards(node.high)), -reach, reach)
+    rise = clip(-node.price, stiffness * towards(node.low), stiffness * towards(node.high))
+    if node.penalty is not None:  # the flow grows with the price, and what the node wants to ship falls
+        amount, weight = node.penalty
+        rise = where(weight > 0, (weight * towards(amount) - node.price) * (stiffness / (stiffness + weight)), rise)
+    return clip(rise, -reach, reach)
 
 
 def _counted(flow: Array, operand: Priced, share: Array) -> Array:

@@ -94,8 +94,10 @@ def stiffnesses(work: Work, amount: Array) -> tuple[Array, Array]:
 def _typical_amount(work: Work) -> Array:
     ops, network = work.ops, work.network
     forced = abs(clip(0, network.supply, network.high)).sum() / 2
+    if network.penalty is not None:
+        forced = forced + where(network.penalty.weight > 0, abs(network.penalty.amount), 0).sum() / 2
     if work.nodes.is_elastic:
-        ends = ops.xp.concatenate([*work.nodes])
+        ends = ops.xp.concatenate([network.supply, network.high])
         forced = where(forced > 0, forced, typical_size(ops, ends) * network.supply.shape[0] / 4)
     bound = 0 if work.is_bipartite else _circulating_amount(work)
     return where(forced > 0, forced / max(network.num_arcs, 1), where(bound > 0, bound, work.scalar(1)))

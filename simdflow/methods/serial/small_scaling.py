@@ -1,0 +1,74 @@
+"""Row action on a small entropic transport problem, in one compiled call.
+
+Source: Thibault, Chizat, Dossal and Papadakis, "Overrelaxed Sinkhorn-Knopp Algorithm for Regularized Optimal
+Transport".
+
+Invariant: the plan is a stored kernel with scaled rows and columns. Near the end each step is lengthened by Young's
+factor, from the rate seen so far. Nothing guards against underflow: the checker refuses what that spoils.
+"""
+
+import numpy as np
+
+from simdflow.kernels.numba.compiling import helper, routine
+from simdflow.kernels.numba.elementary import add_in_lanes, exp, log
+
+MOST_SWEEPS, WINDOW, MOST_FACTOR = 1500, 6, 1.95
+SHUT = 800  # weights: a price this far under its routes gives them exactly no flow
+
+
+@helper
+def _step(ratio: float, factor: float) -> float:
+    return 1 + factor * (ratio - 1) if abs(ratio - 1) < 0.25 else ratio
+
+
+@routine
+def scale(
+    cost: np.ndarray, supply: np.ndarray, demand: np.ndarray, weight: float, aim: float, kernel: np.ndarray,
+    scratch: np.ndarray, u: np.ndarray, p: np.ndarray,
+) -> int:  # fmt: skip
+    """Leaves the prices in `u` and `p`, and gives the sweeps. `scratch` has two entries for each row and column."""
+    rows, columns, per = supply.size, demand.size, 1 / weight
+    across, down, taken = scratch[:rows], scratch[rows : rows + columns], scratch[rows + columns : rows + 2 * columns]
+    p[:] = -np.inf
+    for i in range(rows):
+        line, least = cost[i], np.inf
+        for j in range(columns):
+            least = min(least, line[j])
+        for j in range(columns):
+            p[j] = max(p[j], least - line[j])
+        u[i], across[i] = least, 1
+    for i in range(rows):
+        line, out, own = cost[i], kernel[i], u[i]
+        for j in range(columns):
+            out[j] = exp(max((own - p[j] - line[j]) * per, -600.0))
+    for j in range(columns):
+        down[j] = demand[j]
+
+    factor, before, sweeps, error = 1.0, np.inf, 0, np.inf
+    while error > aim and sweeps < MOST_SWEEPS:
+        taken[:], error, sweeps = 0, 0.0, sweeps + 1
+        for i in range(rows):
+            out, sent = kernel[i], 0.0
+            for j in range(columns):
+                sent = add_in_lanes(sent, out[j] * down[j])
+            scratch[rows + 2 * columns + i] = sent
+        for i in range(rows):
+            ratio = supply[i] / (scratch[rows + 2 * columns + i] * across[i]) if supply[i] else 1.0
+            across[i], error = across[i] * _step(ratio, factor) if supply[i] else 0.0, max(error, abs(ratio - 1))
+        for i in range(rows):
+            out, own = kernel[i], across[i]
+            for j in range(columns):
+                taken[j] += out[j] * own
+        for j in range(columns):
+            ratio = demand[j] / (taken[j] * down[j]) if demand[j] else 1.0
+            down[j], error = down[j] * _step(ratio, factor), max(error, abs(ratio - 1))
+        if sweeps % WINDOW == 0:
+            rate, before = (error / before) ** (1 / WINDOW), error
+            if factor - 1 < rate < 1 and error < 0.25:
+                plain = min((rate + factor - 1) ** 2 / (rate * factor * factor), 1.0)
+                factor = min(max(factor, 2 / (1 + np.sqrt(1 - plain))), MOST_FACTOR)
+    for i in range(rows):
+        u[i] += weight * (log(across[i]) if supply[i] else -2 * SHUT)
+    for j in range(columns):
+        p[j] -= weight * (log(down[j]) if demand[j] else -2 * SHUT)
+    return sweeps

@@ -1,0 +1,50 @@
+"""Restates the solution of a problem's extension for the problem itself."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array, is_tensor, namespace
+from simdflow.problems.extension import Extension
+from simdflow.solution import Certificate, Solution
+
+
+def lifted(problem: Any, extension: Extension, found: Solution) -> Solution:
+    arcs, nodes, split = int(np.prod(extension.shape)), extension.nodes, extension.split
+
+    def by_arc(values: Array) -> Array:
+        return None if values is None else values[:arcs].reshape(extension.shape)
+
+    parts = {field.name: getattr(found, field.name) for field in dataclasses.fields(Solution)}
+    ends = extension.problem.tail[arcs + split.size :], extension.problem.head[arcs + split.size :]
+    added, (cut, ray, direction) = found.flow[arcs + split.size :], found.certificate
+    parts |= {
+        "flow": by_arc(found.flow),
+        "_feasible_flow": by_arc(found._feasible_flow),
+        "prices": found.prices[:nodes],
+        "supply": _added_at(_added_at(found.supply, ends[1], added), ends[0], -added)[:nodes],
+        "certificate": Certificate(cut[:nodes], ray[:nodes], by_arc(direction)),
+        "problem": problem,
+    }
+    if split.size:
+        rise = found.prices[nodes : nodes + split.size] - found.prices[split]
+        parts["arrival_prices"] = _added_at(parts["prices"], split, rise)
+    solution = problem._SOLUTION(**parts)
+    vars(solution)["_extended"] = found._on_arrays
+    if "_plain" in vars(found):
+        vars(solution)["_plain"] = plain = lifted(problem, extension, found._on_arrays)
+        if problem._origins is not None:
+            vars(solution)["plan"] = solution.flow if len(extension.shape) == 2 else plain.plan
+    return solution  # type: ignore[no-any-return]
+
+
+def _added_at(values: Array, index: Array, amounts: Array) -> Array:
+    if is_tensor(values):
+        return values.index_add(0, values.new_tensor(index.astype(np.int64), dtype=int), amounts.to(values.dtype))
+    if hasattr(values, "at"):
+        return values.at[index].add(amounts)
+    namespace(values).add.at(
+        values := values.astype(np.result_type(values.dtype, amounts.dtype)), namespace(values).asarray(index), amounts
+    )
+    return values
