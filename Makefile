@@ -48,7 +48,7 @@ bench: .venv/has-bench
 	$(BIN)/python bench/compare.py --output build/bench
 
 bench-all: bench
-	for name in linear convex gains assignment transport primitives papers training scale mesh reading startup; do \
+	for name in linear convex gains assignment transport primitives papers training commodities scale mesh reading startup; do \
 		$(BIN)/python bench/$$name.py || exit; \
 	done
 

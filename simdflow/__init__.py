@@ -1,10 +1,29 @@
 """Network optimisation with data-parallel methods, and a proof with every answer."""
 
 from simdflow import costs, generate, methods
-from simdflow.api import assignment, balance, max_flow, min_cost_flow, solve, transport
+from simdflow.api import (
+    assignment,
+    balance,
+    equilibrium,
+    max_flow,
+    min_cost_flow,
+    multicommodity_flow,
+    solve,
+    transport,
+)
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
 from simdflow.formats import read
-from simdflow.problems import Assignment, Balance, Between, MaxFlow, MinCostFlow, Soft, Transport
+from simdflow.problems import (
+    Assignment,
+    Balance,
+    Between,
+    Equilibrium,
+    MaxFlow,
+    MinCostFlow,
+    MulticommodityFlow,
+    Soft,
+    Transport,
+)
 from simdflow.problems.trees import register_with_jax as _register_with_jax
 from simdflow.proof.report import certify
 from simdflow.solution import Solution
@@ -16,11 +35,13 @@ __all__ = [
     "Assignment",
     "Balance",
     "Between",
+    "Equilibrium",
     "InfeasibleError",
     "InputError",
     "LimitError",
     "MaxFlow",
     "MinCostFlow",
+    "MulticommodityFlow",
     "Soft",
     "Solution",
     "SolveError",
@@ -30,10 +51,12 @@ __all__ = [
     "balance",
     "certify",
     "costs",
+    "equilibrium",
     "generate",
     "max_flow",
     "methods",
     "min_cost_flow",
+    "multicommodity_flow",
     "read",
     "solve",
     "transport",

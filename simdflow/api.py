@@ -8,9 +8,20 @@ import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.options import Options
-from simdflow.problems import AnyProblem, Assignment, Balance, MaxFlow, MinCostFlow, Transport, require_problem, starts
+from simdflow.problems import (
+    AnyProblem,
+    Assignment,
+    Balance,
+    Equilibrium,
+    MaxFlow,
+    MinCostFlow,
+    MulticommodityFlow,
+    Transport,
+    require_problem,
+    starts,
+)
 from simdflow.problems.plan import Plan
-from simdflow.solution import Matching, Solution
+from simdflow.solution import Matching, SharedFlow, Solution, Traffic
 from simdflow.solver import pipeline
 
 
@@ -130,7 +141,34 @@ def balance(
     return _called(Balance, options, row_sums=row_sums, col_sums=col_sums, **cells, divergence=divergence)
 
 
-def solve(problem: AnyProblem, **options: Any) -> Solution:
+def multicommodity_flow(
+    tail: Array, head: Array, cost: Array, supply: Array, *, upper: Array = np.inf, commodity_cost: Array = 0,
+    commodity_upper: Array = np.inf, **options: Any,
+) -> SharedFlow:  # fmt: skip
+    """The cheapest flows of several commodities that share the arcs `tail -> head`, with their proof.
+
+    `supply`, `.flow`, `.prices` and the `commodity_` arguments have a row for each commodity. `cost`, which may be a
+    family, and `upper` apply to an arc's total. `.arc_prices` prices those limits. The options are those of `solve`.
+    """
+    own = {"commodity_cost": commodity_cost, "commodity_upper": commodity_upper}
+    return _solved(MulticommodityFlow(tail, head, cost, supply, upper=upper, **own), options)
+
+
+def equilibrium(
+    tail: Array, head: Array, free_time: Array, capacity: Array, trips: Array, *, b: Array = 0.15, power: Array = 4,
+    fixed_time: Array = 0, first_through: int = 0, **options: Any,
+) -> Traffic:  # fmt: skip
+    """The traffic on the links `tail -> head` at which no trip has a quicker route, with its proof.
+
+    `trips[i, j]`, dense or SciPy sparse, go from node i to node j, and pass through no node below `first_through`.
+    A link takes `fixed_time + free_time*(1 + b*(flow/capacity)**power)`. The result has `.flow` and `.times` by link,
+    and `.skims` by pair of zones. `tol` is the relative gap. The options are those of `solve`.
+    """
+    delay = {"b": b, "power": power, "fixed_time": fixed_time}
+    return _solved(Equilibrium(tail, head, free_time, capacity, trips, **delay, first_through=first_through), options)
+
+
+def solve(problem: AnyProblem | MulticommodityFlow | Equilibrium, **options: Any) -> Solution:
     """Solves a problem, and proves the answer from the problem's own data.
 
     Options: `method`, `backend`, `tol`, `start`, `time_limit`, `max_iterations`, `progress`, `strict` and `mesh`;
@@ -153,7 +191,7 @@ def _called(kind: Callable[..., AnyProblem], options: dict[str, Any], **argument
     return transforms.called(call, options, arguments)
 
 
-def _solved(problem: AnyProblem, options: dict[str, Any]) -> Any:
-    if options.get("start") is not None:
+def _solved(problem: Any, options: dict[str, Any]) -> Any:
+    if options.get("start") is not None and not isinstance(problem, MulticommodityFlow | Equilibrium):
         options = options | {"start": starts.by_label(options["start"], problem)}
     return pipeline.solve(problem, Options.of(options))

@@ -19,7 +19,7 @@ def is_table(solution: Any) -> bool:
 
 def is_single(solution: Any) -> bool:
     """Neither a batch nor traced."""
-    return not is_traced(solution.prices) and solution.prices.ndim == 1
+    return not is_traced(solution.prices) and solution.prices.ndim == 1 + hasattr(solution, "_ROWS")
 
 
 def is_cheap_to_list(solution: Any) -> bool:
@@ -53,6 +53,9 @@ def columns_of(solution: Any, part: str) -> Columns:
     parts = {"arcs": _arcs, "nodes": _nodes}
     if is_table(solution):
         parts = {"arcs": _pairs if solution.flow is None else _routes, "nodes": _lines, "plan": _plan}
+    if hasattr(solution, "_ROWS"):
+        parts = {"arcs": _shared_arcs, "nodes": _shared_nodes}
+        parts |= {"arcs": _links, "skims": _skims} if solution._ROWS == "origin" else {}
     if not isinstance(part, str) or part not in parts:
         raise InputError(f"part: expected {' or '.join(map(repr, parts))}, not {part!r}")
     return parts[part](solution)
@@ -68,6 +71,57 @@ def _arcs(solution: Any) -> Columns:
     if solution.status == "unbounded":
         columns.append(("direction", to_host(solution.certificate.direction)))
     return [*columns, ("tail_price", prices[tail]), ("head_price", prices[head])]
+
+
+def _ends(solution: Any) -> Columns:
+    problem, names = solution._as_solved, names_of(solution._as_solved.labels, solution.prices.shape[1])
+    return [
+        (end, names[np.broadcast_to(to_host(getattr(problem, end)), problem.num_arcs).astype(int)])
+        for end in ("tail", "head")
+    ]
+
+
+def _for_each_row(solution: Any, columns: Columns) -> Columns:
+    """A line for each commodity or origin, and each arc or node. A column may be the same for all of them."""
+    problem, (count, nodes), width = solution._as_solved, solution.prices.shape, columns[0][1].size
+    if solution._ROWS == "origin":
+        names = names_of(problem.labels, nodes)[to_host(solution.origins)]
+    else:
+        names = names_of(problem.commodity_labels, count)
+    columns = [(solution._ROWS, names[:, None]), *columns]
+    return [(title, np.broadcast_to(cells, (count, width)).ravel()) for title, cells in columns]
+
+
+def _shared_arcs(solution: Any) -> Columns:
+    flow = to_host(solution.flow)
+    return _for_each_row(
+        solution,
+        [
+            *_ends(solution),
+            ("flow", flow),
+            ("arc_total", flow.sum(axis=0)),
+            ("arc_price", to_host(solution.arc_prices)),
+        ],
+    )
+
+
+def _shared_nodes(solution: Any) -> Columns:
+    names, prices = names_of(solution._as_solved.labels, solution.prices.shape[1]), to_host(solution.prices)
+    if solution._ROWS == "origin":
+        return _for_each_row(solution, [("node", names), ("time", np.where(prices > -np.inf, 0 - prices, np.nan))])
+    return _for_each_row(
+        solution, [("node", names), ("supply", to_host(solution.supply)), ("price", prices), *_ray(solution)]
+    )
+
+
+def _links(solution: Any) -> Columns:
+    return [*_ends(solution), ("flow", to_host(solution.flow)), ("time", to_host(solution.times))]
+
+
+def _skims(solution: Any) -> Columns:
+    """A matrix, with a blank where no road leads."""
+    skims, names = to_host(solution.skims), names_of(solution._as_solved.labels, solution.prices.shape[1])
+    return [("", names[: len(skims)]), *zip(names.tolist(), np.where(skims < np.inf, skims, np.nan).T, strict=False)]
 
 
 def _ray(solution: Any) -> Columns:
@@ -143,13 +197,15 @@ def frame_of(solution: Any, part: str) -> Any:
     if part == "plan":
         plan = np.array([cells for _, cells in columns[1:]]).reshape(shape_of(solution)[::-1]).T
         return pandas.DataFrame(plan, *_sides(solution)[:2])
+    if part == "skims":
+        return pandas.DataFrame(dict(columns[1:]), columns[0][1])
     return pandas.DataFrame(dict(columns))
 
 
 def largest_flows(solution: Any) -> tuple[list[Any], list[list[str]], int]:
     """The titles and the first few rows of a short table, and how many more there are."""
     columns = dict(columns_of(solution, "arcs"))
-    titles = list(columns)[:3]
+    titles = list(columns)[: 3 + ("commodity" in columns)]
     size = abs(columns["flow"]) if "flow" in columns else np.ones(columns["row"].size)
     count = int(np.count_nonzero(size))
     cells = [columns[title][np.argsort(-size, kind="stable")[: min(count, SHOWN)]].tolist() for title in titles]

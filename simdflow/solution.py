@@ -174,6 +174,28 @@ class Matching(Solution):
         return self.prices[..., :rows], 0 - self.prices[..., rows:]
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class SharedFlow(Solution):
+    """The solution of a multicommodity flow. `flow`, `prices` and `supply` have a row for each commodity."""
+
+    _ROWS = "commodity"
+    arc_prices: Array
+    """By arc: what one more unit of `upper` would save. If infeasible, the weights of the arcs that are too narrow."""
+    marginal_costs: Array
+    """By arc: what one more unit of its total costs, with that price."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Traffic(Solution):
+    """An equilibrium. `origin_flow` and `prices` have a row for each of the `origins`."""
+
+    _ROWS = "origin"
+    times: Array
+    skims: Array
+    origins: Array
+    origin_flow: Array
+
+
 def partly(kind: type, parts: dict[str, Any]) -> Any:
     """A solution of these parts, which hold its `_rest`."""
     solution: Any = object.__new__(kind)

@@ -40,11 +40,17 @@ def parser() -> argparse.ArgumentParser:
 
     solve = solver("solve", "solve a network, and prove the answer", "a table of arcs, or a DIMACS or TNTP file")
     solve.add_argument(
-        "--nodes", "--trips", action="append", metavar="FILE", help="a table of supplies or demands, or TNTP's trips"
+        "--nodes", "--trips", action="append", metavar="FILE", help="a table of supplies or demands, or of trips"
     )
     solve.add_argument("--columns", action="append", metavar="ROLE=NAME,...", help="which column holds what")
     solve.add_argument("--no-bound", metavar="NUMBER", help="the number that stands for no bound, or none")
-    solve.add_argument("--origin", type=int, metavar="ZONE", help="whose trips to route, in a TNTP network")
+    solve.add_argument("--origin", type=int, metavar="ZONE", help="route only this zone's trips, in a TNTP network")
+    for column in ("toll", "distance"):
+        solve.add_argument(
+            f"--{column}-factor", type=float, metavar="TIME", help=f"for a unit of {column} (default: TNTP's tag)"
+        )
+    solve.add_argument("--skims", metavar="FILE", help="write the times between zones, at a traffic equilibrium")
+    solve.add_argument("--coordinates", metavar="FILE", help="a table of each node's x and y, for --plot")
 
     assign = solver(
         "assign", "match rows to columns", "a matrix of costs, in which a blank forbids a pair, or a list of pairs"

@@ -13,7 +13,7 @@ from simdflow.extras import needed
 from simdflow.formats import answers, dimacs_matching, dimacs_solution
 from simdflow.formats.writing import as_text_file, written_whole
 
-INPUTS, OUTPUTS = ("file", "rows", "cols"), ("output", "prices", "plot")
+INPUTS, OUTPUTS = ("file", "rows", "cols", "coordinates"), ("output", "prices", "skims", "plot")
 PICTURES = (".png", ".svg", ".pdf")
 TABLES = ".csv, .tsv, .xlsx or .parquet"
 
@@ -41,7 +41,7 @@ class Outputs:
     """The files that the flags ask for. They are opened at once, so that a bad path costs no solve."""
 
     def __init__(self, flags: Namespace, stack: contextlib.ExitStack) -> None:
-        self.paths = {name: path for name in OUTPUTS if (path := getattr(flags, name)) is not None}
+        self.paths = {name: path for name in OUTPUTS if (path := getattr(flags, name, None)) is not None}
         given = [*(getattr(flags, name, None) for name in INPUTS), *(getattr(flags, "nodes", None) or ())]
         taken = {os.path.realpath(path) for path in given if path not in (None, "-")}
         self.suffixes: dict[str, str | None] = {}
@@ -59,20 +59,22 @@ class Outputs:
                 raise sf.InputError(f"--output: give {path} the ending {TABLES}")
             self.suffixes["output"] = ".csv"
 
-    def write(self, solution: Any) -> list[str]:
+    def write(self, solution: Any, positions: Any) -> list[str]:
         """Returns the paths that are left alone, since the solution has nothing for them."""
         skipped, main = [], "plan" if isinstance(solution.problem, sf.Balance) else "arcs"
+        second = "skims" if isinstance(solution.problem, sf.Equilibrium) else "nodes"
+        parts = {"output": [main, second], "prices": ["nodes"], "skims": ["skims"]}
         for name, file in self.files.items():
             path, suffix = self.paths[name], self.suffixes[name]
             if name == "plot":
                 from simdflow import plot
 
-                plot._overview(solution).savefig(file, format=(suffix or "")[1:], dpi=130)
+                plot._overview(solution, positions).savefig(file, format=(suffix or "")[1:], dpi=130)
             elif suffix is None and solution.status != "limit":
                 with as_text_file(file) as text:
                     solution_format(solution.problem).write_solution(text, solution)
             elif suffix is not None and solution.status == "optimal":
-                answers.write_tables(file, path, suffix, solution, [main, "nodes"] if name == "output" else ["nodes"])
+                answers.write_tables(file, path, suffix, solution, parts[name])
             else:
                 skipped.append(path)
         return skipped
@@ -87,6 +89,6 @@ def _suffix(name: str, path: str) -> str | None:
         return suffix
     table = answers.suffix_of(path)
     is_misleading = path.lower().removesuffix(".gz").endswith((*answers.SUFFIXES, *PICTURES, ".json", ".xls", ".ods"))
-    if table is None and (is_misleading or (name == "prices" and path != "-")):
+    if table is None and (is_misleading or (name != "output" and path != "-")):
         raise sf.InputError(f"--{name}: give {path} the ending {TABLES}")
-    return table or (".csv" if name == "prices" else None)
+    return table or (".csv" if name != "output" else None)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import simdflow as sf
-from simdflow.formats import cells, matrices, sources
+from simdflow.formats import cells, coordinates, matrices, sources, tntp
 from simdflow.formats.matrices import Labelled
 from simdflow.formats.numbers import number
 
@@ -47,8 +47,13 @@ def to_solve(flags: Namespace) -> tuple[Any, bool]:
     kind, source = sources.sniffed(source_of(flags.file))
     marker = flags.no_bound and number(flags.no_bound, ".")
     settled = _choices(flags.columns), flags.decimal, flags.no_bound if marker is None else marker, flags.sheet
-    problem = sources.read(source, flags.nodes and list(map(source_of, flags.nodes)), *settled, flags.origin)
-    if kind not in ("dimacs", "tntp") and flags.nodes is None and not np.any(problem.supply):
+    of_roads = flags.origin, flags.toll_factor, flags.distance_factor
+    problem = sources.read(source, flags.nodes and list(map(source_of, flags.nodes)), *settled, *of_roads)
+    if flags.skims is not None and not isinstance(problem, sf.Equilibrium):
+        raise sf.InputError("--skims: only a traffic equilibrium has them, which needs the trips of several origins")
+    if flags.plot and (path := flags.coordinates or (kind == "tntp" and tntp.beside(flags.file, "node"))):
+        flags.positions = coordinates.positions_in(source_of(path), problem, flags.decimal)
+    if kind not in ("dimacs", "tntp") and flags.nodes is None and not np.any(getattr(problem, "supply", 1)):
         warnings.warn("no node supplies or demands anything; --nodes names the table of those", stacklevel=1)
     return with_singles(problem, flags.unmatched_cost), kind == "dimacs"
 

@@ -29,7 +29,7 @@ def run(flags: Namespace) -> int:
         problem, is_dimacs = flags.load(flags)
         outputs.expect(is_dimacs)
         solution, reason, seconds = _solved(problem, flags)
-        skipped = outputs.write(solution)
+        skipped = outputs.write(solution, getattr(flags, "positions", None))
 
     status, (size, nodes, arcs) = str(solution.status), _size(problem)
     objective, bound, residual, iterations = (
@@ -73,7 +73,7 @@ def _solved(problem: Any, flags: Namespace) -> tuple[Any, str, float]:
 
 def _size(problem: Any) -> tuple[str, int, int]:
     """In words, in nodes and in arcs."""
-    if isinstance(problem, sf.MinCostFlow | sf.MaxFlow):
+    if hasattr(problem, "tail"):
         return f"{problem.num_nodes:,} nodes, {problem.num_arcs:,} arcs", problem.num_nodes, problem.num_arcs
     table = problem.cost if isinstance(problem, sf.Assignment) else problem._table
     cells = table.nnz if is_sparse(table) else math.prod(table.shape)
@@ -85,7 +85,7 @@ def _print_largest(solution: Any, file: TextIO) -> None:
     if rows:
         widths = [max(map(len, cells)) for cells in zip(titles, *rows, strict=True)]
         lines = [
-            f"{one:{widths[0]}}  {other:{widths[1]}}  {amount:>{widths[2]}}" for one, other, amount in (titles, *rows)
+            "  ".join([*map(str.ljust, names, widths), amount.rjust(widths[-1])]) for *names, amount in (titles, *rows)
         ]
         print(
             "", *map(str.rstrip, lines), *[f"and {more:,} more: --output writes all"] * bool(more), sep="\n", file=file

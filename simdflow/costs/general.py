@@ -9,7 +9,7 @@ from simdflow.arrays import Array
 from simdflow.costs.entropy import Entropy
 from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import Linear, Proximal
-from simdflow.kernels.rules import exp, finite_log, log, minimum, where
+from simdflow.kernels.rules import exp, finite_log, log, maximum, minimum, where
 
 NEWTON_STEPS = 7
 
@@ -94,3 +94,52 @@ class SomeEntropy(namedtuple("SomeEntropy", "weight"), General):
 
     def is_flat(self) -> Array:
         return self.weight == 0
+
+
+class Delay(namedtuple("Delay", "scale capacity power"), General):
+    """The integral of a road's delay, `scale * (x/capacity)**power`, for flows that are not negative."""
+
+    def slope(self, flow: Array) -> Array:
+        return where(flow > 0, self.scale * where(flow > 0, flow / self.capacity, 1) ** self.power, 0)
+
+    def value(self, flow: Array) -> Array:
+        return flow * self.slope(flow) / (self.power + 1)
+
+    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+        in_capacities = Power(self.scale / (self.power + 1), self.power + 1)
+        return self.capacity * in_capacities.proximal_step(centre / self.capacity, pull, weight * self.capacity)
+
+
+class Bent(namedtuple("Bent", "breakpoints slopes"), Curve):
+    """A piecewise linear cost on one arc, for flows that are not negative."""
+
+    def value(self, flow: Array) -> Array:
+        total = self.slopes[0] * flow
+        for k, start in enumerate(self.breakpoints):
+            total = total + (self.slopes[k + 1] - self.slopes[k]) * maximum(flow - maximum(start, 0), 0)
+        return total
+
+    def slope(self, flow: Array) -> Array:
+        slope = self.slopes[0]
+        for k, start in enumerate(self.breakpoints):
+            slope = where(flow > start, self.slopes[k + 1], slope)
+        return slope
+
+    def far_slope(self, sign: Array) -> Array:
+        return self.slope(sign * np.inf)
+
+    def _joined(self, bests: list[Array]) -> Array:
+        """The best flow, from the best that each piece's line would have alone."""
+        best = bests[0]
+        for k, start in enumerate(self.breakpoints):
+            best = where(best > start, maximum(start, bests[k + 1]), best)
+        return best
+
+    def inverse_slope(self, pull: Array) -> Array:
+        return self._joined([Linear().inverse_slope(pull - slope) for slope in self.slopes])
+
+    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+        return self._joined([centre + (pull - slope) / weight for slope in self.slopes])
+
+    def dropped(self, test: Array) -> "Bent":
+        return self._replace(slopes=tuple(where(test, 0, slope) for slope in self.slopes))

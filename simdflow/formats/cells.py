@@ -79,7 +79,7 @@ def matrices_of(
     headers.account_for_unused(sheet, places, {}, ROLES)
     ((rows,), row_labels), ((columns,), column_labels) = (numbered([(sheet, places[end])]) for end in ("tail", "head"))
     shape = row_labels.size, column_labels.size
-    if (repeat := _first_repeat(rows, columns, shape)) is not None:
+    if (repeat := first_repeat(rows, columns, shape)) is not None:
         pair = f"{quoted(row_labels[rows[repeat]])} and {quoted(column_labels[columns[repeat]])}"
         raise sheet.error(repeat, f"{pair} have a line already")
     roles = [role for role in ("cost", *takes) if role in places]
@@ -92,7 +92,7 @@ def matrices_of(
     return Labelled(sheet.name, cells.pop("cost"), np.False_, (row_labels, column_labels)), cells
 
 
-def _first_repeat(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> int | None:
+def first_repeat(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> int | None:
     is_repeat = np.ones(rows.size, bool)
     is_repeat[np.unique(rows.astype(np.int64) * shape[1] + columns, return_index=True)[1]] = False
     return int(is_repeat.argmax()) if is_repeat.any() else None
@@ -114,6 +114,6 @@ def read_matrix_market(source: Any) -> Labelled:
         raise
     except (ValueError, OverflowError) as error:
         raise InputError(f"{name}: the Matrix Market file is damaged ({str(error)[:120]})") from None
-    if form != "array" and (at := _first_repeat(matrix.row, matrix.col, matrix.shape)) is not None:
+    if form != "array" and (at := first_repeat(matrix.row, matrix.col, matrix.shape)) is not None:
         raise InputError(f"{name}: row {matrix.row[at] + 1}, column {matrix.col[at] + 1} is listed twice")
     return Labelled(name, matrix if form == "array" else matrix.tocsr(), np.False_, (None, None))

@@ -28,6 +28,22 @@ NODE_ROLES = {
     "max_supply": "supplymax supplyhigh",
 }
 ROLES = ARC_ROLES | NODE_ROLES
+COMMODITY_ROLES = NODE_ROLES | {"commodity": "commodities product products sku item material"}
+LINK_ROLES = {
+    "tail": ARC_ROLES["tail"] + " anode",
+    "head": ARC_ROLES["head"] + " bnode",
+    "free_time": "freeflowtime fft fftt time traveltime",
+    "capacity": "cap",
+    "b": "alpha",
+    "power": "beta",
+    "fixed_time": "",
+}
+TRIP_ROLES = {
+    "origin": "orig o from source fromzone ozoneid",
+    "destination": "dest d to target tozone dzoneid",
+    "trips": "demand volume flow amount",
+}
+ALL_ROLES = ROLES | COMMODITY_ROLES | LINK_ROLES | TRIP_ROLES
 MOST_TITLE_ROWS = 50
 # Words in the title of a column that has no role, and yet would change the answer.
 LIMITS = "capacity capacities cap limit bound max maximum min minimum throughput"
@@ -49,8 +65,8 @@ def key_of(title: Any) -> str:
 def checked_choices(columns: Any) -> dict[str, str | None]:
     if columns is not None and not isinstance(columns, Mapping):
         raise InputError(f"columns: expected a dict such as {{'cost': 'Distance'}}, not {type(columns).__name__}")
-    for role in (columns or {}).keys() - {*ROLES, "ignore"}:
-        raise InputError(f"columns: {role!r} is not one of {', '.join(ROLES)}, ignore")
+    for role in (columns or {}).keys() - {*ALL_ROLES, "ignore"}:
+        raise InputError(f"columns: {role!r} is not one of {', '.join(ALL_ROLES)}, ignore")
     titles = {
         role: ",".join(map(str, one)) if isinstance(one, list | tuple) else one for role, one in (columns or {}).items()
     }

@@ -34,18 +34,15 @@ class Reading:
 
 def network_of(arcs: Sheet, node_sheets: list[Sheet], reading: Reading) -> MinCostFlow:
     """The nodes come in the order of their tables, and then as the arcs first name them."""
-    arcs = headers.with_header(arcs, ARC_ROLES, reading.columns)
-    places = headers.assigned(arcs, ARC_ROLES, reading.columns, "tail", "head", "cost")
-    if not len(arcs):
-        raise InputError(f"{arcs.name}: there is a header, but no arc")
-    tables = [_node_table(sheet, reading, len(node_sheets) > 1) for sheet in node_sheets]
+    arcs, places = arc_table(arcs, reading)
+    tables = [node_table(sheet, reading, len(node_sheets) > 1) for sheet in node_sheets]
     columns = [(sheet, own["node"]) for sheet, own in tables] + [(arcs, places["tail"]), (arcs, places["head"])]
-    data = _arc_data(arcs, places, reading)
+    data = arc_data(arcs, places, reading)
     (*listed, tail, head), labels = numbered(columns, reading.name_of)
     if cause := too_large(labels.size, len(arcs)):
         raise InputError(f"{arcs.name}: its {cause}")
     sides = _all_supplies(tables, listed, labels, reading)
-    _compare_names(
+    compare_names(
         arcs, [sheet for sheet, _ in tables], listed, labels, np.clip(0, sides[0], sides[-1]) != 0, tail, head
     )
     headers.account_for_unused(arcs, places, reading.columns, ARC_ROLES)
@@ -53,6 +50,15 @@ def network_of(arcs: Sheet, node_sheets: list[Sheet], reading: Reading) -> MinCo
         return MinCostFlow(tail, head, supply=Between(*sides) if sides[1:] else sides[0], labels=labels, **data)
     except InputError as error:
         raise located(error, {"arc": arcs} | ({"node": tables[0][0]} if len(tables) == 1 else {})) from None
+
+
+def arc_table(arcs: Sheet, reading: Reading) -> tuple[Sheet, dict[str, int]]:
+    """Under its header, with each role's column."""
+    arcs = headers.with_header(arcs, ARC_ROLES, reading.columns)
+    places = headers.assigned(arcs, ARC_ROLES, reading.columns, "tail", "head", "cost")
+    if not len(arcs):
+        raise InputError(f"{arcs.name}: there is a header, but no arc")
+    return arcs, places
 
 
 def _all_supplies(
@@ -66,7 +72,7 @@ def _all_supplies(
             for row in np.flatnonzero(np.isin(ids, given.get(role, [])))[:1]:
                 raise sheet.error(row, f"{quoted(labels[ids[row]])} has a {role} in an earlier table")
             given[role] = np.r_[given.get(role, ids[:0]), ids]
-        sides = _supplies(sheet, places, reading)
+        sides = supplies(sheet, places, reading)
         is_ranged |= len(sides) == 2
         for k, side in enumerate((sides[0], sides[-1])):
             ends[k] = ends[k].astype(np.result_type(ends[k] if ends[k].any() else side, side))
@@ -76,17 +82,17 @@ def _all_supplies(
 
 def located(error: InputError, sheets: dict[str, Any]) -> InputError:
     """With the file's line in place of an arc's or a node's number."""
-    found = re.fullmatch(r"(.*) \((arc|node) (\d+)\)", str(error))
+    found = re.fullmatch(r"(.*) \((arc|link|node) (\d+)\)", str(error))
     return sheets[found[2]].error(int(found[3]), found[1]) if found and found[2] in sheets else error
 
 
-def _numbers(sheet: Sheet, places: dict[str, int], roles: Any, reading: Reading) -> dict[str, Numbers]:
+def numbers_in(sheet: Sheet, places: dict[str, int], roles: Any, reading: Reading) -> dict[str, Numbers]:
     roles = [role for role in roles if role in places]
     return dict(zip(roles, read_numbers(sheet, [places[role] for role in roles], reading.decimal), strict=True))
 
 
-def _arc_data(arcs: Sheet, places: dict[str, int], reading: Reading) -> dict[str, np.ndarray]:
-    found = _numbers(arcs, places, ("cost", *BLANKS), reading)
+def arc_data(arcs: Sheet, places: dict[str, int], reading: Reading) -> dict[str, np.ndarray]:
+    found = numbers_in(arcs, places, ("cost", *BLANKS), reading)
     for row in np.flatnonzero(found["cost"].is_blank)[:1]:
         raise arcs.error(row, f"{arcs.title(places['cost'])} is blank, and an arc needs a cost")
     if reading.no_bound is None and "upper" in found:
@@ -105,20 +111,22 @@ def _arc_data(arcs: Sheet, places: dict[str, int], reading: Reading) -> dict[str
     keys = list(map(headers.key_of, arcs.header or []))
     if "upper" in data and "upper" not in reading.columns and keys[places["tail"]] == "fromnodeid" and "lanes" in keys:
         places["lanes"] = keys.index("lanes")  # in GMNS a capacity is for each lane
-        lanes = _numbers(arcs, places, ["lanes"], reading)["lanes"].filled(1)
+        lanes = numbers_in(arcs, places, ["lanes"], reading)["lanes"].filled(1)
         data["upper"] = np.where(lanes == 0, 0, data["upper"]) * np.maximum(lanes, 1)
     return data
 
 
-def _node_table(nodes: Sheet, reading: Reading, has_others: bool) -> tuple[Sheet, dict[str, int]]:
+def node_table(
+    nodes: Sheet, reading: Reading, has_others: bool, roles: dict[str, str] = NODE_ROLES, *required: str
+) -> tuple[Sheet, dict[str, int]]:
     """Under its header, with each role's column. Of several tables, each need have only some of the chosen columns."""
-    nodes = headers.with_header(nodes, NODE_ROLES, reading.columns)
+    nodes = headers.with_header(nodes, roles, reading.columns)
     if has_others:
-        found = headers.matches(nodes.header or [], NODE_ROLES, reading.columns)
+        found = headers.matches(nodes.header or [], roles, reading.columns)
         reading = replace(
             reading, columns={role: one for role, one in reading.columns.items() if role in found or role == "ignore"}
         )
-    places = headers.assigned(nodes, NODE_ROLES, reading.columns)
+    places = headers.assigned(nodes, roles, reading.columns, *required)
     if "node" not in places:
         places["node"] = _only_column_of_names(nodes, places, reading)
     if not places.keys() & set(AMOUNTS):
@@ -130,9 +138,9 @@ def _node_table(nodes: Sheet, reading: Reading, has_others: bool) -> tuple[Sheet
     return nodes, places
 
 
-def _supplies(nodes: Sheet, places: dict[str, int], reading: Reading) -> list[np.ndarray]:
+def supplies(nodes: Sheet, places: dict[str, int], reading: Reading) -> list[np.ndarray]:
     """One array, or the two ends of a range."""
-    found = _numbers(nodes, places, AMOUNTS, reading)
+    found = numbers_in(nodes, places, AMOUNTS, reading)
     headers.account_for_unused(nodes, places, reading.columns, NODE_ROLES)
     if {"supply", "demand"} <= found.keys():
         for row in np.flatnonzero(found["demand"].values < 0)[:1]:
@@ -160,7 +168,7 @@ def _only_column_of_names(nodes: Sheet, places: dict[str, int], reading: Reading
     return headers.assigned(nodes, NODE_ROLES, reading.columns, "node")["node"]
 
 
-def _compare_names(
+def compare_names(
     arcs: Sheet,
     sheets: list[Sheet],
     listed: list[np.ndarray],

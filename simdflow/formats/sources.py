@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from simdflow.errors import InputError
-from simdflow.formats import columnar, delimited, dimacs, files, graphs, headers, tntp
+from simdflow.formats import columnar, commodities, delimited, dimacs, files, graphs, headers, tntp
 from simdflow.formats.names import as_text
 from simdflow.formats.networks import AMOUNTS, Reading, network_of
 from simdflow.formats.numbers import require_mark
@@ -19,7 +19,12 @@ from simdflow.problems.labels import is_frame, is_series
 
 BINARY = {b"PK\x03\x04": "xlsx", b"PAR1": "parquet"}
 TABLES = ("csv", "xlsx", "parquet", "frame")
-TAKERS = {"origin": ("tntp",), "sheet": ("xlsx",), "nodes": ("tntp", *TABLES)}  # the sources that each flag applies to
+# The sources that each flag applies to.
+TAKERS = dict.fromkeys(("origin", "toll-factor", "distance-factor"), ("tntp",)) | {
+    "sheet": ("xlsx",),
+    "nodes": ("tntp", *TABLES),
+}
+OF_TRIPS = ("trips", "od", "odmatrix")
 DIMACS_HEADER = re.compile(r"(?:\A|\n)\s*p[ \t]+[a-z]+[ \t]+[-+.\d]", re.IGNORECASE)
 
 
@@ -56,7 +61,17 @@ def _plain_sheet(kind: str, source: Any) -> Sheet:
     return columnar.read_parquet(source) if kind == "parquet" else delimited.read_sheet(source)
 
 
-def read(source: Any, nodes: Any, columns: Any, decimal: Any, no_bound: Any, sheet: Any, origin: Any) -> Any:
+def read(
+    source: Any,
+    nodes: Any,
+    columns: Any,
+    decimal: Any,
+    no_bound: Any,
+    sheet: Any,
+    origin: Any,
+    toll_factor: Any = None,
+    distance_factor: Any = None,
+) -> Any:
     require_mark(decimal)
     is_marker = no_bound is None or isinstance(no_bound, numbers.Real) or str(no_bound) == "none"
     require(is_marker, "no_bound", no_bound, "a number, or 'none'")
@@ -70,14 +85,18 @@ def read(source: Any, nodes: Any, columns: Any, decimal: Any, no_bound: Any, she
     if kind == "Matrix Market":
         raise InputError(f"{files.name_of(source)}: it holds a matrix, which assign, transport and balance take")
     given = {"nodes": nodes, "columns": columns, "decimal": decimal, "no-bound": no_bound, "sheet": sheet}
-    for flag, value in (given | {"origin": origin}).items():
+    for flag, value in (
+        given | {"origin": origin, "toll-factor": toll_factor, "distance-factor": distance_factor}
+    ).items():
         if value is not None and kind not in TAKERS.get(flag, (*TABLES, "graph")):
             raise InputError(f"--{flag}: it does not apply to {kind} input")
     if kind == "dimacs":
         return dimacs.read_problem(source)
     if kind == "tntp":
         require(len(tables) < 2, "trips", len(tables), "one file")
-        return tntp.read_network(source, tables[0] if tables else None, origin)
+        return tntp.read_network(
+            source, tables[0] if tables else None, origin, {"toll": toll_factor, "distance": distance_factor}
+        )
     if kind == "graph":
         return graphs.network_of_graph(source, reading)
     return _network_of_tables(kind, source, tables, sheet, reading)
@@ -87,7 +106,7 @@ def _network_of_tables(kind: str, source: Any, nodes: list[Any], title: str | No
     node_sheets, kinds = [], {kind}
     if kind == "xlsx":
         book = Workbook(source)
-        of_nodes = _of_nodes(book, reading)
+        of_nodes = [trips] if len(book.pages) > 1 and (trips := book.find(*OF_TRIPS)) else _of_nodes(book, reading)
         arcs = book.sheet(title or book.find("arcs", "edges", "links", "routes", "lanes"), besides=of_nodes)
         node_sheets = [] if nodes else [book.sheet(one) for one in of_nodes]
     elif kind == "frame":
@@ -98,7 +117,12 @@ def _network_of_tables(kind: str, source: Any, nodes: list[Any], title: str | No
         kinds.add(node_kind)
         node_sheets += _node_sheets(node_kind, table, reading)
     is_typed = kinds <= {"frame", "parquet"}  # their names keep their types, unless they must meet text
-    return network_of(arcs, node_sheets, replace(reading, name_of=(lambda name: name) if is_typed else as_text))
+    reading = replace(reading, name_of=(lambda name: name) if is_typed else as_text)
+    if len(node_sheets) == 1 and commodities.has_trips(arcs, node_sheets[0], reading):
+        return commodities.roads_of(arcs, node_sheets[0], reading)
+    if any(commodities.has_commodities(sheet, reading) for sheet in node_sheets):
+        return commodities.products_of(arcs, node_sheets, reading)
+    return network_of(arcs, node_sheets, reading)
 
 
 def _frame_of_arcs(source: Any, reading: Reading) -> Any:
@@ -137,6 +161,8 @@ def _node_sheets(kind: str, source: Any, reading: Reading) -> list[Sheet]:
         return [_plain_sheet(kind, source)]
     frame = source.to_frame(source.name or "supply") if is_series(source) else source
     found = headers.matches(list(frame.columns), headers.NODE_ROLES, reading.columns)
+    if headers.matches(list(frame.columns), headers.TRIP_ROLES, reading.columns).keys() >= {"origin", "destination"}:
+        return [columnar.of_frame(frame, "the frame of trips")]
     has_text = any(dtype.kind not in "iuf" for dtype in frame.dtypes) and frame.index.dtype.kind == "i"
     if "node" not in found and frame.index.nlevels > 1:  # each node is named by a tuple
         frame = frame.set_axis(frame.index.to_flat_index())

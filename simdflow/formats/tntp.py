@@ -1,13 +1,14 @@
-"""TNTP road networks: one origin's trips at equilibrium, with the Bureau of Public Roads delays.
+"""TNTP road networks: a whole city's trips at equilibrium, or one origin's, with the Bureau of Public Roads delays.
 
 A link takes  time*(1 + b*(x/capacity)**power).  At equilibrium the sum of the integrals of those is least.
 """
 
 import io
+import numbers
 import os
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from simdflow.formats.files import name_of, whole_text
 from simdflow.formats.networks import located
 from simdflow.formats.numbers import number, read_numbers
 from simdflow.formats.sheet import Sheet, quoted
-from simdflow.problems import MinCostFlow
-from simdflow.problems.inputs import require_count
+from simdflow.problems import Equilibrium, MinCostFlow
+from simdflow.problems.inputs import require, require_count
 from simdflow.problems.size import too_large
 
 FIELDS = ["init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power"]
@@ -47,7 +48,7 @@ class _File:
         return InputError(f"{self.name}, line {line}: {cause}")
 
 
-def read_network(source: Any, trips: Any, origin: Any) -> MinCostFlow:
+def read_network(source: Any, trips: Any, origin: Any, factors: dict[str, Any]) -> MinCostFlow | Equilibrium:
     file = _File(source)
     nodes, count = file.count("NUMBER OF NODES"), file.count("NUMBER OF LINKS")
     if cause := too_large(nodes, count):
@@ -74,27 +75,39 @@ def read_network(source: Any, trips: Any, origin: Any) -> MinCostFlow:
     for row in np.flatnonzero(~(weight < np.inf))[:1]:
         raise links.error(row, f"with capacity {capacity[row]:g} the delay is infinite")
 
-    origin, supply = _supplies(_File(_beside(source) if trips is None else trips), origin, ids)
-    tail, head, origin, through = (
-        np.searchsorted(ids, one) for one in (tail, head, origin, file.count("FIRST THRU NODE", 1))
-    )
+    trips = _File(beside(source, "trips") or _no_trips(source) if trips is None else trips)
+    by_origin, fixed = _trips(trips, ids), _surcharges(file, length, factors)
+    tail, head, through = (np.searchsorted(ids, one) for one in (tail, head, file.count("FIRST THRU NODE", 1)))
+    if origin is None and len(by_origin) != 1:
+        delay: Any = {"b": b, "power": power, "fixed_time": fixed, "first_through": int(through), "labels": ids}
+        try:
+            return Equilibrium(tail, head, time, capacity, _matrix(by_origin, ids), **delay)
+        except InputError as error:
+            raise located(error, {"link": links}) from None
+    origin, supply = _supplies(trips, by_origin, origin, ids)
     upper = np.where(_is_shut(tail, head, ids.size, origin, through), 0, np.inf)
-    cost = Power(time + _surcharges(file, length), weight, power + 1.0)
+    cost = Power(time + fixed, weight, power + 1.0)
     try:
         return MinCostFlow(tail, head, cost, supply, upper=upper, labels=ids)
     except InputError as error:
         raise located(error, {"arc": links}) from None
 
 
-def _surcharges(file: _File, length: np.ndarray) -> np.ndarray:
-    """By link: its length and its toll, weighed as the file's own tags say."""
-    factors = [number(file.tags.get(f"{name} FACTOR", "0"), ".") for name in ("DISTANCE", "TOLL")]
-    if factors[0] is None or factors[1] is None:
-        raise InputError(f"{file.name}: expected a number after <DISTANCE FACTOR> and <TOLL FACTOR>")
+def _surcharges(file: _File, length: np.ndarray, given: dict[str, Any]) -> np.ndarray:
+    """By link: its length and its toll, weighed as the caller says, or else as the file's own tags do."""
+    factors: list[Any] = []
+    for name in ("distance", "toll"):
+        factor = number(file.tags.get(f"{name.upper()} FACTOR", "0"), ".") if given[name] is None else given[name]
+        if factor is None:
+            raise InputError(f"{file.name}: expected a number after <DISTANCE FACTOR> and <TOLL FACTOR>")
+        require(
+            isinstance(factor, numbers.Real) and abs(float(factor)) < np.inf, f"--{name}-factor", factor, "a number"
+        )
+        factors.append(factor)
     tolls = np.zeros(length.size)
     for k, (line, text) in enumerate(file.lines if factors[1] else ()):
         if (toll := number("".join(text.removesuffix(";").split()[TOLL : TOLL + 1]), ".")) is None:
-            raise file.error(line, f"with a <TOLL FACTOR>, field {TOLL + 1} must be the toll")
+            raise file.error(line, f"with a toll factor, field {TOLL + 1} must be the toll")
         tolls[k] = toll
     return factors[0] * length + factors[1] * tolls
 
@@ -115,16 +128,19 @@ def _links(file: _File) -> Iterator[tuple[int, list[str]]]:
         yield line, fields[: len(FIELDS)]
 
 
-def _beside(source: Any) -> str:
+def beside(source: Any, part: str) -> str | None:
+    """The file of a network's trips or nodes, by its usual name."""
     folder, name = os.path.split(name_of(source))
-    stem = os.path.join(folder, name.removesuffix(".gz").replace("_net", "_trips"))
-    if "_net" in name and (found := [path for path in (stem, f"{stem}.gz") if os.path.isfile(path)]):
-        return found[0]
+    stem = os.path.join(folder, name.removesuffix(".gz").replace("_net", f"_{part}"))
+    return next(filter(os.path.isfile, (stem, f"{stem}.gz")), None) if "_net" in name else None
+
+
+def _no_trips(source: Any) -> NoReturn:
     raise InputError(f"{name_of(source)}: a TNTP network needs its trips file; name it with --trips")
 
 
-def _supplies(file: _File, origin: Any, ids: np.ndarray) -> tuple[int, np.ndarray]:
-    """The origin, and what each node ships. Trips within its own zone use no link."""
+def _trips(file: _File, ids: np.ndarray) -> dict[int, dict[int, float]]:
+    """By origin and destination."""
     by_origin: dict[int, dict[int, float]] = {}
     trips, places = None, {name: k for k, name in enumerate(ids.tolist())}
 
@@ -147,13 +163,30 @@ def _supplies(file: _File, origin: Any, ids: np.ndarray) -> tuple[int, np.ndarra
     total, promised = sum(sum(one.values()) for one in by_origin.values()), file.tags.get("TOTAL OD FLOW", "")
     if (expected := number(promised, ".")) is not None and total < 0.999 * expected - 1:
         raise InputError(f"{file.name}: the file is truncated: it promises {expected:g} trips, and has {total:g}")
-    if origin is None and len(by_origin) != 1:
-        raise InputError(f"{file.name}: it has {len(by_origin):,} origins, and one is solved at a time; give --origin")
+    if not by_origin:
+        raise InputError(f"{file.name}: it has no 'Origin' line")
+    return by_origin
+
+
+def _matrix(by_origin: dict[int, dict[int, float]], ids: np.ndarray) -> Any:
+    from scipy.sparse import coo_array
+
+    origins = np.searchsorted(ids, list(by_origin))
+    ends = np.searchsorted(ids, [zone for trips in by_origin.values() for zone in trips])
+    amounts = np.array([amount for trips in by_origin.values() for amount in trips.values()], float)
+    zones = max(origins.max(), ends.max(initial=0)) + 1
+    return coo_array((amounts, (np.repeat(origins, list(map(len, by_origin.values()))), ends)), (zones, zones))
+
+
+def _supplies(
+    file: _File, by_origin: dict[int, dict[int, float]], origin: Any, ids: np.ndarray
+) -> tuple[int, np.ndarray]:
+    """The origin's place, and what each node ships. Trips within its own zone use no link."""
     origin = next(iter(by_origin)) if origin is None else require_count("origin", origin, 1)
     if origin not in by_origin:
         raise InputError(f"{file.name}: there is no origin {origin}; pick another with --origin")
     supply = np.zeros(ids.size)
-    for zone_id, value in by_origin[origin].items():
-        supply[places[zone_id]] = 0 - value * (zone_id != origin)
-    supply[places[origin]] = 0 - supply.sum()
-    return origin, supply
+    supply[np.searchsorted(ids, list(by_origin[origin]))] -= list(by_origin[origin].values())
+    supply[place := int(np.searchsorted(ids, origin))] = 0
+    supply[place] = 0 - supply.sum()
+    return place, supply

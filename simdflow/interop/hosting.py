@@ -71,7 +71,7 @@ def _by_callback(*operands: Any, task: Task) -> list[Any]:
 
 
 def _eagerly(*operands: Any, task: Task) -> list[Any]:
-    if any(device.platform != "cpu" for operand in operands for device in operand.devices()):
+    if any(device.platform != "cpu" for one in operands if isinstance(one, jax.Array) for device in one.devices()):
         return _in_xla(*operands, task=task)
     _fill(task, outputs := [np.empty(one.shape, one.dtype) for one in task.results], operands)
     return list(map(jax.numpy.asarray, outputs))

@@ -9,6 +9,7 @@ from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction
 from simdflow.methods.protocol import BulkMethod, Work
 from simdflow.methods.settings import (
+    AlgorithmB,
     Auction,
     AuctionPath,
     EpsilonRelaxation,
@@ -23,6 +24,7 @@ from simdflow.solution import Answer
 
 __all__ = [
     "TABLE",
+    "AlgorithmB",
     "AlternatingStep",
     "AlternatingTransport",
     "Answer",

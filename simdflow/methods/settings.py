@@ -123,6 +123,13 @@ class ShortestPath:
         require_count("seed", self.seed, 0, 2**63 - 1)
 
 
+@dataclass(frozen=True)
+class AlgorithmB:
+    """Dial's method for a traffic equilibrium, which keeps each origin's flow on a bush."""
+
+    name: ClassVar[str] = "algorithm_b"
+
+
 def _require_factor(factor: int | None) -> None:
     valid = factor is None or (type(factor) is int and factor in [2**k for k in range(1, 11)])
     require(valid, "factor", factor, "a power of two from 2 to 1024")

@@ -19,6 +19,7 @@ from simdflow.methods.protocol import BulkMethod
 from simdflow.methods.serial.convex.stepped import ActiveSet, GainPaths, GainSweeps, Paths, Sweeps
 from simdflow.methods.settings import (
     AUCTION_ORDERS,
+    AlgorithmB,
     Auction,
     AuctionPath,
     EpsilonRelaxation,
@@ -95,6 +96,9 @@ TABLE = (
     Form("auction", "jacobi", TRANSPORTS[:1], BACKENDS, False, Auction(order="jacobi")),
     Form("shortest_path", None, ASSIGNMENTS, HOST_BACKENDS, True, ShortestPath()),
     Form("shortest_path", None, ASSIGNMENTS[:1], ("jax", "cupy"), True, ShortestPath()),
+    Form("alternating_step", None, ("multicommodity flow", "equilibrium"), BACKENDS, False, AlternatingStep()),
+    Form("interior_point", None, ("multicommodity flow",), HOST_BACKENDS, False, InteriorPoint()),
+    Form("algorithm_b", None, ("equilibrium",), HOST_BACKENDS, False, AlgorithmB()),
 )
 NAMES = tuple(dict.fromkeys(form.name for form in TABLE))
 

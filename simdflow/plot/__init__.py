@@ -60,14 +60,17 @@ def plan(solution: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _overview(solution: Any) -> Any:
+def _overview(solution: Any, positions: Any = None) -> Any:
     """The command's figure, which needs no display. A solve of several blocks has its convergence beside it."""
     from matplotlib.figure import Figure
 
     has_history = len(solution.history["iteration"]) > 3 or solution.status == "limit"
     figure = Figure((11.5 if has_history else 7.5, 6), layout="constrained")
     axes = figure.subplots(1, 1 + has_history, squeeze=False, width_ratios=[7, 4][: 1 + has_history])[0]
-    (plan if _frames.is_table(solution) else network)(solution, ax=axes[0])
+    if _frames.is_table(solution):
+        plan(solution, ax=axes[0])
+    else:
+        network(solution, positions=positions, ax=axes[0])
     if has_history:
         convergence(solution, ax=axes[1])
     return figure

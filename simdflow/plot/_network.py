@@ -9,21 +9,21 @@ from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.plot._layout import positions_of
 from simdflow.plot._style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label, legend_below, title_of
-from simdflow.problems import Between, MaxFlow
+from simdflow.problems import Equilibrium, MaxFlow, MulticommodityFlow
 
 FEW_ARCS, FEW_NODES, MOST_ARCS = 60, 40, 20_000
 
 
 def draw(ax: Any, solution: Any, positions: Any) -> None:
-    problem, flow = solution._as_solved, to_host(solution.flow).astype(float)
-    tail, head = (np.broadcast_to(to_host(ids), flow.shape).astype(np.int64) for ids in (problem.tail, problem.head))
-    supply, inside = to_host(solution.supply).astype(float), to_host(solution.certificate.nodes)
-    if solution.status == "infeasible":
-        sides = problem.supply if isinstance(problem.supply, Between) else [problem.supply] * 2
-        supply = np.broadcast_to(np.clip(0, *map(to_host, sides)), supply.shape).astype(float)
+    problem = solution._as_solved
+    tail, head = (
+        np.broadcast_to(to_host(ids), problem.num_arcs).astype(np.int64) for ids in (problem.tail, problem.head)
+    )
+    supply, inside = _supplies(solution)
     names = frames.names_of(problem.labels, supply.size)
     points = positions_of(tail, head, supply) if positions is None else _given(positions, names)
-    kinds, amount = _kinds_of_arcs(solution, flow, tail, head)
+    flow = np.atleast_2d(to_host(solution.flow)).sum(axis=0, dtype=float)
+    kinds, amount = (_kinds_of_shared if hasattr(solution, "_ROWS") else _kinds_of_arcs)(solution, flow, tail, head)
     is_small = flow.size <= FEW_ARCS and supply.size <= FEW_NODES
     width = (0.7 + 3.3 * abs(amount) / (abs(amount).max(initial=0) or 1)) * (1 if is_small else 0.5)
     ends = np.stack([np.where(amount < 0, head, tail), np.where(amount < 0, tail, head)], axis=1)
@@ -44,6 +44,42 @@ def draw(ax: Any, solution: Any, positions: Any) -> None:
     ax.margins(0.12 if is_small else 0.03)
     ax.set_axis_off()
     legend_below(ax, handles)
+
+
+def _supplies(solution: Any) -> tuple[np.ndarray, np.ndarray]:
+    """By node, with whether it is inside the cut. A road network marks neither, unless one origin is cut off."""
+    problem, supply, inside = (
+        solution._as_solved,
+        to_host(solution.supply).astype(float),
+        to_host(solution.certificate.nodes),
+    )
+    if isinstance(problem, Equilibrium):
+        return 0 * supply, inside[inside.any(axis=1).argmax()]
+    if isinstance(problem, MulticommodityFlow):
+        return to_host(problem.supply).sum(axis=0, dtype=float), np.zeros(problem.num_nodes, bool)
+    if solution.status == "infeasible":
+        supply = np.broadcast_to(np.clip(0, *map(to_host, problem._range())), supply.shape).astype(float)
+    return supply, inside
+
+
+def _kinds_of_shared(solution: Any, total: np.ndarray, tail: np.ndarray, head: np.ndarray) -> tuple[dict, np.ndarray]:
+    problem, is_used = solution.problem, total > solution.tol * total.max(initial=0)
+    if isinstance(problem, Equilibrium):
+        load = total / to_host(problem.capacity)
+        kinds = {
+            "under 80% of capacity": (BLUE, is_used & (load < 0.8)),
+            "80% to 100%": (ORANGE, (load >= 0.8) & (load <= 1)),
+        }
+        return {"empty": (GREY, ~is_used)} | kinds | {"over capacity": (RED, load > 1)}, total
+    if solution.status == "unbounded":
+        direction = to_host(solution.certificate.direction).sum(axis=0)
+        return {"other arcs": (GREY, direction == 0), "saves without end": (PURPLE, direction != 0)}, direction
+    upper = np.broadcast_to(to_host(problem.upper), total.shape)
+    if solution.status == "infeasible":
+        is_narrow = to_host(solution.arc_prices) > 1e-3 * abs(to_host(solution.certificate.ray)).max()
+        return {"other arcs": (GREY, ~is_narrow), "too narrow": (RED, is_narrow)}, np.where(is_narrow, upper, 0)
+    is_full = is_used & (total >= upper * (1 - 1e-6))
+    return {"empty": (GREY, ~is_used), "in use": (BLUE, is_used & ~is_full), "full": (RED, is_full)}, total * is_used
 
 
 def _given(positions: Any, names: np.ndarray) -> np.ndarray:

@@ -6,16 +6,29 @@ from simdflow.errors import InputError
 from simdflow.problems.amounts import Soft
 from simdflow.problems.assignment import Assignment
 from simdflow.problems.balance import Balance
+from simdflow.problems.commodities import MulticommodityFlow
+from simdflow.problems.equilibrium import Equilibrium
 from simdflow.problems.inputs import Between
 from simdflow.problems.max_flow import MaxFlow
 from simdflow.problems.min_cost_flow import MinCostFlow
 from simdflow.problems.transport import Transport
 
-__all__ = ["Assignment", "Balance", "Between", "MaxFlow", "MinCostFlow", "Soft", "Transport", "require_problem"]
+__all__ = [
+    "Assignment",
+    "Balance",
+    "Between",
+    "Equilibrium",
+    "MaxFlow",
+    "MinCostFlow",
+    "MulticommodityFlow",
+    "Soft",
+    "Transport",
+    "require_problem",
+]
 
 NetworkKind: TypeAlias = MinCostFlow | MaxFlow | Transport | Balance
 AnyProblem: TypeAlias = NetworkKind | Assignment
-KINDS = (MinCostFlow, MaxFlow, Assignment, Transport, Balance)
+KINDS = (MinCostFlow, MaxFlow, Assignment, Transport, Balance, MulticommodityFlow, Equilibrium)
 
 
 def require_problem(problem: object) -> None:

@@ -1,7 +1,7 @@
 """What min-cost flow and max flow share: a list of arcs between numbered nodes."""
 
 import copy
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from simdflow.solution import Solution
 
 
 class ArcList(NetworkProblem):
-    _SOLUTION = Solution
+    _SOLUTION: ClassVar[type[Solution]] = Solution
     _origins = None
     _may_be_unbounded = True
     tail: Array

@@ -21,7 +21,7 @@ from simdflow.problems.inputs import as_given
 from simdflow.solution import Answer
 
 if TYPE_CHECKING:
-    from simdflow.problems import NetworkKind
+    from simdflow.problems import Equilibrium, MulticommodityFlow, NetworkKind
 
 FAR = 1 << 62
 FEW_ARCS, CANDIDATES, CACHED_NODES = 20_000, 12, 1 << 17
@@ -162,7 +162,9 @@ class Network(NamedTuple):
         )
 
 
-def precision_of(problem: "NetworkKind", ops: Backend, tol: float | None) -> Precision:
+def precision_of(
+    problem: "NetworkKind | MulticommodityFlow | Equilibrium", ops: Backend, tol: float | None
+) -> Precision:
     """The coarsest floats set the tolerance. On the host, costs and amounts each keep their own rounding."""
     costs, amounts = problem._costs_and_amounts()
     dtype = ops.float_type(coarsest_float(costs + amounts), problem._arrays())

@@ -10,10 +10,10 @@ import numpy as np
 
 from simdflow.kernels.computed import Computed
 from simdflow.problems.sparse import is_sparse
-from simdflow.solution import Matching, Solution, Status
+from simdflow.solution import Matching, SharedFlow, Solution, Status, Traffic
 
 Kind = TypeVar("Kind", bound=type)
-_waiting: list[Any] = [Solution, Matching, Status]
+_waiting: list[Any] = [Solution, Matching, SharedFlow, Traffic, Status]
 _lock = threading.Lock()
 
 

@@ -15,8 +15,10 @@ from simdflow.kernels.computed import Computed, Fetched, Scattered
 from simdflow.problems import (
     AnyProblem,
     Assignment,
+    Equilibrium,
     MaxFlow,
     MinCostFlow,
+    MulticommodityFlow,
     NetworkKind,
     Transport,
     batches,
@@ -36,7 +38,9 @@ from simdflow.proof.verdict import Report, Verdict
 from simdflow.solution import Answer, Certificate, Status
 
 
-def certify(problem: AnyProblem, solution: Any, *, tol: float | None = None) -> Report:
+def certify(
+    problem: AnyProblem | MulticommodityFlow | Equilibrium, solution: Any, *, tol: float | None = None
+) -> Report:
     """Checks a solution against the problem's own data.
 
     `solution` needs `flow`, `plan` or `columns`, and `prices`; or a `status` and its `certificate`; a maximum
@@ -45,6 +49,10 @@ def certify(problem: AnyProblem, solution: Any, *, tol: float | None = None) -> 
     it is inexact. The tolerance is `tol`, or that of the solve if it ran in this process, or else the default.
     """
     solution = getattr(solution, "_on_arrays", solution)
+    if isinstance(problem, MulticommodityFlow | Equilibrium):
+        from simdflow.proof import shared_report
+
+        return shared_report.certify(problem, solution, tol)
     if getattr(problem, "_batch", ()):
         return _of_batch(problem, solution, tol)
     if extension.is_needed(problem) and not (isinstance(problem, Transport) and extension.has_penalty(problem)):

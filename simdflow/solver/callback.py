@@ -25,10 +25,10 @@ def _solved(problem: Any, start: Any, options: Options) -> Any:
 
 def of_network(options: Options, like: dict[str, Any], given: tuple[Any, Any]) -> dict[str, Any]:
     solution = _solved(*given, options)
-    return dict.fromkeys(like, 0) | {"status": INVALID} if solution is None else _found(solution, like)
+    return dict.fromkeys(like, 0) | {"status": INVALID} if solution is None else found_in(solution, like)
 
 
-def _found(solution: Any, like: dict[str, Any]) -> dict[str, Any]:
+def found_in(solution: Any, like: dict[str, Any]) -> dict[str, Any]:
     """In the terms of the problem's network."""
     rows = np.stack([solution.history[name] for name in HISTORY_COLUMNS], -1).astype(float)
     rows = rows if rows.shape[-2] <= HISTORY_ROWS else np.r_[rows[: HISTORY_ROWS - 1], rows[-1:]]
@@ -61,7 +61,7 @@ def of_networks(options: Options, like: dict[str, Any], given: tuple[Any, Any], 
         solution = small_entropic.solve_batch(batch, options, pipeline.solved) if is_small else None
     except InputError:
         return None
-    return solution and _found(solution, like)
+    return solution and found_in(solution, like)
 
 
 def of_matrices(options: Options, like: dict[str, Any], given: tuple[Assignment, Any]) -> dict[str, Any]:

@@ -22,7 +22,6 @@ from simdflow.methods.bulk.shared.restarts import Restarts, restarted
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.methods.watch import Chunks, Result, Watch
 from simdflow.problems.network import Network, Precision, balanced, with_ranges, without_ranges
-from simdflow.proof.checker import Judge
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import INFEASIBLE, LIMIT, Answer
 
@@ -36,7 +35,7 @@ class Setup(NamedTuple):
     ops: Backend
     precision: Precision
     method: BulkMethod
-    judge: Judge
+    judge: Any
     origins: int | None = None
     """In a transport problem, the number of rows."""
 
@@ -101,7 +100,7 @@ def examine(setup: Setup, data: Data, run: Run) -> tuple[Run, Answer, Verdict]:
     method, given = setup.method, data.given
     answer = method.answer(_work(setup, data), run.state)
     answer = answer if data.is_tail is None or isinstance(answer.flow, Listed) else repaired(_work(setup, data), answer)
-    if given.gain is None:
+    if given.gain is None and answer.nodes.dtype == bool:
         answer = answer._replace(nodes=answer.nodes | _is_unbalanced(setup, data.network))
     answer = answer if method.takes_any_network else with_ranges(given, answer)
     answer = answer if data.direction is None else answer._replace(direction=data.direction)

@@ -13,7 +13,16 @@ from simdflow.arrays import is_traced, library, working_on
 from simdflow.costs import PointCloud
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
-from simdflow.problems import AnyProblem, Assignment, MaxFlow, NetworkKind, Transport, extension
+from simdflow.problems import (
+    AnyProblem,
+    Assignment,
+    Equilibrium,
+    MaxFlow,
+    MulticommodityFlow,
+    NetworkKind,
+    Transport,
+    extension,
+)
 from simdflow.problems.network import precision_of
 from simdflow.problems.pieces import Expansion
 from simdflow.problems.trees import register_with_jax
@@ -37,6 +46,8 @@ def solved(problem: AnyProblem, options: Options) -> Result:
     register_with_jax()
     if plan.moves_to_host(problem, options):
         solution, failure = _from_jax(problem, options)
+    elif isinstance(problem, MulticommodityFlow | Equilibrium):
+        solution, failure = compiled("commodities").solve(problem, options)
     elif getattr(problem, "_batch", ()):
         solution, failure = members.solve(problem, options, solved)
     elif extension.is_needed(problem) and not plan.takes_penalty(problem, options.named_method):

@@ -25,17 +25,20 @@ from simdflow.methods.bulk.epsilon_relaxation import fits_in_int64
 from simdflow.methods.bulk.interior_point import InteriorPoint
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction, Tuning
+from simdflow.methods.bulk.shared_step import SharedStep
 from simdflow.methods.protocol import BulkMethod
 from simdflow.methods.serial.convex.stepped import ActiveSet
-from simdflow.methods.settings import Auction, NetworkSimplex, SearchTrees, ShortestPath
+from simdflow.methods.serial.shared_barrier import SharedBarrier
+from simdflow.methods.settings import AlgorithmB, Auction, NetworkSimplex, SearchTrees, ShortestPath
 from simdflow.methods.table import FLOWS, GAINS, TRANSPORTS, Form
 from simdflow.options import Options
-from simdflow.problems import Assignment, Between, Soft, Transport, clouds
+from simdflow.problems import Assignment, Between, Equilibrium, Soft, Transport, clouds
 from simdflow.problems.extension import has_penalty
 from simdflow.problems.families import is_absent
 from simdflow.problems.network import Network, is_lopsided, needs_column_generation
 from simdflow.solution import LIMIT, OPTIMAL, UNBOUNDED
 
+FACTOR_WORK = 2500  # products of tiles for each flow, at which a factor costs as much as first-order steps would
 SIMPLEX_NODES = 2000
 SIMPLEX_ARCS = 4096
 SIMPLEX_DEGREE = 4
@@ -256,6 +259,17 @@ def _with_fallbacks(network: Network, kind: str, method: BulkMethod) -> tuple[St
     else:
         fallbacks = [Stage(Pmd())] if kind in TRANSPORTS else [Stage(DualNewton()), Stage(Pmd())]
     return *stages, *(stage for stage in fallbacks if stage.method.name != method.name)
+
+
+def for_commodities(ops: Backend, problem: Any, method: Any) -> tuple[Any, ...]:
+    """Algorithm B's settings; or bulk methods, each of which runs if those before it end with no proof."""
+    kind = "equilibrium" if isinstance(problem, Equilibrium) else "multicommodity flow"
+    if method is None and ops.is_host:
+        return (AlgorithmB(),) if kind == "equilibrium" else (SharedBarrier(FACTOR_WORK), SharedStep())
+    settings = table.resolve(method or AlternatingStep(), kind, ops).settings
+    if settings != type(settings)():
+        raise InputError(f"method: with several commodities, {settings.name} takes no settings")
+    return ({"alternating_step": SharedStep(), "interior_point": SharedBarrier()}.get(settings.name, settings),)
 
 
 def for_derivative(last: Stage) -> BulkMethod | None:

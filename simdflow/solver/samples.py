@@ -56,10 +56,10 @@ def _from_a_sample(network: Network, solve: Solver) -> Start:
 
 def _from_the_short_side(network: Network, by_row: np.ndarray, by_column: np.ndarray) -> np.ndarray:
     """A sample of a lopsided matrix holds all of its short side, in order."""
-    (rows, columns), ops = network.cost.shape, kernels.host()
+    (rows, columns), host = network.cost.shape, kernels.host()
     is_tall = rows > columns
     prices = np.r_[np.zeros(rows), by_column] if is_tall else np.r_[by_row, np.zeros(columns)]
-    (least,) = ops.to_nodes(_reduced_cost, network.layout(ops), network.cost, network.at_ends(prices), how="min")
+    (least,) = host.to_nodes(_reduced_cost, network.layout(host), network.cost, network.at_ends(prices), how="min")
     return np.r_[least[:rows], by_column] if is_tall else np.r_[by_row, -least[rows:]]
 
 

@@ -11,7 +11,8 @@ from simdflow.arrays import Array, is_traced, library
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.options import Options
-from simdflow.problems import AnyProblem, Assignment
+from simdflow.problems import AnyProblem, Assignment, Equilibrium, MulticommodityFlow
+from simdflow.problems.trees import register_with_jax
 
 
 class Site(NamedTuple):
@@ -24,13 +25,14 @@ class Site(NamedTuple):
     """Whether the caller is tracing it, so that no result can be read and nothing can raise."""
 
     @classmethod
-    def of(cls, problem: AnyProblem, options: Options) -> "Site":
+    def of(cls, problem: AnyProblem | MulticommodityFlow | Equilibrium, options: Options) -> "Site":
         arrays, guess = problem._arrays(), options.guess
         if options.mesh is None:
             ops = kernels.backend_for(options.backend, arrays, guess)
         else:
             nodes = sum(problem.cost.shape[-2:]) if isinstance(problem, Assignment) else problem.num_nodes
             ops = kernels.on_mesh(options.mesh, options.backend, arrays, nodes)
+        register_with_jax()  # the back end may only now have imported it
         traced = is_traced(*arrays, guess) or (ops.can_trace and is_traced(ops.xp.zeros(())))
         if traced and not ops.can_trace:
             raise InputError(f"backend: under a JAX trace only 'jax' can run, not {ops.name!r}")

@@ -284,7 +284,6 @@ def test_roads_reach_equilibrium_and_cross_no_zone(tmp_path):
     solution = sf.solve(sf.read(tmp_path / "town_net.tntp", origin=1), backend="numpy")
     assert solution.flow == pytest.approx([10, 20, 20, 0, 0], abs=0.01) and solution.objective == pytest.approx(55)
     for roads, trips, origin, words in (
-        (ROADS, TRIPS, None, "2 origins.* --origin"),
         (ROADS, TRIPS, 2, "no origin 2"),
         (ROADS, None, 1, "--trips"),
         (ROADS, TRIPS[:-20], 1, "truncated|line 4"),

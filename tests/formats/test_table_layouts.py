@@ -117,7 +117,7 @@ def test_tntp_ids_with_gaps_and_the_files_own_factors(run):
     [
         ("nodes", "Capacity (t)", [9, 50, 9]),
         ("nodes", "handlingCost", [0, 2, 0]),
-        ("nodes", "Product", ["oil", "oil", "gas"]),
+        ("nodes", "Period", ["May", "May", "June"]),
         ("arcs", "commodity", ["oil", "gas", "gas"]),
         ("arcs", "Max trucks", [1, 2, 3]),
         ("arcs", "fixed_cost", [0, 0, 7]),

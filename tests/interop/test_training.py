@@ -1,5 +1,8 @@
 """Training loops: the host under `jit`, PyTorch's transforms, and each gradient beside finite differences."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -139,3 +142,11 @@ def test_a_solution_from_numpy_is_an_argument():
 
     warm = jax.jit(again)(jnp.asarray(problem.cost), first)
     assert warm.iterations < first.iterations / 10 and np.asarray(warm.flow, int) @ problem.cost == first.objective
+
+
+@pytest.mark.slow
+def test_the_first_import_of_jax_may_be_the_back_ends():
+    code = "import simdflow as sf; print(sf.min_cost_flow([0], [1], 2, [3, -3], backend='jax').status)"
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "optimal\n"
+    )

@@ -22,6 +22,7 @@ from forms import BULK, title
 from test_primitives import every_operation
 
 import simdflow as sf
+from simdflow.interop import rises, tensor_gradients
 from simdflow.kernels import At, clock, multilevel
 from simdflow.kernels.cuda import backend as cupy_backend
 from simdflow.kernels.cuda import source as cuda_source
@@ -107,6 +108,16 @@ def sources():
         sf.transport(*map(ops.asarray, ([1, 2], [1, 2], np.eye(2, dtype=int))), method="epsilon_relaxation")
         nearly_linear = sf.Transport([1.0, 2], [2.0, 1], scipy.sparse.coo_array(1 + np.eye(2)), quadratic=1e-6)
         sf.solve(nearly_linear, backend="cupy", start=sf.solve(nearly_linear, backend="cupy"))
+        soft = sf.Transport([1.0, 2], sf.Soft([2.0, 2], 1), np.eye(2), entropy=1.0)
+        sf.solve(soft, backend="cupy")
+        network, prices = nearly_linear._network(ops), ops.asarray(np.ones(4))
+        for rule in (tensor_gradients._free_compliance, tensor_gradients._is_flat_and_free):
+            ops.map(rule, prices, network.arcs)
+        ops.map(tensor_gradients._binding, prices, network.arcs, network.at_ends(prices), None)
+        rises.balancer(ops, 1e-6, network, prices, prices)
+        shared = sf.multicommodity_flow([0, 0], [1, 1], [1, 2], [[1, -1], [2, -2]], upper=2, backend="cupy")
+        traffic = sf.equilibrium([0, 0], [1, 1], [1, 2], 1, [[0, 3]], b=1, power=1, backend="cupy", tol=1e-6)
+        assert shared.objective == pytest.approx(4) and host(traffic.skims)[0] == pytest.approx([0, 10 / 3], rel=1e-4)
     return sorted(standin.state.sources), rules
 
 

@@ -67,10 +67,10 @@ def test_auto_stays_on_the_device(name):
         assert (exact.method, exact.backend, exact.tol) == ("interior_point", ops.name, 0)
         assert int(exact.objective) == sf.solve(problem).objective == problem.cost @ host(exact.flow)
         curved = problem.replace(quadratic=50.0)
-        solution = sf.solve(moved(ops, curved))
+        solution = sf.solve(moved(ops, curved), backend=ops.name)
         assert (solution.method, solution.backend) == ("alternating_step", ops.name)
         assert float(solution.objective) == pytest.approx(sf.solve(curved).objective, rel=1e-7)
-        assert sf.solve(moved(ops, curved), start=solution).iterations < solution.iterations
+        assert sf.solve(moved(ops, curved), start=solution, backend=ops.name).iterations < solution.iterations
 
 
 def test_linear_costs_in_jax_arrays_on_a_cpu_go_to_the_serial_methods():

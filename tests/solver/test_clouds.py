@@ -138,7 +138,7 @@ def test_exact_solves_of_jax_points_and_their_gradients(tiny_blocks):
     x, y, wanted = jnp.asarray(cloud.x), jnp.asarray(cloud.y), sf.transport(a, b, cost)
     solution = sf.transport(a, b, PointCloud(x, y))
     assert isinstance(solution.prices, jax.Array) and sp.issparse(solution.plan)
-    assert solution.backend == "jax" and solution.status == "optimal" and sf.certify(solution.problem, solution)
+    assert solution.backend == "numba" and solution.status == "optimal" and sf.certify(solution.problem, solution)
     by_x, by_a = jax.grad(lambda x, a: sf.transport(a, b, PointCloud(x, y)).objective, (0, 1))(x, jnp.asarray(a))
     np.testing.assert_allclose(by_x, 2 * (a[:, None] * cloud.x - wanted.plan @ cloud.y), atol=1e-5)
     assert np.ptp((by_a - wanted.potentials[0])[1:]) < 1e-4
@@ -153,7 +153,7 @@ def test_exact_solves_of_jax_points_and_their_gradients(tiny_blocks):
 def test_entropy_on_jax(method, tiny_blocks):
     a, b, cloud, cost = cloud_of(2, 300, 280)
     cloud = PointCloud(jnp.asarray(cloud.x), cloud.y)
-    solution = sf.transport(a, b, cloud, entropy=0.2, method=method)
+    solution = sf.transport(a, b, cloud, entropy=0.2, method=method, backend="jax")
     assert isinstance(solution.flow, bands.Banded) and sf.certify(solution.problem, solution)
     np.testing.assert_allclose(solution.plan, sf.transport(a, b, cost, entropy=0.2).plan, rtol=1e-2, atol=1e-9)
     if method == "auto":

@@ -1,0 +1,191 @@
+"""The interior point method for several commodities, on the host.
+
+Source: Mehrotra, "On the Implementation of a Primal-Dual Interior Point Method". Each arc's shared limit is eliminated
+first, which leaves a Laplacian with a small matrix for each arc's weight. That is factored exactly.
+Invariant: every open flow, its room and its arc's room are positive, and so are their prices.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from simdflow.costs.general import Bent
+from simdflow.kernels.operands import At
+from simdflow.methods.bulk.shared.tolls import answer_of, reach
+from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
+from simdflow.problems.commodities import totals_in
+from simdflow.solution import Answer
+
+MOST_STEPS, NEAREST, FLATTEST, SOFTEST = 150, 0.995, 1e-9, 1e-10
+LEAST_WORK = 1e6
+
+
+class Limits(NamedTuple):
+    """The inequalities, in one vector: the open flows, then those with their own limits, then the limited totals."""
+
+    is_open: np.ndarray
+    own: np.ndarray
+    shared: np.ndarray
+    constant: np.ndarray
+    idle: np.ndarray
+    """1 for each inequality that counts, and 0 for a flow that is shut."""
+    softness: np.ndarray
+    """How far an upper limit yields to a change of its price. If all flows fill it, that price would have no bound."""
+
+    def rooms(self, flow: np.ndarray, total: np.ndarray) -> np.ndarray:
+        """Less the constant."""
+        return np.concatenate([flow.ravel(), -flow.ravel()[self.own], -total[self.shared]])
+
+    def parts(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(values, [self.is_open.size, self.is_open.size + self.own.size])
+
+    def on_flows(self, values: np.ndarray, sign: int) -> tuple[np.ndarray, np.ndarray]:
+        """By flow and by arc, with this sign on the upper limits."""
+        (low, own, shared), by_arc = self.parts(values), np.zeros(len(self.is_open))
+        by_flow, by_arc[self.shared] = low.copy(), sign * shared
+        by_flow[self.own] += sign * own
+        return by_flow.reshape(self.is_open.shape), by_arc
+
+
+class State(NamedTuple):
+    phase: Any
+    limits: Any = None
+    factor: Any = None
+    flow: Any = None
+    prices: Any = None
+    room: Any = None
+    dual: Any = None
+    flattest: Any = None
+    steps: int = 0
+    drift: Any = None
+
+
+@dataclass(frozen=True)
+class SharedBarrier(BulkMethod):
+    """It runs on a stacked network. It ends at once if a factor takes over `most_work` products for each flow."""
+
+    name: ClassVar[str] = "interior_point"
+    block: ClassVar[int] = 1
+    takes_any_network: ClassVar[bool] = True
+    most_work: float = np.inf
+
+    def start(self, work: Work, hint: Hint) -> State:
+        from simdflow.methods.serial import block_cholesky
+
+        network, totals, size = work.network, totals_in(work.network), reach(work)
+        arcs, count, prices = totals.arcs, totals.amounts.size, totals.by_commodity(0 * network.supply)
+        tail, head = (end[::count] // count for end in (network.tail, network.head))
+        most_work = self.most_work * size.size + LEAST_WORK
+        is_smooth = size.any() and not isinstance(arcs.curve, Bent)
+        if not is_smooth or (pattern := block_cholesky.pattern_of(tail, head, len(prices), count, most_work)) is None:
+            return State(np.int32(1), flow=0 * size, prices=prices, drift=prices)
+        is_open, upper = size > 0, totals.by_commodity(network.upper)
+        own = np.flatnonzero(is_open & (upper < arcs.upper[:, None]))
+        shared = np.flatnonzero(is_open.any(axis=1) & (arcs.upper < np.inf))
+        constant = np.concatenate([1.0 * ~is_open.ravel(), network.upper[own], arcs.upper[shared]])
+        flow = size / (count + 1)
+        typical = float((abs(_slopes(work, flow)[0]) * size).sum() / size.sum()) or 1.0
+        idle = np.r_[is_open.ravel(), np.ones(own.size + shared.size)]
+        softness = SOFTEST / typical * np.r_[0 * size.ravel(), size.ravel()[own], size.max(axis=1)[shared]]
+        limits = Limits(is_open, own, shared, constant, idle, softness)
+        room = constant + limits.rooms(flow, _total(flow))
+        dual = (
+            limits.idle
+            * typical
+            * np.minimum(np.sqrt(flow.max() / room), flow.max() / room)
+            * (flow[is_open].mean() / flow.max()) ** 0.5
+        )
+        flattest = FLATTEST * typical / np.where(is_open, size, 1)
+        return State(np.int32(0), limits, block_cholesky.Factor(pattern), flow, prices, room, dual, flattest, 0, prices)
+
+    def phases(self) -> Sequence[Phase]:
+        return (_step,)
+
+    def answer(self, work: Work, state: State) -> Answer:
+        flow, marginal = state.flow, _slopes(work, state.flow)[1]
+        if state.limits is not None:
+            marginal = marginal + state.limits.on_flows(state.dual, 1)[1]
+            # The barrier leaves a crumb on each arc that is not worth using.
+            is_crumb = flow * state.flattest < 1e-3 * FLATTEST * state.limits.parts(state.dual)[0].reshape(flow.shape)
+            flow = np.where(is_crumb & (flow < work.precision.tol * reach(work)), 0, flow)
+        flow = np.clip(flow.ravel(), 0, work.network.upper)
+        return answer_of(work, flow, state.prices.ravel(), marginal, state.drift.ravel())
+
+
+def _total(flow: np.ndarray) -> np.ndarray:
+    return flow @ np.ones(flow.shape[1])
+
+
+def _slopes(work: Work, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By flow, and by arc."""
+    totals = totals_in(work.network)
+    marginal = totals.arcs.cost + totals.arcs.curve.slope(_total(flow))
+    return totals.by_commodity(work.network.cost) + marginal[:, None], marginal
+
+
+def _weights(give: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `diag(1/give) + stiffness` for each arc, and its rows' sums. A difference here would cancel."""
+    count, slack = give.shape[1], 1 / np.maximum(stiffness, 1e-150)[:, None]
+    share = give / (slack + _total(give)[:, None])
+    weights = np.einsum("ak,al->akl", -share, give)
+    weights.reshape(len(give), -1)[:, :: count + 1] = share * (slack + give @ (1 - np.eye(count)))
+    return weights, share * slack
+
+
+def _signed(sign: Any, flow: Any) -> Any:
+    return sign * flow
+
+
+def _step(work: Work, state: State, repeat: Repeat) -> State:
+    network, layout, totals, limits = work.network, work.layout, totals_in(work.network), state.limits
+    flow, room, dual = state.flow, state.room, state.dual
+
+    def tension(prices: np.ndarray) -> np.ndarray:
+        return totals.by_commodity(network.tension(prices.ravel()))
+
+    def surplus(flow: np.ndarray) -> np.ndarray:
+        return totals.by_commodity(
+            network.supply - work.ops.reduce(_signed, layout, layout.sign, At(flow.ravel(), layout.arc))
+        )
+
+    stiffness = dual / (room + limits.softness * dual)
+    on_flows, on_totals = limits.on_flows(stiffness, 1)
+    curvature = np.nan_to_num(1 / totals.arcs.curve.compliance(_total(flow)))
+    weights, sums = _weights(limits.is_open / (on_flows + state.flattest), on_totals + curvature)
+    state.factor.renew(weights)
+    on_flows, on_totals = limits.on_flows(dual, -1)
+    pull = tension(state.prices) - _slopes(work, flow)[0] + on_totals[:, None] + on_flows
+    spare = limits.constant + limits.rooms(flow, _total(flow)) - room
+
+    def newton(wanted: np.ndarray, refinements: int) -> tuple[Any, ...]:
+        """The changes, if each room would widen by so much at its present price."""
+        by_flow, by_arc = limits.on_flows(stiffness * (wanted - spare), -1)
+        force, rise = pull + by_flow, 0
+        change = np.einsum("akl,al->ak", weights, force) + sums * by_arc[:, None]
+        for _ in range(1 + refinements):
+            pulled = tension(more := state.factor.solve(surplus(flow + change)))
+            change, force, rise = change + np.einsum("akl,al->ak", weights, pulled), force + pulled, rise + more
+        wider = spare + limits.rooms(change, _total(sums * (force + by_arc[:, None])))
+        dearer = stiffness * (wanted - wider)
+        return change, rise, wider + limits.softness * dearer, dearer
+
+    def lengths(wider: np.ndarray, dearer: np.ndarray) -> list[float]:
+        return [1 / max(-np.nanmin(change / now), 1e-9) for change, now in ((wider, room), (dearer, dual))]
+
+    wider, dearer = newton(-room, 0)[2:]
+    primal, other = np.minimum(lengths(wider, dearer), 1)
+    gap = (room * dual).sum()
+    centring = min(max(((room + primal * wider) * (dual + other * dearer)).sum() / gap, 0) ** 3, 1)
+    target = centring * gap / limits.idle.sum() - min(primal, other) ** 0.5 * wider * dearer
+    change, rise, wider, dearer = newton(np.where(limits.idle, target / dual, 0) - room, 1)
+    primal, other = np.minimum(NEAREST * np.array(lengths(wider, dearer)), 1)
+    if curvature.any():
+        primal = other = min(primal, other)
+    if not np.isfinite(change.sum() + rise.sum() + dearer.sum()):
+        return state._replace(phase=np.int32(1))
+    return state._replace(
+        phase=np.int32(state.steps >= MOST_STEPS), flow=flow + primal * change, prices=state.prices + other * rise,
+        room=room + primal * wider, dual=dual + other * dearer, steps=state.steps + 1, drift=rise,
+    )  # fmt: skip

@@ -1,0 +1,1 @@
+"""Traffic equilibrium on the host."""

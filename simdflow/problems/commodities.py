@@ -1,0 +1,176 @@
+"""Several commodities on one network, and the one larger network that holds a copy for each."""
+
+from collections import namedtuple
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from simdflow.arrays import Array
+from simdflow.costs.family import Arcs, Curve
+from simdflow.costs.general import Bent
+from simdflow.costs.quadratic import Linear
+from simdflow.errors import InputError
+from simdflow.kernels.base import Backend, Layout, index_dtype
+from simdflow.kernels.rules import where
+from simdflow.problems import families
+from simdflow.problems.arc_list import ArcList
+from simdflow.problems.inputs import as_array, as_numbers
+from simdflow.problems.network import Network, as_vector
+from simdflow.problems.rules import Rule, id_rules, number_rules, require_length
+from simdflow.problems.size import too_large
+from simdflow.problems.trees import joins_jax, register_with_jax
+from simdflow.solution import SharedFlow
+
+OWN = ("commodity_cost", "commodity_upper")
+
+
+class Totals(namedtuple("Totals", "arcs first owner amounts"), Curve):
+    """In a stacked network, this stands for the curve. Its `arcs` have the cost and the limit of each arc's total.
+
+    With K commodities, commodity k's copy of arc a is a*K + k, and of node i, i*K + k. So an arc's copies are one
+    segment, which `first` and `owner` lay out. `amounts` is what each commodity ships in all.
+    """
+
+    @property
+    def segments(self) -> Layout:
+        return Layout(self.first, self.owner, None, None, None, None)
+
+    def by_commodity(self, values: Array) -> Array:
+        """With a column for each."""
+        return values.reshape(values.shape[0] // self.amounts.shape[0], self.amounts.shape[0])
+
+    def dropped(self, test: Array) -> "Totals":
+        cost, curve = where(test, 0, self.arcs.cost), self.arcs.curve.dropped(test)
+        return self._replace(arcs=self.arcs._replace(cost=cost, curve=curve))
+
+
+def totals_in(network: Network) -> Totals:
+    return cast(Totals, network.curve)
+
+
+def stacked(ops: Backend, tail: Array, head: Array, shared: Arcs, supply: Array, cost: Array, upper: Array) -> Network:
+    """`supply`, and the commodities' own `cost` and `upper`, have a row for each commodity."""
+    xp, (count, nodes), arcs = ops.xp, supply.shape, tail.shape[0]
+    if cause := too_large(count * nodes, count * arcs):
+        raise InputError(f"a copy of the network for each of {count:,} commodities is too large: {cause}")
+    ids = index_dtype(2 * count * (arcs + nodes) + 2)
+    tail, head = ((end.astype(ids)[:, None] * count + xp.arange(count, dtype=ids)).reshape(-1) for end in (tail, head))
+    cost, upper = (xp.broadcast_to(own, (count, arcs)).T.flatten() for own in (cost, upper))
+    first, owner = xp.arange(arcs + 1, dtype=ids) * count, xp.arange(arcs * count, dtype=ids) // count
+    totals = Totals(shared, first, owner, abs(supply).sum(axis=1) / 2)
+    return Network(tail, head, cost, totals, xp.zeros_like(cost), upper, supply.T.flatten())
+
+
+@joins_jax
+@dataclass(frozen=True, eq=False, repr=False)
+class MulticommodityFlow(ArcList):
+    """Each row of `supply` is a commodity with its own flow, which is not negative. `cost`, which may be a family, and
+    `upper` apply to an arc's total. The `commodity_` arguments apply to each commodity's flow.
+    """
+
+    _TITLE = "a multicommodity flow"
+    _SOLUTION = SharedFlow
+    _batch = ()
+
+    tail: Array
+    head: Array
+    cost: Array
+    supply: Array
+    _: KW_ONLY
+    upper: Array = np.inf
+    commodity_cost: Array = 0
+    commodity_upper: Array = np.inf
+    labels: Array = None
+    commodity_labels: Array = None
+
+    def __post_init__(self) -> None:
+        register_with_jax()
+        given = {
+            name: as_numbers(name, getattr(self, name), "arc", name == "upper") for name in ("tail", "head", "upper")
+        }
+        given |= {name: as_array(name, getattr(self, name), "entry") for name in ("supply", *OWN)}
+        given |= {
+            name: np.asarray(one) for name in ("labels", "commodity_labels") if (one := getattr(self, name)) is not None
+        }
+        if families.is_family(self.cost):
+            parts = {name: as_array(name, part, "arc") for name, part in families.given(self.cost).items()}
+            given["cost"] = families.rebuilt(self.cost, parts)
+        else:
+            given["cost"] = as_numbers("cost", self.cost, "arc")
+        vars(self).update(given)
+        self._check()
+
+    @property
+    def num_nodes(self) -> int:
+        return self.supply.shape[1]  # type: ignore[no-any-return]
+
+    def __repr__(self) -> str:
+        return f"MulticommodityFlow({len(self.supply)} commodities, {self.num_nodes} nodes, {self.num_arcs} arcs)"
+
+    def _by_arc(self) -> dict[str, Array]:
+        return {"tail": self.tail, "head": self.head, "upper": self.upper} | families.by_arc(self.cost)
+
+    def _arrays(self) -> list[Array]:
+        return [*self._by_arc().values(), self.supply, self.commodity_cost, self.commodity_upper]
+
+    def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        return (*families.by_arc(self.cost).values(), self.commodity_cost), (
+            self.upper,
+            self.supply,
+            self.commodity_upper,
+        )
+
+    def _check_shapes(self) -> None:
+        if self.supply.ndim != 2 or not len(self.supply):
+            raise InputError(
+                f"supply: expected a row of supplies for each commodity, not the shape {self.supply.shape}"
+            )
+        for name, value in self._by_arc().items():
+            require_length(name, value, self.num_arcs, "arcs")
+        require_length("labels", self.labels, self.num_nodes, "nodes")
+        require_length("commodity_labels", self.commodity_labels, len(self.supply), "commodities")
+        wanted = len(self.supply), self.num_arcs
+        for name in OWN:
+            shape = getattr(self, name).shape
+            if len(shape) > 2 or any(
+                one not in (1, full) for one, full in zip(shape[::-1], wanted[::-1], strict=False)
+            ):
+                raise InputError(f"{name}: expected a row for each commodity, of shape {wanted}, not {shape}")
+
+    def _rules(self) -> Iterator[Rule]:
+        tail, head, upper, cost, *parameters = self._by_arc().values()
+        yield from id_rules("tail", tail, "arc", self.num_nodes)
+        yield from id_rules("head", head, "arc", self.num_nodes)
+        yield from number_rules(next(iter(families.by_arc(self.cost))), cost, "arc", np.inf, -np.inf)
+        yield from number_rules("supply", self.supply, "supply", np.inf, -np.inf)
+        yield from number_rules("commodity_cost", self.commodity_cost, "commodity_cost", np.inf, -np.inf)
+        for name, bound, place in (
+            ("upper", upper, "arc"),
+            ("commodity_upper", self.commodity_upper, "commodity_upper"),
+        ):
+            yield from number_rules(name, bound, place, -np.inf)
+            yield Rule(bound < 0, place, f"{name}: {{}} is negative", (bound,))
+        if families.is_family(self.cost):
+            yield from families.rules(self.cost, parameters, 0, upper, "arc")
+
+    def _place(self, place: str, at: int) -> str:
+        if place == "arc" or getattr(self, place).ndim < 2:
+            return f"arc {at}"
+        commodity, within = divmod(at, getattr(self, place).shape[1])
+        return f"commodity {commodity}, {'node' if place == 'supply' else 'arc'} {within}"
+
+    def _shared(self, ops: Backend, dtype: DTypeLike) -> Arcs:
+        given = [*families.by_arc(self.cost).values(), 0, self.upper]
+        *costs, lower, upper = (as_vector(ops, value, self.num_arcs, dtype) for value in given)
+        cost, curve = costs[0], Linear()
+        if families.is_family(self.cost):
+            cost, curve, _ = families.arcs_for(self.cost, costs, None, lower, upper, dtype, False)
+        return Arcs(cost, Bent(*curve[:2]) if isinstance(curve, families.Pieces) else curve, lower, upper)
+
+    def _network(self, ops: Backend, dtype: Any) -> Network:
+        tail, head = (as_vector(ops, ids, self.num_arcs, np.int32) for ids in (self.tail, self.head))
+        own = (ops.asarray(getattr(self, name), dtype) for name in ("supply", *OWN))
+        return stacked(ops, tail, head, self._shared(ops, dtype), *own)

@@ -1,0 +1,180 @@
+"""The user equilibrium of traffic on a road network."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, is_traced, to_host
+from simdflow.costs.family import Arcs
+from simdflow.costs.general import Delay
+from simdflow.errors import InputError
+from simdflow.kernels.base import Backend
+from simdflow.kernels.rules import where
+from simdflow.problems.arc_list import ArcList
+from simdflow.problems.commodities import stacked
+from simdflow.problems.inputs import as_array, as_numbers, require_count
+from simdflow.problems.network import Network, as_vector
+from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
+from simdflow.problems.size import memory, too_large
+from simdflow.problems.sparse import checked_sparse, is_sparse
+from simdflow.problems.trees import joins_jax, register_with_jax
+from simdflow.solution import Traffic
+
+LINK_FIELDS = ("tail", "head", "free_time", "capacity", "b", "power", "fixed_time")
+BYTES_A_LINK, BYTES_A_NODE = 9, 40  # for each origin
+
+
+class Roads(NamedTuple):
+    """A link takes `idle_time + delay.slope(flow)`. `trips` has a row for each of the `origins`, by zone."""
+
+    tail: Array
+    head: Array
+    idle_time: Array
+    delay: Delay
+    origins: Array
+    trips: Array
+    nodes: int
+    first_through: int
+
+    def times(self, flow: Array) -> Array:
+        return self.idle_time + self.delay.slope(flow)
+
+    def beckmann(self, flow: Array) -> Array:
+        return (self.idle_time * flow + self.delay.value(flow)).sum()
+
+    def reordered(self, links: np.ndarray) -> "Roads":
+        tail, head, idle_time, *delay = (part[links] for part in (*self[:3], *self.delay))
+        return self._replace(tail=tail, head=head, idle_time=idle_time, delay=Delay(*delay))
+
+    def network(self, ops: Backend) -> Network:
+        """Each origin's trips are a commodity."""
+        xp, dtype, own = ops.xp, self.trips.dtype, self.origins[:, None]
+        ends = xp.concatenate([self.trips, xp.zeros((own.shape[0], self.nodes - self.trips.shape[1]), dtype)], axis=1)
+        supply = where(xp.arange(self.nodes) == own, ends.sum(axis=1)[:, None], -ends)
+        is_open = (self.head != own) & ((self.tail == own) | (self.tail >= self.first_through))
+        zero = xp.zeros_like(self.idle_time)
+        shared = Arcs(self.idle_time, self.delay, zero, zero + np.inf)
+        return stacked(ops, self.tail, self.head, shared, supply, zero, where(is_open, shared.upper, zero))
+
+
+@joins_jax
+@dataclass(frozen=True, eq=False, repr=False)
+class Equilibrium(ArcList):
+    """`trips[i, j]` go from node i to node j, each by a quickest route.
+
+    A link takes `fixed_time + free_time*(1 + b*(flow/capacity)**power)`. No trip passes through a node below
+    `first_through`.
+    """
+
+    _TITLE = "an equilibrium"
+    _SOLUTION = Traffic
+    _batch = ()
+
+    tail: Array
+    head: Array
+    free_time: Array
+    capacity: Array
+    trips: Array
+    _: KW_ONLY
+    b: Array = 0.15
+    power: Array = 4
+    fixed_time: Array = 0
+    first_through: int = 0
+    labels: Array = None
+
+    def __post_init__(self) -> None:
+        register_with_jax()
+        given = {name: as_numbers(name, getattr(self, name), "link") for name in LINK_FIELDS}
+        trips = checked_sparse("trips", self.trips) if is_sparse(self.trips) else as_array("trips", self.trips, "pair")
+        given |= {"trips": trips, "first_through": require_count("first_through", self.first_through, 0)}
+        vars(self).update(given, labels=None if self.labels is None else np.asarray(self.labels))
+        self._check()
+
+    @property
+    def num_zones(self) -> int:
+        return max(self.trips.shape)  # type: ignore[no-any-return]
+
+    @property
+    def num_nodes(self) -> int:
+        if self.labels is not None:
+            return len(self.labels)
+        if is_traced(self.tail, self.head):
+            raise InputError(
+                "tail, head: they give the number of nodes, so they cannot be traced unless there are labels"
+            )
+        return max(nodes_named(self.tail, self.head), self.num_zones)
+
+    def __repr__(self) -> str:
+        return f"Equilibrium({self.num_zones} zones, {self.num_nodes} nodes, {self.num_arcs} links)"
+
+    def _amounts(self) -> Array:
+        return self.trips.tocoo().data if is_sparse(self.trips) else self.trips
+
+    def _arrays(self) -> list[Array]:
+        return [*(getattr(self, name) for name in LINK_FIELDS), self._amounts()]
+
+    def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        return (self.free_time, self.b, self.power, self.fixed_time), (self.capacity, self._amounts())
+
+    def _check_shapes(self) -> None:
+        if self.trips.ndim != 2 or 0 in self.trips.shape:
+            raise InputError(f"trips: expected a matrix by origin and destination, not the shape {self.trips.shape}")
+        for name in LINK_FIELDS:
+            require_length(name, getattr(self, name), self.num_arcs, "links")
+        if cause := too_large(nodes := self.num_nodes, self.num_arcs):
+            raise InputError(f"tail, head: the largest id sets the number of nodes, and {cause}")
+        if self.num_zones > nodes:
+            raise InputError(f"trips: it has {self.num_zones:,} zones, and the labels name {nodes:,} nodes")
+
+    def _rules(self) -> Iterator[Rule]:
+        for name in LINK_FIELDS[:2]:
+            yield from id_rules(name, getattr(self, name), "link", self.num_nodes)
+        for name, values in zip((*LINK_FIELDS[2:], "trips"), self._arrays()[2:], strict=True):
+            place = "pair" if name == "trips" else "link"
+            yield from number_rules(name, values, place, -np.inf if name == "capacity" else np.inf)
+            yield Rule(values < 0, place, f"{name}: {{}} is negative", (values,))
+        yield Rule(self.capacity == 0, "link", "capacity: it is 0; to close a link, leave it out")
+
+    def _name(self, node: Any) -> str:
+        return str(int(node) if self.labels is None else self.labels[int(node)])
+
+    def _place(self, place: str, at: int) -> str:
+        if place == "link":
+            return f"link {at}"
+        ends = (
+            [line[at] for line in self.trips.tocoo().coords]
+            if is_sparse(self.trips)
+            else divmod(at, self.trips.shape[1])
+        )
+        return "from {} to {}".format(*map(self._name, ends))
+
+    def _origins_in_use(self) -> np.ndarray:
+        """The zones that trips leave, and at least one. Of traced trips, all."""
+        if (given := vars(self).get("_given_origins")) is not None:
+            return given  # type: ignore[no-any-return]
+        if is_traced(self.trips):
+            return np.arange(self.trips.shape[0], dtype=np.int32)
+        counts = ((self.trips.tocsr() if is_sparse(self.trips) else to_host(self.trips)) != 0).sum(axis=1)
+        origins = np.flatnonzero(counts).astype(np.int32)
+        return origins if origins.size else np.zeros(1, np.int32)
+
+    def _roads(self, ops: Backend, dtype: Any) -> Roads:
+        xp, origins, nodes, links = ops.xp, self._origins_in_use(), self.num_nodes, self.num_arcs
+        if (need := origins.size * (BYTES_A_LINK * links + BYTES_A_NODE * nodes)) > memory():
+            sizes = f"{origins.size:,} origins on {links:,} links need {need / 1e9:.0f} GB"
+            raise InputError(f"trips: {sizes}, and this machine has {memory() / 1e9:.0f} GB")
+        tail, head = (as_vector(ops, ids, links, np.int32) for ids in (self.tail, self.head))
+        free, capacity, b, power, fixed = (
+            as_vector(ops, getattr(self, name), links, dtype) for name in LINK_FIELDS[2:]
+        )
+        trips = ops.asarray(
+            self.trips.tocsr()[origins].toarray() if is_sparse(self.trips) else self.trips[origins], dtype
+        )
+        origins = ops.asarray(origins)
+        trips = where(xp.arange(trips.shape[1]) == origins[:, None], 0, trips)  # those within a zone use no link
+        is_constant = (power == 0) | (capacity == np.inf)
+        delay = Delay(where(is_constant, 0, free * b), where(is_constant, 1, capacity), where(is_constant, 1, power))
+        idle_time = fixed + free + where(power == 0, free * b, 0)
+        return Roads(tail, head, idle_time, delay, origins, trips, nodes, min(self.first_through, nodes))

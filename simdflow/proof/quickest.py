@@ -1,0 +1,97 @@
+"""The checker's own quickest paths on the host: Bellman and Ford's method, with several origins in one vector."""
+
+import numpy as np
+
+from simdflow.kernels.numba.compiling import kernel
+from simdflow.kernels.numba.threads import spread
+from simdflow.problems.equilibrium import Roads
+
+LANES = 16
+
+
+def times_from(roads: Roads, time: np.ndarray, origins: np.ndarray, width: int) -> np.ndarray:
+    """From each origin to each of the first `width` nodes; infinite where no road leads."""
+    order, found = np.argsort(roads.tail, kind="stable"), np.empty((origins.size, width))
+    first = np.searchsorted(roads.tail[order], np.arange(roads.nodes + 1))
+    links = first.astype(np.uint32), roads.head[order].astype(np.uint32), time[order], roads.first_through
+
+    def run(start: int, stop: int) -> None:
+        room = (
+            np.empty((roads.nodes, LANES)),
+            np.empty(LANES),
+            np.empty(roads.nodes + 1, np.uint32),
+            np.zeros(roads.nodes, bool),
+        )
+        for low in range(start * LANES, stop * LANES, LANES):
+            _label(*links, origins[low : low + LANES], *room, found[low : low + LANES])
+
+    spread(run, -(-origins.size // LANES), 2000 // (time.size + 1) + 1)
+    return found
+
+
+@kernel
+def _label(
+    first: np.ndarray, head: np.ndarray, time: np.ndarray, first_through: int, origins: np.ndarray,
+    label: np.ndarray, own: np.ndarray, queue: np.ndarray, is_queued: np.ndarray, found: np.ndarray,
+) -> None:  # fmt: skip
+    label[:] = np.inf
+    for lane, origin in enumerate(origins):
+        label[origin, lane], queue[lane], is_queued[origin] = 0, origin, True
+    front, back = 0, origins.size
+    while front != back:
+        node, front = queue[front], front + 1 if front + 1 < queue.size else 0
+        is_queued[node] = False
+        for lane in range(LANES):
+            own[lane] = label[node, lane]
+        if node < first_through:
+            for lane, origin in enumerate(origins):
+                own[lane] = 0 if origin == node else np.inf
+        for link in range(first[node], first[node + 1]):
+            other, falls = label[head[link]], 0
+            for lane in range(other.size):
+                arrival = own[lane] + time[link]
+                falls += arrival < other[lane]
+                other[lane] = arrival if arrival < other[lane] else other[lane]
+            if falls and head[link] >= first_through and not is_queued[head[link]]:
+                queue[back], is_queued[head[link]] = head[link], True
+                back = back + 1 if back + 1 < queue.size else 0
+    for node in range(found.shape[1]):
+        for lane in range(origins.size):
+            found[lane, node] = label[node, lane]
+
+
+def imbalances(roads: Roads, flow: np.ndarray) -> np.ndarray:
+    """By origin: the most by which its flow misses the trips at a node. It is infinite if a flow is not allowed."""
+    worst, links = (
+        np.empty(len(flow)),
+        (roads.tail.astype(np.uint32), roads.head.astype(np.uint32), roads.first_through),
+    )
+
+    def run(start: int, stop: int) -> None:
+        rows = (part[start:stop] for part in (roads.origins, roads.trips, flow, worst))
+        _balance(*links, *rows, np.empty(roads.nodes))
+
+    spread(run, len(flow), 100_000 // (flow.shape[1] + 1) + 1)
+    return worst
+
+
+@kernel
+def _balance(
+    tail: np.ndarray, head: np.ndarray, first_through: int, origins: np.ndarray, trips: np.ndarray,
+    flow: np.ndarray, worst: np.ndarray, surplus: np.ndarray,
+) -> None:  # fmt: skip
+    for k, origin in enumerate(origins):
+        surplus[:], shipped, most = 0, 0.0, 0.0
+        for zone in range(trips.shape[1]):
+            surplus[zone] -= trips[k, zone]
+            shipped += trips[k, zone]
+        surplus[origin] += shipped
+        for link in range(tail.size):
+            amount = flow[k, link]
+            surplus[tail[link]] -= amount
+            surplus[head[link]] += amount
+            if not 0 <= amount < np.inf or (tail[link] < first_through and tail[link] != origin and amount > 0):
+                most = np.inf
+        for left in surplus:
+            most = max(most, abs(left))
+        worst[k] = most
