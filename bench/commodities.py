@@ -42,7 +42,7 @@ def by_pytraf(roads, gap):
     kept = (trips.row != trips.col) & (trips.data > 0)
     times = roads.free_time + links, roads.capacity + links, roads.b + links, np.maximum(roads.power + links, 1)
     network = pytraf.Network(nodes, roads.tail, roads.head, *times, np.arange(nodes) < roads.first_through)
-    demand = pytraf.Demand(nodes, trips.row[kept], trips.col[kept], trips.data[kept])
+    demand = pytraf.Demand(nodes, *(end[kept].astype(np.int64) for end in trips.coords), trips.data[kept])
     return network.assign(
         pytraf.TrafficClass(demand, extra_link_cost=roads.fixed_time + links), gap=gap, max_iter=10**4
     )

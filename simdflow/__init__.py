@@ -8,11 +8,12 @@ from simdflow.api import (
     max_flow,
     min_cost_flow,
     multicommodity_flow,
+    repair,
     solve,
     transport,
 )
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
-from simdflow.formats import read
+from simdflow.formats import load, read
 from simdflow.problems import (
     Assignment,
     Balance,
@@ -30,7 +31,7 @@ from simdflow.solution import Solution
 
 _register_with_jax()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Assignment",
     "Balance",
@@ -53,11 +54,13 @@ __all__ = [
     "costs",
     "equilibrium",
     "generate",
+    "load",
     "max_flow",
     "methods",
     "min_cost_flow",
     "multicommodity_flow",
     "read",
+    "repair",
     "solve",
     "transport",
 ]

@@ -22,7 +22,7 @@ from simdflow.problems import (
 )
 from simdflow.problems.plan import Plan
 from simdflow.solution import Matching, SharedFlow, Solution, Traffic
-from simdflow.solver import pipeline
+from simdflow.solver import pipeline, shortfall
 
 
 def min_cost_flow(
@@ -37,6 +37,7 @@ def min_cost_flow(
     gain: Array = 1,
     node_capacity: Array = np.inf,
     node_cost: Array = 0,
+    shortage_cost: Array = np.inf,
     **options: Any,
 ) -> Solution:
     """The cheapest flow on the arcs `tail -> head` that meets each node's `supply`, with its proof.
@@ -44,8 +45,8 @@ def min_cost_flow(
     An arc's flow x lies from `lower` to `upper`, and costs `cost*x + quadratic*x**2`. A positive supply is a
     source; `Between(low, high)` gives ranges. Node ids start at 0, and a scalar stands for every arc.
     Of a flow x, `gain*x` arrives. A family from `simdflow.costs` may stand for `cost`. What arrives at a node
-    is at most its `node_capacity`, and pays its `node_cost`. All but the ends may have leading batch axes.
-    The options are those of `solve`.
+    is at most its `node_capacity`, and pays its `node_cost`; its demand may go short at its `shortage_cost`.
+    All but the ends may have leading batch axes. The options are those of `solve`.
     """
     by_arc = {
         "tail": tail,
@@ -56,7 +57,8 @@ def min_cost_flow(
         "quadratic": quadratic,
         "gain": gain,
     }
-    return _called(MinCostFlow, options, **by_arc, supply=supply, node_capacity=node_capacity, node_cost=node_cost)
+    by_node = {"supply": supply, "node_capacity": node_capacity, "node_cost": node_cost, "shortage_cost": shortage_cost}
+    return _called(MinCostFlow, options, **by_arc, **by_node)
 
 
 def max_flow(
@@ -178,6 +180,15 @@ def solve(problem: AnyProblem | MulticommodityFlow | Equilibrium, **options: Any
     if not isinstance(problem, Assignment):  # its solve checks the values as it reads them
         problem._check()  # the arrays are the caller's, who may have changed them
     return _solved(problem, options)
+
+
+def repair(problem: MinCostFlow) -> shortfall.Repair:
+    """What a min-cost flow problem cannot deliver, and the least extra capacity that would deliver it.
+
+    The result has `.shortfall`; `.widen` by arc and `.widen_nodes`; `.problem`, with those added; and `.unmet`, by
+    node, for what no capacity can mend.
+    """
+    return shortfall.repair(problem, solve)
 
 
 def _called(kind: Callable[..., AnyProblem], options: dict[str, Any], **arguments: Any) -> Any:

@@ -147,3 +147,13 @@ def as_float(value: Any) -> float:
 def highest(vector: Array) -> Array:
     """The greatest entry, left on its device; 0 for an empty vector."""
     return vector.max() if vector.shape[0] else vector.sum()
+
+
+def matched(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each wanted key, its place among the known, or -1. Repeats are matched in their order."""
+    old, new = np.argsort(known, kind="stable"), np.argsort(wanted, kind="stable")
+    keys, found = wanted[new], np.full(wanted.size, -1)
+    at = np.searchsorted(known[old], keys) + np.arange(keys.size) - np.searchsorted(keys, keys)
+    is_there = at < np.searchsorted(known[old], keys, "right")
+    found[new[is_there]] = old[at[is_there]]
+    return found

@@ -1,6 +1,7 @@
 """A solution as columns under the user's names: for data frames, files and notebooks."""
 
 import html
+import importlib
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,11 @@ from simdflow.extras import needed
 
 Columns = list[tuple[Any, np.ndarray]]
 SHOWN = 8
+
+
+def analysis(name: str) -> Any:
+    """It reads problems, which import the solutions. So it is imported on first use."""
+    return importlib.import_module(f"simdflow.analysis.{name}")
 
 
 def is_table(solution: Any) -> bool:
@@ -50,7 +56,7 @@ def used_cells(solution: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def columns_of(solution: Any, part: str) -> Columns:
     if not is_single(solution):
         raise InputError("solution: only one solve, outside a JAX trace, makes a table")
-    parts = {"arcs": _arcs, "nodes": _nodes}
+    parts = {"arcs": _arcs, "nodes": _nodes, "paths": _paths, "ranges": _ranges}
     if is_table(solution):
         parts = {"arcs": _pairs if solution.flow is None else _routes, "nodes": _lines, "plan": _plan}
     if hasattr(solution, "_ROWS"):
@@ -61,7 +67,7 @@ def columns_of(solution: Any, part: str) -> Columns:
     return parts[part](solution)
 
 
-def _arcs(solution: Any) -> Columns:
+def _flows(solution: Any) -> Columns:
     problem, flow, prices = solution._as_solved, to_host(solution.flow), to_host(solution.prices)
     tail, head = (np.broadcast_to(to_host(ids), flow.shape).astype(np.int64) for ids in (problem.tail, problem.head))
     names = names_of(problem.labels, prices.size)
@@ -71,6 +77,57 @@ def _arcs(solution: Any) -> Columns:
     if solution.status == "unbounded":
         columns.append(("direction", to_host(solution.certificate.direction)))
     return [*columns, ("tail_price", prices[tail]), ("head_price", prices[head])]
+
+
+def _arcs(solution: Any) -> Columns:
+    """The columns of the problem's own table come last. One whose title is taken says that it is the input."""
+    problem, columns = solution._as_solved, _flows(solution)
+    if solution.status == "optimal":
+        if has_costs := hasattr(problem, "cost"):
+            columns += [
+                ("total_cost", analysis("costs").total_costs(solution)),
+                ("reduced_cost", solution.reduced_costs),
+            ]
+        slack = to_host(problem.upper if has_costs else problem.capacity) - to_host(solution.flow)
+        columns.append(("slack", slack))
+    taken = {title for title, _ in columns}
+    for title, cells in vars(problem).get("_columns", ()):
+        while title in taken:
+            title = f"{title} (input)"
+        taken.add(title)
+        columns.append((title, cells))
+    return columns
+
+
+def _paths(solution: Any) -> Columns:
+    paths, names = list(solution.paths()), names_of(solution._as_solved.labels, solution.prices.shape[0])
+    columns = [(title, names[[path.nodes[k] for path in paths]]) for title, k in (("origin", 0), ("destination", -1))]
+    routes = [" > ".join(map(str, names[path.nodes])) for path in paths]
+    return [*columns, ("amount", np.array([path.amount for path in paths])), ("route", np.array(routes, object))]
+
+
+def _ranges(solution: Any) -> Columns:
+    (low, high), columns = solution.cost_ranges(), _flows(solution)[:3]
+    cost = analysis("costs").listed(solution._as_solved, "cost_ranges")[0].cost
+    return [*columns, ("cost", cost), ("lowest_cost", low), ("highest_cost", high)]
+
+
+def of_repair(problem: Any, repair: Any) -> Columns:
+    """A line for each arc or node to widen, and for each node that no capacity can help."""
+    names, lines = names_of(problem.labels, problem.num_nodes).tolist(), list[tuple[Any, ...]]()
+    tail, head, upper = (
+        np.broadcast_to(part, problem.num_arcs) for part in (problem.tail, problem.head, problem.upper)
+    )
+    limit = np.broadcast_to(problem.node_capacity, problem.num_nodes)
+    for k in np.flatnonzero(repair.widen):
+        lines.append(("arc capacity", names[tail[k]], names[head[k]], None, upper[k].item(), repair.widen[k].item()))
+    for k in np.flatnonzero(repair.widen_nodes):
+        lines.append(("node capacity", None, None, names[k], limit[k].item(), repair.widen_nodes[k].item()))
+    for k in np.flatnonzero(repair.unmet):
+        kind = "unmet demand" if repair.unmet[k] > 0 else "unshipped supply"
+        lines.append((kind, None, None, names[k], None, abs(repair.unmet[k]).item()))
+    titles = "kind", "tail", "head", "node", "capacity", "amount"
+    return [(title, np.array([line[k] for line in lines], object)) for k, title in enumerate(titles)]
 
 
 def _ends(solution: Any) -> Columns:
@@ -204,7 +261,8 @@ def frame_of(solution: Any, part: str) -> Any:
 
 def largest_flows(solution: Any) -> tuple[list[Any], list[list[str]], int]:
     """The titles and the first few rows of a short table, and how many more there are."""
-    columns = dict(columns_of(solution, "arcs"))
+    is_network = not is_table(solution) and not hasattr(solution, "_ROWS")
+    columns = dict(_flows(solution) if is_network else columns_of(solution, "arcs"))
     titles = list(columns)[: 3 + ("commodity" in columns)]
     size = abs(columns["flow"]) if "flow" in columns else np.ones(columns["row"].size)
     count = int(np.count_nonzero(size))

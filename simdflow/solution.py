@@ -1,5 +1,7 @@
 """What a solve returns."""
 
+import importlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -130,6 +132,23 @@ class Solution:
         parts = rest[0](*rest[1:])
         vars(self).update(parts | vars(self), _rest=parts.get("_rest"))
         return getattr(self, name)
+
+    @property
+    def reduced_costs(self) -> np.ndarray:
+        """By arc: its marginal cost less the price difference, with its head's fee and congestion price."""
+        return frames.analysis("costs").reduced_costs(self)  # type: ignore[no-any-return]
+
+    def paths(self, *, origin: Any = None, to: Any = None) -> Sequence[Any]:
+        """The flow as paths and then cycles, largest first, each with `.nodes`, `.arcs` and `.amount`."""
+        return frames.analysis("paths").paths(self, origin, to)  # type: ignore[no-any-return]
+
+    def cost_ranges(self, arcs: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """`low, high` for these arcs, or all: how far that one cost may move with this flow still optimal."""
+        return frames.analysis("ranges").cost_ranges(self, arcs)  # type: ignore[no-any-return]
+
+    def save(self, path: Any) -> None:
+        """Writes the answer, its proof and its problem as one `.npz` file, which `simdflow.load` reads."""
+        importlib.import_module("simdflow.formats.saved").save(self, path)
 
     def to_frame(self, part: str = "arcs") -> Any:
         """A pandas frame under the problem's own names: of "arcs" or "nodes", or for a matrix also "plan"."""

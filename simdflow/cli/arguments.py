@@ -39,17 +39,17 @@ def parser() -> argparse.ArgumentParser:
         return own
 
     solve = solver("solve", "solve a network, and prove the answer", "a table of arcs, or a DIMACS or TNTP file")
-    solve.add_argument(
-        "--nodes", "--trips", action="append", metavar="FILE", help="a table of supplies or demands, or of trips"
-    )
-    solve.add_argument("--columns", action="append", metavar="ROLE=NAME,...", help="which column holds what")
-    solve.add_argument("--no-bound", metavar="NUMBER", help="the number that stands for no bound, or none")
     solve.add_argument("--origin", type=int, metavar="ZONE", help="route only this zone's trips, in a TNTP network")
     for column in ("toll", "distance"):
         solve.add_argument(
             f"--{column}-factor", type=float, metavar="TIME", help=f"for a unit of {column} (default: TNTP's tag)"
         )
     solve.add_argument("--skims", metavar="FILE", help="write the times between zones, at a traffic equilibrium")
+    for flag, what in (("paths", "the routes from supplies to demands"), ("ranges", "how far each cost may move")):
+        solve.add_argument(
+            f"--{flag}", nargs="?", const="", metavar="FILE", help=f"write {what}; with no file, in the workbook"
+        )
+    solve.add_argument("--repair", metavar="FILE", help="if there is no plan, write the least widening that gives one")
     solve.add_argument("--coordinates", metavar="FILE", help="a table of each node's x and y, for --plot")
 
     assign = solver(
@@ -69,6 +69,7 @@ def parser() -> argparse.ArgumentParser:
     balance = solver("balance", "fit a table to new totals", "a matrix, in which a blank is 0")
     balance.add_argument("--rows", metavar="FILE", required=True, help="the rows' totals")
     balance.add_argument("--cols", metavar="FILE", required=True, help="the columns' totals")
+    balance.add_argument("--scale-to", choices=("rows", "columns"), help="if the totals differ, whose sum to trust")
     balance.add_argument("--divergence", choices=DIVERGENCES, default="entropy", help="gras takes negative cells")
 
     for own in (assign, transport, balance):
@@ -82,8 +83,11 @@ def parser() -> argparse.ArgumentParser:
 
     codes = "exit codes: 0 proved, 1 rejected, 2 bad input"
     check = command("check", commands.check, "verify anyone's solution", epilog=codes)
-    check.add_argument("problem", help="a DIMACS min, max or asn file")
-    check.add_argument("solution", help="a DIMACS solution file")
+    check.add_argument("file", metavar="problem", help="a table of arcs, or a DIMACS min, max or asn file")
+    check.add_argument("solution", help="a table of flows, a saved solution, or a DIMACS solution file")
+    check.set_defaults(**dict.fromkeys(("origin", "toll_factor", "distance_factor", "skims", "plot")))
+    for own in (solve, check):
+        _add_network_flags(own)
     check.add_argument("--tol", type=float, help="allow this error (default: none in whole numbers, else 1e-8)")
 
     generate = command("generate", generating.generate, "write a seeded random problem as a DIMACS file")
@@ -96,16 +100,19 @@ def parser() -> argparse.ArgumentParser:
     info = command("info", commands.info, "show the back ends, threads and devices found")
     for own in (solve, assign, check):
         own.add_argument("--unmatched-cost", type=float, metavar="COST", help="let a row of an assignment stay single")
+    for own in (solve, assign, transport, balance, check):
+        own.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or , if the numbers leave it open")
+        own.add_argument("--sheet", metavar="NAME", help="of an Excel workbook")
     for own in (solve, assign, transport, balance, check, info):
         own.add_argument("--json", action="store_true", help="print one JSON object")
     return top
 
 
 def _add_solving_flags(own: argparse.ArgumentParser) -> None:
-    own.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or , if the numbers leave it open")
-    own.add_argument("--sheet", metavar="NAME", help="of an Excel workbook")
     own.add_argument("-o", "--output", metavar="FILE", help="write the answer: .csv, .tsv, .xlsx, .parquet or DIMACS")
     own.add_argument("--prices", metavar="FILE", help="write a table of the nodes and their prices")
+    own.add_argument("--save", metavar="FILE", help="keep the solution, with its proof, as .npz")
+    own.add_argument("--start", metavar="FILE", help="begin from a saved solution, or from a table of answers")
     own.add_argument("--plot", metavar="FILE", help="draw the answer: .png, .svg or .pdf")
     own.add_argument("--method", default="auto", choices=("auto", *NAMES), metavar="NAME", help="default: auto")
     own.add_argument("--backend", choices=BACKENDS)
@@ -113,3 +120,14 @@ def _add_solving_flags(own: argparse.ArgumentParser) -> None:
     own.add_argument("--time-limit", type=float, metavar="SECONDS")
     own.add_argument("--max-iterations", type=int, metavar="COUNT")
     own.add_argument("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")
+
+
+def _add_network_flags(own: argparse.ArgumentParser) -> None:
+    own.add_argument(
+        "--nodes", "--trips", action="append", metavar="FILE", help="a table of supplies or demands, or of trips"
+    )
+    own.add_argument("--columns", action="append", metavar="ROLE=NAME,...", help="which column holds what")
+    own.add_argument("--no-bound", metavar="NUMBER", help="the number that stands for no bound, or none")
+    own.add_argument("--at-most", choices=("supply", "demand"), help="let this side fall short")
+    for end in ("source", "sink"):
+        own.add_argument(f"--{end}", action="append", metavar="NODE", help="of a max flow on a table of arcs")

@@ -2,26 +2,45 @@
 
 import platform
 from argparse import Namespace
+from types import SimpleNamespace
+from typing import Any
 
 import simdflow as sf
 from simdflow.cli.outputs import print_json, print_table, solution_format
-from simdflow.cli.problems import source_of, with_singles
-from simdflow.formats.dimacs import read_problem
+from simdflow.cli.problems import source_of, to_solve
+from simdflow.formats import answer_tables, answers
 from simdflow.kernels import BACKENDS, backend
 from simdflow.kernels.numba.threads import thread_count
 
 REJECTED = 1
 
 
+def _claim(flags: Namespace, problem: Any, is_dimacs: bool) -> Any:
+    """Optimal prices, or a minimum cut, prove every optimal flow. The checker trusts ours no more than the file's."""
+    if flags.solution.lower().endswith(".npz"):
+        return sf.load(flags.solution)
+    if is_dimacs and answers.suffix_of(flags.solution) is None:
+        claim = solution_format(problem).read_solution(source_of(flags.solution), problem)
+        if claim.status == "optimal" and isinstance(problem, sf.MaxFlow):
+            if not claim.certificate.nodes.any():
+                claim = claim._replace(certificate=sf.solve(problem, strict=False).certificate)
+        elif claim.status == "optimal" and claim.prices is None:
+            claim = claim._replace(prices=sf.solve(problem, strict=False).prices)
+        return claim
+    if not isinstance(problem, sf.MinCostFlow | sf.MaxFlow):
+        raise sf.InputError(
+            f"{flags.solution}: a table proves only the flow of one commodity; check a file from --save"
+        )
+    flow, own = answer_tables.flow_in(source_of(flags.solution), problem), sf.solve(problem, strict=False)
+    proof = {name: getattr(own, name) for name in ("prices", "arrival_prices", "certificate", "tol")}
+    claim = SimpleNamespace(status="optimal", flow=flow, objective=None, **proof)
+    claim.objective = own.objective if sf.certify(problem, claim, tol=flags.tol) else None
+    return claim
+
+
 def check(flags: Namespace) -> int:
-    problem = with_singles(read_problem(source_of(flags.problem)), flags.unmatched_cost)
-    claim = solution_format(problem).read_solution(source_of(flags.solution), problem)
-    # Optimal prices, or a minimum cut, prove every optimal flow. The checker trusts them no more than the file.
-    if claim.status == "optimal" and isinstance(problem, sf.MaxFlow):
-        if not claim.certificate.nodes.any():
-            claim = claim._replace(certificate=sf.solve(problem, strict=False).certificate)
-    elif claim.status == "optimal" and claim.prices is None:
-        claim = claim._replace(prices=sf.solve(problem, strict=False).prices)
+    problem, is_dimacs = to_solve(flags)
+    claim = _claim(flags, problem, is_dimacs)
     report = sf.certify(problem, claim, tol=flags.tol)
     if flags.json:
         status = claim.status if report else "rejected"

@@ -1,6 +1,7 @@
 """What the command prints and writes."""
 
 import contextlib
+import functools
 import json
 import math
 import os
@@ -9,11 +10,15 @@ from argparse import Namespace
 from typing import Any, BinaryIO, TextIO
 
 import simdflow as sf
+from simdflow import frames
 from simdflow.extras import needed
-from simdflow.formats import answers, dimacs_matching, dimacs_solution
+from simdflow.formats import answers, dimacs_matching, dimacs_solution, saved
 from simdflow.formats.writing import as_text_file, written_whole
 
-INPUTS, OUTPUTS = ("file", "rows", "cols", "coordinates"), ("output", "prices", "skims", "plot")
+INPUTS, OUTPUTS = (
+    ("file", "rows", "cols", "coordinates"),
+    ("output", "prices", "skims", "paths", "ranges", "repair", "save", "plot"),
+)
 PICTURES = (".png", ".svg", ".pdf")
 TABLES = ".csv, .tsv, .xlsx or .parquet"
 
@@ -42,6 +47,11 @@ class Outputs:
 
     def __init__(self, flags: Namespace, stack: contextlib.ExitStack) -> None:
         self.paths = {name: path for name in OUTPUTS if (path := getattr(flags, name, None)) is not None}
+        self.sheets = [name for name in ("paths", "ranges") if name in self.paths]
+        for name in (name for name in self.sheets if self.paths[name] in ("", flags.output)):
+            if not (flags.output or "").lower().endswith(".xlsx"):
+                raise sf.InputError(f"--{name}: give it a file of its own, or give --output a workbook")
+            del self.paths[name]
         given = [*(getattr(flags, name, None) for name in INPUTS), *(getattr(flags, "nodes", None) or ())]
         taken = {os.path.realpath(path) for path in given if path not in (None, "-")}
         self.suffixes: dict[str, str | None] = {}
@@ -52,8 +62,12 @@ class Outputs:
             self.suffixes[name] = _suffix(name, path)
         self.files = {name: stack.enter_context(opened(path)) for name, path in self.paths.items()}
 
-    def expect(self, is_dimacs: bool) -> None:
-        """Only DIMACS input has a DIMACS solution."""
+    def expect(self, problem: Any, is_dimacs: bool) -> None:
+        """Refuses what this problem cannot give. Only DIMACS input has a DIMACS solution."""
+        is_pure = isinstance(problem, sf.MinCostFlow) and not problem._has_gains()
+        for name in {*self.sheets, *self.paths} & {"paths", "ranges", "repair"}:
+            if not (is_pure or (name == "paths" and isinstance(problem, sf.MaxFlow))):
+                raise sf.InputError(f"--{name}: it needs a min-cost flow of one commodity, with no gains")
         if "output" in self.paths and self.suffixes["output"] is None and not is_dimacs:
             if (path := self.paths["output"]) != "-" and (os.path.isfile(path) or not os.path.exists(path)):
                 raise sf.InputError(f"--output: give {path} the ending {TABLES}")
@@ -63,18 +77,25 @@ class Outputs:
         """Returns the paths that are left alone, since the solution has nothing for them."""
         skipped, main = [], "plan" if isinstance(solution.problem, sf.Balance) else "arcs"
         second = "skims" if isinstance(solution.problem, sf.Equilibrium) else "nodes"
-        parts = {"output": [main, second], "prices": ["nodes"], "skims": ["skims"]}
+        parts = {name: [name] for name in self.files} | {"output": [main, second, *self.sheets], "prices": ["nodes"]}
+        table = functools.cache(lambda part: frames.columns_of(solution, part))
         for name, file in self.files.items():
             path, suffix = self.paths[name], self.suffixes[name]
             if name == "plot":
                 from simdflow import plot
 
                 plot._overview(solution, positions).savefig(file, format=(suffix or "")[1:], dpi=130)
+            elif name == "save":
+                saved.write(file, solution)
+            elif name == "repair" and suffix is not None:
+                columns = frames.of_repair(solution.problem, sf.repair(solution.problem))
+                answers.write_tables(file, path, suffix, {name: columns})
             elif suffix is None and solution.status != "limit":
                 with as_text_file(file) as text:
                     solution_format(solution.problem).write_solution(text, solution)
             elif suffix is not None and solution.status == "optimal":
-                answers.write_tables(file, path, suffix, solution, parts[name])
+                wanted = parts[name][: None if suffix == ".xlsx" else 1]
+                answers.write_tables(file, path, suffix, {part: table(part) for part in wanted})
             else:
                 skipped.append(path)
         return skipped
@@ -87,8 +108,14 @@ def _suffix(name: str, path: str) -> str | None:
             raise sf.InputError(f"--plot: give {path} the ending .png, .svg or .pdf")
         needed("matplotlib", "--plot")
         return suffix
+    if name == "save":
+        if suffix != ".npz":
+            raise sf.InputError(f"--save: give {path} the ending .npz")
+        return suffix
     table = answers.suffix_of(path)
-    is_misleading = path.lower().removesuffix(".gz").endswith((*answers.SUFFIXES, *PICTURES, ".json", ".xls", ".ods"))
+    is_misleading = (
+        path.lower().removesuffix(".gz").endswith((*answers.SUFFIXES, *PICTURES, ".json", ".npz", ".xls", ".ods"))
+    )
     if table is None and (is_misleading or (name != "output" and path != "-")):
         raise sf.InputError(f"--{name}: give {path} the ending {TABLES}")
     return table or (".csv" if name != "output" else None)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import simdflow as sf
-from simdflow.formats import cells, coordinates, matrices, sources, tntp
+from simdflow.formats import answer_tables, cells, coordinates, matrices, sources, tntp
 from simdflow.formats.matrices import Labelled
 from simdflow.formats.numbers import number
 
@@ -47,15 +47,34 @@ def to_solve(flags: Namespace) -> tuple[Any, bool]:
     kind, source = sources.sniffed(source_of(flags.file))
     marker = flags.no_bound and number(flags.no_bound, ".")
     settled = _choices(flags.columns), flags.decimal, flags.no_bound if marker is None else marker, flags.sheet
-    of_roads = flags.origin, flags.toll_factor, flags.distance_factor
-    problem = sources.read(source, flags.nodes and list(map(source_of, flags.nodes)), *settled, *of_roads)
+    if (flags.source is None) != (flags.sink is None) or (flags.source and flags.nodes):
+        raise sf.InputError("--source, --sink: a max flow needs both, and no table of nodes")
+    more = flags.origin, flags.toll_factor, flags.distance_factor, flags.source and (flags.source, flags.sink)
+    problem = sources.read(source, flags.nodes and list(map(source_of, flags.nodes)), *settled, *more)
     if flags.skims is not None and not isinstance(problem, sf.Equilibrium):
         raise sf.InputError("--skims: only a traffic equilibrium has them, which needs the trips of several origins")
     if flags.plot and (path := flags.coordinates or (kind == "tntp" and tntp.beside(flags.file, "node"))):
         flags.positions = coordinates.positions_in(source_of(path), problem, flags.decimal)
     if kind not in ("dimacs", "tntp") and flags.nodes is None and not np.any(getattr(problem, "supply", 1)):
         warnings.warn("no node supplies or demands anything; --nodes names the table of those", stacklevel=1)
+    if flags.at_most:
+        return _at_most(problem, flags.at_most), False
     return with_singles(problem, flags.unmatched_cost), kind == "dimacs"
+
+
+def _at_most(problem: Any, side: str) -> Any:
+    if not isinstance(problem, sf.MinCostFlow):
+        raise sf.InputError("--at-most: only a min-cost flow of one commodity has amounts that may fall short")
+    low, high = problem._range()
+    eased = problem.replace(
+        supply=sf.Between(np.minimum(low, 0), high) if side == "supply" else sf.Between(low, np.maximum(high, 0))
+    )
+    vars(eased).update({name: vars(problem)[name] for name in ("_columns", "_positions") if name in vars(problem)})
+    return eased
+
+
+def start_of(path: str, problem: Any) -> Any:
+    return sf.load(path) if path.lower().endswith(".npz") else answer_tables.start_in(source_of(path), problem)
 
 
 def _matrix(
@@ -120,4 +139,12 @@ def to_transport(flags: Namespace) -> tuple[Any, bool]:
 def to_balance(flags: Namespace) -> tuple[Any, bool]:
     table, vectors = _matrix(flags)[0], filter(None, (_vector(path, flags) for path in (flags.rows, flags.cols)))
     sums, names = zip(*(matrices.lined_up(table, axis, vector) for axis, vector in enumerate(vectors)), strict=True)
+    if flags.scale_to:
+        totals = [float(np.sum(side, dtype=float)) for side in sums]
+        if not totals[0] * totals[1] > 0:
+            raise sf.InputError(
+                "--scale-to: the rows total {:g} and the columns {:g}, so neither scales to the other".format(*totals)
+            )
+        trusted = totals[flags.scale_to == "columns"]
+        sums = tuple(side * (trusted / total) for side, total in zip(sums, totals, strict=True))
     return _built(table, names, lambda **labels: sf.Balance(table.values, *sums, divergence=flags.divergence, **labels))

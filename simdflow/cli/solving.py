@@ -11,6 +11,7 @@ import simdflow as sf
 from simdflow import frames
 from simdflow.arrays import to_host
 from simdflow.cli.outputs import Outputs, print_json, print_table
+from simdflow.cli.problems import start_of
 from simdflow.problems.sparse import is_sparse
 from simdflow.proof.explain import number
 from simdflow.solver.progress import reporter
@@ -27,7 +28,7 @@ def run(flags: Namespace) -> int:
     with contextlib.ExitStack() as stack:
         outputs = Outputs(flags, stack)
         problem, is_dimacs = flags.load(flags)
-        outputs.expect(is_dimacs)
+        outputs.expect(problem, is_dimacs)
         solution, reason, seconds = _solved(problem, flags)
         skipped = outputs.write(solution, getattr(flags, "positions", None))
 
@@ -55,6 +56,7 @@ def run(flags: Namespace) -> int:
 def _solved(problem: Any, flags: Namespace) -> tuple[Any, str, float]:
     """The solution, why it has its status, and the seconds taken."""
     options, is_shy = {name: getattr(flags, name) for name in OPTIONS}, flags.progress is None
+    options["start"] = flags.start and start_of(flags.start, problem)
     tol = flags.tol if flags.tol and 0 < flags.tol < 1 else 1e-8
     began = time.perf_counter()
     try:
@@ -63,7 +65,8 @@ def _solved(problem: Any, flags: Namespace) -> tuple[Any, str, float]:
     except sf.SolveError as error:
         reason = str(error).removeprefix(f"{error.solution.status}: ")
         if isinstance(problem, sf.Balance):
-            reason = reason.partition("; to let one side")[0]
+            reason, differ, _ = reason.partition("; to let one side")
+            reason += "; --scale-to rows or --scale-to columns reconciles them" * bool(differ)
         for in_python, in_flags in IN_FLAGS.items():
             reason = reason.replace(in_python, in_flags)
         return error.solution, reason, time.perf_counter() - began

@@ -10,7 +10,7 @@ from simdflow.formats import columnar, workbook
 from simdflow.formats.names import is_formula
 from simdflow.formats.numbers import number
 from simdflow.formats.writing import as_text_file
-from simdflow.frames import columns_of
+from simdflow.frames import Columns
 
 VERSION = "simdflow answer 1"
 SUFFIXES = {".csv": None, ".tsv": None, ".xlsx": "openpyxl", ".parquet": "pyarrow"}
@@ -26,20 +26,29 @@ def suffix_of(path: str) -> str | None:
     return suffix
 
 
-def write_tables(file: BinaryIO, name: str, suffix: str, solution: Any, parts: list[str]) -> None:
+def write_tables(file: BinaryIO, name: str, suffix: str, parts: dict[str, Columns]) -> None:
     """A workbook takes all of the parts, and other formats the first."""
-    tables = {
-        part: [(title, np.asarray(cells).tolist()) for title, cells in columns_of(solution, part)]
-        for part in parts[: None if suffix == ".xlsx" else 1]
-    }
+    tables = {part: [(title, _plain(cells, suffix)) for title, cells in columns] for part, columns in parts.items()}
+    first = next(iter(tables.values()))
     if suffix == ".xlsx":
         workbook.write_workbook(file, name, tables, VERSION)
     elif suffix == ".parquet":
-        columnar.write_parquet(file, tables[parts[0]], VERSION)
+        columnar.write_parquet(file, first, VERSION)
     else:
         with as_text_file(file) as text:
             writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",")
-            writer.writerows(zip(*(map(_cell, [title, *cells]) for title, cells in tables[parts[0]]), strict=True))
+            writer.writerows(zip(*(map(_cell, [title, *cells]) for title, cells in first), strict=True))
+
+
+def _plain(cells: np.ndarray, suffix: str) -> list[Any]:
+    """A column that was copied from the input may mix text, numbers and dates. Parquet takes one kind."""
+    values = np.asarray(cells).tolist()
+    if np.asarray(cells).dtype != object or set(map(type, values)) <= {str}:
+        return values  # type: ignore[no-any-return]
+    values = [None if value == "" else value for value in values]
+    kinds = set(map(type, values)) - {type(None)}
+    kept = (int, float, bool) if suffix != ".parquet" or kinds <= {int, float} or kinds == {bool} else ()
+    return [value if value is None or isinstance(value, kept) else str(value) for value in values]
 
 
 def _cell(value: Any) -> Any:

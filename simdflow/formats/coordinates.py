@@ -8,14 +8,11 @@ import numpy as np
 from simdflow.errors import InputError
 from simdflow.formats import files, headers, sources
 from simdflow.formats.names import as_text, numbered, refuse_repeats
+from simdflow.formats.networks import PLACES
 from simdflow.formats.numbers import read_numbers
 from simdflow.formats.sheet import Sheet, quoted
 
-ROLES = {
-    "node": headers.NODE_ROLES["node"],
-    "x": "xcoord lon lng long longitude easting",
-    "y": "ycoord lat latitude northing",
-}
+ROLES = {"node": headers.NODE_ROLES["node"]} | PLACES
 
 
 def positions_in(source: Any, problem: Any, decimal: str | None) -> np.ndarray:

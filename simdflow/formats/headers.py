@@ -28,6 +28,12 @@ NODE_ROLES = {
     "max_supply": "supplymax supplyhigh",
 }
 ROLES = ARC_ROLES | NODE_ROLES
+NODE_TERMS = {
+    "node_capacity": "capacity cap throughput maxthroughput limit",
+    "node_cost": "cost unitcost fee handlingcost handlingfee",
+    "shortage_cost": "shortagepenalty penalty",
+}
+TOTALS = ("total", "totals", "sum", "grandtotal")
 COMMODITY_ROLES = NODE_ROLES | {"commodity": "commodities product products sku item material"}
 LINK_ROLES = {
     "tail": ARC_ROLES["tail"] + " anode",
@@ -43,7 +49,7 @@ TRIP_ROLES = {
     "destination": "dest d to target tozone dzoneid",
     "trips": "demand volume flow amount",
 }
-ALL_ROLES = ROLES | COMMODITY_ROLES | LINK_ROLES | TRIP_ROLES
+ALL_ROLES = ROLES | NODE_TERMS | COMMODITY_ROLES | LINK_ROLES | TRIP_ROLES
 MOST_TITLE_ROWS = 50
 # Words in the title of a column that has no role, and yet would change the answer.
 LIMITS = "capacity capacities cap limit bound max maximum min minimum throughput"
@@ -114,6 +120,16 @@ def with_header(sheet: Sheet, roles: dict[str, str], chosen: dict[str, str | Non
             raise sheet.error(
                 row, cause + "; put quotes round a name or number with a comma" * (sheet.delimiter == ",")
             )
+    return sheet
+
+
+def without_trimmings(sheet: Sheet, names: list[int]) -> Sheet:
+    """Less a first row of units, which has no name and no number; and a last of totals, whose only name says so."""
+    if len(sheet) > 1 and all(sheet.row(0)[k] == "" for k in names) and not any(map(is_number, sheet.row(0))):
+        sheet = sheet.rows(1)
+    if len(sheet) > 1 and len(names) > 1:
+        last = sorted(key_of(sheet.row(len(sheet) - 1)[k]) for k in names)
+        sheet = sheet.rows(0, -1) if last[0] == "" and last[-1] in TOTALS else sheet
     return sheet
 
 

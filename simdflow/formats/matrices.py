@@ -1,5 +1,7 @@
 """A matrix in a table, with or without names, and a list of amounts for its rows or columns."""
 
+import contextlib
+import itertools
 import re
 import warnings
 from dataclasses import replace
@@ -8,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.errors import InputError
-from simdflow.formats.headers import key_of
+from simdflow.formats.headers import TOTALS, key_of, without_trimmings
 from simdflow.formats.names import as_labels, as_text, numbered, refuse_repeats
 from simdflow.formats.numbers import is_number, read_numbers
 from simdflow.formats.sheet import Sheet, first_filled, listed, quoted
 from simdflow.proof.explain import some
 
 NAMES = {"both": (True, True), "rows": (True, False), "columns": (False, True), "none": (False, False)}
-TOTALS = ("total", "totals", "sum", "grandtotal")
+REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
 DEMANDS, SUPPLIES = ("demand", "demands"), ("supply", "supplies", "capacity")
 ID_TITLES = ("id", "name", "row", "label", "index", "key")
 
@@ -73,10 +75,20 @@ def _trimmed(sheet: Sheet) -> Sheet:
     sheet = sheet.keeping(k for k, cells in enumerate(sheet.columns) if sheet.header or first_filled(cells) is not None)
     if not len(sheet) or not sheet.columns:
         raise InputError(f"{sheet.name}: the file holds no data")
+    sheet = _without_remarks(sheet)
     body = sheet.under(0) if sheet.header is None else sheet
     has_index = len(body.columns) > 2 and (body.header or [])[0] == "" and _counts(listed(body.columns[0]), 0)
     has_index = has_index and bool(_holds_names(listed(body.columns[1]), (body.header or [])[1]))
     return _names_first(sheet.keeping(range(has_index, len(sheet.columns))))
+
+
+def _without_remarks(sheet: Sheet) -> Sheet:
+    """A column with such a title and no number, unless it holds the names."""
+    found = [k for k, title in enumerate(sheet.header or sheet.row(0)) if k and str(title).lower() in REMARKS]
+    found = [k for k in found if not any(map(is_number, listed(sheet.columns[k])))]
+    is_named = len(sheet) > 1 and is_text(listed(sheet.columns[0][-1:])[0])
+    found = [k for k in found if is_named or "" in listed(sheet.columns[k])]
+    return sheet.keeping(k for k in range(len(sheet.columns)) if k not in found) if found else sheet
 
 
 def _names_first(sheet: Sheet) -> Sheet:
@@ -143,13 +155,27 @@ def matrix_of(sheet: Sheet, names: str | None, decimal: str | None) -> Labelled:
         different, counts = np.unique(columns, return_counts=True)
         for name in different[counts > 1][:1]:
             raise InputError(f"{sheet.name}: two columns are named {quoted(name)}")
+    sheet = without_trimmings(sheet, [0]) if has_rows and has_columns else sheet
+    values, is_blank = _numbers(sheet, places, decimal)
+    table = Labelled(sheet.name, values, is_blank, (_labels(sheet, 0) if has_rows else None, columns))
+    return _without_totals(table)
+
+
+def _numbers(sheet: Sheet, places: list[int], decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """A wide matrix is read as one column. If that fails, reading it by columns finds the place."""
+    if len(places) > len(sheet):
+        cells = list(itertools.chain.from_iterable(listed(sheet.columns[k]) for k in places))
+        with contextlib.suppress(InputError):
+            (whole,) = read_numbers(
+                replace(sheet, columns=[cells], lines=np.tile(sheet.lines, len(places))), [0], decimal
+            )
+            return whole.values.reshape(len(places), -1).T.copy(), whole.is_blank.reshape(len(places), -1).T.copy()
     found = read_numbers(sheet, places, decimal)
     values, is_blank = (np.stack([column[k] for column in found], axis=1) for k in (0, 1))
     for column in found if values.dtype.kind == "f" else ():
         for row in np.flatnonzero(abs(column.values) > 2**53 if column.values.dtype.kind == "i" else [])[:1]:
             raise sheet.error(row, f"{column.values[row]} would be rounded, since other cells are floats")
-    table = Labelled(sheet.name, values, is_blank, (_labels(sheet, 0) if has_rows else None, columns))
-    return _without_totals(table)
+    return values, is_blank
 
 
 def _without_totals(table: Labelled) -> Labelled:

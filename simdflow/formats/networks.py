@@ -1,5 +1,6 @@
 """A min-cost flow problem from a table of arcs and a table of nodes."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Callable
@@ -10,15 +11,18 @@ import numpy as np
 
 from simdflow.errors import InputError
 from simdflow.formats import headers
-from simdflow.formats.headers import ARC_ROLES, NODE_ROLES
+from simdflow.formats.headers import ARC_ROLES, NODE_ROLES, NODE_TERMS
 from simdflow.formats.names import as_text, numbered, refuse_repeats
 from simdflow.formats.numbers import Numbers, read_numbers
-from simdflow.formats.sheet import Sheet, quoted
-from simdflow.problems import Between, MinCostFlow
+from simdflow.formats.sheet import Sheet, as_objects, quoted
+from simdflow.formats.sheet import listed as cells_of
+from simdflow.problems import Between, MaxFlow, MinCostFlow
 from simdflow.problems.size import too_large
 from simdflow.proof.explain import some
 
 BLANKS = {"lower": 0, "upper": np.inf, "quadratic": 0, "gain": 1}
+TERM_BLANKS = {"node_capacity": np.inf, "node_cost": 0, "shortage_cost": np.inf}
+PLACES = {"x": "xcoord lon lng long longitude easting", "y": "ycoord lat latitude northing"}
 AMOUNTS = ("supply", "demand", "min_supply", "max_supply")
 
 
@@ -30,12 +34,15 @@ class Reading:
     decimal: str | None = None
     no_bound: Any = None
     name_of: Callable[[Any], Any] = as_text
+    terminals: tuple[list[str], list[str]] | None = None
+    """The sources and the sinks, if the arcs are those of a max flow."""
 
 
 def network_of(arcs: Sheet, node_sheets: list[Sheet], reading: Reading) -> MinCostFlow:
     """The nodes come in the order of their tables, and then as the arcs first name them."""
     arcs, places = arc_table(arcs, reading)
-    tables = [node_table(sheet, reading, len(node_sheets) > 1) for sheet in node_sheets]
+    tables = [node_table(sheet, reading, len(node_sheets) > 1, NODE_ROLES | NODE_TERMS) for sheet in node_sheets]
+    tables = [(_without_total(sheet, own["node"], arcs, places), own) for sheet, own in tables]
     columns = [(sheet, own["node"]) for sheet, own in tables] + [(arcs, places["tail"]), (arcs, places["head"])]
     data = arc_data(arcs, places, reading)
     (*listed, tail, head), labels = numbered(columns, reading.name_of)
@@ -46,19 +53,95 @@ def network_of(arcs: Sheet, node_sheets: list[Sheet], reading: Reading) -> MinCo
         arcs, [sheet for sheet, _ in tables], listed, labels, np.clip(0, sides[0], sides[-1]) != 0, tail, head
     )
     headers.account_for_unused(arcs, places, reading.columns, ARC_ROLES)
+    own, data = _own_columns(arcs, places, data), data | _node_terms(tables, listed, labels, head, reading)
     try:
-        return MinCostFlow(tail, head, supply=Between(*sides) if sides[1:] else sides[0], labels=labels, **data)
+        problem = MinCostFlow(tail, head, supply=Between(*sides) if sides[1:] else sides[0], labels=labels, **data)
     except InputError as error:
         raise located(error, {"arc": arcs} | ({"node": tables[0][0]} if len(tables) == 1 else {})) from None
+    vars(problem).update(_columns=own, _positions=_positions(tables, listed, labels.size, reading))
+    return problem
 
 
-def arc_table(arcs: Sheet, reading: Reading) -> tuple[Sheet, dict[str, int]]:
+def max_flow_of(arcs: Sheet, reading: Reading, *terminals: list[str]) -> MaxFlow:
+    """Its costs play no part."""
+    arcs, places = arc_table(arcs, reading, "upper")
+    (tail, head), labels = numbered([(arcs, places[end]) for end in ("tail", "head")])
+    data, names = arc_data(arcs, {role: k for role, k in places.items() if role != "cost"}, reading), labels.tolist()
+    for role in (role for role in data.keys() & {"lower", "gain"} if np.any(data[role] != BLANKS[role])):
+        raise InputError(f"{arcs.name}: {arcs.title(places[role])} cannot be used in a max flow")
+    for flag, given in zip(("source", "sink"), terminals, strict=True):
+        for name in (name for name in given if as_text(name) not in names):
+            raise InputError(f"--{flag}: no arc in {arcs.name} touches {quoted(name)}")
+    headers.account_for_unused(arcs, places, reading.columns, ARC_ROLES)
+    source, sink = ([names.index(as_text(name)) for name in given] for given in terminals)
+    try:
+        problem = MaxFlow(tail, head, data["upper"], source, sink, labels=labels)
+    except InputError as error:
+        raise located(error, {"arc": arcs}) from None
+    vars(problem)["_columns"] = _own_columns(arcs, places, data)
+    return problem
+
+
+def _own_columns(arcs: Sheet, places: dict[str, int], data: dict[str, np.ndarray]) -> list[tuple[Any, np.ndarray]]:
+    """For the answer. A column with a role holds the numbers that were read, and any other its cells."""
+    numbers = {places[role]: values for role, values in data.items()}
+    return [
+        (title, numbers[k].copy() if k in numbers else as_objects(cells_of(cells)))
+        for k, (title, cells) in enumerate(zip(arcs.header or [], arcs.columns, strict=True))
+        if title != "" and not (title in ("tail", "head") and places[title] == k)
+    ]
+
+
+def _without_total(nodes: Sheet, place: int, arcs: Sheet, places: dict[str, int]) -> Sheet:
+    """A last row named Total, unless an arc shows that it is a node."""
+    name = nodes.row(len(nodes) - 1)[place] if len(nodes) else ""
+    is_total = headers.key_of(name) in headers.TOTALS and not any(
+        name in cells_of(arcs.columns[places[end]]) for end in ("tail", "head")
+    )
+    return nodes.rows(0, -1) if is_total else nodes
+
+
+def _node_terms(
+    tables: list[tuple[Sheet, dict[str, int]]],
+    listed: list[np.ndarray],
+    labels: np.ndarray,
+    head: np.ndarray,
+    reading: Reading,
+) -> dict[str, np.ndarray]:
+    terms: dict[str, np.ndarray] = {}
+    for (sheet, places), ids in zip(tables, listed, strict=True):
+        for role, column in numbers_in(sheet, places, TERM_BLANKS, reading).items():
+            values, blank = column.filled(TERM_BLANKS[role]), TERM_BLANKS[role]
+            is_set, known = values != blank, terms.get(role, np.full(labels.size, blank))
+            for row in np.flatnonzero(is_set & ~np.isin(ids, head) & (role != "shortage_cost"))[:1]:
+                cause = f"{sheet.title(places[role])} is for what arrives by arcs, and none enters {quoted(labels[ids[row]])}"
+                raise sheet.error(row, f"{cause}; give a plant a max_supply, and put its cost on its arcs")
+            for row in np.flatnonzero(is_set & (known[ids] != blank))[:1]:
+                raise sheet.error(row, f"{quoted(labels[ids[row]])} has a {role} in an earlier table")
+            terms[role] = known.astype(np.result_type(known, values))
+            terms[role][ids[is_set]] = values[is_set]
+    return terms
+
+
+def _positions(
+    tables: list[tuple[Sheet, dict[str, int]]], listed: list[np.ndarray], nodes: int, reading: Reading
+) -> Any:
+    """For pictures, if every node has an x and a y. A flaw in those must not stop a solve."""
+    points = np.full((nodes, 2), np.nan)
+    for (sheet, _), ids in zip(tables, listed, strict=True):
+        with contextlib.suppress(InputError):
+            found = numbers_in(sheet, headers.assigned(sheet, PLACES, {}, *PLACES), PLACES, reading)
+            points[ids] = np.stack([column.filled(np.nan) for column in found.values()], axis=1)
+    return points if np.isfinite(points).all() else None
+
+
+def arc_table(arcs: Sheet, reading: Reading, needed: str = "cost") -> tuple[Sheet, dict[str, int]]:
     """Under its header, with each role's column."""
     arcs = headers.with_header(arcs, ARC_ROLES, reading.columns)
-    places = headers.assigned(arcs, ARC_ROLES, reading.columns, "tail", "head", "cost")
+    places = headers.assigned(arcs, ARC_ROLES, reading.columns, "tail", "head", needed)
     if not len(arcs):
         raise InputError(f"{arcs.name}: there is a header, but no arc")
-    return arcs, places
+    return headers.without_trimmings(arcs, [places["tail"], places["head"]]), places
 
 
 def _all_supplies(
@@ -93,7 +176,7 @@ def numbers_in(sheet: Sheet, places: dict[str, int], roles: Any, reading: Readin
 
 def arc_data(arcs: Sheet, places: dict[str, int], reading: Reading) -> dict[str, np.ndarray]:
     found = numbers_in(arcs, places, ("cost", *BLANKS), reading)
-    for row in np.flatnonzero(found["cost"].is_blank)[:1]:
+    for row in np.flatnonzero(found["cost"].is_blank if "cost" in found else [])[:1]:
         raise arcs.error(row, f"{arcs.title(places['cost'])} is blank, and an arc needs a cost")
     if reading.no_bound is None and "upper" in found:
         lower = found["lower"].values if "lower" in found else 0
@@ -129,7 +212,8 @@ def node_table(
     places = headers.assigned(nodes, roles, reading.columns, *required)
     if "node" not in places:
         places["node"] = _only_column_of_names(nodes, places, reading)
-    if not places.keys() & set(AMOUNTS):
+    nodes = headers.without_trimmings(nodes, [places["node"]])
+    if not places.keys() & {*AMOUNTS, *(NODE_TERMS if has_others else ())}:
         numeric = headers.numeric_columns(nodes, places.values())
         name = (nodes.header or [])[numeric[0]] if len(numeric) == 1 else "NAME"
         cause = f"the sign of {headers.titles(nodes, numeric)} is ambiguous" if numeric else "no column holds supplies"
@@ -141,7 +225,7 @@ def node_table(
 def supplies(nodes: Sheet, places: dict[str, int], reading: Reading) -> list[np.ndarray]:
     """One array, or the two ends of a range."""
     found = numbers_in(nodes, places, AMOUNTS, reading)
-    headers.account_for_unused(nodes, places, reading.columns, NODE_ROLES)
+    headers.account_for_unused(nodes, places, reading.columns, NODE_ROLES | NODE_TERMS)
     if {"supply", "demand"} <= found.keys():
         for row in np.flatnonzero(found["demand"].values < 0)[:1]:
             advice = "make demands positive, or put all in one column"

@@ -13,7 +13,7 @@ from simdflow.formats.sheet import Cells, Sheet, distinct, listed, quoted
 MARKS = {".": ",", ",": "."}  # the decimal mark, and the one that may then mark thousands
 SPACES = " \u00a0\u202f\u2009'\u2019"
 CURRENCY = "[$€£¥₹]"
-INFINITIES = ("inf", "infinity", "∞")
+INFINITIES = ("inf", "infinity", "infinite", "∞", "unlimited", "no limit")
 GLANCE = 200
 SHAPES = {
     mark: re.compile(

@@ -14,6 +14,7 @@ from simdflow.problems.size import memory
 
 Cells: TypeAlias = list[Any] | np.ndarray  # a list holds trimmed text and numbers, and an array only numbers
 MOST_CELLS, BYTES_A_CELL = 1 << 28, 64
+MOST_PADDING, FEW_CELLS = 16, 1 << 20  # short rows are padded to the longest
 BLOCK = 256  # rows that are turned into columns at once, while they are in the cache
 
 
@@ -42,8 +43,12 @@ class Sheet:
     ) -> "Sheet":
         """Each block is some line numbers and their rows. Working by columns spares a step of Python for each row."""
         lines, columns = array("q"), list[list[Any]]()
+        cells_read = 0
         for numbers, rows in blocks:
-            require_size(name, len(lines) + len(rows), max(len(columns), *map(len, rows)))
+            require_size(name, height := len(lines) + len(rows), width := max(len(columns), *map(len, rows)))
+            cells_read += sum(map(len, rows))
+            if height * width > MOST_PADDING * cells_read + FEW_CELLS:
+                raise InputError(f"{name}: its rows are too ragged: one has {width:,} cells, and most have far fewer")
             parts = [list(map(clean, part) if clean else part) for part in itertools.zip_longest(*rows, fillvalue="")]
             while parts and parts[-1].count("") == len(rows):
                 parts.pop()

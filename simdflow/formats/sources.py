@@ -10,7 +10,7 @@ from typing import Any
 from simdflow.errors import InputError
 from simdflow.formats import columnar, commodities, delimited, dimacs, files, graphs, headers, tntp
 from simdflow.formats.names import as_text
-from simdflow.formats.networks import AMOUNTS, Reading, network_of
+from simdflow.formats.networks import AMOUNTS, Reading, max_flow_of, network_of
 from simdflow.formats.numbers import require_mark
 from simdflow.formats.sheet import Sheet
 from simdflow.formats.workbook import Workbook
@@ -71,6 +71,7 @@ def read(
     origin: Any,
     toll_factor: Any = None,
     distance_factor: Any = None,
+    terminals: Any = None,
 ) -> Any:
     require_mark(decimal)
     is_marker = no_bound is None or isinstance(no_bound, numbers.Real) or str(no_bound) == "none"
@@ -79,12 +80,19 @@ def read(
     for one in tables:
         is_table = isinstance(one, str | os.PathLike) or hasattr(one, "read") or is_frame(one) or is_series(one)
         require(is_table, "nodes", type(one).__name__, "a path, an open file, a frame or a Series, or a list of them")
-    reading = Reading(headers.checked_choices(columns), decimal, no_bound)
+    reading = Reading(headers.checked_choices(columns), decimal, no_bound, terminals=terminals)
     is_graph = isinstance(source, getattr(sys.modules.get("networkx"), "Graph", ()))
     kind, source = ("graph", source) if is_graph else sniffed(source)
     if kind == "Matrix Market":
         raise InputError(f"{files.name_of(source)}: it holds a matrix, which assign, transport and balance take")
-    given = {"nodes": nodes, "columns": columns, "decimal": decimal, "no-bound": no_bound, "sheet": sheet}
+    given = {
+        "nodes": nodes,
+        "columns": columns,
+        "decimal": decimal,
+        "no-bound": no_bound,
+        "sheet": sheet,
+        "source": terminals,
+    }
     for flag, value in (
         given | {"origin": origin, "toll-factor": toll_factor, "distance-factor": distance_factor}
     ).items():
@@ -118,6 +126,8 @@ def _network_of_tables(kind: str, source: Any, nodes: list[Any], title: str | No
         node_sheets += _node_sheets(node_kind, table, reading)
     is_typed = kinds <= {"frame", "parquet"}  # their names keep their types, unless they must meet text
     reading = replace(reading, name_of=(lambda name: name) if is_typed else as_text)
+    if reading.terminals:
+        return max_flow_of(arcs, reading, *reading.terminals)
     if len(node_sheets) == 1 and commodities.has_trips(arcs, node_sheets[0], reading):
         return commodities.roads_of(arcs, node_sheets[0], reading)
     if any(commodities.has_commodities(sheet, reading) for sheet in node_sheets):

@@ -11,7 +11,7 @@ from simdflow.plot._layout import positions_of
 from simdflow.plot._style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label, legend_below, title_of
 from simdflow.problems import Equilibrium, MaxFlow, MulticommodityFlow
 
-FEW_ARCS, FEW_NODES, MOST_ARCS = 60, 40, 20_000
+FEW_ARCS, FEW_NODES, MANY_ARCS, MOST_ARCS = 60, 40, 300, 20_000
 
 
 def draw(ax: Any, solution: Any, positions: Any) -> None:
@@ -21,9 +21,12 @@ def draw(ax: Any, solution: Any, positions: Any) -> None:
     )
     supply, inside = _supplies(solution)
     names = frames.names_of(problem.labels, supply.size)
+    positions = vars(problem).get("_positions") if positions is None else positions
     points = positions_of(tail, head, supply) if positions is None else _given(positions, names)
     flow = np.atleast_2d(to_host(solution.flow)).sum(axis=0, dtype=float)
     kinds, amount = (_kinds_of_shared if hasattr(solution, "_ROWS") else _kinds_of_arcs)(solution, flow, tail, head)
+    if flow.size > MANY_ARCS and not isinstance(problem, Equilibrium):  # the idle arcs would hide the rest
+        kinds.pop("empty", None)
     is_small = flow.size <= FEW_ARCS and supply.size <= FEW_NODES
     width = (0.7 + 3.3 * abs(amount) / (abs(amount).max(initial=0) or 1)) * (1 if is_small else 0.5)
     ends = np.stack([np.where(amount < 0, head, tail), np.where(amount < 0, tail, head)], axis=1)

@@ -20,10 +20,11 @@ def draw(ax: Any, solution: Any) -> None:
     ax.set(title=title_of(solution), xlim=(-0.5, max(shape[1], 1) - 0.5), ylim=(max(shape[0], 1) - 0.5, -0.5))
     ax.set(xlabel="column", ylabel="row")
     for axis, labels, count in zip((ax.yaxis, ax.xaxis), (problem.row_labels, problem.col_labels), shape, strict=True):
-        if count <= FEW_LINES:
-            names = list(map(label, frames.names_of(labels, count)))
+        if count <= FEW_LINES or labels is not None:
+            ticks = range(0, count, -(-count // FEW_LINES) or 1)
+            names = [label(frames.names_of(labels, count)[k]) for k in ticks]
             is_long = axis is ax.xaxis and sum(map(len, names)) > 40
-            axis.set_ticks(range(count), names, **({"rotation": 45, "ha": "right"} if is_long else {}))
+            axis.set_ticks(ticks, names, **({"rotation": 45, "ha": "right"} if is_long else {}))
 
 
 def _clash(ax: Any, inside: np.ndarray, shape: tuple[int, int]) -> None:

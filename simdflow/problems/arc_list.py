@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from simdflow.arrays import Array, copy_of
+from simdflow.problems import batches
 from simdflow.problems.base import NetworkProblem
 from simdflow.solution import Solution
 
@@ -22,10 +23,14 @@ class ArcList(NetworkProblem):
         return next((np.shape(ids)[-1] for ids in (self.tail, self.head) if np.ndim(ids)), 1)
 
     def _snapshot(self) -> Self:
-        """The arcs' ends, and their gains."""
+        """With copies of its arrays, from which the solution's tables are made."""
         kept = copy.copy(self)
-        for name in vars(self).keys() & {"tail", "head", "gain"}:
+        vars(kept).update(
+            batches.mapped(lambda name, value, axes: copy_of(value), getattr(self, "_AXES", {}), vars(self))
+        )
+        for name in ("tail", "head"):
             given = vars(self)[name]
-            is_long = name != "gain" and type(given) is np.ndarray  # 32 bits hold any id
-            vars(kept)[name] = given.astype(np.int32) if is_long else copy_of(given)
+            vars(kept)[name] = (
+                given.astype(np.int32) if type(given) is np.ndarray else copy_of(given)
+            )  # 32 bits hold any id
         return kept

@@ -2,6 +2,7 @@
 
 - A node's capacity and cost go on an arc from a new node, at which its arcs now arrive.
 - A soft amount has two arcs to a last node, which ships freely: one for more than the amount, and one for less.
+- A demand that may go short has an arc from that last node.
 - A transport problem becomes a list of arcs. A new node ships its `total`, through an arc with each row's range.
 
 The caller's arcs and nodes come first. The arithmetic is in the caller's own library, so gradients pass through it.
@@ -52,7 +53,9 @@ class Extension(NamedTuple):
 def is_needed(problem: Any) -> bool:
     if isinstance(problem, Transport):
         return problem.total is not None or Soft in (type(problem.supply), type(problem.demand))
-    return isinstance(problem, MinCostFlow) and (isinstance(problem.supply, Soft) or problem._has_node_terms)
+    return isinstance(problem, MinCostFlow) and (
+        isinstance(problem.supply, Soft) or problem._has_node_terms or problem._may_go_short
+    )
 
 
 def has_penalty(problem: Transport) -> bool:
@@ -84,6 +87,10 @@ def _of_flow(problem: MinCostFlow, given: dict[str, Any]) -> Extension:
         lower = -np.inf if _may_be_negative(problem.lower) else 0
         groups.append(Group(split.size, arrival[split], split, _at(fee, split), lower, _at(limit, split)))
     side, soft = _softened(amounts.mapped(_vector, given["supply"]), 0, nodes, 1, nodes + split.size)
+    if problem._may_go_short:
+        price, high = _vector(given["shortage_cost"]), amounts.range_of(side).high
+        most = where((price < np.inf) & (high < 0), 0 - high, 0)
+        soft = [Group(nodes, nodes + split.size, np.arange(nodes), where(price < np.inf, price, 0), upper=most)]
     sides = [(side, nodes), (0, split.size), *[(Between(-np.inf, np.inf), 1)] * bool(soft)]
     names = np.arange(nodes) if problem.labels is None else problem.labels
     labels = [

@@ -21,7 +21,7 @@ from simdflow.problems.size import too_large
 from simdflow.problems.trees import joins_jax, register_with_jax
 
 ARC_FIELDS = ("tail", "head", "lower", "upper", "quadratic", "gain")
-NODE_FIELDS = ("node_capacity", "node_cost")
+NODE_FIELDS = ("node_capacity", "node_cost", "shortage_cost")
 PIECES = ("cost.breakpoints", "cost.slopes")
 BOUNDS = ("lower", "upper")
 
@@ -33,8 +33,9 @@ class MinCostFlow(ArcList):
 
     A family from `simdflow.costs` may stand for `cost`.
     At each node, outflow minus `gain` times inflow equals `supply`, or lies in its `Between` range, or is `Soft`.
-    What arrives at a node by arcs is at most its `node_capacity`, and each unit pays its `node_cost`. Node ids start
-    at 0; `labels` names the nodes in messages and files. The arrays are the caller's, and are not changed.
+    What arrives at a node by arcs is at most its `node_capacity`, and each unit pays its `node_cost`. Its demand may go
+    short, at its `shortage_cost` a unit. Node ids start at 0;
+    `labels` names the nodes in messages and files. The arrays are the caller's, and are not changed.
     """
 
     _TITLE = "a min-cost flow"
@@ -51,6 +52,7 @@ class MinCostFlow(ArcList):
     gain: Array = 1
     node_capacity: Array = np.inf
     node_cost: Array = 0
+    shortage_cost: Array = np.inf
     labels: Array = None
 
     def __post_init__(self) -> None:
@@ -78,6 +80,10 @@ class MinCostFlow(ArcList):
     @property
     def _has_node_terms(self) -> bool:
         return not (type(self.node_capacity) is float and self.node_capacity == np.inf and is_zero(self.node_cost))
+
+    @property
+    def _may_go_short(self) -> bool:
+        return not (type(self.shortage_cost) is float and self.shortage_cost == np.inf)
 
     def _by_arc(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in ARC_FIELDS} | families.by_arc(self.cost)
@@ -160,6 +166,8 @@ class MinCostFlow(ArcList):
         if not any(map(np.ndim, self._by_node().values())) and (cause := too_large(self.num_nodes, 0)):
             raise InputError(f"tail, head: the largest id sets the number of nodes, and {cause}")
         families.refuse_mixture(self.cost, quadratic=self.quadratic)
+        if self._may_go_short and isinstance(self.supply, amounts.Soft):
+            raise InputError("shortage_cost: a Soft supply has its own weights")
         arcs = self._by_arc()
         for place, count, arguments in (
             ("arcs", self.num_arcs, arcs),
@@ -179,12 +187,14 @@ class MinCostFlow(ArcList):
             ("quadratic", quadratic, "arc", (np.inf,)),
             ("gain", gain, "arc", (np.inf,)),
             ("node_capacity", self.node_capacity, "node", (-np.inf,)),
+            ("shortage_cost", self.shortage_cost, "node", (-np.inf,)),
             ("node_cost", self.node_cost, "node", (np.inf, -np.inf)),
         ):
             yield from number_rules(name, values, place, *barred)
         yield Rule(exceeds(lower, upper), "arc", "lower bound {} is over its upper bound {}", (lower, upper))
         yield from amounts.rules("supply", self.supply, "node", may_be_negative=True)
         yield Rule(self.node_capacity < 0, "node", "node_capacity: {} is negative", (self.node_capacity,))
+        yield Rule(self.shortage_cost < 0, "node", "shortage_cost: {} is negative", (self.shortage_cost,))
         yield Rule(quadratic < 0, "arc", "quadratic: {} is negative, so the cost is not convex", (quadratic,))
         yield Rule(gain < 0, "arc", "gain: {} is negative", (gain,))
         if families.is_family(self.cost):

@@ -43,7 +43,7 @@ def _with_added_arcs(extension: Extension, network: Network, flow: np.ndarray, i
     outflow[split] -= passed
     tail, head = network.tail[arcs + split.size :], network.head[arcs + split.size :]
     lower, upper = (bound[arcs:] for bound in (network.lower, network.upper))
-    excess = outflow - is_flow * np.where(np.isfinite(network.supply), network.supply, 0)
+    excess = outflow - is_flow * np.where(np.isfinite(network.high), network.high, 0)
     own, sign = np.minimum(tail, head), np.where(head < tail, 1, -1)
     excess = excess + is_flow * np.bincount(own, -sign * lower[split.size :], count) * (not extension.has_total)
     added = np.r_[passed, sign * excess[own] + is_flow * lower[split.size :] * (not extension.has_total)]

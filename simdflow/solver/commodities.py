@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from simdflow import kernels
-from simdflow.arrays import Array, to_host
+from simdflow.arrays import Array, matched, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InfeasibleError, InputError, LimitError, UnboundedError
 from simdflow.kernels.base import Backend
@@ -202,23 +202,13 @@ def _origin_flow(start: Traffic, problem: Equilibrium, roads: Roads) -> np.ndarr
     ids[ids >= roads.nodes] = -1
     tail, head = (ids[np.broadcast_to(to_host(end), given.shape[1:]).astype(int)] for end in (old.tail, old.head))
     known = np.where(np.minimum(tail, head) < 0, -1, tail * roads.nodes + head)
-    links = _matched(known, to_host(roads.tail).astype(np.int64) * roads.nodes + to_host(roads.head))
+    links = matched(known, to_host(roads.tail).astype(np.int64) * roads.nodes + to_host(roads.head))
     flow = np.zeros((roads.origins.size, links.size))
-    for row, own in zip(flow, _matched(ids[to_host(start.origins)], to_host(roads.origins)), strict=True):
+    for row, own in zip(flow, matched(ids[to_host(start.origins)], to_host(roads.origins)), strict=True):
         if own >= 0 and given.size:
             np.fmax(given[own].take(links), 0, out=row)
     flow[:, links < 0] = 0
     return flow
-
-
-def _matched(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """For each wanted key, its place among the known, or -1. Repeats are matched in their order."""
-    old, new = np.argsort(known, kind="stable"), np.argsort(wanted, kind="stable")
-    keys, found = wanted[new], np.full(wanted.size, -1)
-    at = np.searchsorted(known[old], keys) + np.arange(keys.size) - np.searchsorted(keys, keys)
-    is_there = at < np.searchsorted(known[old], keys, "right")
-    found[new[is_there]] = old[at[is_there]]
-    return found
 
 
 def skims(ops: Backend, roads: Roads, shape: tuple[int, int], times: Array) -> Array:

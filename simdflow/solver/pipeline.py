@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from simdflow import kernels
-from simdflow.arrays import is_traced, library, working_on
+from simdflow.arrays import is_traced, library, to_host, working_on
 from simdflow.costs import PointCloud
+from simdflow.errors import InfeasibleError, InputError, LimitError
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
 from simdflow.problems import (
@@ -28,14 +29,16 @@ from simdflow.problems.pieces import Expansion
 from simdflow.problems.trees import register_with_jax
 from simdflow.proof.checker import Checker
 from simdflow.solution import Matching, Solution
-from simdflow.solver import cuts, extended, members, plan, points, polish, result, stages, starts
+from simdflow.solver import cuts, extended, members, plan, points, polish, result, shortfall, stages, starts
 from simdflow.solver.progress import reporter
-from simdflow.solver.result import Result
+from simdflow.solver.result import Failure, Result
 from simdflow.solver.site import Site
 
 
 def solve(problem: AnyProblem, options: Options) -> Solution:
     solution, failure = solved(problem, options)
+    if failure is not None and failure.error is InfeasibleError and shortfall.can_relax(problem):
+        failure = _with_shortfall(problem, solution._on_arrays, failure, options)
     if failure is not None:
         raise failure.error(failure.message, solution)
     return solution
@@ -70,6 +73,18 @@ def solved(problem: AnyProblem, options: Options) -> Result:
 
         solution = tensors.delivered(solution)
     return solution, failure
+
+
+def _with_shortfall(problem: Any, solution: Solution, failure: Failure, options: Options) -> Failure:
+    """That takes one more solve. If it fails or runs out of time, the first cut's own words serve."""
+    if options.mesh is not None:
+        return failure
+    solve_within = functools.partial(solve, options=Options(time_limit=options.time_limit))
+    try:
+        cut = to_host(solution.certificate.nodes)
+        return failure._replace(message=shortfall.explained(problem, cut, failure.message, solve_within))
+    except (InputError, LimitError):
+        return failure
 
 
 def _from_jax(problem: AnyProblem, options: Options) -> Result:

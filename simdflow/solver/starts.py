@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from simdflow import kernels
-from simdflow.arrays import Array, is_integer, is_traced, largest, library, namespace, to_host
+from simdflow.arrays import Array, is_integer, is_traced, largest, library, matched, namespace, to_host
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.rules import clip, minimum, where
@@ -112,15 +112,11 @@ def _carried_flow(tail: Array, head: Array, flow: Array, network: Network) -> Ar
 
     def by_ends(tail: np.ndarray, head: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         arcs = np.flatnonzero(is_used[tail] & is_used[head])
-        keys = tail[arcs].astype(np.int64) * (nodes + 1) + head[arcs]
-        order = np.argsort(keys, kind="stable")
-        return arcs[order], keys[order]
+        return arcs, tail[arcs].astype(np.int64) * (nodes + 1) + head[arcs]
 
     (old_arcs, old_keys), (arcs, keys) = by_ends(*ends), by_ends(*new)
-    place = np.searchsorted(old_keys, keys) + np.arange(keys.size) - np.searchsorted(keys, keys)
-    is_kept = np.append(old_keys, -1)[np.minimum(place, old_keys.size)] == keys
-    carried = np.zeros(new[0].size, amounts.dtype)
-    carried[arcs[is_kept]] = amounts[old_arcs[place[is_kept]]]
+    carried, place = np.zeros(new[0].size, amounts.dtype), matched(old_keys, keys)
+    carried[arcs[place >= 0]] = amounts[old_arcs[place[place >= 0]]]
     return carried
 
 

@@ -28,8 +28,9 @@ NODES = "Product,Site,Supply,Demand\nale,P,3,\nale,S,,3\ngin,P,2,\ngin,S,,2\n"
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
     def run(line, **files):
-        monkeypatch.chdir(tmp_path)
         for name, text in files.items():
             (tmp_path / ".".join(name.rsplit("_", 1))).write_text(text)
         main([*line.split(), "--json"])

@@ -194,7 +194,7 @@ def test_doubt_names_the_flag_that_settles_it(arcs, nodes, words, settings, chec
         (ARCS.replace("7,500", "€7,500").replace("2.5", "$2"), NODES, "line 3: .* another currency"),
         (ARCS.replace("500", "9007199254740993", 1), NODES, "line 3: .* would be rounded"),
         (ARCS.replace("Köln,NA", '"Köln,NA'), NODES, "line 3: a quote is never closed"),
-        (ARCS + "Total,,13.75,", NODES, "line 6: column 'head' has no name"),
+        (ARCS + "Others,,13.75,", NODES, "line 6: column 'head' has no name"),
         (ARCS, NODES + "NA,0", "line 5: 'NA' is there already, on line 4"),
         (ARCS, NODES.replace("1e3", "1000"), "line 3: no arc .* touches '1000'; the arcs name .*'1e3'"),
         (ARCS, "", "holds no data"),

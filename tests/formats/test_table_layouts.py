@@ -115,8 +115,8 @@ def test_tntp_ids_with_gaps_and_the_files_own_factors(run):
 @pytest.mark.parametrize(
     ("table", "title", "cells"),
     [
-        ("nodes", "Capacity (t)", [9, 50, 9]),
-        ("nodes", "handlingCost", [0, 2, 0]),
+        ("nodes", "Max pallets", [9, 50, 9]),
+        ("nodes", "storageCost", [0, 2, 0]),
         ("nodes", "Period", ["May", "May", "June"]),
         ("arcs", "commodity", ["oil", "gas", "gas"]),
         ("arcs", "Max trucks", [1, 2, 3]),

@@ -41,11 +41,19 @@ def test_full_arcs_cuts_and_cycles_are_marked():
     assert "minimum cut" in legend(drawn(plot.network, sf.generate.genrmf(4)))
 
 
-def test_a_large_network_keeps_all_arcs_in_use():
+def test_a_large_network_shows_only_the_arcs_in_use():
     problem = sf.generate.netgen(3000)
     ax = drawn(plot.network, problem)
-    counts = [len(lines.get_segments()) for lines in ax.collections[:3]]
-    assert counts[0] == 20_000 and sum(counts[1:]) == np.count_nonzero(sf.solve(problem).flow)
+    counts = [len(lines.get_segments()) for lines in ax.collections[:2]]
+    assert sum(counts) == np.count_nonzero(sf.solve(problem).flow)
+
+
+def test_a_network_with_no_cycles_is_drawn_in_layers():
+    ax = drawn(
+        plot.network, sf.MinCostFlow([0, 1, 2, 2, 0], [2, 2, 3, 4, 3], 1, [1, 1, 0, -1, -1], labels=list("PQDXY"))
+    )
+    x = {text.get_text(): text.get_position()[0] for text in ax.texts}
+    assert x["P"] == x["Q"] < x["D"] < x["X"] == x["Y"]
 
 
 def test_plans_and_matchings():

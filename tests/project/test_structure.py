@@ -20,7 +20,7 @@ LAYERS = (
     {"cli"},
     {"compat", "plot"},
     {"__init__"},
-    {"formats", "generate"},
+    {"analysis", "formats", "generate"},
     {"api"},
     {"solver"},
     {"interop"},

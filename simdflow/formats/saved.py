@@ -1,0 +1,139 @@
+"""A solution and its problem in one `.npz` file: arrays, and an index of them in JSON. Nothing is pickled."""
+
+import dataclasses
+import json
+import math
+import os
+import zipfile
+import zlib
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from simdflow import costs, problems
+from simdflow.arrays import is_traced, to_host
+from simdflow.errors import InputError
+from simdflow.formats.files import name_of
+from simdflow.formats.sheet import as_objects
+from simdflow.formats.writing import written_whole
+from simdflow.kernels.computed import Computed
+from simdflow.problems.plan import Plan
+from simdflow.problems.sparse import format_of, is_sparse
+from simdflow.solution import Certificate, Matching, SharedFlow, Solution, Status, Traffic
+
+FORMAT, VERSION = "simdflow solution", 1
+MOST_COMPUTED_CELLS, MOST_SWELLING = 1 << 24, 200
+FAMILIES = costs.Power, costs.Entropy, costs.PiecewiseLinear, costs.PointCloud, costs.Grid
+ANSWERS = Solution, Matching, Plan, SharedFlow, Traffic, Certificate
+KINDS: dict[str, Any] = {
+    kind.__name__: kind for kind in (*problems.KINDS, problems.Between, problems.Soft, *FAMILIES, *ANSWERS)
+}
+
+
+def save(solution: Solution, path: Any) -> None:
+    if hasattr(path, "write"):
+        return write(path, solution)
+    with written_whole(os.fspath(path)) as file:
+        return write(file, solution)
+
+
+def write(file: BinaryIO, solution: Solution) -> None:
+    solution, arrays = solution._on_arrays, dict[str, Any]()
+    if is_traced(solution.prices):
+        raise InputError("solution: it cannot be saved under a JAX trace")
+    if hasattr(solution.problem, "tail"):
+        solution = dataclasses.replace(solution, problem=solution._as_solved)
+    index = {"format": FORMAT, "version": VERSION, "solution": _encoded(solution, arrays)}
+    np.savez(file, index=np.frombuffer(json.dumps(index).encode(), np.uint8), **arrays)
+
+
+def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
+    """JSON's own values stand for themselves, and any other is an object with a `kind`."""
+    value = value._names() if isinstance(value, Status) else value
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if KINDS.get(kind := type(value).__name__) is type(value):
+        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
+        return {"kind": kind, "parts": {name: _encoded(getattr(value, name), arrays) for name in names}}
+    if isinstance(value, dict):
+        return {"kind": "dict", "parts": {name: _encoded(part, arrays) for name, part in value.items()}}
+    if isinstance(value, tuple | list):
+        return [_encoded(part, arrays) for part in value]
+    if is_sparse(value):
+        cells = value.tocoo()
+        parts = {
+            "data": cells.data,
+            "row": cells.row,
+            "col": cells.col,
+            "shape": cells.shape,
+            "format": format_of(value),
+        }
+        return _encoded(parts | {"shape": list(map(int, cells.shape))}, arrays) | {"kind": "sparse"}
+    if isinstance(value, costs.Custom) or (
+        isinstance(value, Computed) and math.prod(value.shape) > MOST_COMPUTED_CELLS
+    ):
+        what = "a Custom cost" if isinstance(value, costs.Custom) else "the plan of so large a point cloud"
+        raise InputError(f"solution: {what} cannot be saved; keep its prices, which serve as a start")
+    array = to_host(value.rows(0, value.shape[0]) if isinstance(value, Computed) else value)
+    if array.dtype == object:
+        return {"kind": "labels", "parts": {"names": list(map(_label, array.tolist()))}}
+    if not array.ndim:
+        return array.item()
+    is_uniform = not any(array.strides) and array.size  # one number that stands for all
+    arrays[key := f"a{len(arrays)}"] = array.flat[0] if is_uniform else array
+    return {"kind": "array", "parts": {"key": key, "shape": list(array.shape)}}
+
+
+def _label(name: Any) -> Any:
+    name = name.item() if isinstance(name, np.generic) else name
+    if isinstance(name, tuple):
+        return list(map(_label, name))
+    return name if name is None or isinstance(name, bool | int | float | str) else str(name)
+
+
+def load(path: Any) -> Any:
+    name = name_of(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if any(one.file_size > MOST_SWELLING * one.compress_size + 2**20 for one in archive.infolist()):
+                raise ValueError(f"it unpacks to over {MOST_SWELLING} times its size")
+            index = json.loads(_array(archive, "index").tobytes())
+            if index["format"] != FORMAT or index["version"] != VERSION:
+                raise ValueError(f"it is version {index['version']!r:.20}, and this release reads up to {VERSION}")
+            solution = _decoded(index["solution"], archive)
+        problems.require_problem(solution.problem)
+        if hasattr(solution.problem, "tail") and (solution.flow.shape[-1], solution.prices.shape[-1]) != (
+            solution.problem.num_arcs,
+            solution.problem.num_nodes,
+        ):
+            raise ValueError("its answer does not fit its problem")
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read: {error.strerror or error}") from None
+    except (
+        zipfile.BadZipFile, zlib.error, ValueError, LookupError, TypeError, AttributeError, EOFError, RuntimeError,
+        MemoryError, OverflowError,
+    ) as error:  # fmt: skip
+        raise InputError(f"{name}: it is no saved solution, or it is damaged ({error})") from None
+    return solution
+
+
+def _array(archive: zipfile.ZipFile, key: str) -> np.ndarray:
+    with archive.open(f"{key}.npy") as file:
+        array = np.lib.format.read_array(file, allow_pickle=False)
+        if file.read(1):  # reading to the end also has the checksum tested
+            raise ValueError(f"{key} is too long")
+    return array
+
+
+def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
+    if not isinstance(value, dict):
+        return tuple(_decoded(part, archive) for part in value) if isinstance(value, list) else value
+    kind, parts = value["kind"], {name: _decoded(part, archive) for name, part in value["parts"].items()}
+    if kind == "array":
+        array = _array(archive, parts["key"])
+        return array if array.ndim else np.broadcast_to(array, parts["shape"])
+    if kind == "sparse":
+        from scipy.sparse import coo_array
+
+        return coo_array((parts["data"], (parts["row"], parts["col"])), parts["shape"]).asformat(parts["format"])
+    return parts if kind == "dict" else as_objects(parts["names"]) if kind == "labels" else KINDS[kind](**parts)

@@ -1,0 +1,119 @@
+"""How far a min-cost flow problem is from having a flow, and the least that would mend it. Each is a min-cost flow."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import is_traced, to_host
+from simdflow.errors import InputError
+from simdflow.kernels import backend
+from simdflow.problems import Between, MinCostFlow, extension
+from simdflow.problems.network import Network
+from simdflow.proof.explain import SHOWN, number, some
+
+Solve = Callable[[MinCostFlow], Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Repair:
+    """docs/planning.md describes each attribute."""
+
+    shortfall: Any
+    widen: np.ndarray
+    widen_nodes: np.ndarray
+    unmet: np.ndarray
+    problem: MinCostFlow = dataclasses.field(repr=False)
+
+
+class Relaxed(NamedTuple):
+    """By node, the demand that goes unmet and the supply that is left. By arc, what passes its limit, and whether that
+    limit is in the cut. The arcs of the nodes' capacities come last."""
+
+    short: np.ndarray
+    left: np.ndarray
+    beyond: np.ndarray
+    binds: np.ndarray
+
+    @property
+    def shortfall(self) -> Any:
+        return max(self.short.sum(), self.left.sum()).item()
+
+
+def can_relax(problem: Any) -> bool:
+    return isinstance(problem, MinCostFlow) and not (
+        problem._batch or is_traced(*problem._arrays()) or problem._has_gains()
+    )
+
+
+def _limits_of(problem: MinCostFlow) -> tuple[Network, np.ndarray]:
+    """With no costs; and the nodes that have a capacity."""
+    low, high = (np.broadcast_to(to_host(end), problem.num_nodes) for end in problem._range())
+    high = np.where(to_host(problem.shortage_cost) < np.inf, np.maximum(high, 0), high)
+    own = problem._network(backend("numpy"))
+    limits = {"lower": own.lower, "upper": own.upper, "node_capacity": to_host(problem.node_capacity)}
+    wider = extension.extended(MinCostFlow(own.tail, own.head, 0, Between(low, high), **limits))
+    return wider.problem._network(backend("numpy")), wider.split
+
+
+def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Relaxed:
+    """One more node makes up for what the others miss. That costs more than widening all the arcs of any path."""
+    tail, head, _, _, lower, upper, low, high = network[:8]
+    last, ids, price = low.size, np.arange(nodes), low.size + 1 if may_widen else 1
+    limited = np.flatnonzero((upper < np.inf) & may_widen)
+    groups = [(tail, head, 0, lower, upper), (tail[limited], head[limited], 1, 0, np.inf)]
+    groups += [(last, ids, price, 0, np.maximum(-high[:nodes], 0)), (ids, last, price, 0, np.maximum(low[:nodes], 0))]
+    if (lower > 0).any() or (upper < 0).any():  # bounds may force a flow that no node can give or take
+        groups += [(last, np.arange(last), 2 * price, 0, np.inf), (np.arange(last), last, 2 * price, 0, np.inf)]
+    parts = [np.broadcast_arrays(*group) for group in groups]
+    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+    supply = Between(np.r_[low, -np.inf], np.r_[high, np.inf])
+    found = solve(MinCostFlow(*columns[:3], supply, lower=columns[3], upper=columns[4]))
+    _, more, *missed = np.split(found.flow, np.cumsum([part[0].size for part in parts[:-1]]))
+    short, left, beyond = missed[0], missed[1], np.zeros(tail.size, found.flow.dtype)
+    for own, forced in zip((short, left), missed[2:], strict=False):
+        np.add.at(own, np.r_[ids, head[tail.size - (last - nodes) :]], forced)
+    beyond[limited] = more
+    return Relaxed(short, left, beyond, found.prices[tail] - found.prices[head] > 0.5)
+
+
+def repair(problem: Any, solve: Solve) -> Repair:
+    if not can_relax(problem):
+        raise InputError("problem: repair takes one min-cost flow problem with no gains, outside a JAX trace")
+    (network, split), nodes, arcs = _limits_of(problem), problem.num_nodes, problem.num_arcs
+    now, at_best = (_relaxed(network, nodes, may_widen, solve) for may_widen in (False, True))
+    widen, widen_nodes = at_best.beyond[:arcs], np.zeros(nodes, at_best.beyond.dtype)
+    widen_nodes[split] = at_best.beyond[arcs:]
+    changes = {"upper": widen, "node_capacity": widen_nodes}
+    wider = {name: to_host(getattr(problem, name)) + more for name, more in changes.items() if more.any()}
+    return Repair(now.shortfall, widen, widen_nodes, at_best.short - at_best.left, problem.replace(**wider))
+
+
+def explained(problem: MinCostFlow, cut: np.ndarray, proof: str, solve: Solve) -> str:
+    """`proof` words one cut, which may show only a part of the shortfall, and is kept if it is short."""
+    (network, split), arcs = _limits_of(problem), problem.num_arcs
+    found = _relaxed(network, problem.num_nodes, False, solve)
+    names, binding = (
+        np.arange(problem.num_nodes) if problem.labels is None else problem.labels,
+        np.flatnonzero(found.binds),
+    )
+    if not binding.size and cut.all():
+        return proof
+    head = np.broadcast_to(to_host(problem.head), arcs).astype(int)
+    at_nodes, on_arcs = split[binding[binding >= arcs] - arcs], binding[binding < arcs]
+    limits = [f"at {some(names[at_nodes], str)}"] * bool(at_nodes.size)
+    limits += [f"on {some(on_arcs, lambda arc: f'{names[network.tail[arc]]} -> {names[head[arc]]}')}"] * bool(
+        on_arcs.size
+    )
+    sides = [(np.count_nonzero(side), k) for k, side in enumerate(found[:2]) if side.any()]
+    if not sides:
+        return proof
+    count, side = min(sides)
+    amounts = found[side]
+    who = some(np.argsort(-amounts, kind="stable")[:count], lambda node: f"{names[node]} ({number(amounts[node])})")
+    parts = [f"{number(found.shortfall)} cannot be delivered in all"]
+    parts += [f"the limits that bind are {', and '.join(limits)}"] * bool(limits)
+    parts += [f"{('demand goes short', 'supply is left')[side]} at {who}"]
+    is_short = np.count_nonzero(cut) <= SHOWN or cut.all()
+    return f"{proof}; {'; '.join(parts)}" if is_short else f"infeasible: {'; '.join(parts)}"
