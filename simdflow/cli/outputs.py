@@ -47,7 +47,7 @@ class Outputs:
 
     def __init__(self, flags: Namespace, stack: contextlib.ExitStack) -> None:
         self.paths = {name: path for name in OUTPUTS if (path := getattr(flags, name, None)) is not None}
-        self.sheets = [name for name in ("paths", "ranges") if name in self.paths]
+        self.sheets: list[str] = [name for name in ("paths", "ranges") if name in self.paths]
         for name in (name for name in self.sheets if self.paths[name] in ("", flags.output)):
             if not (flags.output or "").lower().endswith(".xlsx"):
                 raise sf.InputError(f"--{name}: give it a file of its own, or give --output a workbook")

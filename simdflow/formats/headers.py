@@ -50,7 +50,7 @@ TRIP_ROLES = {
     "trips": "demand volume flow amount",
 }
 ALL_ROLES = ROLES | NODE_TERMS | COMMODITY_ROLES | LINK_ROLES | TRIP_ROLES
-MOST_TITLE_ROWS = 50
+MOST_TITLE_ROWS, SEARCHED_COLUMNS = 50, 200
 # Words in the title of a column that has no role, and yet would change the answer.
 LIMITS = "capacity capacities cap limit bound max maximum min minimum throughput"
 COSTS = "cost costs fee fees toll tolls tariff penalty"
@@ -82,7 +82,7 @@ def checked_choices(columns: Any) -> dict[str, str | None]:
 def ignored(header: list[Any], chosen: dict[str, str | None]) -> set[int]:
     names = chosen.get("ignore") or ""
     keys = {key_of(name) for name in (names, *names.split(","))} - {""}
-    return {k for k, title in enumerate(header) if key_of(title) in keys}
+    return {k for k, title in enumerate(header) if keys and key_of(title) in keys}
 
 
 def matches(header: list[Any], roles: dict[str, str], chosen: dict[str, str | None]) -> dict[str, list[int]]:
@@ -107,10 +107,11 @@ def with_header(sheet: Sheet, roles: dict[str, str], chosen: dict[str, str | Non
     if not len(sheet):
         raise InputError(f"{sheet.name}: the file holds no data")
     top = list(zip(*(listed(cells[:MOST_TITLE_ROWS]) for cells in sheet.columns), strict=True))
-    named = (k for k, row in enumerate(top) if len(matches(list(row), roles, chosen)) > 1)
+    named = (k for k, row in enumerate(top) if len(matches(list(row[:SEARCHED_COLUMNS]), roles, chosen)) > 1)
     # Pandas leaves the title of its index blank.
     filled = [
-        sum(cell != "" for cell in row) + (row[0] == "" and bool(matches(list(row), roles, chosen))) for row in top
+        sum(cell != "" for cell in row) + (row[0] == "" and bool(matches(list(row[:SEARCHED_COLUMNS]), roles, chosen)))
+        for row in top
     ]
     sheet = sheet.under(next(named, filled.index(max(filled))))
     header = sheet.header or []
@@ -141,7 +142,7 @@ def numeric_columns(sheet: Sheet, taken: Any) -> list[int]:
 
 
 def titles(sheet: Sheet, places: Any) -> str:
-    shown = [quoted(title) for k, title in enumerate(sheet.header or []) if k in places and title != ""]
+    shown = [quoted(title) for k in sorted(places) if (title := (sheet.header or [])[k]) != ""]
     return ", ".join(shown[:12]) + ", ..." * (len(shown) > 12)
 
 
@@ -200,7 +201,7 @@ def account_for_unused(
     header = sheet.header or []
     dropped = matches(header, {role: roles[role] for role in roles if chosen.get(role, "") is None}, {})
     taken = {*places.values(), *(k for some in dropped.values() for k in some), *ignored(header, chosen)}
-    numeric = numeric_columns(sheet, taken)
+    numeric = set(numeric_columns(sheet, taken))
     for k in (k for k, title in enumerate(header) if k not in taken and may_matter(title)):
         if _would_matter(header[k], sheet.columns[k], k in numeric, chosen, "tail" in roles):
             advice = f"give it a role with --columns, or leave it out with --columns ignore={header[k]}"

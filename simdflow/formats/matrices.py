@@ -87,8 +87,8 @@ def _without_remarks(sheet: Sheet) -> Sheet:
     found = [k for k, title in enumerate(sheet.header or sheet.row(0)) if k and str(title).lower() in REMARKS]
     found = [k for k in found if not any(map(is_number, listed(sheet.columns[k])))]
     is_named = len(sheet) > 1 and is_text(listed(sheet.columns[0][-1:])[0])
-    found = [k for k in found if is_named or "" in listed(sheet.columns[k])]
-    return sheet.keeping(k for k in range(len(sheet.columns)) if k not in found) if found else sheet
+    dropped = {k for k in found if is_named or "" in listed(sheet.columns[k])}
+    return sheet.keeping(k for k in range(len(sheet.columns)) if k not in dropped) if dropped else sheet
 
 
 def _names_first(sheet: Sheet) -> Sheet:

@@ -53,7 +53,8 @@ def network_of(arcs: Sheet, node_sheets: list[Sheet], reading: Reading) -> MinCo
         arcs, [sheet for sheet, _ in tables], listed, labels, np.clip(0, sides[0], sides[-1]) != 0, tail, head
     )
     headers.account_for_unused(arcs, places, reading.columns, ARC_ROLES)
-    own, data = _own_columns(arcs, places, data), data | _node_terms(tables, listed, labels, head, reading)
+    own = _own_columns(arcs, places, data | {"tail": labels[tail], "head": labels[head]})
+    data |= _node_terms(tables, listed, labels, head, reading)
     try:
         problem = MinCostFlow(tail, head, supply=Between(*sides) if sides[1:] else sides[0], labels=labels, **data)
     except InputError as error:
@@ -78,12 +79,12 @@ def max_flow_of(arcs: Sheet, reading: Reading, *terminals: list[str]) -> MaxFlow
         problem = MaxFlow(tail, head, data["upper"], source, sink, labels=labels)
     except InputError as error:
         raise located(error, {"arc": arcs}) from None
-    vars(problem)["_columns"] = _own_columns(arcs, places, data)
+    vars(problem)["_columns"] = _own_columns(arcs, places, data | {"tail": labels[tail], "head": labels[head]})
     return problem
 
 
 def _own_columns(arcs: Sheet, places: dict[str, int], data: dict[str, np.ndarray]) -> list[tuple[Any, np.ndarray]]:
-    """For the answer. A column with a role holds the numbers that were read, and any other its cells."""
+    """For the answer. A column with a role holds what was read, and any other its cells."""
     numbers = {places[role]: values for role, values in data.items()}
     return [
         (title, numbers[k].copy() if k in numbers else as_objects(cells_of(cells)))
@@ -114,7 +115,8 @@ def _node_terms(
             values, blank = column.filled(TERM_BLANKS[role]), TERM_BLANKS[role]
             is_set, known = values != blank, terms.get(role, np.full(labels.size, blank))
             for row in np.flatnonzero(is_set & ~np.isin(ids, head) & (role != "shortage_cost"))[:1]:
-                cause = f"{sheet.title(places[role])} is for what arrives by arcs, and none enters {quoted(labels[ids[row]])}"
+                node = quoted(labels[ids[row]])
+                cause = f"{sheet.title(places[role])} is for what arrives by arcs, and none enters {node}"
                 raise sheet.error(row, f"{cause}; give a plant a max_supply, and put its cost on its arcs")
             for row in np.flatnonzero(is_set & (known[ids] != blank))[:1]:
                 raise sheet.error(row, f"{quoted(labels[ids[row]])} has a {role} in an earlier table")
@@ -245,7 +247,7 @@ def supplies(nodes: Sheet, places: dict[str, int], reading: Reading) -> list[np.
 def _only_column_of_names(nodes: Sheet, places: dict[str, int], reading: Reading) -> int:
     """Whatever its title. Beside another, an unnamed one is the index that pandas wrote."""
     free = [k for k in range(len(nodes.columns)) if k not in places.values()]
-    numeric = headers.numeric_columns(nodes, ())
+    numeric = set(headers.numeric_columns(nodes, ()))
     text = [k for k in free if (nodes.header or [])[k] != "" and k not in numeric]
     if len(text) == 1 or (not text and free[:1] == [0] and (nodes.header or [])[0] == ""):
         return text[0] if text else 0

@@ -15,6 +15,7 @@ from simdflow.problems.size import memory
 Cells: TypeAlias = list[Any] | np.ndarray  # a list holds trimmed text and numbers, and an array only numbers
 MOST_CELLS, BYTES_A_CELL = 1 << 28, 64
 MOST_PADDING, FEW_CELLS = 16, 1 << 20  # short rows are padded to the longest
+CACHED_CELLS, LONGEST_NAME = 1 << 16, 100
 BLOCK = 256  # rows that are turned into columns at once, while they are in the cache
 
 
@@ -113,8 +114,25 @@ def as_objects(cells: list[Any]) -> np.ndarray:
 
 def distinct(cells: Cells) -> tuple[np.ndarray, list[Any]]:
     """Each cell's place among the different ones, and those, in order of first appearance."""
+    if len(cells) > CACHED_CELLS and (found := _by_sorted_hashes(listed(cells))):
+        return found
     places: dict[Any, int] = defaultdict(itertools.count().__next__)
     return np.fromiter(map(places.__getitem__, listed(cells)), np.int64, len(cells)), list(places)
+
+
+def _by_sorted_hashes(cells: list[Any]) -> tuple[np.ndarray, list[Any]] | None:
+    """A dict that outgrows the cache waits for memory at each cell. None if two different cells share a hash."""
+    _, codes = np.unique(np.fromiter(map(hash, cells), np.int64, len(cells)), return_inverse=True)
+    first = np.full(codes.max() + 1, codes.size)
+    np.minimum.at(first, codes, np.arange(codes.size))
+    different, codes = [cells[k] for k in np.sort(first).tolist()], np.argsort(np.argsort(first))[codes]
+    if set(map(type, different)) != {str} or max(map(len, different)) > LONGEST_NAME or "\0" in "".join(different):
+        return None
+    texts = np.array(different)
+    for low in range(0, codes.size, CACHED_CELLS):
+        if texts.take(codes[low : low + CACHED_CELLS]).tolist() != cells[low : low + CACHED_CELLS]:
+            return None
+    return codes, different
 
 
 def first_filled(cells: Cells) -> int | None:

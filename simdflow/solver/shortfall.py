@@ -69,7 +69,7 @@ def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Rel
     parts = [np.broadcast_arrays(*group) for group in groups]
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     supply = Between(np.r_[low, -np.inf], np.r_[high, np.inf])
-    found = solve(MinCostFlow(*columns[:3], supply, lower=columns[3], upper=columns[4]))
+    found = solve(MinCostFlow(columns[0], columns[1], columns[2], supply, lower=columns[3], upper=columns[4]))
     _, more, *missed = np.split(found.flow, np.cumsum([part[0].size for part in parts[:-1]]))
     short, left, beyond = missed[0], missed[1], np.zeros(tail.size, found.flow.dtype)
     for own, forced in zip((short, left), missed[2:], strict=False):

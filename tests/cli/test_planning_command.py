@@ -111,3 +111,5 @@ def test_the_guide_runs_as_it_says(run):
     assert (
         "10 cannot be delivered in all; the limits that bind are at Depot, and on Leeds -> Bath" in found[2]["reason"]
     )
+    plan = pd.read_excel("plan.xlsx", None)
+    assert plan["arcs"].reduced_cost[4] == 2 and plan["nodes"].supply[4] == -40

@@ -104,7 +104,7 @@ def test_bad_input_and_wrong_methods_are_named(name):
             there.replace(cost=ops.asarray(np.where(np.arange(problem.num_arcs) == 5, np.nan, 1), np.float32))
         with pytest.raises(sf.InputError, match=f"cannot run on the {ops.name} back end; these can: alternating_step"):
             sf.solve(there, method="network_simplex")
-        with pytest.raises(sf.InfeasibleError, match="carry at most"):
+        with pytest.raises(sf.InfeasibleError, match="5945 cannot be delivered"):
             sf.solve(there.replace(upper=1))
         with pytest.raises(sf.LimitError, match="the time limit"):
             sf.solve(there, time_limit=0)
