@@ -68,7 +68,7 @@ def _supplies(solution: Any) -> tuple[np.ndarray, np.ndarray]:
 def _kinds_of_shared(solution: Any, total: np.ndarray, tail: np.ndarray, head: np.ndarray) -> tuple[dict, np.ndarray]:
     problem, is_used = solution.problem, total > solution.tol * total.max(initial=0)
     if isinstance(problem, Equilibrium):
-        load = total / to_host(problem.capacity)
+        load = (total / to_host(problem.capacity)).round(6)
         kinds = {
             "under 80% of capacity": (BLUE, is_used & (load < 0.8)),
             "80% to 100%": (ORANGE, (load >= 0.8) & (load <= 1)),

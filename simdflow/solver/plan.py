@@ -269,7 +269,11 @@ def for_commodities(ops: Backend, problem: Any, method: Any) -> tuple[Any, ...]:
     settings = table.resolve(method or AlternatingStep(), kind, ops).settings
     if settings != type(settings)():
         raise InputError(f"method: with several commodities, {settings.name} takes no settings")
-    return ({"alternating_step": SharedStep(), "interior_point": SharedBarrier()}.get(settings.name, settings),)
+    return (
+        {"alternating_step": SharedStep(kind != "equilibrium"), "interior_point": SharedBarrier()}.get(
+            settings.name, settings
+        ),
+    )
 
 
 def for_derivative(last: Stage) -> BulkMethod | None:

@@ -72,10 +72,11 @@ def solve(
         plan.for_derivative(stages[-1]),
     )
     if is_hosted:
-        found = _hosted(program, problem, expansion, constants[0], options)
+        fields = _fields(program, _hosted(program, problem, expansion, constants[0], options))
     else:
-        found = _found(program, *constants, not is_from_host and _is_invalid(problem), _integer_total(problem, network))
-    fields = _fields(program, found)
+        fields = _solve(
+            program, *constants, not is_from_host and _is_invalid(problem), _integer_total(problem, network)
+        )
     fields |= {} if is_from_host else _with_derivatives(program, network, fields)
     method = "+".join(stage.method.name for stage in stages)
     solution = problem._SOLUTION(**fields, problem=None, method=method, backend=ops.name, tol=Granted(precision.tol))
@@ -239,6 +240,11 @@ def _in_xla(program: Program, network: Network, start: Start, skip: Array) -> di
 
 
 @functools.partial(jax.jit, static_argnums=0)
+def _solve(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> dict[str, Any]:
+    """In one program, since arcs that do not divide evenly would leave a mesh's first one whole on each device."""
+    return _fields(program, _found(program, network, start, invalid, total))  # type: ignore[no-any-return]
+
+
 def _found(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> dict[str, Any]:
     ops, origins = program.setups[0].ops, program.setups[0].origins
     network, start = ops.opened((network, start))

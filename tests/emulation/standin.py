@@ -25,13 +25,14 @@ except ImportError:
 
 __all__ = ["RawModule", "SerialKernel", "cuda", "state"]
 __version__ = "stand-in"
-ELEMENTWISE = ("maximum", "minimum", "exp", "log", "sqrt", "floor", "isfinite", "ldexp")
+ELEMENTWISE = ("maximum", "minimum", "exp", "log", "sqrt", "floor", "isfinite", "ldexp", "sign", "nan_to_num")
 FUNCTIONS = (
     "where",
     "clip",
     "concatenate",
     "stack",
     "diff",
+    "bincount",
     "cumsum",
     "argsort",
     "searchsorted",
@@ -44,7 +45,7 @@ FUNCTIONS = (
     "ascontiguousarray",
 )
 CREATORS = ("zeros", "full", "arange")
-METHODS = ("astype", "copy", "reshape", "round", "sum", "any", "all", "min", "max", "argmax", "swapaxes")
+METHODS = ("astype", "copy", "reshape", "round", "sum", "any", "all", "min", "max", "argmax", "swapaxes", "flatten")
 READS = ("get", "item", "tolist", "__bool__", "__int__", "__float__")
 OPERATORS = ("add", "sub", "mul", "pow", "truediv", "floordiv", "and", "or", "lt", "le", "gt", "ge", "eq", "ne")
 
@@ -104,6 +105,10 @@ class ndarray:
 
     def __setitem__(self, index, values):
         _apply(lambda data, values: data.__setitem__(index, values) or data[index], self, values)
+
+    @property
+    def T(self):
+        return _apply(np.transpose, self)
 
     def __len__(self):
         return self.shape[0]

@@ -99,7 +99,7 @@ def longest_arrays(monkeypatch):
         jitted = jax.jit(function, static_argnums=range(static))
         return functools.partial(measured, jitted) if function is batches._program else plain(ops, function, static)
 
-    for name in ("_found", "_fields", "_as_max_flow"):
+    for name in ("_solve", "_as_max_flow"):
         monkeypatch.setattr(program, name, functools.partial(measured, getattr(program, name)))
     monkeypatch.setattr(MeshBackend, "compiled", compiled)
     return lengths

@@ -59,6 +59,8 @@ class SharedStep(BulkMethod):
     name: ClassVar[str] = "alternating_step"
     block: ClassVar[int] = 160
     takes_any_network: ClassVar[bool] = True
+    offers_rays: bool = True
+    """Roads have no limits, and their checker finds a missing route itself."""
 
     def start(self, work: Work, hint: Hint) -> State:
         ops, xp, network, layout, zero = work.ops, work.ops.xp, work.network, work.layout, work.scalar(0)
@@ -105,7 +107,7 @@ class SharedStep(BulkMethod):
         return state._replace(point=chosen(state.point), anchor=chosen(state.anchor), age=age, penalty=penalty)
 
     def answer(self, work: Work, state: State) -> Answer:
-        return answer_of(work, *state.candidate, state.drift)
+        return answer_of(work, *state.candidate, state.drift if self.offers_rays else None)
 
 
 def _step(work: Work, state: State, point: Point, relaxation: float, pull: Array) -> Point:

@@ -10,6 +10,8 @@ from simdflow.methods.protocol import Work
 from simdflow.problems.commodities import totals_in
 from simdflow.solution import Answer
 
+WHOLE = 1 << 16
+
 
 def reach(work: Work) -> Array:
     """By arc and commodity: the most that it could send there, short of going round a cycle."""
@@ -20,11 +22,12 @@ def reach(work: Work) -> Array:
 
 
 def answer_of(work: Work, flow: Array, prices: Array, marginal: Array, drift: Array) -> Answer:
-    """Flows that pass a shared limit shrink to fit it."""
+    """Flows that pass a shared limit shrink to fit it. A drift of None offers no ray."""
     ops, totals = work.ops, totals_in(work.network)
     total = ops.reduce(same, totals.segments, flow)
     flow = ops.map(_within, flow, At(total, totals.owner), At(totals.arcs.upper, totals.owner))
-    return Answer(flow, ops.xp.concatenate([prices, marginal]), _ray(work, drift), work.scalar(0))
+    prices = ops.xp.concatenate([prices, marginal])
+    return Answer(flow, prices, 0 * prices if drift is None else _ray(work, drift), work.scalar(0))
 
 
 def _within(flow: Array, total: Array, limit: Array) -> Array:
@@ -48,5 +51,7 @@ def _ray(work: Work, drift: Array) -> Array:
     )
     order = xp.argsort(-tension, axis=1)
     tension, most = (xp.take_along_axis(part, order, axis=1) for part in (tension, most))
-    toll = where(most.cumsum(axis=1) > totals.arcs.upper[:, None], maximum(tension, 0), 0).max(axis=1)
+    shares = where(most > 0, most / totals.arcs.upper[:, None], 0) + (totals.arcs.upper[:, None] == 0)
+    filled = xp.cumsum((minimum(shares, 2) * WHOLE).astype(np.int32), axis=1)  # a device's float sums need not repeat
+    toll = where(filled >= WHOLE, maximum(tension, 0), 0).max(axis=1)
     return xp.concatenate([drift, toll])
