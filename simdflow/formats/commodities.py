@@ -25,7 +25,10 @@ def _found(sheet: Sheet, roles: dict[str, str], reading: Reading) -> tuple[Sheet
 def has_commodities(nodes: Sheet, reading: Reading) -> bool:
     """A column of products may also name the nodes themselves, or hold only one product."""
     nodes, found = _found(nodes, COMMODITY_ROLES, reading)
-    if "commodity" not in found or len(nodes.columns) < 3:
+    titled = {k for k, title in enumerate(nodes.header or []) if title != ""}
+    if "commodity" not in found or not (
+        "node" in found or titled - {*headers.numeric_columns(nodes, ()), *found["commodity"]}
+    ):
         return False
     return "commodity" in reading.columns or len(distinct(nodes.columns[found["commodity"][0]])[1]) > 1
 

@@ -114,7 +114,9 @@ def _network_of_tables(kind: str, source: Any, nodes: list[Any], title: str | No
     node_sheets, kinds = [], {kind}
     if kind == "xlsx":
         book = Workbook(source)
-        of_nodes = [trips] if len(book.pages) > 1 and (trips := book.find(*OF_TRIPS)) else _of_nodes(book, reading)
+        of_nodes = _of_nodes(book, reading) or [
+            trips for trips in [book.find(*OF_TRIPS)] if trips and len(book.pages) > 1
+        ]
         arcs = book.sheet(title or book.find("arcs", "edges", "links", "routes", "lanes"), besides=of_nodes)
         node_sheets = [] if nodes else [book.sheet(one) for one in of_nodes]
     elif kind == "frame":

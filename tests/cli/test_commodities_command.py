@@ -85,6 +85,10 @@ def test_products_from_a_column(run, tmp_path, capsys):
     assert type(sf.read("a.csv", io.StringIO("product,site,supply\nale,P,3\nale,S,-3\n"))) is sf.MinCostFlow
 
 
+def test_a_column_of_items_may_name_the_nodes(run):
+    assert run("solve a.csv --nodes n.csv", a_csv=ARCS, n_csv="item,supply,demand\nP,3,\nS,,3\n")["objective"] == 6
+
+
 @pytest.mark.parametrize(
     ("arcs", "other", "words"),
     [
