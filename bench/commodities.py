@@ -4,7 +4,6 @@ Its arguments are TNTP networks, each with its trips beside it. A generated city
 """
 
 import argparse
-import resource
 import time
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 import workloads
 from scipy.optimize import linprog
-from timing import alone, best_of, header, row, timed
+from timing import alone, best_of, header, peak, row, timed
 
 import simdflow as sf
 
@@ -53,7 +52,7 @@ def traffic(path, name, gap):
     roads = roads_of(path)
     solve = by_pytraf if name == "pytraf" else lambda roads, gap: sf.solve(roads, tol=gap)
     solve(city(8, 9), gap)
-    return best_of(3, lambda: solve(roads, gap), 3)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return best_of(3, lambda: solve(roads, gap), 3)[0], peak() / 1e9
 
 
 def closures(path, gap):

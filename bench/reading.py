@@ -6,29 +6,34 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 from pyarrow import compute, csv
-from timing import best_of, header, row
+from timing import alone, best_of, header, peak, row
 
 import simdflow as sf
 
 
-def written(path, arcs, has_floats):
+def written(path, arcs):
     """Eight arcs a node."""
     rng = np.random.default_rng(0)
     ends = (pa.array(rng.integers(arcs // 8, size=arcs)).cast(pa.string()) for _ in range(2))
     tail, head = (compute.binary_join_element_wise("site", ids, "-") for ids in ends)
-    cost = rng.random(arcs) * 100 if has_floats else rng.integers(1, 10_000, arcs)
+    cost = rng.integers(1, 10_000, arcs)
     table = pa.table({"from": tail, "to": head, "cost": cost, "capacity": rng.integers(1, 1000, arcs)})
     csv.write_csv(table, path, csv.WriteOptions(quoting_style="none"))
     return path
 
 
+def measured(path):
+    """The seconds, and the process's peak in GB."""
+    seconds = best_of(2, lambda: sf.read(path).num_arcs, patience=20)[0]
+    return seconds, peak() / 1e9
+
+
 def main():
-    header("CSV", "1,000,000 arcs", "10,000,000 arcs", "Ratio")
+    header("CSV with whole costs", "1,000,000 arcs", "10,000,000 arcs", "Ratio")
     with tempfile.TemporaryDirectory() as folder:
-        for name, has_floats in (("Whole costs", False), ("Costs of 17 digits", True)):
-            paths = (written(Path(folder, "arcs.csv"), arcs, has_floats) for arcs in (10**6, 10**7))
-            few, many = (best_of(3, lambda path=path: sf.read(path), patience=20)[0] for path in paths)
-            row(name, f"{few:.2f} s", f"{many:.1f} s", f"{many / few:.1f}")
+        runs = [alone(measured, written(Path(folder, "arcs.csv"), arcs)) for arcs in (10**6, 10**7)]
+    for name, unit, few, many in zip(("Time", "The process's peak memory"), ("s", "GB"), *runs, strict=True):
+        row(name, f"{few:.2g} {unit}", f"{many:.2g} {unit}", f"{many / few:.1f}")
 
 
 if __name__ == "__main__":

@@ -2,13 +2,11 @@
 
 import argparse
 import itertools
-import resource
-import sys
 import time
 
 import numpy as np
 from scipy.sparse import csr_array
-from timing import alone, best_of, header, row
+from timing import alone, best_of, header, peak, row
 
 import simdflow as sf
 
@@ -40,10 +38,6 @@ def clouds_of(points, kind):
         return sf.Assignment(cost)
     supply, demand = (mass / mass.sum() for mass in rng.uniform(1, 2, (2, points)))
     return sf.Transport(supply, demand, cost, entropy=0.02 if kind == "entropic" else 0)
-
-
-def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def solved(kind, size):

@@ -74,7 +74,11 @@ def _at_most(problem: Any, side: str) -> Any:
 
 
 def start_of(path: str, problem: Any) -> Any:
-    return sf.load(path) if path.lower().endswith(".npz") else answer_tables.start_in(source_of(path), problem)
+    if path.lower().endswith(".npz"):
+        return sf.load(path)
+    if isinstance(problem, sf.Equilibrium | sf.MulticommodityFlow):
+        raise sf.InputError("--start: with several commodities, give it a file from --save")
+    return answer_tables.start_in(source_of(path), problem)
 
 
 def _matrix(

@@ -71,6 +71,12 @@ def test_status_and_objective_agree_with_highs(method):
     assert seen >= {"optimal", "infeasible"}
 
 
+@pytest.mark.parametrize("big", [1e6, 1e12, 1e15])
+def test_an_idle_big_m_spoils_no_small_cost(big):
+    found = sf.multicommodity_flow([0, 0, 1, 0], [2, 1, 2, 2], [5, 1, 1, big], TWO["supply"], upper=[9, 4, 9, np.inf])
+    assert found.objective == pytest.approx(13, rel=1e-7) and found.method == "interior_point"
+
+
 @pytest.mark.parametrize("count", [3, 9])
 def test_the_interior_point_method_needs_few_steps_at_any_size(count):
     for nodes in (40, 400):

@@ -13,7 +13,7 @@ from simdflow.kernels.numba.vectors import load, load_twice, store
 from simdflow.problems.size import memory
 
 SIDE, TILE = 4, 16
-LEAST_PIVOT = 1e-14  # as a share of the diagonal: a part of the network that is not grounded would have 0
+LEAST_PIVOT = 1e-14  # of the diagonal, added to a pivot: one may round to less than 0, or be 0 in a part with no ground
 
 
 class Pattern(NamedTuple):
@@ -151,7 +151,7 @@ def _factorise(
                     for q in range(c):
                         value -= tiles[at, q, row] * tiles[top, q, c]
                     tiles[at, c, row] = value
-            inverse = max(tiles[top, c, c], least) ** -0.5 if least > 0 else 0.0
+            inverse = (abs(tiles[top, c, c]) + least) ** -0.5 if least > 0 else 0.0
             for at in range(top, first[j + 1]):
                 for row in range(SIDE):
                     tiles[at, c, row] *= inverse

@@ -58,6 +58,8 @@ class State(NamedTuple):
     room: Any = None
     dual: Any = None
     flattest: Any = None
+    typical: float = 1.0
+    """The cost of a unit of the present flow, which scales `flattest` and the softness. It forgets an idle big-M."""
     steps: int = 0
     drift: Any = None
 
@@ -86,19 +88,16 @@ class SharedBarrier(BulkMethod):
         shared = np.flatnonzero(is_open.any(axis=1) & (arcs.upper < np.inf))
         constant = np.concatenate([1.0 * ~is_open.ravel(), network.upper[own], arcs.upper[shared]])
         flow = size / (count + 1)
-        typical = float((abs(_slopes(work, flow)[0]) * size).sum() / size.sum()) or 1.0
         idle = np.r_[is_open.ravel(), np.ones(own.size + shared.size)]
-        softness = SOFTEST / typical * np.r_[0 * size.ravel(), size.ravel()[own], size.max(axis=1)[shared]]
+        softness = SOFTEST * np.r_[0 * size.ravel(), size.ravel()[own], size.max(axis=1)[shared]]
         limits = Limits(is_open, own, shared, constant, idle, softness)
         room = constant + limits.rooms(flow, _total(flow))
-        dual = (
-            limits.idle
-            * typical
-            * np.minimum(np.sqrt(flow.max() / room), flow.max() / room)
-            * (flow[is_open].mean() / flow.max()) ** 0.5
+        typical = _typical_cost(work, flow) or 1.0
+        dual = idle * typical * np.minimum(np.sqrt(flow[is_open].mean() / room), flow.max() / room)
+        flattest = FLATTEST / np.where(is_open, size, 1)
+        return State(
+            np.int32(0), limits, block_cholesky.Factor(pattern), flow, prices, room, dual, flattest, typical, 0, prices
         )
-        flattest = FLATTEST * typical / np.where(is_open, size, 1)
-        return State(np.int32(0), limits, block_cholesky.Factor(pattern), flow, prices, room, dual, flattest, 0, prices)
 
     def phases(self) -> Sequence[Phase]:
         return (_step,)
@@ -108,7 +107,9 @@ class SharedBarrier(BulkMethod):
         if state.limits is not None:
             marginal = marginal + state.limits.on_flows(state.dual, 1)[1]
             # The barrier leaves a crumb on each arc that is not worth using.
-            is_crumb = flow * state.flattest < 1e-3 * FLATTEST * state.limits.parts(state.dual)[0].reshape(flow.shape)
+            is_crumb = flow * state.typical * state.flattest < 1e-3 * FLATTEST * state.limits.parts(state.dual)[
+                0
+            ].reshape(flow.shape)
             flow = np.where(is_crumb & (flow < work.precision.tol * reach(work)), 0, flow)
         flow = np.clip(flow.ravel(), 0, work.network.upper)
         return answer_of(work, flow, state.prices.ravel(), marginal, state.drift.ravel())
@@ -123,6 +124,10 @@ def _slopes(work: Work, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     totals = totals_in(work.network)
     marginal = totals.arcs.cost + totals.arcs.curve.slope(_total(flow))
     return totals.by_commodity(work.network.cost) + marginal[:, None], marginal
+
+
+def _typical_cost(work: Work, flow: np.ndarray) -> float:
+    return float((abs(_slopes(work, flow)[0]) * flow).sum() / flow.sum())
 
 
 def _weights(give: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,10 +155,12 @@ def _step(work: Work, state: State, repeat: Repeat) -> State:
             network.supply - work.ops.reduce(_signed, layout, layout.sign, At(flow.ravel(), layout.arc))
         )
 
-    stiffness = dual / (room + limits.softness * dual)
+    typical = _typical_cost(work, flow) or state.typical
+    softness = limits.softness / typical
+    stiffness = dual / (room + softness * dual)
     on_flows, on_totals = limits.on_flows(stiffness, 1)
     curvature = np.nan_to_num(1 / totals.arcs.curve.compliance(_total(flow)))
-    weights, sums = _weights(limits.is_open / (on_flows + state.flattest), on_totals + curvature)
+    weights, sums = _weights(limits.is_open / (on_flows + typical * state.flattest), on_totals + curvature)
     state.factor.renew(weights)
     on_flows, on_totals = limits.on_flows(dual, -1)
     pull = tension(state.prices) - _slopes(work, flow)[0] + on_totals[:, None] + on_flows
@@ -169,10 +176,10 @@ def _step(work: Work, state: State, repeat: Repeat) -> State:
             change, force, rise = change + np.einsum("akl,al->ak", weights, pulled), force + pulled, rise + more
         wider = spare + limits.rooms(change, _total(sums * (force + by_arc[:, None])))
         dearer = stiffness * (wanted - wider)
-        return change, rise, wider + limits.softness * dearer, dearer
+        return change, rise, wider + softness * dearer, dearer
 
     def lengths(wider: np.ndarray, dearer: np.ndarray) -> list[float]:
-        return [1 / max(-np.nanmin(change / now), 1e-9) for change, now in ((wider, room), (dearer, dual))]
+        return [1 / max(-np.fmin.reduce(change / now), 1e-9) for change, now in ((wider, room), (dearer, dual))]
 
     wider, dearer = newton(-room, 0)[2:]
     primal, other = np.minimum(lengths(wider, dearer), 1)
@@ -188,4 +195,5 @@ def _step(work: Work, state: State, repeat: Repeat) -> State:
     return state._replace(
         phase=np.int32(state.steps >= MOST_STEPS), flow=flow + primal * change, prices=state.prices + other * rise,
         room=room + primal * wider, dual=dual + other * dearer, steps=state.steps + 1, drift=rise,
+        typical=typical,
     )  # fmt: skip
