@@ -47,8 +47,9 @@ def solve(problem: Shared, options: Options) -> Result:
     dtype = np.float64 if ops.is_host else precision.dtype
     with site.scope(arrays), reporter(options.progress, precision.tol) as report:
         watch = Watch(options.time_limit, options.max_iterations, report)
+        roads: Any = problem._roads(ops, dtype) if isinstance(problem, Equilibrium) else None
         if isinstance(problem, Equilibrium) and not isinstance(method, BulkMethod):
-            verdict, fields = _on_bushes(problem._roads(ops, dtype), options.start, problem, precision.tol, watch)
+            verdict, fields = _on_bushes(roads, options.start, problem, precision.tol, watch)
         else:
             setup, network, hint = prepared(ops, problem, precision, method, options.start, dtype, watch)
             answer, verdict = driver.drive(setup, network, network, layout := network.layout(ops), hint, watch)
@@ -63,14 +64,8 @@ def solve(problem: Shared, options: Options) -> Result:
         fields |= figures | {"status": STATUSES[status], "iterations": watch.iterations, "history": watch.history}
         fields |= {"problem": problem, "method": watch.method, "backend": ops.name, "tol": Granted(precision.tol)}
         if isinstance(problem, Equilibrium):  # all pairs of zones may be far more than those with trips
-            roads = problem._roads(ops, dtype)
-            fields["_rest"] = (
-                _later_skims,
-                ops.name,
-                roads._replace(trips=None),
-                problem.trips.shape,
-                fields["times"].copy(),
-            )
+            kept = roads._replace(tail=roads.tail.copy(), head=roads.head.copy(), trips=None)
+            fields["_rest"] = _later_skims, ops.name, kept, problem.trips.shape, fields["times"].copy()
         solution = partly(problem._SOLUTION, fields)
         failure = _failure(problem, solution, verdict, watch) if options.strict else None
         return ops.delivered(solution, arrays), failure

@@ -23,7 +23,7 @@ from simdflow.costs.family import Arcs
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, same, sqrt, where
 from simdflow.methods.bulk.shared.splitting import DAMPING, Movement, blend
-from simdflow.methods.bulk.shared.tolls import answer_of, reach
+from simdflow.methods.bulk.shared.tolls import answer_of, outflow_of, reach
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.commodities import totals_in
 from simdflow.solution import Answer
@@ -111,13 +111,13 @@ class SharedStep(BulkMethod):
 
 
 def _step(work: Work, state: State, point: Point, relaxation: float, pull: Array) -> Point:
-    ops, network, layout, totals = work.ops, work.network, work.layout, totals_in(work.network)
+    ops, network, totals = work.ops, work.network, totals_in(work.network)
     by_flow, by_node, by_arc = zip(point, state.anchor, state.rates, strict=True)
     settings = state.penalty, relaxation, pull
     seen = network.at_ends(point.prices), At(point.marginal, totals.owner), network.cost, network.upper
     ahead, flow = ops.map(_flow_step, *by_flow, *seen, *settings)
     outflow, total = (
-        ops.reduce(_signed, layout, layout.sign, At(ahead, layout.arc)),
+        outflow_of(work, ahead),
         ops.reduce(same, totals.segments, ahead),
     )
     prices = ops.map(_node_step, *by_node, network.supply, outflow, *settings)
@@ -160,10 +160,6 @@ def _arc_step(
     wanted = minimum(arcs.curve.proximal_step(total, marginal - arcs.cost, weight), arcs.upper)
     wanted = maximum(wanted, 0) if len(arcs.curve) else wanted
     return blend(marginal, marginal + weight * (total - wanted), anchor, relaxation, pull)
-
-
-def _signed(sign: Array, flow: Array) -> Array:
-    return sign * flow
 
 
 def _moved(work: Work, rates: Point, old: Point, new: Point) -> tuple[Point, Movement]:

@@ -12,8 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from simdflow.costs.general import Bent
-from simdflow.kernels.operands import At
-from simdflow.methods.bulk.shared.tolls import answer_of, reach
+from simdflow.methods.bulk.shared.tolls import answer_of, outflow_of, reach
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.commodities import totals_in
 from simdflow.solution import Answer
@@ -139,21 +138,15 @@ def _weights(give: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.nd
     return weights, share * slack
 
 
-def _signed(sign: Any, flow: Any) -> Any:
-    return sign * flow
-
-
 def _step(work: Work, state: State, repeat: Repeat) -> State:
-    network, layout, totals, limits = work.network, work.layout, totals_in(work.network), state.limits
+    network, totals, limits = work.network, totals_in(work.network), state.limits
     flow, room, dual = state.flow, state.room, state.dual
 
     def tension(prices: np.ndarray) -> np.ndarray:
         return totals.by_commodity(network.tension(prices.ravel()))
 
     def surplus(flow: np.ndarray) -> np.ndarray:
-        return totals.by_commodity(
-            network.supply - work.ops.reduce(_signed, layout, layout.sign, At(flow.ravel(), layout.arc))
-        )
+        return totals.by_commodity(network.supply - outflow_of(work, flow.ravel()))
 
     typical = _typical_cost(work, flow) or state.typical
     softness = limits.softness / typical
