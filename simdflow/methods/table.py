@@ -54,6 +54,7 @@ TRANSPORTS = ("linear transport", "quadratic transport", "convex transport")
 CURVED_TABLES = ("quadratic transport", "entropy transport", "balancing")
 GAINS = ("linear with gains", "convex with gains")
 STRICT = (*CURVED, *CURVED_TABLES[1:], GAINS[1])
+SHARED = ("multicommodity flow", "equilibrium")
 HIGHEST_LABEL = EpsilonRelaxation(order="highest_label")
 TABLE = (
     Form("alternating_step", None, FLOWS + TRANSPORTS + GAINS, BACKENDS, False, AlternatingStep()),
@@ -96,7 +97,7 @@ TABLE = (
     Form("auction", "jacobi", TRANSPORTS[:1], BACKENDS, False, Auction(order="jacobi")),
     Form("shortest_path", None, ASSIGNMENTS, HOST_BACKENDS, True, ShortestPath()),
     Form("shortest_path", None, ASSIGNMENTS[:1], ("jax", "cupy"), True, ShortestPath()),
-    Form("alternating_step", None, ("multicommodity flow", "equilibrium"), BACKENDS, False, AlternatingStep()),
+    Form("alternating_step", None, SHARED, BACKENDS, False, AlternatingStep()),
     Form("interior_point", None, ("multicommodity flow",), HOST_BACKENDS, False, InteriorPoint()),
     Form("algorithm_b", None, ("equilibrium",), HOST_BACKENDS, False, AlgorithmB()),
 )
@@ -159,7 +160,8 @@ def _check_proximal(method: Pmd, kind: str, taken: str) -> None:
         raise InputError(f'method: pmd with divergence="entropy" cannot take {taken}, only linear transport')
     inner = kind if "convex" in kind else "quadratic" if kind in FLOWS else f"{method.divergence} transport"
     inner = GAINS[1] if kind in GAINS else inner
-    is_unfit = any(type(form.settings) is type(method.inner) and inner not in form.problems for form in TABLE)
+    forms = (form for form in TABLE if type(form.settings) is type(method.inner) and form.problems != SHARED)
+    is_unfit = any(inner not in form.problems for form in forms)
     if is_unfit or (kind in GAINS and not method.takes_gains):
         able = ", ".join(dict.fromkeys(one.name for one in TABLE if inner in one.problems and _may_be_inner(one)))
         raise InputError(f"method: {method.inner.name} cannot solve pmd's subproblems on {taken}; these can: {able}")
