@@ -24,7 +24,7 @@ from simdflow.problems import (
     Transport,
     extension,
 )
-from simdflow.problems.network import precision_of
+from simdflow.problems.network import Granted, precision_of, tolerance
 from simdflow.problems.pieces import Expansion
 from simdflow.problems.trees import register_with_jax
 from simdflow.proof.checker import Checker
@@ -90,7 +90,10 @@ def _with_shortfall(problem: Any, solution: Solution, failure: Failure, options:
 def _from_jax(problem: AnyProblem, options: Options) -> Result:
     ops = kernels.backend("jax")
     solution, failure = solved(ops.fetched(problem), dataclasses.replace(options, start=ops.fetched(options.start)))
-    return dataclasses.replace(ops.delivered(solution, problem._arrays()), problem=problem), failure
+    solution = dataclasses.replace(ops.delivered(solution, problem._arrays()), problem=problem)
+    if solution.tol and options.tol is None and solution.prices.dtype == np.float32:  # its prices were rounded
+        solution = dataclasses.replace(solution, tol=Granted(tolerance(None, np.dtype(np.float32))))
+    return solution, failure
 
 
 def _extended(problem: AnyProblem, options: Options) -> Result:
