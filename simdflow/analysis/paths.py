@@ -55,15 +55,17 @@ def paths(solution: Any, origin: Any, to: Any) -> Paths:
     dtype = np.int64 if flow.dtype.kind == excess.dtype.kind == "i" else np.float64
     ends = np.array([np.broadcast_to(to_host(end), flow.shape) for end in (problem.tail, problem.head)], np.int64)
     ends, left = np.where(flow < 0, ends[::-1], ends), abs(flow).astype(dtype)
-    crumb = dtype(0 if dtype is np.int64 else 1e-14 * left.max(initial=0))
+    round_off = dtype(0 if dtype is np.int64 else 1e-14 * left.max(initial=0))
     excess = np.where(abs(excess) > float(solution.tol) * abs(excess).max(initial=0), excess, 0).astype(dtype)
-    out = (used := np.flatnonzero(left > crumb))[np.argsort(ends[0, used], kind="stable")]
+    out = (used := np.flatnonzero(left > round_off))[np.argsort(ends[0, used], kind="stable")]
     starts = np.searchsorted(ends[0, out], np.arange(excess.size + 1))
     wanted = _node(problem, excess.size, "origin", origin), _node(problem, excess.size, "to", to)
 
     def run(arcs: np.ndarray) -> tuple[int, int]:
-        room = starts[:-1].copy(), np.full(excess.size, -1), np.empty(excess.size + 1, np.int64)
-        return _decompose(ends, starts, out, left.copy(), excess.copy(), crumb, *wanted, *room, arcs, first, amounts)  # type: ignore[no-any-return]
+        scratch = starts[:-1].copy(), np.full(excess.size, -1), np.empty(excess.size + 1, np.int64)
+        return _decompose(
+            ends, starts, out, left.copy(), excess.copy(), round_off, *wanted, *scratch, arcs, first, amounts
+        )  # type: ignore[no-any-return]
 
     first, amounts = np.zeros(out.size + excess.size + 1, np.int64), np.empty(out.size + excess.size, dtype)
     count, size = run(np.empty(0, np.int64))
@@ -83,7 +85,7 @@ def _node(problem: Any, nodes: int, name: str, given: Any) -> int:
 
 @kernel
 def _decompose(
-    ends: np.ndarray, starts: np.ndarray, out: np.ndarray, left: np.ndarray, excess: np.ndarray, crumb: Any,
+    ends: np.ndarray, starts: np.ndarray, out: np.ndarray, left: np.ndarray, excess: np.ndarray, round_off: Any,
     origin: int, to: int, cursor: np.ndarray, depth_of: np.ndarray, walk: np.ndarray,
     arcs: np.ndarray, first: np.ndarray, amounts: np.ndarray,
 ) -> tuple[int, int]:  # fmt: skip
@@ -93,13 +95,13 @@ def _decompose(
     for turn in range(2 * excess.size):
         start, is_supplied = turn % excess.size, turn < excess.size
         node, depth, depth_of[start] = start, 0, 0
-        while excess[start] > crumb or not is_supplied:
+        while excess[start] > round_off or not is_supplied:
             steps += 1
             if steps > MOST_STEPS:
                 return -1, 0
-            is_path, back = is_supplied and excess[node] < -crumb, 0
+            is_path, back = is_supplied and excess[node] < -round_off, 0
             if not is_path:
-                while cursor[node] < starts[node + 1] and left[out[cursor[node]]] <= crumb:
+                while cursor[node] < starts[node + 1] and left[out[cursor[node]]] <= round_off:
                     cursor[node] += 1
                 if cursor[node] == starts[node + 1]:  # only rounding leads here
                     if not depth:

@@ -43,10 +43,10 @@ def cost_ranges(solution: Any, arcs: Any) -> tuple[np.ndarray, np.ndarray]:
         shipped = np.bincount(tail, flow, nodes) - np.bincount(head, flow, nodes)
         more = np.full(nodes, nodes), np.arange(nodes), network.supply, network.most, shipped, prices
         tail, head, lower, upper, flow, reduced = map(np.append, (tail, head, lower, upper, flow, reduced), more)
-    crumb = float(solution.tol) * abs(flow).max(initial=0)
+    round_off = float(solution.tol) * abs(flow).max(initial=0)
     # The residual arcs, forward and then backward. Each cost range is a search for the way back along one.
     starts, ends = np.r_[tail, head].astype(np.int64), np.r_[head, tail].astype(np.int64)
-    is_open, length = np.r_[flow + crumb < upper, flow - crumb > lower], np.r_[reduced, -reduced].clip(0)
+    is_open, length = np.r_[flow + round_off < upper, flow - round_off > lower], np.r_[reduced, -reduced].clip(0)
     asked, twin = np.r_[picked, picked + flow.size], np.r_[picked + flow.size, picked]
     found, is_asked = np.full(asked.size, np.inf), is_open[asked]
     searches = np.stack([ends[asked], np.where(is_open[twin], twin, -1), starts[asked]], axis=1)[is_asked]
@@ -68,9 +68,9 @@ def _distances(
     )
 
     def run(start: int, stop: int) -> None:
-        room, step = (*np.empty((2, nodes)), *np.full((3, nodes), UNSEEN)), ARCS_A_CHUNK // (out.size + 1) + 16
+        scratch, step = (*np.empty((2, nodes)), *np.full((3, nodes), UNSEEN)), ARCS_A_CHUNK // (out.size + 1) + 16
         for low in range(start, stop, step):
-            _search(*graph, searches, order[low : min(low + step, stop)], *room, found)
+            _search(*graph, searches, order[low : min(low + step, stop)], *scratch, found)
 
     for low in range(0, order.size, most := 8 * (ARCS_A_CHUNK // (out.size + 1) + 16)):
         spread(lambda start, stop, low=low: run(low + start, low + stop), min(most, order.size - low), 64)  # type: ignore[misc]

@@ -53,12 +53,12 @@ class Opaque(namedtuple("Opaque", "share lower upper params"), General):
             where((abs(middle) < np.inf) & ((flow > middle) | (flow <= self.lower)), middle, flow)
         )
 
-    def inverse_slope(self, pull: Array) -> Array:
-        return self.proximal_step(0 * pull, pull, abs(0 * pull))  # the sign of -0.0 must not show
+    def inverse_slope(self, slope: Array) -> Array:
+        return self.proximal_step(0 * slope, slope, abs(0 * slope))  # the sign of -0.0 must not show
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
         """Past a bound, the flow goes on along the tangent, to show how far the reduced cost is from moving it."""
-        big_m, force = _big_m(pull), pull + weight * centre + 0 * self.share
+        big_m, force = _big_m(slope), slope + weight * centre + 0 * self.share
         zero, is_flat = 0 * where(abs(force) < np.inf, force, 0), self.share == 0
         low, high = (clip(bound + zero, -big_m, big_m) for bound in (self.lower, self.upper))
 

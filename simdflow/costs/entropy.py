@@ -19,15 +19,15 @@ def _growth(exponent: Array) -> Array:
     return minimum(exp(exponent), float(np.finfo(exponent.dtype).max) ** 0.5)
 
 
-def _solve_log_and_line(pull: Array, weight: Array, line: Array) -> Array:
-    """The x with `weight*log(x) + line*x == pull`, by Wright's function: y + log(y) = z, for y = line*x/weight."""
-    z = minimum(maximum(pull * _per(weight) + finite_log(line * _per(weight)), -40), 1e18)
+def _solve_log_and_line(slope: Array, weight: Array, line: Array) -> Array:
+    """The x with `weight*log(x) + line*x == slope`, by Wright's function: y + log(y) = z, for y = line*x/weight."""
+    z = minimum(maximum(slope * _per(weight) + finite_log(line * _per(weight)), -40), 1e18)
     soft = where(z > 30, z, where(z < -12, exp(z), log(1 + exp(z))))
     y = soft * (1 - log(1 + soft) / (2 + soft))  # Winitzki's estimate, within 2%
     for _ in range(3):
         y = y * ((1 + z - log(y)) / (1 + y))
     return where(
-        (y > 1) & (line > 0), where(z < 1e18, y * weight, pull) / line, exp(pull * _per(weight) - y * (line > 0))
+        (y > 1) & (line > 0), where(z < 1e18, y * weight, slope) / line, exp(slope * _per(weight) - y * (line > 0))
     )
 
 
@@ -51,8 +51,8 @@ class Entropy(namedtuple("Entropy", "weight"), _Positive):
     def slope(self, flow: Array) -> Array:
         return self.weight * finite_log(flow)
 
-    def inverse_slope(self, pull: Array) -> Array:
-        return exp(pull * _per(self.weight))
+    def inverse_slope(self, slope: Array) -> Array:
+        return exp(slope * _per(self.weight))
 
     def compliance(self, flow: Array) -> Array:
         return flow * _per(self.weight)
@@ -63,10 +63,10 @@ class Entropy(namedtuple("Entropy", "weight"), _Positive):
     def moved(self, flow: Array, rise: Array) -> Array:
         return flow * _growth(rise * _per(self.weight))
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
-        return _solve_log_and_line(pull + weight * centre, self.weight, weight)
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
+        return _solve_log_and_line(slope + weight * centre, self.weight, weight)
 
-    def conjugate(self, pull: Array, flow: Array) -> Array:
+    def conjugate(self, slope: Array, flow: Array) -> Array:
         return self.weight * flow
 
     def common_stiffness(self) -> Array | None:
@@ -91,8 +91,8 @@ class QuadraticEntropy(namedtuple("QuadraticEntropy", "quadratic weight"), _Posi
     def slope(self, flow: Array) -> Array:
         return 2 * self.quadratic * flow + self.weight * finite_log(flow)
 
-    def inverse_slope(self, pull: Array) -> Array:
-        return _solve_log_and_line(pull, self.weight, 2 * self.quadratic)
+    def inverse_slope(self, slope: Array) -> Array:
+        return _solve_log_and_line(slope, self.weight, 2 * self.quadratic)
 
     def compliance(self, flow: Array) -> Array:
         return flow * _per(self.stiffness(flow))
@@ -100,10 +100,10 @@ class QuadraticEntropy(namedtuple("QuadraticEntropy", "quadratic weight"), _Posi
     def stiffness(self, flow: Array) -> Array:
         return self.weight + 2 * self.quadratic * flow
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
-        return _solve_log_and_line(pull + weight * centre, self.weight, 2 * self.quadratic + weight)
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
+        return _solve_log_and_line(slope + weight * centre, self.weight, 2 * self.quadratic + weight)
 
-    def conjugate(self, pull: Array, flow: Array) -> Array:
+    def conjugate(self, slope: Array, flow: Array) -> Array:
         return (self.weight + self.quadratic * flow) * flow
 
     def is_flat(self) -> Array:
@@ -122,8 +122,8 @@ class EntropicProximal(namedtuple("EntropicProximal", "log_centre weight"), _Pos
     def slope(self, flow: Array) -> Array:
         return self.weight * (finite_log(flow) - self.log_centre)
 
-    def inverse_slope(self, pull: Array) -> Array:
-        return exp(self.log_centre + pull * (1 / self.weight))
+    def inverse_slope(self, slope: Array) -> Array:
+        return exp(self.log_centre + slope * (1 / self.weight))
 
     def compliance(self, flow: Array) -> Array:
         return flow * (1 / self.weight)
@@ -134,7 +134,7 @@ class EntropicProximal(namedtuple("EntropicProximal", "log_centre weight"), _Pos
     def moved(self, flow: Array, rise: Array) -> Array:
         return flow * _growth(rise * _per(self.weight))
 
-    def conjugate(self, pull: Array, flow: Array) -> Array:
+    def conjugate(self, slope: Array, flow: Array) -> Array:
         return self.weight * flow
 
     def regularised(self, epsilon: Array, amount: Array) -> "EntropicProximal":
@@ -158,8 +158,8 @@ class Divergence(namedtuple("Divergence", "prior"), Curve):
     def slope(self, flow: Array) -> Array:
         return where(self.prior < 0, -self._log_ratio(flow), where(self.prior > 0, self._log_ratio(flow), 0))
 
-    def inverse_slope(self, pull: Array) -> Array:
-        return where(self.prior == 0, 0, self.prior * exp(where(self.prior < 0, -pull, pull)))
+    def inverse_slope(self, slope: Array) -> Array:
+        return where(self.prior == 0, 0, self.prior * exp(where(self.prior < 0, -slope, slope)))
 
     def compliance(self, flow: Array) -> Array:
         return abs(flow)
@@ -170,7 +170,7 @@ class Divergence(namedtuple("Divergence", "prior"), Curve):
     def moved(self, flow: Array, rise: Array) -> Array:
         return flow * (where(flow < 0, _growth(-rise), _growth(rise)) if self.is_signed else _growth(rise))
 
-    def conjugate(self, pull: Array, flow: Array) -> Array:
+    def conjugate(self, slope: Array, flow: Array) -> Array:
         return abs(flow) - abs(self.prior)
 
     def domain(self) -> tuple[Array, Array]:

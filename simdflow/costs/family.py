@@ -12,8 +12,8 @@ from simdflow.kernels.rules import clip, maximum, minimum, where
 class Curve:
     """The convex part h(x) of an arc's cost, `cost*x + h(x)`.
 
-    A family is a named tuple of parameters, each a scalar or one for each arc, and these rules. A `pull` is the
-    price difference less the linear cost, which is minus the reduced cost of the linear part.
+    A family is a named tuple of parameters, each a scalar or one for each arc, and these rules. Their `slope` is
+    one that h should take: the price difference less the linear cost, which is minus the linear part's reduced cost.
     """
 
     __slots__ = ()
@@ -31,25 +31,25 @@ class Curve:
         """Finite, even at the edge of the domain."""
         raise NotImplementedError
 
-    def inverse_slope(self, pull: Array) -> Array:
-        """A flow that minimises `h(x) - pull*x`; infinite where that falls without end."""
+    def inverse_slope(self, slope: Array) -> Array:
+        """A flow that minimises `h(x) - slope*x`; infinite where that falls without end."""
         raise NotImplementedError
 
     def compliance(self, flow: Array) -> Array:
         """One over the curvature."""
         raise NotImplementedError
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
-        """The flow that minimises `h(x) - pull*x + weight/2 * (x - centre)**2`."""
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
+        """The flow that minimises `h(x) - slope*x + weight/2 * (x - centre)**2`."""
         raise NotImplementedError
 
-    def conjugate(self, pull: Array, flow: Array) -> Array:
-        """`pull*x - h(x)` at the best flow in the domain, which is given."""
-        return pull * flow - self.value(flow)
+    def conjugate(self, slope: Array, flow: Array) -> Array:
+        """`slope*x - h(x)` at the best flow in the domain, which is given."""
+        return slope * flow - self.value(flow)
 
-    def excess(self, flow: Array, best: Array, pull: Array) -> Array:
-        """By how much `h(x) - pull*x` is higher at `flow` than at `best`."""
-        return self.value(flow) - self.value(best) - pull * (flow - best)
+    def excess(self, flow: Array, best: Array, slope: Array) -> Array:
+        """By how much `h(x) - slope*x` is higher at `flow` than at `best`."""
+        return self.value(flow) - self.value(best) - slope * (flow - best)
 
     def size(self, flow: Array) -> Array:
         """The sum of the value's absolute terms."""
@@ -125,17 +125,17 @@ class SettledArcs(NamedTuple):
     upper: Array
     has_bounds: bool
 
-    def best_flow(self, pull: Array) -> Array:
-        return minimum(maximum(self.curve.inverse_slope(pull), self.lower), self.upper)
+    def best_flow(self, slope: Array) -> Array:
+        return minimum(maximum(self.curve.inverse_slope(slope), self.lower), self.upper)
 
-    def conjugate(self, pull: Array, flow: Array) -> Array:
+    def conjugate(self, slope: Array, flow: Array) -> Array:
         """Given the best flow."""
-        return Curve.conjugate(self.curve, pull, flow) if self.has_bounds else self.curve.conjugate(pull, flow)
+        return Curve.conjugate(self.curve, slope, flow) if self.has_bounds else self.curve.conjugate(slope, flow)
 
-    def excess(self, flow: Array, best: Array, pull: Array) -> Array:
+    def excess(self, flow: Array, best: Array, slope: Array) -> Array:
         if self.curve.scales:  # the conjugate may spare a logarithm
-            return self.curve.value(flow) - pull * flow + self.conjugate(pull, best)
-        return self.curve.excess(flow, best, pull)
+            return self.curve.value(flow) - slope * flow + self.conjugate(slope, best)
+        return self.curve.excess(flow, best, slope)
 
     def free_compliance(self, flow: Array) -> Array:
         """How fast the best flow grows as the reduced cost falls: 0 at a bound."""

@@ -45,13 +45,13 @@ class Power(namedtuple("Power", "coefficient exponent"), General):
     def compliance(self, flow: Array) -> Array:
         return 1 / self._times_power(self.coefficient * self.exponent * (self.exponent - 1), flow, 2)
 
-    def inverse_slope(self, pull: Array) -> Array:
-        size = exp((_log(pull) - _log(self.coefficient * self.exponent)) / (self.exponent - 1))
-        return where(pull == 0, 0, _signed(where(self.is_flat(), np.inf, size), pull))
+    def inverse_slope(self, slope: Array) -> Array:
+        size = exp((_log(slope) - _log(self.coefficient * self.exponent)) / (self.exponent - 1))
+        return where(slope == 0, 0, _signed(where(self.is_flat(), np.inf, size), slope))
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
         """In the logarithm of the flow, the logarithm of the slope is convex, so Newton's steps from above converge."""
-        force = pull + weight * centre
+        force = slope + weight * centre
         power, scale = where(self.is_flat(), 1, self.exponent - 1), _log(force)
         curved, straight = _log(self.coefficient * self.exponent) - scale, _log(weight + 0 * force) - scale
         guess = minimum(-curved / power, -straight)
@@ -86,11 +86,11 @@ class SomeEntropy(namedtuple("SomeEntropy", "weight"), General):
     def compliance(self, flow: Array) -> Array:
         return self._either("compliance", abs(flow))
 
-    def inverse_slope(self, pull: Array) -> Array:
-        return self._either("inverse_slope", pull)
+    def inverse_slope(self, slope: Array) -> Array:
+        return self._either("inverse_slope", slope)
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
-        return self._either("proximal_step", centre, pull, weight)
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
+        return self._either("proximal_step", centre, slope, weight)
 
     def is_flat(self) -> Array:
         return self.weight == 0
@@ -105,9 +105,9 @@ class Delay(namedtuple("Delay", "scale capacity power"), General):
     def value(self, flow: Array) -> Array:
         return flow * self.slope(flow) / (self.power + 1)
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
         in_capacities = Power(self.scale / (self.power + 1), self.power + 1)
-        return self.capacity * in_capacities.proximal_step(centre / self.capacity, pull, weight * self.capacity)
+        return self.capacity * in_capacities.proximal_step(centre / self.capacity, slope, weight * self.capacity)
 
 
 class Bent(namedtuple("Bent", "breakpoints slopes"), Curve):
@@ -135,11 +135,11 @@ class Bent(namedtuple("Bent", "breakpoints slopes"), Curve):
             best = where(best > start, maximum(start, bests[k + 1]), best)
         return best
 
-    def inverse_slope(self, pull: Array) -> Array:
-        return self._joined([Linear().inverse_slope(pull - slope) for slope in self.slopes])
+    def inverse_slope(self, slope: Array) -> Array:
+        return self._joined([Linear().inverse_slope(slope - own) for own in self.slopes])
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
-        return self._joined([centre + (pull - slope) / weight for slope in self.slopes])
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
+        return self._joined([centre + (slope - own) / weight for own in self.slopes])
 
     def dropped(self, test: Array) -> "Bent":
         return self._replace(slopes=tuple(where(test, 0, slope) for slope in self.slopes))

@@ -10,8 +10,8 @@ from simdflow.costs.family import Curve
 from simdflow.kernels.rules import maximum, where
 
 
-def _endless(pull: Array) -> Array:
-    return where(pull == 0, 0, pull * np.inf)
+def _endless(slope: Array) -> Array:
+    return where(slope == 0, 0, slope * np.inf)
 
 
 class Linear(namedtuple("Linear", ()), Curve):
@@ -23,14 +23,14 @@ class Linear(namedtuple("Linear", ()), Curve):
     def slope(self, flow: Array) -> Array:
         return 0.0
 
-    def inverse_slope(self, pull: Array) -> Array:
-        return _endless(pull)
+    def inverse_slope(self, slope: Array) -> Array:
+        return _endless(slope)
 
     def compliance(self, flow: Array) -> Array:
         return np.inf
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
-        return centre + where(pull == 0, 0, pull * (1 / weight))
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
+        return centre + where(slope == 0, 0, slope * (1 / weight))
 
     def is_flat(self) -> Array:
         return True
@@ -45,17 +45,17 @@ class Quadratic(namedtuple("Quadratic", "quadratic"), Curve):
     def slope(self, flow: Array) -> Array:
         return 2 * self.quadratic * flow
 
-    def inverse_slope(self, pull: Array) -> Array:
-        return where(pull == 0, 0, pull * self.compliance(pull))
+    def inverse_slope(self, slope: Array) -> Array:
+        return where(slope == 0, 0, slope * self.compliance(slope))
 
     def compliance(self, flow: Array) -> Array:
         return 0.5 / abs(self.quadratic)  # the sign of -0.0 must not show
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
-        return (weight * centre + pull) / (weight + 2 * self.quadratic)
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
+        return (weight * centre + slope) / (weight + 2 * self.quadratic)
 
-    def excess(self, flow: Array, best: Array, pull: Array) -> Array:
-        return (flow - best) * (self.quadratic * (flow + best) - pull)
+    def excess(self, flow: Array, best: Array, slope: Array) -> Array:
+        return (flow - best) * (self.quadratic * (flow + best) - slope)
 
     def is_flat(self) -> Array:
         return self.quadratic == 0
@@ -82,14 +82,14 @@ class Squares(namedtuple("Squares", "prior weights"), Curve):
     def slope(self, flow: Array) -> Array:
         return (flow - self.prior) / self.compliance(flow)
 
-    def inverse_slope(self, pull: Array) -> Array:
-        return self.prior + pull * self.compliance(pull)
+    def inverse_slope(self, slope: Array) -> Array:
+        return self.prior + slope * self.compliance(slope)
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
-        return self.inverse_slope(pull + weight * centre) / (1 + weight * self.compliance(pull))
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
+        return self.inverse_slope(slope + weight * centre) / (1 + weight * self.compliance(slope))
 
-    def excess(self, flow: Array, best: Array, pull: Array) -> Array:
-        return (flow - best) * (self.slope((flow + best) / 2) - pull)
+    def excess(self, flow: Array, best: Array, slope: Array) -> Array:
+        return (flow - best) * (self.slope((flow + best) / 2) - slope)
 
     def domain(self) -> tuple[Array, Array]:
         return signs_of(self.prior)
@@ -109,14 +109,14 @@ class Proximal(namedtuple("Proximal", "curve centre weight"), Curve):
     def slope(self, flow: Array) -> Array:
         return self.curve.slope(flow) + self.weight * (flow - self.centre)
 
-    def inverse_slope(self, pull: Array) -> Array:
-        return self.curve.proximal_step(self.centre, pull, self.weight)
+    def inverse_slope(self, slope: Array) -> Array:
+        return self.curve.proximal_step(self.centre, slope, self.weight)
 
     def compliance(self, flow: Array) -> Array:
         return 1 / (1 / self.curve.compliance(flow) + self.weight)
 
-    def proximal_step(self, centre: Array, pull: Array, weight: Array) -> Array:
-        return self.curve.proximal_step(self.centre, pull + weight * (centre - self.centre), self.weight + weight)
+    def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
+        return self.curve.proximal_step(self.centre, slope + weight * (centre - self.centre), self.weight + weight)
 
     def size(self, flow: Array) -> Array:
         return self.curve.size(flow) + self.weight / 2 * (flow - self.centre) * (flow - self.centre)

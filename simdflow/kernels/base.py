@@ -16,7 +16,7 @@ from simdflow.arrays import Array
 from simdflow.kernels import blocks, laplacian, multilevel
 from simdflow.kernels.computed import is_computed
 from simdflow.kernels.operands import At, AtEnds, Matrix, each_leaf, shape_of
-from simdflow.kernels.rules import exp, log, same, where
+from simdflow.kernels.rules import exp, log, same, times, where
 from simdflow.kernels.runtime import Runtime
 
 Rule: TypeAlias = Callable[..., Any]
@@ -210,6 +210,10 @@ class Backend(Runtime):
 
     def gather(self, values: Array, index: Array) -> Array:
         return self.map(same, At(values, index))
+
+    def segment_outflow(self, layout: Layout, flow: Array, share: Array | None = None) -> Array:
+        """What leaves each node, less what arrives. With gains, `share` is each end's part of its arc's flow."""
+        return self.reduce(times, layout, At(flow, layout.arc), layout.sign if share is None else share)
 
     def segment_copy(self, layout: Layout, values: Array) -> Array:
         """Each node's value at each of its ends."""

@@ -108,9 +108,9 @@ def _kinds_of_arcs(solution: Any, flow: np.ndarray, tail: np.ndarray, head: np.n
         is_narrow = ray[tail] - arriving > 1e-9 * abs(arriving)
         kinds = {"other arcs": (GREY, ~is_narrow), "too narrow": (RED, is_narrow)}
         return kinds, np.where(is_narrow & (upper > 0) & (upper < np.inf), upper, 0)
-    crumb = (solution.tol or 0) * abs(flow).max(initial=0)
-    is_used = abs(flow) > crumb
-    is_full, is_cut = is_used & (flow >= upper - crumb), is_used & inside[tail] & ~inside[head]
+    round_off = (solution.tol or 0) * abs(flow).max(initial=0)
+    is_used = abs(flow) > round_off
+    is_full, is_cut = is_used & (flow >= upper - round_off), is_used & inside[tail] & ~inside[head]
     kinds = {"empty": (GREY, ~is_used), "in use": (BLUE, is_used & ~is_full), "full": (RED, is_full & ~is_cut)}
     return kinds | {"minimum cut": ("black", is_cut)}, np.where(is_used, flow, 0)
 
@@ -152,12 +152,12 @@ def _nodes(ax: Any, points: np.ndarray, supply: np.ndarray, inside: np.ndarray, 
     from matplotlib.patheffects import withStroke
 
     handles: list[Any] = []
-    crumb = 1e-7 * abs(supply).max(initial=0)
+    round_off = 1e-7 * abs(supply).max(initial=0)
     for name, colour, chosen in (
-        ("", "#E4E4E4", (abs(supply) <= crumb) & (names is not None)),
+        ("", "#E4E4E4", (abs(supply) <= round_off) & (names is not None)),
         ("inside the cut", PURPLE, inside),
-        ("supplies", GREEN, supply > crumb),
-        ("demands", ORANGE, supply < -crumb),
+        ("supplies", GREEN, supply > round_off),
+        ("demands", ORANGE, supply < -round_off),
     ):
         if chosen.any():
             size = min(60, max(1, 4000 / chosen.sum())) if names is None else 420 * (1 + (colour == PURPLE))

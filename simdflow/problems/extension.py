@@ -86,7 +86,7 @@ def _of_flow(problem: MinCostFlow, given: dict[str, Any]) -> Extension:
     if split.size:
         lower = -np.inf if _may_be_negative(problem.lower) else 0
         groups.append(Group(split.size, arrival[split], split, _at(fee, split), lower, _at(limit, split)))
-    side, soft = _softened(amounts.mapped(_vector, given["supply"]), 0, nodes, 1, nodes + split.size)
+    side, soft = _with_soft_arcs(amounts.mapped(_vector, given["supply"]), 0, nodes, 1, nodes + split.size)
     if problem._may_go_short:
         price, high = _vector(given["shortage_cost"]), amounts.range_of(side).high
         most = where((price < np.inf) & (high < 0), 0 - high, 0)
@@ -144,9 +144,9 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
         for axis, place in enumerate(("row", "column"))
         for k in range(problem._shape[axis])
     ]
-    demand, soft = _softened(demand, rows, columns, -1, nodes)
+    demand, soft = _with_soft_arcs(demand, rows, columns, -1, nodes)
     if problem.total is None:
-        supply, more = _softened(supply, 0, rows, 1, nodes)
+        supply, more = _with_soft_arcs(supply, 0, rows, 1, nodes)
         groups, last = groups + more + soft, Between(-np.inf, np.inf)
     else:
         low, high = amounts.range_of(supply)
@@ -158,7 +158,7 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
     return Extension(network, shape, nodes, np.zeros(0, int), problem.total is not None)
 
 
-def _softened(side: Any, first: int, count: int, sign: int, last: int) -> tuple[Any, list[Group]]:
+def _with_soft_arcs(side: Any, first: int, count: int, sign: int, last: int) -> tuple[Any, list[Group]]:
     """What the nodes from `first` on supply, and any arcs to the `last` node. `sign` is -1 for demands."""
     if not isinstance(side, Soft):
         return (side if sign > 0 else Between(-side.high, -side.low) if isinstance(side, Between) else -side), []

@@ -272,7 +272,7 @@ def _with_size(value: Array) -> tuple[Array, ...]:
     return value, abs(value), value - floor(value)
 
 
-def is_lopsided(network: Network) -> bool:
+def is_oblong(network: Network) -> bool:
     """Whether it is a matrix with far fewer columns than rows, or the reverse. The short side's prices settle all."""
     return network.is_matrix and 16 * min(network.tail.shape) < max(network.tail.shape)
 
@@ -280,7 +280,7 @@ def is_lopsided(network: Network) -> bool:
 def candidates_for(network: Network) -> int:
     """For each node of a transport problem, at first. Past the cache, a short list saves the most."""
     nodes = network.supply.shape[0]
-    if is_lopsided(network):  # then most lines use one cell, and few come near
+    if is_oblong(network):  # then most lines use one cell, and few come near
         return int(min(max(min(network.tail.shape) // 16, 3), CANDIDATES))
     return int(min(max(network.num_arcs // (4 * nodes), 4), CANDIDATES)) if nodes > CACHED_NODES else CANDIDATES
 

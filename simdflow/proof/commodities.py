@@ -9,20 +9,11 @@ import numpy as np
 
 from simdflow.arrays import Array, highest, namespace
 from simdflow.kernels.base import Backend
-from simdflow.kernels.operands import At
 from simdflow.kernels.rules import clip, maximum, minimum, where
 from simdflow.problems.commodities import Totals, totals_in
 from simdflow.problems.network import Network, Precision
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import Answer
-
-
-def outflow(ops: Backend, layout: Any, flow: Array) -> Array:
-    return ops.reduce(_signed, layout, layout.sign, At(flow, layout.arc))
-
-
-def _signed(sign: Array, flow: Array) -> Array:
-    return sign * flow
 
 
 class Judge(NamedTuple):
@@ -32,7 +23,7 @@ class Judge(NamedTuple):
         totals = totals_in(network)
         xp, arcs, rounding, tol = self.ops.xp, totals.arcs, 16 * precision.eps, precision.tol
         flow, cost, upper, supply = map(totals.by_commodity, (answer.flow, network.cost, network.upper, network.supply))
-        total, shipped, peak = flow.sum(axis=1), outflow(self.ops, layout, answer.flow), highest(answer.flow)
+        total, shipped, peak = flow.sum(axis=1), self.ops.segment_outflow(layout, answer.flow), highest(answer.flow)
         within_bounds = ((flow >= 0) & (flow <= upper)).all() & (total <= arcs.upper * (1 + rounding)).all()
         largest = xp.concatenate([abs(supply), 0 * totals.amounts[None]]).max(axis=0)
         imbalance = maximum(abs(totals.by_commodity(shipped) - supply) - rounding * peak * (largest == 0), 0)
@@ -62,17 +53,19 @@ def _on_cycles(totals: Totals, cost: Array, upper: Array, peak: Array) -> Array:
 
 
 def _dual(network: Network, most: Array, prices: Array) -> Array:
-    """A lower bound, for any prices. Each arc takes the better of its given marginal cost and the greatest pull."""
+    """A lower bound, for any prices. An arc takes its given marginal cost, or the most that a commodity would pay."""
     totals = totals_in(network)
     arcs, nodes = totals.arcs, network.supply.shape[0]
-    pull = totals.by_commodity(network.tension(prices[:nodes]) - network.cost)
+    minus_reduced = totals.by_commodity(network.tension(prices[:nodes]) - network.cost)
 
     def profit(marginal: Array) -> Array:
         best = clip(arcs.curve.inverse_slope(marginal - arcs.cost), 0, minimum(arcs.upper, most.sum(axis=1)))
-        own = (most * maximum(pull - marginal[:, None], 0)).sum(axis=1)
+        own = (most * maximum(minus_reduced - marginal[:, None], 0)).sum(axis=1)
         return own + (marginal - arcs.cost) * best - arcs.curve.value(best)
 
-    return (network.supply * prices[:nodes]).sum() - minimum(profit(prices[nodes:]), profit(pull.max(axis=1))).sum()
+    return (network.supply * prices[:nodes]).sum() - minimum(
+        profit(prices[nodes:]), profit(minus_reduced.max(axis=1))
+    ).sum()
 
 
 def excesses(network: Network, ray: Array) -> tuple[Array, Array]:
@@ -102,5 +95,5 @@ def _falls_forever(ops: Backend, network: Network, layout: Any, direction: Any, 
     far = network.cost + (arcs.cost + arcs.curve.far_slope(1 + 0 * arcs.cost))[totals.owner]
     is_free = (direction > 0) & (minimum(network.upper, arcs.upper[totals.owner]) == np.inf)
     terms = where(is_used, far * direction, 0)
-    is_cycle = (abs(outflow(ops, layout, direction)) <= rounding * highest(direction)).all()
+    is_cycle = (abs(ops.segment_outflow(layout, direction)) <= rounding * highest(direction)).all()
     return (is_free | ~is_used).all() & is_cycle & (terms.sum() < -rounding * abs(terms).sum())

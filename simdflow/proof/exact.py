@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_whole, largest, library, namespace, saturate, to_host
+from simdflow.arrays import Array, is_whole, largest, namespace, saturate, to_host
 from simdflow.costs.family import Arcs
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.numpy_backend import NumpyBackend
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, where
 from simdflow.problems.network import Network, Precision
@@ -39,10 +40,10 @@ def judge(ops: Backend, network: Network, layout: Callable[[], Layout], answer: 
         network = Network(to_host(network.tail), to_host(network.head), *network.with_numbers(python_numbers)[2:])
         flow, prices = python_numbers(answer.flow), python_numbers(answer.prices)
 
-    if library(flow) == "numpy":  # sorting the ends would take longer than all the rest
-        outflow = ops.outflow(network.tail, network.head, flow, prices.size)  # type: ignore[attr-defined]
+    if isinstance(ops, NumpyBackend):  # on the host, sorting the ends would take longer than all the rest
+        outflow = ops.outflow(network.tail, network.head, flow, prices.size)
     else:
-        outflow = ops.reduce(_signed, layout(), layout().sign, At(flow, layout().arc))
+        outflow = ops.segment_outflow(layout(), flow)
     tension = (At(prices, network.tail), At(prices, network.head))
     objective, outside, slack = map(int, ops.total(_arc, flow, network.cost, network.lower, network.upper, *tension))
     shipped = ops.map(clip, outflow, network.supply, network.high)
@@ -102,10 +103,6 @@ def _matters(flow: Array, direction: Array, arcs: Arcs, prices: AtEnds, inside: 
 
 def _sizes(flow: Array, cost: Array, one: Array) -> tuple[Array, Array]:
     return abs(one * flow), abs(one * flow * cost)
-
-
-def _signed(sign: Array, flow: Array) -> Array:
-    return sign * flow
 
 
 def _arc(

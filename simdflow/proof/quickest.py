@@ -16,14 +16,14 @@ def times_from(roads: Roads, time: np.ndarray, origins: np.ndarray, width: int) 
     links = first.astype(np.uint32), roads.head[order].astype(np.uint32), time[order], roads.first_through
 
     def run(start: int, stop: int) -> None:
-        room = (
+        scratch = (
             np.empty((roads.nodes, LANES)),
             np.empty(LANES),
             np.empty(roads.nodes + 1, np.uint32),
             np.zeros(roads.nodes, bool),
         )
         for low in range(start * LANES, stop * LANES, LANES):
-            _label(*links, origins[low : low + LANES], *room, found[low : low + LANES])
+            _label(*links, origins[low : low + LANES], *scratch, found[low : low + LANES])
 
     spread(run, -(-origins.size // LANES), 2000 // (time.size + 1) + 1)
     return found

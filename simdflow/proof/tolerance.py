@@ -216,9 +216,9 @@ def _node_gap(
     best = where(abs(price) <= flow_rounding * price_scale, shipped, where(price > 0, low, high))
     endless = abs(best) == np.inf
     term = where(endless, 0, price * (outflow - best))
-    minus_reduced = where(endless, abs(price) / (price_scale + abs(price)), 0)
+    miss = where(endless, abs(price) / (price_scale + abs(price)), 0)
     leeway = minimum(abs(price), price_scale) * minimum(SUM_ERROR * (abs(shipped) + passed), abs(outflow - best))
-    return term + 0 * price, leeway, _count(~(abs(outflow - shipped) <= limit)), minus_reduced
+    return term + 0 * price, leeway, _count(~(abs(outflow - shipped) <= limit)), miss
 
 
 def cut_side(ops: Backend, precision: Precision, network: Network, nodes: Array) -> Array:

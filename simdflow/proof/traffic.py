@@ -11,7 +11,6 @@ from simdflow.kernels.rules import maximum, minimum, where
 from simdflow.problems.commodities import totals_in
 from simdflow.problems.equilibrium import Roads
 from simdflow.problems.network import Network, Precision
-from simdflow.proof.commodities import outflow
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import Answer
 
@@ -41,7 +40,7 @@ class Judge(NamedTuple):
     def __call__(self, precision: Precision, network: Network, layout: Any, answer: Answer) -> Verdict:
         totals = totals_in(network)
         flow, links = answer.flow, totals.arcs
-        total, shipped = totals.by_commodity(flow).sum(axis=1), outflow(self.ops, layout, flow)
+        total, shipped = totals.by_commodity(flow).sum(axis=1), self.ops.segment_outflow(layout, flow)
         time = links.cost + links.curve.slope(total)
         least = quickest_times(self.ops, network, layout, time, network.supply > 0)
         imbalance = totals.by_commodity(abs(shipped - network.supply)).max(axis=0)

@@ -35,7 +35,7 @@ from simdflow.options import Options
 from simdflow.problems import Assignment, Between, Equilibrium, Soft, Transport, clouds
 from simdflow.problems.extension import has_penalty
 from simdflow.problems.families import is_absent
-from simdflow.problems.network import Network, is_lopsided, needs_column_generation
+from simdflow.problems.network import Network, is_oblong, needs_column_generation
 from simdflow.solution import LIMIT, OPTIMAL, UNBOUNDED
 
 FACTOR_WORK = 2500  # products of tiles for each flow, at which a factor costs as much as first-order steps would
@@ -457,7 +457,7 @@ def _is_easy(ops: Backend, network: Network, request: Request) -> bool:
 
 def _starts_close(network: Network, request: Request) -> bool:
     """Whether a coarser transport problem leaves only a few pivots: it does on a lattice, or with few columns."""
-    return hasattr(network.cost, "by_axis") or (request.has_free_arcs and is_lopsided(network))
+    return hasattr(network.cost, "by_axis") or (request.has_free_arcs and is_oblong(network))
 
 
 def _moves_units(network: Network) -> bool:

@@ -12,7 +12,7 @@ from simdflow.kernels.computed import Computed, Stored
 from simdflow.kernels.numba.lattice import Lattice
 from simdflow.kernels.operands import AtEnds, Matrix, each_leaf
 from simdflow.methods.protocol import Start
-from simdflow.problems.network import Network, is_lopsided
+from simdflow.problems.network import Network, is_oblong
 from simdflow.solution import Answer
 
 COARSER = 4  # a sample has this many times fewer points
@@ -28,7 +28,7 @@ def start_for(network: Network, solve: Solver) -> Start:
 def _from_a_sample(network: Network, solve: Solver) -> Start:
     """Each point that was left out gets the best price that the others allow."""
     cost, rows, rng = network.cost, network.cost.shape[0], np.random.default_rng(0)
-    kept, is_stored = min(cost.shape) if is_lopsided(network) else 256, not isinstance(cost, Computed)
+    kept, is_stored = min(cost.shape) if is_oblong(network) else 256, not isinstance(cost, Computed)
     picks = [np.sort(rng.permutation(count)[: max(count // COARSER, min(count, kept))]) for count in cost.shape]
 
     def thinned(by_node: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def _from_a_sample(network: Network, solve: Solver) -> Start:
 
 
 def _from_the_short_side(network: Network, by_row: np.ndarray, by_column: np.ndarray) -> np.ndarray:
-    """A sample of a lopsided matrix holds all of its short side, in order."""
+    """A sample of an oblong matrix holds all of its short side, in order."""
     (rows, columns), host = network.cost.shape, kernels.host()
     is_tall = rows > columns
     prices = np.r_[np.zeros(rows), by_column] if is_tall else np.r_[by_row, np.zeros(columns)]

@@ -98,13 +98,13 @@ def _solution(ops: Backend, problem: Shared, found: Fields, origins: np.ndarray 
         tail, head = (
             jnp.broadcast_to(jnp.asarray(end, np.int32), flow.shape[1:]) for end in (problem.tail, problem.head)
         )
-        pull = (
+        minus_reduced = (
             prices[:, tail] - prices[:, head] - found["marginal_costs"] - jax.lax.stop_gradient(problem.commodity_cost)
         )
         lagrangian = (arcs.cost * flow.sum(axis=0) + arcs.curve.value(flow.sum(axis=0))).sum()
         lagrangian += (problem.commodity_cost * flow).sum() + (problem.supply * prices).sum()
         lagrangian -= (found["arc_prices"] * _finite(arcs.upper)).sum()
-        lagrangian -= (jnp.maximum(pull, 0) * _finite(problem.commodity_upper)).sum()
+        lagrangian -= (jnp.maximum(minus_reduced, 0) * _finite(problem.commodity_upper)).sum()
     objective = found.pop("objective") + (lagrangian - jax.lax.stop_gradient(lagrangian)).astype(dtype)
     fields["objective"] = failed_unless(has_answer, objective, data)
     fields |= {name: _with_no_derivative(value, data) for name, value in found.items()}

@@ -102,8 +102,8 @@ class AlternatingStep(BulkMethod):
     def _steps(self, work: Work, state: State, repeat: Repeat) -> State:
         def step(carried: tuple[Point, Array]) -> tuple[Point, Array]:
             point, age = carried
-            minus_reduced = (1.0 if self.restarts else 0.0) / (age + 2)
-            return _step(work, state, point, float(self.relaxation), minus_reduced), age + 1
+            anchoring = (1.0 if self.restarts else 0.0) / (age + 2)
+            return _step(work, state, point, float(self.relaxation), anchoring), age + 1
 
         point, age = repeat(step, (state.point, state.age))
         candidate = _step(work, state, point, 1.0, work.scalar(0))
@@ -157,39 +157,35 @@ class AlternatingStep(BulkMethod):
         return Answer(flow, prices, nodes, work.scalar(0))
 
 
-def _step(work: Work, state: State, point: Point, relaxation: float, minus_reduced: Array) -> Point:
+def _step(work: Work, state: State, point: Point, relaxation: float, anchoring: Array) -> Point:
     """Three sweeps: over arcs, ends and nodes. The surplus is affine in the flow, so it is mixed as the flow is."""
     ops, network, anchor = work.ops, work.network, state.anchor
     ends = network.at_ends(point.prices), network.gain
     data = (network.cost, network.curve, network.lower, network.upper)
-    plain, flow = ops.map(_arc_step, point.flow, anchor.flow, *ends, *data, state.penalty, relaxation, minus_reduced)
-    outflow = _outflow(work, plain, state.taken)
+    plain, flow = ops.map(_arc_step, point.flow, anchor.flow, *ends, *data, state.penalty, relaxation, anchoring)
+    outflow = ops.segment_outflow(work.layout, plain, state.taken)
     nodes = (*point[1:], *anchor[1:], network.supply, outflow, state.share)
-    return Point(flow, *ops.map(_node_step, *nodes, state.penalty, relaxation, minus_reduced))
+    return Point(flow, *ops.map(_node_step, *nodes, state.penalty, relaxation, anchoring))
 
 
 def _arc_step(
     flow: Array, anchor: Array, prices: AtEnds, gain: Array, cost: Array, curve: Curve,
-    lower: Array, upper: Array, penalty: Array, relaxation: Array, minus_reduced: Array,
+    lower: Array, upper: Array, penalty: Array, relaxation: Array, anchoring: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     plain = clip(curve.proximal_step(flow, tension(prices, gain) - cost, _weight(gain) * penalty), lower, upper)
-    return plain, blend(flow, plain, anchor, relaxation, minus_reduced)
+    return plain, blend(flow, plain, anchor, relaxation, anchoring)
 
 
 def _node_step(
     price: Array, surplus: Array, anchor_price: Array, anchor_surplus: Array, supply: Array, outflow: Array,
-    share: Array, penalty: Array, relaxation: Array, minus_reduced: Array,
+    share: Array, penalty: Array, relaxation: Array, anchoring: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     plain_surplus = supply - outflow
     plain_price = price + penalty * share * (2 * plain_surplus - surplus)
     return (
-        blend(price, plain_price, anchor_price, relaxation, minus_reduced),
-        blend(surplus, plain_surplus, anchor_surplus, relaxation, minus_reduced),
+        blend(price, plain_price, anchor_price, relaxation, anchoring),
+        blend(surplus, plain_surplus, anchor_surplus, relaxation, anchoring),
     )
-
-
-def _signed(sign: Array, flow: Array) -> Array:
-    return sign * flow
 
 
 def _taken(sign: Array, gain: Array) -> Array:
@@ -200,13 +196,8 @@ def _weight(gain: Array) -> Array:
     return 2 if gain is None else 1 + gain * gain
 
 
-def _outflow(work: Work, flow: Array, taken: Array) -> Array:
-    layout = work.layout
-    return work.ops.reduce(_signed, layout, layout.sign if taken is None else taken, At(flow, layout.arc))
-
-
 def _surplus(work: Work, flow: Array, taken: Array) -> Array:
-    return work.network.supply - _outflow(work, flow, taken)
+    return work.network.supply - work.ops.segment_outflow(work.layout, flow, taken)
 
 
 def _movement(work: Work, state: State, old: Point, new: Point) -> Movement:

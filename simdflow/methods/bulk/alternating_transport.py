@@ -191,12 +191,12 @@ def _steps(work: Work, state: State, repeat: Repeat) -> State:
 
 def _moved(work: Work, state: State) -> State:
     """Takes the ADMM step if every origin has found its price. Otherwise it takes a step of their searches."""
-    point, anchor, roots, minus_reduced = state.point, state.anchor, state.roots, 1 / (state.age + 2)
-    flow = work.ops.map(_next_flow, _operand(work, state), anchor.flow, roots.is_found, minus_reduced)
+    point, anchor, roots, anchoring = state.point, state.anchor, state.roots, 1 / (state.age + 2)
+    flow = work.ops.map(_next_flow, _operand(work, state), anchor.flow, roots.is_found, anchoring)
     prices = where(
-        work.is_tail, point.prices, blend(point.prices, _plain_prices(state), anchor.prices, RELAXATION, minus_reduced)
+        work.is_tail, point.prices, blend(point.prices, _plain_prices(state), anchor.prices, RELAXATION, anchoring)
     )
-    outflow = blend(point.outflow, roots.outflow, anchor.outflow, RELAXATION, minus_reduced)
+    outflow = blend(point.outflow, roots.outflow, anchor.outflow, RELAXATION, anchoring)
     return state._replace(
         point=Point(
             flow,
@@ -238,8 +238,8 @@ def _plain_flow(step: Step) -> Array:
     return step.read()[1]
 
 
-def _next_flow(step: Step, anchor: Array, is_found: Array, minus_reduced: Array) -> Array:
-    return where(is_found, blend(step.flow, step.read()[1], anchor, RELAXATION, minus_reduced), step.flow)
+def _next_flow(step: Step, anchor: Array, is_found: Array, anchoring: Array) -> Array:
+    return where(is_found, blend(step.flow, step.read()[1], anchor, RELAXATION, anchoring), step.flow)
 
 
 def _squared_change(new: Array, old: Array) -> Array:

@@ -9,10 +9,10 @@ with a negative one, which take pushes, form no cycle. Prices only rise within a
 keeps a surplus that can reach no deficit, and that set is a cut. Integer costs are multiplied by one more than the
 number of nodes, so that a feasible flow at ε = 1 is optimal.
 
-Departures: prices also rise globally, by shortest paths to the deficits. Ends with huge room are never filled to start
-a phase; prices fall to suit them instead, which also finds an unbounded cycle. After each phase, shortest paths either
-give exact prices, which ends the solve, or show a cycle that is still negative. Once few nodes are active, a step reads
-only their ends.
+Departures: prices also rise globally, by shortest paths to the deficits. An end with a huge residual capacity is not
+saturated to start a phase. Prices fall to suit it instead, which also finds an unbounded cycle. After each phase,
+shortest paths either give exact prices, which ends the solve, or show a cycle that is still negative. Once few nodes
+are active, a step reads only their ends.
 """
 
 import functools

@@ -176,9 +176,9 @@ def _stiffness(work: Work, state: State, is_creeping: Array) -> Array:
 
 def _open(work: Work, state: State, repeat: Repeat) -> State:
     """A warm start is pushed off its bounds by about as much as it is out of balance."""
-    ops, network, (sizes, flow, margin) = work.ops, work.network, barrier.sizes_of(work)
-    outflow, throughput = ops.to_nodes(barrier.outflow_and_throughput, work.layout, state.point.flow, network.gain)
-    share = sqrt(abs(network.supply - outflow).sum() / (throughput + abs(network.supply)).sum())
+    ops, (sizes, flow, margin) = work.ops, barrier.sizes_of(work)
+    surplus, throughput = crossover.surplus_of(work, state.point.flow)
+    share = sqrt(abs(surplus).sum() / throughput.sum())
     share = where(state.share > 0, state.share, where(share < 0.3, maximum(share, 0.01), 1))
     is_aimed, prices = (share < 1) & (state.figures.gap > 0), where(share < 1, state.prices, 0)
     mu = where(is_aimed, state.figures.gap / ops.total(same, sizes.by_arc), sizes.price * share * share)
@@ -219,8 +219,7 @@ def _moved_unless(test: Array, operand: Barrier, change: Change, primal: Array, 
 def _measured(work: Work, state: State) -> tuple[State, Array, Array]:
     """With its figures and its progress. By node: the surplus, and the sum of its absolute terms."""
     ops, network, sizes, tiny = work.ops, work.network, state.sizes, float(np.finfo(state.prices.dtype).tiny)
-    outflow, throughput = ops.to_nodes(barrier.outflow_and_throughput, work.layout, state.point.flow, network.gain)
-    surplus, throughput = network.supply - outflow, throughput + abs(network.supply)
+    surplus, throughput = crossover.surplus_of(work, state.point.flow)
     carried, prices = throughput.sum() + tiny, state.prices
     if network.gain is None:  # prices keep the most digits where they are near 0
         prices = prices - (throughput * prices).sum() / carried

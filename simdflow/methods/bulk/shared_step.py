@@ -23,7 +23,7 @@ from simdflow.costs.family import Arcs
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, same, sqrt, where
 from simdflow.methods.bulk.shared.splitting import DAMPING, Movement, blend
-from simdflow.methods.bulk.shared.tolls import answer_of, outflow_of, reach
+from simdflow.methods.bulk.shared.tolls import answer_of, reach
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.commodities import totals_in
 from simdflow.solution import Answer
@@ -110,26 +110,23 @@ class SharedStep(BulkMethod):
         return answer_of(work, *state.candidate, state.drift if self.offers_rays else None)
 
 
-def _step(work: Work, state: State, point: Point, relaxation: float, pull: Array) -> Point:
+def _step(work: Work, state: State, point: Point, relaxation: float, anchoring: Array) -> Point:
     ops, network, totals = work.ops, work.network, totals_in(work.network)
     by_flow, by_node, by_arc = zip(point, state.anchor, state.rates, strict=True)
-    settings = state.penalty, relaxation, pull
+    settings = state.penalty, relaxation, anchoring
     seen = network.at_ends(point.prices), At(point.marginal, totals.owner), network.cost, network.upper
     ahead, flow = ops.map(_flow_step, *by_flow, *seen, *settings)
-    outflow, total = (
-        outflow_of(work, ahead),
-        ops.reduce(same, totals.segments, ahead),
-    )
+    outflow, total = ops.segment_outflow(work.layout, ahead), ops.segment_sum(totals.segments, ahead)
     prices = ops.map(_node_step, *by_node, network.supply, outflow, *settings)
     return Point(flow, prices, ops.map(_arc_step, *by_arc, totals.arcs, total, *settings))
 
 
 def _flow_step(
     flow: Array, anchor: Array, rate: Array, prices: AtEnds, marginal: Array, cost: Array, upper: Array,
-    penalty: Array, relaxation: Array, pull: Array,
+    penalty: Array, relaxation: Array, anchoring: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     plain = clip(flow + rate * (1 / penalty) * (prices.tail - prices.head - marginal - cost), 0, upper)
-    return 2 * plain - flow, blend(flow, plain, anchor, relaxation, pull)
+    return 2 * plain - flow, blend(flow, plain, anchor, relaxation, anchoring)
 
 
 def _node_step(
@@ -140,9 +137,9 @@ def _node_step(
     outflow: Array,
     penalty: Array,
     relaxation: Array,
-    pull: Array,
+    anchoring: Array,
 ) -> Array:
-    return blend(price, price + penalty * rate * (supply - outflow), anchor, relaxation, pull)
+    return blend(price, price + penalty * rate * (supply - outflow), anchor, relaxation, anchoring)
 
 
 def _arc_step(
@@ -153,13 +150,13 @@ def _arc_step(
     total: Array,
     penalty: Array,
     relaxation: Array,
-    pull: Array,
+    anchoring: Array,
 ) -> Array:
     """Only a curve needs its total to stay over 0. A linear arc's marginal cost then never falls under its cost."""
     weight = penalty * rate
     wanted = minimum(arcs.curve.proximal_step(total, marginal - arcs.cost, weight), arcs.upper)
     wanted = maximum(wanted, 0) if len(arcs.curve) else wanted
-    return blend(marginal, marginal + weight * (total - wanted), anchor, relaxation, pull)
+    return blend(marginal, marginal + weight * (total - wanted), anchor, relaxation, anchoring)
 
 
 def _moved(work: Work, rates: Point, old: Point, new: Point) -> tuple[Point, Movement]:

@@ -44,11 +44,11 @@ def pattern_of(tail: np.ndarray, head: np.ndarray, nodes: int, commodities: int,
     is_kept = (column <= row) & (row < size) & (low < high)[:, None, None, None]
     by_row = np.sort(row[is_kept] * size + column[is_kept])
     entries = np.searchsorted(by_row, np.arange(size + 1) * size), by_row % max(size, 1)
-    counts, room = np.zeros(size, np.int64), np.empty((2, size), np.int64)
-    if not _fill_in(*entries, counts, counts[:0].copy(), *room, most_work, memory() // 640):
+    counts, scratch = np.zeros(size, np.int64), np.empty((2, size), np.int64)
+    if not _fill_in(*entries, counts, counts[:0].copy(), *scratch, most_work, memory() // 640):
         return None
     first = np.r_[0, counts.cumsum()]
-    _fill_in(*entries, first[:-1].copy(), rows := np.empty(first[-1], np.int64), *room, np.inf, rows.size)
+    _fill_in(*entries, first[:-1].copy(), rows := np.empty(first[-1], np.int64), *scratch, np.inf, rows.size)
     slots = np.searchsorted(np.repeat(np.arange(size), counts) * size + rows, column * size + row)
     return Pattern(place, first, rows, np.ascontiguousarray(np.where(is_kept, slots, -1)))
 
@@ -96,13 +96,13 @@ class Factor:
     def __init__(self, pattern: Pattern) -> None:
         self.pattern, size = pattern, pattern.first.size - 1
         self.tiles = np.empty((pattern.rows.size, SIDE, SIDE))
-        self._room = np.empty((size, SIDE, SIDE)), np.empty(4 * TILE), *np.empty((3, size), np.int64)
+        self._scratch = np.empty((size, SIDE, SIDE)), np.empty(4 * TILE), *np.empty((3, size), np.int64)
 
     def renew(self, weights: np.ndarray) -> None:
         """`weights` has a symmetric matrix for each arc."""
         self.tiles[:] = 0
         _assemble(self.pattern.slots, weights, self.tiles)
-        _factorise(self.pattern.first, self.pattern.rows, self.tiles, *self._room)
+        _factorise(self.pattern.first, self.pattern.rows, self.tiles, *self._scratch)
 
     def solve(self, side: np.ndarray) -> np.ndarray:
         """For a row for each node. The ground's result is 0."""

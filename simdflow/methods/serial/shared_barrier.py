@@ -2,7 +2,7 @@
 
 Source: Mehrotra, "On the Implementation of a Primal-Dual Interior Point Method". Each arc's shared limit is eliminated
 first, which leaves a Laplacian with a small matrix for each arc's weight. That is factored exactly.
-Invariant: every open flow, its room and its arc's room are positive, and so are their prices.
+Invariant: every open flow, its slack and its arc's slack are positive, and so are their prices.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from simdflow.costs.general import Bent
-from simdflow.methods.bulk.shared.tolls import answer_of, outflow_of, reach
+from simdflow.methods.bulk.shared.tolls import answer_of, reach
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.commodities import totals_in
 from simdflow.solution import Answer
@@ -33,7 +33,7 @@ class Limits(NamedTuple):
     softness: np.ndarray
     """How far an upper limit yields to a change of its price. If all flows fill it, that price would have no bound."""
 
-    def rooms(self, flow: np.ndarray, total: np.ndarray) -> np.ndarray:
+    def slacks(self, flow: np.ndarray, total: np.ndarray) -> np.ndarray:
         """Less the constant."""
         return np.concatenate([flow.ravel(), -flow.ravel()[self.own], -total[self.shared]])
 
@@ -54,7 +54,7 @@ class State(NamedTuple):
     factor: Any = None
     flow: Any = None
     prices: Any = None
-    room: Any = None
+    slack: Any = None
     dual: Any = None
     flattest: Any = None
     typical: float = 1.0
@@ -90,12 +90,12 @@ class SharedBarrier(BulkMethod):
         idle = np.r_[is_open.ravel(), np.ones(own.size + shared.size)]
         softness = SOFTEST * np.r_[0 * size.ravel(), size.ravel()[own], size.max(axis=1)[shared]]
         limits = Limits(is_open, own, shared, constant, idle, softness)
-        room = constant + limits.rooms(flow, _total(flow))
+        slack = constant + limits.slacks(flow, _total(flow))
         typical = _typical_cost(work, flow) or 1.0
-        dual = idle * typical * np.minimum(np.sqrt(flow[is_open].mean() / room), flow.max() / room)
+        dual = idle * typical * np.minimum(np.sqrt(flow[is_open].mean() / slack), flow.max() / slack)
         flattest = FLATTEST / np.where(is_open, size, 1)
         return State(
-            np.int32(0), limits, block_cholesky.Factor(pattern), flow, prices, room, dual, flattest, typical, 0, prices
+            np.int32(0), limits, block_cholesky.Factor(pattern), flow, prices, slack, dual, flattest, typical, 0, prices
         )
 
     def phases(self) -> Sequence[Phase]:
@@ -105,11 +105,10 @@ class SharedBarrier(BulkMethod):
         flow, marginal = state.flow, _slopes(work, state.flow)[1]
         if state.limits is not None:
             marginal = marginal + state.limits.on_flows(state.dual, 1)[1]
-            # The barrier leaves a crumb on each arc that is not worth using.
-            is_crumb = flow * state.typical * state.flattest < 1e-3 * FLATTEST * state.limits.parts(state.dual)[
-                0
-            ].reshape(flow.shape)
-            flow = np.where(is_crumb & (flow < work.precision.tol * reach(work)), 0, flow)
+            # The barrier leaves a trace of flow on each arc that is not worth using.
+            reduced_cost = state.limits.parts(state.dual)[0].reshape(flow.shape)
+            is_trace = flow * state.typical * state.flattest < 1e-3 * FLATTEST * reduced_cost
+            flow = np.where(is_trace & (flow < work.precision.tol * reach(work)), 0, flow)
         flow = np.clip(flow.ravel(), 0, work.network.upper)
         return answer_of(work, flow, state.prices.ravel(), marginal, state.drift.ravel())
 
@@ -140,46 +139,50 @@ def _weights(give: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _step(work: Work, state: State, repeat: Repeat) -> State:
     network, totals, limits = work.network, totals_in(work.network), state.limits
-    flow, room, dual = state.flow, state.room, state.dual
+    flow, slack, dual = state.flow, state.slack, state.dual
 
     def tension(prices: np.ndarray) -> np.ndarray:
         return totals.by_commodity(network.tension(prices.ravel()))
 
     def surplus(flow: np.ndarray) -> np.ndarray:
-        return totals.by_commodity(network.supply - outflow_of(work, flow.ravel()))
+        return totals.by_commodity(network.supply - work.ops.segment_outflow(work.layout, flow.ravel()))
 
     typical = _typical_cost(work, flow) or state.typical
     softness = limits.softness / typical
-    stiffness = dual / (room + softness * dual)
+    stiffness = dual / (slack + softness * dual)
     on_flows, on_totals = limits.on_flows(stiffness, 1)
     curvature = np.nan_to_num(1 / totals.arcs.curve.compliance(_total(flow)))
     weights, sums = _weights(limits.is_open / (on_flows + typical * state.flattest), on_totals + curvature)
     state.factor.renew(weights)
     on_flows, on_totals = limits.on_flows(dual, -1)
-    pull = tension(state.prices) - _slopes(work, flow)[0] + on_totals[:, None] + on_flows
-    spare = limits.constant + limits.rooms(flow, _total(flow)) - room
+    minus_reduced = tension(state.prices) - _slopes(work, flow)[0] + on_totals[:, None] + on_flows
+    spare = limits.constant + limits.slacks(flow, _total(flow)) - slack
 
     def newton(wanted: np.ndarray, refinements: int) -> tuple[Any, ...]:
-        """The changes, if each room would widen by so much at its present price."""
+        """The changes, if each slack would widen by so much at its present price."""
         by_flow, by_arc = limits.on_flows(stiffness * (wanted - spare), -1)
-        force, rise = pull + by_flow, 0
+        force, rise = minus_reduced + by_flow, 0
         change = np.einsum("akl,al->ak", weights, force) + sums * by_arc[:, None]
         for _ in range(1 + refinements):
-            pulled = tension(more := state.factor.solve(surplus(flow + change)))
-            change, force, rise = change + np.einsum("akl,al->ak", weights, pulled), force + pulled, rise + more
-        wider = spare + limits.rooms(change, _total(sums * (force + by_arc[:, None])))
+            rise_across = tension(more := state.factor.solve(surplus(flow + change)))
+            change, force, rise = (
+                change + np.einsum("akl,al->ak", weights, rise_across),
+                force + rise_across,
+                rise + more,
+            )
+        wider = spare + limits.slacks(change, _total(sums * (force + by_arc[:, None])))
         dearer = stiffness * (wanted - wider)
         return change, rise, wider + softness * dearer, dearer
 
     def lengths(wider: np.ndarray, dearer: np.ndarray) -> list[float]:
-        return [1 / max(-np.fmin.reduce(change / now), 1e-9) for change, now in ((wider, room), (dearer, dual))]
+        return [1 / max(-np.fmin.reduce(change / now), 1e-9) for change, now in ((wider, slack), (dearer, dual))]
 
-    wider, dearer = newton(-room, 0)[2:]
+    wider, dearer = newton(-slack, 0)[2:]
     primal, other = np.minimum(lengths(wider, dearer), 1)
-    gap = (room * dual).sum()
-    centring = min(max(((room + primal * wider) * (dual + other * dearer)).sum() / gap, 0) ** 3, 1)
+    gap = (slack * dual).sum()
+    centring = min(max(((slack + primal * wider) * (dual + other * dearer)).sum() / gap, 0) ** 3, 1)
     target = centring * gap / limits.idle.sum() - min(primal, other) ** 0.5 * wider * dearer
-    change, rise, wider, dearer = newton(np.where(limits.idle, target / dual, 0) - room, 1)
+    change, rise, wider, dearer = newton(np.where(limits.idle, target / dual, 0) - slack, 1)
     primal, other = np.minimum(NEAREST * np.array(lengths(wider, dearer)), 1)
     if curvature.any():
         primal = other = min(primal, other)
@@ -187,6 +190,6 @@ def _step(work: Work, state: State, repeat: Repeat) -> State:
         return state._replace(phase=np.int32(1))
     return state._replace(
         phase=np.int32(state.steps >= MOST_STEPS), flow=flow + primal * change, prices=state.prices + other * rise,
-        room=room + primal * wider, dual=dual + other * dearer, steps=state.steps + 1, drift=rise,
+        slack=slack + primal * wider, dual=dual + other * dearer, steps=state.steps + 1, drift=rise,
         typical=typical,
     )  # fmt: skip

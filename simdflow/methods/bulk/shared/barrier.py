@@ -1,7 +1,7 @@
 """The arithmetic of a primal-dual barrier step on a network, arc by arc.
 
 Each finite bound has a multiplier, and on the central path its product with the distance to the bound is μ times the
-arc's `size`. That weight is less for a tiny arc, so that it is priced as finely as a large one. A faint pull
+arc's `size`. That weight is less for a tiny arc, so that it is priced as finely as a large one. A faint attraction
 towards idleness, which fades with μ, keeps a free arc's weight finite, and the flow round a free cycle too.
 """
 
@@ -217,12 +217,12 @@ def centred(barrier: Barrier, margin: Array) -> Point:
     """
     (_, curve, lower, upper), product = barrier.arcs, barrier.mu * barrier.size
     flow = clip(minimum(maximum(barrier.point.flow, lower + margin), upper - margin), lower, upper)
-    pull = barrier.at(flow).minus_reduced()
-    held = where(pull < 0, lower, upper) - product / pull
-    is_held = (abs(pull) * margin > product) & curve.is_flat() & (abs(held) < np.inf)
+    minus_reduced = barrier.at(flow).minus_reduced()
+    held = where(minus_reduced < 0, lower, upper) - product / minus_reduced
+    is_held = (abs(minus_reduced) * margin > product) & curve.is_flat() & (abs(held) < np.inf)
     flow = where(is_held, held, flow)
-    pairs = zip(barrier.at(flow).slacks(), (is_held & (pull < 0), is_held & (pull > 0)), strict=True)
-    return Point(flow, *(where(is_near, abs(pull), product / slack) for slack, is_near in pairs))
+    pairs = zip(barrier.at(flow).slacks(), (is_held & (minus_reduced < 0), is_held & (minus_reduced > 0)), strict=True)
+    return Point(flow, *(where(is_near, abs(minus_reduced), product / slack) for slack, is_near in pairs))
 
 
 def _geometric_mean(ops: Backend, values: Array) -> Array:

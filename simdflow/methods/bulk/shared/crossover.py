@@ -60,7 +60,7 @@ def crossed_over(work: Work, guess: Guess) -> Offer:
     flow, weight = ops.map(_pinned, guess.flow, *ends, guess.size, guess.weight, guess.pinning)
     grid, has_ties = work.scalar(0), work.scalar(False, bool)
     if network.gain is None:
-        forest = forest_of(ops, work.layout, weight, _surplus(work, flow)[1])
+        forest = forest_of(ops, work.layout, weight, surplus_of(work, flow)[1])
         flow, grid = _on_a_grid(work, forest, flow, guess.has_whole_amounts)
         prices = guess.prices + forest.path_sums(ops, _along(work, forest, flow, guess.prices))
         has_ties = ops.total(_is_tied, flow, network.arcs, *_in_forest(work, forest)) > 0
@@ -109,14 +109,14 @@ def halved(work: Work, flow: Array, grid: Array) -> Array:
     return ops.map(_sum, flow, At(way, tail_ends(work)))
 
 
-def _surplus(work: Work, flow: Array) -> tuple[Array, Array]:
+def surplus_of(work: Work, flow: Array) -> tuple[Array, Array]:
     """By node: the surplus, and the sum of its absolute terms."""
     outflow, throughput = work.ops.to_nodes(outflow_and_throughput, work.layout, flow, work.network.gain)
     return work.network.supply - outflow, throughput + abs(work.network.supply)
 
 
 def _imbalance(work: Work, flow: Array, grid: Array, aim: Array) -> Array:
-    (surplus, size), tol = _surplus(work, flow), work.precision.tol
+    (surplus, size), tol = surplus_of(work, flow), work.precision.tol
     top, rounding = highest(abs(work.network.supply)), work.precision.supply_rounding * abs(work.network.supply).sum()
     top = where(top > 0, top, highest(size) / 4)
     allowed = minimum(aim * top + rounding, tol * top)
@@ -134,7 +134,7 @@ def _on_a_grid(work: Work, forest: Forest, flow: Array, is_whole: Array) -> tupl
 
     def routed(carried: tuple[Array, ...]) -> tuple[Array, ...]:
         flow, grid, is_over = carried
-        surplus, size = _surplus(work, flow)
+        surplus, size = surplus_of(work, flow)
         surplus = where((abs(surplus) > rounding * size) | (grid > 0), surplus, 0)
         sent = network.at_ends(where(is_over, 0, forest.sign * forest.subtree_sums(ops, surplus)))
         return ops.map(_with_sent, flow, *_in_forest(work, forest), sent), grid, is_over | (grid > 0)
@@ -202,11 +202,13 @@ def _gaps(
     cost, curve, lower, upper = arcs
 
     def gap(prices: AtEnds) -> Array:
-        pull = tension(prices, gain) - cost
-        best = clip(curve.inverse_slope(pull), lower, upper)
+        minus_reduced = tension(prices, gain) - cost
+        best = clip(curve.inverse_slope(minus_reduced), lower, upper)
         share = where((abs(best) > huge) & (rounding > 0), tol / 8, rounding)
-        is_faint = abs(curve.slope(flow) - pull) <= share * (abs(cost) + abs(prices.tail) + abs(prices.head))
-        return where(is_faint | (best == flow), 0, where(abs(best) < np.inf, curve.excess(flow, best, pull), np.inf))
+        is_faint = abs(curve.slope(flow) - minus_reduced) <= share * (abs(cost) + abs(prices.tail) + abs(prices.head))
+        return where(
+            is_faint | (best == flow), 0, where(abs(best) < np.inf, curve.excess(flow, best, minus_reduced), np.inf)
+        )
 
     return abs(cost * flow) + curve.size(flow), *map(gap, choices)
 

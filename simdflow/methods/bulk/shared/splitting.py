@@ -20,9 +20,10 @@ class Movement(NamedTuple):
         return sqrt(maximum(penalty * self.flows + self.prices / penalty + self.cross, 0))
 
 
-def blend(old: Array, plain: Array, anchor: Array, relaxation: Array, minus_reduced: Array) -> Array:
+def blend(old: Array, plain: Array, anchor: Array, relaxation: Array, anchoring: Array) -> Array:
+    """Halpern's step: the relaxed step, moved by the share `anchoring` of the way to the anchor."""
     relaxed = plain + (relaxation - 1) * (plain - old)  # this form leaves a plain step exact
-    return relaxed + minus_reduced * (anchor - relaxed)
+    return relaxed + anchoring * (anchor - relaxed)
 
 
 def adapted(work: Work, penalty: Array, first: Array, travel: Movement, peak_flow: Array, peak_price: Array) -> Array:

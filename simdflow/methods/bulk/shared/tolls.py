@@ -21,14 +21,6 @@ def reach(work: Work) -> Array:
     return minimum(minimum(totals.by_commodity(work.network.upper), totals.arcs.upper[:, None]), amounts)
 
 
-def outflow_of(work: Work, flow: Array) -> Array:
-    return work.ops.reduce(_signed, work.layout, work.layout.sign, At(flow, work.layout.arc))
-
-
-def _signed(sign: Array, flow: Array) -> Array:
-    return sign * flow
-
-
 def answer_of(work: Work, flow: Array, prices: Array, marginal: Array, drift: Array) -> Answer:
     """Flows that pass a shared limit shrink to fit it. A drift of None offers no ray."""
     ops, totals = work.ops, totals_in(work.network)

@@ -25,7 +25,7 @@ FACTOR = 8
 HUB = 256  # ends
 SHUT = 2 * INFINITE  # the offer of an end with no residual capacity
 
-# A node's best end, the second best, and a floor under the offers of all but the best.
+# A node's best end, the second best, and a lower bound on the offers of all but the best.
 CANDIDATES = np.dtype([("best", "u4"), ("second", "u4"), ("bound", "i8")], align=True)
 
 

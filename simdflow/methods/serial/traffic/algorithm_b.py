@@ -6,7 +6,7 @@ import numpy as np
 
 from simdflow.kernels.numba.threads import spread
 from simdflow.methods.serial.traffic import bush, shifts
-from simdflow.methods.serial.traffic.bush import Bushes, Links, Room
+from simdflow.methods.serial.traffic.bush import Bushes, Links, Scratch
 from simdflow.methods.watch import UNCOUNTED, Chunks, Watch
 from simdflow.problems.equilibrium import Roads
 
@@ -24,7 +24,7 @@ def solve(roads: Roads, bushes: Bushes, tol: float, is_proved: Callable[[], bool
 
     def on_threads(kernel: Callable[..., Any], time: np.ndarray, group: np.ndarray, more: Any) -> None:
         def run(start: int, stop: int) -> None:
-            kernel(links, time, bushes, Room.of(roads.nodes), group[start:stop], more)
+            kernel(links, time, bushes, Scratch.of(roads.nodes), group[start:stop], more)
 
         spread(run, group.size, LINKS_A_THREAD // (time.size + 1) + 1)
 
@@ -34,19 +34,19 @@ def solve(roads: Roads, bushes: Bushes, tol: float, is_proved: Callable[[], bool
             return
         time = loads.time.copy()
         shifts.add(loads, flow, group, -1.0)
-        on_threads(bush.plant, time, group, roads.trips)
+        on_threads(bush.load, time, group, roads.trips)
         shifts.add(loads, flow, group, 1.0)
     if bushes.excess.any():
         return
 
     best, improved_at, last = np.inf, 0, np.inf
-    for turn in itertools.count():
-        if turn - improved_at > PATIENCE or not (yield 1):
+    for iteration in itertools.count():
+        if iteration - improved_at > PATIENCE or not (yield 1):
             return
         for group in groups:
             if not (yield UNCOUNTED):
                 return
-            on_threads(bush.update, loads.time, group, turn * GOLDEN % 1)
+            on_threads(bush.update, loads.time, group, iteration * GOLDEN % 1)
             shifts.shift(loads, bushes, group, 0.0)
         excess = bushes.excess.sum()
         for _ in range(MOST_SWEEPS):
@@ -66,7 +66,7 @@ def solve(roads: Roads, bushes: Bushes, tol: float, is_proved: Callable[[], bool
         if gap < 1e-9:  # rounding lets the totals drift from the origins' flows
             loads.total[:] = 0
             shifts.add(loads, flow, everyone, 1.0)
-        best, improved_at = (gap, turn) if 0 < gap < best / 2 else (best, improved_at)
+        best, improved_at = (gap, iteration) if 0 < gap < best / 2 else (best, improved_at)
         last = gap or np.inf
 
 

@@ -44,7 +44,7 @@ class Bushes(NamedTuple):
         return cls(roads.origins, flow, np.zeros(flow.shape, bool), order, reached, pairs, filled, np.zeros(len(flow)))
 
 
-class Room(NamedTuple):
+class Scratch(NamedTuple):
     """One thread's scratch, by node."""
 
     least: np.ndarray
@@ -57,19 +57,21 @@ class Room(NamedTuple):
     pending: np.ndarray
 
     @classmethod
-    def of(cls, nodes: int) -> "Room":
+    def of(cls, nodes: int) -> "Scratch":
         return cls(*np.empty((3, nodes)), *np.empty((5, nodes), np.int32))
 
 
 @kernel
-def plant(links: Links, time: np.ndarray, bushes: Bushes, room: Room, chosen: np.ndarray, trips: np.ndarray) -> None:
+def load(
+    links: Links, time: np.ndarray, bushes: Bushes, scratch: Scratch, chosen: np.ndarray, trips: np.ndarray
+) -> None:
     """Makes each bush round the flows that it has, which may be none or stale, and routes its trips in their shares."""
     for k in chosen:
         flow, holds, order = bushes.flow[k], bushes.holds[k], bushes.order[k]
         count = bushes.reached[k]
-        if not (count and _is_spanned(links, time, order[:count], room)):
-            bushes.reached[k] = count = _spanned(links, time, bushes.origin[k], flow, order, room)
-        amount, rank = room.amount, room.rank
+        if not (count and _is_spanned(links, time, order[:count], scratch)):
+            bushes.reached[k] = count = _spanned(links, time, bushes.origin[k], flow, order, scratch)
+        amount, rank = scratch.amount, scratch.rank
         amount[:], rank[:] = 0, rank.size
         for place in range(count):
             rank[order[place]] = place
@@ -86,7 +88,7 @@ def plant(links: Links, time: np.ndarray, bushes: Bushes, room: Room, chosen: np
             for link in range(links.first_in[node], links.first_in[node + 1]):
                 shares += flow[link]
             if shares == 0:
-                flow[room.quickest[node]] = shares = 1.0
+                flow[scratch.quickest[node]] = shares = 1.0
             for link in range(links.first_in[node], links.first_in[node + 1]):
                 holds[link] = flow[link] > 0
                 flow[link] = flow[link] / shares * amount[node]
@@ -94,9 +96,9 @@ def plant(links: Links, time: np.ndarray, bushes: Bushes, room: Room, chosen: np
 
 
 @routine
-def _is_spanned(links: Links, time: np.ndarray, order: np.ndarray, room: Room) -> bool:
+def _is_spanned(links: Links, time: np.ndarray, order: np.ndarray, scratch: Scratch) -> bool:
     """Whether an old order still holds all the nodes that the origin reaches, each with a link from an earlier one."""
-    least, is_listed = room.least, room.pending
+    least, is_listed = scratch.least, scratch.pending
     least[:], is_listed[:] = np.inf, False
     least[order[0]], is_listed[order[0]] = 0, True
     for node in order[1:]:
@@ -106,7 +108,11 @@ def _is_spanned(links: Links, time: np.ndarray, order: np.ndarray, room: Room) -
                 low, best = least[links.tail[link]] + time[link], signed(link)
         if low == np.inf:
             return False
-        least[node], room.quickest[node], is_listed[node] = low if node >= links.first_through else np.inf, best, True
+        least[node], scratch.quickest[node], is_listed[node] = (
+            low if node >= links.first_through else np.inf,
+            best,
+            True,
+        )
     for node in range(least.size):
         for link in range(links.first_in[node], links.first_in[node + 1] * (not is_listed[node])):
             if least[links.tail[link]] < np.inf:
@@ -115,9 +121,9 @@ def _is_spanned(links: Links, time: np.ndarray, order: np.ndarray, room: Room) -
 
 
 @routine
-def _spanned(links: Links, time: np.ndarray, origin: int, flow: np.ndarray, order: np.ndarray, room: Room) -> int:
+def _spanned(links: Links, time: np.ndarray, origin: int, flow: np.ndarray, order: np.ndarray, scratch: Scratch) -> int:
     """Dijkstra's method, in which a node waits for all that send it flow, unless no other node can go on."""
-    least, keys, heap, place, pending = room.least, room.most, room.stack, room.rank, room.pending
+    least, keys, heap, place, pending = scratch.least, scratch.most, scratch.stack, scratch.rank, scratch.pending
     least[:], place[:], pending[:], late = np.inf, UNSEEN, 0, 1.0
     for link in range(flow.size):
         pending[links.head[link]] += flow[link] > 0
@@ -137,7 +143,7 @@ def _spanned(links: Links, time: np.ndarray, origin: int, flow: np.ndarray, orde
                 continue
             pending[head] -= flow[link] > 0
             if least[node] + time[link] < least[head] or place[head] == UNSEEN:
-                least[head], room.quickest[head] = least[node] + time[link], link
+                least[head], scratch.quickest[head] = least[node] + time[link], link
             elif not flow[link] > 0:
                 continue
             if place[head] == UNSEEN:
@@ -147,21 +153,23 @@ def _spanned(links: Links, time: np.ndarray, origin: int, flow: np.ndarray, orde
 
 
 @kernel
-def update(links: Links, time: np.ndarray, bushes: Bushes, room: Room, chosen: np.ndarray, turn: float) -> None:
+def update(links: Links, time: np.ndarray, bushes: Bushes, scratch: Scratch, chosen: np.ndarray, phase: float) -> None:
     """Drops idle links, adds shortcuts, and lists the pairs of paths between which flow may be shifted."""
     for k in chosen:
         flow, holds, order = bushes.flow[k], bushes.holds[k], bushes.order[k, : bushes.reached[k]]
-        _prune(links, time, flow, holds, order, room)
-        bushes.excess[k], is_sorted, merges = _grow(links, time, flow, holds, order, room)
-        bushes.filled[k] = _list_pairs(links, flow, room, merges, int(turn * merges), bushes.pairs[k])
+        _prune(links, time, flow, holds, order, scratch)
+        bushes.excess[k], is_sorted, merges = _grow(links, time, flow, holds, order, scratch)
+        bushes.filled[k] = _list_pairs(links, flow, scratch, merges, int(phase * merges), bushes.pairs[k])
         if not is_sorted:
-            _sort(links, holds, order, room)
+            _sort(links, holds, order, scratch)
 
 
 @routine
-def _prune(links: Links, time: np.ndarray, flow: np.ndarray, holds: np.ndarray, order: np.ndarray, room: Room) -> None:
+def _prune(
+    links: Links, time: np.ndarray, flow: np.ndarray, holds: np.ndarray, order: np.ndarray, scratch: Scratch
+) -> None:
     """Keeps the links in use, and the quickest way into each node that has none. Labels the longest paths."""
-    least, most, slowest, rank = room.least, room.most, room.slowest, room.rank
+    least, most, slowest, rank = scratch.least, scratch.most, scratch.slowest, scratch.rank
     least[:], most[:] = np.inf, np.inf
     least[order[0]], most[order[0]], slowest[order[0]], rank[order[0]] = 0, 0, 0, 0
     for place in range(1, order.size):
@@ -174,7 +182,7 @@ def _prune(links: Links, time: np.ndarray, flow: np.ndarray, holds: np.ndarray, 
                 if flow[link] > 0 and slowest[tail] >= 0:
                     if most[tail] + time[link] > high:
                         high, worst = most[tail] + time[link], signed(link)
-                else:  # rounding may have left a crumb of flow that nothing feeds
+                else:  # rounding may have left a trace of flow that nothing feeds
                     holds[link], flow[link] = False, 0
         if worst < 0:
             holds[best], high = True, most[links.tail[best]] + time[best]
@@ -186,13 +194,13 @@ def _prune(links: Links, time: np.ndarray, flow: np.ndarray, holds: np.ndarray, 
 
 @routine
 def _grow(
-    links: Links, time: np.ndarray, flow: np.ndarray, holds: np.ndarray, order: np.ndarray, room: Room
+    links: Links, time: np.ndarray, flow: np.ndarray, holds: np.ndarray, order: np.ndarray, scratch: Scratch
 ) -> tuple[float, bool, int]:
     """A link may join if the longest path rises along it, for then it closes no cycle.
 
     Gives the excess time, whether the order still holds, and how many nodes have a choice, which are in the stack.
     """
-    least, most, excess, is_sorted, merges = room.least, room.most, 0.0, True, 0
+    least, most, excess, is_sorted, merges = scratch.least, scratch.most, 0.0, True, 0
     for place in range(1, order.size):
         node, low, best, spent, amount = order[place], np.inf, 0, 0.0, 0.0
         for link in range(links.first_in[node], links.first_in[node + unsigned(1)]):
@@ -204,36 +212,36 @@ def _grow(
             amount += flow[link]
         if not holds[best]:
             holds[best] = True
-            is_sorted &= room.rank[links.tail[best]] < place
-        room.quickest[node] = best
+            is_sorted &= scratch.rank[links.tail[best]] < place
+        scratch.quickest[node] = best
         if node >= links.first_through:
             least[node] = low
-        if amount > flow[best] or (amount > 0 and room.slowest[node] != best):
-            room.stack[merges], merges = node, merges + 1
+        if amount > flow[best] or (amount > 0 and scratch.slowest[node] != best):
+            scratch.stack[merges], merges = node, merges + 1
             excess += spent - amount * low
     return excess, is_sorted, merges
 
 
 @routine
-def _list_pairs(links: Links, flow: np.ndarray, room: Room, merges: int, offset: int, pairs: np.ndarray) -> int:
+def _list_pairs(links: Links, flow: np.ndarray, scratch: Scratch, merges: int, offset: int, pairs: np.ndarray) -> int:
     """Each other link in use into a node is paired with the quickest. If they do not all fit, `offset` takes turns."""
-    filled, spare = 0, room.pending
+    filled, spare = 0, scratch.pending
     for turn in range(merges):
-        node = room.stack[(offset + merges - 1 - turn) % merges]
+        node = scratch.stack[(offset + merges - 1 - turn) % merges]
         for link in range(links.first_in[node], links.first_in[node + unsigned(1)]):
-            if signed(link) == room.quickest[node] or not flow[link] > 0:
+            if signed(link) == scratch.quickest[node] or not flow[link] > 0:
                 continue
             if filled + 2 + spare.size > pairs.size:
                 return filled
-            pairs[filled + 2], spare[0], slow, quick = link, room.quickest[node], 1, 1
-            one, other = links.tail[link], links.tail[room.quickest[node]]
+            pairs[filled + 2], spare[0], slow, quick = link, scratch.quickest[node], 1, 1
+            one, other = links.tail[link], links.tail[scratch.quickest[node]]
             while one != other:
-                if _is_later(room, one, other):
-                    pairs[filled + 2 + slow] = room.slowest[one]
-                    one, slow = links.tail[room.slowest[one]], slow + 1
+                if _is_later(scratch, one, other):
+                    pairs[filled + 2 + slow] = scratch.slowest[one]
+                    one, slow = links.tail[scratch.slowest[one]], slow + 1
                 else:
-                    spare[quick] = room.quickest[other]
-                    other, quick = links.tail[room.quickest[other]], quick + 1
+                    spare[quick] = scratch.quickest[other]
+                    other, quick = links.tail[scratch.quickest[other]], quick + 1
             for at in range(quick):
                 pairs[filled + 2 + slow + at] = spare[at]
             pairs[filled], pairs[filled + 1] = slow, quick
@@ -242,16 +250,16 @@ def _list_pairs(links: Links, flow: np.ndarray, room: Room, merges: int, offset:
 
 
 @helper
-def _is_later(room: Room, one: int, other: int) -> bool:
+def _is_later(scratch: Scratch, one: int, other: int) -> bool:
     """An order in which the new links run forward too."""
-    most = room.most
-    return most[one] > most[other] or (most[one] == most[other] and room.rank[one] > room.rank[other])  # type: ignore[no-any-return]
+    most = scratch.most
+    return most[one] > most[other] or (most[one] == most[other] and scratch.rank[one] > scratch.rank[other])  # type: ignore[no-any-return]
 
 
 @routine
-def _sort(links: Links, holds: np.ndarray, order: np.ndarray, room: Room) -> None:
+def _sort(links: Links, holds: np.ndarray, order: np.ndarray, scratch: Scratch) -> None:
     """By depth-first search against the links. Nodes that are in order stay so."""
-    before, is_placed, stack, count = room.slowest, room.pending, room.stack, 0
+    before, is_placed, stack, count = scratch.slowest, scratch.pending, scratch.stack, 0
     for place in range(order.size):
         before[place], is_placed[order[place]] = order[place], False
     for place in range(order.size):
