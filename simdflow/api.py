@@ -94,7 +94,7 @@ def assignment(
     """
     is_plain = type(cost) is np.ndarray and unmatched_cost is row_mask is col_mask is None and not options
     is_plain = is_plain and cost.ndim == 2 and type(maximize) is bool and type(capacity) is int and capacity == 1
-    if is_plain and (found := pipeline.compiled("small").of_tiny(cost, maximize)):
+    if is_plain and (found := pipeline.compiled("assignment.small").of_tiny(cost, maximize)):
         return found  # type: ignore[no-any-return]
     lines = {"unmatched_cost": unmatched_cost, "row_mask": row_mask, "col_mask": col_mask, "capacity": capacity}
     return _called(Assignment._shaped, options, cost=cost, maximize=maximize, **lines)
@@ -170,7 +170,7 @@ def equilibrium(
     return _solved(Equilibrium(tail, head, free_time, capacity, trips, **delay, first_through=first_through), options)
 
 
-def solve(problem: AnyProblem | MulticommodityFlow | Equilibrium, **options: Any) -> Solution:
+def solve(problem: AnyProblem, **options: Any) -> Solution:
     """Solves a problem, and proves the answer from the problem's own data.
 
     Options: `method`, `backend`, `tol`, `start`, `time_limit`, `max_iterations`, `progress`, `strict` and `mesh`;

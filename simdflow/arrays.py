@@ -10,6 +10,7 @@ import numpy as np
 from simdflow.errors import InputError
 
 Array: TypeAlias = Any  # a NumPy, CuPy or JAX array, or a scalar
+Numbers: TypeAlias = Any
 
 _HOST_TYPES = (np.ndarray, np.generic, int, float)
 

@@ -51,12 +51,16 @@ class Options:
         return None if isinstance(self.method, str) and self.method == "auto" else self.method
 
     @property
+    def is_automatic(self) -> bool:
+        """Whether the method and the place where it runs are both left to us."""
+        return self.named_method is self.backend is self.mesh is None
+
+    @property
     def is_plain(self) -> bool:
         """Whether the method, the back end, the tolerance and the limits are all left to us."""
         if self is DEFAULTS:
             return True
-        is_free = self.backend is self.tol is self.time_limit is self.max_iterations is self.mesh is None
-        return is_free and self.named_method is None and not self.progress
+        return self.is_automatic and self.tol is self.time_limit is self.max_iterations is None and not self.progress
 
     @property
     def guess(self) -> Array:

@@ -27,7 +27,8 @@ __all__ = [
 ]
 
 NetworkKind: TypeAlias = MinCostFlow | MaxFlow | Transport | Balance
-AnyProblem: TypeAlias = NetworkKind | Assignment
+Shared: TypeAlias = MulticommodityFlow | Equilibrium
+AnyProblem: TypeAlias = NetworkKind | Assignment | Shared
 KINDS = (MinCostFlow, MaxFlow, Assignment, Transport, Balance, MulticommodityFlow, Equilibrium)
 
 

@@ -2,11 +2,12 @@
 
 import copy
 import functools
-from typing import NamedTuple, cast
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from simdflow.arrays import distinct, to_host
+from simdflow.arrays import distinct, is_traced, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend, Layout
@@ -21,7 +22,8 @@ SMALL = 20_000  # arcs; below this NumPy checks an answer sooner than compiled c
 DOUBTFUL_ROWS = 64
 
 
-class Judge(NamedTuple):
+@dataclass(frozen=True)
+class Judge:
     """The test to a tolerance on one back end, as a value that can key compiled code."""
 
     ops: Backend
@@ -46,7 +48,7 @@ class Checker:
         self.network, self.precision, self.origins = network, precision, origins
         self.may_be_unbounded = may_be_unbounded
         self.linear = isinstance(network.curve, Linear)
-        self.whole = self.linear and has_whole_numbers(network, precision)
+        self.whole = self.linear and not is_traced(network.supply) and has_whole_numbers(network, precision)
         self.dtype = np.dtype(np.float64) if self.on_host else precision.dtype
         """The float type that bulk methods and the check to a tolerance work in."""
 
@@ -63,9 +65,6 @@ class Checker:
         if self.dtype != DOUBLE.dtype:
             vars(checker).pop("floats", None)
         return checker
-
-    def judge_on(self, ops: Backend | None = None) -> Judge:
-        return Judge(ops or self.ops)
 
     @functools.cached_property
     def layout(self) -> Layout | Matrix:

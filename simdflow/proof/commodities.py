@@ -3,7 +3,8 @@
 An answer's `prices` are the nodes', and then a marginal cost for each arc's total. Its `nodes` are a ray of the same.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from simdflow.proof.verdict import Verdict
 from simdflow.solution import Answer
 
 
-class Judge(NamedTuple):
+@dataclass(frozen=True)
+class Judge:
     ops: Backend
 
     def __call__(self, precision: Precision, network: Network, layout: Any, answer: Answer) -> Verdict:

@@ -13,7 +13,7 @@ from simdflow.arrays import Array, is_whole, largest, namespace, saturate, to_ho
 from simdflow.costs.family import Arcs
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend, Layout
-from simdflow.kernels.numpy_backend import NumpyBackend
+from simdflow.kernels.numpy_backend import HostBackend
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, where
 from simdflow.problems.network import Network, Precision
@@ -40,7 +40,7 @@ def judge(ops: Backend, network: Network, layout: Callable[[], Layout], answer: 
         network = Network(to_host(network.tail), to_host(network.head), *network.with_numbers(python_numbers)[2:])
         flow, prices = python_numbers(answer.flow), python_numbers(answer.prices)
 
-    if isinstance(ops, NumpyBackend):  # on the host, sorting the ends would take longer than all the rest
+    if isinstance(ops, HostBackend):  # on the host, sorting the ends would take longer than all the rest
         outflow = ops.outflow(network.tail, network.head, flow, prices.size)
     else:
         outflow = ops.segment_outflow(layout(), flow)

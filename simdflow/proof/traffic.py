@@ -1,6 +1,7 @@
 """Judges a traffic equilibrium: each origin's trips must arrive, and spend no longer than on their quickest routes."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,8 @@ def _arrival(sign: Array, departure: Array, length: Array) -> Array:
     return where(sign < 0, departure + length, np.inf)
 
 
-class Judge(NamedTuple):
+@dataclass(frozen=True)
+class Judge:
     """For a stacked network, on any back end."""
 
     ops: Backend

@@ -1,16 +1,16 @@
 """Drives the methods. No other code polls the limits.
 
 A serial method runs a chunk at a time. A bulk method runs a block of steps, and then come a restart, a check, and
-one small record that the host reads. Its loop has an eager form, and a traced one that can only count steps.
+one small record. The host reads that record after each block; in a JAX program, a loop on the device does.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, to_host
+from simdflow.arrays import Array, Numbers, is_integer, to_host
 from simdflow.kernels.base import Backend, Layout
 from simdflow.kernels.computed import Listed
 from simdflow.kernels.operands import Matrix
@@ -29,13 +29,52 @@ HISTORY_ROWS = 128
 PATIENCE = 20_000  # steps, on top of those that the size and the work so far allow, for the error to halve
 
 
+class Outcome(NamedTuple):
+    answer: Answer
+    verdict: Verdict
+
+    @property
+    def status(self) -> int:
+        return int(self.verdict.status)
+
+
+class StepCounter:
+    """Stands for a `Watch` in a JAX program, which has no clock. Its counts are arrays on the device."""
+
+    limit_reached = None
+
+    def __init__(self, limit: Numbers, skip: Numbers = np.False_) -> None:
+        """Where `skip` holds, a method takes no step."""
+        self.limit, self.skip = limit, skip
+        self.iterations: Numbers = 0
+        self.history: Array | None = None
+        """Of a fixed length: NaN where the solve was shorter, and the last block in its last row."""
+
+    def after_stall(self, ops: Backend, last: Outcome, stage: Callable[[Outcome], Outcome]) -> Outcome:
+        """The stage's outcome if the last one has no proof. It is a loop, since `vmap` runs both sides of a branch."""
+
+        def once(carried: tuple[Any, ...]) -> tuple[Any, ...]:
+            _, before, self.iterations, self.history = carried
+            self.skip = skip | (before.verdict.status != LIMIT)  # under vmap, every member comes this way
+            return False, stage(before), self.iterations, self.history
+
+        skip = self.skip
+        is_due = ~skip & (last.verdict.status == LIMIT) & (self.iterations < self.limit)
+        carried = ops.while_loop(lambda now: now[0], once, (is_due, last, self.iterations, self.history))
+        (_, last, self.iterations, self.history), self.skip = carried, skip
+        return last
+
+
+Limits: TypeAlias = Watch | StepCounter
+
+
 class Setup(NamedTuple):
     """What a compiled block is specialised on. `judge` is the checker's test to a tolerance."""
 
     ops: Backend
     precision: Precision
     method: BulkMethod
-    judge: Any
+    judge: Callable[[Precision, Network, Any, Answer], Verdict]
     origins: int | None = None
     """In a transport problem, the number of rows."""
 
@@ -139,45 +178,41 @@ def drive_nested(watch: Watch, begin: Callable[[Watch], Chunks[Result]], most: i
 
 
 def drive(
-    setup: Setup,
-    network: Network,
-    given: Network,
-    layout: Layout | Matrix,
-    hint: Hint,
-    watch: Watch,
+    setup: Setup, network: Network, given: Network, layout: Layout | Matrix, hint: Hint, limits: Limits,
     most_steps: float = np.inf,
-) -> tuple[Answer, Verdict]:
-    """Runs the method on `network`, which is `given` or its integer twin. Gives the answer and the verdict."""
-    data, run, found = _blocks(setup, network, given, layout, hint, watch, most_steps)
-    return found or setup.ops.compiled(examine, 1)(setup, data, run)[1:]
+) -> Outcome:  # fmt: skip
+    """Runs a bulk method on `network`, and has its answer judged by `given`. The two differ only in their numbers."""
+    if isinstance(limits, StepCounter):
+        return _judged_on_device(setup, *begin(setup, network, given, layout, hint), limits)
+    data, run = setup.ops.compiled(begin, 1)(setup, network, given, layout, hint)
+    run, found = _blocks_from_host(setup, data, run, limits, most_steps)
+    return Outcome(*(found or setup.ops.compiled(examine, 1)(setup, data, run)[1:]))
 
 
-def approach(setup: Setup, network: Network, layout: Any, hint: Hint, limits: Watch | Array) -> tuple[Work, Any]:
-    """Runs a method that is never due to be judged, and gives its last state. Under a trace the limit is on steps."""
+def approach(setup: Setup, network: Network, layout: Any, hint: Hint, limits: Limits) -> tuple[Work, Any]:
+    """Runs a bulk method whose answer is not judged, and gives its last state. A program does not count its steps."""
     if isinstance(limits, Watch):
-        data, run, _ = _blocks(setup, network, network, layout, hint, limits)
-        return _work(setup, data), run.state
-    data, run = begin(setup, network, network, layout, hint)
+        data, run = setup.ops.compiled(begin, 1)(setup, network, network, layout, hint)
+        return _work(setup, data), _blocks_from_host(setup, data, run, limits)[0].state
+    (data, run), limit = begin(setup, network, network, layout, hint), limits.limit
     run = setup.ops.while_loop(
-        lambda run: (run.record[0] >= 0) & (run.steps < limits),
-        lambda run: advance(setup, None, data, run, run.state.phase, minimum(setup.method.block, limits - run.steps)),
-        run,
+        lambda run: (run.record[0] >= 0) & (run.steps < limit), lambda run: _block(setup, data, run, limit), run
     )
     return _work(setup, data), run.state
 
 
-def _blocks(
-    setup: Setup,
-    network: Network,
-    given: Network,
-    layout: Layout | Matrix,
-    hint: Hint,
-    watch: Watch,
-    most_steps: float = np.inf,
-) -> tuple[Data, Run, Any]:
-    """Reads one record for each block, and another if the method's estimate then has the answer judged."""
+def direction_of(setup: Setup, network: Network, limits: Limits) -> Array:
+    """By arc of a full network, a way to save without end, or zeros."""
+    setup = setup._replace(method=NegativeCycleSearch(setup.method.name), origins=None)
+    return approach(setup, network, network.layout(setup.ops), Hint(), limits)[1].direction[: network.num_arcs]
+
+
+def _blocks_from_host(setup: Setup, data: Data, run: Run, watch: Watch, most_steps: float = np.inf) -> tuple[Run, Any]:
+    """Reads one record for each block, and another if the method's estimate then has the answer judged.
+
+    Also gives the answer and its verdict, if the last block had them.
+    """
     ops, found, replayed = setup.ops, None, setup.ops.replaying()
-    data, run = ops.compiled(begin, 1)(setup, network, given, layout, hint)
     longest, between_looks = setup.method.steps_at_once(_work(setup, data))
     block, estimates = min(setup.method.block, longest), type(setup.method).estimate is not BulkMethod.estimate
 
@@ -202,38 +237,25 @@ def _blocks(
         watch.iterations += int(count)
         if not np.isnan(row).all():  # a batch has no figures until it is judged
             watch.record(*row)
-    return data, run, found
+    return run, found
 
 
-class Traced(NamedTuple):
-    answer: Answer
-    verdict: Verdict
-    steps: Array
-    history: Array
-    """Of a fixed length: NaN where the solve was shorter, and the last block in its last row."""
-
-
-def drive_traced(
-    setup: Setup, network: Network, layout: Layout | Matrix, hint: Hint, skip: Array, before: Traced | None, limit: int
-) -> Traced:
-    """The same blocks in loops on the device. They follow the steps and the history of any run `before`."""
-    ops, xp, block = setup.ops, setup.ops.xp, setup.method.block
-    data, run = begin(setup, network, network, layout, hint)
-    history = xp.full((HISTORY_ROWS, 4), np.nan, run.record.dtype) if before is None else before.history
-    earlier, rows = 0 if before is None else before.steps, xp.arange(HISTORY_ROWS)[:, None]
+def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter) -> Outcome:
+    """An inner loop takes blocks until the answer is due to be judged, and an outer one has it judged."""
+    ops, xp, earlier, limit = setup.ops, setup.ops.xp, counter.iterations, counter.limit - counter.iterations
+    history = xp.full((HISTORY_ROWS, 4), np.nan, run.record.dtype) if counter.history is None else counter.history
 
     def goes_on(run: Run) -> Array:
-        return (run.record[0] >= 0) & (earlier + run.steps < limit) & ~skip
+        return (run.record[0] >= 0) & (run.steps < limit) & ~counter.skip
 
     def noted(run: Run, history: Array) -> Array:
         row = xp.concatenate([(earlier + run.steps)[None].astype(history.dtype), run.record[3:]])
         place = xp.minimum((history[:, 0] < earlier + run.steps).sum(), HISTORY_ROWS - 1)
-        return where((rows == place) & (run.steps > 0), row[None], history)
+        return where((xp.arange(HISTORY_ROWS)[:, None] == place) & (run.steps > 0), row[None], history)
 
     def one_block(carried: tuple[Run, Array]) -> tuple[Run, Array]:
-        run, history = carried
-        run = advance(setup, None, data, run, run.state.phase, xp.minimum(block, limit - earlier - run.steps))
-        return run, noted(run, history)
+        run = _block(setup, data, carried[0], limit)
+        return run, noted(run, carried[1])
 
     def until_judged(carried: tuple[Any, ...]) -> tuple[Any, ...]:
         run, history = ops.while_loop(lambda now: goes_on(now[0]) & (now[0].record[1] == 0), one_block, carried[:2])
@@ -242,14 +264,13 @@ def drive_traced(
 
     nothing = ops.placeholder(lambda data, run: examine(setup, data, run)[1:], data, run)
     first: tuple[Any, ...] = (run, history, *nothing, True)
-    run, history, answer, verdict, _ = ops.while_loop(lambda now: now[-1], until_judged, first)
-    return Traced(answer, verdict, earlier + run.steps, history)
+    run, counter.history, answer, verdict, _ = ops.while_loop(lambda now: now[-1], until_judged, first)
+    counter.iterations = earlier + run.steps
+    return Outcome(answer, verdict)
 
 
-def direction_of(setup: Setup, network: Network, limits: Watch | int) -> Array:
-    """By arc of a full network, a way to save without end, or zeros."""
-    setup = setup._replace(method=NegativeCycleSearch(setup.method.name), origins=None)
-    return approach(setup, network, network.layout(setup.ops), Hint(), limits)[1].direction[: network.num_arcs]
+def _block(setup: Setup, data: Data, run: Run, limit: Numbers) -> Run:
+    return advance(setup, None, data, run, run.state.phase, minimum(setup.method.block, limit - run.steps))
 
 
 def _run_phase(phase: Phase, work: Work, repeat: Repeat, state: Any) -> Any:

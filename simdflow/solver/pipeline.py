@@ -29,8 +29,9 @@ from simdflow.problems.pieces import Expansion
 from simdflow.problems.trees import register_with_jax
 from simdflow.proof.checker import Checker
 from simdflow.solution import Matching, Solution
-from simdflow.solver import cuts, extended, members, plan, points, polish, result, shortfall, stages, starts
+from simdflow.solver import cuts, plan, polish, result, shortfall, stages, starts
 from simdflow.solver.progress import reporter
+from simdflow.solver.reductions import batch, extended, points
 from simdflow.solver.result import Failure, Result
 from simdflow.solver.site import Site
 
@@ -50,9 +51,9 @@ def solved(problem: AnyProblem, options: Options) -> Result:
     if plan.moves_to_host(problem, options):
         solution, failure = _from_jax(problem, options)
     elif isinstance(problem, MulticommodityFlow | Equilibrium):
-        solution, failure = compiled("commodities").solve(problem, options)
+        solution, failure = compiled("commodities.solve").solve(problem, options)
     elif getattr(problem, "_batch", ()):
-        solution, failure = members.solve(problem, options, solved)
+        solution, failure = batch.solve(problem, options, solved)
     elif extension.is_needed(problem) and not plan.takes_penalty(problem, options.named_method):
         solution, failure = _extended(problem, options)
     elif found := _by_structure(problem, options):
@@ -112,12 +113,12 @@ def _in_own_precision(arrays: list[Any]) -> Any:
 
 def _by_structure(problem: AnyProblem, options: Options) -> Result | None:
     structure = plan.structure_of(problem, options)
-    return None if structure is None else compiled("structures").solve(structure, problem, options)
+    return None if structure is None else compiled("reductions.structures").solve(structure, problem, options)
 
 
-def _solved(problem: AnyProblem, options: Options) -> Result:
+def _solved(problem: NetworkKind | Assignment, options: Options) -> Result:
     if isinstance(problem, Assignment):
-        return compiled("matchings").solve(problem, options, solved)  # type: ignore[no-any-return]
+        return compiled("assignment.solve").solve(problem, options, solved)  # type: ignore[no-any-return]
     return _on_network(problem, options)
 
 
@@ -147,7 +148,7 @@ def _on_network(problem: NetworkKind, options: Options) -> Result:
             has_free_arcs=isinstance(problem, Transport) and problem._has_free_arcs,
         )
         if site.is_program:
-            from simdflow.solver import program
+            from simdflow.solver.traced import program
 
             solution = program.solve(site, problem, expansion, network, precision, request, start, options)
             if site.builder is not ops:  # the pieces of a cost are then added up on the host

@@ -8,14 +8,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from simdflow import kernels
-from simdflow.arrays import is_traced, is_whole, library
+from simdflow.arrays import is_traced, library
 from simdflow.costs import Custom
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
-from simdflow.kernels.fused import is_opaque
-from simdflow.kernels.operands import flatten
 from simdflow.methods import table
 from simdflow.methods.bulk import column_generation
 from simdflow.methods.bulk.alternating_step import AlternatingStep
@@ -32,20 +30,16 @@ from simdflow.methods.serial.shared_barrier import SharedBarrier
 from simdflow.methods.settings import AlgorithmB, Auction, NetworkSimplex, SearchTrees, ShortestPath
 from simdflow.methods.table import FLOWS, GAINS, TRANSPORTS, Form
 from simdflow.options import Options
-from simdflow.problems import Assignment, Between, Equilibrium, Soft, Transport, clouds
+from simdflow.problems import AnyProblem, Assignment, Transport, clouds
 from simdflow.problems.extension import has_penalty
 from simdflow.problems.families import is_absent
 from simdflow.problems.network import Network, is_oblong, needs_column_generation
 from simdflow.solution import LIMIT, OPTIMAL, UNBOUNDED
+from simdflow.solver import traits
 
 FACTOR_WORK = 2500  # products of tiles for each flow, at which a factor costs as much as first-order steps would
 SIMPLEX_NODES = 2000
-SIMPLEX_ARCS = 4096
-SIMPLEX_DEGREE = 4
-SIMPLEX_PATHS = 400
-FEW_UNITS = 4
 CURVATURE_SPREAD = 1000
-SWEEP_NODES = 1000
 PRIMAL_ARCS = 500
 LISTED_ARCS = 1 << 20
 STORED_CELLS, SMALL_CELLS, SLOT_CELLS = 1 << 24, 1 << 16, 1 << 20
@@ -73,6 +67,8 @@ class Stage(NamedTuple):
     """Whether it also runs where round-off has put flow on very costly arcs."""
     on_host: bool = False
     """Whether a bulk method's data are copied to the host for it, as a serial method's always are."""
+    caps_costs: bool = False
+    """Whether it lowers the costs that are far above any that the last answer paid. It runs only if there are some."""
     steps: float = math.inf
     finisher: Any = None
     """It takes over from a serial method within one int64 problem, which spares a second scaling of the data."""
@@ -115,13 +111,8 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
     """`is_exact` says that the data are linear and whole, so that an exact optimum is due."""
     is_automatic, is_linear = request.method is None, isinstance(network.curve, Linear)
     if network.penalty is not None:
-        return (
-            Stage(
-                RowAction(tuning=Tuning(starts_in_float32=ops.favours_serial))
-                if is_automatic
-                else _named(ops, network, request).settings
-            ),
-        )
+        row_action = RowAction(tuning=Tuning(starts_in_float32=ops.favours_serial))
+        return (Stage(row_action if is_automatic else _named(ops, network, request).settings),)
     form = _automatic(ops, network, request) if is_automatic else _named(ops, network, request)
     method = table.bulk_method(form)
     if type(method) is InteriorPoint and _generates_columns(network, request):
@@ -135,7 +126,9 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
     if method is None:
         finisher = None if isinstance(form.settings, NetworkSimplex) else NetworkSimplex()
         stage = Stage(form.settings, "vertex" if wants_vertex else "exact", finisher=finisher)
-        tries_paths = wants_vertex and request.kind == "linear" and not request.has_prices and _moves_units(network)
+        tries_paths = (
+            wants_vertex and request.kind == "linear" and not request.has_prices and traits.moves_units(network)
+        )
         return *first, stage._replace(first=ShortestPath() if tries_paths else None)
     if is_linear:
         return *first, *_with_simplex(ops, network, form, method, is_exact, wants_vertex)
@@ -163,7 +156,7 @@ def _generates_columns(network: Network, request: Request) -> bool:
 
 
 def _named(ops: Backend, network: Network, request: Request) -> Form:
-    is_custom = _is_custom(network)  # its rules run as NumPy runs them, on either CPU back end
+    is_custom = traits.is_custom(network)  # its rules run as NumPy runs them, on either CPU back end
     form = table.resolve(request.method, request.kind, kernels.backend("numpy") if is_custom and ops.is_host else ops)
     if is_custom and (form.order == "gauss_seidel" or form.name == "auction_path"):
         raise InputError(f"method: serial {form.name} cannot call a Custom cost; bulk methods and primal_newton can")
@@ -181,9 +174,9 @@ def _automatic(ops: Backend, network: Network, request: Request) -> Form:
     if kind in ("linear transport", "linear with gains"):
         is_large = kind == "linear transport" and nodes > SIMPLEX_NODES and not _starts_close(network, request)
         return table.resolve("epsilon_relaxation" if is_large else "network_simplex", kind, kernels.host())
-    if kind == "linear" and ops.favours_serial and _suits_simplex(network, request.is_resumed):
+    if kind == "linear" and ops.favours_serial and traits.suits_simplex(network, request.is_resumed):
         name = "network_simplex"
-    elif kind == "max flow" and ops.favours_serial and (request.has_flow or _has_many_terminal_arcs(network)):
+    elif kind == "max flow" and ops.favours_serial and (request.has_flow or traits.has_many_terminal_arcs(network)):
         name = "search_trees"
     elif kind in ("linear", "max flow"):
         name = "epsilon_relaxation"
@@ -195,7 +188,7 @@ def _automatic(ops: Backend, network: Network, request: Request) -> Form:
         name = "interior_point"
     elif kind == "convex with gains" and ops.is_host and network.num_arcs <= PRIMAL_ARCS:
         name = "primal_newton"  # it does not mind how gains scale the prices
-    elif kind == "convex" and ops.favours_serial and not _is_custom(network) and _has_short_paths(network):
+    elif kind == "convex" and ops.favours_serial and not traits.is_custom(network) and traits.has_short_paths(network):
         name = "epsilon_relaxation"
     elif kind in ("quadratic", "convex", "convex transport", "convex with gains"):
         name = "pmd"
@@ -224,7 +217,7 @@ def _warm_starts(ops: Backend, network: Network, request: Request, method: BulkM
         return (
             Stage(None, "sample") if _starts_close(network, request) and not request.limits_iterations else entropic,
         )
-    if kind == "linear with gains" and network.num_arcs > max(SIMPLEX_ARCS, SIMPLEX_DEGREE * nodes):
+    if kind == "linear with gains" and network.num_arcs > max(traits.FEW_ARCS, traits.SPARSE_DEGREE * nodes):
         return (Stage(AlternatingStep(), "warm_start", steps=FIRST_STEPS),)
     return ()
 
@@ -261,19 +254,21 @@ def _with_fallbacks(network: Network, kind: str, method: BulkMethod) -> tuple[St
     return *stages, *(stage for stage in fallbacks if stage.method.name != method.name)
 
 
-def for_commodities(ops: Backend, problem: Any, method: Any) -> tuple[Any, ...]:
-    """Algorithm B's settings; or bulk methods, each of which runs if those before it end with no proof."""
-    kind = "equilibrium" if isinstance(problem, Equilibrium) else "multicommodity flow"
-    if method is None and ops.is_host:
-        return (AlgorithmB(),) if kind == "equilibrium" else (SharedBarrier(FACTOR_WORK), SharedStep())
-    settings = table.resolve(method or AlternatingStep(), kind, ops).settings
+def for_commodities(ops: Backend, is_traffic: bool, method: Any, is_traced: bool) -> tuple[Stage, ...]:
+    """Each stage starts afresh, and runs if those before it end with no proof."""
+    is_on_host = method is None and ops.is_host
+    kind, automatic = ("equilibrium", AlgorithmB()) if is_traffic else ("multicommodity flow", InteriorPoint())
+    settings = table.resolve(method or (automatic if is_on_host else AlternatingStep()), kind, ops).settings
     if settings != type(settings)():
         raise InputError(f"method: with several commodities, {settings.name} takes no settings")
-    return (
-        {"alternating_step": SharedStep(kind != "equilibrium"), "interior_point": SharedBarrier()}.get(
-            settings.name, settings
-        ),
-    )
+    if isinstance(settings, InteriorPoint):
+        settings = SharedBarrier(FACTOR_WORK if is_on_host else math.inf)
+    elif isinstance(settings, AlternatingStep):
+        settings = SharedStep(offers_rays=not is_traffic)
+    if is_traffic or is_traced:
+        return (Stage(settings),)
+    methods = (settings, SharedStep()) if is_on_host else (settings,)
+    return tuple(Stage(one, caps_costs=caps_costs) for one in methods for caps_costs in (False, True))
 
 
 def for_derivative(last: Stage) -> BulkMethod | None:
@@ -284,8 +279,7 @@ def for_derivative(last: Stage) -> BulkMethod | None:
 
 def may_call_host(problem: Any, options: Options) -> bool:
     """Whether JAX arrays go to the host's methods, where they lie on a CPU. A `Custom` cost may call JAX itself."""
-    is_free = options.named_method is options.backend is options.mesh is None
-    return is_free and not isinstance(getattr(problem, "cost", None), Custom)
+    return options.is_automatic and not isinstance(getattr(problem, "cost", None), Custom)
 
 
 def moves_to_host(problem: Any, options: Options) -> bool:
@@ -307,65 +301,35 @@ def takes_penalty(problem: Any, method: Any) -> bool:
     return method is None or method == RowAction.name or isinstance(method, RowAction)
 
 
-def is_small_entropic(problem: Any, options: Options) -> bool:
-    """Whether one compiled call may take the problem, or all of a batch."""
-    cost = getattr(problem, "cost", None)
-    if type(problem) is not Transport or type(cost) is not np.ndarray or problem.total is not None or cost.ndim < 2:
-        return False
-    is_plain = dataclasses.replace(options, tol=None, backend=None).is_plain and options.start is None
-    if not (is_plain and 0 < math.prod(cost.shape[-2:]) <= SMALL_CELLS and is_absent(problem.quadratic)):
-        return False
-    is_fixed = all(type(side) in (np.ndarray, int, float) for side in (problem.supply, problem.demand))
-    has_one_weight = math.prod(np.shape(problem.entropy)[-2:]) == 1 and not is_absent(problem.entropy)
-    return (
-        is_fixed
-        and has_one_weight
-        and problem._has_free_arcs
-        and kernels.backend_for(options.backend, [], None).favours_serial
-    )
-
-
 def routes_by_transport(problem: Assignment, options: Options) -> bool:
     """Whether columns that take many rows are too many to repeat."""
     is_plain = (
         problem.unmatched_cost is problem.row_mask is problem.col_mask is None and type(problem.cost) is np.ndarray
     )
-    is_free = options.named_method is options.backend is options.mesh is None and not is_traced(options.guess)
+    is_free = options.is_automatic and not is_traced(options.guess)
     slots, (rows, columns) = problem._owners.size, problem.cost.shape[-2:]
     return is_plain and is_free and rows * slots > SLOT_CELLS and slots > 4 * columns and problem.cost.size > 0
 
 
-def structure_of(problem: Any, options: Options) -> str | None:
-    """What makes a transport problem on the host a smaller one: points on a "line", "pairs" of equal masses, or with
-    entropy a "small" matrix or perhaps a "lattice"."""
-    is_free = options.named_method is options.backend is options.mesh is None and not options.progress
-    if type(problem) is not Transport or not is_free or library(*problem._arrays(), options.guess) != "numpy":
+def structure_of(problem: AnyProblem, options: Options) -> Literal["small", "line", "lattice", "pairs"] | None:
+    """The structure by which a transport problem on the host is solved, before any general method is tried."""
+    if type(problem) is not Transport or not options.is_automatic or options.progress:
         return None
-    cost, sides = problem.cost, (problem.supply, problem.demand)
+    if library(*problem._arrays(), options.guess) != "numpy":
+        return None
     if is_small_entropic(problem, options):
         return "small"
-    if any(type(side) in (Between, Soft) for side in sides) or not (
-        problem._has_free_arcs and is_absent(problem.quadratic)
-    ):
-        return None
-    if clouds.is_cloud(cost):
-        if not is_absent(problem.entropy):
-            return "lattice" if clouds.is_large(cost) and problem.entropy > 0 else None
-        is_line = cost.x.shape[1] == 1 and cost.power >= 1 and cost.metric != "cosine" and min(cost.shape) > 0
-        return "line" if is_line and options.max_iterations is None and options.time_limit != 0 else None
-    if (
-        type(cost) is not np.ndarray
-        or cost.shape[0] != cost.shape[1]
-        or not cost.size
-        or not is_absent(problem.entropy)
-    ):
-        return None
-    return "pairs" if _have_one_mass(problem) else None
+    structure = traits.structure_in(problem)
+    is_limited = options.max_iterations is not None or options.time_limit == 0
+    return None if structure == "line" and is_limited else structure
 
 
-def _have_one_mass(problem: Transport) -> bool:
-    mass = np.ravel(problem.supply)[0]
-    return bool(0 < mass < 2**31 and all(np.all(side == mass) for side in (problem.supply, problem.demand)))
+def is_small_entropic(problem: AnyProblem, options: Options) -> bool:
+    """Whether one compiled call may take the problem, or all of a batch."""
+    if type(problem) is not Transport or not traits.is_plain_entropic(problem, SMALL_CELLS):
+        return False
+    is_plain = dataclasses.replace(options, tol=None, backend=None).is_plain and options.start is None
+    return is_plain and kernels.backend_for(options.backend, [], None).favours_serial
 
 
 def stores_cloud(ops: Backend, problem: Any, method: Any) -> bool:
@@ -422,25 +386,9 @@ def is_for_cuts(method: Any) -> bool:
     return isinstance(method, SearchTrees) or getattr(method, "order", None) == "highest_label"
 
 
-def _has_many_terminal_arcs(network: Network) -> bool:
-    """Then most paths are likely to be short. It is told from a sample."""
-    arcs = np.random.default_rng(0).choice(network.num_arcs, min(network.num_arcs, 1024), replace=False)
-    sides = network.high[network.tail[arcs]] > 0, network.supply[network.head[arcs]] < 0
-    return bool(16 * min(map(np.count_nonzero, sides)) * network.num_arcs > arcs.size * network.supply.size)
-
-
-def _is_custom(network: Network) -> bool:
-    return is_opaque(flatten(network.curve, []))
-
-
-def _has_short_paths(network: Network) -> bool:
-    nodes = network.supply.size
-    return nodes <= SWEEP_NODES or network.num_arcs > SIMPLEX_DEGREE * nodes
-
-
 def _suits_interior_point(ops: Backend, network: Network, request: Request) -> bool:
     """On a CPU the other methods win on a small network, and gain more from a start."""
-    if request.is_traced or _is_custom(network):
+    if request.is_traced or traits.is_custom(network):
         return False
     return not ops.is_host or (ops.favours_serial and network.num_arcs > INTERIOR_ARCS and not request.has_prices)
 
@@ -449,7 +397,7 @@ def _is_easy(ops: Backend, network: Network, request: Request) -> bool:
     """For Newton's method on the prices, which has to feel its way along a long path."""
     if type(network.curve) is not Quadratic or (request.kind in GAINS and network.num_arcs <= PRIMAL_ARCS):
         return False
-    if request.kind in FLOWS and not _has_short_paths(network) and _suits_interior_point(ops, network, request):
+    if request.kind in FLOWS and not traits.has_short_paths(network) and _suits_interior_point(ops, network, request):
         return False
     curvature = network.curve.quadratic
     return not curvature.size or float(curvature.min()) * CURVATURE_SPREAD >= float(curvature.max())
@@ -458,35 +406,3 @@ def _is_easy(ops: Backend, network: Network, request: Request) -> bool:
 def _starts_close(network: Network, request: Request) -> bool:
     """Whether a coarser transport problem leaves only a few pivots: it does on a lattice, or with few columns."""
     return hasattr(network.cost, "by_axis") or (request.has_free_arcs and is_oblong(network))
-
-
-def _moves_units(network: Network) -> bool:
-    """Whether each source, or else each arc, takes only a few whole units, as in matching, tracking and unwrapping."""
-    if network.num_arcs <= SIMPLEX_ARCS or not is_whole(network.supply):
-        return False
-    amounts = np.r_[abs(np.clip(0, network.supply, network.high)), network.upper[network.cost < 0]]
-    if not is_whole(amounts) or amounts.sum(dtype=float) > FEW_UNITS * network.supply.size:
-        return False
-    capacity = np.median(network.upper[:: network.num_arcs // 1024 + 1])
-    return bool(min(amounts.sum(dtype=float) / (np.count_nonzero(amounts) or 1), capacity) <= FEW_UNITS)
-
-
-def _suits_simplex(network: Network, is_warm: bool) -> bool:
-    """It does if there is a flow to start from, if few paths can carry the flow, or if the network is sparse.
-
-    The paths are estimated as the supplies over the lower quartile of the capacities. Each source adds one, and so
-    does each arc with a negative cost or a lower bound. If those arcs alone are many, being sparse is not enough.
-    """
-    nodes, arcs = network.supply.size, network.num_arcs
-    if is_warm or arcs <= SIMPLEX_ARCS:
-        return True
-    forced = np.count_nonzero((network.cost < 0) | (network.lower != 0))
-    few = max(SIMPLEX_PATHS, 6 * nodes**0.5, 8 * arcs / nodes) - forced
-    if few >= 0 and arcs <= SIMPLEX_DEGREE * nodes:
-        # With ranges, a hub and its leaves are many parallel routes, and each pivot would reprice half of them.
-        return network.most is None or bool(np.bincount(np.r_[network.tail, network.head]).max() < nodes / 8)
-    sample = np.sort(network.upper[:: arcs // 1024 + 1])
-    sample = sample[sample > 0]
-    amounts = abs(np.clip(0, network.supply, network.high)).sum(dtype=float)
-    terminals = np.count_nonzero((network.supply != 0) | (network.high != 0))
-    return bool(terminals + (amounts / sample[sample.size // 4] if sample.size else 0) <= 2 * few)

@@ -19,7 +19,8 @@ from simdflow.problems.network import DOUBLE, Network, Precision
 from simdflow.proof.checker import Checker
 from simdflow.solution import LIMIT, OPTIMAL, Answer
 from simdflow.solver import plan, stages
-from simdflow.solver.stages import Outcome, by_simplex
+from simdflow.solver.driver import Outcome
+from simdflow.solver.stages import by_simplex
 
 TOWERING = 1e6  # times every other marginal cost
 PENALTIES = (1e2, 1e4)  # likewise: what a big-M is brought down to, in turn

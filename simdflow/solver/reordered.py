@@ -6,22 +6,14 @@ import numpy as np
 
 from simdflow.kernels.operands import each_leaf
 from simdflow.methods.protocol import Hint
-from simdflow.methods.watch import Watch
 from simdflow.problems.network import Network
-from simdflow.proof.verdict import Verdict
-from simdflow.solution import Answer
 from simdflow.solver import driver
 
 
 def drive(
-    setup: driver.Setup,
-    order: np.ndarray,
-    network: Network,
-    given: Network,
-    hint: Hint,
-    watch: Watch,
+    setup: driver.Setup, order: np.ndarray, network: Network, given: Network, hint: Hint, limits: driver.Limits,
     most_steps: float,
-) -> tuple[Answer, Verdict]:
+) -> driver.Outcome:  # fmt: skip
     """As `driver.drive`, on the host. Arc k of the method's network is the caller's arc `order[k]`."""
 
     def picked(values: Any) -> Any:
@@ -41,5 +33,5 @@ def drive(
     flow = None if hint.flow is None else np.concatenate([picked(hint.flow), hint.flow[order.size :]])
     judged, hint = reordered(given), Hint(hint.prices, flow, picked(hint.direction))
     network = judged if network is given else reordered(network)
-    answer, verdict = driver.drive(setup, network, judged, judged.layout(setup.ops), hint, watch, most_steps)
-    return answer._replace(flow=restored(answer.flow), direction=restored(answer.direction)), verdict
+    answer, verdict = driver.drive(setup, network, judged, judged.layout(setup.ops), hint, limits, most_steps)
+    return driver.Outcome(answer._replace(flow=restored(answer.flow), direction=restored(answer.direction)), verdict)

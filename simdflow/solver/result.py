@@ -5,21 +5,18 @@ import math
 import sys
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
 from simdflow import kernels
-from simdflow.arrays import Array, as_float, is_integer, largest, to_host
+from simdflow.arrays import Array, as_float, is_integer, largest
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
 from simdflow.methods import table
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
-from simdflow.problems import Assignment, MaxFlow, NetworkKind, batches
-from simdflow.problems.assignment import member_name
+from simdflow.problems import MaxFlow, NetworkKind, batches
 from simdflow.problems.network import Granted
 from simdflow.proof.checker import Checker
-from simdflow.proof.explain import explainer_for, hall_violator
+from simdflow.proof.explain import explainer_for
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import (
     INFEASIBLE,
@@ -29,17 +26,10 @@ from simdflow.solution import (
     UNBOUNDED,
     Answer,
     Certificate,
-    Matching,
     Solution,
-    Status,
-    cut_certificate,
-    last_row,
-    of_optimal_matching,
-    partly,
-    shipped,
 )
+from simdflow.solver.driver import Outcome
 from simdflow.solver.site import Site
-from simdflow.solver.stages import Outcome
 
 
 class Failure(NamedTuple):
@@ -50,25 +40,6 @@ class Failure(NamedTuple):
 
 
 Result: TypeAlias = tuple[Solution, Failure | None]
-
-
-class Members(NamedTuple):
-    """A batch of assignments' results, by member. `mates`, `prices` and `nodes` hold the rows, then the columns."""
-
-    status: Array
-    objective: Array
-    bound: Array
-    residual: Array
-    iterations: Array
-    is_exact: Array
-    mates: Array
-    prices: Array
-    nodes: Array
-
-    def as_integers(self) -> "Members":
-        return self._replace(
-            **{name: getattr(self, name).astype(np.int64) for name in ("objective", "bound", "prices")}
-        )
 
 
 def of_network(ops: Backend, problem: NetworkKind, checker: Checker, outcome: Outcome, watch: Watch) -> Solution:
@@ -121,33 +92,6 @@ def _refuse_overflow(answer: Answer, verdict: Verdict) -> None:
         raise InputError("supply, lower, upper: an optimal flow does not fit 64-bit integers; pass the costs as floats")
 
 
-def of_members(
-    ops: Backend, problem: Assignment, members: Members, history: dict[str, Array] | None, method: str, tol: float
-) -> Matching:
-    """With the problem's batch axes. Outside JAX a status is text, and one matrix's figures are Python numbers."""
-    *batch, rows, _ = problem.cost.shape
-    found = Members(*(array.reshape((*batch, *array.shape[1:])) for array in members))
-    columns, inverse, dtype = found.mates[..., :rows], found.mates[..., rows:], found.prices.dtype
-    figures = {name: getattr(found, name) for name in ("iterations", "objective", "bound", "residual")}
-    parts = {"flow": None, "prices": found.prices, "columns": columns, "rows": inverse, "problem": problem}
-    parts |= figures | {"method": method, "backend": ops.name, "tol": tol}
-    if ops.is_host and batch and not problem._has_capacity and (found.status == OPTIMAL).all():
-        rest = of_optimal_matching, columns, inverse, dtype, *figures.values()
-        return partly(Matching, parts | {"status": Status(found.status)._names(), "_rest": rest})  # type: ignore[no-any-return]
-    solution = Matching(
-        status=Status(found.status),
-        **parts,
-        supply=shipped(columns, inverse, dtype, problem._has_capacity),
-        certificate=cut_certificate(found.nodes, rows, dtype),
-        history=history or last_row(*figures.values()),
-    )
-    if ops.can_trace:
-        return solution
-    if batch:
-        return dataclasses.replace(solution, status=solution.status._names())
-    return dataclasses.replace(solution, status=str(solution.status), **{k: v.item() for k, v in figures.items()})
-
-
 def as_hosted(solution: Any) -> Any:
     """Under a trace, the host chooses its methods only when the program runs."""
     is_on_cpu = sys.modules["jax"].default_backend() == "cpu"
@@ -164,23 +108,6 @@ def failure_on_network(solution: Solution, checker: Checker, verdict: Verdict, w
         return Failure(UnboundedError, f"unbounded: {explain.direction(certificate.direction)}")
     nodes = certificate.nodes if checker.network.gain is None else certificate.ray
     return Failure(InfeasibleError, f"infeasible: {explain.cut(nodes, int(verdict.cut_side))}")
-
-
-def failure_of_members(problem: Assignment, members: Members, watch: Watch) -> Failure:
-    """It is about the first infeasible matrix, or else the first that has no optimum."""
-    status = to_host(members.status)
-    failed = np.flatnonzero(status != OPTIMAL)
-    k, batch = int(failed[(status[failed] == INFEASIBLE).argmax()]), problem.cost.shape[:-2]
-    where = f"{member_name(np.unravel_index(k, batch))}: " if batch else ""
-    others = f" ({failed.size - 1:,} more of the {status.size:,} have no optimum)" if failed.size > 1 else ""
-    if status[k] == INFEASIBLE:
-        return Failure(
-            InfeasibleError, f"infeasible: {where}{hall_violator(problem, to_host(members.nodes[k]))}{others}"
-        )
-    gap = float(abs(members.objective[k] - members.bound[k]))
-    return Failure(
-        LimitError, where + no_proof(watch, int(members.iterations[k]), float(members.residual[k]), gap) + others
-    )
 
 
 def failure_of_batch(failures: dict[tuple[int, ...], Failure], members: int) -> Failure | None:

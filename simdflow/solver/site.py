@@ -11,7 +11,7 @@ from simdflow.arrays import Array, is_traced, library
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.options import Options
-from simdflow.problems import AnyProblem, Assignment, Equilibrium, MulticommodityFlow
+from simdflow.problems import AnyProblem, Assignment
 from simdflow.problems.trees import register_with_jax
 
 
@@ -25,7 +25,7 @@ class Site(NamedTuple):
     """Whether the caller is tracing it, so that no result can be read and nothing can raise."""
 
     @classmethod
-    def of(cls, problem: AnyProblem | MulticommodityFlow | Equilibrium, options: Options) -> "Site":
+    def of(cls, problem: AnyProblem, options: Options) -> "Site":
         arrays, guess = problem._arrays(), options.guess
         if options.mesh is None:
             ops = kernels.backend_for(options.backend, arrays, guess)

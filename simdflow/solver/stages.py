@@ -1,14 +1,13 @@
-"""Runs a plan's stages on a network, eagerly. Each stage starts from the last, and the checker judges each answer."""
+"""Runs a plan's stages on a network. Each stage starts from the last, and the checker judges each answer."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from simdflow import kernels
-from simdflow.arrays import is_integer, largest, saturate, to_host
+from simdflow.arrays import Array, is_integer, largest, saturate, to_host
 from simdflow.costs.entropy import Entropy
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels.base import Backend
@@ -23,29 +22,32 @@ from simdflow.methods.serial.convex.stepped import ActiveSet
 from simdflow.methods.settings import NetworkSimplex
 from simdflow.methods.watch import Chunks, Watch
 from simdflow.problems.network import Network, Precision, round_off_matters
-from simdflow.proof.checker import Checker
-from simdflow.proof.verdict import Verdict
+from simdflow.proof.checker import Checker, Judge
 from simdflow.solution import INFEASIBLE, OPTIMAL, Answer
 from simdflow.solver import driver, plan, reordered
+from simdflow.solver.driver import Limits, Outcome, StepCounter
 from simdflow.solver.plan import Request, Stage
 from simdflow.solver.starts import hint_for, serial_hint
 
 
-class Outcome(NamedTuple):
-    answer: Answer
-    verdict: Verdict
-
-    @property
-    def status(self) -> int:
-        return int(self.verdict.status)
-
-
-def run(ops: Backend, stages: Sequence[Stage], checker: Checker, start: Start, watch: Watch) -> Outcome:
+def run(ops: Backend, stages: Sequence[Stage], checker: Checker, start: Start, limits: Limits) -> Outcome:
     if checker.origins is not None and any(stage.needs_list for stage in stages):
         flat = start._replace(flow=each_leaf(lambda flow: flow.reshape(-1), start.flow))
-        answer, verdict = run(ops, stages, checker.of_part(checker.network.listed(), ops), flat, watch)
+        answer, verdict = run(ops, stages, checker.of_part(checker.network.listed(), ops), flat, limits)
         return Outcome(answer.shaped(checker.network.tail.shape), verdict)
+    if isinstance(limits, Watch):
+        return _from_host(ops, stages, checker, start, limits)
 
+    def following(stage: Stage, last: Outcome) -> Outcome:
+        return _bulk(ops, stage, checker, _start_from(stage, checker, last), limits)
+
+    outcome = _bulk(ops, stages[0], checker, start, limits)  # a program's plan has only bulk methods
+    for stage in stages[1:]:
+        outcome = limits.after_stall(ops, outcome, functools.partial(following, stage))
+    return outcome
+
+
+def _from_host(ops: Backend, stages: Sequence[Stage], checker: Checker, start: Start, watch: Watch) -> Outcome:
     outcome: Outcome | None = None
     for stage in stages:
         if outcome is not None and (watch.limit_reached or not _takes_over(stage, checker, outcome)):
@@ -106,30 +108,32 @@ def _start_from(stage: Stage, checker: Checker, outcome: Outcome) -> Start:
 
 def _setup(ops: Backend, method: BulkMethod, checker: Checker) -> driver.Setup:
     """A method that is seldom judged leaves the choice of the back end to the checker."""
-    judge = checker.judge_on(None if method.takes_any_network else ops)
+    judge = Judge(checker.ops if method.takes_any_network else ops)
     return driver.Setup(ops, checker.precision, method, judge, checker.origins)
 
 
-def _bulk(ops: Backend, stage: Stage, checker: Checker, start: Start, watch: Watch) -> Outcome:
+def _bulk(ops: Backend, stage: Stage, checker: Checker, start: Start, limits: Limits) -> Outcome:
     if stage.on_host and not ops.is_host:
         there = checker.of_part(checker.network.on_host(), kernels.host())
-        return judged(checker, Answer(*map(ops.asarray, _bulk(kernels.host(), stage, there, start, watch).answer)))
+        return judged(checker, Answer(*map(ops.asarray, _bulk(kernels.host(), stage, there, start, limits).answer)))
     if stage.goal == "exact" and not stage.method.takes_integers:
-        answer = _bulk(ops, stage._replace(goal="tolerance"), checker.in_doubles(), start, watch).answer
+        answer = _bulk(ops, stage._replace(goal="tolerance"), checker.in_doubles(), start, limits).answer
         return judged(checker, _in_integers(checker.network, answer))
     is_exact, is_primal = stage.goal == "exact", isinstance(stage.method, ActiveSet)
-    nested = functools.partial(driver.drive_nested, watch)
+    method = stage.method
+    if is_primal and isinstance(limits, Watch):
+        method = dataclasses.replace(method, drive=functools.partial(driver.drive_nested, limits))
     network = checker.network.with_numbers(lambda array: saturate(array, FAR)) if is_exact else checker.floats
-    setup = _setup(ops, dataclasses.replace(stage.method, drive=nested) if is_primal else stage.method, checker)
+    setup = _setup(ops, method, checker)
     # A feasible flow must stay as it is, however large gains near 1 have made it.
     safe = serial_hint if is_primal and network.gain is not None else hint_for
     hint = Hint(start.prices) if stage.method.takes_any_network else safe(ops, network, start)
-    hint = hint._replace(direction=_unbounded_direction(setup, checker, network, watch))
+    hint = hint._replace(direction=_unbounded_direction(setup, checker, network, limits))
     order = None if network.is_matrix else ops.arc_order(network.tail, network.head, network.supply.shape[0])
     if order is None:
-        answer, verdict = driver.drive(setup, network, checker.floats, checker.layout, hint, watch, stage.steps)
+        answer, verdict = driver.drive(setup, network, checker.floats, checker.layout, hint, limits, stage.steps)
     else:
-        answer, verdict = reordered.drive(setup, order, network, checker.floats, hint, watch, stage.steps)
+        answer, verdict = reordered.drive(setup, order, network, checker.floats, hint, limits, stage.steps)
     answer = answer._replace(flow=answer.flow.on_host()) if isinstance(answer.flow, Listed) else answer
     return Outcome(answer, checker.exactly(answer) if is_exact else verdict)
 
@@ -144,15 +148,17 @@ def _in_integers(network: Network, answer: Answer) -> Answer:
     return Answer(flow, prices, answer.nodes, direction)
 
 
-def _unbounded_direction(setup: driver.Setup, checker: Checker, network: Network, watch: Watch) -> np.ndarray | None:
+def _unbounded_direction(setup: driver.Setup, checker: Checker, network: Network, watch: Limits) -> Array | None:
     """With gains only the host can find one, so a device first sees whether there may be one."""
     ops = setup.ops
     if network.gain is None:
         if not checker.may_be_unbounded or setup.method.finds_cycles:
             return None
         full = network if checker.origins is None else network.listed().astype(checker.dtype)
-        direction = driver.direction_of(setup, full, watch)
-        return direction.reshape(network.tail.shape) if direction.any() else None
+        direction = driver.direction_of(setup, full, watch).reshape(network.tail.shape)
+        return direction if isinstance(watch, StepCounter) or direction.any() else None
+    if isinstance(watch, StepCounter):
+        return None
     if not ops.is_host:
         if not may_fall_forever(ops, checker.floats.arcs):
             return None

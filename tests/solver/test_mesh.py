@@ -16,7 +16,8 @@ import pytest
 import simdflow as sf
 from simdflow.kernels import At, backend
 from simdflow.kernels.jax.mesh import MeshBackend
-from simdflow.solver import batches, program
+from simdflow.solver.assignment import bulk
+from simdflow.solver.traced import program
 
 pytestmark = pytest.mark.skipif(jax.device_count() < 4, reason="it needs four devices")
 FLOW = sf.generate.convex_netgen(13, 1003, supply=200)
@@ -97,7 +98,7 @@ def longest_arrays(monkeypatch):
 
     def compiled(ops, function, static, plain=MeshBackend.compiled):
         jitted = jax.jit(function, static_argnums=range(static))
-        return functools.partial(measured, jitted) if function is batches._program else plain(ops, function, static)
+        return functools.partial(measured, jitted) if function is bulk._program else plain(ops, function, static)
 
     for name in ("_solve", "_as_max_flow"):
         monkeypatch.setattr(program, name, functools.partial(measured, getattr(program, name)))

@@ -15,8 +15,8 @@ from simdflow.problems.network import DOUBLE, Network
 from simdflow.problems.pairs import Pairs
 from simdflow.problems.sparse import Pattern, is_sparse
 from simdflow.solution import OPTIMAL
-from simdflow.solver.result import Members
-from simdflow.solver.small_kernel import TOWERING
+from simdflow.solver.assignment.members import Members
+from simdflow.solver.assignment.small_kernel import TOWERING
 from simdflow.solver.stages import by_simplex
 
 

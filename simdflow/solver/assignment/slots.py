@@ -9,7 +9,7 @@ from simdflow.arrays import Array, at, namespace
 from simdflow.options import Options
 from simdflow.problems import Assignment, Between, Transport
 from simdflow.solution import OPTIMAL, STATUSES
-from simdflow.solver.result import Members
+from simdflow.solver.assignment.members import Members
 
 
 def repeated(problem: Assignment, guess: Array) -> tuple[Assignment, Array]:

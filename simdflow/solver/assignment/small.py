@@ -19,8 +19,7 @@ from simdflow.problems.pairs import readable
 from simdflow.problems.sparse import is_sparse
 from simdflow.problems.trees import register_with_jax
 from simdflow.solution import Matching, of_optimal_matching, partly
-from simdflow.solver.plan import Stage
-from simdflow.solver.small_kernel import (
+from simdflow.solver.assignment.small_kernel import (
     EXACT,
     FIGURES,
     OUTCOME,
@@ -31,6 +30,7 @@ from simdflow.solver.small_kernel import (
     solve_members,
     solve_tiny,
 )
+from simdflow.solver.plan import Stage
 
 MOST_CELLS, FEW_CELLS = 1 << 22, 1 << 12
 DOUBLE_TOL = tolerance(None, np.dtype(np.float64))

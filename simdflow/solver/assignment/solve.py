@@ -18,9 +18,11 @@ from simdflow.problems.matrices import as_network
 from simdflow.problems.network import Granted, coarsest_float, tolerance
 from simdflow.problems.sparse import is_sparse
 from simdflow.solution import INVALID, OPTIMAL
-from simdflow.solver import batches, big_m, matrices, plan, result, slots, small, starts
+from simdflow.solver import plan, result, starts
+from simdflow.solver.assignment import big_m, bulk, serial, slots, small
+from simdflow.solver.assignment.members import Members, failure_of, solution_of
 from simdflow.solver.progress import reporter
-from simdflow.solver.result import Members, Result
+from simdflow.solver.result import Result
 from simdflow.solver.site import Site
 
 
@@ -31,7 +33,7 @@ def solve(problem: Assignment, options: Options, solver: Callable[..., Result] |
         own = dataclasses.replace(options, strict=False, start=None if guess is None or problem.maximize else guess)
         if (routed := slots.by_transport(problem, own, solver)) is not None:
             members, last = routed
-            return result.of_members(kernels.host(), problem, members, None, last.method, last.tol), None
+            return solution_of(kernels.host(), problem, members, None, last.method, last.tol), None
     is_small = options.is_plain and not problem._has_capacity and small.takes_one(problem, guess)
     found = small.solve_one(problem, guess) if is_small else None
     if found is not None and (solution := small.solution_of(problem, found)) is not None:
@@ -59,7 +61,7 @@ def _by_plan(given: Assignment, options: Options, guess: Array, found: small.Fou
                 problem._check_values()
             members = _as_program(site, given, stages, guess, dtype, tol, options)
             method = "+".join(dict.fromkeys(stage.method.name for stage in stages))
-            solution = result.of_members(ops, given, members, None, method, Granted(tol))
+            solution = solution_of(ops, given, members, None, method, Granted(tol))
             if plan.may_call_host(given, options):
                 solution = result.as_hosted(solution)
             return solution, result.failure_of_program(site, solution, options)
@@ -69,9 +71,9 @@ def _by_plan(given: Assignment, options: Options, guess: Array, found: small.Fou
         watch = Watch(options.time_limit, options.max_iterations, report)
         is_bulk = getattr(stages[0].method, "order", None) == "jacobi" or not ops.is_host
         if is_bulk and is_dense and problem.cost.size:
-            members = big_m.refined(problem, batches.solve(ops, problem, stages, guess, tol, watch), watch)
+            members = big_m.refined(problem, bulk.solve(ops, problem, stages, guess, tol, watch), watch)
         else:
-            members = matrices.solve(
+            members = serial.solve(
                 ops, problem._on_host(), stages, guess if guess is None else to_host(guess), tol, watch, found
             )
         is_optimal = bool((members.status == OPTIMAL).all())
@@ -84,8 +86,8 @@ def _by_plan(given: Assignment, options: Options, guess: Array, found: small.Fou
         history = watch.history if problem.cost.ndim == 2 else None
         tol = 0.0 if is_optimal and members.is_exact.all() else Granted(tol)
         own = Members(*map(ops.asarray, slots.folded(given, members)))
-        solution = result.of_members(ops, given, own, history, watch.method, tol)
-        failure = result.failure_of_members(problem, members, watch) if options.strict and not is_optimal else None
+        solution = solution_of(ops, given, own, history, watch.method, tol)
+        failure = failure_of(problem, members, watch) if options.strict and not is_optimal else None
     return ops.delivered(solution, arrays), failure
 
 
@@ -96,14 +98,14 @@ def _as_program(
 
     from simdflow.interop import hosting
     from simdflow.interop.gradients import matchings
-    from simdflow.solver import callback
+    from simdflow.solver.traced import callback
 
     def in_xla(given: tuple[Assignment, Array]) -> dict[str, Any]:
         if is_sparse(problem.cost):
             raise InputError("cost: under a JAX trace on a GPU it must be dense, with inf for the forbidden pairs")
         repeated, hint = slots.repeated(*given)
         return slots.folded(
-            problem, batches.as_program(site, repeated, stages, hint, dtype, tol, options.max_iterations)
+            problem, bulk.as_program(site, repeated, stages, hint, dtype, tol, options.max_iterations)
         )._asdict()
 
     if plan.may_call_host(problem, options) and problem.cost.size:

@@ -35,7 +35,7 @@ def solve(problem: Any, options: Options, solver: Solver) -> Result:
         return _as_program(site, problem, options, solver)
     varied = any(tensor.requires_grad for value in as_given(problem).values() for tensor in tensors_in(value))
     if not varied and plan.is_small_entropic(problem, options):
-        from simdflow.solver import small_entropic
+        from simdflow.solver.reductions import small_entropic
 
         if quick := small_entropic.solve_batch(problem, options, solver):
             return quick, None

@@ -22,11 +22,11 @@ from simdflow.proof.checker import Judge
 from simdflow.proof.matrices import is_infeasible, ruling_on
 from simdflow.solution import INFEASIBLE, INVALID, LIMIT, OPTIMAL, Matched
 from simdflow.solver import driver
-from simdflow.solver import matrices as on_host
+from simdflow.solver.assignment import serial
+from simdflow.solver.assignment.members import Members
+from simdflow.solver.assignment.small import TO_ROUNDING
 from simdflow.solver.plan import PATHS, Stage
-from simdflow.solver.result import Members
 from simdflow.solver.site import Site
-from simdflow.solver.small import TO_ROUNDING
 
 FLOAT, MAX_ITERATIONS = np.dtype(np.float64), 1 << 30
 
@@ -78,7 +78,7 @@ def solve(
     if is_long.any() and not watch.limit_reached:
         results = Members(*(np.array(to_host(array)) for array in results))
         plans: dict[int, Sequence[Stage]] = dict.fromkeys(np.flatnonzero(to_host(is_long)).tolist(), PATHS)
-        return on_host.completed(ops, problem, results, plans, results.prices.copy(), tol, watch)
+        return serial.completed(ops, problem, results, plans, results.prices.copy(), tol, watch)
     is_integer = problem._is_integer_typed() and ((results.status == OPTIMAL) & results.is_exact).all()
     return results.as_integers() if is_integer else results
 
@@ -106,16 +106,16 @@ def _program(
     network = network._replace(cost=frame.ops.opened(network.cost))
     scales = scales_of(has_singles, network)
     given = network, _batch_of(frame, network, scales, True), scales, guess
-    results, is_done = _staged(frame, stages[0], *given, None, ~scales.is_valid, limit)
+    results, is_done = _staged(frame, stages[0], *given, None, ~scales.is_valid, driver.StepCounter(limit))
     for stage in stages[1:]:
         is_done, left = is_done | (results.iterations >= limit), limit - results.iterations.max()
-        results, is_done = _staged(frame, stage, *given, results, is_done, left)
+        results, is_done = _staged(frame, stage, *given, results, is_done, driver.StepCounter(left))
     return results
 
 
 def _staged(
     frame: Frame, stage: Stage, network: Network, batch: Batch, scales: Scales, guess: Array, before: Members | None,
-    skipped: Array, limits: Watch | Array,
+    skipped: Array, limits: driver.Limits,
 ) -> tuple[Members, Array]:  # fmt: skip
     """The results after this stage, and the members that need no other."""
     ops, lead = frame.ops, frame.leading[0]

@@ -27,11 +27,11 @@ from simdflow.proof.checker import Judge
 from simdflow.proof.matching import Ruling
 from simdflow.proof.pairs import ruling_on, violator_axis
 from simdflow.solution import INFEASIBLE, INVALID, LIMIT, OPTIMAL, Matched
-from simdflow.solver import big_m, small
+from simdflow.solver.assignment import big_m, small
+from simdflow.solver.assignment.members import Members
+from simdflow.solver.assignment.small_kernel import EXACT, FIGURES, SLOW, TO_ROUNDING
 from simdflow.solver.driver import Setup, approach, drive_serial
 from simdflow.solver.plan import Stage
-from simdflow.solver.result import Members
-from simdflow.solver.small_kernel import EXACT, FIGURES, SLOW, TO_ROUNDING
 
 Guess = tuple[np.ndarray, np.ndarray] | None
 

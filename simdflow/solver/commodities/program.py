@@ -1,6 +1,7 @@
 """A solve for several commodities as one JAX program, with the gradient of its objective."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,74 +9,57 @@ import jax.numpy as jnp
 import numpy as np
 
 from simdflow.arrays import Array
-from simdflow.errors import InputError
-from simdflow.interop import hosting
 from simdflow.interop.gradients.stored import failed_unless
 from simdflow.kernels.base import Backend
-from simdflow.methods.bulk.shared_step import SharedStep
 from simdflow.options import Options
-from simdflow.problems import Equilibrium
+from simdflow.problems import Equilibrium, Shared
 from simdflow.problems.network import Granted, Precision
-from simdflow.solution import HISTORY_COLUMNS, INVALID, LIMIT, OPTIMAL, Certificate, Status
-from simdflow.solver import callback, commodities, driver, plan, result
-from simdflow.solver.commodities import Fields, Shared
-from simdflow.solver.program import MAX_ITERATIONS
+from simdflow.solution import HISTORY_COLUMNS, INVALID, LIMIT, OPTIMAL, Certificate, Solution, Status
+from simdflow.solver import plan, result
+from simdflow.solver.commodities import stacked, traffic
+from simdflow.solver.driver import StepCounter
+from simdflow.solver.plan import Stage
+from simdflow.solver.traced import callback
+from simdflow.solver.traced.callback import Found
+from simdflow.solver.traced.program import is_invalid, step_limit
 
 
-def solve(ops: Backend, problem: Shared, precision: Precision, method: SharedStep, options: Options) -> Any:
-    limit = MAX_ITERATIONS if options.max_iterations is None else min(options.max_iterations, 2**30)
+def solve(ops: Backend, problem: Shared, precision: Precision, stages: Sequence[Stage], options: Options) -> Solution:
     is_hosted, dtype = plan.may_call_host(problem, options), precision.dtype
     origins = problem._origins_in_use() if isinstance(problem, Equilibrium) else None
     nodes, arcs = problem.num_nodes, problem.num_arcs
 
-    def in_xla(given: tuple[Any, Any]) -> Fields:
+    def in_xla(given: callback.Given) -> Found:
         own = _with_origins(given[0], origins)
-        setup, network, hint = commodities.prepared(ops, own, precision, method, given[1], dtype, limit)
-        is_invalid, layout = jnp.stack([jnp.any(rule.broken) for rule in own._rules()]).any(), network.layout(ops)
-        answer, verdict, steps, history = driver.drive_traced(setup, network, layout, hint, is_invalid, None, limit)
-        found = commodities.fields_of(ops, own, network, layout, answer, verdict)
-        found |= found.pop("certificate")._asdict() | {"steps": steps, "history": history}
+        counter = StepCounter(step_limit(options), invalid := is_invalid(own))
+        verdict, found = stacked.solve(ops, own, precision, stages, given[1], counter)
+        found |= found.pop("certificate")._asdict() | {"steps": counter.iterations, "history": counter.history}
         if origins is not None:
-            found["skims"] = commodities.skims(ops, own._roads(ops, dtype), own.trips.shape, found["times"])
+            found["skims"] = traffic.skims(ops, own._roads(ops, dtype), own.trips.shape, found["times"])
         found |= {name: getattr(verdict, name) for name in ("objective", "bound", "residual")}
-        return found | {"status": jnp.where(is_invalid, INVALID, verdict.status).astype(np.int32)}
+        return found | {"status": jnp.where(invalid, INVALID, verdict.status).astype(np.int32)}
 
     count = len(problem.supply if origins is None else origins)  # type: ignore[union-attr]
-    shapes: dict[str, Any] = dict.fromkeys(("status", "steps", "objective", "bound", "residual"), ())
-    shapes |= {"history": (driver.HISTORY_ROWS, 4), "prices": (count, nodes), "ray": (count, nodes)}
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("prices", "ray"), (count, nodes))
     if isinstance(problem, Equilibrium):
         shapes |= dict.fromkeys(("flow", "times", "direction"), (arcs,))
         shapes |= {"origin_flow": (count, arcs), "supply": (nodes,), "skims": problem.trips.shape}
     else:
         shapes |= dict.fromkeys(("flow", "direction"), (count, arcs)) | {"supply": (count, nodes)}
         shapes |= dict.fromkeys(("marginal_costs", "arc_prices"), (arcs,))
-    like = {
-        name: jax.ShapeDtypeStruct(one, np.int32 if name in ("status", "steps") else dtype)
-        for name, one in shapes.items()
-    }
-
-    def on_host(given: tuple[Any, Any]) -> Fields:
-        try:
-            own = _with_origins(given[0].replace(), origins)
-            solution = commodities.solve(own, dataclasses.replace(options, start=given[1], strict=False))[0]
-        except InputError:  # nothing may raise in a program
-            return dict.fromkeys(like, 0) | {"status": INVALID}
-        found = callback.found_in(solution, like)
-        return {name: found[name] if name in found else getattr(solution, name) for name in like}
-
-    start = options.start and dataclasses.replace(options.start, history={})
-    found = (
-        hosting.hosted(on_host, in_xla, like, (problem, start)) if is_hosted else in_xla(_constant((problem, start)))
-    )
-    solution = _solution(
-        ops, problem, {name: jnp.asarray(found[name], one.dtype) for name, one in like.items()}, origins
-    )
-    solution = dataclasses.replace(solution, method=method.name, tol=Granted(precision.tol))
+    like = callback.like(shapes, dtype)
+    if is_hosted:
+        found = callback.hosted(problem, options, like, in_xla, lambda own: _with_origins(own.replace(), origins))
+    else:
+        found = in_xla(jax.tree.map(_constant, (problem, options.start)))
+    typed = {name: jnp.asarray(found[name], one.dtype) for name, one in like.items()}
+    solution = _solution(ops, problem, typed, origins)
+    solution = dataclasses.replace(solution, method=stages[0].method.name, tol=Granted(precision.tol))
     return result.as_hosted(solution) if is_hosted else solution
 
 
-def _constant(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+def _constant(leaf: object) -> object:
+    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
 def _with_origins(problem: Any, origins: np.ndarray | None) -> Any:
@@ -84,7 +68,7 @@ def _with_origins(problem: Any, origins: np.ndarray | None) -> Any:
     return problem
 
 
-def _solution(ops: Backend, problem: Shared, found: Fields, origins: np.ndarray | None) -> Any:
+def _solution(ops: Backend, problem: Shared, found: Found, origins: np.ndarray | None) -> Solution:
     """By the envelope theorem, the objective changes with the data as the Lagrangian does at the fixed answer."""
     status, dtype, data = found.pop("status"), found["flow"].dtype, problem._arrays()
     has_answer, ray = (status == OPTIMAL) | (status == LIMIT), found.pop("ray")

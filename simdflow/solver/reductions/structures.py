@@ -20,8 +20,10 @@ from simdflow.problems.plan import Plan
 from simdflow.proof import structured
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import OPTIMAL, Certificate, last_row, partly
-from simdflow.solver import matchings, result, small_entropic
+from simdflow.solver import result
+from simdflow.solver.assignment import solve as matchings
 from simdflow.solver.driver import drive_serial
+from simdflow.solver.reductions import small_entropic
 from simdflow.solver.result import Failure, Result
 
 

@@ -1,34 +1,53 @@
-"""The host's side of a traced JAX program that runs on a CPU: the ordinary solve, with its results as plain arrays."""
+"""The host's side of a JAX program that runs on a CPU: the ordinary solve, with its results as plain arrays."""
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 
 from simdflow.errors import InputError
+from simdflow.interop import hosting
 from simdflow.options import Options
-from simdflow.problems import Assignment, MaxFlow, Transport, batches
-from simdflow.solution import HISTORY_COLUMNS, INVALID, Status
-from simdflow.solver import plan
+from simdflow.problems import AnyProblem, Assignment, MaxFlow, Transport, batches
+from simdflow.solution import HISTORY_COLUMNS, INVALID, Solution, Status
+from simdflow.solver import pipeline, plan
 from simdflow.solver.driver import HISTORY_ROWS
 
-
-def _solved(problem: Any, start: Any, options: Options) -> Any:
-    """None for bad data. Nothing may raise in a program."""
-    from simdflow.solver import pipeline
-
-    try:
-        return pipeline.solved(problem.replace(), dataclasses.replace(options, start=start, strict=False))[0]
-    except InputError:
-        return None
+Found: TypeAlias = dict[str, Any]
+"""A solve's results by name, as arrays of fixed shapes."""
+Given: TypeAlias = tuple[Any, Any]
+"""A problem and its start."""
 
 
-def of_network(options: Options, like: dict[str, Any], given: tuple[Any, Any]) -> dict[str, Any]:
-    solution = _solved(*given, options)
-    return dict.fromkeys(like, 0) | {"status": INVALID} if solution is None else found_in(solution, like)
+def like(shapes: dict[str, tuple[int, ...]], dtype: np.dtype) -> Found:
+    """The types of a solve's figures, and of floats of these shapes."""
+    shapes = dict.fromkeys(("objective", "bound", "residual"), ()) | {"history": (HISTORY_ROWS, 4)} | shapes
+    counts = dict.fromkeys(("status", "steps"), jax.ShapeDtypeStruct((), np.int32))
+    return counts | {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}
 
 
-def found_in(solution: Any, like: dict[str, Any]) -> dict[str, Any]:
+def hosted(
+    problem: AnyProblem, options: Options, like: Found, in_xla: Callable[[Given], Found],
+    checked: Callable[[Any], AnyProblem] = lambda problem: problem.replace(),
+) -> Found:  # fmt: skip
+    """The host's results where the program runs on a CPU, and those of `in_xla` on any other device."""
+    plain = dataclasses.replace(options, start=None, strict=False)
+
+    def on_host(given: Given) -> Found:
+        try:
+            return found_in(pipeline.solved(checked(given[0]), dataclasses.replace(plain, start=given[1]))[0], like)
+        except InputError:  # nothing may raise in a program
+            return dict.fromkeys(like, 0) | {"status": INVALID}
+
+    start = dataclasses.replace(options.start, history={}) if isinstance(options.start, Solution) else options.start
+    at_once = functools.partial(_of_small_entropic, dataclasses.replace(options, start=None), like)
+    return hosting.hosted(on_host, in_xla, like, (problem, start), at_once)
+
+
+def found_in(solution: Solution, like: Found) -> Found:
     """In the terms of the problem's network."""
     rows = np.stack([solution.history[name] for name in HISTORY_COLUMNS], -1).astype(float)
     rows = rows if rows.shape[-2] <= HISTORY_ROWS else np.r_[rows[: HISTORY_ROWS - 1], rows[-1:]]
@@ -40,17 +59,17 @@ def found_in(solution: Any, like: dict[str, Any]) -> dict[str, Any]:
         found["prices"][np.asarray(problem.source, int)], history[:, 1:3] = 0, -history[:, 1:3]
     found |= {"status": Status.of(solution.status).code, "steps": solution.iterations, "history": history}
     found |= {"shipped": solution.supply, "ray": solution.certificate.ray, "direction": solution.certificate.direction}
-    return found | ({"flow": solution.flow} if "flow" in like else {})
+    return {name: found[name] if name in found else getattr(solution, name) for name in like}
 
 
-def of_networks(options: Options, like: dict[str, Any], given: tuple[Any, Any], marks: tuple[Any, Any]) -> Any:
+def _of_small_entropic(options: Options, like: Found, given: Given, marks: Given) -> Found | None:
     """Small entropic problems are quicker as a batch. None for any others."""
-    from simdflow.solver import pipeline, small_entropic
+    from simdflow.solver.reductions import small_entropic
 
     (problem, start), marked = given, dict[str, bool]()
     if not isinstance(problem, Transport) or start is not None:
         return None
-    batches.mapped(lambda name, mark, axes: marked.update({name: mark is True}), problem._AXES, vars(marks[0]))
+    batches.mapped(lambda name, mark, axes: marked.update({name: mark is True}), problem._AXES, marks[0].__dict__)
 
     def padded(name: str, value: Any, axes: int) -> Any:
         return value.reshape(*value.shape, *[1] * (axes + 1 - value.ndim)) if marked[name] else value
@@ -61,12 +80,12 @@ def of_networks(options: Options, like: dict[str, Any], given: tuple[Any, Any], 
         solution = small_entropic.solve_batch(batch, options, pipeline.solved) if is_small else None
     except InputError:
         return None
-    return solution and found_in(solution, like)
+    return None if solution is None else found_in(solution, like)
 
 
-def of_matrices(options: Options, like: dict[str, Any], given: tuple[Assignment, Any]) -> dict[str, Any]:
+def of_matrices(options: Options, like: Found, given: tuple[Assignment, Any]) -> Found:
     """`Members`, by name. Bad data in one matrix spoil no other."""
-    from simdflow.solver import matchings, pipeline
+    from simdflow.solver.assignment import solve as matchings
 
     (problem, start), members = given, like["status"].shape[0]
     try:

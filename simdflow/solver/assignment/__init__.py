@@ -1,0 +1,1 @@
+"""An assignment problem's lowering, its stages and its result."""

@@ -1,0 +1,89 @@
+"""The results of a batch of assignments, and the solution or the error that they make."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, to_host
+from simdflow.errors import InfeasibleError, LimitError
+from simdflow.kernels.base import Backend
+from simdflow.methods.watch import Watch
+from simdflow.problems import Assignment
+from simdflow.problems.assignment import member_name
+from simdflow.proof.explain import hall_violator
+from simdflow.solution import (
+    INFEASIBLE,
+    OPTIMAL,
+    Matching,
+    Status,
+    cut_certificate,
+    last_row,
+    of_optimal_matching,
+    partly,
+    shipped,
+)
+from simdflow.solver.result import Failure, no_proof
+
+
+class Members(NamedTuple):
+    """A batch of assignments' results, by member. `mates`, `prices` and `nodes` hold the rows, then the columns."""
+
+    status: Array
+    objective: Array
+    bound: Array
+    residual: Array
+    iterations: Array
+    is_exact: Array
+    mates: Array
+    prices: Array
+    nodes: Array
+
+    def as_integers(self) -> "Members":
+        return self._replace(
+            **{name: getattr(self, name).astype(np.int64) for name in ("objective", "bound", "prices")}
+        )
+
+
+def solution_of(
+    ops: Backend, problem: Assignment, members: Members, history: dict[str, Array] | None, method: str, tol: float
+) -> Matching:
+    """With the problem's batch axes. Outside JAX a status is text, and one matrix's figures are Python numbers."""
+    *batch, rows, _ = problem.cost.shape
+    found = Members(*(array.reshape((*batch, *array.shape[1:])) for array in members))
+    columns, inverse, dtype = found.mates[..., :rows], found.mates[..., rows:], found.prices.dtype
+    figures = {name: getattr(found, name) for name in ("iterations", "objective", "bound", "residual")}
+    parts = {"flow": None, "prices": found.prices, "columns": columns, "rows": inverse, "problem": problem}
+    parts |= figures | {"method": method, "backend": ops.name, "tol": tol}
+    if ops.is_host and batch and not problem._has_capacity and (found.status == OPTIMAL).all():
+        rest = of_optimal_matching, columns, inverse, dtype, *figures.values()
+        return partly(Matching, parts | {"status": Status(found.status)._names(), "_rest": rest})  # type: ignore[no-any-return]
+    solution = Matching(
+        status=Status(found.status),
+        **parts,
+        supply=shipped(columns, inverse, dtype, problem._has_capacity),
+        certificate=cut_certificate(found.nodes, rows, dtype),
+        history=history or last_row(*figures.values()),
+    )
+    if ops.can_trace:
+        return solution
+    if batch:
+        return dataclasses.replace(solution, status=solution.status._names())
+    return dataclasses.replace(solution, status=str(solution.status), **{k: v.item() for k, v in figures.items()})
+
+
+def failure_of(problem: Assignment, members: Members, watch: Watch) -> Failure:
+    """It is about the first infeasible matrix, or else the first that has no optimum."""
+    status = to_host(members.status)
+    failed = np.flatnonzero(status != OPTIMAL)
+    k, batch = int(failed[(status[failed] == INFEASIBLE).argmax()]), problem.cost.shape[:-2]
+    where = f"{member_name(np.unravel_index(k, batch))}: " if batch else ""
+    others = f" ({failed.size - 1:,} more of the {status.size:,} have no optimum)" if failed.size > 1 else ""
+    if status[k] == INFEASIBLE:
+        return Failure(
+            InfeasibleError, f"infeasible: {where}{hall_violator(problem, to_host(members.nodes[k]))}{others}"
+        )
+    gap = float(abs(members.objective[k] - members.bound[k]))
+    return Failure(
+        LimitError, where + no_proof(watch, int(members.iterations[k]), float(members.residual[k]), gap) + others
+    )

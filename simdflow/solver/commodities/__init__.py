@@ -1,0 +1,1 @@
+"""Flows of several commodities, and traffic equilibria."""

@@ -1,0 +1,63 @@
+"""Solves for several commodities: products that share arcs, or the origins of a city's trips."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from simdflow.errors import InfeasibleError, InputError, LimitError, UnboundedError
+from simdflow.methods.watch import Watch
+from simdflow.options import Options
+from simdflow.problems import Equilibrium, Shared
+from simdflow.problems.network import Granted, precision_of
+from simdflow.proof import shared_report
+from simdflow.proof.verdict import Verdict
+from simdflow.solution import INFEASIBLE, STATUSES, UNBOUNDED, partly
+from simdflow.solver import plan
+from simdflow.solver.commodities import stacked, traffic
+from simdflow.solver.progress import reporter
+from simdflow.solver.result import Failure, Result, no_proof
+from simdflow.solver.site import Site
+
+
+def solve(problem: Shared, options: Options) -> Result:
+    if options.mesh is not None:
+        raise InputError(f"mesh: {problem._TITLE} problem runs on one device")
+    if options.start is not None and not isinstance(options.start, problem._SOLUTION):
+        raise InputError(
+            f"start: expected the solution of {problem._TITLE} problem, not {type(options.start).__name__}"
+        )
+    site, arrays = Site.of(problem, options), problem._arrays()
+    ops, precision = site.ops, precision_of(problem, site.ops, options.tol)
+    stages = plan.for_commodities(ops, isinstance(problem, Equilibrium), options.named_method, site.is_program)
+    if site.is_program:
+        from simdflow.solver.commodities import program
+
+        return program.solve(ops, problem, precision, stages, options), None
+    dtype = np.dtype(np.float64) if ops.is_host else precision.dtype
+    with site.scope(arrays), reporter(options.progress, precision.tol) as report:
+        watch = Watch(options.time_limit, options.max_iterations, report)
+        roads: Any = problem._roads(ops, dtype) if isinstance(problem, Equilibrium) else None
+        if isinstance(problem, Equilibrium) and not stages[0].is_bulk:
+            verdict, fields = traffic.on_bushes(roads, options.start, problem, precision.tol, watch)
+        else:
+            verdict, fields = stacked.solve(ops, problem, precision, stages, options.start, watch)
+        status = int(verdict.status)
+        figures = {name: float(getattr(verdict, name)) for name in ("objective", "bound", "residual")}
+        figures |= dict.fromkeys(("objective", "bound") if status in (INFEASIBLE, UNBOUNDED) else (), math.nan)
+        watch.record(**figures)
+        fields |= figures | {"status": STATUSES[status], "iterations": watch.iterations, "history": watch.history}
+        fields |= {"problem": problem, "method": watch.method, "backend": ops.name, "tol": Granted(precision.tol)}
+        if isinstance(problem, Equilibrium):  # all pairs of zones may be far more than those with trips
+            kept = roads._replace(tail=roads.tail.copy(), head=roads.head.copy(), trips=None)
+            fields["_rest"] = traffic.later_skims, ops.name, kept, problem.trips.shape, fields["times"].copy()
+        solution = partly(problem._SOLUTION, fields)
+        failure = _failure(problem, solution, verdict, watch) if options.strict else None
+        return ops.delivered(solution, arrays), failure
+
+
+def _failure(problem: Shared, solution: Any, verdict: Verdict, watch: Watch) -> Failure | None:
+    if solution.status == "limit":
+        return Failure(LimitError, no_proof(watch, watch.iterations, float(verdict.residual), float(verdict.gap)))
+    error = {"infeasible": InfeasibleError, "unbounded": UnboundedError}.get(solution.status)
+    return error and Failure(error, f"{solution.status}: {shared_report.cause(problem, solution)}")

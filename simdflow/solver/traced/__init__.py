@@ -1,0 +1,1 @@
+"""A solve as one JAX program. Only a solve on JAX imports these modules."""

@@ -1,0 +1,92 @@
+"""What the plan reads from a problem's data. Each test is cheap beside the solve."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from simdflow.arrays import is_whole
+from simdflow.kernels.fused import is_opaque
+from simdflow.kernels.operands import flatten
+from simdflow.problems import Between, Soft, Transport, clouds
+from simdflow.problems.families import is_absent
+from simdflow.problems.network import Network
+
+FEW_ARCS, FEW_NODES, FEW_PATHS, FEW_UNITS = 4096, 1000, 400, 4
+SPARSE_DEGREE = 4  # arcs for each node
+
+
+def has_many_terminal_arcs(network: Network) -> bool:
+    """Whether many nodes are joined straight to a source and to a sink, as in an image. A sample of the arcs tells."""
+    arcs = np.random.default_rng(0).choice(network.num_arcs, min(network.num_arcs, 1024), replace=False)
+    sides = network.high[network.tail[arcs]] > 0, network.supply[network.head[arcs]] < 0
+    return bool(16 * min(map(np.count_nonzero, sides)) * network.num_arcs > arcs.size * network.supply.size)
+
+
+def is_custom(network: Network) -> bool:
+    return is_opaque(flatten(network.curve, []))
+
+
+def has_short_paths(network: Network) -> bool:
+    nodes = network.supply.size
+    return nodes <= FEW_NODES or network.num_arcs > SPARSE_DEGREE * nodes
+
+
+def moves_units(network: Network) -> bool:
+    """Whether each source, or else each arc, takes only a few whole units, as in matching, tracking and unwrapping."""
+    if network.num_arcs <= FEW_ARCS or not is_whole(network.supply):
+        return False
+    amounts = np.r_[abs(np.clip(0, network.supply, network.high)), network.upper[network.cost < 0]]
+    if not is_whole(amounts) or amounts.sum(dtype=float) > FEW_UNITS * network.supply.size:
+        return False
+    capacity = np.median(network.upper[:: network.num_arcs // 1024 + 1])
+    return bool(min(amounts.sum(dtype=float) / (np.count_nonzero(amounts) or 1), capacity) <= FEW_UNITS)
+
+
+def suits_simplex(network: Network, is_warm: bool) -> bool:
+    """The simplex method wins if there is a flow to start from, few paths can carry the flow, or the network is sparse.
+
+    The paths are estimated as the supplies over the lower quartile of the capacities. Each source adds one, and so
+    does each arc with a negative cost or a lower bound. If those arcs alone are many, being sparse is not enough.
+    """
+    nodes, arcs = network.supply.size, network.num_arcs
+    if is_warm or arcs <= FEW_ARCS:
+        return True
+    forced = np.count_nonzero((network.cost < 0) | (network.lower != 0))
+    few = max(FEW_PATHS, 6 * nodes**0.5, 8 * arcs / nodes) - forced
+    if few >= 0 and arcs <= SPARSE_DEGREE * nodes:
+        # With ranges, a hub and its leaves are many parallel routes, and each pivot would reprice half of them.
+        return network.most is None or bool(np.bincount(np.r_[network.tail, network.head]).max() < nodes / 8)
+    sample = np.sort(network.upper[:: arcs // 1024 + 1])
+    sample = sample[sample > 0]
+    amounts = abs(np.clip(0, network.supply, network.high)).sum(dtype=float)
+    terminals = np.count_nonzero((network.supply != 0) | (network.high != 0))
+    return bool(terminals + (amounts / sample[sample.size // 4] if sample.size else 0) <= 2 * few)
+
+
+def structure_in(problem: Transport) -> Literal["line", "lattice", "pairs"] | None:
+    """Points on a "line"; "pairs" of equal masses; or, with entropy, points that may form a "lattice"."""
+    cost, has_ranges = problem.cost, type(problem.supply) in (Between, Soft) or type(problem.demand) in (Between, Soft)
+    if has_ranges or not problem._has_free_arcs or not is_absent(problem.quadratic):
+        return None
+    if not is_absent(problem.entropy):
+        return "lattice" if clouds.is_cloud(cost) and clouds.is_large(cost) and problem.entropy > 0 else None
+    if clouds.is_cloud(cost):
+        is_line = cost.x.shape[1] == 1 and cost.power >= 1 and cost.metric != "cosine" and min(cost.shape) > 0
+        return "line" if is_line else None
+    if type(cost) is not np.ndarray or cost.shape[0] != cost.shape[1] or not cost.size:
+        return None
+    mass = np.ravel(problem.supply)[0]
+    is_even = 0 < mass < 2**31 and np.all(problem.supply == mass) and np.all(problem.demand == mass)
+    return "pairs" if is_even else None
+
+
+def is_plain_entropic(problem: Transport, most_cells: int) -> bool:
+    """Whether each member is a NumPy matrix of at most so many cells, with fixed amounts and one entropy weight."""
+    cost = problem.cost
+    if type(cost) is not np.ndarray or cost.ndim < 2 or not 0 < math.prod(cost.shape[-2:]) <= most_cells:
+        return False
+    is_fixed = all(type(side) in (np.ndarray, int, float) for side in (problem.supply, problem.demand))
+    has_one_weight = math.prod(np.shape(problem.entropy)[-2:]) == 1 and not is_absent(problem.entropy)
+    is_plain = problem.total is None and is_absent(problem.quadratic) and problem._has_free_arcs
+    return is_fixed and has_one_weight and is_plain
