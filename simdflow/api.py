@@ -2,20 +2,23 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from simdflow.arrays import Array
+from simdflow.costs import Custom, Entropy, Grid, PiecewiseLinear, PointCloud, Power
 from simdflow.options import Options
 from simdflow.problems import (
     AnyProblem,
     Assignment,
     Balance,
+    Between,
     Equilibrium,
     MaxFlow,
     MinCostFlow,
     MulticommodityFlow,
+    Soft,
     Transport,
     require_problem,
     starts,
@@ -25,19 +28,29 @@ from simdflow.solution import Matching, SharedFlow, Solution, Traffic
 from simdflow.solver import pipeline, shortfall
 
 
+class Sparse(Protocol):
+    """A SciPy sparse matrix or array."""
+
+    def tocsr(self) -> Any: ...
+
+
+Amounts: TypeAlias = ArrayLike | Between | Soft
+Costs: TypeAlias = ArrayLike | Sparse | Power | Entropy | PiecewiseLinear | Custom | PointCloud | Grid
+
+
 def min_cost_flow(
-    tail: Array,
-    head: Array,
-    cost: Array,
-    supply: Array,
+    tail: ArrayLike,
+    head: ArrayLike,
+    cost: Costs,
+    supply: Amounts,
     *,
-    lower: Array = 0,
-    upper: Array = np.inf,
-    quadratic: Array = 0,
-    gain: Array = 1,
-    node_capacity: Array = np.inf,
-    node_cost: Array = 0,
-    shortage_cost: Array = np.inf,
+    lower: ArrayLike = 0,
+    upper: ArrayLike = np.inf,
+    quadratic: ArrayLike = 0,
+    gain: ArrayLike = 1,
+    node_capacity: ArrayLike = np.inf,
+    node_cost: ArrayLike = 0,
+    shortage_cost: ArrayLike = np.inf,
     **options: Any,
 ) -> Solution:
     """The cheapest flow on the arcs `tail -> head` that meets each node's `supply`, with its proof.
@@ -62,9 +75,15 @@ def min_cost_flow(
 
 
 def max_flow(
-    tail: Array, head: Array, capacity: Array, source: Array, sink: Array, *, num_nodes: int | None = None,
+    tail: ArrayLike,
+    head: ArrayLike,
+    capacity: ArrayLike,
+    source: ArrayLike,
+    sink: ArrayLike,
+    *,
+    num_nodes: int | None = None,
     **options: Any,
-) -> Solution:  # fmt: skip
+) -> Solution:
     """The greatest flow from `source` to `sink` on the arcs `tail -> head`, with a minimum cut as its proof.
 
     Either may be several nodes. `.objective` is the flow's value, and `.certificate.nodes` marks the nodes that
@@ -76,13 +95,13 @@ def max_flow(
 
 
 def assignment(
-    cost: Array,
+    cost: Costs,
     *,
     maximize: bool = False,
-    unmatched_cost: Array = None,
-    row_mask: Array = None,
-    col_mask: Array = None,
-    capacity: Array = 1,
+    unmatched_cost: ArrayLike | None = None,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    capacity: ArrayLike = 1,
     **options: Any,
 ) -> Matching:
     """The cheapest way to match every row or every column, whichever are fewer, with its proof.
@@ -92,24 +111,24 @@ def assignment(
     `-inf` forbids. The masks are true for the rows and columns that take part. A column takes up to
     its `capacity` of rows. The options are those of `solve`.
     """
-    is_plain = type(cost) is np.ndarray and unmatched_cost is row_mask is col_mask is None and not options
-    is_plain = is_plain and cost.ndim == 2 and type(maximize) is bool and type(capacity) is int and capacity == 1
+    is_plain = type(cost) is np.ndarray and cost.ndim == 2 and unmatched_cost is row_mask is col_mask is None
+    is_plain = is_plain and not options and type(maximize) is bool and type(capacity) is int and capacity == 1
     if is_plain and (found := pipeline.compiled("assignment.small").of_tiny(cost, maximize)):
-        return found  # type: ignore[no-any-return]
+        return found
     lines = {"unmatched_cost": unmatched_cost, "row_mask": row_mask, "col_mask": col_mask, "capacity": capacity}
     return _called(Assignment._shaped, options, cost=cost, maximize=maximize, **lines)
 
 
 def transport(
-    supply: Array,
-    demand: Array,
-    cost: Array,
+    supply: Amounts,
+    demand: Amounts,
+    cost: Costs,
     *,
-    lower: Array = 0,
-    upper: Array = np.inf,
-    quadratic: Array = 0,
-    entropy: Array = 0,
-    total: Array = None,
+    lower: ArrayLike = 0,
+    upper: ArrayLike = np.inf,
+    quadratic: ArrayLike = 0,
+    entropy: ArrayLike = 0,
+    total: ArrayLike | None = None,
     **options: Any,
 ) -> Plan:
     """The cheapest plan that ships each row's `supply` to meet each column's `demand`, with its proof.
@@ -124,14 +143,14 @@ def transport(
 
 
 def balance(
-    matrix: Array,
-    row_sums: Array,
-    col_sums: Array,
+    matrix: ArrayLike | Sparse,
+    row_sums: Amounts,
+    col_sums: Amounts,
     *,
     divergence: str = "entropy",
-    weights: Array = None,
-    lower: Array = None,
-    upper: Array = None,
+    weights: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     **options: Any,
 ) -> Plan:
     """The table nearest to `matrix` whose rows and columns have these sums, as `.plan`, with its proof.
@@ -144,9 +163,16 @@ def balance(
 
 
 def multicommodity_flow(
-    tail: Array, head: Array, cost: Array, supply: Array, *, upper: Array = np.inf, commodity_cost: Array = 0,
-    commodity_upper: Array = np.inf, **options: Any,
-) -> SharedFlow:  # fmt: skip
+    tail: ArrayLike,
+    head: ArrayLike,
+    cost: Costs,
+    supply: ArrayLike,
+    *,
+    upper: ArrayLike = np.inf,
+    commodity_cost: ArrayLike = 0,
+    commodity_upper: ArrayLike = np.inf,
+    **options: Any,
+) -> SharedFlow:
     """The cheapest flows of several commodities that share the arcs `tail -> head`, with their proof.
 
     `supply`, `.flow`, `.prices` and the `commodity_` arguments have a row for each commodity. `cost`, which may be a
@@ -157,9 +183,18 @@ def multicommodity_flow(
 
 
 def equilibrium(
-    tail: Array, head: Array, free_time: Array, capacity: Array, trips: Array, *, b: Array = 0.15, power: Array = 4,
-    fixed_time: Array = 0, first_through: int = 0, **options: Any,
-) -> Traffic:  # fmt: skip
+    tail: ArrayLike,
+    head: ArrayLike,
+    free_time: ArrayLike,
+    capacity: ArrayLike,
+    trips: ArrayLike | Sparse,
+    *,
+    b: ArrayLike = 0.15,
+    power: ArrayLike = 4,
+    fixed_time: ArrayLike = 0,
+    first_through: int = 0,
+    **options: Any,
+) -> Traffic:
     """The traffic on the links `tail -> head` at which no trip has a quicker route, with its proof.
 
     `trips[i, j]`, dense or SciPy sparse, go from node i to node j, and pass through no node below `first_through`.
@@ -202,7 +237,7 @@ def _called(kind: Callable[..., AnyProblem], options: dict[str, Any], **argument
     return transforms.called(call, options, arguments)
 
 
-def _solved(problem: Any, options: dict[str, Any]) -> Any:
+def _solved(problem: AnyProblem, options: dict[str, Any]) -> Any:
     if options.get("start") is not None and not isinstance(problem, MulticommodityFlow | Equilibrium):
         options = options | {"start": starts.by_label(options["start"], problem)}
     return pipeline.solve(problem, Options.of(options))

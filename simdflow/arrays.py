@@ -9,8 +9,13 @@ import numpy as np
 
 from simdflow.errors import InputError
 
-Array: TypeAlias = Any  # a NumPy, CuPy or JAX array, or a scalar
-Numbers: TypeAlias = Any
+Array: TypeAlias = np.ndarray
+"""An array on any back end, or one entry of it inside a rule. The others follow NumPy's interface."""
+Numbers: TypeAlias = np.ndarray | np.generic | float
+"""An array, or a scalar that stands for each of its entries."""
+Operand: TypeAlias = np.ndarray | Any
+"""An array, or what takes its place in some networks: a scalar, None, a gather, or a matrix that is not stored.
+Its uses are checked as those of an array."""
 
 _HOST_TYPES = (np.ndarray, np.generic, int, float)
 
@@ -61,7 +66,7 @@ def namespace(*values: object) -> Any:
     return sys.modules["jax.numpy" if name == "jax" else name]
 
 
-def to_host(value: Array) -> np.ndarray:
+def to_host(value: Any) -> np.ndarray:
     return value.get() if library(value) == "cupy" else np.asarray(value)
 
 
@@ -82,7 +87,7 @@ def is_traced(*values: object) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in (*values, jax.lax.neg(np.float32(0))))
 
 
-def working_on(*values: Array) -> contextlib.AbstractContextManager[Any]:
+def working_on(*values: Any) -> contextlib.AbstractContextManager[Any]:
     """The setting for work on these arrays: their CUDA device, or JAX in 64 bits. Not for use inside a trace."""
     if library(*values) != "cupy":
         return sys.modules["jax"].enable_x64(True) if library(*values) == "jax" else contextlib.nullcontext()
@@ -107,7 +112,7 @@ def distinct(*parts: np.ndarray) -> np.ndarray:
     return values[np.r_[True, values[1:] != values[:-1]][: values.size]]
 
 
-def is_integer(array: Array) -> bool:
+def is_integer(array: Operand) -> bool:
     return array.dtype.kind in "iub"
 
 
@@ -119,7 +124,7 @@ def is_whole(array: Array) -> bool:
     return all(bool((namespace(part).floor(part) == part).all()) for part in (glance, array))
 
 
-def is_zero(value: Array) -> bool:
+def is_zero(value: Operand) -> bool:
     """Whether it is known to be all 0. Under a trace only a Python number is."""
     if type(value) in (int, float):
         return value == 0

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from simdflow import frames
-from simdflow.arrays import Array, namespace, to_host
+from simdflow.arrays import Array, Operand, namespace, to_host
 
 STATUSES = ("optimal", "infeasible", "unbounded", "limit", "invalid")
 OPTIMAL, INFEASIBLE, UNBOUNDED, LIMIT, INVALID = range(len(STATUSES))
@@ -25,14 +26,14 @@ class Status:
     def of(cls, names: Any) -> "Status":
         return cls((np.asarray(names)[..., None] == STATUSES).argmax(-1).astype(np.int32))
 
-    def __eq__(self, other: object) -> Array:
+    def __eq__(self, other: object) -> Array:  # type: ignore[override]
         if isinstance(other, Status):
             return self.code == other.code
         if isinstance(other, str):
             return self.code == (STATUSES.index(other) if other in STATUSES else -1)
         return NotImplemented
 
-    def __ne__(self, other: object) -> Array:
+    def __ne__(self, other: object) -> Array:  # type: ignore[override]
         same = self.__eq__(other)
         return same if same is NotImplemented else ~same
 
@@ -61,12 +62,12 @@ class Answer(NamedTuple):
     With gains, `nodes` is a price ray instead. A scalar `direction` is zero on every arc.
     """
 
-    flow: Array
-    prices: Array
-    nodes: Array
-    direction: Array
+    flow: Operand
+    prices: Operand
+    nodes: Operand
+    direction: Operand
 
-    def astype(self, dtype: Any) -> "Answer":
+    def astype(self, dtype: DTypeLike) -> "Answer":
         flow, prices, direction = (
             array.astype(dtype, copy=False) for array in (self.flow, self.prices, self.direction)
         )
@@ -85,14 +86,14 @@ class Answer(NamedTuple):
 class Certificate(NamedTuple):
     """Why there is no optimum. Arrays are zero where unused."""
 
-    nodes: Array
+    nodes: Operand
     """A cut, as a mask: these nodes must ship more, or take more, than the arcs across it carry."""
-    ray: Array
+    ray: Operand
     """The cut as a price direction: 1 on nodes that must ship too much, -1 on nodes that must take too much.
 
     With gains each node has its own weight, and the ray is the proof.
     """
-    direction: Array
+    direction: Operand
     """By arc: a change that keeps every flow feasible at any size, and lowers the cost."""
 
 
@@ -104,9 +105,9 @@ class Solution:
     objective: Any
     bound: Any
     residual: Any
-    flow: Array
-    prices: Array
-    supply: Array
+    flow: Any
+    prices: Any
+    supply: Any
     certificate: Certificate
     iterations: Any
     history: dict[str, Array]
@@ -114,9 +115,9 @@ class Solution:
     method: str = field(metadata={"static": True})
     backend: str = field(metadata={"static": True})
     tol: float = field(metadata={"static": True})
-    arrival_prices: Array = field(default=None, kw_only=True)
+    arrival_prices: Any = field(default=None, kw_only=True)
     """Where nodes have a capacity or a cost: by node, the price that an arc's head has."""
-    _feasible_flow: Array = field(default=None, kw_only=True)
+    _feasible_flow: Any = field(default=None, kw_only=True)
     """Under a trace `flow` is NaN if the problem is unbounded. This is the feasible flow that the proof needs."""
 
     def __repr__(self) -> str:
@@ -136,15 +137,15 @@ class Solution:
     @property
     def reduced_costs(self) -> np.ndarray:
         """By arc: its marginal cost less the price difference, with its head's fee and congestion price."""
-        return frames.analysis("costs").reduced_costs(self)  # type: ignore[no-any-return]
+        return frames.analysis("costs").reduced_costs(self)
 
     def paths(self, *, origin: Any = None, to: Any = None) -> Sequence[Any]:
         """The flow as paths and then cycles, largest first, each with `.nodes`, `.arcs` and `.amount`."""
-        return frames.analysis("paths").paths(self, origin, to)  # type: ignore[no-any-return]
+        return frames.analysis("paths").paths(self, origin, to)
 
     def cost_ranges(self, arcs: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """`low, high` for these arcs, or all: how far that one cost may move with this flow still optimal."""
-        return frames.analysis("ranges").cost_ranges(self, arcs)  # type: ignore[no-any-return]
+        return frames.analysis("ranges").cost_ranges(self, arcs)
 
     def save(self, path: Any) -> None:
         """Writes the answer, its proof and its problem as one `.npz` file, which `simdflow.load` reads."""
@@ -176,7 +177,7 @@ class Matched(NamedTuple):
 
     mates: tuple[Array, Array]
     prices: tuple[Array, Array]
-    nodes: tuple[Array, Array]
+    nodes: tuple[Operand, Operand]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -229,13 +230,13 @@ def of_optimal_matching(columns: np.ndarray, rows: np.ndarray, dtype: np.dtype, 
     return {"supply": shipped(columns, rows, dtype), "certificate": certificate, "history": last_row(*figures)}
 
 
-def shipped(columns: Array, rows: Array, dtype: Any, are_shared: bool = False) -> Array:
+def shipped(columns: Array, rows: Array, dtype: DTypeLike, are_shared: bool = False) -> Array:
     xp = namespace(columns)
     taken = (columns[..., None] == xp.arange(rows.shape[-1])).sum(axis=-2) if are_shared else rows >= 0
     return xp.concatenate([(columns >= 0).astype(dtype), 0 - taken.astype(dtype)], axis=-1)
 
 
-def cut_certificate(nodes: Array, rows: int, dtype: Any) -> Certificate:
+def cut_certificate(nodes: Array, rows: int, dtype: DTypeLike) -> Certificate:
     """For marked rows and columns, of which the more numerous cannot all be matched."""
     xp = namespace(nodes)
     side = xp.where(nodes[..., :rows].sum(axis=-1) > nodes[..., rows:].sum(axis=-1), 1, -1)

@@ -4,9 +4,10 @@ from typing import Any
 
 from simdflow import frames
 from simdflow.errors import InputError
+from simdflow.solution import Solution
 
 
-def single_optimum(solution: Any, name: str) -> Any:
+def single_optimum(solution: Solution, name: str) -> Any:
     solution = solution._on_arrays
     if not frames.is_single(solution) or hasattr(solution, "_ROWS"):
         raise InputError(f"{name}: it needs one solve of one commodity, outside a JAX trace")

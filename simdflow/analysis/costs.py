@@ -14,7 +14,7 @@ from simdflow.problems import Assignment, MaxFlow, MinCostFlow, clouds
 from simdflow.problems.families import Pieces
 from simdflow.problems.network import Network
 from simdflow.problems.pieces import Expansion
-from simdflow.solution import Answer
+from simdflow.solution import Answer, Solution
 
 
 def listed(problem: Any, name: str) -> tuple[Network, tuple[int, ...]]:
@@ -28,11 +28,11 @@ def listed(problem: Any, name: str) -> tuple[Network, tuple[int, ...]]:
     return network if isinstance(problem, MinCostFlow) else network.listed(), network.tail.shape
 
 
-def reduced_costs(solution: Any) -> np.ndarray:
+def reduced_costs(solution: Solution) -> np.ndarray:
     solution = single_optimum(solution, "reduced_costs")
     if isinstance(problem := solution._as_solved, Assignment) and isinstance(problem.cost, np.ndarray):
         u, v = map(to_host, solution.potentials)
-        return problem.cost - u[:, None] - v  # type: ignore[no-any-return]
+        return problem.cost - u[:, None] - v
     network, shape = listed(problem, "reduced_costs")
     flow, prices = to_host(solution.flow).ravel(), to_host(solution.prices)
     arrival = prices if solution.arrival_prices is None else to_host(solution.arrival_prices)
@@ -48,10 +48,10 @@ def reduced_costs(solution: Any) -> np.ndarray:
         )
         network, curve = network._replace(cost=np.clip(tension, below, above)), curve.curve
     with np.errstate(all="ignore"):
-        return (network.cost + (0 if isinstance(curve, Linear) else curve.slope(flow * 1.0)) - tension).reshape(shape)  # type: ignore[no-any-return]
+        return (network.cost + (0 if isinstance(curve, Linear) else curve.slope(flow * 1.0)) - tension).reshape(shape)
 
 
-def total_costs(solution: Any) -> np.ndarray:
+def total_costs(solution: Solution) -> np.ndarray:
     """Of a min-cost flow, without what its nodes pay."""
     expansion, network = Expansion.of(listed(solution._as_solved, "total_cost")[0])
     flow = to_host(solution.flow)
@@ -59,4 +59,4 @@ def total_costs(solution: Any) -> np.ndarray:
     with np.errstate(all="ignore"):
         totals = expansion.summed(network.cost * (flow * 1.0) + network.curve.value(flow * 1.0))
     is_whole = isinstance(solution.objective, int) and abs(totals).max(initial=0) < 2**53
-    return totals.astype(np.int64) if is_whole else totals + 0.0  # type: ignore[no-any-return]
+    return totals.astype(np.int64) if is_whole else totals + 0.0

@@ -9,7 +9,9 @@ from simdflow.analysis import single_optimum
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.kernels.numba.compiling import kernel
+from simdflow.problems import MaxFlow, MinCostFlow
 from simdflow.problems.size import memory
+from simdflow.solution import Solution
 
 MOST_STEPS = 1 << 30
 
@@ -46,7 +48,7 @@ class Paths(Sequence[Path]):
         return f"<{len(self):,} paths>"
 
 
-def paths(solution: Any, origin: Any, to: Any) -> Paths:
+def paths(solution: Solution, origin: Any, to: Any) -> Paths:
     solution = single_optimum(solution, "paths")
     problem = solution._as_solved
     if not hasattr(problem, "tail") or (hasattr(problem, "gain") and problem._has_gains()):
@@ -65,7 +67,7 @@ def paths(solution: Any, origin: Any, to: Any) -> Paths:
         scratch = starts[:-1].copy(), np.full(excess.size, -1), np.empty(excess.size + 1, np.int64)
         return _decompose(
             ends, starts, out, left.copy(), excess.copy(), round_off, *wanted, *scratch, arcs, first, amounts
-        )  # type: ignore[no-any-return]
+        )
 
     first, amounts = np.zeros(out.size + excess.size + 1, np.int64), np.empty(out.size + excess.size, dtype)
     count, size = run(np.empty(0, np.int64))
@@ -75,7 +77,7 @@ def paths(solution: Any, origin: Any, to: Any) -> Paths:
     return Paths(ends, np.where(flow < 0, -1, 1), arcs, first[: count + 1], amounts[:count])
 
 
-def _node(problem: Any, nodes: int, name: str, given: Any) -> int:
+def _node(problem: MinCostFlow | MaxFlow, nodes: int, name: str, given: Any) -> int:
     """By its label, if the problem has labels."""
     names = range(nodes) if problem.labels is None else problem.labels.tolist()
     if given is not None and given not in names:

@@ -17,13 +17,13 @@ from simdflow.kernels.numba.threads import spread
 from simdflow.methods.serial.heap import pop, sift_up
 from simdflow.problems import extension
 from simdflow.proof import extended
-from simdflow.solution import Answer
+from simdflow.solution import Answer, Solution
 
 UNSEEN, DONE = -1, -2
 ARCS_A_CHUNK = 1 << 25  # scanned, at most, between looks for Ctrl-C
 
 
-def cost_ranges(solution: Any, arcs: Any) -> tuple[np.ndarray, np.ndarray]:
+def cost_ranges(solution: Solution, arcs: Any) -> tuple[np.ndarray, np.ndarray]:
     solution = single_optimum(solution, "cost_ranges")
     problem, flow, prices = solution._as_solved, to_host(solution.flow), to_host(solution.prices)
     try:

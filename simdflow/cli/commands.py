@@ -11,11 +11,12 @@ from simdflow.cli.problems import source_of, to_solve
 from simdflow.formats import answer_tables, answers
 from simdflow.kernels import BACKENDS, backend
 from simdflow.kernels.numba.threads import thread_count
+from simdflow.problems import AnyProblem
 
 REJECTED = 1
 
 
-def _claim(flags: Namespace, problem: Any, is_dimacs: bool) -> Any:
+def _claim(flags: Namespace, problem: AnyProblem, is_dimacs: bool) -> Any:
     """Optimal prices, or a minimum cut, prove every optimal flow. The checker trusts ours no more than the file's."""
     if flags.solution.lower().endswith(".npz"):
         return sf.load(flags.solution)

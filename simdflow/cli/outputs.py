@@ -14,6 +14,8 @@ from simdflow import frames
 from simdflow.extras import needed
 from simdflow.formats import answers, dimacs_matching, dimacs_solution, saved
 from simdflow.formats.writing import as_text_file, written_whole
+from simdflow.problems import AnyProblem
+from simdflow.solution import Solution
 
 INPUTS, OUTPUTS = (
     ("file", "rows", "cols", "coordinates"),
@@ -34,7 +36,7 @@ def print_table(rows: dict[str, Any], file: TextIO | None = None) -> None:
     print("\n".join(f"{key:10} {value}" for key, value in rows.items()), file=file)
 
 
-def solution_format(problem: Any) -> Any:
+def solution_format(problem: AnyProblem) -> Any:
     return dimacs_matching if isinstance(problem, sf.Assignment) else dimacs_solution
 
 
@@ -62,7 +64,7 @@ class Outputs:
             self.suffixes[name] = _suffix(name, path)
         self.files = {name: stack.enter_context(opened(path)) for name, path in self.paths.items()}
 
-    def expect(self, problem: Any, is_dimacs: bool) -> None:
+    def expect(self, problem: AnyProblem, is_dimacs: bool) -> None:
         """Refuses what this problem cannot give. Only DIMACS input has a DIMACS solution."""
         is_pure = isinstance(problem, sf.MinCostFlow) and not problem._has_gains()
         for name in {*self.sheets, *self.paths} & {"paths", "ranges", "repair"}:
@@ -73,7 +75,7 @@ class Outputs:
                 raise sf.InputError(f"--output: give {path} the ending {TABLES}")
             self.suffixes["output"] = ".csv"
 
-    def write(self, solution: Any, positions: Any) -> list[str]:
+    def write(self, solution: Solution, positions: Any) -> list[str]:
         """Returns the paths that are left alone, since the solution has nothing for them."""
         skipped, main = [], "plan" if isinstance(solution.problem, sf.Balance) else "arcs"
         second = "skims" if isinstance(solution.problem, sf.Equilibrium) else "nodes"

@@ -13,13 +13,14 @@ import simdflow as sf
 from simdflow.formats import answer_tables, cells, coordinates, matrices, sources, tntp
 from simdflow.formats.matrices import Labelled
 from simdflow.formats.numbers import number
+from simdflow.problems import AnyProblem
 
 
 def source_of(path: str | None) -> Any:
     return sys.stdin.buffer if path == "-" else path
 
 
-def with_singles(problem: Any, cost: float | None) -> Any:
+def with_singles(problem: AnyProblem, cost: float | None) -> Any:
     if cost is None:
         return problem
     if not isinstance(problem, sf.Assignment):
@@ -62,7 +63,7 @@ def to_solve(flags: Namespace) -> tuple[Any, bool]:
     return with_singles(problem, flags.unmatched_cost), kind == "dimacs"
 
 
-def _at_most(problem: Any, side: str) -> Any:
+def _at_most(problem: AnyProblem, side: str) -> Any:
     if not isinstance(problem, sf.MinCostFlow):
         raise sf.InputError("--at-most: only a min-cost flow of one commodity has amounts that may fall short")
     low, high = problem._range()
@@ -73,7 +74,7 @@ def _at_most(problem: Any, side: str) -> Any:
     return eased
 
 
-def start_of(path: str, problem: Any) -> Any:
+def start_of(path: str, problem: AnyProblem) -> Any:
     if path.lower().endswith(".npz"):
         return sf.load(path)
     if isinstance(problem, sf.Equilibrium | sf.MulticommodityFlow):

@@ -12,8 +12,10 @@ from simdflow import frames
 from simdflow.arrays import to_host
 from simdflow.cli.outputs import Outputs, print_json, print_table
 from simdflow.cli.problems import start_of
+from simdflow.problems import AnyProblem
 from simdflow.problems.sparse import is_sparse
 from simdflow.proof.explain import number
+from simdflow.solution import Solution
 from simdflow.solver.progress import reporter
 
 EXIT_CODES = {"optimal": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
@@ -53,7 +55,7 @@ def run(flags: Namespace) -> int:
     return EXIT_CODES[status]
 
 
-def _solved(problem: Any, flags: Namespace) -> tuple[Any, str, float]:
+def _solved(problem: AnyProblem, flags: Namespace) -> tuple[Any, str, float]:
     """The solution, why it has its status, and the seconds taken."""
     options, is_shy = {name: getattr(flags, name) for name in OPTIONS}, flags.progress is None
     options["start"] = flags.start and start_of(flags.start, problem)
@@ -83,7 +85,7 @@ def _size(problem: Any) -> tuple[str, int, int]:
     return "{:,} rows, {:,} columns".format(*table.shape), sum(table.shape), cells
 
 
-def _print_largest(solution: Any, file: TextIO) -> None:
+def _print_largest(solution: Solution, file: TextIO) -> None:
     titles, rows, more = frames.largest_flows(solution)
     if rows:
         widths = [max(map(len, cells)) for cells in zip(titles, *rows, strict=True)]

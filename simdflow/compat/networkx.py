@@ -9,6 +9,7 @@ import numpy as np
 
 import simdflow as sf
 from simdflow.extras import needed
+from simdflow.solution import Solution
 
 nx = needed("networkx", "simdflow.compat.networkx")
 
@@ -96,7 +97,7 @@ def network_simplex(
     return solution.objective, arcs.by_edge(_most_direct(solution), _are_whole(demands, upper))
 
 
-def _most_direct(solution: Any) -> np.ndarray:
+def _most_direct(solution: Solution) -> np.ndarray:
     """Of the tied optima of whole-number data, one with the least flow in all: no detour, and no idle cycle."""
     problem, flow, prices = solution.problem, solution.flow, solution.prices
     tied = np.flatnonzero(prices[problem.tail] - prices[problem.head] == problem.cost)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from simdflow.arrays import Array
 from simdflow.kernels.computed import Metric
 
 __all__ = ["Custom", "Entropy", "Grid", "PiecewiseLinear", "PointCloud", "Power"]
@@ -17,25 +16,25 @@ __all__ = ["Custom", "Entropy", "Grid", "PiecewiseLinear", "PointCloud", "Power"
 class Power:
     """`linear*x + coefficient*abs(x)**exponent`."""
 
-    linear: Array
-    coefficient: Array
-    exponent: Array
+    linear: Any
+    coefficient: Any
+    exponent: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Entropy:
     """`linear*x + weight*x*(log(x) - 1)`, for x >= 0."""
 
-    linear: Array
-    weight: Array
+    linear: Any
+    weight: Any
 
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseLinear:
     """Zero at 0, with k `slopes` that change at k - 1 `breakpoints`, along the last axis; `inf` pads those."""
 
-    breakpoints: Array
-    slopes: Array
+    breakpoints: Any
+    slopes: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +43,7 @@ class Custom:
 
     value: Callable[..., Any]
     slope: Callable[..., Any]
-    params: tuple[Array, ...] = ()
+    params: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +54,8 @@ class PointCloud:
     axes of `abs(difference)**power`.
     """
 
-    x: Array
-    y: Array
+    x: Any
+    y: Any
     power: float = 2
     metric: str = "euclidean"
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from simdflow.arrays import Array, library, namespace
+from simdflow.arrays import Array, Operand, library, namespace
 from simdflow.costs.general import General
 from simdflow.kernels.rules import clip, maximum, minimum, sqrt, where
 
@@ -29,10 +29,10 @@ class Opaque(namedtuple("Opaque", "share lower upper params"), General):
         flow = where((flow == 0) & (self.lower == 0), minimum(self.upper, tiny), flow)
         return where(self.share == 0, 0 * self.share, self.functions[which](flow, *self.params)).astype(flow.dtype)
 
-    def value(self, flow: Array) -> Array:
+    def value(self, flow: Operand) -> Array:
         return where((flow == 0) & (abs(value := self._called(0, flow)) < _big_m(flow) ** -1.5), 0, value)
 
-    def slope(self, flow: Array) -> Array:
+    def slope(self, flow: Operand) -> Array:
         """A NaN at a large flow is taken for an overflow."""
         slope = self._called(1, flow)
         slope = where((slope != slope) & (abs(flow) > LARGE), flow * np.inf, slope)
@@ -123,7 +123,7 @@ def _root(excess: Callable[[Array], Array], low: Array, high: Array, below: Arra
     def goes_on(state: tuple[Array, ...]) -> Array:
         return is_open(state).any() & (state[0] < MOST_STEPS)
 
-    state = (namespace(low).zeros((), np.int32), low, high, below, above)
+    state: tuple[Array, ...] = (namespace(low).zeros((), np.int32), low, high, below, above)
     if library(low) == "jax":
         state = sys.modules["jax"].lax.while_loop(goes_on, step, state)
     else:

@@ -4,7 +4,7 @@ from collections import namedtuple
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import signs_of
 from simdflow.kernels.rules import exp, finite_log, log, maximum, minimum, where
@@ -35,29 +35,29 @@ class _Positive(Curve):
     __slots__ = ()
     scales, is_signed = True, False
 
-    def domain(self) -> tuple[Array, Array]:
+    def domain(self) -> tuple[Operand, Operand]:
         return 0.0, np.inf
 
 
 class Entropy(namedtuple("Entropy", "weight"), _Positive):
     """`weight * x * (log(x) - 1)`."""
 
-    def value(self, flow: Array) -> Array:
+    def value(self, flow: Array) -> Operand:
         return self.weight * flow * (finite_log(flow) - 1)
 
     def size(self, flow: Array) -> Array:
         return self.weight * flow * (abs(finite_log(flow)) + 1)
 
-    def slope(self, flow: Array) -> Array:
+    def slope(self, flow: Array) -> Operand:
         return self.weight * finite_log(flow)
 
     def inverse_slope(self, slope: Array) -> Array:
         return exp(slope * _per(self.weight))
 
-    def compliance(self, flow: Array) -> Array:
+    def compliance(self, flow: Array) -> Operand:
         return flow * _per(self.weight)
 
-    def stiffness(self, flow: Array) -> Array:
+    def stiffness(self, flow: Array) -> Operand:
         return self.weight
 
     def moved(self, flow: Array, rise: Array) -> Array:
@@ -69,10 +69,10 @@ class Entropy(namedtuple("Entropy", "weight"), _Positive):
     def conjugate(self, slope: Array, flow: Array) -> Array:
         return self.weight * flow
 
-    def common_stiffness(self) -> Array | None:
+    def common_stiffness(self) -> Operand:
         return None if self.weight.ndim else self.weight
 
-    def is_flat(self) -> Array:
+    def is_flat(self) -> Operand:
         return self.weight == 0
 
     def regularised(self, epsilon: Array, amount: Array) -> "Entropy":
@@ -82,22 +82,22 @@ class Entropy(namedtuple("Entropy", "weight"), _Positive):
 class QuadraticEntropy(namedtuple("QuadraticEntropy", "quadratic weight"), _Positive):
     """`quadratic * x**2 + weight * x * (log(x) - 1)`."""
 
-    def value(self, flow: Array) -> Array:
+    def value(self, flow: Array) -> Operand:
         return self.quadratic * flow * flow + Entropy(self.weight).value(flow)
 
     def size(self, flow: Array) -> Array:
         return self.quadratic * flow * flow + Entropy(self.weight).size(flow)
 
-    def slope(self, flow: Array) -> Array:
+    def slope(self, flow: Array) -> Operand:
         return 2 * self.quadratic * flow + self.weight * finite_log(flow)
 
     def inverse_slope(self, slope: Array) -> Array:
         return _solve_log_and_line(slope, self.weight, 2 * self.quadratic)
 
-    def compliance(self, flow: Array) -> Array:
+    def compliance(self, flow: Array) -> Operand:
         return flow * _per(self.stiffness(flow))
 
-    def stiffness(self, flow: Array) -> Array:
+    def stiffness(self, flow: Array) -> Operand:
         return self.weight + 2 * self.quadratic * flow
 
     def proximal_step(self, centre: Array, slope: Array, weight: Array) -> Array:
@@ -106,7 +106,7 @@ class QuadraticEntropy(namedtuple("QuadraticEntropy", "quadratic weight"), _Posi
     def conjugate(self, slope: Array, flow: Array) -> Array:
         return (self.weight + self.quadratic * flow) * flow
 
-    def is_flat(self) -> Array:
+    def is_flat(self) -> Operand:
         return (self.weight == 0) & (self.quadratic == 0)
 
     def regularised(self, epsilon: Array, amount: Array) -> "QuadraticEntropy":
@@ -116,19 +116,19 @@ class QuadraticEntropy(namedtuple("QuadraticEntropy", "quadratic weight"), _Posi
 class EntropicProximal(namedtuple("EntropicProximal", "log_centre weight"), _Positive):
     """`weight * x * (log(x) - log_centre - 1)`: the divergence from a centre that may be too small for a float."""
 
-    def value(self, flow: Array) -> Array:
+    def value(self, flow: Array) -> Operand:
         return flow * (self.slope(flow) - self.weight)
 
-    def slope(self, flow: Array) -> Array:
+    def slope(self, flow: Array) -> Operand:
         return self.weight * (finite_log(flow) - self.log_centre)
 
     def inverse_slope(self, slope: Array) -> Array:
         return exp(self.log_centre + slope * (1 / self.weight))
 
-    def compliance(self, flow: Array) -> Array:
+    def compliance(self, flow: Array) -> Operand:
         return flow * (1 / self.weight)
 
-    def stiffness(self, flow: Array) -> Array:
+    def stiffness(self, flow: Array) -> Operand:
         return self.weight
 
     def moved(self, flow: Array, rise: Array) -> Array:
@@ -149,22 +149,22 @@ class Divergence(namedtuple("Divergence", "prior"), Curve):
     def _log_ratio(self, flow: Array) -> Array:
         return finite_log(flow / where(self.prior == 0, 1, self.prior))
 
-    def value(self, flow: Array) -> Array:
+    def value(self, flow: Array) -> Operand:
         return abs(flow) * self._log_ratio(flow) + (abs(self.prior) - abs(flow))
 
     def size(self, flow: Array) -> Array:
         return abs(flow * self._log_ratio(flow)) + abs(self.prior) + abs(flow)
 
-    def slope(self, flow: Array) -> Array:
+    def slope(self, flow: Array) -> Operand:
         return where(self.prior < 0, -self._log_ratio(flow), where(self.prior > 0, self._log_ratio(flow), 0))
 
     def inverse_slope(self, slope: Array) -> Array:
         return where(self.prior == 0, 0, self.prior * exp(where(self.prior < 0, -slope, slope)))
 
-    def compliance(self, flow: Array) -> Array:
+    def compliance(self, flow: Array) -> Operand:
         return abs(flow)
 
-    def stiffness(self, flow: Array) -> Array:
+    def stiffness(self, flow: Array) -> Operand:
         return 1.0
 
     def moved(self, flow: Array, rise: Array) -> Array:
@@ -173,7 +173,7 @@ class Divergence(namedtuple("Divergence", "prior"), Curve):
     def conjugate(self, slope: Array, flow: Array) -> Array:
         return abs(flow) - abs(self.prior)
 
-    def domain(self) -> tuple[Array, Array]:
+    def domain(self) -> tuple[Operand, Operand]:
         return signs_of(self.prior)
 
     def resting_flow(self, typical: Array) -> Array:
@@ -185,5 +185,5 @@ class PositiveDivergence(Divergence):
 
     is_signed = False
 
-    def common_stiffness(self) -> Array:
+    def common_stiffness(self) -> Operand:
         return 1.0

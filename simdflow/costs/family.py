@@ -4,7 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip, maximum, minimum, where
 
@@ -24,10 +24,10 @@ class Curve:
     is_opaque: ClassVar[bool] = False
     """Whether its rules need whole arrays, and so cannot be compiled into a sweep."""
 
-    def value(self, flow: Array) -> Array:
+    def value(self, flow: Operand) -> Operand:
         raise NotImplementedError
 
-    def slope(self, flow: Array) -> Array:
+    def slope(self, flow: Operand) -> Operand:
         """Finite, even at the edge of the domain."""
         raise NotImplementedError
 
@@ -35,7 +35,7 @@ class Curve:
         """A flow that minimises `h(x) - slope*x`; infinite where that falls without end."""
         raise NotImplementedError
 
-    def compliance(self, flow: Array) -> Array:
+    def compliance(self, flow: Array) -> Operand:
         """One over the curvature."""
         raise NotImplementedError
 
@@ -55,7 +55,7 @@ class Curve:
         """The sum of the value's absolute terms."""
         return abs(self.value(flow))
 
-    def stiffness(self, flow: Array) -> Array:
+    def stiffness(self, flow: Array) -> Operand:
         """The change of price that moves this flow by about its own size."""
         return abs(flow) / self.compliance(flow)
 
@@ -63,14 +63,14 @@ class Curve:
         """For a family that scales: the flow at which the slope is higher by `rise`."""
         return where(flow == 0, 0, self.inverse_slope(self.slope(flow) + rise))
 
-    def common_stiffness(self) -> Array | None:
+    def common_stiffness(self) -> Operand:
         """If it is one number for all arcs and flows, a change of prices only scales rows and columns."""
         return None
 
-    def is_flat(self) -> Array:
+    def is_flat(self) -> Operand:
         return False
 
-    def far_slope(self, sign: Array) -> Array:
+    def far_slope(self, sign: Operand) -> Array:
         """How fast h grows in the end, as the flow goes this way without bound."""
         return where(self.is_flat(), 0.0, np.inf)
 
@@ -78,7 +78,7 @@ class Curve:
         """Where the test holds, one that is bounded below."""
         return self
 
-    def domain(self) -> tuple[Array, Array] | None:
+    def domain(self) -> tuple[Operand, Operand] | None:
         """The flows at which h is defined, unless they are all."""
         return None
 
@@ -94,10 +94,10 @@ class Curve:
 class Arcs(NamedTuple):
     """An infinite cost forbids an arc. A bound of None is the edge of the curve's domain."""
 
-    cost: Array
-    curve: Any
-    lower: Array
-    upper: Array
+    cost: Operand
+    curve: Curve | Any
+    lower: Operand
+    upper: Operand
 
     def settled(self, dtype: np.dtype) -> "SettledArcs":
         """Inside a rule: of one dtype, with a finite cost and both bounds."""
@@ -120,7 +120,7 @@ def cost_of(flow: Array, arcs: Arcs) -> Array:
 
 class SettledArcs(NamedTuple):
     cost: Array
-    curve: Any
+    curve: Curve
     lower: Array
     upper: Array
     has_bounds: bool

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.kernels.rules import clip, exp, finite_log, minimum, where
 
 
@@ -37,11 +37,11 @@ class Fixed(NamedTuple):
         """The nearest price at which the dual is finite."""
         return price
 
-    def has_kink(self) -> Array:
+    def has_kink(self) -> Operand:
         """Whether its part of the dual bends at price 0."""
         return False
 
-    def rests_at(self, outflow: Array) -> Array:
+    def rests_at(self, outflow: Array) -> Operand:
         """Whether the node is in balance with this outflow at its kink."""
         return False
 
@@ -68,10 +68,10 @@ class Ranged(NamedTuple):
     def permitted(self, price: Array) -> Array:
         return where(where(price > 0, -self.low, self.high) == np.inf, 0, price)
 
-    def has_kink(self) -> Array:
+    def has_kink(self) -> Operand:
         return self.low < self.high
 
-    def rests_at(self, outflow: Array) -> Array:
+    def rests_at(self, outflow: Array) -> Operand:
         return self.has_kink() & (outflow >= self.low) & (outflow <= self.high)
 
 
@@ -132,7 +132,7 @@ class Penalised(NamedTuple):
     def permitted(self, price: Array) -> Array:
         return where(self.penalty.weight > 0, price, self.ranged.permitted(price))
 
-    def has_kink(self) -> Array:
+    def has_kink(self) -> Operand:
         return self.ranged.has_kink() & (self.penalty.weight == 0)
 
 

@@ -11,6 +11,7 @@ from simdflow.formats.names import as_text
 from simdflow.formats.numbers import read_numbers
 from simdflow.formats.sheet import Sheet, listed, quoted
 from simdflow.frames import names_of
+from simdflow.problems import MaxFlow, MinCostFlow
 from simdflow.solution import Solution, partly
 
 ROLES = dict.fromkeys(("tail", "head", "row", "column", "node", "flow", "price"), "")
@@ -35,7 +36,7 @@ def _ids(cells: Any, labels: Any, count: int) -> np.ndarray:
     return np.array([known.get(as_text(cell), -1) for cell in listed(cells)], np.int64)
 
 
-def _lines(sheet: Sheet, places: dict[str, int], problem: Any) -> np.ndarray:
+def _lines(sheet: Sheet, places: dict[str, int], problem: MinCostFlow | MaxFlow) -> np.ndarray:
     """By arc, its line, or -1."""
     nodes, arcs = problem.num_nodes, problem.num_arcs
     tail, head = (_ids(sheet.columns[places[end]], problem.labels, nodes) for end in ENDS)
@@ -43,7 +44,7 @@ def _lines(sheet: Sheet, places: dict[str, int], problem: Any) -> np.ndarray:
     return matched(np.where(np.minimum(tail, head) < 0, -1, tail * nodes + head), own)
 
 
-def flow_in(source: Any, problem: Any) -> np.ndarray:
+def flow_in(source: Any, problem: MinCostFlow | MaxFlow) -> np.ndarray:
     """An arc with no line carries nothing."""
     sheet, places = _table(source)
     for missing in (title for title in (*ENDS, "flow") if title not in places):
@@ -52,7 +53,7 @@ def flow_in(source: Any, problem: Any) -> np.ndarray:
     for row in np.setdiff1d(np.arange(len(sheet)), lines)[:1]:
         ends = (quoted(sheet.row(row)[places[end]]) for end in ENDS)
         raise sheet.error(row, "the problem has no arc, or no further arc, from {} to {}".format(*ends))
-    return np.append(read_numbers(sheet, [places["flow"]], None)[0].values, 0)[lines]  # type: ignore[no-any-return]
+    return np.append(read_numbers(sheet, [places["flow"]], None)[0].values, 0)[lines]
 
 
 def start_in(source: Any, problem: Any) -> Any:

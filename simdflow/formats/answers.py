@@ -44,7 +44,7 @@ def _plain(cells: np.ndarray, suffix: str) -> list[Any]:
     """A column that was copied from the input may mix text, numbers and dates. Parquet takes one kind."""
     values = np.asarray(cells).tolist()
     if np.asarray(cells).dtype != object or set(map(type, values)) <= {str}:
-        return values  # type: ignore[no-any-return]
+        return values
     values = [None if value == "" else value for value in values]
     kinds = set(map(type, values)) - {type(None)}
     kept = (int, float, bool) if suffix != ".parquet" or kinds <= {int, float} or kinds == {bool} else ()

@@ -11,11 +11,12 @@ from simdflow.formats.names import as_text, numbered, refuse_repeats
 from simdflow.formats.networks import PLACES
 from simdflow.formats.numbers import read_numbers
 from simdflow.formats.sheet import Sheet, quoted
+from simdflow.problems import MaxFlow, MinCostFlow
 
 ROLES = {"node": headers.NODE_ROLES["node"]} | PLACES
 
 
-def positions_in(source: Any, problem: Any, decimal: str | None) -> np.ndarray:
+def positions_in(source: Any, problem: MinCostFlow | MaxFlow, decimal: str | None) -> np.ndarray:
     """From a table, or from TNTP's file of nodes, whose fields stand apart by blanks."""
     if not hasattr(problem, "tail"):
         raise InputError("--coordinates: only a network has nodes to place")

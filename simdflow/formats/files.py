@@ -86,7 +86,7 @@ def _opened(source: Any) -> _Stream:
 
 
 def _unpacked(packed: _Stream) -> Iterator[bytes]:
-    with gzip.open(packed) as file:  # type: ignore[call-overload]
+    with gzip.open(packed) as file:
         for block in _blocks(file):
             _require_ratio(packed.name, file.tell(), packed.taken)
             yield block

@@ -49,7 +49,7 @@ def number(cell: Any, mark: str) -> int | float | None:
     """None if it is no number with this decimal mark."""
     if not isinstance(cell, str):
         is_real = isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex) and cell == cell
-        return None if not is_real else int(cell) if isinstance(cell, numbers.Integral) else float(cell)  # type: ignore[arg-type]
+        return None if not is_real else int(cell) if isinstance(cell, numbers.Integral) else float(cell)
     text = cell.replace("\u2212", "-")
     if text[:1] == "(" and text[-1] == ")" and text[1] not in "+-":  # an accountant's negative
         text = "-" + text[1:-1].strip()

@@ -67,7 +67,7 @@ def _fill(task: Task, outputs: Any, operands: Any) -> None:
 
 def _by_callback(*operands: Any, task: Task) -> list[Any]:
     results = [jax.ShapeDtypeStruct(one.shape, one.dtype) for one in task.results]
-    return buffer_callback(lambda _, outputs, *given: _fill(task, outputs, given), results)(*operands)  # type: ignore[no-any-return]
+    return buffer_callback(lambda _, outputs, *given: _fill(task, outputs, given), results)(*operands)
 
 
 def _eagerly(*operands: Any, task: Task) -> list[Any]:

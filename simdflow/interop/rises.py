@@ -2,15 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Operand, highest
 from simdflow.kernels import laplacian
-from simdflow.kernels.base import Backend
-from simdflow.kernels.operands import AtEnds
-from simdflow.kernels.rules import maximum, minimum, same, times, where
+from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.operands import AtEnds, Matrix
+from simdflow.kernels.rules import Carried, maximum, minimum, same, times, where
 from simdflow.problems.network import Network
 
 MOST_STEPS = 20_000  # of conjugate gradients
@@ -62,14 +62,14 @@ def balancer(ops: Backend, tol: float, network: Network, prices: Array, weight: 
     return Balancer(is_free, ground, solve)
 
 
-def _weights_at_ends(weight: Array, gain: Array) -> tuple[AtEnds]:
+def _weights_at_ends(weight: Array, gain: Operand) -> tuple[AtEnds]:
     return (AtEnds(weight, times(times(weight, gain), gain)),)
 
 
-def _components(ops: Backend, network: Network, layout: Any, weight: Array) -> Array:
+def _components(ops: Backend, network: Network, layout: Layout | Matrix, weight: Array) -> Array:
     """By node, the least node that arcs with weight join it to."""
 
-    def spread(carried: tuple[Array, Array]) -> tuple[Array, Array]:
+    def spread(carried: Carried) -> Carried:
         part = carried[0]
         (near,) = ops.to_nodes(_across, layout, weight, network.at_ends(part), how="min")
         lower = minimum(ops.scatter_min(part, part, near.astype(part.dtype)), near).astype(part.dtype)

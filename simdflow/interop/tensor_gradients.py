@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from simdflow import costs, kernels
-from simdflow.arrays import Array, from_tensor, library, to_host
+from simdflow.arrays import Array, Operand, from_tensor, library, to_host
 from simdflow.costs.entropy import Divergence, Entropy
 from simdflow.costs.family import Arcs
 from simdflow.costs.general import Power
@@ -26,6 +26,7 @@ from simdflow.problems import Assignment, Balance, Between, MaxFlow, MinCostFlow
 from simdflow.problems.families import Pieces
 from simdflow.problems.inputs import as_given
 from simdflow.problems.sparse import Pattern, is_sparse
+from simdflow.solution import Solution
 
 BLOCK = 1 << 22  # coordinates of pairs of points
 
@@ -49,7 +50,7 @@ def as_tensor(value: Any, device: Any) -> Any:
 class Data:
     """The problem's arguments as float64 tensors, with leaves of our own for those that need a gradient."""
 
-    def __init__(self, solution: Any, leaves: dict[int, Any]) -> None:
+    def __init__(self, solution: Solution, leaves: dict[int, Any]) -> None:
         self.problem, self.device, self.leaves = solution.problem, solution.prices.device, leaves
         table = getattr(self.problem, "_table", None)
         self.pattern = Pattern.of(table) if is_sparse(table) else None
@@ -96,7 +97,7 @@ def _paid(rate: Any, amount: Any) -> Any:
     return rate * torch.where(rate != 0, amount, 0)
 
 
-def lagrangian(data: Data, solution: Any) -> Any:
+def lagrangian(data: Data, solution: Solution) -> Any:
     problem = solution.problem
     if isinstance(problem, Assignment):
         return _of_matching(data, solution.columns)
@@ -169,7 +170,7 @@ def _shipped(prices: Any, side: Any) -> Any:
     return torch.where(prices >= 0, *side) if isinstance(side, Between) else side.expand(prices.shape)
 
 
-def changes(data: Data, solution: Any) -> dict[str, Any]:
+def changes(data: Data, solution: Solution) -> dict[str, Any]:
     """Of the flow, the prices and the amounts shipped. With linear costs, the free arcs' costs set the prices, and the
     amounts set their flows."""
     problem, plain = solution.problem, solution._on_arrays
@@ -258,7 +259,7 @@ def _is_flat_and_free(flow: Array, arcs: Arcs) -> Array:
     return kernels.where(arc.curve.is_flat() & (flow > arc.lower) & (flow < arc.upper), 1, 0)
 
 
-def _binding(flow: Array, arcs: Arcs, prices: kernels.AtEnds, gain: Array) -> tuple[Array, Array]:
+def _binding(flow: Array, arcs: Arcs, prices: kernels.AtEnds, gain: Operand) -> tuple[Array, Array]:
     arc = arcs.settled(flow.dtype)
     reduced, is_open = arc.cost + arc.curve.slope(flow) - duals.tension(prices, gain), arcs.cost < np.inf
     return is_open & (flow == arc.lower) & (reduced > 0), is_open & (flow == arc.upper) & (reduced < 0)

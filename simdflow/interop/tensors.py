@@ -14,7 +14,7 @@ from simdflow.problems.families import is_absent, is_family
 from simdflow.problems.inputs import as_given, tensors_in
 from simdflow.problems.plan import Plan
 from simdflow.problems.sparse import is_sparse
-from simdflow.solution import Certificate
+from simdflow.solution import Certificate, Solution
 
 ARRAYS = ("objective", "bound", "flow", "prices", "supply", "arrival_prices", "columns", "rows")
 
@@ -59,7 +59,7 @@ def _moving(plain: Any, parts: dict[str, Any]) -> list[str]:
 
 class _Derived(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, solution: Any, names: list[str], *varied: Any) -> Any:
+    def forward(context: Any, solution: Solution, names: list[str], *varied: Any) -> Any:
         context.solution, context.names, context.varied = solution, names, varied
         context.save_for_backward(*varied)  # so that a change in place is noticed
         context.set_materialize_grads(False)

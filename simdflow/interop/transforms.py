@@ -18,7 +18,7 @@ NAMES = ("objective", "flow", "prices", "supply", "bound", "residual", "iteratio
 MOVING = 4  # the first few have gradients
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+@torch.compiler.disable
 def called(call: Callable[..., Any], options: dict[str, Any], arguments: dict[str, Any]) -> Any:
     """A compiled function runs this as plain Python."""
     given: list[Any] = []
@@ -106,7 +106,7 @@ def _pulled(results: Callable[..., Any], needs: tuple[bool, ...], used: list[int
         value = sum((outputs[k] * weight).sum() for k, weight in zip(used, tensors[len(needs) :], strict=True))
     if not getattr(value, "requires_grad", False):
         return tuple(map(torch.zeros_like, varied))
-    return torch.autograd.grad(value, varied, materialize_grads=True)  # type: ignore[no-any-return]
+    return torch.autograd.grad(value, varied, materialize_grads=True)
 
 
 class _Pullback(torch.autograd.Function):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.kernels import blocks, laplacian, multilevel
 from simdflow.kernels.computed import is_computed
 from simdflow.kernels.operands import At, AtEnds, Matrix, each_leaf, shape_of
@@ -26,28 +26,28 @@ How: TypeAlias = str | tuple[str, ...]
 class Layout(NamedTuple):
     """Arc ends sorted by node. Within a node come its tails, then its heads, each in the arcs' order."""
 
-    first: Array
+    first: Operand
     """By node, and one more: node i owns the ends from first[i] up to first[i + 1]."""
-    node: Array
-    other: Array
+    node: Operand
+    other: Operand
     """The node at the arc's other end."""
-    arc: Array
-    sign: Array
+    arc: Operand
+    sign: Operand
     """1 at a tail, -1 at a head."""
-    mate: Array
+    mate: Operand
     """The position of the arc's other end."""
-    tail: Array = None
-    head: Array = None
+    tail: Operand = None
+    head: Operand = None
     """By arc."""
 
 
 class Groups(NamedTuple):
     """Entry i belongs to the group `index[i]`, and there are as many groups as entries. Most are empty."""
 
-    index: Array
-    order: Array = None
-    first: Array = None
-    owner: Array = None
+    index: Array  # type: ignore[assignment]
+    order: Operand = None
+    first: Operand = None
+    owner: Operand = None
     """If the back end sums them as segments: the entries by group, where each group starts, and their groups."""
 
 
@@ -81,7 +81,7 @@ def each_how(how: How, count: int) -> tuple[str, ...]:
     return (how,) * count if isinstance(how, str) else how
 
 
-def each_result(results: Any, how: How, reduce: Callable[[Array, str], Array]) -> Any:
+def each_result(results: Any, how: How, reduce: Callable[[Any, str], Any]) -> Any:
     if isinstance(results, tuple):
         return tuple(map(reduce, results, each_how(how, len(results))))
     return reduce(results, str(how))
@@ -286,7 +286,7 @@ class Backend(Runtime):
         segments = Layout(groups.first, groups.owner, None, None, None, None)
         return self.reduce(same, segments, At(values, groups.order))
 
-    def preconditioned(self, layout: Layout, weight: Array, ground: Array, gain: Array) -> laplacian.Preconditioned:
+    def preconditioned(self, layout: Layout, weight: Array, ground: Array, gain: Operand) -> laplacian.Preconditioned:
         """The Laplacian of a list of arcs, with `ground` on its diagonal, and its multilevel preconditioner."""
         return laplacian.Preconditioned(weight, ground, multilevel.hierarchy_of(self, layout, weight, ground, gain))
 

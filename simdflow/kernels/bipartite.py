@@ -106,7 +106,7 @@ class Ends(NamedTuple):
 
         none = Candidates.blank(xp, xp.zeros(chosen.shape, prices.dtype), places.shape[0])
         first = start + places, none.cost, none._replace(bound=-none.bound)
-        return ops.while_loop(lambda now: (now[0] < stop).any(), dealt, first)[2]  # type: ignore[no-any-return]
+        return ops.while_loop(lambda now: (now[0] < stop).any(), dealt, first)[2]
 
     def of_pairs(self, ops: Backend, axis: int, mates: Array) -> Array:
         lines, layout = mates.shape[1], self.layout

@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array, namespace, to_host, working_on
+from simdflow.arrays import Array, Operand, namespace, to_host, working_on
 from simdflow.kernels.operands import At, Side
 from simdflow.kernels.rules import where
 
@@ -39,7 +40,7 @@ class Computed(ABC):
         """
         raise NotImplementedError
 
-    def astype(self, dtype: Any, copy: bool = True) -> Self:
+    def astype(self, dtype: DTypeLike, copy: bool = True) -> Self:
         """As with a stored matrix in a network, rules convert as they read."""
         return self
 
@@ -141,7 +142,7 @@ class Listed(Computed):
     def dtype(self) -> np.dtype:  # type: ignore[override]
         return self.values.dtype
 
-    def band(self, start: Array, height: int) -> Array:
+    def band(self, start: Operand, height: int) -> Array:
         size, place = height * self.shape[1], self.cells - start * self.shape[1]
         return self.ops.spread(size, where(place < 0, size, place), self.values).reshape(height, self.shape[1])
 

@@ -13,7 +13,7 @@ from simdflow.kernels import multilevel
 from simdflow.kernels.base import Backend, Layout
 from simdflow.kernels.multilevel import Clusters, Edges
 from simdflow.kernels.operands import At
-from simdflow.kernels.rules import minimum, same, where
+from simdflow.kernels.rules import Carried, minimum, same, where
 
 
 class Forest(NamedTuple):
@@ -34,7 +34,7 @@ class Forest(NamedTuple):
         local, xp, size = ops.local, ops.xp, self.entered.shape[0]
         places = xp.arange(size, dtype=self.start.dtype)
 
-        def doubled(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        def doubled(carried: Carried) -> Carried:
             """`runs` holds the sums of `reach` entries. Each subtree takes one if its length has that bit."""
             sums, runs, start, length, reach = carried
             is_odd = length > length // 2 * 2
@@ -49,7 +49,7 @@ class Forest(NamedTuple):
     def path_sums(self, ops: Backend, values: Array) -> Array:
         """From each node up to its root, whose own value must be 0."""
 
-        def doubled(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        def doubled(carried: Carried) -> Carried:
             sums, above, _ = carried
             more, higher = ops.local.map(same, (At(sums, above), At(above, above)))
             return sums + more, higher, (higher == above).all()
@@ -87,11 +87,11 @@ def forest_of(ops: Backend, layout: Layout, weight: Array, rank: Array) -> Fores
     )
 
 
-def _spanning_arcs(ops: Backend, edges: Edges, nodes: int) -> tuple[Array, Array]:
+def _spanning_arcs(ops: Backend, edges: Edges, nodes: int) -> Carried:
     """Each node's tree; and by node, an arc of the forest or -1. Only a tree's label has none."""
     ids = ops.xp.arange(nodes, dtype=edges.ids.dtype)
 
-    def level(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    def level(carried: Carried) -> Carried:
         label, links, heaviest = carried
         later, link = multilevel.merged(ops, edges, Clusters(label), heaviest, nodes.bit_length())
         links = where((label == ids) & (later.label != ids), link, links)
@@ -107,7 +107,7 @@ def _tour(ops: Backend, tree: Layout) -> Array:
     following = where(tree.mate + 1 < stop, tree.mate + 1, ops.gather(tree.first, tree.other))
     is_last = tree.mate == size - 1
 
-    def doubled(carried: tuple[Array, Array]) -> tuple[Array, Array]:
+    def doubled(carried: Carried) -> Carried:
         left, ahead = carried
         more, further = ops.map(same, (At(left, ahead), At(ahead, ahead)))
         return left + more, further

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, namespace
+from simdflow.arrays import Array, Operand, namespace
 from simdflow.kernels.multilevel import Hierarchy, hierarchy_of
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import times, where
@@ -28,7 +28,7 @@ class System(NamedTuple):
     damping: Array
     is_free: Array
     """The other nodes are held at 0."""
-    gain: Array = None
+    gain: Operand = None
     """By arc: it weighs the value at its tail against this times that at its head."""
 
 
@@ -47,7 +47,7 @@ class Iterate(NamedTuple):
     """Whether a back end has found the diagonal too weak a preconditioner."""
 
     @classmethod
-    def opened(cls, right_side: Array, full_diagonal: Array, accuracy: Array, is_hard: Array) -> "Iterate":
+    def opened(cls, right_side: Array, full_diagonal: Array, accuracy: Operand, is_hard: Operand) -> "Iterate":
         xp = namespace(right_side)
         size, zeros = (
             where(right_side == 0, 0, right_side / full_diagonal * right_side).sum(),
@@ -73,7 +73,7 @@ class Preconditioned(NamedTuple):
     ground: Array
     hierarchy: Hierarchy
 
-    def iterated(self, ops: "Backend", layout: "Layout", gain: Array, iterate: Iterate, steps: int) -> Iterate:
+    def iterated(self, ops: "Backend", layout: "Layout", gain: Operand, iterate: Iterate, steps: int) -> Iterate:
         applied = functools.partial(self.hierarchy.applied, ops)
         step = functools.partial(_step, ops, layout, self.weight, self.ground, gain, applied, None)
         return ops.loop(steps, step, iterate, lambda now: now.is_done)
@@ -104,15 +104,15 @@ def _if_free(weight: Array, is_free: AtEnds) -> Array:
     return where(is_free.tail & is_free.head, weight, 0)
 
 
-def _to_held(weight: Array, is_free: AtEnds, gain: Array) -> tuple[AtEnds]:
+def _to_held(weight: Array, is_free: AtEnds, gain: Operand) -> tuple[AtEnds]:
     """An arc to a node that is held grounds its other end."""
     weight = where(is_free.tail & is_free.head, 0, weight)
     return (AtEnds(weight, times(times(weight, gain), gain)),)
 
 
 def _step(
-    ops: "Backend", layout: Any, weights: Array, ground: Array, gain: Array, preconditioner: Callable[[Array], Array],
-    inverse: Array, now: Iterate,
+    ops: "Backend", layout: Any, weights: Array, ground: Array, gain: Operand, preconditioner: Callable[[Array], Array],
+    inverse: Operand, now: Iterate,
 ) -> Iterate:  # fmt: skip
     image = preconditioner(now.residual)
     product = (image * now.residual).sum()
@@ -133,6 +133,6 @@ def _step(
     )
 
 
-def current(weight: Array, at_tail: Array, at_head: Array, gain: Array) -> tuple[AtEnds]:
+def current(weight: Array, at_tail: Array, at_head: Array, gain: Operand) -> tuple[AtEnds]:
     flow = weight * (at_tail - times(at_head, gain))
     return (AtEnds(flow, -times(flow, gain)),)

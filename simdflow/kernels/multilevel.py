@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array
-from simdflow.kernels.operands import At, AtEnds
-from simdflow.kernels.rules import clip, same, scrambled, times, where
+from simdflow.arrays import Array, Operand
+from simdflow.kernels.operands import At, AtEnds, each_leaf
+from simdflow.kernels.rules import Carried, clip, same, scrambled, times, where
 
 if TYPE_CHECKING:
     from simdflow.kernels.base import Backend, Groups, Layout
@@ -29,7 +29,7 @@ class Clusters(NamedTuple):
     """By node."""
 
     label: Array
-    scale: Array = None
+    scale: Operand = None
     """With gains, the node's price as a multiple of its cluster's."""
 
 
@@ -40,10 +40,10 @@ class Edges(NamedTuple):
     weight: Array
     key: Array
     ids: Array
-    gain: Array
+    gain: Operand
 
     @classmethod
-    def of(cls, ops: "Backend", layout: "Layout", weight: Array, gain: Array = None) -> "Edges":
+    def of(cls, ops: "Backend", layout: "Layout", weight: Array, gain: Array | None = None) -> "Edges":
         ids = ops.xp.arange(weight.shape[0], dtype=layout.tail.dtype)
         return cls(layout, weight, ops.map(_jittered, weight, ids), ids, gain)
 
@@ -59,12 +59,12 @@ class Hierarchy(NamedTuple):
 
     own_inverse: Array
     groups: "Groups"
-    scale: Array
+    scale: Operand
     inverse: Array
     """One over each cluster's diagonal."""
 
     @classmethod
-    def blank(cls, ops: "Backend", layout: "Layout", by_node: Array, gain: Array) -> "Hierarchy":
+    def blank(cls, ops: "Backend", layout: "Layout", by_node: Array, gain: Operand) -> "Hierarchy":
         """One of the right shapes."""
         size = depth(by_node.shape[0]) * by_node.shape[0]
         zeros, groups = ops.xp.zeros(size, by_node.dtype), ops.local.groups(ops.xp.zeros(size, layout.tail.dtype))
@@ -80,7 +80,7 @@ class Hierarchy(NamedTuple):
         return image
 
 
-def hierarchy_of(ops: "Backend", layout: "Layout", weight: Array, ground: Array, gain: Array) -> Hierarchy:
+def hierarchy_of(ops: "Backend", layout: "Layout", weight: Array, ground: Array, gain: Operand) -> Hierarchy:
     """For the Laplacian of these weights, with `ground` added to its diagonal."""
     xp, nodes, edges = ops.xp, ground.shape[0], Edges.of(ops, layout, weight, gain)
     levels, ids = depth(nodes), xp.arange(nodes, dtype=layout.tail.dtype)
@@ -104,7 +104,7 @@ def hierarchy_of(ops: "Backend", layout: "Layout", weight: Array, ground: Array,
     rows = (xp.arange(levels * nodes, dtype=ids.dtype).reshape(levels, nodes), *blank)
     start = first, heaviest, rows, xp.zeros((), ids.dtype)
     rows = ops.loop(levels, level, start, lambda carried: ~(carried[1] > 0).any())[2]
-    index, diagonal, scale = (None if row is None else row.reshape(-1) for row in rows)
+    index, diagonal, scale = each_leaf(lambda row: row.reshape(-1), tuple(rows))
     groups = ops.local.groups(index)
     return Hierarchy(_inverse(own), groups, scale, _inverse(ops.local.sum_groups(groups, diagonal)))
 
@@ -135,7 +135,7 @@ def merged(ops: "Backend", edges: Edges, clusters: Clusters, heaviest: Array, ju
         at_tail, at_head = ops.gather(scale, tail), gain * ops.gather(scale, head)
         ratio = where(is_root, 1, where(is_tail, at_head / at_tail, at_tail / at_head))
 
-    def jumped(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    def jumped(carried: Carried) -> Carried:
         parent, ratio, _ = carried
         above, more = ops.map(same, (At(parent, parent), _at(ratio, parent)))
         return above, None if ratio is None else _moderate(ratio * more), (above == parent).all()
@@ -165,12 +165,12 @@ def _jittered(weight: Array, arc: Array) -> Array:
     return weight * (1 + scrambled(arc.astype(weight.dtype)) / 2)
 
 
-def _keys(key: Array, gain: Array, label: AtEnds, scale: AtEnds) -> tuple[AtEnds]:
+def _keys(key: Array, gain: Operand, label: AtEnds, scale: AtEnds) -> tuple[AtEnds]:
     key = where(label.tail == label.head, 0, key if gain is None else key * (scale.tail * (gain * scale.head)))
     return (AtEnds(key, key),)
 
 
-def _leaving(weight: Array, key: Array, gain: Array, label: AtEnds, scale: AtEnds) -> tuple[AtEnds, AtEnds]:
+def _leaving(weight: Array, key: Array, gain: Operand, label: AtEnds, scale: AtEnds) -> tuple[AtEnds, AtEnds]:
     is_inside, (keys,) = label.tail == label.head, _keys(key, gain, label, scale)
     if gain is None:
         return AtEnds(where(is_inside, 0, weight), where(is_inside, 0, weight)), keys

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from simdflow.arrays import Array
 from simdflow.kernels.base import Backend, Groups, How, Layout, Rule, each_how, identity
 from simdflow.kernels.operands import gathered
 
@@ -54,7 +55,7 @@ class HostBackend(Backend):
         except np.linalg.LinAlgError:
             return np.full_like(side, np.nan)
 
-    def with_row(self, rows: np.ndarray, place: int, row: np.ndarray) -> np.ndarray:
+    def with_row(self, rows: np.ndarray, place: Array, row: np.ndarray) -> np.ndarray:
         rows[place] = row
         return rows
 

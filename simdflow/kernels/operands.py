@@ -4,21 +4,22 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 
 
 class At(NamedTuple):
     """An operand that a sweep gathers: entry i is `values[index[i]]`."""
 
-    values: Array
-    index: Array
+    values: Operand
+    index: Any
+    """An array, or a `Side`."""
 
 
 class AtEnds(NamedTuple):
     """What an arc gives its tail, and its head. None gives nothing."""
 
-    tail: Array
-    head: Array
+    tail: Operand
+    head: Operand
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def shape_of(operands: Sequence[Any]) -> tuple[int, ...]:
     return max(shapes, key=len)
 
 
-def gathered(take: Callable[[Array, Array], Array], operands: tuple[Any, ...]) -> tuple[Any, ...]:
+def gathered(take: Callable[[Any, Any], Any], operands: tuple[Any, ...]) -> tuple[Any, ...]:
     """The operands as arrays that broadcast together."""
 
     def read(value: Any) -> Array:

@@ -5,18 +5,22 @@ symbols, and print what it did. `minimum` and `maximum` of a NaN may give either
 """
 
 import sys
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from simdflow.arrays import Array, is_tensor, namespace
+from simdflow.arrays import Array, Numbers, Operand, is_tensor, namespace
 from simdflow.kernels.tracer import Symbol
 
+Carried: TypeAlias = tuple[Operand, ...]
+"""The state of a small loop."""
+Anything = TypeVar("Anything")
 _NUMBERS = (int, float)
 _DOUBLES = (np.float64, *_NUMBERS)
 _ON_HOST = frozenset((np.ndarray, np.float64, np.float32, np.int32, np.int64, np.bool_, *_NUMBERS))
 
 
-def _call(name: str, *values: Array) -> Array:
+def _call(name: str, *values: Any) -> Any:
     kinds = set(map(type, values))
     if Symbol in kinds:
         return next(value for value in values if type(value) is Symbol).apply(name, *values)
@@ -28,12 +32,12 @@ def _call(name: str, *values: Array) -> Array:
     return result.item() if kinds.issubset(_NUMBERS) else result
 
 
-def _are_doubles(a: Array, b: Array) -> bool:
+def _are_doubles(a: Numbers, b: Numbers) -> bool:
     """A small problem's step is mostly scalars, on which NumPy's functions are slow."""
     return (type(a) is np.float64 and type(b) in _DOUBLES) or (type(b) is np.float64 and type(a) in _DOUBLES)
 
 
-def where(test: Array, then: Array, otherwise: Array) -> Array:
+def where(test: Numbers, then: Numbers, otherwise: Numbers) -> Operand:
     if type(test) is bool:  # CuPy takes only an array for the test
         return then if test else otherwise
     if type(test) is np.bool_:  # arithmetic on NumPy's scalars is several times quicker than on its 0-d arrays
@@ -43,35 +47,35 @@ def where(test: Array, then: Array, otherwise: Array) -> Array:
     return _call("where", test, then, otherwise)
 
 
-def minimum(a: Array, b: Array) -> Array:
+def minimum(a: Numbers, b: Numbers) -> Operand:
     if _are_doubles(a, b):
-        return np.float64(a if a < b or a != a else b)
+        return np.float64(a if a < b or a != a else b)  # type: ignore[operator]
     return _call("minimum", a, b)
 
 
-def maximum(a: Array, b: Array) -> Array:
+def maximum(a: Numbers, b: Numbers) -> Operand:
     if _are_doubles(a, b):
-        return np.float64(a if a > b or a != a else b)
+        return np.float64(a if a > b or a != a else b)  # type: ignore[operator]
     return _call("maximum", a, b)
 
 
-def clip(value: Array, low: Array, high: Array) -> Array:
+def clip(value: Numbers, low: Numbers, high: Numbers) -> Array:
     return minimum(maximum(value, low), high)
 
 
-def exp(value: Array) -> Array:
+def exp(value: Numbers) -> Array:
     return _call("exp", value)
 
 
-def log(value: Array) -> Array:
+def log(value: Numbers) -> Array:
     return _call("log", value)
 
 
-def sqrt(value: Array) -> Array:
+def sqrt(value: Numbers) -> Array:
     return _call("sqrt", value)
 
 
-def floor(value: Array) -> Array:
+def floor(value: Numbers) -> Array:
     return _call("floor", value)
 
 
@@ -86,10 +90,10 @@ def scrambled(count: Array) -> Array:
     return turns - floor(turns)
 
 
-def times(value: Array, factor: Array) -> Array:
+def times(value: Operand, factor: Array | None) -> Operand:
     """A factor of None stands for 1, and costs nothing."""
     return value if factor is None else factor * value
 
 
-def same(value: Array) -> Array:
+def same(value: Anything) -> Anything:
     return value

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array, to_host
+from simdflow.arrays import Array, Numbers, to_host
 from simdflow.kernels.computed import Computed
 
-Until: TypeAlias = Callable[[Any], Array]
+Until: TypeAlias = Callable[[Any], Array | np.bool_]
 State = TypeVar("State")
 
 
@@ -33,10 +34,10 @@ class Runtime(ABC):
     def is_among(self, names: Sequence[str]) -> bool:
         return self.name in names
 
-    def loop(self, count: int, step: Callable[[State], State], state: State, until: Until | None = None) -> State:
+    def loop(self, count: int, step: Callable[[State], State], state: Any, until: Until | None = None) -> State:
         """A step must change nothing once `until` holds. A back end that can see that cheaply then leaves it out."""
 
-        def goes_on(now: tuple[int, State]) -> Array:
+        def goes_on(now: tuple[int, State]) -> Numbers:
             return now[0] < count if until is None else (now[0] < count) & ~until(now[1])
 
         return self.while_loop(goes_on, lambda now: (now[0] + 1, step(now[1])), (0, state))[1]
@@ -48,7 +49,7 @@ class Runtime(ABC):
     def is_on_cpu(self, sample: Array) -> bool:
         return self.is_host
 
-    def arc_order(self, tail: Array, head: Array, num_nodes: int) -> Array:
+    def arc_order(self, tail: Array, head: Array, num_nodes: int) -> Array | None:
         """An order of the arcs in which sweeps are quicker, or None."""
         return None
 
@@ -65,7 +66,7 @@ class Runtime(ABC):
     def switch(self, index: int, branches: Sequence[Callable[[State], State]], state: State) -> State:
         return branches[index](state)
 
-    def while_loop(self, test: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
+    def while_loop(self, test: Callable[[State], Numbers], step: Callable[[State], State], state: Any) -> State:
         while test(state):
             state = step(state)
         return state
@@ -135,9 +136,9 @@ class Runtime(ABC):
         """The precision of a problem, given that of its coarsest float array."""
         return coarsest
 
-    def asarray(self, value: Array, dtype: Any = None) -> Array:
+    def asarray(self, value: Array, dtype: DTypeLike | None = None) -> Array:
         """The value on this device, contiguous, and not copied without need."""
         return value if isinstance(value, Computed) else self._asarray(value, dtype)
 
-    def _asarray(self, value: Array, dtype: Any) -> Array:
+    def _asarray(self, value: Array, dtype: DTypeLike | None) -> Array:
         return np.require(to_host(value), dtype, ("C", "A", "W"))

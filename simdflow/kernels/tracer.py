@@ -104,7 +104,7 @@ class Symbol:
     __neg__, __abs__, __invert__ = _operator("negative"), _operator("absolute"), _operator("logical_not")
     __lt__, __le__ = _operator("less"), _operator("less_equal")
     __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
-    __eq__, __ne__ = _operator("equal"), _operator("not_equal")  # type: ignore[assignment]
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")
 
 
 SHARED_FORMS = {

@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
-from simdflow.arrays import Array
+from numpy.typing import DTypeLike
+
+from simdflow.arrays import Array, Operand
 from simdflow.costs.nodes import NodeCost
 from simdflow.kernels.base import Backend
 from simdflow.kernels.runtime import Until
@@ -23,7 +25,7 @@ class Work(NamedTuple):
     precision: Precision
     network: Network
     layout: Any
-    is_tail: Array = None
+    is_tail: Operand = None
     """In a transport problem, by node: whether it is an origin."""
     own_arcs: int | None = None
     """How many of the arcs are the caller's. Any after those stand for ranges."""
@@ -36,7 +38,7 @@ class Work(NamedTuple):
     def is_bipartite(self) -> bool:
         return self.is_tail is not None
 
-    def scalar(self, value: Any, dtype: Any = None) -> Array:
+    def scalar(self, value: Any, dtype: DTypeLike | None = None) -> Array:
         """A number for the state: on the device, by default of the network's dtype."""
         return self.ops.xp.full((), value, dtype or self.network.supply.dtype)
 
@@ -44,32 +46,32 @@ class Work(NamedTuple):
 class Start(NamedTuple):
     """A caller's guess, of the problem's own shapes, with NaN for unknown. Any part may be None."""
 
-    prices: Array = None
-    flow: Array = None
-    shipped: Array = None
-    arcs: Array = None
+    prices: Operand = None
+    flow: Operand = None
+    shipped: Operand = None
+    arcs: Operand = None
     """Of a computed cost: cells that are likely to be used."""
 
 
 class Hint(NamedTuple):
     """Where to start: finite prices, and flows within their bounds. Either may be None."""
 
-    prices: Array = None
-    flow: Array = None
-    direction: Array = None
+    prices: Operand = None
+    flow: Operand = None
+    direction: Operand = None
     """For the driver: one in which the cost falls without end, if that has been found."""
-    skipped: Array = None
+    skipped: Operand = None
     """In a batch, the members that need no solve."""
 
 
 class Estimate(NamedTuple):
     """A method's own row of the history, and whether its answer is now worth the checker's time."""
 
-    objective: Array
-    bound: Array
-    residual: Array
-    is_due: Array
-    steps: Array = None
+    objective: Operand
+    bound: Operand
+    residual: Operand
+    is_due: Operand
+    steps: Operand = None
     """That the block took, if it may end early."""
 
 
@@ -133,7 +135,7 @@ class BulkMethod(ABC):
         """The state for a network whose costs have changed a little. `hint` is from the last answer."""
         return self.start(work, hint)
 
-    def fixed_point_error(self, state: Any) -> Array:
+    def fixed_point_error(self, state: Any) -> Operand:
         """How far a step moves the state, if the method wants restarts; infinite while it wants none."""
         return None
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Generator
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, SupportsFloat, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -64,7 +64,7 @@ class Watch:
     def begin(self, method: str) -> None:
         self._ran = [*(earlier for earlier in self._ran if earlier != method), method]
 
-    def record(self, objective: float, bound: float, residual: float) -> None:
+    def record(self, objective: SupportsFloat, bound: SupportsFloat, residual: SupportsFloat) -> None:
         row = (self.iterations, 0 + self._sense * float(objective), 0 + self._sense * float(bound), float(residual))
         if self._rows and self._rows[-1][0] == self.iterations:
             self._rows.pop()

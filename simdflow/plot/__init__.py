@@ -8,11 +8,12 @@ from simdflow import frames as _frames
 from simdflow.arrays import to_host as _to_host
 from simdflow.errors import InputError as _InputError
 from simdflow.plot import _network, _plan, _style
+from simdflow.solution import Solution
 
 __all__ = ["convergence", "network", "plan"]
 
 
-def convergence(solution: Any, *, ax: Any = None) -> Any:
+def convergence(solution: Solution, *, ax: Any = None) -> Any:
     """The duality gap and the imbalance, by iteration. What is exact is drawn at the bottom."""
     solution = _style.checked(solution)
     history = {name: _to_host(values).astype(float) for name, values in solution.history.items()}
@@ -41,7 +42,7 @@ def convergence(solution: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def network(solution: Any, *, positions: Any = None, ax: Any = None) -> Any:
+def network(solution: Solution, *, positions: Any = None, ax: Any = None) -> Any:
     """The flow, with full arcs marked; or the cut or the cycle that shows why there is no optimum.
 
     `positions` has an x and a y for each node, as an array or as a dict by name.
@@ -52,7 +53,7 @@ def network(solution: Any, *, positions: Any = None, ax: Any = None) -> Any:
     return ax
 
 
-def plan(solution: Any, *, ax: Any = None) -> Any:
+def plan(solution: Solution, *, ax: Any = None) -> Any:
     """A transport plan, a balanced table or a matching; or the rows and columns that make it infeasible."""
     if not _frames.is_table(solution := _style.checked(solution)):
         raise _InputError("solution: this is a flow, which plot.network draws")
@@ -60,7 +61,7 @@ def plan(solution: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _overview(solution: Any, positions: Any = None) -> Any:
+def _overview(solution: Solution, positions: Any = None) -> Any:
     """The command's figure, which needs no display. A solve of several blocks has its convergence beside it."""
     from matplotlib.figure import Figure
 

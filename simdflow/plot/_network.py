@@ -10,11 +10,12 @@ from simdflow.errors import InputError
 from simdflow.plot._layout import positions_of
 from simdflow.plot._style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label, legend_below, title_of
 from simdflow.problems import Equilibrium, MaxFlow, MulticommodityFlow
+from simdflow.solution import Solution
 
 FEW_ARCS, FEW_NODES, MANY_ARCS, MOST_ARCS = 60, 40, 300, 20_000
 
 
-def draw(ax: Any, solution: Any, positions: Any) -> None:
+def draw(ax: Any, solution: Solution, positions: Any) -> None:
     problem = solution._as_solved
     tail, head = (
         np.broadcast_to(to_host(ids), problem.num_arcs).astype(np.int64) for ids in (problem.tail, problem.head)
@@ -49,7 +50,7 @@ def draw(ax: Any, solution: Any, positions: Any) -> None:
     legend_below(ax, handles)
 
 
-def _supplies(solution: Any) -> tuple[np.ndarray, np.ndarray]:
+def _supplies(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """By node, with whether it is inside the cut. A road network marks neither, unless one origin is cut off."""
     problem, supply, inside = (
         solution._as_solved,
@@ -65,7 +66,9 @@ def _supplies(solution: Any) -> tuple[np.ndarray, np.ndarray]:
     return supply, inside
 
 
-def _kinds_of_shared(solution: Any, total: np.ndarray, tail: np.ndarray, head: np.ndarray) -> tuple[dict, np.ndarray]:
+def _kinds_of_shared(
+    solution: Solution, total: np.ndarray, tail: np.ndarray, head: np.ndarray
+) -> tuple[dict, np.ndarray]:
     problem, is_used = solution.problem, total > solution.tol * total.max(initial=0)
     if isinstance(problem, Equilibrium):
         load = (total / to_host(problem.capacity)).round(6)
@@ -97,7 +100,7 @@ def _given(positions: Any, names: np.ndarray) -> np.ndarray:
     return points
 
 
-def _kinds_of_arcs(solution: Any, flow: np.ndarray, tail: np.ndarray, head: np.ndarray) -> tuple[dict, np.ndarray]:
+def _kinds_of_arcs(solution: Solution, flow: np.ndarray, tail: np.ndarray, head: np.ndarray) -> tuple[dict, np.ndarray]:
     """Each kind's colour and arcs, in the order to draw them, and the amounts that set the widths."""
     problem, (inside, ray, direction) = solution.problem, map(to_host, solution.certificate)
     if solution.status == "unbounded":

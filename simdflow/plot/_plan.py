@@ -7,11 +7,12 @@ import numpy as np
 from simdflow import frames
 from simdflow.arrays import to_host
 from simdflow.plot._style import BLUE, RED, label, title_of
+from simdflow.solution import Solution
 
 FEW_LINES, FEW_CELLS, MOST_BINS = 30, 150, 200
 
 
-def draw(ax: Any, solution: Any) -> None:
+def draw(ax: Any, solution: Solution) -> None:
     shape, problem = frames.shape_of(solution), solution.problem
     if solution.status == "infeasible":
         _clash(ax, to_host(solution.certificate.nodes), shape)
@@ -37,7 +38,7 @@ def _clash(ax: Any, inside: np.ndarray, shape: tuple[int, int]) -> None:
     ax.legend(loc="lower right")
 
 
-def _cells(ax: Any, solution: Any, shape: tuple[int, int]) -> None:
+def _cells(ax: Any, solution: Solution, shape: tuple[int, int]) -> None:
     """Past some hundreds of lines, neighbours are added up."""
     rows, columns, amounts = frames.used_cells(solution)
     if solution.flow is None and max(shape) > FEW_LINES:

@@ -12,7 +12,7 @@ from simdflow.solution import Solution
 BLUE, RED, GREEN, ORANGE, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#BBBBBB"
 
 
-def checked(solution: Any) -> Solution:
+def checked(solution: Solution) -> Solution:
     if not isinstance(solution, Solution):
         raise InputError(f"solution: expected the result of a solve, not {type(solution).__name__}")
     if not frames.is_single(solution._on_arrays):

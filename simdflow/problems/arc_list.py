@@ -5,9 +5,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from simdflow.arrays import Array, copy_of
+from simdflow.arrays import copy_of
 from simdflow.problems import batches
 from simdflow.problems.base import NetworkProblem
+from simdflow.problems.inputs import Given
 from simdflow.solution import Solution
 
 
@@ -15,8 +16,8 @@ class ArcList(NetworkProblem):
     _SOLUTION: ClassVar[type[Solution]] = Solution
     _origins = None
     _may_be_unbounded = True
-    tail: Array
-    head: Array
+    tail: Given
+    head: Given
 
     @property
     def num_arcs(self) -> int:

@@ -11,7 +11,7 @@ from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to
 from simdflow.errors import InputError
 from simdflow.problems import clouds
 from simdflow.problems.base import Problem
-from simdflow.problems.inputs import Between, as_array, keep_tensors, require
+from simdflow.problems.inputs import Between, Given, as_array, keep_tensors, require
 from simdflow.problems.labels import align, as_matrix, as_series
 from simdflow.problems.rules import Rule
 from simdflow.problems.sparse import checked_sparse, is_sparse
@@ -37,15 +37,15 @@ class Assignment(Problem):
 
     _TITLE = "an assignment"
 
-    cost: Array
+    cost: Given
     _: KW_ONLY
     maximize: bool = False
-    unmatched_cost: Array = None
-    row_mask: Array = None
-    col_mask: Array = None
-    capacity: Array = 1
-    row_labels: Array = None
-    col_labels: Array = None
+    unmatched_cost: Given = None
+    row_mask: Given = None
+    col_mask: Given = None
+    capacity: Given = 1
+    row_labels: Given = None
+    col_labels: Given = None
 
     def __post_init__(self) -> None:
         self._take_as_arrays()
@@ -95,7 +95,7 @@ class Assignment(Problem):
     def _in_slots(self) -> "Assignment":
         """The same with each column repeated."""
         owners, repeated = self._owners, copy.copy(self)
-        cost = clouds.stored(self.cost) if clouds.is_cloud(self.cost) else self.cost
+        cost: Given = clouds.stored(self.cost) if clouds.is_cloud(self.cost) else self.cost
         vars(repeated).update(cost=(cost.tocsr() if is_sparse(cost) else cost)[..., owners], capacity=1)
         vars(repeated)["col_mask"] = None if self.col_mask is None else self.col_mask[..., owners]
         vars(repeated)["col_labels"] = owners if self.col_labels is None else self.col_labels[owners]

@@ -7,13 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array
+from simdflow.arrays import Operand
 from simdflow.costs.entropy import Divergence, PositiveDivergence
+from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import Squares
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.problems.amounts import Soft
-from simdflow.problems.inputs import require
+from simdflow.problems.inputs import Given, require
 from simdflow.problems.network import Network
 from simdflow.problems.rules import Rule, beside, number_rules
 from simdflow.problems.tables import Table, as_operand
@@ -39,16 +40,16 @@ class Balance(Table):
     _AXES: ClassVar = dict.fromkeys(SIDES, 1) | dict.fromkeys(CELLS, 2)
     _may_be_unbounded = False
 
-    matrix: Array
-    row_sums: Array
-    col_sums: Array
+    matrix: Given
+    row_sums: Given
+    col_sums: Given
     _: KW_ONLY
     divergence: str = "entropy"
-    weights: Array = None
-    lower: Array = None
-    upper: Array = None
-    row_labels: Array = None
-    col_labels: Array = None
+    weights: Given = None
+    lower: Given = None
+    upper: Given = None
+    row_labels: Given = None
+    col_labels: Given = None
 
     def __post_init__(self) -> None:
         is_known = isinstance(self.divergence, str) and self.divergence in DIVERGENCES
@@ -59,7 +60,7 @@ class Balance(Table):
             raise InputError(f"{name}: a sum may be fixed or Between, but not Soft")
         super().__post_init__()
 
-    def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def _costs_and_amounts(self) -> tuple[tuple[Operand, ...], tuple[Operand, ...]]:
         return (self.matrix, self.weights), (self.lower, self.upper, *self._sides())
 
     def _rules(self) -> Iterator[Rule]:
@@ -79,7 +80,7 @@ class Balance(Table):
                 message = f"{name}: a bound of {{}} would change the sign of an entry of {{}}"
                 yield Rule(keeps & forces, "cell", message, (bound, matrix))
 
-    def _kind(self, curve: Any) -> str:
+    def _kind(self, curve: Curve) -> str:
         return "balancing"
 
     def _network(self, ops: Backend, dtype: DTypeLike | None = None) -> Network:

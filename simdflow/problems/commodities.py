@@ -3,12 +3,12 @@
 from collections import namedtuple
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs, Curve
 from simdflow.costs.general import Bent
 from simdflow.costs.quadratic import Linear
@@ -17,7 +17,7 @@ from simdflow.kernels.base import Backend, Layout, index_dtype
 from simdflow.kernels.rules import where
 from simdflow.problems import families
 from simdflow.problems.arc_list import ArcList
-from simdflow.problems.inputs import as_array, as_numbers
+from simdflow.problems.inputs import Given, as_array, as_numbers
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, id_rules, number_rules, require_length
 from simdflow.problems.size import too_large
@@ -75,16 +75,16 @@ class MulticommodityFlow(ArcList):
     _SOLUTION = SharedFlow
     _batch = ()
 
-    tail: Array
-    head: Array
-    cost: Array
-    supply: Array
+    tail: Given
+    head: Given
+    cost: Given
+    supply: Given
     _: KW_ONLY
-    upper: Array = np.inf
-    commodity_cost: Array = 0
-    commodity_upper: Array = np.inf
-    labels: Array = None
-    commodity_labels: Array = None
+    upper: Given = np.inf
+    commodity_cost: Given = 0
+    commodity_upper: Given = np.inf
+    labels: Given = None
+    commodity_labels: Given = None
 
     def __post_init__(self) -> None:
         register_with_jax()
@@ -105,7 +105,7 @@ class MulticommodityFlow(ArcList):
 
     @property
     def num_nodes(self) -> int:
-        return self.supply.shape[1]  # type: ignore[no-any-return]
+        return self.supply.shape[1]
 
     def __repr__(self) -> str:
         return f"MulticommodityFlow({len(self.supply)} commodities, {self.num_nodes} nodes, {self.num_arcs} arcs)"
@@ -116,7 +116,7 @@ class MulticommodityFlow(ArcList):
     def _arrays(self) -> list[Array]:
         return [*self._by_arc().values(), self.supply, self.commodity_cost, self.commodity_upper]
 
-    def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def _costs_and_amounts(self) -> tuple[tuple[Operand, ...], tuple[Operand, ...]]:
         return (*families.by_arc(self.cost).values(), self.commodity_cost), (
             self.upper,
             self.supply,
@@ -170,7 +170,7 @@ class MulticommodityFlow(ArcList):
             cost, curve, _ = families.arcs_for(self.cost, costs, None, lower, upper, dtype, False)
         return Arcs(cost, Bent(*curve[:2]) if isinstance(curve, families.Pieces) else curve, lower, upper)
 
-    def _network(self, ops: Backend, dtype: Any) -> Network:
+    def _network(self, ops: Backend, dtype: DTypeLike) -> Network:
         tail, head = (as_vector(ops, ids, self.num_arcs, np.int32) for ids in (self.tail, self.head))
         own = (ops.asarray(getattr(self, name), dtype) for name in ("supply", *OWN))
         return stacked(ops, tail, head, self._shared(ops, dtype), *own)

@@ -5,8 +5,9 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array, is_traced, to_host
+from simdflow.arrays import Array, Operand, is_traced, to_host
 from simdflow.costs.family import Arcs
 from simdflow.costs.general import Delay
 from simdflow.errors import InputError
@@ -14,7 +15,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.rules import where
 from simdflow.problems.arc_list import ArcList
 from simdflow.problems.commodities import stacked
-from simdflow.problems.inputs import as_array, as_numbers, require_count
+from simdflow.problems.inputs import Given, as_array, as_numbers, require_count
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
 from simdflow.problems.size import memory, too_large
@@ -72,17 +73,17 @@ class Equilibrium(ArcList):
     _SOLUTION = Traffic
     _batch = ()
 
-    tail: Array
-    head: Array
-    free_time: Array
-    capacity: Array
-    trips: Array
+    tail: Given
+    head: Given
+    free_time: Given
+    capacity: Given
+    trips: Given
     _: KW_ONLY
-    b: Array = 0.15
-    power: Array = 4
-    fixed_time: Array = 0
+    b: Given = 0.15
+    power: Given = 4
+    fixed_time: Given = 0
     first_through: int = 0
-    labels: Array = None
+    labels: Given = None
 
     def __post_init__(self) -> None:
         register_with_jax()
@@ -94,7 +95,7 @@ class Equilibrium(ArcList):
 
     @property
     def num_zones(self) -> int:
-        return max(self.trips.shape)  # type: ignore[no-any-return]
+        return max(self.trips.shape)
 
     @property
     def num_nodes(self) -> int:
@@ -115,7 +116,7 @@ class Equilibrium(ArcList):
     def _arrays(self) -> list[Array]:
         return [*(getattr(self, name) for name in LINK_FIELDS), self._amounts()]
 
-    def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def _costs_and_amounts(self) -> tuple[tuple[Operand, ...], tuple[Operand, ...]]:
         return (self.free_time, self.b, self.power, self.fixed_time), (self.capacity, self._amounts())
 
     def _check_shapes(self) -> None:
@@ -153,14 +154,14 @@ class Equilibrium(ArcList):
     def _origins_in_use(self) -> np.ndarray:
         """The zones that trips leave, and at least one. Of traced trips, all."""
         if (given := vars(self).get("_given_origins")) is not None:
-            return given  # type: ignore[no-any-return]
+            return given
         if is_traced(self.trips):
             return np.arange(self.trips.shape[0], dtype=np.int32)
         counts = ((self.trips.tocsr() if is_sparse(self.trips) else to_host(self.trips)) != 0).sum(axis=1)
         origins = np.flatnonzero(counts).astype(np.int32)
         return origins if origins.size else np.zeros(1, np.int32)
 
-    def _roads(self, ops: Backend, dtype: Any) -> Roads:
+    def _roads(self, ops: Backend, dtype: DTypeLike) -> Roads:
         xp, origins, nodes, links = ops.xp, self._origins_in_use(), self.num_nodes, self.num_arcs
         if (need := origins.size * (BYTES_A_LINK * links + BYTES_A_NODE * nodes)) > memory():
             sizes = f"{origins.size:,} origins on {links:,} links need {need / 1e9:.0f} GB"

@@ -9,12 +9,12 @@ The caller's arcs and nodes come first. The arithmetic is in the caller's own li
 """
 
 import sys
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from simdflow import costs
-from simdflow.arrays import Array, is_tensor, is_traced, library, namespace, to_host
+from simdflow.arrays import Array, Operand, is_tensor, is_traced, library, namespace, to_host
 from simdflow.errors import InputError
 from simdflow.kernels.computed import between
 from simdflow.kernels.rules import log, where
@@ -30,14 +30,14 @@ class Group(NamedTuple):
     """Some arcs. A scalar stands for all of them."""
 
     count: int  # type: ignore[assignment]
-    tail: Array
-    head: Array
-    cost: Array = 0
-    lower: Array = 0
-    upper: Array = np.inf
-    quadratic: Array = 0
-    entropy: Array = 0
-    gain: Array = 1
+    tail: Operand
+    head: Operand
+    cost: Operand = 0
+    lower: Operand = 0
+    upper: Operand = np.inf
+    quadratic: Operand = 0
+    entropy: Operand = 0
+    gain: Operand = 1
 
 
 class Extension(NamedTuple):
@@ -50,7 +50,7 @@ class Extension(NamedTuple):
     has_total: bool
 
 
-def is_needed(problem: Any) -> bool:
+def is_needed(problem: object) -> TypeGuard[MinCostFlow | Transport]:
     if isinstance(problem, Transport):
         return problem.total is not None or Soft in (type(problem.supply), type(problem.demand))
     return isinstance(problem, MinCostFlow) and (
@@ -171,7 +171,7 @@ def _with_soft_arcs(side: Any, first: int, count: int, sign: int, last: int) -> 
     if side.divergence == "entropy":  # all of the amount goes back, which pays the constant term
         more = more._replace(cost=-weight * log(where(is_soft, 1.0 * size, 1)), entropy=weight)
         return amount, [more, less._replace(cost=weight, lower=most)]
-    term = {"cost" if side.divergence == "linear" else "quadratic": weight}
+    term: dict[str, Any] = {"cost" if side.divergence == "linear" else "quadratic": weight}
     return amount, [more._replace(**term), less._replace(**term)]
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array, is_traced, is_zero, library, namespace
+from simdflow.arrays import Array, Operand, is_traced, is_zero, library, namespace
 from simdflow.costs import Custom, Entropy, PiecewiseLinear, Power, custom, general
 from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import Linear, Proximal
 from simdflow.errors import InputError
 from simdflow.kernels.rules import clip, maximum, where
-from simdflow.problems.inputs import require
+from simdflow.problems.inputs import Given, require
 from simdflow.problems.rules import Rule, number_rules
 from simdflow.problems.sparse import is_sparse
 from simdflow.problems.trees import joins_jax
@@ -58,7 +58,7 @@ def rebuilt(family: Any, values: dict[str, Any]) -> Any:
     return replaced(family, values)
 
 
-def by_arc(cost: Any) -> dict[str, Array]:
+def by_arc(cost: Any) -> dict[str, Operand]:
     """Scalars, or one number for each arc. The first is the linear cost."""
     if not is_family(cost):
         return {"cost": cost}
@@ -76,11 +76,11 @@ def refuse_mixture(cost: Any, **others: Array) -> None:
             raise InputError(f"{name}: it cannot be added to a {type(cost).__name__} cost")
 
 
-def is_absent(value: Array) -> bool:
+def is_absent(value: Given) -> bool:
     return not value.count_nonzero() if is_sparse(value) else is_zero(value)
 
 
-def rules(family: Any, values: list[Array], lower: Array, upper: Array, place: str) -> Iterator[Rule]:
+def rules(family: Any, values: list[Array], lower: Operand, upper: Array, place: str) -> Iterator[Rule]:
     """`values` are as in `by_arc`, less the linear cost."""
     names = list(by_arc(family))[1:]
     for name, value in zip(names, values, strict=True):
@@ -131,7 +131,7 @@ def _slope_rules(family: Custom, params: list[Array], lower: Array, upper: Array
 def may_bend(family: Any, lower: Array) -> bool:
     """Whether a flow may be negative under a power of 1, whose cost bends at 0. Of a traced array, it may."""
 
-    def may(test: Callable[[Array], Array], value: Array) -> bool:
+    def may(test: Callable[[Array], Array], value: Given) -> bool:
         value = value.tocoo().data if is_sparse(value) else value
         return (library(value) != "numpy" and is_traced(value)) or bool(namespace(value).asarray(test(value)).any())
 
@@ -139,7 +139,13 @@ def may_bend(family: Any, lower: Array) -> bool:
 
 
 def arcs_for(
-    family: Any, values: list[Array], quadratic: Array, lower: Array, upper: Array, dtype: DTypeLike | None, bends: bool
+    family: Any,
+    values: list[Array],
+    quadratic: Operand,
+    lower: Array,
+    upper: Array,
+    dtype: DTypeLike | None,
+    bends: bool,
 ) -> tuple[Array, Any, Array]:
     """The linear cost, the curve and the lower bounds. `values` are as in `by_arc`, and `quadratic` may be None."""
 

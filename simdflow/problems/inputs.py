@@ -3,13 +3,15 @@
 import dataclasses
 import numbers
 import sys
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from simdflow.arrays import Array, from_tensor, is_tensor, library, namespace
+from simdflow.arrays import Array, Operand, from_tensor, is_tensor, library, namespace
 from simdflow.errors import InputError
 
+Given: TypeAlias = Any
+"""An argument in any form that the docs allow. Once validated it is an array, a Python number, or a family of those."""
 INT64 = np.iinfo(np.int64)
 
 
@@ -42,7 +44,7 @@ def require_positive(name: str, value: Any) -> None:
     require(valid, name, value, "a positive number")
 
 
-def as_numbers(name: str, value: Any, place: str, bound: bool = False) -> Array:
+def as_numbers(name: str, value: Any, place: str, bound: bool = False) -> Operand:
     """A scalar or a vector of real numbers, with no copy where it is one already.
 
     A Python scalar stays one, so that it takes on the precision of the arrays beside it. A `bound` may hold

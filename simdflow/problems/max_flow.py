@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host
+from simdflow.arrays import Array, Operand, is_integer, is_traced, library, namespace, to_host
+from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.rules import same
 from simdflow.problems import batches
 from simdflow.problems.arc_list import ArcList
-from simdflow.problems.inputs import as_numbers, keep_tensors, require_count
+from simdflow.problems.inputs import Given, as_numbers, keep_tensors, require_count
 from simdflow.problems.labels import align, as_series
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
@@ -38,14 +39,14 @@ class MaxFlow(ArcList):
     _TITLE = "a max-flow"
     _AXES: ClassVar = {"capacity": 1}
 
-    tail: Array
-    head: Array
-    capacity: Array
-    source: Array
-    sink: Array
+    tail: Given
+    head: Given
+    capacity: Given
+    source: Given
+    sink: Given
     _: KW_ONLY
-    num_nodes: Any = None
-    labels: Array = None
+    num_nodes: Given = None
+    labels: Given = None
 
     def __post_init__(self) -> None:
         keep_tensors(self)
@@ -81,10 +82,10 @@ class MaxFlow(ArcList):
     def _arrays(self) -> list[Array]:
         return [getattr(self, name) for name in ARC_FIELDS + TERMINALS]
 
-    def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def _costs_and_amounts(self) -> tuple[tuple[Operand, ...], tuple[Operand, ...]]:
         return (), (self.capacity,)
 
-    def _kind(self, curve: Any) -> str:
+    def _kind(self, curve: Curve) -> str:
         return "max flow"
 
     def _network(self, ops: Backend, dtype: DTypeLike | None = None) -> Network:

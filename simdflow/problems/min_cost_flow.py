@@ -7,13 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array, is_traced, is_zero, working_on
+from simdflow.arrays import Array, Operand, is_traced, is_zero, working_on
+from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.problems import amounts, batches, families
 from simdflow.problems.arc_list import ArcList
-from simdflow.problems.inputs import Between, as_array, as_numbers, keep_tensors
+from simdflow.problems.inputs import Between, Given, as_array, as_numbers, keep_tensors
 from simdflow.problems.labels import align, are_alike, as_index, as_series, is_frame, names_ids, positions
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, exceeds, id_rules, nodes_named, number_rules, require_length
@@ -41,19 +42,19 @@ class MinCostFlow(ArcList):
     _TITLE = "a min-cost flow"
     _AXES: ClassVar = dict.fromkeys(("cost", "supply", *ARC_FIELDS[2:], *NODE_FIELDS), 1)
 
-    tail: Array
-    head: Array
-    cost: Array
-    supply: Array
+    tail: Given
+    head: Given
+    cost: Given
+    supply: Given
     _: KW_ONLY
-    lower: Array = 0
-    upper: Array = np.inf
-    quadratic: Array = 0
-    gain: Array = 1
-    node_capacity: Array = np.inf
-    node_cost: Array = 0
-    shortage_cost: Array = np.inf
-    labels: Array = None
+    lower: Given = 0
+    upper: Given = np.inf
+    quadratic: Given = 0
+    gain: Given = 1
+    node_capacity: Given = np.inf
+    node_cost: Given = 0
+    shortage_cost: Given = np.inf
+    labels: Given = None
 
     def __post_init__(self) -> None:
         keep_tensors(self)
@@ -91,7 +92,7 @@ class MinCostFlow(ArcList):
     def _arrays(self) -> list[Array]:
         return batches.arrays_of(self) if self._batch else [*self._by_arc().values(), *self._by_node().values()]
 
-    def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def _costs_and_amounts(self) -> tuple[tuple[Operand, ...], tuple[Operand, ...]]:
         given = self.lower, self.upper, *self._by_node().values(), self.gain if self._has_gains() else 1
         return (*families.by_arc(self.cost).values(), self.quadratic), given
 
@@ -101,7 +102,7 @@ class MinCostFlow(ArcList):
         with working_on(self.gain):
             return bool((self.gain != 1).any())
 
-    def _kind(self, curve: Any) -> str:
+    def _kind(self, curve: Curve) -> str:
         if self._has_gains():
             return "linear with gains" if isinstance(curve, Linear) else "convex with gains"
         return "linear" if isinstance(curve, Linear) else "quadratic" if isinstance(curve, Quadratic) else "convex"
@@ -118,10 +119,9 @@ class MinCostFlow(ArcList):
             bends = families.may_bend(self.cost, self.lower)
             cost, curve, lower = families.arcs_for(self.cost, costs, quadratic, lower, upper, dtype, bends)
         sides = self.supply if isinstance(self.supply, Between) else [self.supply]
-        network = Network(tail, head, cost, curve, lower, upper, *(as_vector(ops, one, nodes, dtype) for one in sides))
-        return network._replace(
-            gain=as_vector(ops, self.gain, arcs, dtype or np.float64) if self._has_gains() else None
-        )
+        supply, *most = (as_vector(ops, one, nodes, dtype) for one in sides)
+        gain = as_vector(ops, self.gain, arcs, dtype or np.float64) if self._has_gains() else None
+        return Network(tail, head, cost, curve, lower, upper, supply, most[0] if most else None, gain)
 
     def _by_node(self) -> dict[str, Any]:
         return amounts.parts("supply", self.supply) | {name: getattr(self, name) for name in NODE_FIELDS}

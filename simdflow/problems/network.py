@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array, is_integer, is_traced, is_whole, largest, namespace, saturate, to_host
+from simdflow.arrays import Array, Operand, is_integer, is_traced, is_whole, largest, namespace, saturate, to_host
 from simdflow.costs.family import Arcs, Curve
 from simdflow.costs.nodes import Fixed, NodeCost, Penalised, Penalty, Ranged
 from simdflow.errors import InputError
@@ -61,16 +61,18 @@ class Network(NamedTuple):
     In a batch the members share `tail` and `head`, and the numbers have a leading axis. Assignment lowers to one.
     """
 
-    tail: Array
-    head: Array
-    cost: Array
+    tail: Any
+    head: Any
+    """Arrays of node ids, or each a `Side`."""
+    cost: Any
+    """An array, or a `Computed` matrix."""
     curve: Curve
-    lower: Array
-    upper: Array
-    supply: Array
-    most: Array = None
-    gain: Array = None
-    shortage: Array = None
+    lower: Operand
+    upper: Operand
+    supply: Operand
+    most: Operand = None
+    gain: Operand = None
+    shortage: Operand = None
     """By node: what it pays to ship nothing instead. It is infinite where the node must ship, and None if all must."""
     penalty: Penalty | None = None
     """What the nodes of an entropic transport problem pay for their amounts, within their ranges."""
@@ -126,7 +128,7 @@ class Network(NamedTuple):
             self,
         )
 
-    def listed(self, arcs: Array = None) -> "Network":
+    def listed(self, arcs: Array | None = None) -> "Network":
         """The full network of these arcs, numbered along the rows of a matrix; by default, of all."""
         xp = namespace(self.supply)
         is_all = arcs is None and xp is not np  # on a mesh, a gather would bring all arcs to each device
@@ -187,7 +189,7 @@ def _unit_of(values: list[Any]) -> float:
 
 
 @functools.cache
-def _unit_of_type(dtype: Any) -> float:
+def _unit_of_type(dtype: DTypeLike) -> float:
     return UNITS.get(str(dtype).removeprefix("torch."), 0.0)
 
 
@@ -226,7 +228,7 @@ def _roundings(dtype: np.dtype, nodes: int) -> tuple[float, float]:
     return eps * growth, eps * growth
 
 
-def as_vector(ops: Backend, value: Array, size: int | tuple[()], dtype: DTypeLike | None) -> Array:
+def as_vector(ops: Backend, value: Any, size: int | tuple[()], dtype: DTypeLike | None) -> Array:
     """A scalar or a vector at this size, as `dtype`; by default as int64 or float64, whichever loses nothing."""
     if dtype is None:
         dtype = np.int64 if type(value) is int or (type(value) is not float and is_integer(value)) else np.float64
@@ -254,7 +256,7 @@ def has_whole_numbers(network: Network, precision: Precision) -> bool:
     return total == 0 or size <= 2 * precision.largest_whole
 
 
-def balanced(ops: Backend, network: Network, precision: Precision) -> tuple[Network, Array]:
+def balanced(ops: Backend, network: Network, precision: Precision) -> tuple[Network, Operand]:
     """Spreads a small difference between the totals of float supply and demand over them, in proportion.
 
     Also gives the rounding of a sum of supplies. Whole numbers whose sums are exact have none, and stay as they are.

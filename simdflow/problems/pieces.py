@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from simdflow.arrays import Array, namespace
+from simdflow.arrays import Array, Operand, namespace
 from simdflow.kernels.operands import each_leaf, flatten
 from simdflow.kernels.rules import maximum, minimum, where
 from simdflow.problems.families import Pieces
 from simdflow.problems.network import Network
-from simdflow.solution import Answer
+from simdflow.solution import Answer, Solution
 
 
 class Expansion(NamedTuple):
@@ -43,7 +43,7 @@ class Expansion(NamedTuple):
         whole = self.whole
         return values if whole is None else values.reshape(len(_pieces(whole).slopes), whole.tail.shape[0]).sum(axis=0)
 
-    def folded(self, solution: Any) -> Any:
+    def folded(self, solution: Solution) -> Any:
         """A solution of the expanded network, on the caller's arcs."""
         if (whole := self.whole) is None:
             return solution
@@ -79,7 +79,7 @@ def _parts(whole: Network, flow: Array) -> Array:
     breaks, found = _pieces(whole).breakpoints, []
     for start, end in zip((None, *breaks), (*breaks, None), strict=True):
 
-        def within(amount: Array, start: Array = start, end: Array = end) -> Array:
+        def within(amount: Array, start: Operand = start, end: Operand = end) -> Array:
             amount = amount if end is None else minimum(amount, end)
             return amount if start is None else where(start < np.inf, maximum(amount, start), 0)
 

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, library, namespace, to_host
+from simdflow.arrays import Array, Operand, is_integer, library, namespace, to_host
 from simdflow.errors import InputError
 
 
 class Rule(NamedTuple):
     """One way for data to be wrong. `message` may show each of `values` at the first place where it is."""
 
-    broken: Array
+    broken: Operand
     place: str
     message: str
-    values: tuple[Array, ...] = ()
+    values: tuple[Operand, ...] = ()
     name: str | None = None
     """Of the argument, if a NaN in it breaks the rule."""
 
@@ -27,7 +27,7 @@ class Rule(NamedTuple):
             raise InputError(cause + (f" ({describe(self.place, at)})" if np.ndim(self.broken) else ""))
 
 
-def number_rules(name: str, values: Array, place: str, *barred: float) -> Iterator[Rule]:
+def number_rules(name: str, values: Operand, place: str, *barred: float) -> Iterator[Rule]:
     """No NaN, and none of these infinities."""
     if values is None or type(values) is int or (type(values) is not float and is_integer(values)):
         return
@@ -71,7 +71,7 @@ def require_length(name: str, value: Array, count: int, place: str) -> None:
         raise InputError(f"{name}: its length is {np.shape(value)[0]}, but there are {count} {place}")
 
 
-def beside(a: Array, b: Array, dtype: type | None = None) -> tuple[Array, Array]:
+def beside(a: Array, b: Array, dtype: type | None = None) -> tuple[Array, ...]:
     """Both on one device."""
     if library(a) == library(b):
         return a, b

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array, namespace
+from simdflow.arrays import Array, Operand, namespace
 from simdflow.costs import Grid
 from simdflow.costs.nodes import Penalty
 from simdflow.errors import InputError
@@ -17,7 +17,7 @@ from simdflow.kernels.computed import Computed
 from simdflow.kernels.operands import Matrix
 from simdflow.problems import amounts, batches, clouds, families, sparse
 from simdflow.problems.base import NetworkProblem
-from simdflow.problems.inputs import Between, as_array, as_numbers, keep_tensors
+from simdflow.problems.inputs import Between, Given, as_array, as_numbers, keep_tensors
 from simdflow.problems.labels import align, as_matrix, as_series
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.plan import Plan
@@ -38,10 +38,10 @@ class Table(NetworkProblem):
     SIDES: ClassVar[tuple[str, str]]
     MISSING: ClassVar[dict[str, float]]
     """What a cell holds if a list of cells leaves it out."""
-    lower: Array
-    upper: Array
-    row_labels: Array
-    col_labels: Array
+    lower: Given
+    upper: Given
+    row_labels: Given
+    col_labels: Given
 
     def __post_init__(self) -> None:
         if isinstance(getattr(self, "cost", None), Grid):
@@ -68,7 +68,7 @@ class Table(NetworkProblem):
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return (batches.member(self, (0,) * len(self._batch)) if self._batch else self)._table.shape  # type: ignore[no-any-return]
+        return (batches.member(self, (0,) * len(self._batch)) if self._batch else self)._table.shape
 
     @property
     def _origins(self) -> int:
@@ -212,7 +212,7 @@ class Table(NetworkProblem):
         (rows, columns), xp = self._shape, ops.xp
         if pattern is None:
             grid = Matrix(rows, columns, isinstance(arcs[0], Computed))
-            ends = grid.tail, grid.head
+            ends: tuple[Operand, Operand] = grid.tail, grid.head
         else:
             ids = index_dtype(2 * (pattern.rows.size + rows + columns) + 2)
             ends = ops.asarray(pattern.rows, ids), ops.asarray(pattern.columns.astype(ids) + ids.type(rows))
@@ -245,7 +245,7 @@ def _as_cells(name: str, value: Any, is_first: bool) -> Any:
     return as_numbers(name, value, "cell", True) if is_number else as_array(name, value, "cell")
 
 
-def as_operand(ops: Backend, value: Array, dtype: DTypeLike | None) -> Array:
+def as_operand(ops: Backend, value: Operand, dtype: DTypeLike | None) -> Operand:
     """As `as_vector` makes it, but a scalar stays one, and a matrix keeps a common dtype."""
     if value is None:
         return None

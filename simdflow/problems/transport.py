@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from simdflow import costs
-from simdflow.arrays import Array, is_traced, library, namespace
+from simdflow.arrays import Array, Operand, is_traced, library, namespace
 from simdflow.costs.entropy import Entropy, QuadraticEntropy
+from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.problems import clouds, families
 from simdflow.problems.amounts import Soft
 from simdflow.problems.families import is_absent
-from simdflow.problems.inputs import Between, as_numbers, require
+from simdflow.problems.inputs import Between, Given, as_numbers, require
 from simdflow.problems.network import Network
 from simdflow.problems.rules import Rule, beside, number_rules
 from simdflow.problems.sparse import is_sparse
@@ -42,23 +43,23 @@ class Transport(Table):
     SIDES = ("supply", "demand")
     _AXES: ClassVar = dict.fromkeys(SIDES, 1) | dict.fromkeys(CELLS, 2) | {"total": 0}
 
-    supply: Array
-    demand: Array
-    cost: Array
+    supply: Given
+    demand: Given
+    cost: Given
     _: KW_ONLY
-    lower: Array = 0
-    upper: Array = np.inf
-    quadratic: Array = 0
-    entropy: Array = 0
-    total: Array = None
-    row_labels: Array = None
-    col_labels: Array = None
+    lower: Given = 0
+    upper: Given = np.inf
+    quadratic: Given = 0
+    entropy: Given = 0
+    total: Given = None
+    row_labels: Given = None
+    col_labels: Given = None
 
     @property
     def _may_be_unbounded(self) -> bool:
         """From what is known without a trace's values."""
 
-        def may_be(values: Array, infinity: float) -> bool:
+        def may_be(values: Given, infinity: float) -> bool:
             values = values.tocoo().data if is_sparse(values) else values
             return (library(values) != "numpy" and is_traced(values)) or bool(
                 namespace(values).asarray(values == infinity).any()
@@ -90,7 +91,7 @@ class Transport(Table):
             linear = linear if np.shape(linear) == shape else namespace(linear).broadcast_to(linear, shape)
         return cells | {"cost": linear} | dict(parameters)
 
-    def _costs_and_amounts(self) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def _costs_and_amounts(self) -> tuple[tuple[Operand, ...], tuple[Operand, ...]]:
         given = self.lower, self.upper, *self._sides(), self.total
         return (*families.by_arc(self.cost).values(), self.quadratic, self.entropy), given
 
@@ -131,7 +132,7 @@ class Transport(Table):
         yield from self._side_rules(may_be_negative=False)
         yield from _weight_rules("entropy", self.entropy)
 
-    def _kind(self, curve: Any) -> str:
+    def _kind(self, curve: Curve) -> str:
         if families.is_family(self.cost) and not (isinstance(curve, Linear) or curve.scales):
             return "convex transport"
         return f"{'linear' if isinstance(curve, Linear) else 'entropy' if curve.scales else 'quadratic'} transport"
@@ -161,7 +162,7 @@ def _weight_rules(name: str, values: Array) -> Iterator[Rule]:
     yield Rule(values < 0, "cell", f"{name}: {{}} is negative, so the cost is not convex", (values,))
 
 
-def _is_known_positive(value: Array) -> bool:
+def _is_known_positive(value: Given) -> bool:
     if type(value) in (int, float):
         return value > 0
     return not (is_sparse(value) or is_traced(value)) and bool((value > 0).all())

@@ -98,12 +98,12 @@ def _report(pairs: Pairs, parts: _Parts, status: str, tol: float, exactly: bool)
     ruling = ruling_on(pairs, claim)
     if not ruling.is_proved(tol) and (other := ruling_on(pairs, claim, across=True)).is_proved(tol):
         ruling = other  # the first side's prices were rounded from these
-    is_proved, exactly = ruling.is_proved(tol), exactly and pairs.is_exact
+    is_proved, exactly = bool(ruling.is_proved(tol)), exactly and pairs.is_exact
     if exactly and is_proved:
         if not all(map(is_whole, claim.prices)):
             claim = claim._replace(prices=(-whole_prices(-claim.prices[0]), whole_prices(claim.prices[1])))
             ruling = ruling_on(pairs, claim)
-        is_proved = can_be_exact(pairs, claim) and ruling.is_proved(0)
+        is_proved = can_be_exact(pairs, claim) and bool(ruling.is_proved(0))
 
     if not ruling.is_sound:
         raise _Flaw("a matched pair is forbidden")

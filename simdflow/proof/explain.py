@@ -9,6 +9,7 @@ from simdflow.arrays import Array, as_float, to_host
 from simdflow.kernels import backend
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.rules import times
+from simdflow.problems import NetworkKind
 from simdflow.problems.assignment import Assignment
 from simdflow.problems.max_flow import MaxFlow
 from simdflow.problems.network import Network
@@ -175,7 +176,7 @@ class TableExplainer(Explainer):
         return super().flaw(verdict, answer._replace(flow=answer.flow.reshape(-1)))
 
 
-def explainer_for(problem: Any, network: Network) -> Explainer:
+def explainer_for(problem: NetworkKind, network: Network) -> Explainer:
     if isinstance(problem, Table):
         return TableExplainer(network, problem)
     return (MaxFlowExplainer if isinstance(problem, MaxFlow) else Explainer)(network, problem.labels)

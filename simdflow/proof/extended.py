@@ -72,7 +72,7 @@ def _price_of_total(extension: Extension, network: Network, prices: np.ndarray) 
     rows = slice(int(np.prod(extension.shape)), None)
     lower, order = network.lower[rows].clip(0), np.argsort(prices[network.head[rows]], kind="stable")
     filled = np.cumsum((network.upper[rows] - lower)[order]) + lower.sum()
-    return prices[order[min(int(np.searchsorted(filled, network.supply[-1])), order.size - 1)]] if order.size else 0.0  # type: ignore[no-any-return]
+    return prices[order[min(int(np.searchsorted(filled, network.supply[-1])), order.size - 1)]] if order.size else 0.0
 
 
 def _rest_of_cut(extension: Extension, network: Network, nodes: np.ndarray) -> Iterator[np.ndarray]:

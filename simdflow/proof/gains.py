@@ -6,7 +6,7 @@ none if the least that the left side can be is over the most that the right side
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs
 from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import AtEnds
@@ -17,7 +17,7 @@ NEAREST = 1e-8  # to 1, of a gain that counts in `stretch`
 NEAR = 1e3  # laps, past which the gains round a cycle may nearly cancel, too
 
 
-def stretch(ops: Backend, gain: Array) -> Array:
+def stretch(ops: Backend, gain: Operand) -> Array:
     """How far gains may multiply a flow or a price: by four of the widest in a row, and a lap of the nearest to 1."""
     widest, lap = (maximum(value, 1) for value in ops.total(_width_and_lap, gain, how="max"))
     return minimum(
@@ -25,7 +25,7 @@ def stretch(ops: Backend, gain: Array) -> Array:
     )
 
 
-def _width_and_lap(gain: Array) -> tuple[Array, Array]:
+def _width_and_lap(gain: Operand) -> tuple[Array, Array]:
     return where(gain > 0, maximum(gain, 1 / gain), 1), where(gain == 1, 1, 1 / maximum(abs(1 - gain), NEAREST))
 
 
@@ -47,7 +47,7 @@ def _least_shipped(weight: Array, low: Array, high: Array) -> tuple[Array, Array
     return term, abs(term)
 
 
-def _most_carried(ray: AtEnds, gain: Array, arcs: Arcs, rounding: Array) -> tuple[Array, Array]:
+def _most_carried(ray: AtEnds, gain: Operand, arcs: Arcs, rounding: Array) -> tuple[Array, Array]:
     _, _, lower, upper, _ = arcs.settled(gain.dtype)
     weight, size = ray.tail - gain * ray.head, abs(ray.tail) + abs(gain * ray.head)
     bound = where(abs(weight) <= rounding * size, minimum(maximum(lower, 0), upper), where(weight > 0, upper, lower))

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, as_float, is_traced, is_whole, library, namespace, to_host
+from simdflow.arrays import Operand, as_float, is_traced, is_whole, library, namespace, to_host
+from simdflow.costs import PointCloud
 from simdflow.errors import InputError
 from simdflow.kernels import backend_for
 from simdflow.kernels.base import Backend
@@ -38,9 +39,7 @@ from simdflow.proof.verdict import Report, Verdict
 from simdflow.solution import Answer, Certificate, Status
 
 
-def certify(
-    problem: AnyProblem | MulticommodityFlow | Equilibrium, solution: Any, *, tol: float | None = None
-) -> Report:
+def certify(problem: AnyProblem, solution: Any, *, tol: float | None = None) -> Report:
     """Checks a solution against the problem's own data.
 
     `solution` needs `flow`, `plan` or `columns`, and `prices`; or a `status` and its `certificate`; a maximum
@@ -53,7 +52,7 @@ def certify(
         from simdflow.proof import shared_report
 
         return shared_report.certify(problem, solution, tol)
-    if getattr(problem, "_batch", ()):
+    if isinstance(problem, NetworkKind) and problem._batch:
         return _of_batch(problem, solution, tol)
     if extension.is_needed(problem) and not (isinstance(problem, Transport) and extension.has_penalty(problem)):
         return _of_extension(problem, solution, tol)
@@ -68,7 +67,9 @@ def certify(
 
         return claims.certify(problem, solution, tol)
     require_problem(problem)
-    flow = getattr(solution, "plan" if problem._origins is not None and not hasattr(solution, "flow") else "flow", None)
+    flow: Any = getattr(
+        solution, "plan" if problem._origins is not None and not hasattr(solution, "flow") else "flow", None
+    )
     if is_traced(flow, *problem._arrays()):
         raise InputError("solution: certify reads its arrays, so under a trace use solution.status")
     problem._check()
@@ -102,7 +103,7 @@ def certify(
         return Report(flaw is None, float(verdict.residual), float(verdict.gap), reason)
 
 
-def _of_batch(problem: Any, solution: Any, tol: float | None) -> Report:
+def _of_batch(problem: NetworkKind, solution: Any, tol: float | None) -> Report:
     shape, reports = problem._batch, []
 
     def picked(owner: Any, names: tuple[str, ...], index: tuple[int, ...]) -> dict[str, Any]:
@@ -134,7 +135,7 @@ def _of_batch(problem: Any, solution: Any, tol: float | None) -> Report:
     return Report(True, residual, gap, f"the status of each of the {len(reports):,} members is proved")
 
 
-def _of_extension(problem: Any, solution: Any, tol: float | None) -> Report:
+def _of_extension(problem: NetworkKind, solution: Any, tol: float | None) -> Report:
     status, ops = str(getattr(solution, "status", "optimal")), backend_for("numpy", [], None)
     if status not in ("optimal", "infeasible", "unbounded"):
         return Report(False, math.nan, math.nan, f"the status is {status!r}, which claims nothing")
@@ -178,7 +179,7 @@ def _in_slots(problem: Assignment, matching: Any) -> tuple[Assignment, Any]:
     )
 
 
-def _cloud_to_check(cloud: Any, solution: Any) -> Any:
+def _cloud_to_check(cloud: PointCloud, solution: Any) -> Any:
     """A large one is checked in blocks on the host, unless the claim is a matrix on a device."""
     flow = getattr(solution, "flow" if hasattr(solution, "flow") else "plan", None)
     is_computed = clouds.is_large(cloud) and library(flow) == "numpy"
@@ -202,7 +203,7 @@ def _as_plan(problem: Assignment, matching: Any) -> Any:
 def _claim(ops: Backend, problem: NetworkKind, arcs: tuple[int, ...], solution: Any, flow: Any, status: str) -> Answer:
     """The parts of the solution that its status rests on, and zeros for the rest."""
 
-    def part(value: Any, name: str, place: str, needed: bool) -> Array:
+    def part(value: Any, name: str, place: str, needed: bool) -> Operand:
         shape = arcs if place == "arc" else (problem.num_nodes,)
         if not needed:
             return ops.xp.zeros(() if name == "direction" and problem._origins is not None else shape, np.int64)

@@ -8,7 +8,7 @@ import numpy as np
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.kernels import backend
-from simdflow.problems import Equilibrium, MulticommodityFlow
+from simdflow.problems import Equilibrium, MulticommodityFlow, Shared
 from simdflow.problems.inputs import as_array
 from simdflow.problems.network import Precision, granted, precision_of
 from simdflow.proof import commodities, traffic
@@ -86,7 +86,7 @@ def _of_products(problem: MulticommodityFlow, solution: Any, status: str, precis
     return commodities.Judge(ops)(precision, network, network.layout(ops), Answer(flow, prices, ray, direction))
 
 
-def cause(problem: Any, solution: Any) -> str:
+def cause(problem: Shared, solution: Any) -> str:
     """Of a solution that is infeasible or unbounded."""
 
     def name(labels: Any, k: int) -> str:

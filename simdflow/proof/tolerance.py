@@ -11,7 +11,7 @@ the bounds and the prices force. Gains can explain more: see `gains.stretch`.
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs
 from simdflow.costs.nodes import Penalty, divergence
 from simdflow.kernels.base import Backend, Layout
@@ -131,7 +131,7 @@ def _count(test: Array) -> Array:
     return where(test, 1, 0)
 
 
-def _outflow_and_throughput(ops: Backend, layout: Layout | Matrix, flow: Array, gain: Array) -> tuple[Array, Array]:
+def _outflow_and_throughput(ops: Backend, layout: Layout | Matrix, flow: Array, gain: Operand) -> tuple[Array, Array]:
     if isinstance(layout, Matrix):
         return ops.to_nodes(_to_both_ends, layout, flow)
     return ops.reduce(
@@ -143,7 +143,7 @@ def _to_both_ends(flow: Array) -> tuple[AtEnds, AtEnds]:
     return AtEnds(flow, -flow), AtEnds(abs(flow), abs(flow))
 
 
-def _signed_and_size(sign: Array, flow: Array, gain: Array) -> tuple[Array, Array]:
+def _signed_and_size(sign: Array, flow: Array, gain: Operand) -> tuple[Array, Array]:
     flow = flow if gain is None else where(sign > 0, flow, gain * flow)
     return sign * flow, abs(flow)
 
@@ -179,7 +179,7 @@ def _driven_at_node(outflow: Array, low: Array, high: Array, price: Array, faint
 
 
 def _arc_gap(
-    flow: Array, arcs: Arcs, prices: AtEnds, gain: Array, stretch: Array, price_reach: Array, huge: Array, tol: Array,
+    flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand, stretch: Array, price_reach: Array, huge: Array, tol: Array,
     rounding: Array, gain_rounding: Array,
 ) -> tuple[Array, ...]:  # fmt: skip
     """The arc's share of the gap; the flow that the prices hold on it, and that which they clearly drive; and by how

@@ -8,7 +8,7 @@ import numpy as np
 from simdflow.arrays import Array, namespace
 from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import At
-from simdflow.kernels.rules import maximum, minimum, where
+from simdflow.kernels.rules import Carried, maximum, minimum, where
 from simdflow.problems.commodities import totals_in
 from simdflow.problems.equilibrium import Roads
 from simdflow.problems.network import Network, Precision
@@ -21,7 +21,7 @@ def quickest_times(ops: Backend, network: Network, layout: Any, time: Array, is_
     totals = totals_in(network)
     length = where(network.upper > 0, time[totals.owner], np.inf)
 
-    def relaxed(now: tuple[Array, Array]) -> tuple[Array, Array]:
+    def relaxed(now: Carried) -> Carried:
         offers = ops.reduce(_arrival, layout, layout.sign, At(now[0], layout.other), At(length, layout.arc), how="min")
         return minimum(now[0], offers), (offers < now[0]).any()
 
@@ -67,7 +67,7 @@ def on_host(roads: Roads, flow: np.ndarray, tol: float) -> tuple[Verdict, np.nda
 
 
 def _verdict(
-    tol: float, beckmann: Array, spent: Array, needed: Array, imbalance: Array, amounts: Array, shipped: Array
+    tol: float, beckmann: Array, spent: Array, needed: Array, imbalance: Array, amounts: Array, shipped: Array | None
 ) -> Verdict:
     """The objective is convex and the times are its gradient, so it can fall only by the time to be saved."""
     xp = namespace(imbalance)

@@ -3,29 +3,29 @@
 import dataclasses
 from typing import NamedTuple
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.kernels.rules import where
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED
 
 
 class Verdict(NamedTuple):
-    objective: Array
-    size: Array
+    objective: Operand
+    size: Operand
     """The sum of the objective's absolute terms."""
-    bound: Array
-    residual: Array
+    bound: Operand
+    residual: Operand
     """The largest imbalance, as a share of the largest amount shipped."""
-    gap: Array
+    gap: Operand
     """The duality gap, as a share of the objective's absolute terms."""
-    error: Array
+    error: Operand
     """A finite measure of the distance from a proof."""
-    shipped: Array
-    within_bounds: Array
-    balances: Array
-    gap_closed: Array
-    cut_side: Array
+    shipped: Operand
+    within_bounds: Operand
+    balances: Operand
+    gap_closed: Operand
+    cut_side: Operand
     """1 if the cut's nodes must ship too much, -1 if they must take too much, 0 if it proves nothing."""
-    falls_forever: Array
+    falls_forever: Operand
 
     @property
     def status(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from simdflow.arrays import Array, is_integer
 from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import At
-from simdflow.kernels.rules import minimum, where
+from simdflow.kernels.rules import Carried, minimum, where
 from simdflow.problems.network import Network
 from simdflow.solution import Solution
 
@@ -24,7 +24,7 @@ def restated(ops: Backend, network: Network, solution: Solution, is_least: bool 
     )
 
 
-def least_side(ops: Backend, network: Network, flow: Array, prices: Array, is_optimal: Array) -> Array:
+def least_side(ops: Backend, network: Network, flow: Array | None, prices: Array, is_optimal: Array) -> Array:
     """With no flow, the prices are taken at their word."""
     nodes = (prices + (network.most > 0) > 0.5) & is_optimal
     return nodes if flow is None else _reached(ops, network, flow, (network.most > 0) & nodes, nodes)
@@ -42,7 +42,7 @@ def _reached(ops: Backend, network: Network, flow: Array, starts: Array, allowed
     layout = ops.layout(network.tail, network.head, starts.shape[0])
     comes_in = where(layout.sign > 0, ops.gather(back, layout.arc), ops.gather(onward, layout.arc))
 
-    def spread(carried: tuple[Array, Array]) -> tuple[Array, Array]:
+    def spread(carried: Carried) -> Carried:
         before = carried[0]
         after = minimum(before, ops.reduce(_if_open, layout, comes_in, At(before, layout.other), how="min"))
         return after, (after == before).all()

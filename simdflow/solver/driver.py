@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from simdflow.arrays import Array, Numbers, is_integer, to_host
+from simdflow.arrays import Array, Operand, is_integer, to_host
 from simdflow.kernels.base import Backend, Layout
 from simdflow.kernels.computed import Listed
 from simdflow.kernels.operands import Matrix
@@ -43,10 +43,10 @@ class StepCounter:
 
     limit_reached = None
 
-    def __init__(self, limit: Numbers, skip: Numbers = np.False_) -> None:
+    def __init__(self, limit: Operand, skip: Operand = np.False_) -> None:
         """Where `skip` holds, a method takes no step."""
         self.limit, self.skip = limit, skip
-        self.iterations: Numbers = 0
+        self.iterations: Operand = 0
         self.history: Array | None = None
         """Of a fixed length: NaN where the solve was shorter, and the last block in its last row."""
 
@@ -84,7 +84,7 @@ class Data(NamedTuple):
 
     network: Network
     layout: Layout | Matrix
-    is_tail: Array
+    is_tail: Operand
     given: Network
     given_layout: Layout | Matrix
     direction: Array
@@ -166,7 +166,7 @@ def drive_serial(chunks: Chunks[Result], watch: Watch) -> Result:
         while True:
             wanted = chunks.send(watch.budget(wanted))
     except StopIteration as end:
-        return end.value  # type: ignore[no-any-return]
+        return end.value
 
 
 def drive_nested(watch: Watch, begin: Callable[[Watch], Chunks[Result]], most: int) -> Result:
@@ -269,7 +269,7 @@ def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter) 
     return Outcome(answer, verdict)
 
 
-def _block(setup: Setup, data: Data, run: Run, limit: Numbers) -> Run:
+def _block(setup: Setup, data: Data, run: Run, limit: Operand) -> Run:
     return advance(setup, None, data, run, run.state.phase, minimum(setup.method.block, limit - run.steps))
 
 
@@ -281,14 +281,14 @@ def _work(setup: Setup, data: Data) -> Work:
     return Work(setup.ops, setup.precision, data.network, data.layout, data.is_tail, data.given.num_arcs)
 
 
-def _record(setup: Setup, given: Network, *values: Array) -> Array:
+def _record(setup: Setup, given: Network, *values: Operand) -> Array:
     xp, dtype = setup.ops.xp, given.supply.dtype
     return xp.stack(
         [value.astype(dtype) if hasattr(value, "astype") else xp.full((), value, dtype) for value in values]
     )
 
 
-def _is_unbalanced(setup: Setup, network: Network) -> Array:
+def _is_unbalanced(setup: Setup, network: Network) -> Operand:
     """Whether supply and demand differ in total, so that the set of all nodes is a cut."""
     if network.gain is not None or network.shortage is not None:
         return False

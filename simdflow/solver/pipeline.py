@@ -19,6 +19,7 @@ from simdflow.problems import (
     Assignment,
     Equilibrium,
     MaxFlow,
+    MinCostFlow,
     MulticommodityFlow,
     NetworkKind,
     Transport,
@@ -46,25 +47,8 @@ def solve(problem: AnyProblem, options: Options) -> Solution:
 
 
 def solved(problem: AnyProblem, options: Options) -> Result:
-    """Each step here makes a plainer problem, has that solved, and restates the solution."""
     register_with_jax()
-    if plan.moves_to_host(problem, options):
-        solution, failure = _from_jax(problem, options)
-    elif isinstance(problem, MulticommodityFlow | Equilibrium):
-        solution, failure = compiled("commodities.solve").solve(problem, options)
-    elif getattr(problem, "_batch", ()):
-        solution, failure = batch.solve(problem, options, solved)
-    elif extension.is_needed(problem) and not plan.takes_penalty(problem, options.named_method):
-        solution, failure = _extended(problem, options)
-    elif found := _by_structure(problem, options):
-        solution, failure = found
-    elif type(getattr(problem, "cost", None)) is PointCloud:
-        lowered, own_options, lifted = points.lowered(problem, options)
-        is_new = type(lowered) is not type(problem) or type(lowered.cost) is not PointCloud
-        solution, failure = (is_new and _by_structure(lowered, own_options)) or _solved(lowered, own_options)
-        solution = dataclasses.replace(lifted(solution), problem=problem)
-    else:
-        solution, failure = _solved(problem, options)
+    solution, failure = _reduced(problem, options)
     # The caller may go on to change the arrays from which the solution's plan and tables are made.
     plain = solution._on_arrays
     if "_snapshot" not in vars(plain) and not is_traced(plain.prices):
@@ -76,8 +60,28 @@ def solved(problem: AnyProblem, options: Options) -> Result:
     return solution, failure
 
 
-def _with_shortfall(problem: Any, solution: Solution, failure: Failure, options: Options) -> Failure:
-    """That takes one more solve. If it fails or runs out of time, the first cut's own words serve."""
+def _reduced(problem: AnyProblem, options: Options) -> Result:
+    """Each reduction makes a plainer problem, has that solved, and restates the solution."""
+    if plan.moves_to_host(problem, options):
+        return _from_jax(problem, options)
+    if isinstance(problem, MulticommodityFlow | Equilibrium):
+        return compiled("commodities.solve").solve(problem, options)
+    if not isinstance(problem, Assignment) and problem._batch:
+        return batch.solve(problem, options, solved)
+    if extension.is_needed(problem) and not plan.takes_penalty(problem, options.named_method):
+        return _extended(problem, options)
+    if found := _by_structure(problem, options):
+        return found
+    if not isinstance(problem, Transport | Assignment) or type(problem.cost) is not PointCloud:
+        return _solved(problem, options)
+    lowered, own_options, lifted = points.lowered(problem, options)
+    is_new = type(lowered) is not type(problem) or type(lowered.cost) is not PointCloud
+    solution, failure = (is_new and _by_structure(lowered, own_options)) or _solved(lowered, own_options)
+    return dataclasses.replace(lifted(solution), problem=problem), failure
+
+
+def _with_shortfall(problem: MinCostFlow, solution: Solution, failure: Failure, options: Options) -> Failure:
+    """Adds to the message how much cannot be delivered. That takes one more solve, which may fail harmlessly."""
     if options.mesh is not None:
         return failure
     solve_within = functools.partial(solve, options=Options(time_limit=options.time_limit))
@@ -97,7 +101,7 @@ def _from_jax(problem: AnyProblem, options: Options) -> Result:
     return solution, failure
 
 
-def _extended(problem: AnyProblem, options: Options) -> Result:
+def _extended(problem: MinCostFlow | Transport, options: Options) -> Result:
     arrays, start = problem._arrays(), getattr(options.start, "_extended", options.start)
     with np.errstate(all="ignore"), contextlib.nullcontext() if is_traced(*arrays) else _in_own_precision(arrays):
         wider = extension.extended(problem)
@@ -118,7 +122,7 @@ def _by_structure(problem: AnyProblem, options: Options) -> Result | None:
 
 def _solved(problem: NetworkKind | Assignment, options: Options) -> Result:
     if isinstance(problem, Assignment):
-        return compiled("assignment.solve").solve(problem, options, solved)  # type: ignore[no-any-return]
+        return compiled("assignment.solve").solve(problem, options, solved)
     return _on_network(problem, options)
 
 

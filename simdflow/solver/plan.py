@@ -277,12 +277,12 @@ def for_derivative(last: Stage) -> BulkMethod | None:
     return None if isinstance(last.method, DualNewton | RowAction) else DualNewton()
 
 
-def may_call_host(problem: Any, options: Options) -> bool:
+def may_call_host(problem: AnyProblem, options: Options) -> bool:
     """Whether JAX arrays go to the host's methods, where they lie on a CPU. A `Custom` cost may call JAX itself."""
     return options.is_automatic and not isinstance(getattr(problem, "cost", None), Custom)
 
 
-def moves_to_host(problem: Any, options: Options) -> bool:
+def moves_to_host(problem: AnyProblem, options: Options) -> bool:
     """The same for an eager call."""
     if (
         "jax" not in sys.modules
@@ -294,7 +294,7 @@ def moves_to_host(problem: Any, options: Options) -> bool:
     return may_call_host(problem, options) and all(on_cpu)
 
 
-def takes_penalty(problem: Any, method: Any) -> bool:
+def takes_penalty(problem: AnyProblem, method: Any) -> bool:
     """Whether row action takes a problem's soft amounts as they are. Otherwise they become arcs."""
     if not isinstance(problem, Transport) or not has_penalty(problem):
         return False
@@ -332,7 +332,7 @@ def is_small_entropic(problem: AnyProblem, options: Options) -> bool:
     return is_plain and kernels.backend_for(options.backend, [], None).favours_serial
 
 
-def stores_cloud(ops: Backend, problem: Any, method: Any) -> bool:
+def stores_cloud(ops: Backend, problem: Transport | Assignment, method: Any) -> bool:
     """Whether the host stores a large cloud's costs. It does within a budget, unless they are quicker to compute."""
     cloud = problem.cost
     if getattr(problem, "_has_capacity", False):

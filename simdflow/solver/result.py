@@ -92,7 +92,7 @@ def _refuse_overflow(answer: Answer, verdict: Verdict) -> None:
         raise InputError("supply, lower, upper: an optimal flow does not fit 64-bit integers; pass the costs as floats")
 
 
-def as_hosted(solution: Any) -> Any:
+def as_hosted(solution: Solution) -> Any:
     """Under a trace, the host chooses its methods only when the program runs."""
     is_on_cpu = sys.modules["jax"].default_backend() == "cpu"
     return dataclasses.replace(solution, method="auto", backend=kernels.host().name) if is_on_cpu else solution

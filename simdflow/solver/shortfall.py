@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from simdflow.arrays import is_traced, to_host
 from simdflow.errors import InputError
 from simdflow.kernels import backend
-from simdflow.problems import Between, MinCostFlow, extension
+from simdflow.problems import AnyProblem, Between, MinCostFlow, extension
 from simdflow.problems.network import Network
 from simdflow.proof.explain import SHOWN, number, some
 
@@ -41,7 +41,7 @@ class Relaxed(NamedTuple):
         return max(self.short.sum(), self.left.sum()).item()
 
 
-def can_relax(problem: Any) -> bool:
+def can_relax(problem: AnyProblem) -> TypeGuard[MinCostFlow]:
     return isinstance(problem, MinCostFlow) and not (
         problem._batch or is_traced(*problem._arrays()) or problem._has_gains()
     )
@@ -78,7 +78,7 @@ def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Rel
     return Relaxed(short, left, beyond, found.prices[tail] - found.prices[head] > 0.5)
 
 
-def repair(problem: Any, solve: Solve) -> Repair:
+def repair(problem: AnyProblem, solve: Solve) -> Repair:
     if not can_relax(problem):
         raise InputError("problem: repair takes one min-cost flow problem with no gains, outside a JAX trace")
     (network, split), nodes, arcs = _limits_of(problem), problem.num_nodes, problem.num_arcs

@@ -87,7 +87,7 @@ def judged(checker: Checker, answer: Answer) -> Outcome:
     is_exact = is_integer(answer.prices) and (
         is_integer(flow) or (checker.origins is not None and not isinstance(flow, Computed) and largest(flow) < 2**53)
     )
-    is_exact = checker.whole and (is_exact or answer.nodes.any())
+    is_exact = checker.whole and (is_exact or bool(answer.nodes.any()))
     return Outcome(answer, checker.exactly(answer) if is_exact else checker.to_tolerance(answer))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from simdflow import kernels
-from simdflow.arrays import Array, is_integer, is_traced, largest, library, matched, namespace, to_host
+from simdflow.arrays import Array, Operand, is_integer, is_traced, largest, library, matched, namespace, to_host
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.rules import clip, minimum, where
@@ -54,7 +54,7 @@ def for_network(
     return Start(prices, ops.asarray(flow, None if is_kept else dtype), by_node(start.supply))
 
 
-def for_assignment(problem: Assignment, start: Any) -> Array:
+def for_assignment(problem: Assignment, start: Any) -> Array | None:
     """Prices for this problem's rows and columns: cut, or padded with NaN. Batch axes that differ give none."""
     *batch, rows, columns = problem.cost.shape
     prices = as_array("start", start.prices if isinstance(start, Solution) else start, "node")
@@ -129,7 +129,7 @@ def serial_hint(ops: Backend, network: Network, start: Start) -> Hint:
     return Hint(_tamed(prices, 1e300, np.dtype(float)), flow if is_safe else _tamed(flow, 1e300, np.dtype(float)))
 
 
-def _without_ranges(ops: Backend, network: Network, start: Start) -> tuple[Array, Array]:
+def _without_ranges(ops: Backend, network: Network, start: Start) -> tuple[Operand, Operand]:
     prices, flow, shipped, _ = start
     if prices is None or network.most is None:
         return prices, flow
@@ -138,6 +138,6 @@ def _without_ranges(ops: Backend, network: Network, start: Start) -> tuple[Array
     return ops.xp.concatenate([prices, ops.xp.zeros(int(is_pure), prices.dtype)]), flow
 
 
-def _tamed(values: Array, limit: Array, dtype: np.dtype) -> Array:
+def _tamed(values: Array, limit: Operand, dtype: np.dtype) -> Array:
     values = clip(where(abs(values) < np.inf, values, 0), -limit, limit)
     return (values.round() if dtype.kind == "i" else values).astype(dtype)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
+from simdflow.costs.family import Curve, SettledArcs
 from simdflow.costs.quadratic import Linear
 from simdflow.interop.rises import balancer
 from simdflow.kernels.base import Backend
@@ -59,7 +60,7 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array
     return with_sensitivities(*primals), _dot(primals[2], tangents[1])
 
 
-def _dot(rates: Any, changes: Any) -> Array:
+def _dot(rates: Any, changes: Any) -> Operand:
     pairs = zip(jax.tree.leaves(rates), jax.tree.leaves(changes), strict=True)
     return sum((rate * change).sum() for rate, change in pairs)
 
@@ -69,7 +70,7 @@ def _tension(network: Network, prices: Array) -> Array:
     return tension(ends, network.gain)
 
 
-def _by_parameter(rule: Any, curve: Any) -> Any:
+def _by_parameter(rule: Any, curve: Curve) -> Any:
     """The derivative of an elementwise rule with respect to each of the curve's parameters; 0 where it has none."""
     leaves, tree = jax.tree.flatten(curve)
 
@@ -83,7 +84,7 @@ def _by_parameter(rule: Any, curve: Any) -> Any:
     return tree.unflatten(map(along, range(len(leaves))))
 
 
-def _binding(network: Network, flow: Array, prices: Array) -> tuple[Any, Array, Array, Array]:
+def _binding(network: Network, flow: Array, prices: Array) -> tuple[SettledArcs, Array, Operand, Operand]:
     """The settled arcs, their reduced costs, and where the given lower and upper bounds hold the flow."""
     arc = network.arcs.settled(flow.dtype)
     reduced = arc.cost + arc.curve.slope(flow) - _tension(network, prices)
@@ -163,7 +164,7 @@ def _(ops: Backend, tol: float, sharpen: Sharpen, primals: tuple[Any, ...], tang
     return results, balanced(by_costs + by_bounds, shipped)
 
 
-def shipped_change(network: Network, prices: Array, change: Network) -> Array:
+def shipped_change(network: Network, prices: Array, change: Network) -> jax.Array:
     """In what each node must ship at these prices, unless it is inside a range."""
     found = change.supply if network.most is None else jnp.where(prices >= 0, change.supply, change.most)
     if network.penalty is None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, library, to_host, working_on
+from simdflow.arrays import Array, Operand, library, to_host, working_on
 from simdflow.errors import InputError
 from simdflow.kernels import clock
 from simdflow.kernels.base import Backend, How, Layout, Rule, each_result
@@ -82,26 +82,26 @@ class CupyBackend(Backend):
         return each_result(self.map(rule, *operands), how, reduce)
 
     @_sweep
-    def scan(self, rule: Rule, layout: Layout, *operands: Any) -> Array:
+    def scan(self, rule: Rule, layout: Layout, *operands: Any) -> Operand:
         return values.segmented("scan", layout.first, layout.node, self.map(rule, *operands), "sum")
 
     @_sweep
     def _to_nodes(self, rule: Rule, layout: Layout | Matrix, *operands: Any, how: How = "sum") -> Any:
         return super()._to_nodes(rule, layout, *operands, how=how)
 
-    def _along(self, cells: Array, axis: int, matrix: Matrix, how: str) -> Array:
+    def _along(self, cells: Any, axis: int, matrix: Any, how: str) -> Operand:
         return None if cells is None else values.reduced(cells, how, 1 - axis)
 
-    def scatter_min(self, target: Array, index: Array, values: Array) -> Array:
+    def scatter_min(self, target: Any, index: Any, values: Any) -> Array:
         return self.put(copied(target) if is_tracing.get() else target, index, values, "min")
 
-    def put(self, target: Array, index: Array, values: Array, how: str = "set") -> Array:
+    def put(self, target: Any, index: Any, values: Any, how: str = "set") -> Operand:
         if not is_tracing.get():
             return self._run(_put, 2, self, how, target, index, values)
         _check_shape(index.shape, values)
         return scattered(target, index, values, how)
 
-    def solve_small(self, matrix: Array, side: Array) -> Array:
+    def solve_small(self, matrix: Any, side: Any) -> Operand:
         if not is_tracing.get():
             return self._run(CupyBackend.solve_small, 1, self, matrix, side)
         return Value("solve", (matrix, side.astype(matrix.dtype)), side.shape, matrix.dtype)
@@ -116,7 +116,7 @@ class CupyBackend(Backend):
         return least, place, second
 
     def hand_written(self, step: str) -> Callable[..., Any]:
-        return getattr(self._by_hand, step)  # type: ignore[no-any-return]
+        return getattr(self._by_hand, step)
 
     def _run(self, function: Callable[..., Any], static: int, *arguments: Any) -> Any:
         signature, inputs = tracing.signature(self._cupy, function, static, arguments)

@@ -22,15 +22,15 @@ class HandWritten:
     def __init__(self, ops: Backend, cupy: Any) -> None:
         self._ops, self._cupy = ops, cupy
 
-    def best_two(self, cost: Array, axis: int, chosen: Array, prices: Array) -> list[Array]:
+    def best_two(self, cost: Array, axis: int, chosen: Array, prices: Array) -> list[Any]:
         found = [self._ops.xp.empty(chosen.shape, dtype) for dtype in (prices.dtype, np.int32, prices.dtype)]
         given = (cost, *_shape(cost, axis), chosen.shape[1], chosen.astype(np.int32), prices)
         return self._launched("best_two", min(source.blocks_for(chosen.size, WARPS), source.MOST_BLOCKS), given, found)
 
-    def search(self, cost: Array, axis: int, most: int, dual_bound: Array, state: Sequence[Array]) -> list[Array]:
+    def search(self, cost: Array, axis: int, most: int, dual_bound: Array, state: Sequence[Any]) -> list[Any]:
         return self._launched("search", cost.shape[0], (cost, *_shape(cost, axis), most, dual_bound), state)
 
-    def bid(self, form: Any, axis: int, most: int, width: int, terms: Any, queue: Array, state: Any) -> list[Array]:
+    def bid(self, form: Any, axis: int, most: int, width: int, terms: Any, queue: Array, state: Any) -> list[Any]:
         xp, (members, lines), price, width = self._ops.xp, queue.shape, state[2], width or queue.shape[1]
         team = 1 if width <= FEW_BIDS else max(min(source.MOST_BLOCKS // members, width // WARPS), 1)
         if isinstance(form, Cells):
@@ -47,9 +47,7 @@ class HandWritten:
         times = 1 if team == 1 else min(most, 2 + 2 * width // FEW_BIDS, MOST_WIDE_ROUNDS)
         return self._launched("bid", members * team, given, [*state, *scratch], times)[: len(state)]
 
-    def _launched(
-        self, name: str, blocks: int, given: Sequence[Any], old: Sequence[Array], times: int = 1
-    ) -> list[Array]:
+    def _launched(self, name: str, blocks: int, given: Sequence[Any], old: Sequence[Any], times: int = 1) -> list[Any]:
         """The kernel changes copies of the `old` arrays. It is given the cost first, and a real array last."""
         module, places = self._module(given[0].dtype, given[-1].dtype), [type(one) is not int for one in given]
         count = len(old)

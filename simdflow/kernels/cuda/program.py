@@ -170,7 +170,7 @@ class Program:
         return list(bound(self._steps)), outputs
 
 
-def check_device(cupy: Any, arrays: Sequence[Array]) -> None:
+def check_device(cupy: Any, arrays: Sequence[Any]) -> None:
     """A raw launch checks nothing."""
     device = cupy.cuda.runtime.getDevice()
     for array in arrays:

@@ -114,7 +114,7 @@ class Value(Staged):
     __neg__, __abs__, __invert__ = _operator("negative"), _operator("absolute"), _operator("invert")
     __lt__, __le__ = _operator("less"), _operator("less_equal")
     __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
-    __eq__, __ne__ = _operator("equal"), _operator("not_equal")  # type: ignore[assignment]
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")
 
 
 def next_serial() -> int:
@@ -237,7 +237,7 @@ def reduced(value: Value, how: str, axis: int | None = None) -> Value:
     return Value("fold", (Value(op, (value,), (chunks, lines), value.dtype, how),), (lines,), value.dtype, how)
 
 
-def segmented(op: str, first: Value, node: Value, value: Value, how: str) -> Value:
+def segmented(op: str, first: Any, node: Any, value: Value, how: str) -> Value:
     if value.shape != node.shape:
         raise ValueError(f"a sweep over {node.size} ends cannot take vectors of {value.size} entries")
     if value.dtype.itemsize == 1:

@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array, is_traced, library, to_host
+from simdflow.arrays import is_traced, library, to_host
 from simdflow.kernels import clock
 from simdflow.kernels.base import Backend, Groups, How, Layout, Rule, each_how, each_result, identity
 from simdflow.kernels.computed import Computed
@@ -288,7 +290,7 @@ class JaxBackend(Backend):
     def float_type(self, coarsest: np.dtype, arrays: Sequence[Array]) -> np.dtype:
         return coarsest if _is_wide(arrays) else np.dtype(np.float32)
 
-    def _asarray(self, value: Array, dtype: Any) -> Array:
+    def _asarray(self, value: Array, dtype: DTypeLike | None) -> Array:
         return jnp.asarray(value if library(value) == "jax" else np.asarray(to_host(value), dtype), dtype)
 
     def fetched(self, tree: Any) -> Any:

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.kernels import computed
 from simdflow.kernels.base import FusedUpdate, How, Rule, each_how, each_result, identity
 from simdflow.kernels.computed import Computed, Metric, between
@@ -28,7 +29,7 @@ class Banded(Computed):
     """A pytree, so that it can pass through loops and out of `jit`."""
 
     @abstractmethod
-    def band(self, start: Array, height: int) -> Array: ...
+    def band(self, start: Operand, height: int) -> Array: ...
 
     def rows(self, start: int, stop: int) -> Array:
         return self.band(start, stop - start)
@@ -46,10 +47,10 @@ class Distances(Banded):
     def dtype(self) -> np.dtype:  # type: ignore[override]
         return self.x.dtype
 
-    def astype(self, dtype: Any, copy: bool = True) -> Self:
+    def astype(self, dtype: DTypeLike, copy: bool = True) -> Self:
         return dataclasses.replace(self, x=self.x.astype(dtype), y=self.y.astype(dtype))
 
-    def band(self, start: Array, height: int) -> Array:
+    def band(self, start: Operand, height: int) -> Array:
         return between(jax.lax.dynamic_slice_in_dim(self.x, start, height)[:, None], self.y[None], self.metric, jnp)
 
     at = computed.Points.at
@@ -79,7 +80,7 @@ class _Mapped(Banded):
     shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
     dtype: np.dtype = dataclasses.field(metadata=STATIC)
 
-    def band(self, start: Array, height: int) -> Array:
+    def band(self, start: Operand, height: int) -> Array:
         if self.members.ndim:
             return jax.vmap(lambda one: one.band(start, height))(self)
         results: list[Array] = []
@@ -90,7 +91,7 @@ class _Mapped(Banded):
         return self.band(0, self.shape[0])
 
 
-def _band(operands: tuple[Any, ...], start: Array, height: int) -> tuple[Any, ...]:
+def _band(operands: tuple[Any, ...], start: Operand, height: int) -> tuple[Any, ...]:
     """Arrays that broadcast together."""
 
     def cut(value: Any) -> Any:
@@ -105,7 +106,7 @@ def _band(operands: tuple[Any, ...], start: Array, height: int) -> tuple[Any, ..
 
 
 def _by_node(
-    ops: "JaxBackend", matrix: Matrix, how: How, pairs_of: Callable[[Array, int], tuple[AtEnds, ...]]
+    ops: "JaxBackend", matrix: Matrix, how: How, pairs_of: Callable[[Operand, int], tuple[AtEnds, ...]]
 ) -> tuple[Array, ...]:
     """Reduces what each cell gives its row and its column. The last band may overlap the one before."""
     rows, columns = matrix.rows, matrix.columns
@@ -151,7 +152,7 @@ def _by_node(
     return ops._over_bands(scanned, jnp.arange(0, rows, height), rows, hows)
 
 
-def _filled(part: Array, *shape: int) -> Array:
+def _filled(part: Operand, *shape: int) -> Operand:
     return None if part is None else jnp.broadcast_to(part, shape)
 
 

@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array
 from simdflow.kernels.base import How, Layout, Rule, each_result, identity, index_dtype
 from simdflow.kernels.jax.backend import JaxBackend, take
 from simdflow.kernels.jax.sharding import AXIS, CUT, WHOLE, Sharding, padded_to
@@ -22,7 +23,7 @@ ACROSS: dict[str, Any] = {"sum": jax.lax.psum, "min": jax.lax.pmin, "max": jax.l
 LOCAL = JaxBackend()
 
 
-def _places(chunk: int, dtype: Any = np.int32) -> Array:
+def _places(chunk: int, dtype: DTypeLike = np.int32) -> Array:
     """Of this device's entries, in the whole."""
     return jax.lax.axis_index(AXIS).astype(dtype) * chunk + jnp.arange(chunk, dtype=dtype)
 

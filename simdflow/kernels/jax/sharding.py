@@ -12,9 +12,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from simdflow.arrays import Array
 from simdflow.errors import InputError
 from simdflow.kernels.base import index_dtype
 from simdflow.kernels.jax.backend import JaxBackend

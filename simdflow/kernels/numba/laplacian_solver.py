@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.kernels import laplacian
 from simdflow.kernels.base import Backend, Layout, Rule
 from simdflow.kernels.laplacian import Iterate, System
@@ -68,7 +68,7 @@ def iterated(ops: Backend, system: System, iterate: Iterate, may_factor: bool) -
     return Iterate._make([*vectors[:3], *figures, iterate.steps + np.int32(steps), np.bool_(is_hard)])
 
 
-def _edges(ops: Backend, system: System, gain: Array) -> Edges | None:
+def _edges(ops: Backend, system: System, gain: Operand) -> Edges | None:
     """Any gains are reordered with them, in place."""
     tail, head, operand = system.layout.tail, system.layout.head, system.operand
     if isinstance(system.layout, Matrix):
@@ -100,7 +100,7 @@ def _edges(ops: Backend, system: System, gain: Array) -> Edges | None:
     return Edges._make([*(array[:count] for array in edges[:3]), ground])
 
 
-def _factor(edges: Edges, gain: Array, diagonal: np.ndarray, is_free: np.ndarray) -> Factor:
+def _factor(edges: Edges, gain: Operand, diagonal: np.ndarray, is_free: np.ndarray) -> Factor:
     """Light edges add little to a factor but fill."""
     gain = None if gain is None else gain[: edges.tail.size].copy()
     kept = Edges(np.empty_like(edges.tail), np.empty_like(edges.head), edges.weight.copy(), diagonal * is_free)
@@ -120,7 +120,7 @@ def _stronger(rule: Rule) -> Rule:
 @kernel
 def _compact(
     tail: np.ndarray, head: np.ndarray, diagonal: np.ndarray, is_free: np.ndarray, share: float, edges: Edges,
-    gain: Array,
+    gain: Operand,
 ) -> int:  # fmt: skip
     """Keeps the edges that count, and takes their weights off the ground."""
     count = 0
@@ -141,7 +141,7 @@ def _compact(
 
 @kernel
 def _steps(
-    edges: Edges, gain: Array, factor: Factor, inverse: np.ndarray, solution: np.ndarray, residual: np.ndarray,
+    edges: Edges, gain: Operand, factor: Factor, inverse: np.ndarray, solution: np.ndarray, residual: np.ndarray,
     direction: np.ndarray, image: np.ndarray, change: np.ndarray, figures: np.ndarray, most: int,
 ) -> int:  # fmt: skip
     """As `laplacian.iterated`. `figures` holds the product, the goal and the size: with no `inverse`, in energy."""

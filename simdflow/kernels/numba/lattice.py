@@ -113,7 +113,7 @@ class Lattice(Distances):
                     functools.partial(_soft_along, scaled, given, doubtful, values, sums), doubtful.size, _share(given)
                 )
             values = values.T.copy()
-        return weight * values.ravel()[self.ids[0]]  # type: ignore[no-any-return]
+        return weight * values.ravel()[self.ids[0]]
 
     def _laid_out(self, prices: np.ndarray) -> np.ndarray:
         values = np.full(math.prod(self.sides[1].shape), np.inf)

@@ -7,6 +7,7 @@ With penalty λ, surplus g and degree d, one step takes flows x and prices p to
     p' = p + λ (2 g(x') - g(x)) / d
 
 where p stands for the paper's p + λ g/d. Invariant: the step is firmly nonexpansive, so no step moves away
+from simdflow.arrays import Operand
 from an optimum, from any start. The paper prints λ/2 for the arc's weight; an arc has two ends, so it is λ.
 With a gain γ, the tension is p[tail] - γ p[head], and the weight λ (1 + γ²)/2.
 
@@ -21,7 +22,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Curve
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, maximum, sqrt, where
@@ -56,7 +57,7 @@ class State(NamedTuple):
     peak_flow: Array
     peak_price: Array
     rounds: Array
-    taken: Array
+    taken: Operand
     """With gains, by end: what a unit of flow takes from the node."""
 
 
@@ -117,7 +118,7 @@ class AlternatingStep(BulkMethod):
             peak_price=maximum(state.peak_price, largest_size(work.ops, candidate.prices)),
         )
 
-    def fixed_point_error(self, state: State) -> Array:
+    def fixed_point_error(self, state: State) -> Operand:
         if not self.restarts:
             return None
         return state.movement.length(state.penalty)
@@ -169,7 +170,7 @@ def _step(work: Work, state: State, point: Point, relaxation: float, anchoring: 
 
 
 def _arc_step(
-    flow: Array, anchor: Array, prices: AtEnds, gain: Array, cost: Array, curve: Curve,
+    flow: Array, anchor: Array, prices: AtEnds, gain: Operand, cost: Array, curve: Curve,
     lower: Array, upper: Array, penalty: Array, relaxation: Array, anchoring: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     plain = clip(curve.proximal_step(flow, tension(prices, gain) - cost, _weight(gain) * penalty), lower, upper)
@@ -188,15 +189,15 @@ def _node_step(
     )
 
 
-def _taken(sign: Array, gain: Array) -> Array:
+def _taken(sign: Array, gain: Operand) -> Array:
     return where(sign > 0, 1, -gain)
 
 
-def _weight(gain: Array) -> Array:
+def _weight(gain: Operand) -> Operand:
     return 2 if gain is None else 1 + gain * gain
 
 
-def _surplus(work: Work, flow: Array, taken: Array) -> Array:
+def _surplus(work: Work, flow: Array, taken: Operand) -> Array:
     return work.network.supply - work.ops.segment_outflow(work.layout, flow, taken)
 
 
@@ -205,7 +206,7 @@ def _movement(work: Work, state: State, old: Point, new: Point) -> Movement:
     return Movement(flows, *work.ops.total(_node_movement, *old[1:], *new[1:], state.share))
 
 
-def _flow_movement(old: Array, new: Array, gain: Array) -> Array:
+def _flow_movement(old: Array, new: Array, gain: Operand) -> Array:
     return _weight(gain) * (new - old) * (new - old)
 
 
@@ -216,7 +217,7 @@ def _node_movement(
     return rise * rise / share, 2 * rise * (surplus - new_surplus)
 
 
-def _first_penalty(work: Work, idle_flow: Array, share: Array, taken: Array) -> Array:
+def _first_penalty(work: Work, idle_flow: Array, share: Array, taken: Operand) -> Array:
     """The ratio of a typical price to a typical amount, as the data suggest them."""
     ops, network = work.ops, work.network
     surplus = _surplus(work, idle_flow, taken)

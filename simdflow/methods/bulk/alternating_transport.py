@@ -17,7 +17,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs, SettledArcs
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, sqrt, where
@@ -32,7 +32,7 @@ RELAXATION = 2.0
 
 
 class Point(NamedTuple):
-    flow: Array
+    flow: Operand
     prices: Array
     outflow: Array
 

@@ -16,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, at
+from simdflow.arrays import Array, Operand, at
 from simdflow.kernels.bipartite import CANDIDATES, Candidates
 from simdflow.kernels.rules import where
 from simdflow.methods.bulk.shared import bidding
@@ -48,7 +48,7 @@ class State(NamedTuple):
     view: View
     """The rows' view."""
     scale: Scale
-    has_bid: Array
+    has_bid: Operand
     """By member: whether any person was waiting when this turn began."""
     lists: tuple[Candidates | None, ...]
     """By axis."""

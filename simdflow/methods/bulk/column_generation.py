@@ -15,7 +15,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels.base import Layout, index_dtype
@@ -204,7 +204,7 @@ def _relisted(work: Work, prices: Array, kept: Array, flow: Array, reach: Array,
     return State(inner.phase, inner, arcs, joined.supply, own.layout, reach, gap / FALL, loss, lists, no)
 
 
-def _least_reduced(work: Work, prices: Array, rounding: Array) -> Array:
+def _least_reduced(work: Work, prices: Array, rounding: Operand) -> Array:
     """By node, with this share of each reduced cost's terms forgiven."""
     network = work.network
     return work.ops.to_nodes(_forgiven, work.layout, network.arcs, network.at_ends(prices), rounding, how="min")[0]

@@ -17,7 +17,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Numbers, Operand, highest
 from simdflow.costs.family import SettledArcs
 from simdflow.kernels.laplacian import Iterate, System
 from simdflow.kernels.operands import AtEnds
@@ -40,7 +40,7 @@ LEAST_PUSH = 0.1  # a node with under this share of the mean surplus moves less 
 MOST_CG_STEPS = 2000
 PATIENCE, WAIT = 300, 8  # steps without progress until it gives up, and between searches for a cut
 
-Operand = tuple[Priced, Array, Array]
+Margined = tuple[Priced, Array, Operand]
 """With the margin, and the distance at which a fading weight ends."""
 
 
@@ -292,7 +292,7 @@ def _pressing(work: Work, shipped: Array, point: Point) -> Array:
     return where((point.diagonal == 0) & (abs(surplus) <= limit), 0, surplus)
 
 
-def _with_system(state: State, right_side: Array, radius: Array, accuracy: Array) -> State:
+def _with_system(state: State, right_side: Array, radius: Array, accuracy: Numbers) -> State:
     diagonal, right_side = state.point.diagonal, where(state.is_free, right_side, 0)
     push = abs(right_side)
     push = maximum(push, LEAST_PUSH * push.sum() / max(push.shape[0], 1))
@@ -310,11 +310,11 @@ def _predict(work: Work, state: State, repeat: Repeat) -> State:
     return state._replace(phase=work.scalar(SOLVE, np.int32), termination=state.termination.unheard())
 
 
-def _operand(work: Work, scale: Scale, prices: Prices, margin: Array) -> Operand:
+def _operand(work: Work, scale: Scale, prices: Prices, margin: Array) -> Margined:
     return duals.priced(work, scale, prices), margin, None if work.is_bipartite else FADING * margin
 
 
-def _read(operand: Operand) -> tuple[SettledArcs, Array, Array, Array]:
+def _read(operand: Margined) -> tuple[SettledArcs, Array, Array, Array]:
     """The arc, minus its reduced cost, its flow, and its weight in the Laplacian."""
     (arc, minus_reduced), margin = operand[0].read(), operand[1]
     free = arc.curve.inverse_slope(minus_reduced)
@@ -329,17 +329,17 @@ def _read(operand: Operand) -> tuple[SettledArcs, Array, Array, Array]:
     return arc, minus_reduced, flow, where((gap <= margin) & (arc.lower < arc.upper), weight, 0)
 
 
-def _terms(operand: Operand) -> tuple[AtEnds, ...]:
+def _terms(operand: Margined) -> tuple[AtEnds, ...]:
     (arc, minus_reduced, flow, weight), gain = _read(operand), operand[0].gain
     weights = AtEnds(weight, times(times(weight, gain), gain))
     return *duals.to_both_ends(flow, gain), weights, AtEnds(arc.conjugate(minus_reduced, flow), None)
 
 
-def _weight(operand: Operand) -> Array:
+def _weight(operand: Margined) -> Array:
     return _read(operand)[3]
 
 
-def _loosened(operand: Operand, epsilon: Array) -> tuple[AtEnds]:
+def _loosened(operand: Margined, epsilon: Array) -> tuple[AtEnds]:
     (arc, _, flow, weight), later = _read(operand), operand[0]._replace(epsilon=epsilon).read()[0]
     change = weight * (arc.curve.slope(flow) - later.curve.slope(flow))
     return duals.to_both_ends(change, operand[0].gain)

@@ -14,7 +14,7 @@ import numpy as np
 
 from simdflow.arrays import Array, highest
 from simdflow.kernels.operands import AtEnds
-from simdflow.kernels.rules import clip, floor, maximum, minimum, where
+from simdflow.kernels.rules import Carried, clip, floor, maximum, minimum, where
 from simdflow.methods.bulk.shared import duals, sizing
 from simdflow.methods.bulk.shared.duals import Imbalance, Priced, Prices, Scale, Termination
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
@@ -146,7 +146,7 @@ def _colour(work: Work, state: State, repeat: Repeat) -> State:
     ops, network = work.ops, work.network
     rank = ops.xp.argsort(_drawn(work, work.scalar(0), 0)).astype(np.int32)
 
-    def step(carried: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(carried: Carried) -> Carried:
         colour, count = carried
         (rival,) = ops.to_nodes(_rivals, work.layout, network.at_ends(where(colour < 0, rank, -1)), how="max")
         return where((colour < 0) & (rank > rival), count, colour), count + (colour < 0).any()
@@ -175,7 +175,7 @@ def _balancing_rise(work: Work, state: State, heard: Array, line_search: str) ->
     reach = maximum(scale.spread, highest(abs(price))) + 4 * prices.epsilon
     first = clip(lack / where((free > 0) & (free < np.inf), free, fallback), -reach, reach)
 
-    def narrowed(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrowed(carried: Carried) -> Carried:
         """Takes Newton's step from the last trial, if that falls inside the bracket round the root."""
         trial, short, short_lack, long, long_lack = carried
         outflow, free, _ = at(trial)

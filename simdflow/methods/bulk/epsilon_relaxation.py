@@ -22,7 +22,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, largest
+from simdflow.arrays import Array, Operand, is_integer, largest
 from simdflow.kernels.base import Layout
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import clip, maximum, minimum, same, where
@@ -272,7 +272,7 @@ def _mirrored(work: Work, old: Array, new: Array) -> Array:
     return work.ops.map(_either_change, old, new, At(new, work.layout.mate))
 
 
-def _surplus(work: Work, state: State, flow: Array, prices: Array, cost: Array = None) -> tuple[Array, Array]:
+def _surplus(work: Work, state: State, flow: Array, prices: Array, cost: Array | None = None) -> tuple[Array, Array]:
     """By node: the surplus, 0 where it is only rounding; and the least cost + price over its ends with residual
     capacity.
     """
@@ -281,7 +281,7 @@ def _surplus(work: Work, state: State, flow: Array, prices: Array, cost: Array =
 
 
 def _surveyed(
-    work: Work, layout: Layout, supply: Array, flow: Array, limit: Array, cost: Array, next_price: At
+    work: Work, layout: Layout, supply: Operand, flow: Array, limit: Array, cost: Array, next_price: At
 ) -> tuple[Array, Array]:
     ends = flow, limit, cost, next_price, far(cost)
     outflow, throughput, cheapest = work.ops.reduce(_survey, layout, *ends, how=("sum", "sum", "min"))

@@ -13,9 +13,10 @@ their bounds.
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from simdflow.arrays import Array, highest
 from simdflow.kernels.operands import AtEnds
@@ -145,7 +146,9 @@ class RowAction(BulkMethod):
             is_safe=state.is_safe | (state.termination.error < 100 * COARSE),
         )
 
-    def _sweeps(self, work: Work, state: State, repeat: Repeat, dtype: Any = None, enough: float = 0) -> State:
+    def _sweeps(
+        self, work: Work, state: State, repeat: Repeat, dtype: DTypeLike | None = None, enough: float = 0
+    ) -> State:
         """`dtype` is that of the stored kernel, if it is to be coarser than the prices. An error under `enough`
         ends the block."""
         kernel = Kernel.at(work, state.scale, state.trial, state.idle_conjugate, dtype)

@@ -20,6 +20,7 @@ import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.costs.family import Arcs
+from simdflow.costs.quadratic import Linear
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, same, sqrt, where
 from simdflow.methods.bulk.shared.splitting import DAMPING, Movement, blend
@@ -155,7 +156,7 @@ def _arc_step(
     """Only a curve needs its total to stay over 0. A linear arc's marginal cost then never falls under its cost."""
     weight = penalty * rate
     wanted = minimum(arcs.curve.proximal_step(total, marginal - arcs.cost, weight), arcs.upper)
-    wanted = maximum(wanted, 0) if len(arcs.curve) else wanted
+    wanted = wanted if isinstance(arcs.curve, Linear) else maximum(wanted, 0)
     return blend(marginal, marginal + weight * (total - wanted), anchor, relaxation, anchoring)
 
 

@@ -90,9 +90,9 @@ def _searched(setting: Setting, batch: Batch, bound: Array, state: Search, most:
     """Up to `most` steps, while a person waits."""
     if kernel := setting.ops.hand_written("search"):
         structure = flatten(state, leaves := list[Array]())
-        return rebuilt(structure, iter(kernel(batch.form.cost, setting.axis, most, bound, leaves)))  # type: ignore[no-any-return]
+        return rebuilt(structure, iter(kernel(batch.form.cost, setting.axis, most, bound, leaves)))
 
-    def goes_on(now: tuple[Array, Search]) -> Array:
+    def goes_on(now: tuple[int, Search]) -> Array:
         return (now[0] < most) & now[1].view.waiting(bound).any()
 
     return setting.ops.while_loop(goes_on, lambda now: (now[0] + 1, search(setting, batch, bound, now[1])), (0, state))[

@@ -19,7 +19,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, floor, maximum, minimum, where
@@ -161,7 +161,7 @@ def _reopened(work: Work, state: State, epsilon: Array) -> State:
     return state._replace(market=market, opening=above, blocks=0 * state.blocks)
 
 
-def _root_surplus(work: Work, market: Market) -> Array:
+def _root_surplus(work: Work, market: Market) -> Operand:
     return -market.shipped.sum() if work.nodes.is_elastic else 0
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, namespace, to_host
+from simdflow.arrays import Array, Operand, namespace, to_host
 from simdflow.kernels.base import Backend
 from simdflow.kernels.bipartite import Cells
 from simdflow.methods.bulk.auction import JacobiAuction
@@ -56,7 +56,7 @@ class Frame(NamedTuple):
 
 
 def solve(
-    ops: Backend, problem: Assignment, stages: Sequence[Stage], guess: Array, tol: float, watch: Watch
+    ops: Backend, problem: Assignment, stages: Sequence[Stage], guess: Operand, tol: float, watch: Watch
 ) -> Members:
     """Only statuses leave the device, unless a matrix's sums need int64. The host then finishes that one."""
     frame, network = Frame.of(ops, problem, tol, min(tol, TO_ROUNDING), True), as_network(ops, problem, FLOAT)
@@ -84,7 +84,7 @@ def solve(
 
 
 def as_program(
-    site: Site, problem: Assignment, stages: tuple[Stage, ...], guess: Array, dtype: np.dtype, tol: float,
+    site: Site, problem: Assignment, stages: tuple[Stage, ...], guess: Operand, dtype: np.dtype, tol: float,
     limit: int | None,
 ) -> Members:  # fmt: skip
     ops, builder = site.ops, site.builder if problem.cost.size else site.ops
@@ -97,11 +97,11 @@ def as_program(
     limit = MAX_ITERATIONS if limit is None else min(limit, MAX_ITERATIONS)
     if not network.cost.size:
         return _without_pairs(frame, placed[0])
-    return ops.compiled(_program, 4)(frame, stages, limit, problem.unmatched_cost is not None, *placed)  # type: ignore[no-any-return]
+    return ops.compiled(_program, 4)(frame, stages, limit, problem.unmatched_cost is not None, *placed)
 
 
 def _program(
-    frame: Frame, stages: Sequence[Stage], limit: int, has_singles: bool, network: Network, guess: Array
+    frame: Frame, stages: Sequence[Stage], limit: int, has_singles: bool, network: Network, guess: Operand
 ) -> Members:
     network = network._replace(cost=frame.ops.opened(network.cost))
     scales = scales_of(has_singles, network)
@@ -114,7 +114,7 @@ def _program(
 
 
 def _staged(
-    frame: Frame, stage: Stage, network: Network, batch: Batch, scales: Scales, guess: Array, before: Members | None,
+    frame: Frame, stage: Stage, network: Network, batch: Batch, scales: Scales, guess: Operand, before: Members | None,
     skipped: Array, limits: driver.Limits,
 ) -> tuple[Members, Array]:  # fmt: skip
     """The results after this stage, and the members that need no other."""
@@ -192,7 +192,7 @@ def _merged(is_done: Array, first: Members, second: Members) -> Members:
     return both._replace(iterations=first.iterations + second.iterations)
 
 
-def _hints(frame: Frame, network: Network, guess: Array) -> tuple[Array, Array]:
+def _hints(frame: Frame, network: Network, guess: Operand) -> tuple[Array, Array]:
     """A guess in the caller's terms, or None, as the methods' prices."""
     xp, (members, rows, columns) = frame.ops.xp, network.cost.shape
     guess = xp.full((members, rows + columns), np.nan, network.supply.dtype) if guess is None else guess

@@ -1,7 +1,7 @@
 """The results of a batch of assignments, and the solution or the error that they make."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,11 +53,17 @@ def solution_of(
     found = Members(*(array.reshape((*batch, *array.shape[1:])) for array in members))
     columns, inverse, dtype = found.mates[..., :rows], found.mates[..., rows:], found.prices.dtype
     figures = {name: getattr(found, name) for name in ("iterations", "objective", "bound", "residual")}
-    parts = {"flow": None, "prices": found.prices, "columns": columns, "rows": inverse, "problem": problem}
+    parts: dict[str, Any] = {
+        "flow": None,
+        "prices": found.prices,
+        "columns": columns,
+        "rows": inverse,
+        "problem": problem,
+    }
     parts |= figures | {"method": method, "backend": ops.name, "tol": tol}
     if ops.is_host and batch and not problem._has_capacity and (found.status == OPTIMAL).all():
         rest = of_optimal_matching, columns, inverse, dtype, *figures.values()
-        return partly(Matching, parts | {"status": Status(found.status)._names(), "_rest": rest})  # type: ignore[no-any-return]
+        return partly(Matching, parts | {"status": Status(found.status)._names(), "_rest": rest})
     solution = Matching(
         status=Status(found.status),
         **parts,

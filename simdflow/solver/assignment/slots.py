@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, at, namespace
+from simdflow.arrays import Array, Operand, at, namespace
 from simdflow.options import Options
 from simdflow.problems import Assignment, Between, Transport
 from simdflow.solution import OPTIMAL, STATUSES
 from simdflow.solver.assignment.members import Members
 
 
-def repeated(problem: Assignment, guess: Array) -> tuple[Assignment, Array]:
+def repeated(problem: Assignment, guess: Operand) -> tuple[Assignment, Operand]:
     if not problem._has_capacity:
         return problem, guess
     rows = problem.cost.shape[-2]

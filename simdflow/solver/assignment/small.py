@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Operand
 from simdflow.kernels.numba.grid import KINDS, span
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.threads import spread
@@ -46,7 +46,7 @@ class Found(NamedTuple):
     figures: np.ndarray
 
 
-def takes_one(problem: Assignment, guess: Array) -> bool:
+def takes_one(problem: Assignment, guess: Operand) -> bool:
     """Whether it is one small matrix, with all its data in NumPy arrays."""
     cost, single = problem.cost, problem.unmatched_cost
     if type(cost) is not np.ndarray or cost.ndim != 2 or cost.size > MOST_CELLS or cost.dtype not in KINDS:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from simdflow import kernels
-from simdflow.arrays import Array, library, to_host
+from simdflow.arrays import Array, Operand, library, to_host
 from simdflow.errors import InputError
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
@@ -41,7 +41,7 @@ def solve(problem: Assignment, options: Options, solver: Callable[..., Result] |
     return _by_plan(problem, options, guess, found)
 
 
-def _by_plan(given: Assignment, options: Options, guess: Array, found: small.Found | None) -> Result:
+def _by_plan(given: Assignment, options: Options, guess: Operand, found: small.Found | None) -> Result:
     """`found` is what the compiled solve of one small matrix gave, if that has been tried."""
     site, arrays, is_dense = Site.of(given, options), given._arrays(), not is_sparse(given.cost)
     if given._has_capacity and not site.is_traced:
@@ -92,7 +92,7 @@ def _by_plan(given: Assignment, options: Options, guess: Array, found: small.Fou
 
 
 def _as_program(
-    site: Site, problem: Assignment, stages: Any, guess: Array, dtype: np.dtype, tol: float, options: Options
+    site: Site, problem: Assignment, stages: Any, guess: Operand, dtype: np.dtype, tol: float, options: Options
 ) -> Members:
     import jax
 
@@ -123,4 +123,4 @@ def _as_program(
         raise InputError("unmatched_cost: beside a sparse cost it cannot be traced")
     is_constant = is_sparse(problem.cost) or (site.builder is not site.ops and problem.cost.size)
     network = None if is_constant else as_network(site.ops, problem, dtype)
-    return matchings.with_derivatives(Members(**found), network, -1 if problem.maximize else 1)  # type: ignore[no-any-return]
+    return matchings.with_derivatives(Members(**found), network, -1 if problem.maximize else 1)

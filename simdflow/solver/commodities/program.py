@@ -12,7 +12,7 @@ from simdflow.arrays import Array
 from simdflow.interop.gradients.stored import failed_unless
 from simdflow.kernels.base import Backend
 from simdflow.options import Options
-from simdflow.problems import Equilibrium, Shared
+from simdflow.problems import AnyProblem, Equilibrium, Shared
 from simdflow.problems.network import Granted, Precision
 from simdflow.solution import HISTORY_COLUMNS, INVALID, LIMIT, OPTIMAL, Certificate, Solution, Status
 from simdflow.solver import plan, result
@@ -29,7 +29,7 @@ def solve(ops: Backend, problem: Shared, precision: Precision, stages: Sequence[
     origins = problem._origins_in_use() if isinstance(problem, Equilibrium) else None
     nodes, arcs = problem.num_nodes, problem.num_arcs
 
-    def in_xla(given: callback.Given) -> Found:
+    def in_xla(given: callback.Inputs) -> Found:
         own = _with_origins(given[0], origins)
         counter = StepCounter(step_limit(options), invalid := is_invalid(own))
         verdict, found = stacked.solve(ops, own, precision, stages, given[1], counter)
@@ -62,7 +62,7 @@ def _constant(leaf: object) -> object:
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
-def _with_origins(problem: Any, origins: np.ndarray | None) -> Any:
+def _with_origins(problem: AnyProblem, origins: np.ndarray | None) -> Any:
     """The program's shapes were settled before the trips were known."""
     vars(problem)["_given_origins"] = origins
     return problem

@@ -12,7 +12,7 @@ from simdflow.problems import Equilibrium, Shared
 from simdflow.problems.network import Granted, precision_of
 from simdflow.proof import shared_report
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import INFEASIBLE, STATUSES, UNBOUNDED, partly
+from simdflow.solution import INFEASIBLE, STATUSES, UNBOUNDED, Solution, partly
 from simdflow.solver import plan
 from simdflow.solver.commodities import stacked, traffic
 from simdflow.solver.progress import reporter
@@ -56,7 +56,7 @@ def solve(problem: Shared, options: Options) -> Result:
         return ops.delivered(solution, arrays), failure
 
 
-def _failure(problem: Shared, solution: Any, verdict: Verdict, watch: Watch) -> Failure | None:
+def _failure(problem: Shared, solution: Solution, verdict: Verdict, watch: Watch) -> Failure | None:
     if solution.status == "limit":
         return Failure(LimitError, no_proof(watch, watch.iterations, float(verdict.residual), float(verdict.gap)))
     error = {"infeasible": InfeasibleError, "unbounded": UnboundedError}.get(solution.status)

@@ -42,7 +42,7 @@ def on_bushes(roads: Roads, start: Any, problem: Equilibrium, tol: float, watch:
         if watch.iterations not in judged:
             judged.clear()
             judged[watch.iterations] = traffic.on_host(by_head, flow, tol)
-        return judged[watch.iterations][0].status != LIMIT  # type: ignore[no-any-return]
+        return judged[watch.iterations][0].status != LIMIT
 
     watch.begin("algorithm_b")
     driver.drive_serial(algorithm_b.solve(by_head, bushes, tol, is_proved, watch), watch)

@@ -13,7 +13,7 @@ from simdflow.errors import InputError
 from simdflow.kernels.computed import Computed
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
-from simdflow.problems import batches
+from simdflow.problems import NetworkKind, Transport, batches
 from simdflow.problems.inputs import as_given, tensors_in
 from simdflow.solution import Certificate, Solution, last_row
 from simdflow.solver import plan, result
@@ -24,7 +24,7 @@ Solver = Callable[[Any, Options], Result]
 FIGURES = ("iterations", "objective", "bound", "residual")
 
 
-def solve(problem: Any, options: Options, solver: Solver) -> Result:
+def solve(problem: NetworkKind, options: Options, solver: Solver) -> Result:
     shape = problem._batch
     if not math.prod(shape):
         raise InputError(f"the batch has no members: its axes are {shape}")
@@ -34,7 +34,7 @@ def solve(problem: Any, options: Options, solver: Solver) -> Result:
     if site.ops.can_trace:
         return _as_program(site, problem, options, solver)
     varied = any(tensor.requires_grad for value in as_given(problem).values() for tensor in tensors_in(value))
-    if not varied and plan.is_small_entropic(problem, options):
+    if not varied and isinstance(problem, Transport) and plan.is_small_entropic(problem, options):
         from simdflow.solver.reductions import small_entropic
 
         if quick := small_entropic.solve_batch(problem, options, solver):
@@ -61,8 +61,8 @@ def _start_of(options: Options, shape: tuple[int, ...], index: tuple[int, ...]) 
     return options.guess[index] if np.shape(options.guess)[:-1] == shape else None
 
 
-def stacked(problem: Any, members: list[Any]) -> Solution:
-    def stack(values: list[Any]) -> Array:
+def stacked(problem: NetworkKind, members: list[Solution]) -> Solution:
+    def stack(values: list[Any]) -> Any:
         values = [one.rows(0, one.shape[0]) if isinstance(one, Computed) else one for one in values]
         if values[0] is None:
             return None
@@ -82,13 +82,13 @@ def stacked(problem: Any, members: list[Any]) -> Solution:
         for name in FIGURES
     ]
     method = "+".join(dict.fromkeys(name for one in members for name in one.method.split("+")))
-    return problem._SOLUTION(  # type: ignore[no-any-return]
+    return problem._SOLUTION(
         **parts, certificate=Certificate(nodes, ray, direction), history=last_row(*figures), problem=problem,
         method=method, backend=members[0].backend, tol=max(one.tol for one in members),
     )  # fmt: skip
 
 
-def _as_program(site: Site, problem: Any, options: Options, solver: Solver) -> Result:
+def _as_program(site: Site, problem: NetworkKind, options: Options, solver: Solver) -> Result:
     import jax
 
     shape, arrays, leaves = problem._batch, problem._arrays(), {}

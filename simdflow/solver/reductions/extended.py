@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from simdflow.arrays import Array, is_tensor, namespace
+from simdflow.problems import MinCostFlow, Transport
 from simdflow.problems.extension import Extension
 from simdflow.solution import Certificate, Solution
 
 
-def lifted(problem: Any, extension: Extension, found: Solution) -> Solution:
+def lifted(problem: MinCostFlow | Transport, extension: Extension, found: Solution) -> Solution:
     arcs, nodes, split = int(np.prod(extension.shape)), extension.nodes, extension.split
 
     def by_arc(values: Array) -> Array:
@@ -36,10 +37,10 @@ def lifted(problem: Any, extension: Extension, found: Solution) -> Solution:
         vars(solution)["_plain"] = plain = lifted(problem, extension, found._on_arrays)
         if problem._origins is not None:
             vars(solution)["plan"] = solution.flow if len(extension.shape) == 2 else plain.plan
-    return solution  # type: ignore[no-any-return]
+    return solution
 
 
-def _added_at(values: Array, index: Array, amounts: Array) -> Array:
+def _added_at(values: Any, index: Array, amounts: Any) -> Array:
     if is_tensor(values):
         return values.index_add(0, values.new_tensor(index.astype(np.int64), dtype=int), amounts.to(values.dtype))
     if hasattr(values, "at"):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from simdflow import kernels
 from simdflow.arrays import is_traced, working_on
@@ -28,7 +29,7 @@ class Lowered(NamedTuple):
     """It restates the lowered problem's solution for the caller's problem."""
 
 
-def lowered(problem: Any, options: Options) -> Lowered:
+def lowered(problem: Transport | Assignment, options: Options) -> Lowered:
     cloud, arrays, has_entropy = problem.cost, problem._arrays(), not is_absent(getattr(problem, "entropy", 0))
     ops = kernels.backend_for(options.backend, arrays, options.guess) if options.mesh is None else None
     ops = ops or Site.of(problem, options).ops
@@ -54,7 +55,7 @@ def lowered(problem: Any, options: Options) -> Lowered:
     return Lowered(problem.replace(cost=clouds.stored(cloud)), options)
 
 
-def _as_if_computed(solution: Any) -> Solution:
+def _as_if_computed(solution: Solution) -> Solution:
     """A large cloud's `flow` has one form, whether or not its costs were stored."""
     if isinstance(solution, Matching):
         return solution
@@ -64,7 +65,7 @@ def _as_if_computed(solution: Any) -> Solution:
     return dataclasses.replace(solution, flow=flow)
 
 
-def _placed(ops: Backend, cloud: PointCloud, arrays: list[Any], dtype: Any = None) -> PointCloud:
+def _placed(ops: Backend, cloud: PointCloud, arrays: list[Any], dtype: DTypeLike | None = None) -> PointCloud:
     """With the points where the sweeps will run."""
     dtype = dtype or (np.float64 if ops.is_host else ops.float_type(coarsest_float(tuple(arrays)), arrays))
     with np.errstate() if is_traced(*arrays) else ops.scope(arrays):
@@ -94,7 +95,7 @@ def _untraced(ops: Backend, problem: Any, known: Any, guess: Any, options: Optio
     return Lowered(fixed.replace(cost=cloud), options, lifted)
 
 
-def _as_matching(ops: Backend, solution: Any) -> Matching:
+def _as_matching(ops: Backend, solution: Solution) -> Matching:
     cells, mates = solution.plan.tocoo(), [np.full(count, -1) for count in solution.plan.shape]
     rows, columns = cells.row[cells.data > 0.5], cells.col[cells.data > 0.5]
     mates[0][rows], mates[1][columns] = columns, rows

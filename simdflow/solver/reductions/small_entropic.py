@@ -65,7 +65,7 @@ def solve_batch(problem: Transport, options: Options, solver: Callable[..., Any]
     parts |= {"flow": flow.reshape(*batch, rows, columns), "prices": prices.reshape(*batch, -1), "problem": problem}
     parts |= {"status": np.full(batch, "optimal") if batch else "optimal", "method": method, "backend": host().name}
     rest = _seldom_read, [values[which] for values, which in given[1:]], parts["flow"].shape, row
-    return partly(Plan, parts | {"tol": Granted(precision.tol), "_rest": rest})  # type: ignore[no-any-return]
+    return partly(Plan, parts | {"tol": Granted(precision.tol), "_rest": rest})
 
 
 def _seldom_read(masses: list[np.ndarray], shape: tuple[int, ...], row: list[Any]) -> dict[str, Any]:

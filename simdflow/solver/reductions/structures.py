@@ -114,7 +114,7 @@ def _on_a_lattice(problem: Transport, options: Options) -> Result | None:
         verdicts.append(structured.of_entropic_lattice(precision, cost, weight, masses, prices, shares))
         return bool(verdicts[-1].status == OPTIMAL)
 
-    even, start = (masses[0] * shares[0], masses[1] * shares[1]), guess[: cost.shape[0]] if is_known else None  # type: ignore[index]
+    even, start = (masses[0] * shares[0], masses[1] * shares[1]), guess[: cost.shape[0]] if is_known else None
     watch.begin("row_action")
     prices = drive_serial(separable.solve(cost, weight, even, start, precision.tol, proves, watch), watch)
     is_optimal = (bool(verdicts) and verdicts[-1].status == OPTIMAL) or proves(prices)
@@ -122,7 +122,7 @@ def _on_a_lattice(problem: Transport, options: Options) -> Result | None:
         return None
     figures = _figures(verdicts[-1], precision) | {"iterations": watch.iterations, "method": watch.method}
     solution = _solution(problem, figures, np.concatenate(prices), masses, _Entropic(cost, weight, *prices))
-    cause = result.no_proof(watch, watch.iterations, verdicts[-1].residual, verdicts[-1].gap)
+    cause = result.no_proof(watch, watch.iterations, float(verdicts[-1].residual), float(verdicts[-1].gap))
     return solution, Failure(LimitError, cause) if options.strict and not is_optimal else None
 
 
@@ -134,7 +134,7 @@ class _Entropic(Computed):
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         tension = self.prices[0][start:stop, None] - self.prices[1]
-        return np.exp((tension - self.cost.rows(start, stop)) / self.weight)  # type: ignore[no-any-return]
+        return np.exp((tension - self.cost.rows(start, stop)) / self.weight)
 
 
 def _masses(problem: Transport) -> tuple[np.ndarray, ...]:
@@ -164,7 +164,7 @@ def _solution(
 ) -> Plan:
     row = tuple(figures[name] for name in ("iterations", "objective", "bound", "residual"))
     parts = {"prices": prices, "problem": problem, "backend": host().name, "_rest": (_seldom_read, flow, masses, row)}
-    return partly(Plan, figures | parts | ({"flow": flow} if type(flow) is np.ndarray else {}))  # type: ignore[no-any-return]
+    return partly(Plan, figures | parts | ({"flow": flow} if type(flow) is np.ndarray else {}))
 
 
 def _seldom_read(flow: Any, masses: tuple[np.ndarray, ...], row: tuple[Any, ...]) -> dict[str, Any]:

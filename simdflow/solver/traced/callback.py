@@ -18,7 +18,7 @@ from simdflow.solver.driver import HISTORY_ROWS
 
 Found: TypeAlias = dict[str, Any]
 """A solve's results by name, as arrays of fixed shapes."""
-Given: TypeAlias = tuple[Any, Any]
+Inputs: TypeAlias = tuple[Any, Any]
 """A problem and its start."""
 
 
@@ -30,13 +30,13 @@ def like(shapes: dict[str, tuple[int, ...]], dtype: np.dtype) -> Found:
 
 
 def hosted(
-    problem: AnyProblem, options: Options, like: Found, in_xla: Callable[[Given], Found],
+    problem: AnyProblem, options: Options, like: Found, in_xla: Callable[[Inputs], Found],
     checked: Callable[[Any], AnyProblem] = lambda problem: problem.replace(),
 ) -> Found:  # fmt: skip
     """The host's results where the program runs on a CPU, and those of `in_xla` on any other device."""
     plain = dataclasses.replace(options, start=None, strict=False)
 
-    def on_host(given: Given) -> Found:
+    def on_host(given: Inputs) -> Found:
         try:
             return found_in(pipeline.solved(checked(given[0]), dataclasses.replace(plain, start=given[1]))[0], like)
         except InputError:  # nothing may raise in a program
@@ -62,7 +62,7 @@ def found_in(solution: Solution, like: Found) -> Found:
     return {name: found[name] if name in found else getattr(solution, name) for name in like}
 
 
-def _of_small_entropic(options: Options, like: Found, given: Given, marks: Given) -> Found | None:
+def _of_small_entropic(options: Options, like: Found, given: Inputs, marks: Inputs) -> Found | None:
     """Small entropic problems are quicker as a batch. None for any others."""
     from simdflow.solver.reductions import small_entropic
 

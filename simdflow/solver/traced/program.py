@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, library
+from simdflow.arrays import Array, Operand, is_integer, library
 from simdflow.costs.family import Arcs
 from simdflow.interop.gradients.clouds import best_flow, of_entropic_plan
 from simdflow.interop.gradients.stored import failed_unless, of_flow
@@ -81,7 +81,7 @@ def solve(
     solution = problem._SOLUTION(**fields, problem=None, method=method, backend=ops.name, tol=Granted(precision.tol))
     if isinstance(problem, MaxFlow):
         solution = _as_max_flow(ops, is_hosted, constants[0], solution)
-    return result.as_hosted(solution) if is_hosted else solution  # type: ignore[no-any-return]
+    return result.as_hosted(solution) if is_hosted else solution
 
 
 def step_limit(options: Options) -> int:
@@ -98,7 +98,7 @@ def _hosted(program: Program, problem: NetworkKind, expansion: Expansion, networ
     by_arc = () if is_computed else ("flow", "direction") if program.may_be_unbounded else ("flow",)
     shapes = dict.fromkeys(("prices", "shipped", "ray"), network.supply.shape) | dict.fromkeys(by_arc, expansion.shape)
 
-    def in_xla(given: callback.Given) -> Found:
+    def in_xla(given: callback.Inputs) -> Found:
         pieces, own = Expansion.of(given[0]._network(ops, dtype))
         start = for_network(ops, given[0], own, dataclasses.replace(options, start=given[1]), dtype)
         found = _found(program, own, start, is_invalid(given[0]), _integer_total(given[0], own))
@@ -168,7 +168,7 @@ def _as_max_flow(ops: Backend, is_least: bool, network: Network, solution: Solut
     return dataclasses.replace(restated, flow=solution.flow, history=history)
 
 
-def _integer_total(problem: Any, network: Network) -> Array:
+def _integer_total(problem: Any, network: Network) -> Operand:
     """The exact total of integer supplies, which their floats may round to 0."""
     if network.most is not None or network.gain is not None:
         return 0
@@ -185,7 +185,7 @@ def _integer_total(problem: Any, network: Network) -> Array:
 @functools.partial(jax.jit, static_argnums=0)
 def _solve(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> Found:
     """In one program, since arcs that do not divide evenly would leave a mesh's first one whole on each device."""
-    return _fields(program, _found(program, network, start, invalid, total))  # type: ignore[no-any-return]
+    return _fields(program, _found(program, network, start, invalid, total))
 
 
 def _found(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> Found:

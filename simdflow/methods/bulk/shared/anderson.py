@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, highest, namespace
+from simdflow.arrays import Array, Numbers, highest, namespace
 from simdflow.kernels.base import Backend
 from simdflow.kernels.rules import maximum, sqrt, where
 
@@ -32,7 +32,7 @@ class Memory(NamedTuple):
         products, blank = xp.zeros((depth, depth), like.dtype), xp.zeros_like(like)
         return cls(changes, moves, products, blank, blank, blank, xp.zeros((), np.int32))
 
-    def wiped(self, test: Array) -> "Memory":
+    def wiped(self, test: Numbers) -> "Memory":
         return self._replace(age=where(test, 0, self.age))
 
     def extrapolated(self, ops: Backend, step: Array, image: Array, importance: Array) -> tuple["Memory", Array]:

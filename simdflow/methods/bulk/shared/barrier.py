@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs, Curve
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels.base import Backend
@@ -50,10 +50,10 @@ class Change(NamedTuple):
     """A Newton direction: the price changes, and the target of μ."""
 
     rise: AtEnds | None
-    target: Array
+    target: Operand
     predicted: AtEnds = None  # type: ignore[assignment]
     """In a corrector, the price changes of the predictor. `share` of their second-order term is made up for."""
-    share: Array = None
+    share: Operand = None
 
 
 class Barrier(NamedTuple):
@@ -156,7 +156,7 @@ def blocking(barrier: Barrier, change: Change) -> tuple[Array, Array]:
     return maximum(-way.flow / below, way.flow / above), maximum(*falls)
 
 
-def measures(barrier: Barrier) -> tuple[Array, ...]:
+def measures(barrier: Barrier) -> tuple[Operand, ...]:
     """The complementarity and its weight; the objective and its absolute terms; and the multipliers' error."""
     cost, curve, flow = barrier.cost, barrier.arcs.curve, barrier.point.flow
     bounds = sum(where(slack < np.inf, barrier.size, 0) for slack in barrier.slacks())
@@ -172,7 +172,7 @@ def measures(barrier: Barrier) -> tuple[Array, ...]:
     return barrier.products(barrier.point), bounds, cost * flow + curve.value(flow), terms, miss
 
 
-def outflow_and_throughput(flow: Array, gain: Array) -> tuple[AtEnds, AtEnds]:
+def outflow_and_throughput(flow: Array, gain: Operand) -> tuple[AtEnds, AtEnds]:
     return *to_both_ends(flow, gain), AtEnds(abs(flow), abs(times(flow, gain)))
 
 
@@ -236,7 +236,7 @@ def _counted_log(value: Array) -> tuple[Array, Array]:
     return where(counts, finite_log(abs(value)), 0), where(counts, value.dtype.type(1), 0)
 
 
-def _idle_and_spare(arcs: Arcs, gain: Array) -> tuple[AtEnds, ...]:
+def _idle_and_spare(arcs: Arcs, gain: Operand) -> tuple[AtEnds, ...]:
     """The idle flow; and what the arcs let a node send out, and take in, beyond their lower bounds; and those."""
     _, _, lower, upper = arcs
     least, most = (bound if gain is None else where(gain == 0, 0, gain * bound) for bound in (lower, upper))
@@ -244,18 +244,18 @@ def _idle_and_spare(arcs: Arcs, gain: Array) -> tuple[AtEnds, ...]:
     return *to_both_ends(clip(0, lower, upper), gain), AtEnds(-lower, most), AtEnds(upper, -least), forced
 
 
-def _spare(gain: Array, out: AtEnds, taken: AtEnds) -> Array:
+def _spare(gain: Operand, out: AtEnds, taken: AtEnds) -> Array:
     return minimum(out.tail, taken.head if gain is None else where(gain > 0, taken.head / gain, np.inf))
 
 
-def _driven(arcs: Arcs, gain: Array, out: AtEnds, taken: AtEnds) -> Array:
+def _driven(arcs: Arcs, gain: Operand, out: AtEnds, taken: AtEnds) -> Array:
     """How far the arc's own cost would take it from idleness, if its nodes allow."""
     cost, curve, lower, upper = arcs
     most = where(lower > -np.inf, minimum(upper, lower + maximum(_spare(gain, out, taken), 0)), upper)
     return abs(clip(curve.inverse_slope(-cost), lower, most) - clip(0, lower, most))
 
 
-def _most_carried(arcs: Arcs, gain: Array, out: AtEnds, taken: AtEnds, amount: Array) -> tuple[Array, Array]:
+def _most_carried(arcs: Arcs, gain: Operand, out: AtEnds, taken: AtEnds, amount: Array) -> tuple[Array, Array]:
     _, _, lower, upper = arcs
     spare = _spare(gain, out, taken)
     rounding, half = float(np.finfo(spare.dtype).eps) * abs(clip(0, lower, upper)), upper / 2 - lower / 2

@@ -14,7 +14,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs, cost_of
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, where
@@ -52,7 +52,7 @@ class ConvexScaling(BulkMethod):
     patience: ClassVar[int] = 40
     most_patience: ClassVar[int] = 40_960
 
-    def moved(self, work: Work, state: State, repeat: Repeat) -> tuple[State, Array]:
+    def moved(self, work: Work, state: State, repeat: Repeat) -> tuple[State, Operand]:
         """One block of a phase, and whether no surplus is then left."""
         raise NotImplementedError
 
@@ -137,7 +137,7 @@ def _price_of(arcs: Arcs, amount: Array) -> Array:
     return abs(arcs.cost) + abs(arcs.curve.slope(flow)) + where(flow == 0, 0, arcs.curve.stiffness(flow))
 
 
-def _held_back(flow: Array, arcs: Arcs, prices: AtEnds, gain: Array, reach: Array) -> Array:
+def _held_back(flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand, reach: Array) -> Array:
     low, high = box(arcs, reach)
     minus_reduced = duals.tension(prices, gain) - arcs.cost - arcs.curve.slope(flow)
     return where(
@@ -147,7 +147,7 @@ def _held_back(flow: Array, arcs: Arcs, prices: AtEnds, gain: Array, reach: Arra
     )
 
 
-def settled_flow(flow: Array, arcs: Arcs, prices: AtEnds, gain: Array, reach: Array, epsilon: Array) -> Array:
+def settled_flow(flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand, reach: Array, epsilon: Array) -> Array:
     (low, high), minus_reduced = box(arcs, reach), duals.tension(prices, gain) - arcs.cost
     is_near = abs(minus_reduced - arcs.curve.slope(flow)) <= epsilon / 2
     return clip(where(is_near, flow, arcs.curve.inverse_slope(minus_reduced)), low, high)

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs
 from simdflow.kernels.forest import Forest, forest_of
 from simdflow.kernels.operands import At, AtEnds
-from simdflow.kernels.rules import clip, floor, maximum, minimum, where
+from simdflow.kernels.rules import Carried, clip, floor, maximum, minimum, where
 from simdflow.methods.bulk.shared.barrier import outflow_and_throughput
 from simdflow.methods.bulk.shared.bellman_ford import tail_ends
 from simdflow.methods.bulk.shared.duals import tension
@@ -97,7 +97,7 @@ def halved(work: Work, flow: Array, grid: Array) -> Array:
     partner = ops.map(_or_own, is_odd, At(listed, slot[1]), ends, ends.shape[0])
     following = ops.map(where, is_odd > 0, At(partner, layout.mate), ends)
 
-    def doubled(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    def doubled(carried: Carried) -> Carried:
         name, ahead, _ = carried
         least, further = ops.map(_with_least, name, At(name, ahead), At(ahead, ahead))
         return least, further, ops.total(_differs, least, name) == 0
@@ -129,17 +129,17 @@ def _in_forest(work: Work, forest: Forest) -> tuple[Array, AtEnds]:
     return work.ops.xp.arange(work.network.num_arcs, dtype=forest.arc.dtype), work.network.at_ends(forest.arc)
 
 
-def _on_a_grid(work: Work, forest: Forest, flow: Array, is_whole: Array) -> tuple[Array, Array]:
+def _on_a_grid(work: Work, forest: Forest, flow: Array, is_whole: Array) -> Carried:
     ops, network, rounding = work.ops, work.network, float(np.finfo(flow.dtype).eps)
 
-    def routed(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    def routed(carried: Carried) -> Carried:
         flow, grid, is_over = carried
         surplus, size = surplus_of(work, flow)
         surplus = where((abs(surplus) > rounding * size) | (grid > 0), surplus, 0)
         sent = network.at_ends(where(is_over, 0, forest.sign * forest.subtree_sums(ops, surplus)))
         return ops.map(_with_sent, flow, *_in_forest(work, forest), sent), grid, is_over | (grid > 0)
 
-    def tried(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    def tried(carried: Carried) -> Carried:
         kept, grid, is_over = carried
         grid = where(is_over, grid, grid / FINER)
         first = ops.map(_rounded, flow, network.lower, network.upper, grid), grid, is_over
@@ -159,12 +159,12 @@ def _along(work: Work, forest: Forest, flow: Array, prices: Array) -> Array:
     return where(forest.arc < 0, 0, forest.sign * work.ops.gather(reduced, maximum(forest.arc, 0)))
 
 
-def _reduced(flow: Array, arcs: Arcs, prices: AtEnds, gain: Array) -> Array:
+def _reduced(flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand) -> Array:
     return (arcs.cost - tension(prices, gain)) + arcs.curve.slope(flow)
 
 
 def _pinned(
-    flow: Array, arcs: Arcs, prices: AtEnds, gain: Array, size: Array, weight: Array, pinning: Array
+    flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand, size: Array, weight: Array, pinning: Array
 ) -> tuple[Array, Array]:
     """The flow, and its weight in the forest."""
     reduced = _reduced(flow, arcs, prices, gain)
@@ -173,7 +173,7 @@ def _pinned(
     return where(is_pinned, bound, clip(flow, arcs.lower, arcs.upper)), where(is_pinned, 0, weight)
 
 
-def _price_if_grounded(weight: Array, arcs: Arcs, gain: Array) -> tuple[AtEnds]:
+def _price_if_grounded(weight: Array, arcs: Arcs, gain: Operand) -> tuple[AtEnds]:
     """A linear arc that loses all its flow, as a node's range does, fixes its tail's price unless it is at a bound."""
     return (AtEnds(where((weight > 0) & (gain == 0) & arcs.curve.is_flat(), arcs.cost, np.inf), None),)
 
@@ -196,7 +196,7 @@ def _is_tied(flow: Array, arcs: Arcs, arc: Array, links: AtEnds) -> Array:
 
 
 def _gaps(
-    flow: Array, arcs: Arcs, choices: tuple[AtEnds, ...], gain: Array, huge: Array, rounding: Array, tol: Array
+    flow: Array, arcs: Arcs, choices: tuple[AtEnds, ...], gain: Operand, huge: Array, rounding: Array, tol: Array
 ) -> tuple[Array, ...]:
     """The objective's absolute terms, and the arc's share of the duality gap at each choice of prices."""
     cost, curve, lower, upper = arcs

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs, SettledArcs
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, times, where
@@ -56,7 +56,7 @@ class Priced(NamedTuple):
     offset: AtEnds
     epsilon: Array
     amount: Array
-    gain: Array = None
+    gain: Operand = None
 
     def read(self) -> tuple[SettledArcs, Array]:
         """The regularised arc, and minus its reduced cost at a flow of 0."""
@@ -72,7 +72,7 @@ class Termination(NamedTuple):
     best: Array
     bar: Array
     idle: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     is_due: Array
     checks: Array
     """How many answers have been due."""
@@ -120,7 +120,7 @@ class Imbalance(NamedTuple):
         return cls(highest(lack) / top, lack.sum() / maximum(size.sum(), top))
 
 
-def finest_epsilon(scale: Scale, prices: Prices, size: Array = None) -> Array:
+def finest_epsilon(scale: Scale, prices: Prices, size: Array | None = None) -> Array:
     """Under this ε, the rounding of the bases would swamp the curvature. `size` is that of the prices, if known."""
     size = _price_size(scale, prices) if size is None else size
     return maximum(scale.own, 8 * float(np.finfo(prices.base.dtype).eps) * size)
@@ -200,7 +200,7 @@ def _without_noise(flow: Array, arcs: Arcs, noise: Array) -> Array:
     return where(abs(flow) < noise, clip(0, *arcs.settled(flow.dtype)[2:4]), flow)
 
 
-def without_noise(work: Work, flow: Array, amount: Array, checks: Array) -> Array:
+def without_noise(work: Work, flow: Array, amount: Operand, checks: Operand) -> Array:
     return work.ops.map(_without_noise, flow, work.network.arcs, _noise(work, amount, checks))
 
 
@@ -259,11 +259,11 @@ def cut_from(work: Work, drift: Array, closed: Array, checks: Array) -> Array:
     return where(level >= 0, is_above, ~is_above)
 
 
-def to_both_ends(flow: Array, gain: Array = None) -> tuple[AtEnds]:
+def to_both_ends(flow: Array, gain: Array | None = None) -> tuple[AtEnds]:
     return (AtEnds(flow, -times(flow, gain)),)
 
 
-def tension(prices: AtEnds, gain: Array) -> Array:
+def tension(prices: AtEnds, gain: Operand) -> Array:
     return prices.tail - times(prices.head, gain)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.kernels.rules import clip, log, where
 
 ENOUGH_GAIN, ENOUGH_BEND = 0.02, 0.9
@@ -33,7 +33,7 @@ class Search(NamedTuple):
         return cls(zero + 1, Sample(zero, zero, zero), Sample(zero + 1, zero, zero), 0 * count)
 
     def after(
-        self, gain: Array, slope: Array, first_slope: Array, is_faint: Array, scales: bool
+        self, gain: Operand, slope: Array, first_slope: Array, is_faint: Array, scales: bool
     ) -> tuple["Search", Array]:
         """The next trial, and whether this one will do. If `is_faint`, the rise in the dual is lost in rounding."""
         short = self.short._replace(slope=where(self.short.length == 0, first_slope, self.short.slope))

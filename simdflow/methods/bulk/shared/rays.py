@@ -6,10 +6,10 @@ ray. An arc with no bound must not profit from the ray, so the weights are lower
 
 import numpy as np
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Operand, highest
 from simdflow.kernels.base import Layout
 from simdflow.kernels.operands import At, AtEnds
-from simdflow.kernels.rules import clip, maximum, minimum, same, where
+from simdflow.kernels.rules import Carried, clip, maximum, minimum, same, where
 from simdflow.methods.protocol import Work
 
 PASSES = 12
@@ -55,7 +55,7 @@ def ray_from(work: Work, drift: Array, checks: Array) -> Array:
     need = where(weights > 0, weights * forced, 0).sum()
     weights = where(need > ops.total(_carried, network.at_ends(weights), *operand), weights, 0)
 
-    def lowered(carried: tuple[Array, Array]) -> tuple[Array, Array]:
+    def lowered(carried: Carried) -> Carried:
         before = carried[0]
         (most,) = ops.to_nodes(_allowed, work.layout, network.at_ends(before), *operand, how="min")
         after = where(most < noise / 2, 0, minimum(before, most))
@@ -70,13 +70,13 @@ def _capacities(bounds: tuple, sign: Array) -> tuple[Array, Array]:
     return where(sign > 0, upper, -lower), where(sign > 0, -lower, upper)
 
 
-def _carried(weights: AtEnds, gain: Array, bounds: tuple, sign: Array, huge: Array) -> Array:
+def _carried(weights: AtEnds, gain: Operand, bounds: tuple, sign: Array, huge: Array) -> Array:
     (onward, back), weight = _capacities(bounds, sign), weights.tail - gain * weights.head
     capacity = where(weight > 0, onward, back)
     return abs(weight) * where(capacity < huge, capacity, maximum(-where(weight > 0, back, onward), 0))
 
 
-def _allowed(weights: AtEnds, gain: Array, bounds: tuple, sign: Array, huge: Array) -> tuple[AtEnds]:
+def _allowed(weights: AtEnds, gain: Operand, bounds: tuple, sign: Array, huge: Array) -> tuple[AtEnds]:
     onward, back = _capacities(bounds, sign)
     at_head = where((back < huge) | (gain == 0), np.inf, weights.tail / gain)
     return (AtEnds(where(onward < huge, np.inf, gain * weights.head), at_head),)

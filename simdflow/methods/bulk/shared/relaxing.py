@@ -8,8 +8,9 @@ stored: after their step a flow is the best one within its bounds, which the pri
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Curve
 from simdflow.costs.nodes import Penalty
 from simdflow.kernels.base import FusedUpdate
@@ -37,7 +38,7 @@ class Sums(NamedTuple):
 
     flow: Array
     compliance: Array
-    negative: Array = 0.0
+    negative: Operand = 0.0
 
     def stiffness(self, node: Node) -> Array:
         own = (self.flow + self.negative) / self.compliance
@@ -67,7 +68,9 @@ class Kernel(NamedTuple):
     idle_conjugate: Array
 
     @classmethod
-    def at(cls, work: Work, scale: Scale, prices: Prices, idle_conjugate: Array, dtype: Any) -> "Kernel | None":
+    def at(
+        cls, work: Work, scale: Scale, prices: Prices, idle_conjugate: Array, dtype: DTypeLike | None
+    ) -> "Kernel | None":
         network = work.network
         if network.lower is not None or network.upper is not None or network.curve.common_stiffness() is None:
             return None
@@ -98,7 +101,7 @@ def _idle_conjugate(curve: Curve, zeros: AtEnds) -> tuple[AtEnds]:
 
 
 def sweep(
-    work: Work, scale: Scale, prices: Prices, epsilons: Array, share: Array, kernel: Kernel | None = None
+    work: Work, scale: Scale, prices: Prices, epsilons: Operand, share: Operand, kernel: Kernel | None = None
 ) -> Sweep:
     """`share` of the compliance of the arcs at their bounds is counted: all of it in the published step."""
     network, scales, is_tail = work.network, work.network.curve.scales, work.is_tail
@@ -118,8 +121,8 @@ def sweep(
         conjugate, at_tails = at_tails[0], at_tails[1:]
     else:
         factor = exp(sign * (prices.offset - kernel.offset) / kernel.stiffness) * where(is_tail, scale.amount, 1)
-        operands = kernel.flow, At(factor, network.head)
-        (sent,), (taken,) = work.ops.fused_update(STORED, work.layout, operands, (factor, node))
+        stored = kernel.flow, At(factor, network.head)
+        (sent,), (taken,) = work.ops.fused_update(STORED, work.layout, stored, (factor, node))
         at_tails, at_heads = ((part * factor, part * factor / kernel.stiffness) for part in (sent, taken))
         conjugate = kernel.stiffness * at_tails[0] + kernel.idle_conjugate
     at_node = at_tails, at_heads, node, is_tail, scale.closed == 0
@@ -203,7 +206,7 @@ def _longest(like: Array) -> float:
     return float(np.log(np.finfo(like.dtype).max)) / 3
 
 
-def _scaled_rise(sums: Sums, node: Node) -> Array:
+def _scaled_rise(sums: Sums, node: Any) -> Array:
     def towards(amount: Array) -> Array:
         """The logarithm of the r for which `flow * r - negative / r` is the amount."""
         root = where(sums.negative > 0, sqrt(amount * amount + 4 * sums.flow * sums.negative), abs(amount))

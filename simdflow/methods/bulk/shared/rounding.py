@@ -1,6 +1,6 @@
 """Rounds a method's prices, so that they prove what they nearly do."""
 
-from simdflow.arrays import Array, highest, namespace
+from simdflow.arrays import Array, Operand, highest, namespace
 from simdflow.costs.family import Arcs
 from simdflow.kernels.rules import where
 from simdflow.methods.protocol import Work
@@ -19,7 +19,7 @@ def round_at_widest_gap(prices: Array) -> Array:
     return whole + (prices - whole > xp.take_along_axis(marks, widest, -1))
 
 
-def polished_prices(work: Work, flow: Array, prices: Array, checks: Array) -> Array:
+def polished_prices(work: Work, flow: Array, prices: Array, checks: Operand) -> Array:
     """A relative test fails on noise in a reduced cost that should be 0. So every other check is offered rounded
     prices, or zeros if the flow costs nothing or the prices are negligible beside its cost.
     """

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Numbers
 from simdflow.costs.family import Arcs
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, log, maximum, where
@@ -131,7 +131,7 @@ def _closed_nodes(work: Work) -> Array:
     return where((forced == 0) & (most == 0) & (least <= 0), where(work.is_tail, -1, work.scalar(1)), 0)
 
 
-def _aimed(work: Work, scale: Scale, prices: Prices, is_free: Array) -> Prices:
+def _aimed(work: Work, scale: Scale, prices: Prices, is_free: Numbers) -> Prices:
     """Moves these tails, and then these heads, until each one's best arc has a typical flow."""
     for rule in (_headroom_at_tail, _headroom_at_head) if work.is_bipartite else ():
         (headroom,) = work.ops.to_nodes(rule, work.layout, priced(work, scale, prices), how="min")

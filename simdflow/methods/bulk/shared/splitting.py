@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.kernels.rules import clip, maximum, sqrt, where
 from simdflow.methods.protocol import Work
 
@@ -20,7 +20,7 @@ class Movement(NamedTuple):
         return sqrt(maximum(penalty * self.flows + self.prices / penalty + self.cross, 0))
 
 
-def blend(old: Array, plain: Array, anchor: Array, relaxation: Array, anchoring: Array) -> Array:
+def blend(old: Array, plain: Array, anchor: Array, relaxation: Operand, anchoring: Array) -> Array:
     """Halpern's step: the relaxed step, moved by the share `anchoring` of the way to the anchor."""
     relaxed = plain + (relaxation - 1) * (plain - old)  # this form leaves a plain step exact
     return relaxed + anchoring * (anchor - relaxed)

@@ -21,7 +21,7 @@ def reach(work: Work) -> Array:
     return minimum(minimum(totals.by_commodity(work.network.upper), totals.arcs.upper[:, None]), amounts)
 
 
-def answer_of(work: Work, flow: Array, prices: Array, marginal: Array, drift: Array) -> Answer:
+def answer_of(work: Work, flow: Array, prices: Array, marginal: Array, drift: Array | None) -> Answer:
     """Flows that pass a shared limit shrink to fit it. A drift of None offers no ray."""
     ops, totals = work.ops, totals_in(work.network)
     total = ops.reduce(same, totals.segments, flow)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs
 from simdflow.kernels.base import Layout
 from simdflow.kernels.fused import Kinds, unpack
@@ -52,7 +52,7 @@ class Arrays(NamedTuple):
     distance: np.ndarray
 
 
-def moved(work: Work, state: State, by_paths: bool) -> tuple[State, Array]:
+def moved(work: Work, state: State, by_paths: bool) -> tuple[State, Operand]:
     network, nodes = work.network, state.prices.size
     kinds, table = tabled(network.arcs, state.reach)
     arrays = Arrays._make([

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Operand
 from simdflow.kernels.base import Layout
 from simdflow.kernels.fused import Kinds
 from simdflow.kernels.numba.compiling import helper, signed
@@ -52,7 +52,7 @@ class Arrays(NamedTuple):
     """By node: where it last stood on a path."""
 
 
-def moved(work: Work, state: State, by_paths: bool) -> tuple[State, Array]:
+def moved(work: Work, state: State, by_paths: bool) -> tuple[State, Operand]:
     network, layout, nodes = work.network, work.layout, state.prices.size
     kinds, table = tabled(network.arcs, state.reach)
     gain, is_loop = network.gain[layout.arc], layout.node == layout.other

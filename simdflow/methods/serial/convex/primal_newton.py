@@ -10,7 +10,7 @@ Departure: arcs leave their bounds together, by a linear problem on the gradient
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs
 from simdflow.kernels.operands import each_leaf
 from simdflow.methods.protocol import Hint, Work
@@ -62,7 +62,7 @@ def released(
 
 def _cheapest_in_integers(
     work: Work, reduced: np.ndarray, saving: float, down: np.ndarray, up: np.ndarray, watch: Watch
-) -> Chunks[tuple[np.ndarray, Array]]:
+) -> Chunks[tuple[np.ndarray, Operand]]:
     network, nodes = work.network, work.network.supply.size
     grain = max(float(down.max()), float(up.max()), 1e-300) * 2.0 ** (down.size.bit_length() - 57)
     unit = saving * 4 * nodes * 2.0**-40 * max(nodes >> 18, 1)
@@ -80,7 +80,7 @@ def _cheapest_in_integers(
 
 def _cheapest_with_gains(
     work: Work, reduced: np.ndarray, saving: float, down: np.ndarray, up: np.ndarray, watch: Watch
-) -> Chunks[tuple[np.ndarray, Array]]:
+) -> Chunks[tuple[np.ndarray, Operand]]:
     linear = work.network._replace(cost=reduced, lower=-down, upper=up, supply=0 * work.network.supply)
     answer = yield from Simplex(linear, work.precision, Hint(), watch).solve(lambda _: False, to_vertex=False)
     return answer.flow, 0.0 if watch.limit_reached else answer.prices

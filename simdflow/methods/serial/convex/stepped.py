@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Operand, highest
 from simdflow.methods.bulk.shared import duals, sizing
 from simdflow.methods.bulk.shared.convex_scaling import ConvexScaling, State
 from simdflow.methods.bulk.shared.rounding import polished_prices
@@ -23,7 +23,7 @@ class Sweeps(ConvexScaling):
     name: ClassVar[str] = "epsilon_relaxation"
     block: ClassVar[int] = 1
 
-    def moved(self, work: Work, state: State, repeat: Repeat) -> tuple[State, Array]:
+    def moved(self, work: Work, state: State, repeat: Repeat) -> tuple[State, Operand]:
         from simdflow.methods.serial.convex import convex_auction
 
         return convex_auction.moved(work, state, by_paths=self.name == "auction_path")
@@ -41,7 +41,7 @@ class GainSweeps(Sweeps):
     most_patience: ClassVar[int] = 512
     takes_gains: ClassVar[bool] = True
 
-    def moved(self, work: Work, state: State, repeat: Repeat) -> tuple[State, Array]:
+    def moved(self, work: Work, state: State, repeat: Repeat) -> tuple[State, Operand]:
         from simdflow.methods.serial.convex import gain_auction
 
         return gain_auction.moved(work, state, by_paths=self.name == "auction_path")
@@ -53,9 +53,9 @@ class GainPaths(GainSweeps):
 
 
 class Iterate(NamedTuple):
-    phase: Array
-    flow: Array
-    prices: Array
+    phase: Operand
+    flow: Operand
+    prices: Operand
     amount: float
     steps: int = 0
     checks: int = 0
@@ -86,7 +86,9 @@ class ActiveSet(BulkMethod):
         flow, prices = primal_newton.released(work, state.flow, state.prices, state.amount, self.drive)
         top = highest(abs(flow))
         idle = state.idle + 1 if highest(abs(flow - state.flow)) <= 1e-13 * top else state.idle
-        return Iterate(np.int32(1 + (idle > PATIENCE)), flow, prices, max(state.amount, top), 0, state.checks + 1, idle)
+        return Iterate(
+            np.int32(1 + (idle > PATIENCE)), flow, prices, max(state.amount, float(top)), 0, state.checks + 1, idle
+        )
 
     def _improve(self, work: Work, state: Iterate, repeat: Repeat) -> Iterate:
         from simdflow.methods.serial.convex import primal_newton

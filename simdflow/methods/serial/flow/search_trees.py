@@ -69,7 +69,7 @@ def drain(network: CutNetwork, watch: Watch, is_patient: bool, growing: int = BO
             spread(functools.partial(_grow, forests, regions, busy, budget // busy.size, growing), busy.size, 1)
             watch.iterations += int(regions["iterations"][busy].sum())
         time = int(regions["time"].max()) + 1
-    return forests.side == FROM_SURPLUSES  # type: ignore[no-any-return]
+    return forests.side == FROM_SURPLUSES
 
 
 @helper

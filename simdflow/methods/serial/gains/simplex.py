@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from simdflow.arrays import highest
+from simdflow.arrays import highest, largest
 from simdflow.kernels import backend
 from simdflow.methods.bulk.shared.scales import typical_size
 from simdflow.methods.protocol import Hint
@@ -117,7 +117,7 @@ class Simplex:
         flows = self.flows
         if not (flows.state == BETWEEN).any():
             return False
-        return (yield from self._pivots(FARTHEST * max(highest(abs(flows.flow)), highest(abs(self.supply)), 1)))[1] > 0
+        return (yield from self._pivots(FARTHEST * max(largest(flows.flow), largest(self.supply), 1)))[1] > 0
 
     def _pivots(self, longest: float) -> Chunks[tuple[int, int]]:
         """Until there is none to make. PAUSED means that a limit was reached, or that they would never end."""

@@ -253,7 +253,7 @@ def _list_pairs(links: Links, flow: np.ndarray, scratch: Scratch, merges: int, o
 def _is_later(scratch: Scratch, one: int, other: int) -> bool:
     """An order in which the new links run forward too."""
     most = scratch.most
-    return most[one] > most[other] or (most[one] == most[other] and scratch.rank[one] > scratch.rank[other])  # type: ignore[no-any-return]
+    return most[one] > most[other] or (most[one] == most[other] and scratch.rank[one] > scratch.rank[other])
 
 
 @routine

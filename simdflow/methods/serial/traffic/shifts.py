@@ -39,7 +39,7 @@ def _load(loads: Loads, link: int, change: float) -> float:
         rate = loads.scale[link] and loads.scale[link] * max(use, 1e-100) ** (power - 1)
     loads.time[link] = time = loads.idle_time[link] + rate * use
     loads.slope[link] = rate * power * per_unit
-    return time  # type: ignore[no-any-return]
+    return time
 
 
 @kernel
