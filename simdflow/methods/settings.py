@@ -124,6 +124,13 @@ class ShortestPath:
 
 
 @dataclass(frozen=True)
+class ManyTrees:
+    """For the automatic rule: the Hungarian method, with shortest paths from all waiting rows at once."""
+
+    name: ClassVar[str] = "shortest_path"
+
+
+@dataclass(frozen=True)
 class AlgorithmB:
     """Dial's method for a traffic equilibrium, which keeps each origin's flow on a bush."""
 

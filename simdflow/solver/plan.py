@@ -27,7 +27,7 @@ from simdflow.methods.bulk.shared_step import SharedStep
 from simdflow.methods.protocol import BulkMethod
 from simdflow.methods.serial.convex.stepped import ActiveSet
 from simdflow.methods.serial.shared_barrier import SharedBarrier
-from simdflow.methods.settings import AlgorithmB, Auction, NetworkSimplex, SearchTrees, ShortestPath
+from simdflow.methods.settings import AlgorithmB, Auction, ManyTrees, NetworkSimplex, SearchTrees, ShortestPath
 from simdflow.methods.table import FLOWS, GAINS, TRANSPORTS, Form
 from simdflow.options import Options
 from simdflow.problems import AnyProblem, Assignment, Transport, clouds
@@ -71,7 +71,7 @@ class Stage(NamedTuple):
     """Whether it lowers the costs that are far above any that the last answer paid. It runs only if there are some."""
     steps: float = math.inf
     finisher: Any = None
-    """It takes over from a serial method within one int64 problem, which spares a second scaling of the data."""
+    """It takes over from a serial method that is slow, on that method's own copy of the data."""
     first: ShortestPath | None = None
     """Likewise it goes before a serial method, with a budget of counted work."""
 
@@ -366,11 +366,14 @@ def for_assignment(
 ) -> tuple[Stage, ...]:
     """On the CPU the automatic rule tries shortest paths while they are short, and then the auction.
 
+    If that is slow to start on a sparse graph of great diameter, the Hungarian method takes over.
+
     On a device it takes shortest paths for small dense matrices, and the auction for the rest.
     """
     if method is None and ops.is_host:
         auction = Auction(order="hybrid" if is_sparse else "gauss_seidel")
-        return Stage(ShortestPath(), "attempt"), Stage(auction, "warm_start"), *PATHS
+        bids = Stage(auction, "warm_start", finisher=ManyTrees() if is_sparse else None)
+        return Stage(ShortestPath(), "attempt"), bids, *PATHS
     if method is None:
         method = "shortest_path" if not is_sparse and min(shape[-2:]) <= DEVICE_PATHS_ROWS else "auction"
     settings = table.resolve(method, "sparse assignment" if is_sparse else "assignment", ops).settings

@@ -16,6 +16,7 @@ from simdflow.kernels.numba.threads import spread, thread_count
 from simdflow.methods.bulk.auction import JacobiAuction
 from simdflow.methods.bulk.shared.matching import Batch
 from simdflow.methods.protocol import Hint
+from simdflow.methods.serial.assignment import hungarian
 from simdflow.methods.serial.assignment.auction import Auctioneer
 from simdflow.methods.serial.assignment.state import FLOAT, MatchingState
 from simdflow.methods.settings import Auction, ShortestPath
@@ -176,7 +177,8 @@ def _run(
             watch.begin(stage.method.name)
         if isinstance(stage.method, Auction):
             state, is_warm = state if state.dtype == FLOAT else started(FLOAT, guess), True
-            auctioneer = Auctioneer(state, stage.method, may_search=stage.goal == "warm_start")
+            finisher = stage.finisher and hungarian.solve
+            auctioneer = Auctioneer(state, stage.method, stage.goal == "warm_start", finisher)
             if stage.method.order == "jacobi":
                 may_prove, is_spent = pairs.dtype == FLOAT, not _jacobi_auction(ops, state, stage.method)
                 if is_spent:

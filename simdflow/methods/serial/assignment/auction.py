@@ -9,6 +9,7 @@ for as long as the first phase is slow to end, which stops a price war.
 
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -29,11 +30,18 @@ MOST_RAISE = 1024  # times the first ε, so that a person with one good object c
 TIGHTENING = 24  # work for each person, after which the shortest paths take over
 FINEST = 2.0**-46
 
+Finisher: TypeAlias = Callable[[MatchingState], Chunks[bool]]
+"""Gives whether it has matched everyone at their cheapest. If not, it leaves the state as it was."""
+
 
 class Auctioneer:
-    def __init__(self, state: MatchingState, settings: Auction, may_search: bool) -> None:
-        """With `may_search`, shortest paths serve a slow phase's last few persons: they move all prices at once."""
+    def __init__(self, state: MatchingState, settings: Auction, may_search: bool, finisher: Finisher | None) -> None:
+        """With `may_search`, shortest paths serve a slow phase's last few persons: they move all prices at once.
+
+        The `finisher` is tried once, if the first phase is slow.
+        """
         self.state, self.settings, self.watch, self.may_search = state, settings, state.watch, may_search
+        self.finisher = finisher
         most = max(state.pairs.shape)
         width = 1 if settings.order == "gauss_seidel" else min(settings.width or 16, most)
         self.market = bids.Market(
@@ -143,12 +151,13 @@ class Auctioneer:
             if market.counters[bids.SCANS] > persons:
                 state.narrow()
                 grid = state.grid(axis)
-            is_slow = spent >= patience
-            if (
-                is_slow
-                and self.may_search
-                and 64 * (market.counters[bids.TAIL] - market.counters[bids.HEAD]) <= persons
-            ):
+            is_slow, waiting = spent >= patience, market.counters[bids.TAIL] - market.counters[bids.HEAD]
+            if is_slow and may_grow and (finisher := self.finisher):
+                self.finisher = None
+                if (yield from finisher(state)):
+                    self._slack = np.zeros(persons, bool)
+                    return False
+            if is_slow and self.may_search and 64 * waiting <= persons:
                 yield from state.search_from(axis, persons * (1 if state.pairs.is_dense else 4), 0)
                 if state.is_infeasible or self.watch.limit_reached:
                     return False
