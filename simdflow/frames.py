@@ -15,7 +15,7 @@ SHOWN = 8
 
 
 def analysis(name: str) -> Any:
-    """It reads problems, which import the solutions. So it is imported on first use."""
+    """A module of `analysis`. It is imported on first use, since it imports the problems, and they the solutions."""
     return importlib.import_module(f"simdflow.analysis.{name}")
 
 
@@ -279,7 +279,7 @@ def shown(value: Any) -> str:
 
 
 def html_of(solution: Any) -> str | None:
-    """None has a notebook show the plain text."""
+    """The solution as HTML, or None if a notebook should show its plain text."""
     if not is_single(solution):
         return None
 

@@ -165,7 +165,7 @@ class Solution:
 
     @property
     def _on_arrays(self) -> "Solution":
-        """The same without tensors."""
+        """The solution with arrays in place of any tensors."""
         return vars(self).get("_plain", self)
 
 
@@ -237,7 +237,7 @@ def shipped(columns: Array, rows: Array, dtype: DTypeLike, are_shared: bool = Fa
 
 
 def cut_certificate(nodes: Array, rows: int, dtype: DTypeLike) -> Certificate:
-    """For marked rows and columns, of which the more numerous cannot all be matched."""
+    """The certificate for marked rows and columns, of which the more numerous cannot all be matched."""
     xp = namespace(nodes)
     side = xp.where(nodes[..., :rows].sum(axis=-1) > nodes[..., rows:].sum(axis=-1), 1, -1)
     return Certificate(nodes, (nodes * side[..., None]).astype(dtype), xp.zeros((*nodes.shape[:-1], 0), dtype))

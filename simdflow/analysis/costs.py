@@ -52,7 +52,7 @@ def reduced_costs(solution: Solution) -> np.ndarray:
 
 
 def total_costs(solution: Solution) -> np.ndarray:
-    """Of a min-cost flow, without what its nodes pay."""
+    """What each arc of a min-cost flow pays, without what its nodes pay."""
     expansion, network = Expansion.of(listed(solution._as_solved, "total_cost")[0])
     flow = to_host(solution.flow)
     flow = expansion.unfolded(Answer(flow, None, None, 0 * flow)).flow

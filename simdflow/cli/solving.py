@@ -77,7 +77,7 @@ def _solved(problem: AnyProblem, flags: Namespace) -> tuple[Any, str, float]:
 
 
 def _size(problem: Any) -> tuple[str, int, int]:
-    """In words, in nodes and in arcs."""
+    """The problem's size in words, in nodes and in arcs."""
     if hasattr(problem, "tail"):
         return f"{problem.num_nodes:,} nodes, {problem.num_arcs:,} arcs", problem.num_nodes, problem.num_arcs
     table = problem.cost if isinstance(problem, sf.Assignment) else problem._table

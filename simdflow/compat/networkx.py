@@ -167,7 +167,7 @@ def maximum_flow(
 def maximum_flow_value(
     flowG: Any, _s: Hashable, _t: Hashable, capacity: Any = "capacity", flow_func: Any = None, **kwargs: Any
 ) -> Any:
-    """No more than any `cutoff`."""
+    """The value of a maximum flow, or `cutoff` if that is less."""
     value, cutoff = _max_flow(flowG, _s, _t, capacity, flow_func, kwargs, False)[2], kwargs.get("cutoff")
     return value if cutoff is None or flow_func is nx.flow.preflow_push else min(value, cutoff)
 

@@ -65,7 +65,7 @@ def _unit(array: Any) -> float:
 
 
 def _total(array: Any) -> Any:
-    """In the widest floats that its library will give."""
+    """The sum, in the widest floats that its library will give."""
     xp = _library(array)
     return _cast(array, xp.result_type(float) if library(array) == "jax" else xp.float64).sum()
 

@@ -43,7 +43,7 @@ def linear_sum_assignment(cost_matrix: Any, maximize: bool = False) -> tuple[np.
 
 
 def min_weight_full_bipartite_matching(biadjacency: Any, maximize: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The same for a sparse matrix. As in SciPy, and unlike in `simdflow.assignment`, a stored zero is no edge."""
+    """Matches a sparse matrix. As in SciPy, and unlike in `simdflow.assignment`, a stored zero is no edge."""
     if not scipy.sparse.issparse(biadjacency):
         raise TypeError("graph must be sparse")
     if biadjacency.format not in ("csr", "csc", "coo"):

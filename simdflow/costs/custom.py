@@ -47,7 +47,7 @@ class Opaque(namedtuple("Opaque", "share lower upper params"), General):
         return where(rise > 0, (high - low) / rise, np.inf)
 
     def stiffness(self, flow: Array) -> Array:
-        """No further than halfway to a bound, where the cost may have a pole."""
+        """It is measured no further than halfway to a bound, where the cost may have a pole."""
         middle = self.lower / 2 + self.upper / 2
         return abs(flow) / self.compliance(
             where((abs(middle) < np.inf) & ((flow > middle) | (flow <= self.lower)), middle, flow)
@@ -98,7 +98,10 @@ def _big_m(like: Array) -> float:
 
 
 def _root(excess: Callable[[Array], Array], low: Array, high: Array, below: Array, above: Array, size: Array) -> Array:
-    """Of a rising function. A bracket is halved by its logarithm while it is wide, and then cut by secants too."""
+    """Finds the root of a rising function.
+
+    A bracket is halved by its logarithm while it is wide, and then cut by secants too.
+    """
     eps, tiny = (float(getattr(np.finfo(low.dtype), name)) for name in ("eps", "tiny"))
 
     def is_open(state: tuple[Array, ...]) -> Array:

@@ -181,7 +181,7 @@ class Divergence(namedtuple("Divergence", "prior"), Curve):
 
 
 class PositiveDivergence(Divergence):
-    """The same for a prior with no negative entry."""
+    """The divergence from a prior with no negative entry."""
 
     is_signed = False
 

@@ -28,7 +28,7 @@ class Curve:
         raise NotImplementedError
 
     def slope(self, flow: Operand) -> Operand:
-        """Finite, even at the edge of the domain."""
+        """The derivative of h. It is finite, even at the edge of the domain."""
         raise NotImplementedError
 
     def inverse_slope(self, slope: Array) -> Array:
@@ -75,7 +75,7 @@ class Curve:
         return where(self.is_flat(), 0.0, np.inf)
 
     def dropped(self, test: Array) -> "Curve":
-        """Where the test holds, one that is bounded below."""
+        """This curve, but bounded below where the test holds."""
         return self
 
     def domain(self) -> tuple[Operand, Operand] | None:
@@ -87,7 +87,7 @@ class Curve:
         return typical
 
     def regularised(self, epsilon: Array, amount: Array) -> "Curve":
-        """The same, with a stiffness of at least `epsilon` at a flow of `amount`."""
+        """This curve, with a stiffness of at least `epsilon` at a flow of `amount`."""
         return self
 
 
@@ -100,7 +100,7 @@ class Arcs(NamedTuple):
     upper: Operand
 
     def settled(self, dtype: np.dtype) -> "SettledArcs":
-        """Inside a rule: of one dtype, with a finite cost and both bounds."""
+        """The arc as a rule reads it: of one dtype, with a finite cost and both bounds."""
         cost, curve, lower, upper = each_leaf(lambda value: value.astype(dtype), tuple(self))
         low, high = curve.domain() or (-np.inf, np.inf)
         if curve.domain():
@@ -129,7 +129,7 @@ class SettledArcs(NamedTuple):
         return minimum(maximum(self.curve.inverse_slope(slope), self.lower), self.upper)
 
     def conjugate(self, slope: Array, flow: Array) -> Array:
-        """Given the best flow."""
+        """The conjugate at this slope, given the best flow for it."""
         return Curve.conjugate(self.curve, slope, flow) if self.has_bounds else self.curve.conjugate(slope, flow)
 
     def excess(self, flow: Array, best: Array, slope: Array) -> Array:

@@ -26,7 +26,7 @@ def _signed(size: Array, like: Array) -> Array:
 
 
 def _log(value: Array) -> Array:
-    """Of the size, and finite."""
+    """The logarithm of the magnitude, kept finite."""
     return finite_log(abs(value))
 
 

@@ -17,7 +17,7 @@ SUFFIXES = {".csv": None, ".tsv": None, ".xlsx": "openpyxl", ".parquet": "pyarro
 
 
 def suffix_of(path: str) -> str | None:
-    """If it names a table. A missing library is reported now, before any solve."""
+    """The path's suffix, if it names a table. A missing library is reported now, before any solve."""
     plain = path.lower()
     plain = plain.removesuffix(".gz") if plain.endswith((".csv.gz", ".tsv.gz")) else plain
     suffix = next((suffix for suffix in SUFFIXES if plain.endswith(suffix)), None)

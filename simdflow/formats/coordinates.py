@@ -17,7 +17,7 @@ ROLES = {"node": headers.NODE_ROLES["node"]} | PLACES
 
 
 def positions_in(source: Any, problem: MinCostFlow | MaxFlow, decimal: str | None) -> np.ndarray:
-    """From a table, or from TNTP's file of nodes, whose fields stand apart by blanks."""
+    """Reads the nodes' positions from a table, or from TNTP's file of nodes, whose fields stand apart by blanks."""
     if not hasattr(problem, "tail"):
         raise InputError("--coordinates: only a network has nodes to place")
     if (name := files.name_of(source)).lower().removesuffix(".gz").endswith(".tntp"):

@@ -158,7 +158,7 @@ def whole_bytes(source: Any, is_text: bool = False) -> bytes:
 
 
 def whole_text(source: Any) -> str:
-    """With a line break at the end, and without the byte that ends an MS-DOS file."""
+    """The source's text, with a line break at the end, and without the byte that ends an MS-DOS file."""
     import chardet
 
     name, data = name_of(source), whole_bytes(source, is_text=True).removesuffix(b"\x1a")

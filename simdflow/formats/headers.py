@@ -64,7 +64,7 @@ HARMLESS = "x y z lat lon lng latitude longitude coord id"
 
 
 def key_of(title: Any) -> str:
-    """Without case, punctuation, or a unit in brackets."""
+    """The title without case, punctuation, or a unit in brackets."""
     return re.sub(r"[\W_]+", "", re.sub(r"(?<=\S)\s*[(\[].*[)\]]$", "", str(title))).casefold()
 
 
@@ -101,7 +101,10 @@ def matches(header: list[Any], roles: dict[str, str], chosen: dict[str, str | No
 
 
 def with_header(sheet: Sheet, roles: dict[str, str], chosen: dict[str, str | None], is_strict: bool = True) -> Sheet:
-    """Its header is the first row that names two roles, or else the first of the fullest. Titles stand above it."""
+    """The sheet under its header.
+
+    That is the first row that names two roles, or else the first of the fullest. Titles stand above it.
+    """
     if sheet.header is not None:
         return sheet
     if not len(sheet):
@@ -125,7 +128,7 @@ def with_header(sheet: Sheet, roles: dict[str, str], chosen: dict[str, str | Non
 
 
 def without_trimmings(sheet: Sheet, names: list[int]) -> Sheet:
-    """Less a first row of units, which has no name and no number; and a last of totals, whose only name says so."""
+    """Drops a first row of units, which has no name and no number; and a last of totals, whose only name says so."""
     if len(sheet) > 1 and all(sheet.row(0)[k] == "" for k in names) and not any(map(is_number, sheet.row(0))):
         sheet = sheet.rows(1)
     if len(sheet) > 1 and len(names) > 1:
@@ -135,7 +138,7 @@ def without_trimmings(sheet: Sheet, names: list[int]) -> Sheet:
 
 
 def numeric_columns(sheet: Sheet, taken: Any) -> list[int]:
-    """Of those that have a name and are not taken."""
+    """The numeric columns that have a name and are not taken."""
     top = {k: listed(cells[:MOST_TITLE_ROWS]) for k, cells in enumerate(sheet.columns) if k not in taken}
     filled = {k: [cell for cell in cells if cell != ""] for k, cells in top.items() if (sheet.header or [])[k] != ""}
     return [k for k, cells in filled.items() if cells and all(map(is_number, cells))]

@@ -54,7 +54,7 @@ def _could_be_ids(cells: list[Any]) -> bool:
 
 
 def _holds_names(cells: list[Any], title: Any) -> bool | None:
-    """None if few are text, for those may be slips of the hand."""
+    """Whether the cells are names. It is None if few are text, since those may be typing errors."""
     count = sum(map(is_text, cells))
     return (
         False if not count else True if count == len(cells) or 2 * (count + is_text(title)) > len(cells) + 1 else None
@@ -62,7 +62,7 @@ def _holds_names(cells: list[Any], title: Any) -> bool | None:
 
 
 def _trimmed(sheet: Sheet) -> Sheet:
-    """Without titles, empty columns, or the index that pandas wrote beside the names."""
+    """The sheet without titles, empty columns, or the index that pandas wrote beside the names."""
     if sheet.header is None:
         top = list(zip(*(listed(cells[:50]) for cells in sheet.columns), strict=True))
         filled = [[cell for cell in row if cell != ""] for row in top]
@@ -101,7 +101,7 @@ def _names_first(sheet: Sheet) -> Sheet:
 
 
 def _has_names(sheet: Sheet) -> tuple[bool, bool]:
-    """For the rows, and for the columns."""
+    """Whether the rows have names, and whether the columns have."""
     body = sheet.under(0) if sheet.header is None else sheet
     (corner, *across), down = body.header or [], listed(body.columns[0])
     in_column, in_row = _holds_names(down, corner), _holds_names(across, corner) if sheet.header is None else True

@@ -64,7 +64,7 @@ def network_of(arcs: Sheet, node_sheets: list[Sheet], reading: Reading) -> MinCo
 
 
 def max_flow_of(arcs: Sheet, reading: Reading, *terminals: list[str]) -> MaxFlow:
-    """Its costs play no part."""
+    """The max-flow problem on a table of arcs. Any costs in it are ignored."""
     arcs, places = arc_table(arcs, reading, "upper")
     (tail, head), labels = numbered([(arcs, places[end]) for end in ("tail", "head")])
     data, names = arc_data(arcs, {role: k for role, k in places.items() if role != "cost"}, reading), labels.tolist()
@@ -84,7 +84,10 @@ def max_flow_of(arcs: Sheet, reading: Reading, *terminals: list[str]) -> MaxFlow
 
 
 def _own_columns(arcs: Sheet, places: dict[str, int], data: dict[str, np.ndarray]) -> list[tuple[Any, np.ndarray]]:
-    """For the answer. A column with a role holds what was read, and any other its cells."""
+    """The input's columns, which the answer repeats.
+
+    A column with a role holds what was read, and any other its cells.
+    """
     numbers = {places[role]: values for role, values in data.items()}
     return [
         (title, numbers[k].copy() if k in numbers else as_objects(cells_of(cells)))
@@ -128,7 +131,7 @@ def _node_terms(
 def _positions(
     tables: list[tuple[Sheet, dict[str, int]]], listed: list[np.ndarray], nodes: int, reading: Reading
 ) -> Any:
-    """For pictures, if every node has an x and a y. A flaw in those must not stop a solve."""
+    """The nodes' places in a picture, if each has an x and a y. A flaw in those must not stop a solve."""
     points = np.full((nodes, 2), np.nan)
     for (sheet, _), ids in zip(tables, listed, strict=True):
         with contextlib.suppress(InputError):
@@ -138,7 +141,7 @@ def _positions(
 
 
 def arc_table(arcs: Sheet, reading: Reading, needed: str = "cost") -> tuple[Sheet, dict[str, int]]:
-    """Under its header, with each role's column."""
+    """Gives the table under its header, and each role's column."""
     arcs = headers.with_header(arcs, ARC_ROLES, reading.columns)
     places = headers.assigned(arcs, ARC_ROLES, reading.columns, "tail", "head", needed)
     if not len(arcs):
@@ -166,7 +169,7 @@ def _all_supplies(
 
 
 def located(error: InputError, sheets: dict[str, Any]) -> InputError:
-    """With the file's line in place of an arc's or a node's number."""
+    """The error with the file's line in place of an arc's or a node's number."""
     found = re.fullmatch(r"(.*) \((arc|link|node) (\d+)\)", str(error))
     return sheets[found[2]].error(int(found[3]), found[1]) if found and found[2] in sheets else error
 
@@ -204,7 +207,10 @@ def arc_data(arcs: Sheet, places: dict[str, int], reading: Reading) -> dict[str,
 def node_table(
     nodes: Sheet, reading: Reading, has_others: bool, roles: dict[str, str] = NODE_ROLES, *required: str
 ) -> tuple[Sheet, dict[str, int]]:
-    """Under its header, with each role's column. Of several tables, each need have only some of the chosen columns."""
+    """Gives the table under its header, and each role's column.
+
+    Of several tables, each need have only some of the chosen columns.
+    """
     nodes = headers.with_header(nodes, roles, reading.columns)
     if has_others:
         found = headers.matches(nodes.header or [], roles, reading.columns)

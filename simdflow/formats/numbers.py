@@ -46,7 +46,7 @@ class _Unreadable(Exception):
 
 
 def number(cell: Any, mark: str) -> int | float | None:
-    """None if it is no number with this decimal mark."""
+    """The cell's number, or None if it is none with this decimal mark."""
     if not isinstance(cell, str):
         is_real = isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex) and cell == cell
         return None if not is_real else int(cell) if isinstance(cell, numbers.Integral) else float(cell)
@@ -71,7 +71,7 @@ def is_number(cell: Any) -> bool:
 
 
 def read_numbers(sheet: Sheet, places: list[int], decimal: str | None) -> list[Numbers]:
-    """These columns, with the given decimal mark, or else the only one that fits them all."""
+    """Reads these columns with the given decimal mark, or else the only one that fits them all."""
     found: dict[str, list[Numbers]] = {}
     failures: list[_Unreadable] = []
     for mark in decimal or MARKS:
@@ -119,7 +119,7 @@ def _columns(sheet: Sheet, places: list[int], mark: str) -> list[Numbers]:
 
 
 def _in_bulk(cells: Cells, mark: str) -> Numbers | None:
-    """If all are plain, and none is so long that a float might round it."""
+    """Reads the cells at once if all are plain, and none is so long that a float might round it."""
     if isinstance(cells, np.ndarray):
         return Numbers(np.where(cells != cells, 0, cells), cells != cells) if cells.dtype.kind in "if" else None
     if set(map(type, cells)) != {str}:

@@ -21,7 +21,7 @@ BLOCK = 256  # rows that are turned into columns at once, while they are in the 
 
 @dataclass(frozen=True)
 class Sheet:
-    """It has no empty row. A blank cell is "", or NaN in an array of numbers."""
+    """A table with no empty row. A blank cell is "", or NaN in an array of numbers."""
 
     name: str
     columns: list[Cells]
@@ -72,7 +72,7 @@ class Sheet:
         return replace(self, columns=[cells[start:stop] for cells in self.columns], lines=self.lines[start:stop])
 
     def under(self, index: int) -> "Sheet":
-        """With that row as the header."""
+        """The rows below that one, with it as their header."""
         return replace(self.rows(index + 1), header=self.row(index))
 
     def keeping(self, places: Iterable[int]) -> "Sheet":

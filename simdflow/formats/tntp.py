@@ -113,7 +113,10 @@ def _surcharges(file: _File, length: np.ndarray, given: dict[str, Any]) -> np.nd
 
 
 def _is_shut(tail: np.ndarray, head: np.ndarray, nodes: int, origin: Any, first_through: Any) -> np.ndarray:
-    """No trip crosses a zone, comes home, or turns round in a dead end. Where links take no time, an optimum might."""
+    """Marks the links that are shut: no trip crosses a zone, comes home, or turns round in a dead end.
+
+    Where links take no time, an optimum might.
+    """
     least, most = np.full(nodes, nodes), np.full(nodes, -1)
     np.minimum.at(least, head, tail)
     np.maximum.at(most, head, tail)

@@ -93,7 +93,7 @@ class Data:
 
 
 def _paid(rate: Any, amount: Any) -> Any:
-    """Nothing where the rate is 0, even if the amount is infinite."""
+    """The product, which is 0 where the rate is 0, even if the amount is infinite."""
     return rate * torch.where(rate != 0, amount, 0)
 
 
@@ -171,8 +171,10 @@ def _shipped(prices: Any, side: Any) -> Any:
 
 
 def changes(data: Data, solution: Solution) -> dict[str, Any]:
-    """Of the flow, the prices and the amounts shipped. With linear costs, the free arcs' costs set the prices, and the
-    amounts set their flows."""
+    """How the flow, the prices and the amounts shipped move with the data.
+
+    With linear costs, the free arcs' costs set the prices, and the amounts set their flows.
+    """
     problem, plain = solution.problem, solution._on_arrays
     if isinstance(problem, Assignment):
         raise NotImplementedError("an assignment's prices have no gradient: detach() them")

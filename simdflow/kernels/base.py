@@ -302,7 +302,7 @@ class Backend(Runtime):
         return (rows * vector[:, None]).sum(axis=0) if axis else (rows * vector[None]).sum(axis=1)
 
     def solve_small(self, matrix: Array, side: Array) -> Array:
-        """For a small positive definite matrix, by Gauss-Jordan elimination: a GPU then needs no solver library."""
+        """Solves a small positive definite system by Gauss-Jordan elimination, so a GPU needs no solver library."""
         xp, places = self.xp, self.xp.arange(side.shape[0])
 
         def eliminated(carried: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -314,7 +314,7 @@ class Backend(Runtime):
         return self.loop(side.shape[0], eliminated, (table, xp.zeros((), np.int32)))[0][:, -1]
 
     def with_row(self, rows: Array, place: Array, row: Array) -> Array:
-        """With one row replaced. `rows` is spent: the host writes into it."""
+        """The rows with one replaced. `rows` is spent: the host writes into it."""
         return where((self.xp.arange(rows.shape[0]) == place)[:, None], row[None], rows)
 
 

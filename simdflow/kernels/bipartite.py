@@ -71,7 +71,7 @@ class Ends(NamedTuple):
 
     @classmethod
     def of(cls, ops: Backend, shape: tuple[int, int], rows: Any, columns: Any, cost: Any) -> "Ends":
-        """From host arrays."""
+        """Builds the layout from arrays on the host."""
         layout = ops.layout(ops.asarray(rows), ops.asarray(columns + shape[0]), sum(shape))
         places = [ops.xp.arange(int(np.bincount(lines).max()), dtype=np.int32) for lines in (rows, columns)]
         return cls(layout, ops.gather(ops.asarray(cost), layout.arc), (places[0], places[1]))

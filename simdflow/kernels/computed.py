@@ -89,7 +89,7 @@ def is_computed(operands: tuple[Any, ...]) -> bool | None:
 
 
 def between(x: Array, y: Array, metric: Metric, xp: Any) -> Array:
-    """For points that broadcast, in any array library. Where two coincide, the gradient is 0."""
+    """The costs between points that broadcast, in any array library. Where two coincide, the gradient is 0."""
 
     def raised(values: Array, power: float) -> Array:
         return values if power == 1 else xp.where(values == 0, 0, xp.where(values == 0, 1, values) ** power)

@@ -47,7 +47,7 @@ class Forest(NamedTuple):
         return local.loop(size.bit_length(), doubled, first, lambda carried: (carried[3] == 0).all())[0]
 
     def path_sums(self, ops: Backend, values: Array) -> Array:
-        """From each node up to its root, whose own value must be 0."""
+        """The sums of the values from each node up to its root, whose own value must be 0."""
 
         def doubled(carried: Carried) -> Carried:
             sums, above, _ = carried
@@ -59,7 +59,7 @@ class Forest(NamedTuple):
 
 
 def forest_of(ops: Backend, layout: Layout, weight: Array, rank: Array) -> Forest:
-    """Of the arcs with positive weights. Each tree's root is its node of the highest `rank`."""
+    """A spanning forest of the arcs with positive weights. Each tree's root is its node of the highest `rank`."""
     xp, local, nodes = ops.xp, ops.local, rank.shape[0]
     label, link = _spanning_arcs(ops, Edges.of(ops, layout, weight), nodes)
     ids, arc = xp.arange(nodes, dtype=label.dtype), where(link < 0, 0, link)

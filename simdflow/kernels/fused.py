@@ -26,7 +26,7 @@ def is_opaque(structure: Any) -> bool:
 
 
 def unpack(operands: tuple[Any, ...]) -> tuple[Kinds, list[Any], tuple[int, ...]]:
-    """Their kinds, the kernel's arguments, and the shape of the sweep."""
+    """Gives the operands' kinds, the kernel's arguments, and the shape of the sweep."""
     leaves: list[Any] = []
     kinds: list[tuple[Any, ...]] = []
     arguments: list[Any] = []

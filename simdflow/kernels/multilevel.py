@@ -81,7 +81,7 @@ class Hierarchy(NamedTuple):
 
 
 def hierarchy_of(ops: "Backend", layout: "Layout", weight: Array, ground: Array, gain: Operand) -> Hierarchy:
-    """For the Laplacian of these weights, with `ground` added to its diagonal."""
+    """The preconditioner for the Laplacian of these weights, with `ground` added to its diagonal."""
     xp, nodes, edges = ops.xp, ground.shape[0], Edges.of(ops, layout, weight, gain)
     levels, ids = depth(nodes), xp.arange(nodes, dtype=layout.tail.dtype)
 

@@ -105,7 +105,7 @@ class Runtime(ABC):
         return tree
 
     def greatest(self, values: Array) -> int:
-        """On the host, and the same in every process."""
+        """The greatest value, read on the host. It is the same in every process."""
         return int(values.max())
 
     def placed(self, tree: Any) -> Any:

@@ -128,7 +128,7 @@ class BulkMethod(ABC):
         return work.ops.steps_at_once(work.network.num_arcs, work.network.supply)
 
     def estimate(self, work: Work, state: Any) -> Estimate | None:
-        """Without one, the answer is judged after every block."""
+        """The method's own figures. If it has none, the answer is judged after every block."""
         return None
 
     def resumed(self, work: Work, state: Any, hint: Hint) -> Any:

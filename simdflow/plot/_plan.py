@@ -39,7 +39,7 @@ def _clash(ax: Any, inside: np.ndarray, shape: tuple[int, int]) -> None:
 
 
 def _cells(ax: Any, solution: Solution, shape: tuple[int, int]) -> None:
-    """Past some hundreds of lines, neighbours are added up."""
+    """Past some hundreds of rows or columns, neighbours are added up."""
     rows, columns, amounts = frames.used_cells(solution)
     if solution.flow is None and max(shape) > FEW_LINES:
         ax.scatter(columns, rows, min(20, max(0.5, 3000 / max(shape))), BLUE, linewidths=0, rasterized=True)

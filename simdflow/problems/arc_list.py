@@ -24,7 +24,7 @@ class ArcList(NetworkProblem):
         return next((np.shape(ids)[-1] for ids in (self.tail, self.head) if np.ndim(ids)), 1)
 
     def _snapshot(self) -> Self:
-        """With copies of its arrays, from which the solution's tables are made."""
+        """The problem with copies of its arrays, from which the solution's tables are made."""
         kept = copy.copy(self)
         vars(kept).update(
             batches.mapped(lambda name, value, axes: copy_of(value), getattr(self, "_AXES", {}), vars(self))

@@ -93,7 +93,7 @@ class Assignment(Problem):
         return np.repeat(np.arange(columns), np.minimum(np.broadcast_to(self.capacity, columns), rows + 1))
 
     def _in_slots(self) -> "Assignment":
-        """The same with each column repeated."""
+        """The problem with each column repeated, once for each row that it can take."""
         owners, repeated = self._owners, copy.copy(self)
         cost: Given = clouds.stored(self.cost) if clouds.is_cloud(self.cost) else self.cost
         vars(repeated).update(cost=(cost.tocsr() if is_sparse(cost) else cost)[..., owners], capacity=1)
@@ -110,7 +110,7 @@ class Assignment(Problem):
         return member
 
     def _as_transport(self) -> Transport:
-        """Of a plain problem: each line of the shorter side ships one unit."""
+        """A plain problem as transport: each row or column of the shorter side ships one unit."""
         sides = (1 if count == min(self.cost.shape) else Between(0, 1) for count in self.cost.shape)
         return Transport(next(sides), next(sides), self.cost, row_labels=self.row_labels, col_labels=self.col_labels)
 
@@ -173,7 +173,7 @@ class Assignment(Problem):
         data["cost"] = cost if cloud is None else clouds.with_points(self.cost, *cloud)
 
     def _snapshot(self, columns: Array) -> "Assignment":
-        """With what each row pays for these columns, or with the cells that give that."""
+        """The problem with what each row pays for these columns, or with the cells that give that."""
         kept, cost = copy.copy(self), self.cost
         if is_sparse(cost) or clouds.is_cloud(cost):
             vars(kept)["cost"] = cost.copy() if is_sparse(cost) else clouds.copied(cost)

@@ -51,12 +51,12 @@ def of_grid(grid: Grid) -> PointCloud:
 
 
 def plain(cloud: PointCloud) -> PointCloud:
-    """The same costs, with no cosine."""
+    """A cloud with the same costs, whose metric is not the cosine."""
     return cloud if cloud.metric != "cosine" else PointCloud(on_sphere(cloud.x), on_sphere(cloud.y), cloud.power)
 
 
 def on_sphere(points: Any) -> Any:
-    """In any array library. At this radius, a squared distance is 1 less the cosine."""
+    """Scales points of any array library to the radius at which a squared distance is 1 less the cosine."""
     points = points.astype(float) if type(points) is np.ndarray else points
     points = points / abs(1.0 * points).sum(-1)[..., None]  # so that no square overflows
     return points / (2 * (points * points).sum(-1)[..., None]) ** 0.5
@@ -68,7 +68,7 @@ def copied(cloud: PointCloud) -> PointCloud:
 
 
 def checked(cloud: PointCloud) -> PointCloud:
-    """With a row for each point. A vector is points on a line."""
+    """The validated cloud, with a row for each point. A vector stands for points on a line."""
     power, sides = cloud.power, [as_array(f"cost.{name}", getattr(cloud, name), "point") for name in "xy"]
     require(isinstance(power, numbers.Real) and 0 < power < np.inf, "cost.power", power, "a positive number")
     require(cloud.metric in METRICS, "cost.metric", cloud.metric, f"one of {', '.join(METRICS)}")

@@ -39,7 +39,7 @@ class Totals(namedtuple("Totals", "arcs first owner amounts"), Curve):
         return Layout(self.first, self.owner, None, None, None, None)
 
     def by_commodity(self, values: Array) -> Array:
-        """With a column for each."""
+        """The values as a matrix, with a column for each commodity."""
         return values.reshape(values.shape[0] // self.amounts.shape[0], self.amounts.shape[0])
 
     def dropped(self, test: Array) -> "Totals":

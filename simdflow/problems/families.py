@@ -44,13 +44,13 @@ def given(family: Any) -> dict[str, Any]:
 
 
 def replaced(family: Any, values: dict[str, Any]) -> Any:
-    """With the values that `given` names."""
+    """The family with new values for the parameters that `given` names."""
     own = [values[name] for name in given(family)]
     return Custom(family.value, family.slope, tuple(own)) if isinstance(family, Custom) else type(family)(*own)
 
 
 def rebuilt(family: Any, values: dict[str, Any]) -> Any:
-    """The same, once the values are arrays."""
+    """As `replaced`, once the values are arrays."""
     own = [values[name] for name in given(family)]
     if isinstance(family, PiecewiseLinear) and (not all(map(np.ndim, own)) or own[0].shape[-1] != own[1].shape[-1] - 1):
         shapes = " and ".join(str(np.shape(value)) for value in own)

@@ -140,7 +140,7 @@ def as_given(problem: Any) -> dict[str, Any]:
 
 
 def tensors_in(value: Any) -> list[Any]:
-    """Of an array, a range or a cost family."""
+    """The PyTorch tensors in an array, a range or a cost family."""
     if isinstance(value, Between) or (dataclasses.is_dataclass(value) and not isinstance(value, type)):
         parts = value if isinstance(value, Between) else [*vars(value).values(), *_listed(getattr(value, "params", ()))]
         return [part for part in parts if is_tensor(part)]

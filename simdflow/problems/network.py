@@ -107,7 +107,7 @@ class Network(NamedTuple):
         return AtEnds(At(by_node, self.tail), At(by_node, self.head))
 
     def tension(self, prices: Array) -> Array:
-        """For a list of arcs, outside any sweep."""
+        """Each arc's price difference. It takes a list of arcs, and is no sweep."""
         return prices[self.tail] - times(prices[self.head], self.gain)
 
     def layout(self, ops: Backend) -> Layout | Matrix:
@@ -221,7 +221,7 @@ def coarsest_float(arrays: tuple[Array, ...]) -> np.dtype:
 
 
 def _roundings(dtype: np.dtype, nodes: int) -> tuple[float, float]:
-    """Of a total of supplies, and of any other sum."""
+    """The relative rounding of a total of supplies, and of any other sum."""
     eps, growth = float(np.finfo(dtype).eps), 4 + math.sqrt(nodes)
     if dtype == np.float32:  # its sums are taken pairwise or in float64, so their error hardly grows
         return eps * min(growth, 16), 2 * eps
@@ -280,7 +280,10 @@ def is_oblong(network: Network) -> bool:
 
 
 def candidates_for(network: Network) -> int:
-    """For each node of a transport problem, at first. Past the cache, a short list saves the most."""
+    """How many candidate arcs each node of a transport problem has at first.
+
+    Past the cache, a short list saves the most.
+    """
     nodes = network.supply.shape[0]
     if is_oblong(network):  # then most lines use one cell, and few come near
         return int(min(max(min(network.tail.shape) // 16, 3), CANDIDATES))

@@ -28,7 +28,7 @@ class Rule(NamedTuple):
 
 
 def number_rules(name: str, values: Operand, place: str, *barred: float) -> Iterator[Rule]:
-    """No NaN, and none of these infinities."""
+    """The rules that there is no NaN, and none of these infinities."""
     if values is None or type(values) is int or (type(values) is not float and is_integer(values)):
         return
     if type(values) is float and values == values and values not in barred:

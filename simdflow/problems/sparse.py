@@ -35,7 +35,7 @@ def checked_sparse(name: str, matrix: Any) -> Any:
 
 
 def _of_diagonals(matrix: Any) -> Any:
-    """As CSR. SciPy's own conversions drop the zeros that this format stores."""
+    """Converts a DIA matrix to CSR. SciPy's own conversions drop the zeros that this format stores."""
     import scipy.sparse
 
     columns = np.broadcast_to(np.arange(matrix.data.shape[1]), matrix.data.shape)

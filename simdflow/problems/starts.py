@@ -11,7 +11,7 @@ from simdflow.solution import Solution
 
 
 def _labels_of(problem: Any) -> list[Any]:
-    """Of the nodes; or of the rows, and of the columns."""
+    """The labels of the nodes; or those of the rows, and those of the columns."""
     return [problem.labels] if hasattr(problem, "tail") else [problem.row_labels, problem.col_labels]
 
 

@@ -25,7 +25,7 @@ FLOATS, WHOLE_FLOATS, INTEGERS, TOO_LONG = range(4)
 
 
 class Survey(NamedTuple):
-    """Of the costs that an optimum may hold. Where there is no such cost, `top` and `second` are -inf."""
+    """The range of the costs that an optimum may hold. Where there is no such cost, `top` and `second` are -inf."""
 
     low: float
     top: float
@@ -66,7 +66,7 @@ def survey_lines(grid: Grid, ceiling: float, buffer: np.ndarray, start: int, sto
 
 @helper
 def survey_dual_bounds(dual_bound: np.ndarray, count: int) -> tuple[Survey, float]:
-    """Of the costs of staying single, and the ceiling that they set."""
+    """Gives the survey of the costs of staying single, and the ceiling that they set."""
     found, ceiling = NOTHING, -np.inf if count else np.inf
     for i in range(count):
         cost = -dual_bound[i]

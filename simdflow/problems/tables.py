@@ -31,7 +31,7 @@ READ_IN_PLACE = tuple(map(np.dtype, ("f8", "f4", "i8", "i4")))
 
 
 class Table(NetworkProblem):
-    """Its first cell argument sets the shape, the pattern and the labels."""
+    """A problem on a matrix. Its first cell argument sets the shape, the pattern and the labels."""
 
     _SOLUTION = Plan
     CELLS: ClassVar[tuple[str, ...]]

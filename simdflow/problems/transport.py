@@ -57,7 +57,7 @@ class Transport(Table):
 
     @property
     def _may_be_unbounded(self) -> bool:
-        """From what is known without a trace's values."""
+        """It is decided without reading any traced value."""
 
         def may_be(values: Given, infinity: float) -> bool:
             values = values.tocoo().data if is_sparse(values) else values

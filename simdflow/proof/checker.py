@@ -53,13 +53,13 @@ class Checker:
         """The float type that bulk methods and the check to a tolerance work in."""
 
     def of_part(self, part: Network, ops: Backend | None = None) -> "Checker":
-        """For a full network of some of the arcs."""
+        """The checker for a full network of some of the arcs."""
         checker = Checker(ops or self.ops, part, self.precision, None, self.may_be_unbounded)
         checker.whole = self.whole
         return checker
 
     def in_doubles(self) -> "Checker":
-        """The same with no rounding but float64's, for a method that finds whole numbers in floats."""
+        """A checker that allows only float64's rounding, for a method that finds whole numbers in floats."""
         checker = copy.copy(self)
         checker.precision, checker.dtype = DOUBLE, DOUBLE.dtype
         if self.dtype != DOUBLE.dtype:

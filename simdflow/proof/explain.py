@@ -121,7 +121,7 @@ class MaxFlowExplainer(Explainer):
 
 
 class TableExplainer(Explainer):
-    """For transport and balancing, in terms of rows and columns."""
+    """Explains transport and balancing in terms of rows and columns."""
 
     def __init__(self, network: Network, problem: Table) -> None:
         self.compact, self.problem = network.on_host(), problem

@@ -68,7 +68,7 @@ def _arrival_prices(extension: Extension, network: Network, solution: Any, flow:
 
 
 def _price_of_total(extension: Extension, network: Network, prices: np.ndarray) -> float:
-    """That of the last row to ship, if the rows with the lowest prices ship first."""
+    """The price of the last row to ship, if the rows with the lowest prices ship first."""
     rows = slice(int(np.prod(extension.shape)), None)
     lower, order = network.lower[rows].clip(0), np.argsort(prices[network.head[rows]], kind="stable")
     filled = np.cumsum((network.upper[rows] - lower)[order]) + lower.sum()

@@ -10,7 +10,7 @@ LANES = 16
 
 
 def times_from(roads: Roads, time: np.ndarray, origins: np.ndarray, width: int) -> np.ndarray:
-    """From each origin to each of the first `width` nodes; infinite where no road leads."""
+    """The quickest time from each origin to each of the first `width` nodes. It is infinite where no road leads."""
     order, found = np.argsort(roads.tail, kind="stable"), np.empty((origins.size, width))
     first = np.searchsorted(roads.tail[order], np.arange(roads.nodes + 1))
     links = first.astype(np.uint32), roads.head[order].astype(np.uint32), time[order], roads.first_through

@@ -87,7 +87,7 @@ def _of_products(problem: MulticommodityFlow, solution: Any, status: str, precis
 
 
 def cause(problem: Shared, solution: Any) -> str:
-    """Of a solution that is infeasible or unbounded."""
+    """Says why a problem is infeasible or unbounded."""
 
     def name(labels: Any, k: int) -> str:
         return str(k if labels is None else labels[k])

@@ -38,7 +38,7 @@ def judge(ops: Backend, precision: Precision, network: Network, layout: Layout |
 def judge_flow(
     ops: Backend, precision: Precision, network: Network, layout: Layout | Matrix, answer: Answer
 ) -> Verdict:
-    """The same for an answer with no cut and no direction."""
+    """Judges an answer with no cut and no direction."""
     flow, prices, tol, arcs = answer.flow, answer.prices, precision.tol, network.arcs
     given, even = (network.supply, network.high), balanced(ops, network, precision)[0]
     ranges = even.supply, even.high

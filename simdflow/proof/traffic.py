@@ -35,7 +35,7 @@ def _arrival(sign: Array, departure: Array, length: Array) -> Array:
 
 @dataclass(frozen=True)
 class Judge:
-    """For a stacked network, on any back end."""
+    """Judges flows on a stacked network, on any back end."""
 
     ops: Backend
 
@@ -53,7 +53,7 @@ class Judge:
 
 
 def on_host(roads: Roads, flow: np.ndarray, tol: float) -> tuple[Verdict, np.ndarray]:
-    """For a row of flows for each origin. Also gives the quickest times from each."""
+    """Judges a row of flows for each origin. Also gives the quickest times from each."""
     from simdflow.proof import quickest  # on first use, since it brings in Numba
 
     total = flow.sum(axis=0)

@@ -25,7 +25,7 @@ def restated(ops: Backend, network: Network, solution: Solution, is_least: bool 
 
 
 def least_side(ops: Backend, network: Network, flow: Array | None, prices: Array, is_optimal: Array) -> Array:
-    """With no flow, the prices are taken at their word."""
+    """The smallest source side of a minimum cut. If the flow is None, the prices already mark it."""
     nodes = (prices + (network.most > 0) > 0.5) & is_optimal
     return nodes if flow is None else _reached(ops, network, flow, (network.most > 0) & nodes, nodes)
 

@@ -170,7 +170,7 @@ def drive_serial(chunks: Chunks[Result], watch: Watch) -> Result:
 
 
 def drive_nested(watch: Watch, begin: Callable[[Watch], Chunks[Result]], most: int) -> Result:
-    """For a serial method inside one step of another. That step counts as an iteration too."""
+    """Drives a serial method inside one step of another. That step counts as an iteration too."""
     inner = Watch(watch.seconds_left, max(watch.budget(most) - 1, 0), None)
     result = drive_serial(begin(inner), inner)
     watch.iterations += inner.iterations

@@ -111,7 +111,7 @@ def _extended(problem: MinCostFlow | Transport, options: Options) -> Result:
 
 
 def _in_own_precision(arrays: list[Any]) -> Any:
-    """Only CuPy needs a setting. JAX's would turn a caller's 32 bits into 64."""
+    """The setting for work on these arrays. JAX gets none, since its setting would turn a caller's 32 bits into 64."""
     return working_on(*arrays) if library(*arrays) == "cupy" else contextlib.nullcontext()
 
 

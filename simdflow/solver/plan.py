@@ -146,7 +146,7 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
 
 
 def _generates_columns(network: Network, request: Request) -> bool:
-    """With no prices to start from, it takes several times the steps that all the arcs would."""
+    """Whether column generation pays. With no prices to start from, it takes several times the steps."""
     is_cold = (request.is_traced or request.method is not None) and not request.has_prices
     length = column_generation.length_for(network)
     is_long = network.num_arcs > (max(8 * length, LISTED_ARCS) if is_cold else 3 * length)
@@ -283,7 +283,7 @@ def may_call_host(problem: AnyProblem, options: Options) -> bool:
 
 
 def moves_to_host(problem: AnyProblem, options: Options) -> bool:
-    """The same for an eager call."""
+    """Whether an eager call's JAX arrays lie on a CPU, and so go to the host's methods."""
     if (
         "jax" not in sys.modules
         or library(*(arrays := problem._arrays())) != "jax"
@@ -397,7 +397,7 @@ def _suits_interior_point(ops: Backend, network: Network, request: Request) -> b
 
 
 def _is_easy(ops: Backend, network: Network, request: Request) -> bool:
-    """For Newton's method on the prices, which has to feel its way along a long path."""
+    """Whether Newton's method on the prices will be quick. It needs even curvatures, and is slow on long paths."""
     if type(network.curve) is not Quadratic or (request.kind in GAINS and network.num_arcs <= PRIMAL_ARCS):
         return False
     if request.kind in FLOWS and not traits.has_short_paths(network) and _suits_interior_point(ops, network, request):

@@ -97,7 +97,10 @@ def _marginal_below(flow: Array, arcs: Arcs, edge: Array) -> Array:
 
 
 def has_cycles(network: Network, origins: int | None) -> bool:
-    """From the kind of network alone. A transport problem has none, unless its amounts may be negative."""
+    """Whether this kind of network can have cycles.
+
+    A transport problem has none, unless its amounts may be negative.
+    """
     if origins is None:
         return True
     lower = network.lower

@@ -111,7 +111,7 @@ def failure_on_network(solution: Solution, checker: Checker, verdict: Verdict, w
 
 
 def failure_of_batch(failures: dict[tuple[int, ...], Failure], members: int) -> Failure | None:
-    """It is about the first infeasible member, or else the first that has no optimum."""
+    """The error names the first infeasible member, or else the first that has no optimum."""
     if not failures:
         return None
     index = min(failures, key=lambda index: failures[index].error is not InfeasibleError)

@@ -48,7 +48,7 @@ def can_relax(problem: AnyProblem) -> TypeGuard[MinCostFlow]:
 
 
 def _limits_of(problem: MinCostFlow) -> tuple[Network, np.ndarray]:
-    """With no costs; and the nodes that have a capacity."""
+    """Gives the problem's network with no costs, and the nodes that have a capacity."""
     low, high = (np.broadcast_to(to_host(end), problem.num_nodes) for end in problem._range())
     high = np.where(to_host(problem.shortage_cost) < np.inf, np.maximum(high, 0), high)
     own = problem._network(backend("numpy"))

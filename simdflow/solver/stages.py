@@ -82,7 +82,7 @@ def by_simplex(
 
 
 def judged(checker: Checker, answer: Answer) -> Outcome:
-    """In integers, if the data and the answer allow it."""
+    """Has the answer judged: in integers, if the data and the answer allow it."""
     flow = answer.flow
     is_exact = is_integer(answer.prices) and (
         is_integer(flow) or (checker.origins is not None and not isinstance(flow, Computed) and largest(flow) < 2**53)

@@ -121,7 +121,7 @@ def _carried_flow(tail: Array, head: Array, flow: Array, network: Network) -> Ar
 
 
 def serial_hint(ops: Backend, network: Network, start: Start) -> Hint:
-    """The same for the serial methods, which need it only finite: they fit it to their own integers."""
+    """A start for the serial methods. It need only be finite, since they fit it to their own integers."""
     prices, flow = _without_ranges(ops, network, start)
     if prices is None:
         return Hint()

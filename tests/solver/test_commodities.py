@@ -71,6 +71,20 @@ def test_status_and_objective_agree_with_highs(method):
     assert seen >= {"optimal", "infeasible"}
 
 
+@pytest.mark.parametrize("big", [1e9, 1e12])
+def test_idle_big_ms_among_many_arcs_end_with_the_optimum(big):
+    for seed in range(2, 242, 12):
+        given, rng = products(seed, nodes=30) | {"commodity_upper": np.inf}, np.random.default_rng(seed)
+        _, objective = highs(**given | {"commodity_upper": np.inf + given["commodity_cost"]})
+        more = {"tail": rng.integers(0, 30, 20), "head": rng.integers(0, 30, 20), "upper": np.full(20, np.inf)}
+        more["cost"] = np.full(20, big * given["cost"].max())
+        given |= {name: np.r_[given[name], values] for name, values in more.items()}
+        given["commodity_cost"] = np.pad(given["commodity_cost"], ((0, 0), (0, 20)))
+        found = sf.multicommodity_flow(**given, method="interior_point")
+        assert found.objective == pytest.approx(objective, 1e-6) and sf.certify(found.problem, found)
+        assert (found.marginal_costs[-20:] >= more["cost"]).all()
+
+
 @pytest.mark.parametrize("big", [1e6, 1e12, 1e15])
 def test_an_idle_big_m_spoils_no_small_cost(big):
     found = sf.multicommodity_flow([0, 0, 1, 0], [2, 1, 2, 2], [5, 1, 1, big], TWO["supply"], upper=[9, 4, 9, np.inf])

@@ -21,7 +21,7 @@ from simdflow.problems.trees import register_with_jax
 
 
 def without_trace(tree: Any) -> Any:
-    """The same with plain arrays, if their values are known: as they are under `grad`, but not `jit` or `vmap`."""
+    """The tree with plain arrays, if their values are known. They are under `grad`, but not under `jit` or `vmap`."""
     register_with_jax()
     leaves, structure = jax.tree.flatten(tree)
     known = [leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]

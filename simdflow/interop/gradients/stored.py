@@ -165,7 +165,7 @@ def _(ops: Backend, tol: float, sharpen: Sharpen, primals: tuple[Any, ...], tang
 
 
 def shipped_change(network: Network, prices: Array, change: Network) -> jax.Array:
-    """In what each node must ship at these prices, unless it is inside a range."""
+    """The change in what each node must ship at these prices, unless it is inside a range."""
     found = change.supply if network.most is None else jnp.where(prices >= 0, change.supply, change.most)
     if network.penalty is None:
         return found
@@ -177,7 +177,10 @@ def balancing_rise(
     ops: Backend, tol: float, network: Network, prices: Array, weight: Array, outflow_at: Callable[[Array], Array],
     lack: Array,
 ) -> Array:  # fmt: skip
-    """In a form that JAX can transpose. `outflow_at` gives what a rise ships along arcs of this weight."""
+    """The rise in prices that ships the `lack`, in a form that JAX can transpose.
+
+    `outflow_at` gives what a rise ships along arcs of this weight.
+    """
     is_free, ground, solve = balancer(ops, tol, network, prices, weight)
 
     def product(rise: Array) -> Array:
@@ -189,7 +192,7 @@ def balancing_rise(
 
 
 def _outflow(network: Network, flow: Array) -> Array:
-    """In operations that JAX can transpose."""
+    """Each node's net outflow, in operations that JAX can transpose."""
     if network.is_matrix:
         return jnp.concatenate([flow.sum(axis=1), -flow.sum(axis=0)])
     return jnp.zeros_like(network.supply).at[network.tail].add(flow).at[network.head].add(-times(flow, network.gain))

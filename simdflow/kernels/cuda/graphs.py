@@ -94,7 +94,10 @@ class Replays:
         return Block(calls, result, (arguments, steps))
 
     def _captured(self, steps: Sequence[Bound]) -> Any:
-        """None if CUDA refuses. The default stream cannot be captured, but a graph can be launched on any."""
+        """The steps as a graph, or None if CUDA refuses.
+
+        The default stream cannot be captured, but a graph can be launched on any.
+        """
         try:
             with self._stream:
                 self._stream.begin_capture()

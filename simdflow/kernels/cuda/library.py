@@ -75,7 +75,10 @@ def stack(parts: Sequence[Value], axis: int = 0) -> Value:
 
 
 def cumsum(lines: Value, axis: int | None = None, dtype: Any = None) -> Value:
-    """Of all entries, or along the last axis. It is a scan, whose order is fixed: CuPy's need not round alike twice."""
+    """Running sums of all entries, or along the last axis.
+
+    It is a scan, whose order is fixed: CuPy's need not round alike twice.
+    """
     vector = lines.reshape(-1).astype(dtype or (lines.dtype if lines.dtype.kind == "f" else np.int64))
     if axis is None:
         return values.segmented("scan", arange(2) * vector.size, zeros(vector.size, np.int64), vector, "sum")

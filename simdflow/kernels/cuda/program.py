@@ -20,7 +20,9 @@ NARROW = 2048  # entries
 
 
 class Call(NamedTuple):
-    """Of one of the array library's functions, whose result the last argument receives; or of hand-written kernels."""
+    """A call of one of the array library's functions, whose result the last argument receives; or of hand-written
+    kernels.
+    """
 
     name: str | Callable[..., list["Bound"]]
     arguments: list[Any]
@@ -138,7 +140,10 @@ class Program:
         return freed
 
     def bound(self, inputs: Sequence[Array], pool: dict[Any, Array]) -> tuple[list[Bound], list[Array]]:
-        """Its steps on these arrays, and its outputs. Programs that run one after another may share a `pool`."""
+        """Gives the program's steps on these arrays, and its outputs.
+
+        Programs that run one after another may share a `pool`.
+        """
         check_device(cupy := self.cupy, inputs)
         outputs = [cupy.empty(value.shape, value.dtype) for value in self.outputs]
         arrays = dict(zip([*self.inputs, *self.outputs], [*inputs, *outputs], strict=True))

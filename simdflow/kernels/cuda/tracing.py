@@ -45,7 +45,7 @@ class Traced(NamedTuple):
 def signature(
     cupy: Any, function: Callable[..., Any], static: int, arguments: Sequence[Any], state: int | None = None
 ) -> tuple[Signature, list[Array]]:
-    """And the program's inputs. Whatever is not on the device becomes a constant."""
+    """Gives the signature, and the program's inputs. Whatever is not on the device becomes a constant."""
     leaves: list[Any] = []
     structure, inputs = flatten(tuple(arguments[static:]), leaves), []
 
@@ -92,7 +92,7 @@ def traced(cupy: Any, signature: Signature) -> Traced:
 
 @functools.lru_cache(maxsize=512)
 def traced_if_possible(cupy: Any, signature: Signature) -> Traced | None:
-    """None for a function that branches on its data, or that calls what `library` lacks."""
+    """The traced program; or None if the function branches on its data, or calls what `library` lacks."""
     try:
         return traced(cupy, signature)
     except (TypeError, AttributeError):  # a true fault shows again when the function runs on real arrays

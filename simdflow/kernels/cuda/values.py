@@ -152,7 +152,7 @@ def in_memory(value: Value) -> Value:
 
 @functools.cache
 def _types(name: str, kinds: tuple[Any, ...]) -> tuple[np.dtype, np.dtype]:
-    """That of the result, and that in which it is computed. A Python number's kind is its type, which gives way."""
+    """The result's type, and the type in which it is computed. A Python number's kind is its type, which gives way."""
     samples = [kind(1) if isinstance(kind, type) else kind.type(1) for kind in kinds]
     result = np.asarray(getattr(np, name)(*samples)).dtype
     return result, np.result_type(*samples) if result.kind == "b" and name != "where" else result
@@ -194,7 +194,7 @@ def _holds_a_fold(value: Value) -> bool:
 
 
 def _cheap(value: Value) -> Value:
-    """For reading each entry many times."""
+    """The value in a form whose entries are cheap to read many times."""
     return copied(value) if _holds_a_fold(value) else value
 
 

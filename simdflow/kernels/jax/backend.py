@@ -102,7 +102,7 @@ def _typed_like(new: Any, old: Any) -> Any:
 
 
 def _traced_once(step: Callable[[State], State]) -> Callable[[State], State]:
-    """For a step that each platform's loop calls."""
+    """Each platform's loop calls the step, and this has it traced only once."""
     return jax.jit(lambda state: _typed_like(step(state), state))
 
 

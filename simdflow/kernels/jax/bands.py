@@ -184,7 +184,7 @@ def to_nodes(ops: "JaxBackend", rule: Rule, layout: Matrix, operands: tuple[Any,
 def fused_update(
     ops: "JaxBackend", rules: FusedUpdate, layout: Matrix, operands: tuple[Any, ...], by_node: tuple[Any, ...]
 ) -> Any:
-    """In one pass, since a band holds all of its rows' cells."""
+    """It takes one pass, since a band holds all of its rows' cells."""
     counts = []
 
     def both_ways(start: Array, height: int) -> tuple[AtEnds, ...]:

@@ -24,7 +24,7 @@ LOCAL = JaxBackend()
 
 
 def _places(chunk: int, dtype: DTypeLike = np.int32) -> Array:
-    """Of this device's entries, in the whole."""
+    """The positions of this device's entries in the whole array."""
     return jax.lax.axis_index(AXIS).astype(dtype) * chunk + jnp.arange(chunk, dtype=dtype)
 
 

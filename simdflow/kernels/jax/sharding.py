@@ -135,7 +135,10 @@ class Sharding(JaxBackend):
         return jax.tree.map(collected, tree, is_leaf=lambda one: type(one) is Padded)
 
     def _on_host(self, values: Array) -> np.ndarray:
-        """In every process. Other processes' chunks pass through the devices one at a time."""
+        """The whole array, on the host of every process.
+
+        Other processes' chunks pass through the devices one at a time.
+        """
         if values.is_fully_addressable:
             return np.asarray(values)
         return np.concatenate([np.asarray(_chunk_of(self, values, owner)) for owner in range(self.mesh.size)])

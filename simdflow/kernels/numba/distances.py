@@ -12,7 +12,7 @@ HEIGHT, WIDTH = 4, 2 * LANES  # of a tile, whose sums stay in registers
 
 
 class Distances(Computed):
-    """They are tiled as a matrix product is. But each term is a difference, so near points lose no digits."""
+    """Distances, tiled as a matrix product is. But each term is a difference, so near points lose no digits."""
 
     def __init__(self, x: np.ndarray, y: np.ndarray, metric: Metric) -> None:
         """Each has a row for each point."""

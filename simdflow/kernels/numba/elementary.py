@@ -34,7 +34,7 @@ def _fused(context: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def _polynomial(context: Any, coefficients: Any, x: Any) -> Any:
-    """From the lowest power, by Estrin's scheme: Horner's would leave the CPU waiting for each term."""
+    """The coefficients start at the lowest power. Estrin's scheme spares the CPU a wait for each term."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)

@@ -80,7 +80,7 @@ def _eliminate(
     edges: Edges, left: np.ndarray, degree: np.ndarray, lists: np.ndarray, place: np.ndarray, halves: np.ndarray,
     near: np.ndarray, heavier: np.ndarray, factor: Factor, ratios: Any,
 ) -> bool:  # fmt: skip
-    """False if the factor has too little room."""
+    """Gives False if the factor outgrows its arrays."""
     ground = edges.ground
     for node in range(ground.size):
         left[node], degree[node] = node, 0

@@ -31,7 +31,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, most: int) -> "Cells | None":
-        """None if there would be over `most` cells, or two points in one."""
+        """The points' cells; or None if there would be over `most` cells, or two points in one."""
         axes, places = list[np.ndarray](), list[np.ndarray]()
         for coordinates in points.T:
             axis, place = np.unique(coordinates, return_inverse=True)
@@ -54,7 +54,7 @@ class Cells(NamedTuple):
         return np.stack([axis[place] for axis, place in zip(self.axes, self.places, strict=True)], 1)
 
     def coarser(self) -> tuple["Cells", np.ndarray]:
-        """With each two coordinates merged; and every point's new one."""
+        """Gives the cells with each two coordinates merged, and every point's new cell."""
         axes = tuple((axis[::2] + np.append(axis[1::2], axis[-1:])[: axis[::2].size]) / 2 for axis in self.axes)
         merged = Cells(axes, self.places // 2)
         _, firsts, parents = np.unique(merged.ids, return_index=True, return_inverse=True)
@@ -69,7 +69,7 @@ class Lattice(Distances):
 
     @classmethod
     def of(cls, x: np.ndarray, y: np.ndarray, metric: Metric) -> "Lattice | None":
-        """None unless that saves much."""
+        """The costs as a lattice, or None unless that saves much."""
         if metric.order != metric.power or x.shape[1] < 2 or not (len(x) and len(y)):
             return None
         rows = Cells.of(x.astype(float), 64 * len(x))
@@ -122,7 +122,7 @@ class Lattice(Distances):
 
 
 def _steps(dimensions: int) -> Iterator[tuple[int, ...]]:
-    """To a cell's neighbours, nearest first."""
+    """The steps to a cell's neighbours, nearest first."""
     for count in range(3):
         for axes in itertools.combinations(range(dimensions), count):
             for signs in itertools.product((1, -1), repeat=count):

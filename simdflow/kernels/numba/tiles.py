@@ -14,7 +14,7 @@ SHORT_RUN = 8  # arcs in one tile, on average: longer runs are local enough as t
 
 
 def tiled_order(tail: np.ndarray, head: np.ndarray, nodes: int) -> np.ndarray | None:
-    """None if nothing would be gained."""
+    """The arcs' order by tiles, or None if nothing would be gained."""
     if nodes <= FEWEST_BLOCKS << BLOCK_BITS:
         return None
     bits = max(BLOCK_BITS, (nodes // MOST_BLOCKS).bit_length())

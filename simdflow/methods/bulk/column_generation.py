@@ -54,7 +54,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class ColumnGeneration(BulkMethod):
-    """It takes a transport problem whose arcs have no bounds but 0."""
+    """The method for a transport problem whose arcs have no bounds but 0."""
 
     name: ClassVar[str] = InteriorPoint.name
     block: ClassVar[int] = 1
@@ -163,7 +163,7 @@ def _relist(work: Work, state: State, repeat: Repeat) -> State:
 
 
 def _relisted(work: Work, prices: Array, kept: Array, flow: Array, reach: Array, loss: Array, lists: Array) -> State:
-    """With each node's cheapest arcs beside the kept ones. An id past the last arc stands for none.
+    """The new list: each node's cheapest arcs beside the kept ones. An id past the last arc stands for none.
 
     For the first list, `loss` is the share of the flow that the artificial arcs are likely to take.
     """

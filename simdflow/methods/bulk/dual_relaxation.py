@@ -156,7 +156,7 @@ def _colour(work: Work, state: State, repeat: Repeat) -> State:
 
 
 def _balancing_rise(work: Work, state: State, heard: Array, line_search: str) -> Array:
-    """For each node alone, with its neighbours at the offsets `heard`."""
+    """The rise that would balance each node alone, with its neighbours at the offsets `heard`."""
     network, scale, prices, price = work.network, state.scale, state.prices, state.prices.whole
     operand, lead = duals.priced(work, scale, prices._replace(offset=heard)), prices.offset - heard
     least = scale.amount * minimum(state.row.residual, 1)

@@ -209,7 +209,10 @@ def _push(work: Work, state: State, repeat: Repeat) -> State:
         return ops.map(_relabel, prices, surplus, cheapest, state.epsilon, far(cost))
 
     def step(part: frontier.Part, now: Pushing) -> tuple[Pushing, Array]:
-        """The same on the nodes that may have a surplus. It marks those in `surplus`, but leaves out the amounts."""
+        """The step on only the nodes that may have a surplus.
+
+        It marks those in `surplus`, but leaves out the amounts.
+        """
         ids, slot = minimum(part.nodes, none - 1), part.layout.node
         flow, limit, own_cost, mate = ops.map(
             same, tuple(At(one, part.real) for one in (now.flow, state.limit, cost, layout.mate))

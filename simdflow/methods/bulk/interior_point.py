@@ -41,7 +41,7 @@ MOST_TRIES = 14  # of the crossover
 
 
 class Figures(NamedTuple):
-    """Of the present point."""
+    """How far the present point is from the optimum."""
 
     mu: Array
     gap: Array
@@ -195,7 +195,7 @@ def _open(work: Work, state: State, repeat: Repeat) -> State:
 
 
 def _lengths(work: Work, state: State, change: Change) -> tuple[Array, Array]:
-    """Of the step in the flows, and of that in the prices. A curved cost ties the two together."""
+    """The lengths of the steps in the flows and in the prices. A curved cost ties the two together."""
     blocks = work.ops.total(barrier.blocking, _barrier(work, state), change, how="max")
     primal, dual = (OVERREACH / maximum(one, OVERREACH) for one in blocks)
     return (primal, dual) if isinstance(work.network.curve, Linear) else (minimum(primal, dual), minimum(primal, dual))
@@ -217,7 +217,7 @@ def _moved_unless(test: Array, operand: Barrier, change: Change, primal: Array, 
 
 
 def _measured(work: Work, state: State) -> tuple[State, Array, Array]:
-    """With its figures and its progress. By node: the surplus, and the sum of its absolute terms."""
+    """Gives the state with new figures; and by node, the surplus and the sum of its absolute terms."""
     ops, network, sizes, tiny = work.ops, work.network, state.sizes, float(np.finfo(state.prices.dtype).tiny)
     surplus, throughput = crossover.surplus_of(work, state.point.flow)
     carried, prices = throughput.sum() + tiny, state.prices

@@ -187,7 +187,7 @@ class Pmd(BulkMethod):
 
 
 def _measured(work: Work, state: State, answer: Answer) -> Estimate:
-    """For a method that gives no estimate of its own. Its answer may hold a cut, so it is due now and then."""
+    """An estimate for an inner method that gives none. Its answer may hold a cut, so it is due now and then."""
     (outflow,) = work.ops.to_nodes(duals.to_both_ends, work.layout, answer.flow, work.network.gain)
     shipped = work.nodes.inverse_slope(answer.prices, outflow)
     imbalance = Imbalance.of(work, state.scale, shipped, shipped - outflow)

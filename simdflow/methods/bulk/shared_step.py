@@ -55,7 +55,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class SharedStep(BulkMethod):
-    """It runs on a stacked network."""
+    """The alternating step method on a stacked network."""
 
     name: ClassVar[str] = "alternating_step"
     block: ClassVar[int] = 160

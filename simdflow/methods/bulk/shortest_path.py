@@ -87,7 +87,7 @@ def _one(values: Array, index: Array) -> Array:
 
 
 def _searched(setting: Setting, batch: Batch, bound: Array, state: Search, most: Array) -> Search:
-    """Up to `most` steps, while a person waits."""
+    """Takes up to `most` steps, while a person waits."""
     if kernel := setting.ops.hand_written("search"):
         structure = flatten(state, leaves := list[Array]())
         return rebuilt(structure, iter(kernel(batch.form.cost, setting.axis, most, bound, leaves)))

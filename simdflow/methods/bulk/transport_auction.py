@@ -142,7 +142,7 @@ def _offer(work: Work, state: State, market: Market) -> Offer:
 
 
 def _feasible_prices(work: Work, state: State) -> Array:
-    """With each origin's lowered until no route with residual capacity is cheap."""
+    """The prices, with each origin's lowered until no route with residual capacity is cheap."""
     (best,) = work.ops.to_nodes(_quotes, work.layout, _offer(work, state, state.market), how="min")
     return where(work.is_tail, minimum(best, state.market.prices), state.market.prices)
 

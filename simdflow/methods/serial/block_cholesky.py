@@ -17,7 +17,7 @@ LEAST_PIVOT = 1e-14  # of the diagonal, added to a pivot: one may round to less 
 
 
 class Pattern(NamedTuple):
-    """In tiles. A tile holds its columns one after another."""
+    """The factor's pattern, in tiles. A tile holds its columns one after another."""
 
     place: np.ndarray
     """By node, in the order of elimination. The node with most arcs is the ground, and comes last."""
@@ -28,7 +28,9 @@ class Pattern(NamedTuple):
 
 
 def pattern_of(tail: np.ndarray, head: np.ndarray, nodes: int, commodities: int, most_work: float) -> Pattern | None:
-    """None if a factor would take more products of tiles than this, or a quarter of the memory."""
+    """The factor's pattern; or None if a factor would take more products of tiles than this, or a quarter of the
+    memory.
+    """
     across, place = -(-commodities // SIDE), _order(tail, head, nodes)
     if tail.size * across**2 > min(most_work, memory() / 2000):
         return None
@@ -105,7 +107,7 @@ class Factor:
         _factorise(self.pattern.first, self.pattern.rows, self.tiles, *self._scratch)
 
     def solve(self, side: np.ndarray) -> np.ndarray:
-        """For a row for each node. The ground's result is 0."""
+        """The right side has a row for each node. The ground's result is 0."""
         place, first, rows, slots = self.pattern
         values = np.zeros((place.size, slots.shape[-1] * SIDE))
         values[place, : side.shape[1]] = side

@@ -34,7 +34,7 @@ class Limits(NamedTuple):
     """How far an upper limit yields to a change of its price. If all flows fill it, that price would have no bound."""
 
     def slacks(self, flow: np.ndarray, total: np.ndarray) -> np.ndarray:
-        """Less the constant."""
+        """Each inequality's slack, less its constant."""
         return np.concatenate([flow.ravel(), -flow.ravel()[self.own], -total[self.shared]])
 
     def parts(self, values: np.ndarray) -> list[np.ndarray]:
@@ -65,7 +65,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class SharedBarrier(BulkMethod):
-    """It runs on a stacked network. It ends at once if a factor takes over `most_work` products for each flow."""
+    """The method on a stacked network. It ends at once if a factor takes over `most_work` products for each flow."""
 
     name: ClassVar[str] = "interior_point"
     block: ClassVar[int] = 1

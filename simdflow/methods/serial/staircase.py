@@ -36,7 +36,10 @@ def _cost(x: float, y: float, power: float) -> float:
 def _walk(
     given: Line, taken: Line, shares: tuple[float, float], cells: Staircase, step: int, ends: tuple[int, int]
 ) -> int:
-    """From one corner, up to the cell `ends`, whose place it gives. Going back, it fills `cells` from their end."""
+    """Walks from one corner up to the cell `ends`, whose place it gives.
+
+    Going back, it fills `cells` from their end.
+    """
     k = 0 if step > 0 else cells.rows.size - 1
     i, j = (0, 0) if step > 0 else (given.masses.size - 1, taken.masses.size - 1)
     left, need = given.masses[i] * shares[0], taken.masses[j] * shares[1]

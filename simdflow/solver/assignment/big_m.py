@@ -21,7 +21,7 @@ from simdflow.solver.stages import by_simplex
 
 
 def refined(problem: Assignment, results: Members, watch: Watch) -> Members:
-    """Only a matrix that needs it leaves its device."""
+    """The results, with each swamped matrix matched again. Only a matrix that needs it leaves its device."""
     is_rounded = to_host((results.status == OPTIMAL) & ~results.is_exact)
     if not is_rounded.any() or not min(problem.cost.shape[-2:]):
         return results
@@ -55,7 +55,7 @@ def _is_swamped(problem: Assignment, results: Members) -> np.ndarray:
 
 
 def _rematch(pairs: Pairs, mates: np.ndarray, watch: Watch) -> None:
-    """As a flow from the rows to the columns. A last node takes the rows that stay single."""
+    """Solves the matrix as a flow from the rows to the columns. A last node takes the rows that stay single."""
     rows, (height, width) = pairs.problem.cost.shape[-2], pairs.shape
     cost = pairs.problem.cost.tocsr() if not pairs.is_dense else pairs.matrix
     if pairs.is_dense:

@@ -48,7 +48,10 @@ class Members(NamedTuple):
 def solution_of(
     ops: Backend, problem: Assignment, members: Members, history: dict[str, Array] | None, method: str, tol: float
 ) -> Matching:
-    """With the problem's batch axes. Outside JAX a status is text, and one matrix's figures are Python numbers."""
+    """The solution, with the problem's batch axes.
+
+    Outside JAX a status is text, and one matrix's figures are Python numbers.
+    """
     *batch, rows, _ = problem.cost.shape
     found = Members(*(array.reshape((*batch, *array.shape[1:])) for array in members))
     columns, inverse, dtype = found.mates[..., :rows], found.mates[..., rows:], found.prices.dtype
@@ -79,7 +82,7 @@ def solution_of(
 
 
 def failure_of(problem: Assignment, members: Members, watch: Watch) -> Failure:
-    """It is about the first infeasible matrix, or else the first that has no optimum."""
+    """The error names the first infeasible matrix, or else the first that has no optimum."""
     status = to_host(members.status)
     failed = np.flatnonzero(status != OPTIMAL)
     k, batch = int(failed[(status[failed] == INFEASIBLE).argmax()]), problem.cost.shape[:-2]

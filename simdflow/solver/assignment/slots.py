@@ -45,7 +45,7 @@ def _first_rows(mate: Array, columns: int) -> Array:
 
 
 def by_transport(problem: Assignment, options: Options, solver: Callable[..., Any]) -> tuple[Members, Any] | None:
-    """On the host, with the last member's solution. None unless all have an optimum."""
+    """Gives the results and the last member's solution, on the host; or None, unless all have an optimum."""
     *batch, rows, columns = problem.cost.shape
     capacity, sign, found = np.bincount(problem._owners, minlength=columns), -1 if problem.maximize else 1, []
     sides = (

@@ -101,7 +101,7 @@ def _finite(values: Array) -> Array:
 
 @jax.custom_jvp
 def _with_no_derivative(values: Array, data: Any) -> Array:
-    """Its derivative is NaN, lest it pass for 0."""
+    """The values, with a derivative of NaN, so that a missing one is not taken for 0."""
     return values
 
 

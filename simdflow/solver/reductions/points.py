@@ -66,7 +66,7 @@ def _as_if_computed(solution: Solution) -> Solution:
 
 
 def _placed(ops: Backend, cloud: PointCloud, arrays: list[Any], dtype: DTypeLike | None = None) -> PointCloud:
-    """With the points where the sweeps will run."""
+    """The cloud, with its points on the device where the sweeps will run."""
     dtype = dtype or (np.float64 if ops.is_host else ops.float_type(coarsest_float(tuple(arrays)), arrays))
     with np.errstate() if is_traced(*arrays) else ops.scope(arrays):
         return clouds.with_points(cloud, ops.asarray(cloud.x, dtype), ops.asarray(cloud.y, dtype))

@@ -74,7 +74,7 @@ def _picked(values: np.ndarray, order: np.ndarray | None) -> np.ndarray:
 
 
 def _as_pairs(problem: Transport, options: Options) -> Result | None:
-    """As many rows as columns, all of one mass: the vertices are the matchings."""
+    """With as many rows as columns, all of one mass, each vertex is a matching. So it is an assignment problem."""
     cost, mass, (supply, demand) = problem.cost, np.ravel(problem.supply)[0].item(), (problem.supply, problem.demand)
     pairs = Assignment._shaped(cost, False, None, None, None)
     matching, failure = matchings.solve(pairs, options)

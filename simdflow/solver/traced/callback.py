@@ -48,7 +48,7 @@ def hosted(
 
 
 def found_in(solution: Solution, like: Found) -> Found:
-    """In the terms of the problem's network."""
+    """The solution's arrays, in the terms of the problem's network."""
     rows = np.stack([solution.history[name] for name in HISTORY_COLUMNS], -1).astype(float)
     rows = rows if rows.shape[-2] <= HISTORY_ROWS else np.r_[rows[: HISTORY_ROWS - 1], rows[-1:]]
     history = np.full((*rows.shape[:-2], HISTORY_ROWS, len(HISTORY_COLUMNS)), np.nan)

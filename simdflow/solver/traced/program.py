@@ -184,7 +184,7 @@ def _integer_total(problem: Any, network: Network) -> Operand:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solve(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> Found:
-    """In one program, since arcs that do not divide evenly would leave a mesh's first one whole on each device."""
+    """It is one program. Between two, arcs that do not divide evenly would be whole on each device of a mesh."""
     return _fields(program, _found(program, network, start, invalid, total))
 
 

@@ -177,7 +177,9 @@ def outflow_and_throughput(flow: Array, gain: Operand) -> tuple[AtEnds, AtEnds]:
 
 
 def sizes_of(work: Work) -> tuple[Sizes, Array, Array]:
-    """And by arc: the flow nearest to 0 that its nodes allow, and how far from its bounds it should start."""
+    """Gives the sizes; and by arc, the flow nearest to 0 that its nodes allow, and how far from its bounds it should
+    start.
+    """
     ops, network, mantissa = work.ops, work.network, np.finfo(work.network.supply.dtype).nmant
     idle, out, taken, forced = ops.to_nodes(_idle_and_spare, work.layout, network.arcs, network.gain)
     out, taken = out + network.supply, taken - network.supply
@@ -226,7 +228,7 @@ def centred(barrier: Barrier, margin: Array) -> Point:
 
 
 def _geometric_mean(ops: Backend, values: Array) -> Array:
-    """Of the magnitudes that are finite and not 0; infinite if there are none."""
+    """It counts the magnitudes that are finite and not 0, and is infinite if there are none."""
     logs, count = ops.total(_counted_log, values)
     return where(count > 0, exp(logs / count), np.inf)
 

@@ -44,7 +44,7 @@ class Slots(NamedTuple):
 
 
 def rounds(setting: Setting, batch: Batch, terms: Terms, sale: Sale, most: Array) -> Sale:
-    """Up to `most`. With no width set, all bid at first, and fewer once few wait or most bids collide."""
+    """Takes up to `most` rounds. With no width set, all bid at first, and fewer once few wait or most bids collide."""
     ops, view, lines = setting.ops, sale.view, sale.view.mate.shape[1]
     if kernel := ops.hand_written("bid"):
         queue = first_in_each(ops, view.waiting(terms.dual_bound), lines)

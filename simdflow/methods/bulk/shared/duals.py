@@ -163,7 +163,7 @@ def has_long_offsets(work: Work, scale: Scale, prices: Prices) -> Array:
 
 
 def absorbed(work: Work, scale: Scale, prices: Prices, epsilon: Array) -> Prices:
-    """With no offsets, and bases as small as the problem lets them be."""
+    """The same prices with no offsets, and with bases as small as the problem lets them be."""
     base, is_open = prices.whole, scale.closed == 0
     if not work.nodes.is_elastic and work.network.gain is None:
         level = where(is_open, base, 0).sum() / maximum(is_open.sum(), 1).astype(base.dtype)

@@ -46,7 +46,7 @@ Step = Callable[[Part, Any], tuple[Any, Array]]
 
 
 def capacities(work: Work) -> tuple[int, ...]:
-    """Those that save work. On a mesh, a node's ends are on many devices, so there is none."""
+    """The sizes of active set that save work. On a mesh, a node's ends are on many devices, so there is none."""
     ends = work.layout.node.shape[0] if work.ops.local is work.ops else 0
     return tuple(capacity for capacity in CAPACITIES if 4 * DEARER * capacity <= ends)
 

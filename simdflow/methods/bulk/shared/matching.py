@@ -44,7 +44,10 @@ class View(NamedTuple):
 
     @classmethod
     def opened(cls, work: Work, hint: Hint) -> "View":
-        """With the rows as persons. A hint's flow is the mates. It and the prices are each by row, and by column."""
+        """The first view, with the rows as persons.
+
+        A hint's flow is the mates. It and the prices are each by row, and by column.
+        """
         (mate, owner), (own_price, price) = hint.flow, hint.prices
         return cls(own_price, mate, price, owner, hint.skipped, work.ops.xp.zeros(mate.shape[0], np.int32))
 
@@ -52,7 +55,7 @@ class View(NamedTuple):
         return View(self.price, self.owner, self.own_price, self.mate, self.stuck, self.steps)
 
     def facing(self, axis: int) -> "View":
-        """From the rows' view to that of `axis`, or back."""
+        """Turns the rows' view into that of `axis`, or back."""
         return self.flipped() if axis else self
 
     def waiting(self, dual_bound: Array) -> Array:

@@ -60,7 +60,7 @@ def _best_two_alone(lists: Lists, i: int, price: np.ndarray) -> tuple[float, int
 
 @helper
 def _best_two_shared(lists: Lists, i: int, price: np.ndarray) -> tuple[float, int, float]:
-    """The same, with the list shared among the vector's lanes."""
+    """The best two, with the list shared among the vector's lanes."""
     best, slot, second, stop = splat(np.inf), splat(0), splat(np.inf), lists.stop[i]
     for k in range(lists.first[i], stop, LANES):
         value = blend(lane_numbers() < stop - k, load(lists.cost, k) + gather(price, lists.other, k), np.inf)

@@ -219,7 +219,7 @@ def _raise_prices(mine: Side, theirs: Side, forest: Forest, count: int, length: 
 
 @helper
 def _augment(mine: Side, theirs: Side, via: np.ndarray, end: int) -> bool:
-    """False if the path has met an earlier one. Its objects are then claimed too, so none is passed twice."""
+    """Gives False if the path meets an earlier one. Its objects are claimed all the same, so none is passed twice."""
     j = end
     while j >= 0 and via[j] >= 0:
         j = signed(mine.mate[via[j]])

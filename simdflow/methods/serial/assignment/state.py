@@ -73,7 +73,7 @@ class MatchingState:
         return self._grids[axis]
 
     def narrow(self) -> None:
-        """For a matrix that is being read again and again: short integers are quicker to read from a 16-bit copy."""
+        """Makes a 16-bit copy of a matrix of short integers, which is quicker to read again and again."""
         pairs, matrix = self.pairs, self.pairs.matrix
         is_large = pairs.is_dense and MOST_PACKED < matrix.size <= MOST_NARROWED
         if is_large and self._narrowed is None and matrix.dtype.kind == "i" and matrix.itemsize > 2:

@@ -109,7 +109,10 @@ def _raise(layout: Layout, arrays: Arrays, node: int, epsilon: float, most: floa
 
 @routine
 def _raise_all(layout: Layout, arrays: Arrays, epsilon: float, least: float) -> int:
-    """In whole steps of ε/2. Orders the nodes, the farthest first, and returns how many have a surplus."""
+    """Raises prices in whole steps of ε/2.
+
+    Orders the nodes, the farthest first, and returns how many have a surplus.
+    """
     _, _, offer, prices, surplus, is_stranded, current, order, _, heap, place, keys, distance = arrays
     size, left, farthest, active = 0, prices.size, 0, 0
     for node in range(prices.size):

@@ -49,7 +49,7 @@ class Cycles:
 
 
 class GainCycles:
-    """The same on quasi-trees."""
+    """The cycles of a basis of quasi-trees."""
 
     def __init__(self, tail: np.ndarray, head: np.ndarray, nodes: int, curvature: np.ndarray, gain: np.ndarray) -> None:
         self.columns, self.order = Columns.of(tail, head, gain, nodes), np.empty(nodes + 1, np.int32)

@@ -64,7 +64,7 @@ class Iterate(NamedTuple):
 
 @dataclass(frozen=True)
 class ActiveSet(BulkMethod):
-    """Its hint holds a feasible flow."""
+    """The primal active-set method. Its hint holds a feasible flow."""
 
     name: ClassVar[str] = "primal_newton"
     block: ClassVar[int] = 1

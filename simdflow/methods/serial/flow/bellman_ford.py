@@ -83,7 +83,7 @@ class OpenEnds:
 
 @kernel
 def _converges_in_two_passes(network: IntegerNetwork, prices: np.ndarray) -> bool:
-    """It does in a transport problem, where no path has two such ends."""
+    """Two passes are enough in a transport problem, where no path has two such ends."""
     tail, head, cost, lower, upper, _ = network
     for turn in range(2):
         for arc in range(np.uint64(tail.size)):

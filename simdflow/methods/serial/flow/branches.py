@@ -23,7 +23,7 @@ class Branches(NamedTuple):
 
 
 def peeled(tail: np.ndarray, head: np.ndarray, nodes: int) -> Branches | None:
-    """None unless nearly all the nodes can be peeled."""
+    """Peels the leaves off in turn. Gives None unless nearly all the nodes can be peeled."""
     if tail.size > MOST_ARCS * nodes:
         return None
     order, is_peeled = np.empty(nodes, np.int64), np.zeros(nodes, bool)

@@ -73,7 +73,7 @@ class Candidates:
         self.parent_arc[part.nodes] = np.append(part.arcs, ARTIFICIAL)[part.forest.parent_arc]
 
     def next_part(self, last: Part, is_solved: bool) -> Part | None:
-        """None if no arc could enter the basis."""
+        """The next candidate arcs, or None if no arc could enter the basis."""
         network, nodes = self.network, self.prices.size
         if is_solved and last.nodes.size == nodes and last.arcs.size == self.flow.size:
             return None

@@ -88,7 +88,7 @@ def _search(
     first: np.ndarray, entries: np.ndarray, space: Space, shift: int, is_busy: np.ndarray, prices: np.ndarray,
     way_out: np.ndarray,
 ) -> bool:  # fmt: skip
-    """False if corrections used up the tickets, which they cannot if `shift` is 0."""
+    """Gives False if corrections used up the tickets, which they cannot if `shift` is 0."""
     fronts, tickets, labels, is_due, batch, heap, keys, place = space
     base, highest, count, one = UNREACHED, 0, 0, np.uint64(1)
     for node in range(np.uint32(prices.size)):

@@ -27,7 +27,7 @@ NEAR = 256  # a bound within this factor of the value loses no digit of a float
 
 
 def solve(task: Task, network: Network, guess: np.ndarray | None) -> Chunks[Answer]:
-    """For the network of a `MaxFlow`."""
+    """Solves the network of a `MaxFlow`."""
     is_source, is_sink = network.high > 0, network.supply < 0
     nothing, nowhere = np.zeros(network.tail.size, np.int64), np.zeros(is_source.size, bool)
     role, ends = is_source.view(np.int8) * SOURCE + is_sink.view(np.int8) * SINK, map(unsigned_ids, network[:2])

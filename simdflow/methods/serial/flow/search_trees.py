@@ -183,7 +183,7 @@ def _augment(forests: Forests, region: np.record, bridge: int) -> int:
 
 @helper
 def _depth_of(nodes: np.ndarray, region: np.record, start: int) -> int:
-    """Its distance from a root, which is then noted all the way up; or NONE under an orphan."""
+    """The node's distance from a root, which is then noted all the way up; or NONE under an orphan."""
     node, depth = start, 0
     while nodes[node].stamp != region.time:
         own = nodes[node]

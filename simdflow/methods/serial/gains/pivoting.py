@@ -156,7 +156,10 @@ def _overshoot(forest: Forest, flows: Flows, node: int, amount: float, size: flo
 def _send(
     columns: Columns, forest: Forest, flows: Flows, sums: np.ndarray, node: int, amount: float, size: float
 ) -> None:
-    """Up the node's arc. If it does not fit, to the rounding of `size`, the node takes its artificial loop instead."""
+    """Sends the amount up the node's arc.
+
+    If it does not fit, to the rounding of `size`, the node takes its artificial loop instead.
+    """
     arc, parent = signed(forest.arc[node]), signed(forest.parent[node])
     wanted, noise = amount * forest.unit[node], NOISE * size * abs(forest.unit[node])
     flow = flows.lower[arc] if wanted <= flows.lower[arc] + noise else wanted

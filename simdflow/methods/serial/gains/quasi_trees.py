@@ -63,7 +63,7 @@ class Route(NamedTuple):
 
 
 def grown(columns: Columns, nodes: int, arcs: np.ndarray) -> Forest:
-    """Of these arcs, each that is independent of the earlier ones. A tree with no cycle gets an artificial loop."""
+    """A basis of those arcs that are independent of the earlier ones. A tree with no cycle gets an artificial loop."""
     forest = Forest._make([*np.full((6, nodes), NONE, np.int32), *np.zeros((4, nodes))])
     is_kept, sets = np.zeros(arcs.size, bool), np.stack([np.arange(nodes), np.ones(nodes, int), np.zeros(nodes, int)])
     _choose(columns, arcs, sets, np.zeros(nodes), is_kept)
@@ -110,7 +110,7 @@ def hang(columns: Columns, forest: Forest, node: int, arc: int, last: int) -> No
 
 @routine
 def turn_to_shrink(columns: Columns, forest: Forest, start: int) -> None:
-    """For the cycle through `start`."""
+    """Orients the cycle through `start` so that flow shrinks along it."""
     node, growth = signed(forest.parent[start]), forest.ratio[start]
     while node != start:
         node, growth = signed(forest.parent[node]), growth * forest.ratio[node]
@@ -178,7 +178,7 @@ def reprice_all(columns: Columns, forest: Forest, order: np.ndarray) -> None:
 
 @routine
 def traced(columns: Columns, forest: Forest, route: Route, arc: int, way: float) -> tuple[int, int]:
-    """For a change of `way` on the arc. Returns the nodes on the route, and how many are above the first end."""
+    """Traces a change of `way` on the arc. Gives the nodes on the route, and how many are above the first end."""
     nodes, sides, sent = route
     ends = signed(columns.tail[arc]), signed(columns.head[arc])
     count, first, factor = 0, 0, 1.0
@@ -221,7 +221,7 @@ def round_cycle(forest: Forest, amounts: np.ndarray, start: int) -> float:
 
 @helper
 def _set_of(sets: np.ndarray, level: np.ndarray, node: int) -> tuple[int, float]:
-    """And the logarithm of the gain from the node to the set's leader."""
+    """Gives the node's set, and the logarithm of the gain from the node to the set's leader."""
     total = 0.0
     while sets[0, node] != node:
         node, total = sets[0, node], total + level[node]

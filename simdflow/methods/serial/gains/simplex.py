@@ -33,7 +33,7 @@ FARTHEST = 1e6  # times the largest amount: no arc goes further just to reach a 
 
 
 class Simplex:
-    """On a full network of float64, with gains and no ranges."""
+    """The simplex method on a full network of float64, with gains and no ranges."""
 
     def __init__(
         self, network: Network, precision: Precision, hint: Hint, watch: Watch, block_size: int | None = None
