@@ -24,6 +24,7 @@ def pytest_configure(config):
     optional.are_required = config.getoption("--all-packages")
     if not config.getoption("--all"):  # most of the quick run's time would go on optimising tiny programs
         os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    gc.set_threshold(50_000, 20, 100)  # the compilers make many objects, and collecting often takes a tenth of the run
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects
