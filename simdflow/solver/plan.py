@@ -44,6 +44,7 @@ PRIMAL_ARCS = 500
 LISTED_ARCS = 1 << 20
 STORED_CELLS, SMALL_CELLS, SLOT_CELLS = 1 << 24, 1 << 16, 1 << 20
 INTERIOR_ARCS = 500
+MANY_ARCS, RISES = 1 << 17, 36  # with more of both, as on maps, the interior method is quicker than ε-relaxation
 DEVICE_PATHS_ROWS = 256
 FIRST_STEPS = 240  # alternating steps before the simplex method, with gains
 EASY_STEPS = 800  # and before the interior method, with quadratic costs on a device
@@ -60,7 +61,7 @@ class Stage(NamedTuple):
     goal: Literal["sample", "warm_start", "feasibility", "attempt", "tolerance", "exact", "vertex"] = "tolerance"
     """A "sample" solves a few of a point cloud's points, to give a warm start. An "attempt" may give up early."""
     start: Literal["prices", "flow", "kept", "cold"] = "prices"
-    """What it takes from the last answer. With "kept" it takes the start that a feasibility stage left."""
+    """What it takes from the last answer. With "kept" it takes what a feasibility stage or a warm start left."""
     takes_over: tuple[int, ...] = (LIMIT,)
     """The statuses of the last answer after which it runs."""
     repairs_round_off: bool = False
@@ -70,6 +71,8 @@ class Stage(NamedTuple):
     caps_costs: bool = False
     """Whether it lowers the costs that are far above any that the last answer paid. It runs only if there are some."""
     steps: float = math.inf
+    patience: float = math.inf
+    """The price rises for each node, in one phase of ε-scaling, after which a serial method gives up."""
     finisher: Any = None
     """It takes over from a serial method that is slow, on that method's own copy of the data."""
     first: ShortestPath | None = None
@@ -129,7 +132,11 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
         tries_paths = (
             wants_vertex and request.kind == "linear" and not request.has_prices and traits.moves_units(network)
         )
-        return *first, stage._replace(first=ShortestPath() if tries_paths else None)
+        stage = stage._replace(first=ShortestPath() if tries_paths else None)
+        if wants_vertex and request.kind == "linear" and finisher is not None and network.num_arcs > MANY_ARCS:
+            interior = Stage(InteriorPoint(), "warm_start")
+            return stage._replace(patience=RISES), interior, Stage(NetworkSimplex(), "vertex", "kept")
+        return *first, stage
     if is_linear:
         return *first, *_with_simplex(ops, network, form, method, is_exact, wants_vertex)
     is_rival = (

@@ -209,7 +209,8 @@ def _serial(ops: Backend, stage: Stage, checker: Checker, start: Start, watch: W
 
     network, host = checker.network.on_host(), ops if ops.is_host else kernels.host()
     is_free = stage.goal == "feasibility"
-    task = costs.Task(stage.method, stage.finisher, stage.goal != "exact", checker.whole, watch, first=stage.first)
+    task = costs.Task(stage.method, stage.finisher, stage.goal != "exact", checker.whole, watch)
+    task = task._replace(first=stage.first, patience=stage.patience)
     if plan.is_for_cuts(stage.method):
         chunks = max_flow.solve(task, network, each_leaf(to_host, start.flow))
         return judged(checker, Answer(*map(ops.asarray, driver.drive_serial(chunks, watch))))

@@ -11,6 +11,7 @@ from simdflow.kernels.operands import flatten
 from simdflow.problems import Between, Soft, Transport, clouds
 from simdflow.problems.families import is_absent
 from simdflow.problems.network import Network
+from simdflow.problems.sparse import is_sparse
 
 FEW_ARCS, FEW_NODES, FEW_PATHS, FEW_UNITS = 4096, 1000, 400, 4
 SPARSE_DEGREE = 4  # arcs for each node
@@ -74,7 +75,7 @@ def structure_in(problem: Transport) -> Literal["line", "lattice", "pairs"] | No
     if clouds.is_cloud(cost):
         is_line = cost.x.shape[1] == 1 and cost.power >= 1 and cost.metric != "cosine" and min(cost.shape) > 0
         return "line" if is_line else None
-    if type(cost) is not np.ndarray or cost.shape[0] != cost.shape[1] or not cost.size:
+    if not (type(cost) is np.ndarray or is_sparse(cost)) or cost.shape[0] != cost.shape[1] or not cost.size:
         return None
     mass = np.ravel(problem.supply)[0]
     is_even = 0 < mass < 2**31 and np.all(problem.supply == mass) and np.all(problem.demand == mass)

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from oracle import highs_optimum, is_vertex
+from scipy.spatial import Delaunay
 from test_cuts import grid
 
 import simdflow as sf
 from simdflow.methods.serial.flow import path_trees
+from simdflow.solver import plan
 
 
 def residues(nodes, seed=0):
@@ -107,3 +109,22 @@ def test_nearly_linear_arcs_take_few_steps(shape):
         solution = sf.solve(CURVED[shape](size))
         assert solution.method.endswith("interior_point") and solution.iterations < 100
         assert sf.certify(solution.problem, solution)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit, spare", [(1, 0), (0.37, 0), (1, 50)])
+def test_the_interior_point_method_takes_over_where_every_place_on_a_map_has_a_demand(unit, spare, monkeypatch):
+    monkeypatch.setattr(plan, "MANY_ARCS", 0)
+    monkeypatch.setattr(plan, "RISES", 12)
+    rng = np.random.default_rng(0)
+    points, supply = rng.random((2000, 2)), -rng.integers(5, 15, 2000)
+    corners = Delaunay(points).simplices
+    tail, head = np.r_[corners, corners[:, ::-1]].ravel(), np.roll(np.r_[corners, corners[:, ::-1]], 1, axis=1).ravel()
+    supply[:10] = 0
+    supply[:10] = -supply.sum() // 10 + (np.arange(10) < -supply.sum() % 10)
+    amounts = sf.Between(supply.clip(None, 0), supply + spare * (supply > 0)) if spare else unit * supply
+    problem = sf.MinCostFlow(tail, head, unit * (1e4 * np.hypot(*(points[tail] - points[head]).T)).astype(int), amounts)
+    solution = sf.solve(problem)
+    assert solution.method == "epsilon_relaxation+interior_point+network_simplex" and is_vertex(problem, solution)
+    assert solution.objective == pytest.approx(highs_optimum(problem)[1], 1e-9) and (solution.tol == 0) == (unit == 1)
+    assert sf.solve(problem, max_iterations=solution.iterations - 25, strict=False).status == "limit"

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import optional
 import pytest
+import scipy.sparse as sp
 from scipy.sparse import eye_array
 
 import simdflow as sf
@@ -82,6 +83,19 @@ def test_equal_masses_are_an_assignment(mass):
     assert solution.plan.dtype == general.plan.dtype and solution.tol == general.tol
     assert solution.supply == pytest.approx(general.supply)
     assert sf.transport(mass, mass, cost, start=solution).objective == solution.objective
+
+
+@pytest.mark.parametrize("form, mass", [("csr", 2), ("coo", 0.25), ("dia", 1.0), ("lil", 1)])
+def test_so_are_equal_masses_on_a_sparse_matrix(form, mass):
+    rng = np.random.default_rng(0)
+    rows, columns = np.tile(np.arange(40), 4), np.r_[rng.permutation(40), rng.integers(40, size=120)]
+    cost = sp.coo_array((rng.integers(9, size=160), (rows, columns))).asformat(form)  # with repeats and stored zeros
+    solution, general = sf.transport(mass, mass, cost), sf.transport(mass, mass, cost, method="network_simplex")
+    assert "shortest_path" in solution.method and sf.certify(solution.problem, solution)
+    assert solution.objective == general.objective and solution.flow.shape == general.flow.shape
+    assert (solution.plan.format, solution.plan.dtype) == (form, general.plan.dtype)
+    with pytest.raises(sf.InfeasibleError, match="column 0"):
+        sf.transport(mass, mass, sp.csr_array([[1, 0], [2, 0]]))
 
 
 def test_equal_masses_with_no_plan_or_no_time():

@@ -17,6 +17,7 @@ from simdflow.options import Options
 from simdflow.problems import Assignment, Transport, clouds
 from simdflow.problems.network import Granted, Precision, coarsest_float, precision_of, tolerance
 from simdflow.problems.plan import Plan
+from simdflow.problems.sparse import Pattern, is_sparse
 from simdflow.proof import structured
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import OPTIMAL, Certificate, last_row, partly
@@ -82,15 +83,19 @@ def _as_pairs(problem: Transport, options: Options) -> Result | None:
         return None
     is_integer = cost.dtype.kind != "f" and np.result_type(supply, demand).kind != "f" and matching.status == "optimal"
     mass, rows = mass if is_integer else float(mass), np.flatnonzero(matching.columns >= 0)
-    flow = np.zeros(cost.shape, np.int64 if is_integer else float)
-    flow[rows, matching.columns[rows]] = mass
+    if is_sparse(cost):
+        cells = Pattern.of(cost)
+        flow = mass * (matching.columns[cells.rows] == cells.columns)
+    else:
+        flow = np.zeros(cost.shape, np.int64 if is_integer else float)
+        flow[rows, matching.columns[rows]] = mass
     tol = tolerance(options.tol, coarsest_float((cost, supply, demand)))
     figures = {name: getattr(matching, name) for name in ("status", "residual", "iterations", "method")}
     figures |= {name: mass * getattr(matching, name) for name in ("objective", "bound")}
     is_exact = matching.tol == 0 and (is_integer or (mass.is_integer() and mass < 2**24))
     figures["tol"] = 0.0 if is_exact else Granted(tol)
     prices = matching.prices if is_integer else matching.prices.astype(float, copy=False)
-    masses = (np.full(len(cost), mass),) * 2
+    masses = (np.full(cost.shape[0], mass),) * 2
     return (
         (_solution(problem, figures, prices, masses, flow), failure)
         if math.isfinite(figures["objective"]) or failure

@@ -146,7 +146,7 @@ def _phase(
     """One search and its augmentations. Gives the persons still waiting or -1, the scans, and the last distance."""
     distance, price, last = forest.distance, theirs.price, queue.bucket.size - 1
     distance[:], queue.bucket[:] = np.inf, -1
-    source = size = listed = count = hits = scans = 0
+    source = size = listed = count = done = hits = scans = 0
     current, length, base = -1, 0.0, 0.0
     while scans < budget and hits < SHARE * waiting:
         if source < mine.mate.size:
@@ -154,38 +154,36 @@ def _phase(
             if mine.mate[i] >= 0:
                 continue
             base = -_least(mine, price, i)
-        else:
-            while size == 0 and current < last:
-                current += 1
-                entry = queue.bucket[current]
-                while entry >= 0:
-                    j, entry = queue.waiting[entry], queue.following[entry]
-                    if distance[j] != SETTLED:
-                        push(queue.key, queue.item, size, distance[j], j)
-                        size += 1
-                        start = mine.first[max(theirs.mate[j], 0)]
-                        prefetch(mine.cost, start)
-                        prefetch(mine.other, start)
-            if size == 0:
-                return -1, scans, 0.0
-            nearest, j, size = queue.key[0], queue.item[0], size - 1
-            drop_least(queue.key, queue.item, size)
-            if nearest != distance[j]:
-                continue
-            length = max(length, nearest)  # rounding may have left a reduced cost just under 0
-            forest.trail[count], forest.settled[count], distance[j], count = j, length, SETTLED, count + 1
+        elif done < count:  # ties are served in order, so that the trees share them and each finds a path
+            j, done = forest.trail[done], done + 1
             i = signed(theirs.mate[j])
             if i < 0:
                 forest.ends[hits], hits = j, hits + 1
                 continue
             base = length - (theirs.paid[j] + price[j])
+        else:
+            while size == 0 and current < last:
+                current += 1
+                size = _unpack(mine, theirs, distance, queue, current)
+            if size == 0:
+                return -1, scans, 0.0
+            nearest = queue.key[0]
+            while size > 0 and queue.key[0] == nearest:
+                j, size = queue.item[0], size - 1
+                drop_least(queue.key, queue.item, size)
+                if distance[j] != SETTLED:
+                    length = nearest
+                    forest.trail[count], forest.settled[count], distance[j], count = j, length, SETTLED, count + 1
+            continue
         scans += 1
         for k in range(unsigned(mine.first[i]), unsigned(mine.first[i + 1])):
             j = mine.other[k]
             offered = mine.cost[k] + price[j] + base
             if offered < distance[j]:
-                distance[j], forest.via[j], place = offered, i, int(min(max(offered * per_bucket, 0.0), last))
-                if place <= current:
+                distance[j], forest.via[j], place = offered, i, int(min(offered * per_bucket, last))
+                if offered <= length:  # rounding may have left a reduced cost just under 0
+                    forest.trail[count], forest.settled[count], distance[j], count = j, length, SETTLED, count + 1
+                elif place <= current:
                     push(queue.key, queue.item, size, offered, j)
                     size += 1
                 else:
@@ -195,6 +193,20 @@ def _phase(
     for hit in range(hits):
         waiting -= _augment(mine, theirs, forest.via, signed(forest.ends[hit]))
     return waiting, scans, length
+
+
+@helper
+def _unpack(mine: Side, theirs: Side, distance: np.ndarray, queue: Queue, bucket: int) -> int:
+    """Moves a bucket's objects to the empty heap, and gives their number."""
+    entry, size = queue.bucket[bucket], 0
+    while entry >= 0:
+        j, entry = queue.waiting[entry], queue.following[entry]
+        if distance[j] != SETTLED:
+            push(queue.key, queue.item, size, distance[j], j)
+            start, size = mine.first[max(theirs.mate[j], 0)], size + 1
+            prefetch(mine.cost, start)
+            prefetch(mine.other, start)
+    return size
 
 
 @helper

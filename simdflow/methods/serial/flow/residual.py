@@ -51,6 +51,8 @@ class Attempt(NamedTuple):
     """Whether the simplex method will finish, so that a feasible flow near the optimum will do."""
     may_give_up: bool = False
     """Whether another method will take over if this one is slow."""
+    patience: float = np.inf
+    """ε-scaling ends with no answer if a phase takes more price rises for each node, unless the first did too."""
 
 
 class Residual(NamedTuple):

@@ -91,6 +91,8 @@ class Scaling:
     def phase(self, epsilon: int, width: int = EVERY_ARC, is_down: bool = False) -> Chunks[int]:
         listed, fresh, begun = np.zeros(self.flow.size, bool), True, self.watch.iterations
         allowed = 3 * self.last_rises + 16 * self.prices.size
+        most = self.attempt.patience * self.prices.size
+        deadline = begun + most if 0 < self.last_rises < most else np.inf
         for rounds in itertools.count():
             if not (yield 1):
                 return LIMIT
@@ -102,7 +104,7 @@ class Scaling:
                 self.network, self.flow, self.prices, self.surplus, width, fresh, listed, self.candidate_arcs
             )
             residual = Residual.of(self.network, self.flow, self.candidate_arcs[:count], self.space)
-            budget = np.inf if whole else begun + allowed - self.watch.iterations
+            budget = min(deadline, np.inf if whole else begun + allowed) - self.watch.iterations
             with residual.mirrored(self.prices, self.surplus, is_down):
                 status, cut = yield from discharge(
                     self.mover, residual, self.prices, self.surplus, epsilon, self.watch, budget
@@ -113,6 +115,8 @@ class Scaling:
                 return GAVE_UP
             if whole or status == GAVE_UP or self.watch.limit_reached:
                 break
+            if self.watch.iterations > deadline:
+                return LIMIT
             if status == LIMIT:  # as on grids, where prices move far in each phase
                 self.candidates_pay = False
             elif status == INFEASIBLE:

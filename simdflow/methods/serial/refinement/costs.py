@@ -51,6 +51,7 @@ class Task(NamedTuple):
     """Whether a feasible flow near the optimum will do, with no finish."""
     first: Any = None
     """The settings of a method to try before the others, which gives up if it falls behind."""
+    patience: float = np.inf
 
     def finishing(self) -> "Task":
         return self._replace(settings=self.finisher or self.settings, finisher=None, rough=False)
@@ -119,6 +120,7 @@ def _by_levels(
 
         task.watch.begin(settings.name)
         attempt = Attempt(network, flow, prices, task.watch, report, rough_limit is not None, settings is task.first)
+        attempt = attempt._replace(patience=task.patience)
         outcome: Outcome = yield from method.solve(settings, attempt)
         if attempt.may_give_up and outcome.status == OPTIMAL:  # nothing will finish for it
             return (yield from network_simplex.on_a_vertex(attempt, outcome))
