@@ -15,6 +15,7 @@ from simdflow.proof.tolerance import SUM_ERROR
 from simdflow.proof.verdict import Verdict
 
 ROUNDING = 2.0**-48
+NEARLY_EXACT, SWAMPING = 2.0**-40, 2.0**32
 
 
 def of_staircase(
@@ -78,6 +79,34 @@ def of_small_entropic(
     gap = max(abs(worth) - leeway, 0.0)
     is_proved = is_balanced and gap <= tol * max(abs(objective), weight * total) < np.inf
     return objective if is_proved else np.nan, objective - (gap if worth > 0 else -gap), residual
+
+
+@routine
+def of_small_plan(
+    cost: np.ndarray, masses: Any, prices: Any, shares: Any, tol: float, plan: np.ndarray, shipped: Any
+) -> tuple[float, float, float]:
+    """For linear costs. Gives the objective, or NaN if it is not proved to rounding; its bound; and the residual.
+
+    No reduced cost may be negative, but for its own rounding. Prices far above a paid or negative cost
+    could hide a better plan in theirs, so they prove nothing here. A `tol` of 0 asks for no error at all.
+    """
+    sent, received, columns, objective, size, gap = shipped[0], shipped[1], prices[1], 0.0, 0.0, 0.0
+    received[:], is_sound, top, finest = 0, True, 0.0, np.inf
+    for i in range(sent.size):
+        line, out, price, sent[i] = cost[i], plan[i], prices[0][i], 0.0
+        for j in range(out.size):
+            reduced = line[j] + columns[j] - price
+            if out[j] != 0 or line[j] < 0 or not 0 <= reduced < np.inf:
+                reduced *= abs(reduced) > ROUNDING / 8 * (abs(line[j]) + abs(columns[j]) + abs(price))
+                is_sound &= out[j] >= 0 and 0 <= reduced < np.inf
+                sent[i], received[j], gap = sent[i] + out[j], received[j] + out[j], gap + reduced * out[j]
+                objective, size = objective + line[j] * out[j], size + abs(line[j]) * out[j]
+                top, finest = max(top, abs(price), abs(columns[j])), min(finest, abs(line[j]) if line[j] else np.inf)
+    worth, leeway, residual, is_balanced = _balances(shipped, masses, prices, shares, tol)
+    gap += max(abs(worth) - leeway, 0.0)
+    is_fine = tol == 0 or top <= min(SWAMPING * finest, SWAMPING**0.5 * size / sent.sum())
+    is_proved = is_sound and is_balanced and is_fine and gap <= min(tol, NEARLY_EXACT) * size < np.inf
+    return objective if is_proved else np.nan, objective - gap, residual
 
 
 @kernel

@@ -43,6 +43,7 @@ CURVATURE_SPREAD = 1000
 PRIMAL_ARCS = 500
 LISTED_ARCS = 1 << 20
 STORED_CELLS, SMALL_CELLS, SLOT_CELLS = 1 << 24, 1 << 16, 1 << 20
+SMALL_NODES = 1600
 INTERIOR_ARCS = 500
 MANY_ARCS, RISES = 1 << 17, 36  # with more of both, as on maps, the interior method is quicker than ε-relaxation
 DEVICE_PATHS_ROWS = 256
@@ -324,16 +325,19 @@ def structure_of(problem: AnyProblem, options: Options) -> Literal["small", "lin
         return None
     if library(*problem._arrays(), options.guess) != "numpy":
         return None
-    if is_small_entropic(problem, options):
-        return "small"
     structure = traits.structure_in(problem)
+    if structure is None and is_small_transport(problem, options):
+        return "small"
     is_limited = options.max_iterations is not None or options.time_limit == 0
     return None if structure == "line" and is_limited else structure
 
 
-def is_small_entropic(problem: AnyProblem, options: Options) -> bool:
+def is_small_transport(problem: AnyProblem, options: Options) -> bool:
     """Whether one compiled call may take the problem, or all of a batch."""
-    if type(problem) is not Transport or not traits.is_plain_entropic(problem, SMALL_CELLS):
+    if type(problem) is not Transport or not traits.is_plain_matrix(problem):
+        return False
+    rows, columns = problem.cost.shape[-2:]
+    if not (rows + columns <= SMALL_NODES if is_absent(problem.entropy) else rows * columns <= SMALL_CELLS):
         return False
     is_plain = dataclasses.replace(options, tol=None, backend=None).is_plain and options.start is None
     return is_plain and kernels.backend_for(options.backend, [], None).favours_serial

@@ -82,12 +82,11 @@ def structure_in(problem: Transport) -> Literal["line", "lattice", "pairs"] | No
     return "pairs" if is_even else None
 
 
-def is_plain_entropic(problem: Transport, most_cells: int) -> bool:
-    """Whether each member is a NumPy matrix of at most so many cells, with fixed amounts and one entropy weight."""
+def is_plain_matrix(problem: Transport) -> bool:
+    """Whether each member is a NumPy matrix with fixed amounts, and with linear costs or one entropy weight."""
     cost = problem.cost
-    if type(cost) is not np.ndarray or cost.ndim < 2 or not 0 < math.prod(cost.shape[-2:]) <= most_cells:
+    if type(cost) is not np.ndarray or cost.ndim < 2 or not math.prod(cost.shape[-2:]):
         return False
     is_fixed = all(type(side) in (np.ndarray, int, float) for side in (problem.supply, problem.demand))
-    has_one_weight = math.prod(np.shape(problem.entropy)[-2:]) == 1 and not is_absent(problem.entropy)
     is_plain = problem.total is None and is_absent(problem.quadratic) and problem._has_free_arcs
-    return is_fixed and has_one_weight and is_plain
+    return is_fixed and is_plain and math.prod(np.shape(problem.entropy)[-2:]) == 1

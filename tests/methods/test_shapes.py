@@ -127,4 +127,6 @@ def test_the_interior_point_method_takes_over_where_every_place_on_a_map_has_a_d
     solution = sf.solve(problem)
     assert solution.method == "epsilon_relaxation+interior_point+network_simplex" and is_vertex(problem, solution)
     assert solution.objective == pytest.approx(highs_optimum(problem)[1], 1e-9) and (solution.tol == 0) == (unit == 1)
-    assert sf.solve(problem, max_iterations=solution.iterations - 25, strict=False).status == "limit"
+    midway = int(solution.history["iteration"][solution.history["bound"] == -np.inf][-10])
+    stopped = sf.solve(problem, max_iterations=midway, strict=False)
+    assert (stopped.status, stopped.method) == ("limit", "epsilon_relaxation+interior_point")

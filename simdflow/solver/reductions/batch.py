@@ -34,10 +34,10 @@ def solve(problem: NetworkKind, options: Options, solver: Solver) -> Result:
     if site.ops.can_trace:
         return _as_program(site, problem, options, solver)
     varied = any(tensor.requires_grad for value in as_given(problem).values() for tensor in tensors_in(value))
-    if not varied and isinstance(problem, Transport) and plan.is_small_entropic(problem, options):
-        from simdflow.solver.reductions import small_entropic
+    if not varied and isinstance(problem, Transport) and plan.is_small_transport(problem, options):
+        from simdflow.solver.reductions import small_transport
 
-        if quick := small_entropic.solve_batch(problem, options, solver):
+        if quick := small_transport.solve_batch(problem, options, solver):
             return quick, None
     watch, found, failures = Watch(options.time_limit, None, None), [], dict[tuple[int, ...], Failure]()
     members = [batches.member(problem, index, varied) for index in np.ndindex(shape)]

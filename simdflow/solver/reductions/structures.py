@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from simdflow.arrays import is_whole
+from simdflow.arrays import is_whole, largest
 from simdflow.errors import LimitError
 from simdflow.kernels import host
 from simdflow.kernels.computed import Computed, Scattered
@@ -24,14 +24,14 @@ from simdflow.solution import OPTIMAL, Certificate, last_row, partly
 from simdflow.solver import result
 from simdflow.solver.assignment import solve as matchings
 from simdflow.solver.driver import drive_serial
-from simdflow.solver.reductions import small_entropic
+from simdflow.solver.reductions import small_transport
 from simdflow.solver.result import Failure, Result
 
 
 def solve(structure: str, problem: Transport, options: Options) -> Result | None:
     with np.errstate(all="ignore"):
         if structure == "small":
-            solution = small_entropic.solve_batch(problem, options)
+            solution = small_transport.solve_batch(problem, options)
             return None if solution is None else (solution, None)
         return {"line": _on_a_line, "pairs": _as_pairs, "lattice": _on_a_lattice}[structure](problem, options)
 
@@ -94,7 +94,8 @@ def _as_pairs(problem: Transport, options: Options) -> Result | None:
     figures |= {name: mass * getattr(matching, name) for name in ("objective", "bound")}
     is_exact = matching.tol == 0 and (is_integer or (mass.is_integer() and mass < 2**24))
     figures["tol"] = 0.0 if is_exact else Granted(tol)
-    prices = matching.prices if is_integer else matching.prices.astype(float, copy=False)
+    is_long = matching.prices.dtype.kind == "i" and largest(matching.prices) >= 2**53  # a float would round these
+    prices = matching.prices if is_integer or is_long else matching.prices.astype(float, copy=False)
     masses = (np.full(cost.shape[0], mass),) * 2
     return (
         (_solution(problem, figures, prices, masses, flow), failure)

@@ -43,7 +43,7 @@ def hosted(
             return dict.fromkeys(like, 0) | {"status": INVALID}
 
     start = dataclasses.replace(options.start, history={}) if isinstance(options.start, Solution) else options.start
-    at_once = functools.partial(_of_small_entropic, dataclasses.replace(options, start=None), like)
+    at_once = functools.partial(_of_small_transport, dataclasses.replace(options, start=None), like)
     return hosting.hosted(on_host, in_xla, like, (problem, start), at_once)
 
 
@@ -62,9 +62,9 @@ def found_in(solution: Solution, like: Found) -> Found:
     return {name: found[name] if name in found else getattr(solution, name) for name in like}
 
 
-def _of_small_entropic(options: Options, like: Found, given: Inputs, marks: Inputs) -> Found | None:
-    """Small entropic problems are quicker as a batch. None for any others."""
-    from simdflow.solver.reductions import small_entropic
+def _of_small_transport(options: Options, like: Found, given: Inputs, marks: Inputs) -> Found | None:
+    """Small transport problems are quicker as a batch. None for any others."""
+    from simdflow.solver.reductions import small_transport
 
     (problem, start), marked = given, dict[str, bool]()
     if not isinstance(problem, Transport) or start is not None:
@@ -76,8 +76,8 @@ def _of_small_entropic(options: Options, like: Found, given: Inputs, marks: Inpu
 
     batch = batches.unchecked(problem, batches.mapped(padded, problem._AXES, vars(problem)))
     try:
-        is_small = batch._batch and plan.is_small_entropic(batch, options)
-        solution = small_entropic.solve_batch(batch, options, pipeline.solved) if is_small else None
+        is_small = batch._batch and plan.is_small_transport(batch, options)
+        solution = small_transport.solve_batch(batch, options, pipeline.solved) if is_small else None
     except InputError:
         return None
     return None if solution is None else found_in(solution, like)
