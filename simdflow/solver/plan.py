@@ -45,7 +45,7 @@ LISTED_ARCS = 1 << 20
 STORED_CELLS, SMALL_CELLS, SLOT_CELLS = 1 << 24, 1 << 16, 1 << 20
 SMALL_NODES = 1600
 INTERIOR_ARCS = 500
-MANY_ARCS, RISES = 1 << 17, 36  # with more of both, as on maps, the interior method is quicker than ε-relaxation
+MANY_ARCS, RISES = 1 << 17, 36  # on a map with more of both, the interior method is quicker than ε-relaxation
 DEVICE_PATHS_ROWS = 256
 FIRST_STEPS = 240  # alternating steps before the simplex method, with gains
 EASY_STEPS = 800  # and before the interior method, with quadratic costs on a device
@@ -86,7 +86,7 @@ class Stage(NamedTuple):
     @property
     def needs_list(self) -> bool:
         """Whether a transport problem must be turned into a list of arcs."""
-        return self.is_bulk and self.goal != "warm_start" and not self.method.takes_any_network
+        return self.is_bulk and not self.method.takes_any_network
 
 
 class Request(NamedTuple):
@@ -134,7 +134,7 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
             wants_vertex and request.kind == "linear" and not request.has_prices and traits.moves_units(network)
         )
         stage = stage._replace(first=ShortestPath() if tries_paths else None)
-        if wants_vertex and request.kind == "linear" and finisher is not None and network.num_arcs > MANY_ARCS:
+        if wants_vertex and finisher is not None and _is_large_map(network, request):
             interior = Stage(InteriorPoint(), "warm_start")
             return stage._replace(patience=RISES), interior, Stage(NetworkSimplex(), "vertex", "kept")
         return *first, stage
@@ -151,6 +151,12 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
             *later[1:],
         )
     return *first, *_with_fallbacks(network, request.kind, method)
+
+
+def _is_large_map(network: Network, request: Request) -> bool:
+    """There ε-relaxation may have to move prices a long way, and the interior point method does not mind."""
+    is_list = request.kind == "linear" or not (network.is_matrix or needs_column_generation(network))
+    return is_list and network.num_arcs > MANY_ARCS and traits.has_great_diameter(network)
 
 
 def _generates_columns(network: Network, request: Request) -> bool:

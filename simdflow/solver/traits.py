@@ -33,6 +33,17 @@ def has_short_paths(network: Network) -> bool:
     return nodes <= FEW_NODES or network.num_arcs > SPARSE_DEGREE * nodes
 
 
+def has_great_diameter(network: Network) -> bool:
+    """Whether a dozen steps from one node reach few of the others, as on a map."""
+    is_near = np.zeros(network.supply.size, bool)
+    is_near[network.tail[network.num_arcs // 2]] = True
+    for start, end in 6 * [(network.tail, network.head), (network.head, network.tail)]:
+        is_near[end[is_near.take(start)]] = True
+        if 8 * np.count_nonzero(is_near) > is_near.size:
+            return False
+    return True
+
+
 def moves_units(network: Network) -> bool:
     """Whether each source, or else each arc, takes only a few whole units, as in matching, tracking and unwrapping."""
     if network.num_arcs <= FEW_ARCS or not is_whole(network.supply):

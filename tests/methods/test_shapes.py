@@ -7,8 +7,9 @@ from scipy.spatial import Delaunay
 from test_cuts import grid
 
 import simdflow as sf
+from simdflow.kernels import backend
 from simdflow.methods.serial.flow import path_trees
-from simdflow.solver import plan
+from simdflow.solver import plan, traits
 
 
 def residues(nodes, seed=0):
@@ -116,6 +117,7 @@ def test_nearly_linear_arcs_take_few_steps(shape):
 def test_the_interior_point_method_takes_over_where_every_place_on_a_map_has_a_demand(unit, spare, monkeypatch):
     monkeypatch.setattr(plan, "MANY_ARCS", 0)
     monkeypatch.setattr(plan, "RISES", 12)
+    monkeypatch.setattr(traits, "has_great_diameter", lambda network: True)
     rng = np.random.default_rng(0)
     points, supply = rng.random((2000, 2)), -rng.integers(5, 15, 2000)
     corners = Delaunay(points).simplices
@@ -130,3 +132,11 @@ def test_the_interior_point_method_takes_over_where_every_place_on_a_map_has_a_d
     midway = int(solution.history["iteration"][solution.history["bound"] == -np.inf][-10])
     stopped = sf.solve(problem, max_iterations=midway, strict=False)
     assert (stopped.status, stopped.method) == ("limit", "epsilon_relaxation+interior_point")
+
+
+def test_a_map_is_told_from_a_random_network():
+    found = [
+        traits.has_great_diameter(one._network(backend("numpy")))
+        for one in (residues(10_000), sf.generate.netgen(10_000))
+    ]
+    assert found == [True, False]
