@@ -1,5 +1,6 @@
 """A block of steps is one launch of a CUDA graph. The stand-in counts the work, and refuses what a capture refuses."""
 
+import gc
 import sys
 from pathlib import Path
 
@@ -118,7 +119,9 @@ def test_a_planted_use_of_a_freed_buffer_is_caught(monkeypatch):
     def forgetful(replays, *arguments):
         block = recorded(replays, *arguments)
         replays._pool.clear()
-        return block._replace(held=None)
+        block = block._replace(held=None)
+        gc.collect()
+        return block
 
     monkeypatch.setattr(graphs.Replays, "_recorded", forgetful)
     with pytest.raises(RuntimeError, match="freed after its capture"):

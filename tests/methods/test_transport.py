@@ -57,7 +57,8 @@ def test_small_problems_of_every_kind(kind, method, everything):
 @pytest.mark.parametrize("features", [[], ["forbidden", "clash"], ["bounds", "zeros"], ["ranges", "sparse"]], ids=str)
 def test_a_shortlist_gives_the_exact_vertex(kind, features):
     problem = tables.problem(3, kind, (190, 170), features, may_be_negative=False)
-    solution, by_name = (sf.solve(problem, method=method, strict=False) for method in ("auto", "network_simplex"))
+    options = {"strict": False, "max_iterations": 10**9}  # a limit keeps it from the route for small matrices
+    solution, by_name = (sf.solve(problem, method=method, **options) for method in ("auto", "network_simplex"))
     assert tables.check(problem, solution) == tables.check(problem, by_name) == "optimal"
     assert solution.method == "row_action+network_simplex"
     data, plan = tables.plain(problem), tables.dense(solution.plan)

@@ -94,7 +94,7 @@ def test_so_are_equal_masses_on_a_sparse_matrix(form, mass):
     assert "shortest_path" in solution.method and sf.certify(solution.problem, solution)
     assert solution.objective == general.objective and solution.flow.shape == general.flow.shape
     assert (solution.plan.format, solution.plan.dtype) == (form, general.plan.dtype)
-    with pytest.raises(sf.InfeasibleError, match="column 0"):
+    with pytest.raises(sf.InfeasibleError, match="column 1"):
         sf.transport(mass, mass, sp.csr_array([[1, 0], [2, 0]]))
 
 
