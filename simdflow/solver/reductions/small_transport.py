@@ -37,6 +37,8 @@ def solve_batch(problem: Transport, options: Options, solver: Callable[..., Any]
     def by_member(values: Any, *own: int) -> tuple[np.ndarray, np.ndarray]:
         """The distinct ones, and which is each member's."""
         values = np.asarray(values)
+        if values.shape == own or not values.ndim:  # broadcasting would take longer than a tiny solve
+            return np.full((1, *own), values, float), np.zeros(count, np.int64)
         lead = values.shape[: max(values.ndim - len(own), 0)]
         which = np.broadcast_to(np.arange(math.prod(lead)).reshape(lead), batch).flatten()
         return np.require(np.broadcast_to(values, (*lead, *own)), float, ("C", "W")).reshape(-1, *own), which
