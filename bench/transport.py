@@ -1,9 +1,10 @@
-"""Measures `simdflow.transport`: its memory, its time at small entropy weights, and beside OTT under `jax.jit`."""
+"""Measures `simdflow.transport`: its memory, small problems beside POT, small entropy weights, and OTT under jit."""
 
 import functools
 import tracemalloc
 
 import judge
+import numpy as np
 from timing import best_of, header, row, timed
 
 import simdflow as sf
@@ -25,6 +26,26 @@ def memory():
         sf.solve(problem)
         row(name, f"{size:,} x {size:,}", f"{tracemalloc.get_traced_memory()[1] / problem.cost.nbytes:.2f}")
         tracemalloc.stop()
+
+
+def small_exact():
+    import ot
+
+    header("Exact", "simdflow", "POT")
+    for size, members in ((10, ()), (100, ()), (300, ()), (700, ()), (30, (1000,))):
+        problem = clouds(size)
+        costs = problem.cost * np.random.default_rng(0).uniform(0.9, 1.1, (*members, size, size))
+        sides = problem.supply, problem.demand
+        ours = functools.partial(sf.transport, *sides, costs)
+        theirs = functools.partial(loop, functools.partial(ot.emd, *sides), costs.reshape(-1, size, size))
+        row(
+            " x ".join(f"{count:,}" for count in costs.shape),
+            *(f"{best_of(9, one)[0] * 1e3:.3g} ms" for one in (ours, theirs)),
+        )
+
+
+def loop(solve, costs):
+    return [solve(cost) for cost in costs]
 
 
 def small_weights():
@@ -65,5 +86,6 @@ def jitted():
 
 if __name__ == "__main__":
     memory()
+    small_exact()
     small_weights()
     jitted()

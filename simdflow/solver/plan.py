@@ -43,7 +43,7 @@ CURVATURE_SPREAD = 1000
 PRIMAL_ARCS = 500
 LISTED_ARCS = 1 << 20
 STORED_CELLS, SMALL_CELLS, SLOT_CELLS = 1 << 24, 1 << 16, 1 << 20
-SMALL_NODES = 1600
+SMALL_NODES, PAIRED_ROWS = 1600, 64
 INTERIOR_ARCS = 500
 MANY_ARCS, RISES = 1 << 17, 36  # on a map with more of both, the interior method is quicker than ε-relaxation
 DEVICE_PATHS_ROWS = 256
@@ -343,10 +343,14 @@ def is_small_transport(problem: AnyProblem, options: Options) -> bool:
     if type(problem) is not Transport or not traits.is_plain_matrix(problem):
         return False
     rows, columns = problem.cost.shape[-2:]
-    if not (rows + columns <= SMALL_NODES if is_absent(problem.entropy) else rows * columns <= SMALL_CELLS):
-        return False
+    if is_absent(problem.entropy):  # an assignment problem has quicker methods
+        is_small = rows + columns <= SMALL_NODES and not (
+            rows == columns > PAIRED_ROWS and traits.has_one_mass(problem)
+        )
+    else:
+        is_small = rows * columns <= SMALL_CELLS
     is_plain = dataclasses.replace(options, tol=None, backend=None).is_plain and options.start is None
-    return is_plain and kernels.backend_for(options.backend, [], None).favours_serial
+    return is_small and is_plain and kernels.backend_for(options.backend, [], None).favours_serial
 
 
 def stores_cloud(ops: Backend, problem: Transport | Assignment, method: Any) -> bool:

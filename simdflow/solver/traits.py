@@ -88,9 +88,12 @@ def structure_in(problem: Transport) -> Literal["line", "lattice", "pairs"] | No
         return "line" if is_line else None
     if not (type(cost) is np.ndarray or is_sparse(cost)) or cost.shape[0] != cost.shape[1] or not cost.size:
         return None
+    return "pairs" if has_one_mass(problem) else None
+
+
+def has_one_mass(problem: Transport) -> bool:
     mass = np.ravel(problem.supply)[0]
-    is_even = 0 < mass < 2**31 and np.all(problem.supply == mass) and np.all(problem.demand == mass)
-    return "pairs" if is_even else None
+    return bool(0 < mass < 2**31 and np.all(problem.supply == mass) and np.all(problem.demand == mass))
 
 
 def is_plain_matrix(problem: Transport) -> bool:

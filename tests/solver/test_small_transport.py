@@ -85,6 +85,10 @@ def test_a_batch_agrees_with_pot(vouched):
     assert vouched[-1] is found
 
 
+def test_a_batch_of_large_equal_masses_is_still_matched():
+    assert sf.transport(0.01, 0.01, np.random.default_rng(0).random((2, 100, 100))).method == "shortest_path"
+
+
 def test_a_batch_of_integers_is_exact_even_past_the_range_of_floats():
     cost = np.array([[[1, 2], [4, 3]], [[1, 2], [4, 2**55 + 1]]])
     found = sf.transport([1, 3], [2, 2], cost)

@@ -29,7 +29,7 @@ CELLS_A_THREAD, CELLS_A_CHUNK = 1 << 13, 1 << 20
 
 
 def solve_batch(problem: Transport, options: Options, solver: Callable[..., Any] | None = None) -> Plan | None:
-    """The `solver` takes the members that are left. None if one of those has no optimum."""
+    """The `solver` takes the members that are left. None if one of those has no optimum, or needs integers."""
     batch, (rows, columns) = problem._batch, problem.cost.shape[-2:]
     first = batches.member(problem, (0,) * len(batch)) if batch else problem  # it checks the shapes
     precision, count = precision_of(first, host(), options.tol), math.prod(batch)
@@ -46,11 +46,12 @@ def solve_batch(problem: Transport, options: Options, solver: Callable[..., Any]
     given = by_member(problem.cost, rows, columns), by_member(problem.supply, rows), by_member(problem.demand, columns)
     (weight, which), is_linear = by_member(problem.entropy, 1, 1), is_absent(problem.entropy)
     flow, prices, figures = (np.empty((count, *own)) for own in ((rows, columns), (rows + columns,), (FIGURES,)))
-    data = *(part for pair in given for part in pair), weight.ravel()[which], precision.tol, precision.mismatch
+    weights = None if is_linear else weight.ravel()[which]
+    data = *(part for pair in given for part in pair), weights, precision.tol, precision.mismatch
 
     def run(offset: int, start: int, stop: int) -> None:
         scratch = np.empty((3, 2 * (rows + columns))), Tree.blank(rows, columns) if is_linear else None
-        (_linear if is_linear else _entropic)(*data, *scratch, flow, prices, figures, offset + start, offset + stop)
+        _solve(*data, *scratch, flow, prices, figures, offset + start, offset + stop)
 
     for offset in range(0, count, step := max(2, CELLS_A_CHUNK // (rows * columns))):  # Ctrl-C acts between these
         spread(functools.partial(run, offset), min(step, count - offset), 1 + CELLS_A_THREAD // (rows * columns))
@@ -109,43 +110,40 @@ def _by_side(values: np.ndarray, rows: int, columns: int) -> tuple[np.ndarray, n
     return values[:rows], values[rows : rows + columns]
 
 
+@helper
+def _whole_and_largest(cost: np.ndarray) -> tuple[bool, float]:
+    is_whole, top = True, 1.0
+    for row in cost:
+        for value in row:
+            is_whole, top = is_whole & (np.floor(value) == value), max(top, abs(value))
+    return is_whole, top
+
+
 @kernel
-def _entropic(
+def _solve(
     costs: np.ndarray, cost_of: np.ndarray, supplies: np.ndarray, supply_of: np.ndarray, demands: np.ndarray,
-    demand_of: np.ndarray, weights: np.ndarray, tol: float, mismatch: float, scratch: np.ndarray, tree: None,
-    flow: np.ndarray, prices: np.ndarray, figures: np.ndarray, start: int, stop: int,
+    demand_of: np.ndarray, weights: np.ndarray | None, tol: float, mismatch: float, scratch: np.ndarray,
+    tree: Tree | None, flow: np.ndarray, prices: np.ndarray, figures: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
+    """One of `weights` and `tree` is None, and Numba compiles only the other's branch."""
     rows, columns = flow.shape[1:]
     even, shipped = _by_side(scratch[0], rows, columns), _by_side(scratch[1], rows, columns)
     for k in range(start, stop):
         cost, masses, result = costs[cost_of[k]], (supplies[supply_of[k]], demands[demand_of[k]]), figures[k]
-        share, found, result[OBJECTIVE] = _evened(masses, mismatch, even)[0], _by_side(prices[k], rows, columns), np.nan
-        if share == share and 0 < weights[k] < np.inf:
+        (share, is_whole), result[OBJECTIVE] = _evened(masses, mismatch, even), np.nan
+        found, shares = _by_side(prices[k], rows, columns), (1 - share, 1 + share)
+        if share != share:
+            continue
+        if weights is not None and 0 < weights[k] < np.inf:
             aim = min(tol / 8, AIM)
             result[STEPS] = scale(cost, even[0], even[1], weights[k], aim, flow[k], scratch[2], found[0], found[1])
-            proved = of_small_entropic(cost, weights[k], masses, found, (1 - share, 1 + share), tol, flow[k], shipped)
+            proved = of_small_entropic(cost, weights[k], masses, found, shares, tol, flow[k], shipped)
             result[OBJECTIVE], result[BOUND], result[RESIDUAL] = proved
-
-
-@kernel
-def _linear(
-    costs: np.ndarray, cost_of: np.ndarray, supplies: np.ndarray, supply_of: np.ndarray, demands: np.ndarray,
-    demand_of: np.ndarray, weights: np.ndarray, tol: float, mismatch: float, scratch: np.ndarray, tree: Tree,
-    flow: np.ndarray, prices: np.ndarray, figures: np.ndarray, start: int, stop: int,
-) -> None:  # fmt: skip
-    rows, columns = flow.shape[1:]
-    even, shipped = _by_side(scratch[0], rows, columns), _by_side(scratch[1], rows, columns)
-    for k in range(start, stop):
-        cost, masses, result = costs[cost_of[k]], (supplies[supply_of[k]], demands[demand_of[k]]), figures[k]
-        (share, is_whole), top, result[OBJECTIVE] = _evened(masses, mismatch, even), 1.0, np.nan
-        for i in range(rows if is_whole else 0):
-            for value in cost[i]:
-                is_whole, top = is_whole & (np.floor(value) == value), max(top, abs(value))
-        if share != share or (is_whole and top * max(16 * (rows + columns), even[0].sum()) > EXACT_SUMS):
-            continue
-        pivots = small_simplex.solve(cost, even[0], even[1], tree, flow[k], prices[k])
-        result[STEPS], result[IS_EXACT] = pivots, is_whole
-        if pivots != small_simplex.GAVE_UP:
-            found, shares = _by_side(prices[k], rows, columns), (1 - share, 1 + share)
-            proved = of_small_plan(cost, masses, found, shares, 0.0 if is_whole else tol, flow[k], shipped)
-            result[OBJECTIVE], result[BOUND], result[RESIDUAL] = proved
+        if tree is not None:
+            is_whole, top = _whole_and_largest(cost) if is_whole else (False, 1.0)
+            if is_whole and top * max(16 * (rows + columns), even[0].sum()) > EXACT_SUMS:
+                continue
+            result[STEPS] = small_simplex.solve(cost, even[0], even[1], tree, flow[k], prices[k])
+            if result[STEPS] != small_simplex.GAVE_UP:
+                proved = of_small_plan(cost, masses, found, shares, 0.0 if is_whole else tol, flow[k], shipped)
+                (result[OBJECTIVE], result[BOUND], result[RESIDUAL]), result[IS_EXACT] = proved, is_whole
