@@ -272,7 +272,7 @@ def test_the_clock_of_time_limits_stands_while_cupy_compiles(monkeypatch):
     from cupy.cuda import compiler
 
     monkeypatch.setattr(compiler, "_compile_module_with_cache", compiler._compile_module_with_cache)
-    monkeypatch.setattr(compiler, "_compile_with_cache_cuda", lambda *arguments: time.sleep(0.2))
+    monkeypatch.setattr(compiler, "_compile_with_cache_cuda", lambda *arguments, **options: time.sleep(0.2))
     cupy_backend.forgive_compiling(compiler)
     behind = time.perf_counter() - clock.now()
     compiler._compile_module_with_cache("")
