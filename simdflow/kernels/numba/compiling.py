@@ -109,6 +109,21 @@ def variable(builder: Any, value: Any) -> Any:
     return cgutils.alloca_once_value(builder, value)
 
 
+counting = cgutils.for_range_slice
+
+
+@functools.cache
+def _typed(typing: Any, function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[Any, Any]:
+    kind = typing.resolve_value_type(function)
+    return kind, typing.resolve_function_type(kind, kinds, {})
+
+
+def lowering_of(context: Any, function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[Any, Any]:
+    """The signature that Numba gives a call on these types, and the function that writes its instructions."""
+    kind, signature = _typed(context.typing_context, function, kinds)
+    return signature, context.get_function(kind, signature)
+
+
 def stack_space(builder: Any, kind: Any, count: int) -> Any:
     return cgutils.alloca_once(builder, kind, count)
 

@@ -73,7 +73,7 @@ def _folder(how: str) -> Any:
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             array, start, stop, identity = arguments
-            data, nothing = context.make_array(values)(context, builder, array).data, broadcast(builder, identity)
+            data, nothing = data_of(context, builder, values, array), broadcast(builder, identity)
             position, running = (variable(builder, value) for value in (start, nothing))
             loop, done = builder.append_basic_block(), builder.append_basic_block()
             builder.branch(loop)

@@ -23,10 +23,9 @@ from simdflow.kernels.tracer import Listing, Symbol
 BAND_CELLS, BAND_ROWS, MOST_BANDS = 1 << 17, 64, 64
 RUN = 64  # cells between prefetches
 ON_ROWS = """
-    width = uint64(columns)
     for band in range(start, stop):
-        offset = uint64(band * columns)
-        for row in range(uint64(rows * band // bands), uint64(rows * (band + 1) // bands)):
+        offset = band * columns
+        for row in range(rows * band // bands, rows * (band + 1) // bands):
 """
 
 
@@ -65,38 +64,37 @@ class _Program:
 
     def over_cells(self, results: Sequence[tuple[Symbol, str, str]], looks_ahead: bool = False) -> list[str]:
         """A pass over the row, with the rules traced since the last. Gives where each result can then be read."""
-        inside, after, names = ["i = row * width + j", *self._loads, *self._fresh_lines()], [], []
+        inside, after, names = ["i = row * columns + j", *self._loads, *self._fresh_lines()], [], []
         for symbol, place, how in results:
             out, value, empty = self._output(place, how, symbol), symbol.name, nothing(how, symbol.dtype)
             names.append(out + {"cell": "[i]", "tile": "[j]", "row": "[row]", "column": "[offset + j]"}[place])
             if place != "row":
                 inside.append(f"{names[-1]} = {JOINS[how].format(names[-1], value) if place == 'column' else value}")
             elif how == "sum":
-                self.text.append(f"{out}_sum = {empty}")
-                inside.append(f"{out}_sum = add_in_lanes({out}_sum, {value})")
-                after.append(f"{names[-1]} = {out}_sum")
+                self.text.append(f"{out}_sum = variable({empty})")
+                inside.append(f"{out}_sum[0] = add_in_lanes({out}_sum[0], {value})")
+                after.append(f"{names[-1]} = {out}_sum[0]")
             else:
                 tile = self._output("tile", how, symbol)
                 inside.append(f"{tile}[j] = {value}")
                 after.append(f"{names[-1]} = fold_{how}({tile}, 0, columns, {empty})")
         if not looks_ahead:
-            self.text += ["for j in range(width):", *(f"    {line}" for line in inside), *after]
+            self.text += ["for j in range(0, columns):", *(f"    {line}" for line in inside), *after]
             return names
         # A second pass reads only the cache, so that is the time to fetch the next row.
         streams = [(k, one.dtype) for k, one in enumerate(self.listing.operands) if one.access == "each"]
-        self.text.append(f"for run in range(uint64(0), width - width % uint64({RUN}), uint64({RUN})):")
+        self.text.append(f"for run in range(0, columns - columns % {RUN}, {RUN}):")
         for k, dtype in streams:
             self.text += [
-                f"    prefetch(a{k}, int64(row * width + width + run) + {j})"
-                for j in range(0, RUN, 128 // dtype.itemsize)
+                f"    prefetch(a{k}, row * columns + columns + run + {j})" for j in range(0, RUN, 128 // dtype.itemsize)
             ]
         self.text += [
-            f"    for lane in range(uint64({RUN})):",
+            f"    for lane in range(0, {RUN}):",
             "        j = run + lane",
             *(f"        {line}" for line in inside),
         ]
         self.text += [
-            f"for j in range(width - width % uint64({RUN}), width):",
+            f"for j in range(columns - columns % {RUN}, columns):",
             *(f"    {line}" for line in inside),
             *after,
         ]
@@ -112,7 +110,7 @@ class _Program:
     def finished(self, kind: str, structure: Any) -> Sweep:
         parameters = dict.fromkeys(("start", "stop", "bands", "rows", "columns"), numba.int64)
         parameters |= operand_types(self.listing)
-        parameters |= {f"out{k}": vector(output.dtype, readonly=False) for k, output in enumerate(self.outputs)}
+        parameters |= {f"out{k}": vector(output.dtype) for k, output in enumerate(self.outputs)}
         body = ON_ROWS + "".join(f"{' ' * 12}{line}\n" for line in self.text)
         return Sweep(compiled(f"matrix_{kind}", parameters, body), tuple(self.outputs), structure)
 
@@ -163,7 +161,7 @@ def _run(sweep: Sweep, values: list[Any], rows: int, columns: int) -> list[tuple
             np.empty(columns + OVERREAD, output.dtype) if output.place == "tile" else result.ravel()
             for output, result in zip(sweep.outputs, results, strict=True)
         ]
-        sweep.run(start, stop, bands, rows, columns, *arguments, *outs)
+        sweep.run((start, stop, bands, rows, columns, *arguments, *outs))
 
     spread(run, bands, 1)
     return [(output, result) for output, result in zip(sweep.outputs, results, strict=True) if output.place != "tile"]

@@ -6,8 +6,10 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 
 from simdflow.kernels.base import identity
+from simdflow.kernels.numba import staging
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.elementary import add_in_lanes, exp, log
 from simdflow.kernels.numba.lanes import FOLDS, load_singly, prefetch, select
@@ -23,7 +25,7 @@ PYTHON = Dialect(
     | {
         "assign": "{0} = {2}({1})",
         "cast": "{1}({0})",
-        "gather": "a{0}[uint64(index{0}[i])]",
+        "gather": "a{0}[index{0}[i]]",
         "row": "a{}[row]",
         "column": "a{}[j]",
         "scalar": "a{}",
@@ -31,7 +33,7 @@ PYTHON = Dialect(
         "minimum": "select({0} < {1}, {0}, {1})",
         "maximum": "select({0} > {1}, {0}, {1})",
         "absolute": "abs({})",
-        "logical_not": "not {}",
+        "logical_not": "~boolean({})",
     },
     _type_name,
     lambda value, dtype: f"{_type_name(dtype)}({dtype.type(value).item()!r})",
@@ -39,14 +41,14 @@ PYTHON = Dialect(
 
 
 JOINS = {"sum": "{0} + {1}", "min": "select({1} < {0}, {1}, {0})", "max": "select({1} > {0}, {1}, {0})"}
-GLOBALS = {name: getattr(numba, name) for name in ("boolean", "int8", "int32", "int64", "uint64", "float32", "float64")}
+GLOBALS = {name: getattr(numba, name) for name in ("boolean", "int8", "int32", "int64", "float32", "float64")}
 GLOBALS |= {"exp": exp, "log": log, "floor": np.floor, "sqrt": math.sqrt, "inf": math.inf, "nan": math.nan}
 GLOBALS |= FOLDS | {"select": select, "prefetch": prefetch, "add_in_lanes": add_in_lanes}
 GLOBALS |= {"load_singly": load_singly, "__name__": __name__}
 
 
-def vector(dtype: Any, readonly: bool = True) -> Any:
-    return numba.types.Array(numba.from_dtype(dtype), 1, "C", readonly=readonly)
+def vector(dtype: Any) -> Any:
+    return staging.Entries(numba.from_dtype(dtype))
 
 
 def nothing(how: str, dtype: np.dtype) -> str:
@@ -63,17 +65,21 @@ def operand_types(listing: Listing) -> dict[str, Any]:
 
 
 def as_arguments(values: list[Any]) -> list[Any]:
-    return [(value.ravel() if value.ndim else value[()]) if type(value) is np.ndarray else value for value in values]
+    return [np.ascontiguousarray(value) if getattr(value, "ndim", 0) else value for value in values]
 
 
 def compiled(kind: str, parameters: dict[str, Any], body: str) -> Any:
-    # The name carries a hash of the source, so that Numba's cache cannot serve an edited rule.
+    """A function of one tuple, whose arrays must be contiguous and of the stated types. It does not check them."""
     opening = "\n    load_singly()" if any(name.startswith("index") for name in parameters) else ""
-    source = f"({', '.join(parameters)}):{opening}{body}"
+    source, kinds = f"def body({', '.join(parameters)}):{opening}{body}", tuple(parameters.values())
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        stage = staging.Stage(context, builder)
+        exec(source, scope := stage.scope(GLOBALS))
+        scope["body"](*(staging.Staged(stage, one, builder.extract_value(given[0], k)) for k, one in enumerate(kinds)))
+
+    # The name carries a hash of the source, so that Numba's cache cannot serve an edited rule.
     name = f"{kind}_{hashlib.sha256(f'{source}{parameters}'.encode()).hexdigest()[:20]}"
-    scope = dict(GLOBALS)
-    exec(compile(f"def {name}{source}", __file__, "exec"), scope)
-    run = kernel(scope[name])
-    run.compile(tuple(parameters.values()))
-    run.disable_compile()
-    return run
+    scope = {"__name__": __name__, "body": intrinsic(lambda context, given: (numba.void(given), generate))}
+    exec(compile(f"def {name}(given): body(given)", __file__, "exec"), scope)
+    return kernel(scope[name]).compile((numba.types.Tuple(kinds),))

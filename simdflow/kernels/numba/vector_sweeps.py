@@ -26,53 +26,57 @@ SHARDS_A_THREAD = 24  # below this, waking a thread costs more than it saves
 # A line that starts with @ is written once for each result: {k} numbers it, and {value} names it.
 LOOPS = {
     "map": """
-    for i in range(uint64(start * SHARD), uint64(min(stop * SHARD, size))):
+    for i in range(start * SHARD, least(stop * SHARD, size)):
         RULE
         @out{k}[i] = {value}
 """,
     "total": """
     for shard in range(start, stop):
-        low, high = shard * SHARD, min((shard + 1) * SHARD, size)
-        for i in range(uint64(low), uint64(high)):
+        low, high = shard * SHARD, least((shard + 1) * SHARD, size)
+        for i in range(low, high):
             RULE
-            @tile{k}[i - uint64(low)] = {value}
+            @tile{k}[i - low] = {value}
         @out{k}[shard] = fold_{how}(tile{k}, 0, high - low, {identity})
 """,
     # A shard writes the segments that start in it. Its first entries may end an earlier one: they go to `spill`.
     "reduce": """
     for shard in range(start, stop):
-        low, high = shard * SHARD, min((shard + 1) * SHARD, size)
-        for i in range(uint64(low), uint64(high)):
+        low, high = shard * SHARD, least((shard + 1) * SHARD, size)
+        for i in range(low, high):
             RULE
-            @tile{k}[i - uint64(low)] = {value}
-        segment = int64(node[low - 1]) + 1 if low else 0
-        end = min(int64(first[segment]), high) - low
-        @spill{k}[shard] = fold_{how}(tile{k}, 0, end, {identity})
-        for j in range(uint64(segment), uint64(node[high - 1] + 1 if high < size else first.size - 1)):
-            begin, end = end, min(int64(first[j + uint64(1)]), high) - low
+            @tile{k}[i - low] = {value}
+        opening, closing = variable(0), variable(segments)
+        with when(low > 0):
+            opening[0] = node[low - 1] + 1
+        with when(high < size):
+            closing[0] = node[high - 1] + 1
+        end = variable(least(int64(first[opening[0]]), high) - low)
+        @spill{k}[shard] = fold_{how}(tile{k}, 0, end[0], {identity})
+        for j in range(opening[0], closing[0]):
+            begin, end[0] = end[0], least(int64(first[j + 1]), high) - low
             PREFETCH
-            @out{k}[j] = fold_{how}(tile{k}, begin, end, {identity})
+            @out{k}[j] = fold_{how}(tile{k}, begin, end[0], {identity})
 """,
     "scan": """
     for shard in range(start, stop):
-        segment = -1
-        @sum{k} = {identity}
-        for i in range(uint64(shard * SHARD), uint64(min((shard + 1) * SHARD, size))):
+        segment = variable(-1)
+        @sum{k} = variable({identity})
+        for i in range(shard * SHARD, least((shard + 1) * SHARD, size)):
             RULE
-            @sum{k} = {value} + select(node[i] == segment, sum{k}, {identity})
-            segment = int64(node[i])
-            @out{k}[i] = sum{k}
+            @sum{k}[0] = {value} + select(node[i] == segment[0], sum{k}[0], {identity})
+            segment[0] = node[i]
+            @out{k}[i] = sum{k}[0]
 """,
 }
 # The rule runs in vectors, and then each arc adds to its nodes. A band of arcs has its own copy of the results.
 TO_NODES = """
     for low in range(start, stop, TILE):
-        high = min(low + TILE, stop)
-        for i in range(uint64(low), uint64(high)):
+        high = least(low + TILE, stop)
+        for i in range(low, high):
             RULE
-            @tile{k}[i - uint64(low)] = {value}
-        for i in range(uint64(low), uint64(high)):
-            at_tail, at_head = uint64(tail[i]), uint64(head[i])
+            @tile{k}[i - low] = {value}
+        for i in range(low, high):
+            at_tail, at_head = tail[i], head[i]
 """
 TILE, MOST_BANDS = 512, 8
 WORKSPACES = {"map": ("out",), "total": ("tile", "out"), "reduce": ("tile", "out", "spill"), "scan": ("out",)}
@@ -83,6 +87,10 @@ class Sweep(NamedTuple):
     dtypes: tuple[np.dtype, ...]
     hows: tuple[str, ...]
     structure: Any
+
+
+def _as_ids(layout: Layout, *arrays: np.ndarray) -> list[np.ndarray]:
+    return [np.ascontiguousarray(array, layout.node.dtype) for array in arrays]
 
 
 def _fill(loop: str, listing: Listing, symbols: list[Symbol], hows: tuple[str, ...]) -> str:
@@ -103,18 +111,18 @@ def _fill(loop: str, listing: Listing, symbols: list[Symbol], hows: tuple[str, .
 
 
 @functools.lru_cache(maxsize=1024)
-def _compile(kind: str, rule: Rule, how: How, kinds: Kinds, layout_dtype: np.dtype | None) -> Sweep:
+def _compile(kind: str, rule: Rule, how: How, kinds: Kinds, ids: np.dtype | None) -> Sweep:
     listing = Listing(kinds, PYTHON)
     symbols, structure = listing.trace(rule, *listing.arguments)
     dtypes = tuple(symbol.dtype for symbol in symbols)
     hows = each_how(how, len(dtypes))
 
     parameters = dict.fromkeys(("start", "stop", "size"), numba.int64)
-    if layout_dtype is not None:
-        parameters |= dict.fromkeys(("first", "node"), vector(layout_dtype))
+    if ids is not None:
+        parameters |= {"segments": numba.int64, "first": vector(ids), "node": vector(ids)}
     parameters |= operand_types(listing)
     for name in WORKSPACES[kind]:
-        parameters |= {f"{name}{k}": vector(dtype, readonly=False) for k, dtype in enumerate(dtypes)}
+        parameters |= {f"{name}{k}": vector(dtype) for k, dtype in enumerate(dtypes)}
     return Sweep(compiled(kind, parameters, _fill(LOOPS[kind], listing, symbols, hows)), dtypes, hows, structure)
 
 
@@ -125,14 +133,14 @@ def sweep(kind: str, rule: Rule, how: How, layout: Layout | None, kinds: Kinds, 
     if layout is not None:
         if size != layout.node.size:
             raise ValueError("a segmented sweep needs one entry for each end")
-        arguments = [layout.first, layout.node, *arguments]
+        arguments = [layout.first.size - 1, *_as_ids(layout, layout.first, layout.node), *arguments]
         length = layout.first.size - 1 if kind == "reduce" else size
     results = [np.empty(length, dtype) for dtype in sweep.dtypes]
     spills = [np.empty(shards, dtype) for dtype in sweep.dtypes] if kind == "reduce" else []
 
     def run(start: int, stop: int) -> None:
         tiles = [np.empty(SHARD + OVERREAD, dtype) for dtype in sweep.dtypes] if "tile" in WORKSPACES[kind] else []
-        sweep.run(start, stop, size, *arguments, *tiles, *results, *spills)
+        sweep.run((start, stop, size, *arguments, *tiles, *results, *spills))
 
     spread(run, shards, SHARDS_A_THREAD)
 
@@ -162,19 +170,23 @@ def _compile_to_nodes(rule: Rule, how: How, kinds: Kinds, ids: np.dtype) -> tupl
         for k, end in zip(pair, ("at_tail", "at_head"), strict=True):
             if k is not None:
                 place = f"out{result}[{end}]"
-                body += f"{' ' * 12}{place} = {JOINS[one].format(place, f'tile{k}[i - uint64(low)]')}\n"
+                body += f"{' ' * 12}{place} = {JOINS[one].format(place, f'tile{k}[i - low]')}\n"
     parameters = dict.fromkeys(("start", "stop"), numba.int64)
     parameters |= dict.fromkeys(("tail", "head"), vector(ids)) | operand_types(listing)
-    parameters |= {f"tile{k}": vector(symbol.dtype, readonly=False) for k, symbol in enumerate(symbols)}
-    parameters |= {f"out{k}": vector(dtype, readonly=False) for k, dtype in enumerate(dtypes)}
+    parameters |= {f"tile{k}": vector(symbol.dtype) for k, symbol in enumerate(symbols)}
+    parameters |= {f"out{k}": vector(dtype) for k, dtype in enumerate(dtypes)}
     return Sweep(compiled("nodes", parameters, body), tuple(dtypes), hows, None), tuple(
         symbol.dtype for symbol in symbols
     )
 
 
 def to_nodes(rule: Rule, how: How, layout: Layout, kinds: Kinds, values: list[Any]) -> tuple[np.ndarray, ...]:
-    sweep, tiles = _compile_to_nodes(rule, how, kinds, layout.tail.dtype)
-    size, nodes, given = layout.tail.size, layout.first.size - 1, (layout.tail, layout.head, *as_arguments(values))
+    sweep, tiles = _compile_to_nodes(rule, how, kinds, layout.node.dtype)
+    size, nodes, given = (
+        layout.tail.size,
+        layout.first.size - 1,
+        (*_as_ids(layout, layout.tail, layout.head), *as_arguments(values)),
+    )
     bands = min(size // (SHARD * 8), max(size // (4 * nodes + 1), 2 * (size > nodes)), MOST_BANDS) // 2 * 2 or 1
     parts: dict[int, list[np.ndarray]] = {}
 
@@ -182,7 +194,7 @@ def to_nodes(rule: Rule, how: How, layout: Layout, kinds: Kinds, values: list[An
         scratch = [np.empty(TILE, dtype) for dtype in tiles]
         for band in range(start, stop):
             parts[band] = [np.full(nodes, identity(*one)) for one in zip(sweep.hows, sweep.dtypes, strict=True)]
-            sweep.run(size * band // bands, size * (band + 1) // bands, *given, *scratch, *parts[band])
+            sweep.run((size * band // bands, size * (band + 1) // bands, *given, *scratch, *parts[band]))
 
     def join(start: int, stop: int) -> None:
         with np.errstate(all="ignore"):
