@@ -5,15 +5,16 @@ No other module imports Numba's internals, which may change in any release. So `
 
 import contextlib
 import functools
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numba
-from numba.core import caching, cgutils, compiler, event
+from numba.core import caching, cgutils, codegen, compiler, event
 
 from simdflow.kernels import clock
 
@@ -62,10 +63,36 @@ class _Cache(caching.FunctionCache):
             super().save_overload(signature, data)
 
 
-class _DistinctArrays(compiler.Compiler):
+class _ForLinking(codegen.JITCodeLibrary):
+    """A helper is copied into each kernel that calls it, and is optimised there. So it needs no machine code."""
+
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)  # Numba would write into that code
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Compiler(compiler.Compiler):
     def define_pipelines(self) -> Any:
-        self.state.flags.noalias = True
+        state = self.state
+        if state.flags.no_cpython_wrapper:
+            state.library = _ForLinking(state.targetctx.codegen(), state.func_id.func_qualname)
+        else:
+            state.flags.noalias = True
         return super().define_pipelines()
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        """Numba makes so many objects that collecting them as it goes takes a tenth of its time."""
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
 
 
 @functools.cache
@@ -93,7 +120,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     with contextlib.suppress(OSError):  # with no source files there is no cache either
         function.__qualname__ += f"_{_stamp(function.__module__)}"  # the cache watches one file, but is keyed by name
-    options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "pipeline_class": _DistinctArrays}
+    options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False, "pipeline_class": _Compiler}
     compiled = numba.njit(error_model="numpy", **options)(function)
     with contextlib.suppress(RuntimeError):  # no writable folder: compile in each process
         compiled._cache = _Cache(function)
@@ -142,4 +169,4 @@ def helper(function: Callable[..., Any]) -> Any:
 def routine(function: Callable[..., Any], **options: bool) -> Any:
     """A helper that is too long to inline."""
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(error_model="numpy", **options)(function)
+    return numba.njit(error_model="numpy", pipeline_class=_Compiler, **options)(function)
