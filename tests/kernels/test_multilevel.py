@@ -36,10 +36,10 @@ def energy_error(matrix, solution, side):
     return (solution - exact) @ (matrix @ (solution - exact)) / (exact @ side)
 
 
-def preconditioned(ops, tail, head, weight, gain, ground, side):
+def preconditioned(ops, tail, head, weight, gain, ground, side, steps=3 * laplacian.STEPS):
     layout, zero = ops.layout(tail, head, NODES), 0 * side.sum()
     first = laplacian.Iterate.opened(side, ground, zero, zero > 0).restarted(0 * side, side, zero)
-    return ops.preconditioned(layout, weight, ground, gain).iterated(ops, layout, gain, first, 3 * laplacian.STEPS)
+    return ops.preconditioned(layout, weight, ground, gain).iterated(ops, layout, gain, first, steps)
 
 
 def held_in_part(ops, may_factor, tail, head, weight, gain, ground, side, diagonal, is_free):
@@ -56,6 +56,20 @@ def test_few_steps_solve_a_laplacian_however_its_weights_spread(name, has_gains)
         given = [None if one is None else ops.asarray(one) for one in (*arcs, ground, side)]
         found = host(ops.compiled(preconditioned, 1)(ops, *given).solution)
     assert energy_error(matrix_of(*arcs, ground), found, side) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["numpy", "numba"])
+def test_it_takes_loops_and_gains_of_zero_and_gains_that_no_units_explain(name):
+    for seed in range(5):
+        (tail, head, weight, gain), rng = grid(seed, True), np.random.default_rng(seed)
+        head, gain = (
+            np.where(rng.random(tail.size) < 0.05, tail, head),
+            gain * rng.choice([0, 0.9, *[1] * 18], tail.size),
+        )
+        arcs, ground, side = (tail, head, weight, gain), np.full(NODES, 1e-6), rng.standard_normal(NODES)
+        with selected(name) as ops, ops.scope([]):
+            found = preconditioned(ops, *arcs, ground, side, NODES).solution
+        assert energy_error(matrix_of(*arcs, ground), found, side) < 1e-8
 
 
 @pytest.mark.parametrize("has_gains", [False, True])

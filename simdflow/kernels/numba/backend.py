@@ -125,8 +125,8 @@ class NumbaBackend(HostBackend):
     def preconditioned(self, layout: Layout, weight: np.ndarray, ground: np.ndarray, gain: np.ndarray | None) -> Any:
         if gain is None and ground.size > FEW_NODES and weight.size < TREE_LIKE * ground.size and weight.itemsize == 8:
             return laplacian_solver.Factored.of(layout, weight, ground)
-        if gain is None and layout.tail.dtype == np.int32:
-            return Contracted.of(layout, weight, ground)
+        if layout.tail.dtype == np.int32:
+            return Contracted.of(layout, weight, ground, gain)
         return super().preconditioned(layout, weight, ground, gain)
 
     def solve_laplacian(self, system: System, iterate: Iterate, may_factor: bool) -> Iterate:

@@ -8,14 +8,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.kernels.base import Backend, Layout
 from simdflow.kernels.laplacian import Iterate
-from simdflow.kernels.numba.compiling import helper, kernel
+from simdflow.kernels.numba.compiling import helper, kernel, signed
 from simdflow.kernels.numba.elementary import add_in_lanes
 from simdflow.kernels.numba.elimination import Edges
 
 CLUSTER = np.dtype([("diagonal", "f8"), ("heaviest", "f4"), ("across", "u4")], align=True)
+MOST_SCALE = 1e30  # any positive scales give a valid preconditioner, and these keep its sums finite
+
+
+class Gains(NamedTuple):
+    """An arc stands for `weight * (at_tail - gain * at_head)**2`. This code is compiled only where there are gains."""
+
+    by_arc: np.ndarray
+    ratio: np.ndarray
+    """By cluster: its price over that of the cluster across its heaviest arc, if that arc feels no tension."""
+    scale: np.ndarray
+    """By cluster: its price as a multiple of its parent's."""
 
 
 class Contracted(NamedTuple):
@@ -25,22 +36,26 @@ class Contracted(NamedTuple):
     ground: Array
     parent: np.ndarray
     inverse: np.ndarray
+    gains: Gains | None
 
     @classmethod
-    def of(cls, layout: Layout, weight: np.ndarray, ground: np.ndarray) -> "Contracted":
+    def of(cls, layout: Layout, weight: np.ndarray, ground: np.ndarray, gain: Operand) -> "Contracted":
         size, edges = 2 * ground.size + 1, _edges(layout, weight, ground)
         parent, clusters = np.empty(size, np.uint32), np.zeros(size, CLUSTER)
         spare = Edges._make([*map(np.empty_like, edges[:3]), np.append(edges.ground, np.zeros(ground.size))])
-        count = _contract(edges, spare, parent, clusters, 1 / max(float(weight.max(initial=0)), 1e-250))
+        gains = None if gain is None else Gains(np.array(gain, float), np.empty(size), np.zeros(size))
+        count = _contract(edges, gains, spare, parent, clusters, 1 / max(float(weight.max(initial=0)), 1e-250))
         diagonal = clusters["diagonal"][: count + 1]
         inverse = np.where(diagonal > float(np.finfo(ground.dtype).tiny), 1 / diagonal, 0)
-        return cls(weight, ground, np.minimum(parent[:count], count), inverse)
+        if gains is not None:
+            gains.by_arc[:] = gain  # the contraction has overwritten them
+        return cls(weight, ground, np.minimum(parent[:count], count), inverse, gains)
 
-    def iterated(self, ops: Backend, layout: Layout, gain: None, iterate: Iterate, steps: int) -> Iterate:
+    def iterated(self, ops: Backend, layout: Layout, gain: Operand, iterate: Iterate, steps: int) -> Iterate:
         vectors, figures = np.array(iterate[:3], float), np.array(iterate[3:6], float)
         spare: Any = np.empty(self.inverse.size), np.empty((self.ground.size, 2))
         edges = _edges(layout, self.weight, self.ground)
-        taken = _steps(edges, self.parent, self.inverse, *vectors, *spare, figures, steps)
+        taken = _steps(edges, self.gains, self.parent, self.inverse, *vectors, *spare, figures, steps)
         found = (part.astype(self.ground.dtype, copy=False) for part in (*vectors, *figures))
         return Iterate._make([*found, iterate.steps + np.int32(taken), iterate.is_hard])
 
@@ -56,61 +71,107 @@ def _edges(layout: Layout, weight: np.ndarray, ground: np.ndarray) -> Edges:
 
 
 @helper
-def _note(clusters: np.ndarray, own: int, other: int, weight: float, key: float) -> None:
+def _note(
+    clusters: np.ndarray, gains: Gains | None, own: int, other: int, weight: float, key: float, ratio: float
+) -> None:
     cluster = clusters[own]
+    if gains is not None:
+        gains.ratio[own] = ratio if key > cluster.heaviest else gains.ratio[own]
     cluster.diagonal += weight
     cluster.across = other if key > cluster.heaviest else cluster.across
     cluster.heaviest = max(key, cluster.heaviest)
 
 
 @helper
-def _link(clusters: np.ndarray, tail: int, head: int, weight: float, place: int, scale: float) -> None:
-    """Equal keys go to the first arc at both ends, so that the only cycles of links are pairs."""
+def _link(
+    clusters: np.ndarray, gains: Gains | None, kept: Edges, place: int, tail: int, head: int, weight: float,
+    gain: float, unit: float,
+) -> bool:  # fmt: skip
+    """Keeps an arc that joins two clusters. Equal keys go to the first arc at both ends, so that the only cycles of
+    links are pairs."""
+    if tail == head or not weight * gain > 0:
+        if gains is not None:
+            kept.ground[tail] += weight * (1 - gain) ** 2 if tail == head else weight
+            kept.ground[head] += 0 if tail == head else weight * gain * gain
+        return False
     jitter = np.uint32(place * 2654435761)
     jitter = np.uint32((jitter ^ (jitter >> 15)) * 2246822519)
-    key = np.float32(max(weight * scale * (2.0**100 + jitter * 2.0**67), 1e-37))
-    _note(clusters, tail, head, weight, key)
-    _note(clusters, head, tail, weight, key)
+    size = weight * gain * unit * (2.0**100 + jitter * 2.0**67)
+    key = np.float32(size if size > 1e-37 else 1e-37)  # a NaN would leave links that lead to no pair
+    _note(clusters, gains, tail, head, weight, key, gain)
+    _note(clusters, gains, head, tail, weight * gain * gain, key, 1 / gain)
+    kept.tail[place], kept.head[place], kept.weight[place] = tail, head, weight
+    if gains is not None:
+        gains.by_arc[place] = gain
+    return True
+
+
+@helper
+def _join(clusters: np.ndarray, gains: Gains | None, parent: np.ndarray, member: int) -> None:
+    """Follows the heaviest arcs to a cluster with a parent, and gives that parent to all on the way."""
+    root, scale = member, 1.0
+    while parent[root] == parent.size:
+        if gains is not None:
+            scale *= gains.ratio[root]
+        root = clusters[root].across
+    while member != root:
+        if gains is not None:
+            gains.scale[member] = _moderate(scale * gains.scale[root])
+            scale /= gains.ratio[member]
+        parent[member], member = parent[root], clusters[member].across
+
+
+@helper
+def _moderate(scale: float) -> float:
+    return MOST_SCALE if scale > MOST_SCALE else scale if scale > 1 / MOST_SCALE else 1 / MOST_SCALE
+
+
+@helper
+def _scale(gains: Gains | None, cluster: int) -> float:
+    return 1.0 if gains is None else gains.scale[cluster]
+
+
+@helper
+def _gain(gains: Gains | None, arc: int) -> float:
+    return 1.0 if gains is None else gains.by_arc[arc]
 
 
 @kernel
-def _contract(edges: Edges, spare: Edges, parent: np.ndarray, clusters: np.ndarray, scale: float) -> int:
+def _contract(
+    edges: Edges, gains: Gains | None, spare: Edges, parent: np.ndarray, clusters: np.ndarray, unit: float
+) -> int:
     """Gives the number of clusters. A parent past that stands for none."""
-    none, start, stop, count, ground = np.uint32(parent.size), 0, edges.ground.size, 0, spare.ground
+    start, stop, count, ground = 0, edges.ground.size, signed(0), spare.ground
     for arc in range(np.uint64(edges.tail.size)):
         tail, head, weight = edges.tail[arc], edges.head[arc], edges.weight[arc]
-        if weight > 0 and tail != head:
-            _link(clusters, tail, head, weight, count, scale)
-            spare.tail[count], spare.head[count], spare.weight[count], count = tail, head, weight, count + 1
+        count += _link(clusters, gains, spare, count, tail, head, weight, _gain(gains, arc), unit)
     while start < stop:
         top = stop
         for own in range(start, stop):
             clusters[own].diagonal += ground[own]
-            other, parent[own] = clusters[own].across, none
+            other, parent[own] = clusters[own].across, parent.size
             if clusters[own].heaviest > 0 and other < own and clusters[other].across == own:
                 parent[own], parent[other], top = top, top, top + 1
+                if gains is not None:
+                    gains.scale[own], gains.scale[other] = _moderate(gains.ratio[own]), 1
         for own in range(start, stop):
             if clusters[own].heaviest > 0:
-                root = member = np.uint32(own)
-                while parent[root] == none:
-                    root = clusters[root].across
-                while member != root:
-                    parent[member], member = parent[root], clusters[member].across
-                ground[parent[own]] += ground[own]
+                _join(clusters, gains, parent, np.uint32(own))
+                ground[parent[own]] += ground[own] * _scale(gains, own) ** 2
         before, count = count, 0
         for arc in range(np.uint64(before)):
-            tail, head, weight = parent[spare.tail[arc]], parent[spare.head[arc]], spare.weight[arc]
-            if tail != head:
-                _link(clusters, tail, head, weight, count, scale)
-                spare.tail[count], spare.head[count], spare.weight[count], count = tail, head, weight, count + 1
+            tail, head = spare.tail[arc], spare.head[arc]
+            weight = spare.weight[arc] * _scale(gains, tail) ** 2
+            gain = _gain(gains, arc) * _scale(gains, head) / _scale(gains, tail)
+            count += _link(clusters, gains, spare, count, parent[tail], parent[head], weight, gain, unit)
         start, stop = stop, top
     return stop
 
 
 @kernel
 def _steps(
-    edges: Edges, parent: np.ndarray, inverse: np.ndarray, solution: np.ndarray, residual: np.ndarray,
-    direction: np.ndarray, image: np.ndarray, paired: np.ndarray, figures: np.ndarray, most: int,
+    edges: Edges, gains: Gains | None, parent: np.ndarray, inverse: np.ndarray, solution: np.ndarray,
+    residual: np.ndarray, direction: np.ndarray, image: np.ndarray, paired: np.ndarray, figures: np.ndarray, most: int,
 ) -> int:  # fmt: skip
     """`paired` has each node's direction beside its change, for one trip to memory. `figures` is as in `Iterate`."""
     nodes, clusters, steps = np.uint64(solution.size), np.uint64(parent.size), 0
@@ -120,11 +181,11 @@ def _steps(
         for i in range(nodes, clusters + np.uint64(1)):
             image[i] = 0
         for i in range(clusters):
-            image[parent[i]] += image[i]
+            image[parent[i]] += _scale(gains, i) * image[i]
         image[clusters] = 0
         for back in range(clusters):
             own = clusters - np.uint64(back + np.uint64(1))
-            image[own] = inverse[own] * image[own] + image[parent[own]]
+            image[own] = inverse[own] * image[own] + _scale(gains, own) * image[parent[own]]
         product = curvature = 0.0
         for i in range(nodes):
             product = add_in_lanes(product, image[i] * residual[i])
@@ -134,9 +195,9 @@ def _steps(
             paired[i, 1] = edges.ground[i] * direction[i]
         for arc in range(np.uint64(edges.tail.size)):
             tail, head = edges.tail[arc], edges.head[arc]
-            current = edges.weight[arc] * (paired[tail, 0] - paired[head, 0])
+            current = edges.weight[arc] * (paired[tail, 0] - _gain(gains, arc) * paired[head, 0])
             paired[tail, 1] += current
-            paired[head, 1] -= current
+            paired[head, 1] -= _gain(gains, arc) * current
         for i in range(nodes):
             curvature = add_in_lanes(curvature, paired[i, 1] * direction[i])
         length, figures[0], figures[2] = product / curvature, product, 0

@@ -144,7 +144,7 @@ def sweep(kind: str, rule: Rule, how: How, layout: Layout | None, kinds: Kinds, 
 
     spread(run, shards, SHARDS_A_THREAD)
 
-    if shards > 1:
+    if shards > 1 and kind in ("total", "reduce"):
         with np.errstate(all="ignore"):
             for k, one in enumerate(sweep.hows):
                 if kind == "total":
@@ -203,5 +203,6 @@ def to_nodes(rule: Rule, how: How, layout: Layout, kinds: Kinds, values: list[An
                     UFUNCS[one](whole[start:stop], part[start:stop], out=whole[start:stop])
 
     spread(run, bands, 1)
-    spread(join, nodes, SHARD * SHARDS_A_THREAD)
+    if bands > 1:
+        spread(join, nodes, SHARD * SHARDS_A_THREAD)
     return tuple(parts[0])
