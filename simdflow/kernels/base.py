@@ -247,11 +247,11 @@ class Backend(Runtime):
     def best_two_in_grid(self, cost: Array, axis: int, chosen: Array, prices: Array) -> tuple[Array, Array, Array]:
         """`best_two` of cost plus price, in the chosen rows (axis 0) or columns of each matrix in a batch.
 
-        A line chosen as -1 gives anything.
+        One chosen as -1 gives anything.
         """
         xp = self.xp
-        member, line = xp.arange(cost.shape[0])[:, None], xp.maximum(chosen, 0)
-        values = (cost[member, :, line] if axis else cost[member, line]) + prices[:, None, :]
+        member, person = xp.arange(cost.shape[0])[:, None], xp.maximum(chosen, 0)
+        values = (cost[member, :, person] if axis else cost[member, person]) + prices[:, None, :]
         least, places = values.min(axis=-1), xp.arange(prices.shape[1], dtype=np.int32)
         place = xp.where(values == least[..., None], places, prices.shape[1] - 1).min(axis=-1)
         return least, place, xp.where(places == place[..., None], np.inf, values).min(axis=-1)

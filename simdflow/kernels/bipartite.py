@@ -30,7 +30,7 @@ class Candidates(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """The grid form: lines are segments with no index arrays. `inf` forbids."""
+    """The grid form: rows and columns are segments with no index arrays. `inf` forbids."""
 
     cost: Array
 
@@ -51,12 +51,12 @@ class Cells(NamedTuple):
         return Candidates(objects, xp.where(place > objects, np.inf, at(cost, objects)), bound)
 
     def of_pairs(self, ops: Backend, axis: int, mates: Array) -> Array:
-        """Each line's cost with its mate; anything where it has none."""
+        """Each person's cost with its mate; anything where it has none."""
         if ops.local is not ops:  # a mesh would bring the whole of a reshaped matrix to each device
             return at(self.cost.swapaxes(1, 2) if axis else self.cost, mates[..., None])[..., 0]
         (members, _, width), xp = self.cost.shape, ops.xp
-        lines = xp.arange(mates.shape[1], dtype=index_dtype(self.cost.size))
-        cells = xp.maximum(mates, 0).astype(lines.dtype) * (width if axis else 1) + lines * (1 if axis else width)
+        persons = xp.arange(mates.shape[1], dtype=index_dtype(self.cost.size))
+        cells = xp.maximum(mates, 0).astype(persons.dtype) * (width if axis else 1) + persons * (1 if axis else width)
         return at(self.cost.reshape(members, -1), cells)
 
 
@@ -67,30 +67,30 @@ class Ends(NamedTuple):
     cost: Array
     """By end."""
     places: tuple[Array, Array]
-    """For each axis, 0, 1, 2, ... up to the most ends that one of its lines has."""
+    """For each axis, 0, 1, 2, ... up to the most ends that one of its persons has."""
 
     @classmethod
     def of(cls, ops: Backend, shape: tuple[int, int], rows: Any, columns: Any, cost: Any) -> "Ends":
         """Builds the layout from arrays on the host."""
         layout = ops.layout(ops.asarray(rows), ops.asarray(columns + shape[0]), sum(shape))
-        places = [ops.xp.arange(int(np.bincount(lines).max()), dtype=np.int32) for lines in (rows, columns)]
+        places = [ops.xp.arange(int(np.bincount(persons).max()), dtype=np.int32) for persons in (rows, columns)]
         return cls(layout, ops.gather(ops.asarray(cost), layout.arc), (places[0], places[1]))
 
     def longest(self, axis: int) -> int:
         return int(self.places[axis].shape[0])
 
     def offsets(self, axis: int, others: int) -> tuple[int, int]:
-        """The first nodes of the lines, and of the others."""
+        """The first nodes of the persons, and of the objects."""
         return (others, 0) if axis else (0, self.layout.first.shape[0] - 1 - others)
 
     def best_two(self, ops: Backend, axis: int, prices: Array) -> tuple[Array, Array, Array]:
         (own, other), layout = self.offsets(axis, prices.shape[1]), self.layout
-        lines, objects = slice(own, own + layout.first.shape[0] - 1 - prices.shape[1]), layout.other - other
-        least, end, second = (one[None, lines] for one in ops.best_two(layout, self.cost + at(prices[0], objects)))
+        persons, objects = slice(own, own + layout.first.shape[0] - 1 - prices.shape[1]), layout.other - other
+        least, end, second = (one[None, persons] for one in ops.best_two(layout, self.cost + at(prices[0], objects)))
         return least, at(objects[None], end), second
 
     def candidates(self, ops: Backend, axis: int, chosen: Array, prices: Array) -> Candidates:
-        """It deals a round at a time, so that a few long lines cost the others nothing."""
+        """It deals a round at a time, so that a few persons with many objects cost the others nothing."""
         xp, (own, other), places = ops.xp, self.offsets(axis, prices.shape[1]), self.places[axis][:CANDIDATES]
         start, stop = (self.layout.first[chosen + own + k][..., None] for k in (0, 1))
 
@@ -109,11 +109,11 @@ class Ends(NamedTuple):
         return ops.while_loop(lambda now: (now[0] < stop).any(), dealt, first)[2]
 
     def of_pairs(self, ops: Backend, axis: int, mates: Array) -> Array:
-        lines, layout = mates.shape[1], self.layout
-        own, other = self.offsets(axis, layout.first.shape[0] - 1 - lines)
+        persons, layout = mates.shape[1], self.layout
+        own, other = self.offsets(axis, layout.first.shape[0] - 1 - persons)
         wanted = at(mates[0], ops.xp.arange(layout.first.shape[0] - 1, dtype=np.int32) - own) + other
         found = ops.reduce(_if_equal, layout, At(wanted, layout.node), layout.other, self.cost, how="min")
-        return found[None, own : own + lines]
+        return found[None, own : own + persons]
 
 
 def _if_equal(one: Array, other: Array, cost: Array) -> Array:
@@ -125,8 +125,8 @@ def _dealt(values: Array, chosen: Array) -> tuple[Array, Array]:
     xp, length = namespace(values), min(CANDIDATES, values.shape[2])
     spare = xp.full((*chosen.shape, -values.shape[2] % length), np.inf, values.dtype)
     values = xp.concatenate([values, spare], axis=2).reshape(*chosen.shape, -1, length)
-    turn, _, second = least_from(values, (chosen // length)[..., None], 2)
-    return turn * length + xp.arange(length, dtype=np.int32), second.min(axis=2)
+    dealt, _, second = least_from(values, (chosen // length)[..., None], 2)
+    return dealt * length + xp.arange(length, dtype=np.int32), second.min(axis=2)
 
 
 def least_from(values: Array, start: Array, axis: int) -> tuple[Array, Array, Array]:

@@ -103,7 +103,7 @@ def gathered(take: Callable[[Any, Any], Any], operands: tuple[Any, ...]) -> tupl
             return value
         if type(value.index) is not Side:
             return take(*value)
-        line = value.index.part_of(value.values)
-        return line[None, :] if value.index.axis else line[:, None]
+        part = value.index.part_of(value.values)
+        return part[None, :] if value.index.axis else part[:, None]
 
     return each_leaf(read, operands)

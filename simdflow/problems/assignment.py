@@ -18,7 +18,7 @@ from simdflow.problems.sparse import checked_sparse, is_sparse
 from simdflow.problems.transport import Transport
 from simdflow.problems.trees import joins_jax, register_with_jax
 
-BY_LINE = {"unmatched_cost": ("row", -2), "row_mask": ("row", -2), "col_mask": ("column", -1)}
+BY_SIDE = {"unmatched_cost": ("row", -2), "row_mask": ("row", -2), "col_mask": ("column", -1)}
 LABELS = {"row": "row_labels", "column": "col_labels"}
 CELLS_AT_ONCE = 1 << 20
 
@@ -79,7 +79,7 @@ class Assignment(Problem):
     def _arrays(self) -> list[Array]:
         if clouds.is_cloud(self.cost):
             return [self.cost.x, self.cost.y]
-        given = (self.cost.data if is_sparse(self.cost) else self.cost, *(getattr(self, name) for name in BY_LINE))
+        given = (self.cost.data if is_sparse(self.cost) else self.cost, *(getattr(self, name) for name in BY_SIDE))
         return [array for array in given if array is not None]
 
     @property
@@ -104,7 +104,7 @@ class Assignment(Problem):
     def _member(self, index: tuple[int, ...]) -> "Assignment":
         member, shape = copy.copy(self), self.cost.shape
         vars(member)["cost"] = self.cost[index]
-        for name, (_, axis) in BY_LINE.items():
+        for name, (_, axis) in BY_SIDE.items():
             if np.ndim(given := getattr(self, name)):
                 vars(member)[name] = np.broadcast_to(given, (*shape[:-2], shape[axis]))[index]
         return member
@@ -122,7 +122,7 @@ class Assignment(Problem):
         if library(*self._arrays()) == "numpy":
             return self
         moved = copy.copy(self)
-        on_device = [name for name in ("cost", *BY_LINE) if library(getattr(self, name)) != "numpy"]
+        on_device = [name for name in ("cost", *BY_SIDE) if library(getattr(self, name)) != "numpy"]
         vars(moved).update({name: to_host(getattr(self, name)) for name in on_device})
         return moved
 
@@ -134,7 +134,7 @@ class Assignment(Problem):
         if "pandas" in sys.modules:
             self._align_by_label()
         if clouds.is_cloud(self.cost):
-            clouds.refuse_others(maximize=self.maximize, **{name: data[name] is not None for name in BY_LINE})
+            clouds.refuse_others(maximize=self.maximize, **{name: data[name] is not None for name in BY_SIDE})
             data["cost"] = clouds.checked(self.cost)
         elif is_sparse(self.cost):
             data["cost"] = checked_sparse("cost", self.cost)
@@ -143,9 +143,9 @@ class Assignment(Problem):
         shape = self.cost.shape
         if len(shape) < 2:
             raise InputError(f"cost: expected a matrix or a batch of them, not an array of shape {shape}")
-        for name, (place, axis) in BY_LINE.items():
+        for name, (place, axis) in BY_SIDE.items():
             if data[name] is not None and not (name == "unmatched_cost" and type(data[name]) is float):
-                data[name] = _by_line(name, as_array(name, data[name], place), place, (*shape[:-2], shape[axis]))
+                data[name] = _by_side(name, as_array(name, data[name], place), place, (*shape[:-2], shape[axis]))
         if self._has_capacity:
             data["capacity"] = _as_capacity(self.capacity, shape[-1])
         for (place, name), count in zip(LABELS.items(), shape[-2:], strict=True):
@@ -160,16 +160,16 @@ class Assignment(Problem):
         data, cloud = vars(self), clouds.by_column_name(self.cost)
         cost = as_matrix("cost", self.cost, -np.inf if self.maximize else np.inf)
         for axis, (place, name) in enumerate(LABELS.items()):
-            lines = {key: as_series(data[key]) for key in BY_LINE if BY_LINE[key][0] == place}
-            lines |= {"capacity": as_series(self.capacity)} if axis else {}
-            lines["cost"], axes = cost if cloud is None else cloud[axis], {"cost": axis if cloud is None else 0}
-            if (labels := align(lines, axes, data.get(name), "cost")) is not None:
+            side = {key: as_series(data[key]) for key in BY_SIDE if BY_SIDE[key][0] == place}
+            side |= {"capacity": as_series(self.capacity)} if axis else {}
+            side["cost"], axes = cost if cloud is None else cloud[axis], {"cost": axis if cloud is None else 0}
+            if (labels := align(side, axes, data.get(name), "cost")) is not None:
                 data[name] = labels
             if cloud is None:
-                cost = lines.pop("cost")
+                cost = side.pop("cost")
             else:
-                cloud[axis] = lines.pop("cost")
-            data.update(lines)
+                cloud[axis] = side.pop("cost")
+            data.update(side)
         data["cost"] = cost if cloud is None else clouds.with_points(self.cost, *cloud)
 
     def _snapshot(self, columns: Array) -> "Assignment":
@@ -199,7 +199,7 @@ class Assignment(Problem):
             if mask is not None and mask.dtype != bool and (odd := (mask != 0) & (mask != 1)).any():
                 at = np.unravel_index(to_host(odd).argmax(), mask.shape)
                 raise InputError(
-                    f"{name}: expected True or False, not {to_host(mask)[at]}{_place(at, BY_LINE[name][0])}"
+                    f"{name}: expected True or False, not {to_host(mask)[at]}{_place(at, BY_SIDE[name][0])}"
                 )
 
     def _check_costs(self) -> None:
@@ -269,7 +269,7 @@ def _as_capacity(given: Any, columns: int) -> np.ndarray:
     return np.minimum(capacity, 2.0**53).astype(np.int64)
 
 
-def _by_line(name: str, array: Array, place: str, shape: tuple[int, ...]) -> Array:
+def _by_side(name: str, array: Array, place: str, shape: tuple[int, ...]) -> Array:
     fits = array.ndim <= len(shape) and all(a in (1, b) for a, b in zip(array.shape[::-1], shape[::-1], strict=False))
     if not fits or (name != "unmatched_cost" and array.shape[-1:] != shape[-1:]):
         raise InputError(f"{name}: expected one entry for each {place}, in shape {shape}, not shape {array.shape}")

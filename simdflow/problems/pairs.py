@@ -20,7 +20,7 @@ CELLS_A_THREAD = 1 << 19
 
 
 class Segments(NamedTuple):
-    """A sparse matrix by lines. `other` and `cost` are padded by a vector."""
+    """A sparse matrix by rows, or by columns. `other` and `cost` are padded by a vector."""
 
     first: np.ndarray
     other: np.ndarray
@@ -35,7 +35,7 @@ def readable(array: Array) -> np.ndarray:
     return array.astype(np.int64 if is_integer(array) else np.float32 if array.itemsize <= 4 else np.float64)
 
 
-def lines_a_thread(width: int) -> int:
+def rows_a_thread(width: int) -> int:
     return 1 + CELLS_A_THREAD // max(width, 1)
 
 
@@ -85,9 +85,9 @@ class Pairs:
             parts, width = [], grid.entry_at.size
 
             def run(start: int, stop: int) -> None:
-                parts.append(survey.Survey(*survey.of_lines(grid, ceiling, np.empty(width + LANES), start, stop)))
+                parts.append(survey.Survey(*survey.of_rows(grid, ceiling, np.empty(width + LANES), start, stop)))
 
-            spread(run, grid.line_at.size, lines_a_thread(width))
+            spread(run, grid.row_at.size, rows_a_thread(width))
             return parts
 
         def of_vector(values: np.ndarray, ceiling: float) -> list[survey.Survey]:
@@ -117,14 +117,14 @@ class Pairs:
         return int(self.is_dense and not self.grid(0).is_along_memory)
 
     def grid(self, axis: int, copy: np.ndarray | None = None) -> Grid:
-        """The lines of this axis, of a dense matrix or of a copy of it."""
+        """The dense matrix or a copy of it, transposed if `axis` is 1."""
         grid = grid_of(self.matrix if copy is None else copy, self.kept[0], self.kept[1], self.sign)
         if self.arithmetic == survey.INTEGERS and self._single is not None:
             grid = grid._replace(big_m=float(FAR_INTEGER))  # costs above the ceiling may be of any size
         return grid.transposed() if axis else grid
 
     def segments(self, axis: int, dtype: np.dtype) -> Segments:
-        """The lines of this axis, of a sparse matrix."""
+        """The sparse matrix by rows, or by columns if `axis` is 1."""
         made = self._segments
         if (axis, dtype) not in made:
             matrix = self.matrix.tocsc() if axis else self.matrix

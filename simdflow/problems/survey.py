@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simdflow.kernels.numba.compiling import helper, kernel, routine
-from simdflow.kernels.numba.grid import Grid, line
+from simdflow.kernels.numba.grid import Grid, read_row
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.vectors import (
     bits,
@@ -45,13 +45,13 @@ def merged(a: Survey, b: Survey) -> Survey:
 
 
 @routine
-def survey_lines(grid: Grid, ceiling: float, buffer: np.ndarray, start: int, stop: int) -> Survey:
+def survey_rows(grid: Grid, ceiling: float, buffer: np.ndarray, start: int, stop: int) -> Survey:
     """No optimum holds a cost above `ceiling`."""
     columns, ceiling = grid.entry_at.size, min(ceiling, 1.7976931348623157e308)
     low, top, second = splat(np.inf), splat(-np.inf), splat(-np.inf)
     whole = valid = low > 0
     for i in range(start, stop if columns else start):
-        costs = line(grid, i, buffer)
+        costs = read_row(grid, i, buffer)
         for j in range(0, columns, LANES):
             cost = blend(lane_numbers() < columns - j, load(costs, j), np.inf)
             whole, valid, low = whole & (rounded(cost) == cost), valid & (cost > -np.inf), lesser(cost, low)
@@ -82,13 +82,16 @@ def arithmetic_for(found: Survey, rows: int, columns: int) -> tuple[int, float, 
 
     Both costs are so high that an optimum holds as few of them as it can, but the modest one swamps nothing.
     """
-    lines, largest = max(min(rows, columns), 1), max(abs(found.low), abs(found.top)) if found.low <= found.top else 0.0
+    most_pairs, largest = (
+        max(min(rows, columns), 1),
+        max(abs(found.low), abs(found.top)) if found.low <= found.top else 0.0,
+    )
     if found.is_whole and largest * (rows + columns + 2) < 2.0**49:
         return WHOLE_FLOATS, np.inf, np.inf
     if (
         found.is_whole
         and largest <= 2.0**59
-        and max(largest * max(rows, 1) / 4, (found.top - found.low) * lines) <= 2.0**60
+        and max(largest * max(rows, 1) / 4, (found.top - found.low) * most_pairs) <= 2.0**60
     ):
         return INTEGERS, np.inf, np.inf
     modest_m = 16 * (rows + columns + 1) * (max(abs(found.low), abs(found.second)) or 2.0**-1000)
@@ -98,5 +101,5 @@ def arithmetic_for(found: Survey, rows: int, columns: int) -> tuple[int, float, 
 
 
 @kernel
-def of_lines(grid: Grid, ceiling: float, buffer: np.ndarray, start: int, stop: int) -> tuple[float | bool, ...]:
-    return survey_lines(grid, ceiling, buffer, start, stop)[:]
+def of_rows(grid: Grid, ceiling: float, buffer: np.ndarray, start: int, stop: int) -> tuple[float | bool, ...]:
+    return survey_rows(grid, ceiling, buffer, start, stop)[:]

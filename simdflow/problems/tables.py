@@ -120,15 +120,15 @@ class Table(NetworkProblem):
         leader = next(iter(cells))
         for axis, name in enumerate(self.SIDES):
             ends = {key: as_series(value) for key, value in amounts.parts(name, data[name]).items()}
-            lines = ends | (cells if cloud is None else {leader: cloud[axis]})
+            side = ends | (cells if cloud is None else {leader: cloud[axis]})
             axes = dict.fromkeys(cells, axis if cloud is None else 0)
-            if (labels := align(lines, axes, data[LABELS[axis]], leader)) is not None:
+            if (labels := align(side, axes, data[LABELS[axis]], leader)) is not None:
                 data[LABELS[axis]] = labels
-            data[name] = amounts.rebuilt(name, data[name], lines)
+            data[name] = amounts.rebuilt(name, data[name], side)
             if cloud is None:
-                cells = {key: lines[key] for key in cells}
+                cells = {key: side[key] for key in cells}
             else:
-                cloud[axis] = lines[leader]
+                cloud[axis] = side[leader]
         if cloud is not None:
             cells[first] = clouds.with_points(data[first], *cloud)
         elif is_family:
@@ -194,9 +194,9 @@ class Table(NetworkProblem):
             row, column = divmod(at, self._shape[1])
         return f"row {self._name(0, row)}, column {self._name(1, column)}"
 
-    def _name(self, axis: int, line: int) -> str:
+    def _name(self, axis: int, place: int) -> str:
         labels = getattr(self, LABELS[axis])
-        return str(line if labels is None else labels[line])
+        return str(place if labels is None else labels[place])
 
     def _side_rules(self, may_be_negative: bool) -> Iterator[Rule]:
         for name, place in zip(self.SIDES, PLACES, strict=True):

@@ -150,20 +150,20 @@ class TableExplainer(Explainer):
             else inside[network.tail] != inside[network.head]
         )
         _, capacity, forced_back = cut_amounts(network.listed(np.flatnonzero(crossing)), inside, side)
-        lines = [
-            _lines(PLACES[axis], np.flatnonzero(inside[part]), getattr(self.problem, LABELS[axis]))
+        sides = [
+            _named(PLACES[axis], np.flatnonzero(inside[part]), getattr(self.problem, LABELS[axis]))
             for axis, part in zip((0, 1)[::side], (own, other), strict=True)
         ]
         digits, limit = _distinct(need, met + capacity - forced_back), capacity - forced_back
         if not inside[own].any():
-            return f"{lines[1]} must total at most {number(met, digits)}, but the bounds force {number(-limit, digits)}"
-        text = f"{lines[0]} must total {number(need, digits)}"
+            return f"{sides[1]} must total at most {number(met, digits)}, but the bounds force {number(-limit, digits)}"
+        text = f"{sides[0]} must total {number(need, digits)}"
         if not inside[other].any():
             return f"{text}, but the cells there allow at most {number(limit, digits)}"
         if not (capacity or forced_back):
-            return f"{text}, but can use only {lines[1]}, which must total at most {number(met, digits)}"
+            return f"{text}, but can use only {sides[1]}, which must total at most {number(met, digits)}"
         more = f"the bounds allow only {number(limit, digits)} more"
-        return f"{text}, but {lines[1]} must total at most {number(met, digits)}, and {more}"
+        return f"{text}, but {sides[1]} must total at most {number(met, digits)}, and {more}"
 
     def direction(self, direction: Array) -> str:
         return super().direction(direction.reshape(-1))
@@ -182,7 +182,7 @@ def explainer_for(problem: NetworkKind, network: Network) -> Explainer:
     return (MaxFlowExplainer if isinstance(problem, MaxFlow) else Explainer)(network, problem.labels)
 
 
-def _lines(place: str, members: np.ndarray, labels: Array) -> str:
+def _named(place: str, members: np.ndarray, labels: Array) -> str:
     names = some(members, lambda k: str(k if labels is None else labels[k]))
     return f"{place} {names}" if members.size == 1 else f"{members.size:,} {place}s ({names})"
 
@@ -195,8 +195,8 @@ def hall_violator(problem: Assignment, nodes: np.ndarray, advise: bool = True) -
     many, few = sorted(sides, key=lambda side: -side[1].size)
 
     if few[1].size:
-        cause = f"{_lines(*many)} compete for only {_lines(*few)}"
+        cause = f"{_named(*many)} compete for only {_named(*few)}"
     else:
-        cause = f"{_lines(*many)} {'has' if many[1].size == 1 else 'have'} no allowed {few[0]}"
+        cause = f"{_named(*many)} {'has' if many[1].size == 1 else 'have'} no allowed {few[0]}"
     advice = "; give an unmatched_cost to let rows stay single" if problem.unmatched_cost is None else ""
     return cause + advice * advise

@@ -50,7 +50,7 @@ def judge(claim: Matched, dual_bounds: Any, axis: int, sweep: Sweep, far: Any = 
     """`dual_bounds` holds, for each axis, minus the cost of staying unmatched; `far` stands for infinity."""
     mate, price, dual_bound = claim.mates[axis], claim.prices[axis], dual_bounds[axis]
     other_mate, given_price, other_bound = claim.mates[1 - axis], claim.prices[1 - axis], dual_bounds[1 - axis]
-    xp, lines, others = namespace(price), mate.shape[-1], other_mate.shape[-1]
+    xp, persons, others = namespace(price), mate.shape[-1], other_mate.shape[-1]
     matched, taken, needed, other_needed = mate >= 0, other_mate >= 0, dual_bound == -far, other_bound == -far
 
     other_price = xp.maximum(given_price, other_bound)
@@ -62,7 +62,7 @@ def judge(claim: Matched, dual_bounds: Any, axis: int, sweep: Sweep, far: Any = 
     left = xp.where(taken | other_needed, 0, -other_bound)
 
     is_sound = (
-        ((at(other_mate, mate) == xp.arange(lines)) & (mate < others) | (mate == -1)).all(axis=-1)
+        ((at(other_mate, mate) == xp.arange(persons)) & (mate < others) | (mate == -1)).all(axis=-1)
         & (matched.sum(axis=-1) == taken.sum(axis=-1))
         & (abs(own) < far).all(axis=-1)
         & (abs(price) < far).all(axis=-1)
@@ -80,7 +80,7 @@ def judge(claim: Matched, dual_bounds: Any, axis: int, sweep: Sweep, far: Any = 
         regret.astype(floats).sum(axis=-1)
         + xp.where(taken, 0, other_price + left + under_bound).astype(floats).sum(axis=-1),
         abs(own).astype(floats).sum(axis=-1) + abs(left).astype(floats).sum(axis=-1),
-        negative * (4 * (4 + math.sqrt(lines + others)) * float(np.finfo(floats).eps)),
+        negative * (4 * (4 + math.sqrt(persons + others)) * float(np.finfo(floats).eps)),
         _largest(mispricing),
         _largest(abs(other_price).astype(floats)) * (4 * float(np.finfo(floats).eps)),
     )

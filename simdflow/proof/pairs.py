@@ -6,7 +6,7 @@ from simdflow.arrays import is_whole
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.threads import spread
 from simdflow.kernels.numba.vectors import FAR_INTEGER
-from simdflow.problems.pairs import Pairs, lines_a_thread
+from simdflow.problems.pairs import Pairs, rows_a_thread
 from simdflow.proof import regrets
 from simdflow.proof.matching import Ruling, judge, violates_hall
 from simdflow.solution import Matched
@@ -42,19 +42,19 @@ def violator_axis(pairs: Pairs, nodes: tuple[np.ndarray, np.ndarray]) -> int | N
 
 
 def _regrets(pairs: Pairs, axis: int, mate: np.ndarray, single: np.ndarray, price: np.ndarray) -> regrets.Regrets:
-    dtype, lines, others = price.dtype, mate.size, price.size
+    dtype, persons, others = price.dtype, mate.size, price.size
     far = np.inf if dtype == FLOAT else FAR_INTEGER
-    found = regrets.Regrets(single.astype(dtype), np.full(lines, -far, dtype), np.full(lines, far, dtype))
+    found = regrets.Regrets(single.astype(dtype), np.full(persons, -far, dtype), np.full(persons, far, dtype))
     mate, price = np.where(mate < others, mate, -1).astype(np.int64), np.concatenate([price, np.zeros(LANES, dtype)])
     if not pairs.is_dense:
         segments = pairs.segments(axis, dtype)
-        width = 8 * segments.other.size // max(lines, 1)
-        spread(lambda *run: regrets.of_segments(segments, mate, price, found, *run), lines, lines_a_thread(width))
+        width = 8 * segments.other.size // max(persons, 1)
+        spread(lambda *run: regrets.of_segments(segments, mate, price, found, *run), persons, rows_a_thread(width))
     elif others:
         grid = pairs.grid(axis)
         spread(
             lambda *run: regrets.of_grid(grid, mate, price, np.empty_like(price), found, *run),
-            lines,
-            lines_a_thread(others),
+            persons,
+            rows_a_thread(others),
         )
     return found

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.kernels.numba.compiling import helper, kernel
-from simdflow.kernels.numba.grid import Grid, line
+from simdflow.kernels.numba.grid import Grid, read_row
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.vectors import blend, far, lane_numbers, least, lesser, load, splat
 from simdflow.problems.pairs import Segments
@@ -24,8 +24,8 @@ class Regrets(NamedTuple):
 
 
 @helper
-def of_line(grid: Grid, i: int, mate: int, single: Any, price: np.ndarray, buffer: np.ndarray) -> tuple[Any, Any, Any]:
-    columns, costs = grid.entry_at.size, line(grid, i, buffer)
+def of_row(grid: Grid, i: int, mate: int, single: Any, price: np.ndarray, buffer: np.ndarray) -> tuple[Any, Any, Any]:
+    columns, costs = grid.entry_at.size, read_row(grid, i, buffer)
     own, own_price = (costs[mate], price[mate]) if mate >= 0 else (single, price.dtype.type(0))
     best = cheapest = splat(far(price))
     for j in range(0, columns, LANES):
@@ -40,19 +40,19 @@ def of_grid(
     grid: Grid, mate: np.ndarray, price: np.ndarray, buffer: np.ndarray, found: Regrets, start: int, stop: int
 ) -> None:
     for i in range(start, stop):
-        found.own[i], found.regret[i], found.cheapest[i] = of_line(grid, i, mate[i], found.own[i], price, buffer)
+        found.own[i], found.regret[i], found.cheapest[i] = of_row(grid, i, mate[i], found.own[i], price, buffer)
 
 
 @kernel
-def of_segments(lines: Segments, mate: np.ndarray, price: np.ndarray, found: Regrets, start: int, stop: int) -> None:
+def of_segments(segments: Segments, mate: np.ndarray, price: np.ndarray, found: Regrets, start: int, stop: int) -> None:
     for i in range(start, stop):
         own, own_price = (far(price), price[mate[i]]) if mate[i] >= 0 else (found.own[i], price.dtype.type(0))
-        for k in range(lines.first[i], lines.first[i + 1]):
-            own = lines.cost[k] if lines.other[k] == mate[i] else own
+        for k in range(segments.first[i], segments.first[i + 1]):
+            own = segments.cost[k] if segments.other[k] == mate[i] else own
         best = cheapest = far(price)
-        for k in range(lines.first[i], lines.first[i + 1]):
-            best = min(best, (lines.cost[k] - own) + (price[lines.other[k]] - own_price))
-            cheapest = min(cheapest, lines.cost[k])
+        for k in range(segments.first[i], segments.first[i + 1]):
+            best = min(best, (segments.cost[k] - own) + (price[segments.other[k]] - own_price))
+            cheapest = min(cheapest, segments.cost[k])
         found.own[i], found.regret[i], found.cheapest[i] = own, -best, cheapest
 
 
@@ -75,7 +75,7 @@ def judge_small(
             return np.nan, np.nan, np.nan
         own, regret, cheapest = -dual_bound[i], 0.0, np.inf
         if other_bound.size:
-            own, regret, cheapest = of_line(grid, i, j, own, other_price, buffer)
+            own, regret, cheapest = of_row(grid, i, j, own, other_price, buffer)
         if j >= 0:
             taken[j], regret = 1, max(regret, own + other_price[j] + dual_bound[i])
         objective, gap = objective + own, gap + max(regret, 0.0)

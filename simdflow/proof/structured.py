@@ -67,9 +67,9 @@ def of_small_entropic(
     sent, received, objective, total, per = shipped[0], shipped[1], 0.0, 0.0, 1 / weight
     received[:], columns = 0, prices[1]
     for i in range(sent.size):
-        line, out, price, own = cost[i], plan[i], prices[0][i], 0.0
+        row, out, price, own = cost[i], plan[i], prices[0][i], 0.0
         for j in range(out.size):
-            out[j] = amount = exp((price - columns[j] - line[j]) * per)
+            out[j] = amount = exp((price - columns[j] - row[j]) * per)
             own, received[j] = add_in_lanes(own, amount), received[j] + amount
         sent[i], objective, total = own, objective + price * own, total + own
     for j in range(received.size):
@@ -93,15 +93,15 @@ def of_small_plan(
     sent, received, columns, objective, size, gap = shipped[0], shipped[1], prices[1], 0.0, 0.0, 0.0
     received[:], is_sound, top, finest = 0, True, 0.0, np.inf
     for i in range(sent.size):
-        line, out, price, sent[i] = cost[i], plan[i], prices[0][i], 0.0
+        row, out, price, sent[i] = cost[i], plan[i], prices[0][i], 0.0
         for j in range(out.size):
-            reduced = line[j] + columns[j] - price
-            if out[j] != 0 or line[j] < 0 or not 0 <= reduced < np.inf:
-                reduced *= abs(reduced) > ROUNDING / 8 * (abs(line[j]) + abs(columns[j]) + abs(price))
+            reduced = row[j] + columns[j] - price
+            if out[j] != 0 or row[j] < 0 or not 0 <= reduced < np.inf:
+                reduced *= abs(reduced) > ROUNDING / 8 * (abs(row[j]) + abs(columns[j]) + abs(price))
                 is_sound &= out[j] >= 0 and 0 <= reduced < np.inf
                 sent[i], received[j], gap = sent[i] + out[j], received[j] + out[j], gap + reduced * out[j]
-                objective, size = objective + line[j] * out[j], size + abs(line[j]) * out[j]
-                top, finest = max(top, abs(price), abs(columns[j])), min(finest, abs(line[j]) if line[j] else np.inf)
+                objective, size = objective + row[j] * out[j], size + abs(row[j]) * out[j]
+                top, finest = max(top, abs(price), abs(columns[j])), min(finest, abs(row[j]) if row[j] else np.inf)
     worth, leeway, residual, is_balanced = _balances(shipped, masses, prices, shares, tol)
     gap += max(abs(worth) - leeway, 0.0)
     is_fine = tol == 0 or top <= min(SWAMPING * finest, SWAMPING**0.5 * size / sent.sum())

@@ -8,22 +8,22 @@ constexpr int FEW = 256, LEAST_SERVED = 16, LEAST_EFFORT = 8;
 constexpr int GIVES_UP = -1, LISTS = -2;
 enum { FRONT, BACK, WIDTH, ROUNDS, ARRIVED, FIGURES };
 
-// A dense line has no `objects`.
-struct Line { const Cost* cost; const int* objects; Index size, step, offset; };
+// A person's offers. In a dense matrix there are no `objects`.
+struct Offers { const Cost* cost; const int* objects; Index size, step, offset; };
 
-// Deals the line's objects out to the places of the list, and gives the bound on those that are not kept.
-INLINE Real listed(Line line, int person, int length, const Real* price, int* objects, Real* costs) {
-  const Index turns = (line.size + length - 1) / length, start = line.objects ? 0 : person / length % turns;
+// Deals the person's objects out to the places of the list, and gives the bound on those that are not kept.
+INLINE Real listed(Offers offers, int person, int length, const Real* price, int* objects, Real* costs) {
+  const Index rounds = (offers.size + length - 1) / length, start = offers.objects ? 0 : person / length % rounds;
   BestTwo rest = {beyond(), 0, beyond()};
   for (int place = threadIdx.x % WARP; place < length; place += WARP) {
     Real least = beyond(), cost = beyond();
     int object = 0;
 #pragma unroll 4
-    for (Index turn = start; turn < start + turns; ++turn) {
-      const Index k = (turn < turns ? turn : turn - turns) * length + place;
-      if (k >= line.size) continue;
-      const int j = line.objects ? line.objects[k] - line.offset : k;
-      const Real own = line.cost[k * line.step], value = own + price[j];
+    for (Index dealt = start; dealt < start + rounds; ++dealt) {
+      const Index k = (dealt < rounds ? dealt : dealt - rounds) * length + place;
+      if (k >= offers.size) continue;
+      const int j = offers.objects ? offers.objects[k] - offers.offset : k;
+      const Real own = offers.cost[k * offers.step], value = own + price[j];
       rest.least = join_min(rest.least, join_max(value, least));
       if (value < least) least = value, cost = own, object = j;
     }
@@ -39,7 +39,7 @@ KERNEL bid(GRID, const int* first, const int* other, Index offset, Index length,
   __shared__ unsigned left, won, served;
   __shared__ bool is_last;
   TO_MATRIX(blockIdx.x / team)
-  const Index own = member * lines;
+  const Index own = member * persons;
   objects += own * length, costs += own * length, bounds += own, queue += own, bidder += own, wanted += own;
   offer += own, highest += member * others, winner += member * others, effort += member, figures += member * FIGURES;
   const Real epsilon = epsilons[member];
@@ -62,9 +62,10 @@ KERNEL bid(GRID, const int* first, const int* other, Index offset, Index length,
       }
       best = best_of_warp(best);
       if (best.least > bound) {
-        const Line line = line_step ? Line{cost + i * line_step, nullptr, others, other_step, 0}
-                                    : Line{cost + first[i], other + first[i], first[i + 1] - first[i], 1, offset};
-        const Real found = listed(line, i, length, price, objects + list, costs + list);
+        const Offers offers = person_step
+            ? Offers{cost + i * person_step, nullptr, others, other_step, 0}
+            : Offers{cost + first[i], other + first[i], first[i + 1] - first[i], 1, offset};
+        const Real found = listed(offers, i, length, price, objects + list, costs + list);
         if (lane == 0) bounds[i] = found, bidder[k] = i, wanted[k] = LISTS;
       } else if (lane == 0) {
         const int j = objects[list + best.place % length];
@@ -101,7 +102,7 @@ KERNEL bid(GRID, const int* first, const int* other, Index offset, Index length,
       else if (winner[j] == i) {  // a loser that reads the reset still finds that it has lost
         next = owner[j];
         if (next >= 0) mate[next] = -1;
-        owner[j] = i, mate[i] = j, price[j] = offer[k], highest[j] = beyond(), winner[j] = lines;
+        owner[j] = i, mate[i] = j, price[j] = offer[k], highest[j] = beyond(), winner[j] = persons;
         atomicInc(&won, ~0u);
       }
       if (next >= 0) queue[front + bids - 1 - atomicInc(&left, ~0u)] = next;

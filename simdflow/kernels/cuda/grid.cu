@@ -1,6 +1,7 @@
 // The grid form: a batch of dense matrices, read by rows or by columns. The launcher defines Cost and Real.
 
-#define GRID const Cost* __restrict__ cost, Index members, Index lines, Index others, Index line_step, Index other_step
+#define GRID const Cost* __restrict__ cost, Index members, Index persons, Index others, \
+  Index person_step, Index other_step
 
 struct BestTwo { Real least; int place; Real second; };
 
@@ -24,20 +25,20 @@ INLINE BestTwo best_of_warp(BestTwo own) {
   return own;
 }
 
-INLINE BestTwo best_of_line(const Cost* line, Index others, Index step, const Real* price) {
+INLINE BestTwo best_of_row(const Cost* row, Index others, Index step, const Real* price) {
   BestTwo own = {beyond(), int(others - 1), beyond()};
-  for (int j = threadIdx.x % WARP; j < others; j += WARP) own = better(own, {line[j * step] + price[j], j, beyond()});
+  for (int j = threadIdx.x % WARP; j < others; j += WARP) own = better(own, {row[j * step] + price[j], j, beyond()});
   return best_of_warp(own);
 }
 
-// A warp for each chosen line, over the whole device.
+// A warp for each chosen person, over the whole device.
 KERNEL best_two(GRID, Index width, const int* __restrict__ chosen, const Real* __restrict__ prices,
                 Real* __restrict__ least, int* __restrict__ place, Real* __restrict__ second) {
   for (Index bid = thread_index() / WARP; bid < members * width; bid += thread_count() / WARP) {
     const Index member = bid / width;
     BestTwo found = {beyond(), 0, beyond()};
     if (chosen[bid] >= 0)
-      found = best_of_line(cost + member * lines * others + chosen[bid] * line_step, others, other_step,
+      found = best_of_row(cost + member * persons * others + chosen[bid] * person_step, others, other_step,
                            prices + member * others);
     if (threadIdx.x % WARP == 0) least[bid] = found.least, place[bid] = found.place, second[bid] = found.second;
   }
@@ -48,5 +49,5 @@ KERNEL best_two(GRID, Index width, const int* __restrict__ chosen, const Real* _
 #define TO_MATRIX(number) \
   const Index member = number; \
   if (member >= members) return; \
-  cost += member * lines * others, dual_bounds += member * lines, own_price += member * lines, mate += member * lines; \
-  price += member * others, owner += member * others, stuck += member, steps += member;
+  cost += member * persons * others, dual_bounds += member * persons, own_price += member * persons; \
+  mate += member * persons, price += member * others, owner += member * others, stuck += member, steps += member;

@@ -31,18 +31,18 @@ class HandWritten:
         return self._launched("search", cost.shape[0], (cost, *_shape(cost, axis), most, dual_bound), state)
 
     def bid(self, form: Any, axis: int, most: int, width: int, terms: Any, queue: Array, state: Any) -> list[Any]:
-        xp, (members, lines), price, width = self._ops.xp, queue.shape, state[2], width or queue.shape[1]
+        xp, (members, persons), price, width = self._ops.xp, queue.shape, state[2], width or queue.shape[1]
         team = 1 if width <= FEW_BIDS else max(min(source.MOST_BLOCKS // members, width // WARPS), 1)
         if isinstance(form, Cells):
             given = (*_shape(form.cost, axis), *[xp.zeros(1, np.int32)] * 2, 0)
         else:
             own, other = form.offsets(axis, price.shape[1])
             ends = (ids.astype(np.int32, copy=False) for ids in (form.layout.first[own:], form.layout.other))
-            given = (1, lines, price.shape[1], 0, 0, *ends, other)
+            given = (1, persons, price.shape[1], 0, 0, *ends, other)
         zero, waiting = xp.zeros(members, np.int32), (queue >= 0).sum(axis=1).astype(np.int32)
         scratch = [queue, xp.stack([zero, waiting, zero + width, zero + most, zero], axis=1)]
         scratch += [xp.empty(queue.shape, dtype) for dtype in (np.int32, np.int32, price.dtype)]
-        scratch += [xp.full_like(price, np.inf), xp.full(price.shape, lines, np.int32)]
+        scratch += [xp.full_like(price, np.inf), xp.full(price.shape, persons, np.int32)]
         given = (form.cost, *given, state[6].shape[2], team, *terms)
         times = 1 if team == 1 else min(most, 2 + 2 * width // FEW_BIDS, MOST_WIDE_ROUNDS)
         return self._launched("bid", members * team, given, [*state, *scratch], times)[: len(state)]

@@ -1,4 +1,4 @@
-// Shortest augmenting paths: a block for each matrix, whose threads share each line's scan.
+// Shortest augmenting paths: a block for each matrix, whose threads share each person's scan.
 // It takes the steps of `search` in methods/bulk/shortest_path.py, to the last bit.
 
 // The nearest of the block's offers, in every thread.
@@ -14,12 +14,12 @@ INLINE BestTwo best_of_block(BestTwo own) {
 }
 
 KERNEL search(GRID, Index most_steps, const Real* dual_bounds, SIDES, Real* distance, int* via,
-              bool* is_open, int* lines_now, int* entries, int* loners, int* ends, Real* reached_at,
+              bool* is_open, int* persons_now, int* entries, int* loners, int* ends, Real* reached_at,
               Real* alones) {
   TO_MATRIX(blockIdx.x)
   distance += member * others, via += member * others, is_open += member * others;
   // Every thread keeps the same copy of these.
-  int i = lines_now[member], entry = entries[member], loner = loners[member], end = ends[member], taken = 0;
+  int i = persons_now[member], entry = entries[member], loner = loners[member], end = ends[member], taken = 0;
   Real reached = reached_at[member], alone = alones[member];
   bool is_stuck = *stuck;
   __syncthreads();
@@ -27,7 +27,7 @@ KERNEL search(GRID, Index most_steps, const Real* dual_bounds, SIDES, Real* dist
   for (; taken < most_steps && !is_stuck; ++taken) {
     if (i < 0 && end < 0) {
       BestTwo first = {beyond(), 0, beyond()};
-      for (int k = threadIdx.x; k < lines && first.least > 0; k += BLOCK)
+      for (int k = threadIdx.x; k < persons && first.least > 0; k += BLOCK)
         if (mate[k] < 0 && own_price[k] > dual_bounds[k]) first = {0, k, beyond()};
       first = best_of_block(first);
       if (first.least > 0) break;
@@ -35,13 +35,13 @@ KERNEL search(GRID, Index most_steps, const Real* dual_bounds, SIDES, Real* dist
       for (int j = threadIdx.x; j < others; j += BLOCK) distance[j] = beyond(), is_open[j] = true;
     }
     if (i >= 0) {
-      const Cost* line = cost + i * line_step;
-      const Real base = entry < 0 ? Real(0) : reached - (line[entry * other_step] + price[entry]);
+      const Cost* row = cost + i * person_step;
+      const Real base = entry < 0 ? Real(0) : reached - (row[entry * other_step] + price[entry]);
       if (base - dual_bounds[i] < alone) alone = base - dual_bounds[i], loner = i;
       BestTwo nearest = {beyond(), int(2 * others - 1), beyond()};
       for (int j = threadIdx.x; j < others; j += BLOCK) {
         if (!is_open[j]) continue;
-        const Real offered = line[j * other_step] + price[j] + base;
+        const Real offered = row[j * other_step] + price[j] + base;
         if (offered < distance[j]) distance[j] = offered, via[j] = i;
         nearest = better(nearest, {distance[j], owner[j] < 0 ? j : j + int(others), beyond()});  // free ones first
       }
@@ -71,6 +71,6 @@ KERNEL search(GRID, Index most_steps, const Real* dual_bounds, SIDES, Real* dist
     }
   }
   if (threadIdx.x != 0) return;
-  lines_now[member] = i, entries[member] = entry, loners[member] = loner, ends[member] = end;
+  persons_now[member] = i, entries[member] = entry, loners[member] = loner, ends[member] = end;
   reached_at[member] = reached, alones[member] = alone, *stuck = is_stuck, *steps += taken;
 }

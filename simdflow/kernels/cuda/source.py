@@ -18,7 +18,7 @@ from simdflow.kernels.cuda.values import VIEWS, Value
 OPTIONS = ("--std=c++17", "--fmad=false")  # a fused multiply-add would round unlike the other back ends
 BLOCK, WARP, RUN = 256, 32, 256  # as in common.cuh and segments.cuh
 MOST_BLOCKS, MOST_SHARES = 1 << 11, 1 << 10  # enough to fill the largest devices
-HEADERS = ("common.cuh", "values.cuh", "total.cuh", "segments.cuh", "lines.cuh", "scatter.cuh", "solve.cuh")
+HEADERS = ("common.cuh", "values.cuh", "total.cuh", "segments.cuh", "matrix.cuh", "scatter.cuh", "solve.cuh")
 TYPES = {"b1": "bool", "i1": "signed char", "i4": "int", "i8": "long long", "f4": "float", "f8": "double"}
 LITERALS = (-1, 0, 0.5, 1, 2)
 JOINS = {"sum": "add", "min": "minimum", "max": "maximum"}

@@ -219,7 +219,7 @@ def scattered(target: Value, index: Value, values: Value, how: str) -> Value:
     return found
 
 
-ROW_CHUNK, COLUMN_CHUNK = 1024, 64  # as in lines.cuh
+ROW_CHUNK, COLUMN_CHUNK = 1024, 64  # as in matrix.cuh
 
 
 def reduced(value: Value, how: str, axis: int | None = None) -> Value:

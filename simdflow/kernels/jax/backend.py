@@ -188,7 +188,7 @@ class JaxBackend(Backend):
         return rows.at[place].set(row.astype(rows.dtype))
 
     def loop(self, count: int, step: Callable[[State], State], state: State, until: Until | None = None) -> State:
-        """Off the CPU it takes every step, for XLA waits for the host at each turn of a loop of unknown length."""
+        """Off the CPU it takes every step, for XLA waits for the host at each iteration of a loop of unknown length."""
         if isinstance(state, bands.Banded) and count == 1:  # a step wraps it in another, so no branch can skip that
             return step(state)
         if type(count) is not int or until is None:
@@ -213,8 +213,8 @@ class JaxBackend(Backend):
             return self.loop(count, step, state, until)
         step, state = _traced_once(step), _typed_like(state, state)
 
-        def masked(turn: Array, now: State) -> State:
-            return jax.tree.map(functools.partial(jnp.where, turn < count), step(now), now)
+        def masked(taken: Array, now: State) -> State:
+            return jax.tree.map(functools.partial(jnp.where, taken < count), step(now), now)
 
         return jax.lax.platform_dependent(
             state,

@@ -43,9 +43,9 @@ class MeshBackend(Sharding):
         """Visits each device's `sent` in turn; but only our own, if that is enough on all of them."""
         count, me = self.mesh.size, jax.lax.axis_index(AXIS)
 
-        def step(turn: Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
+        def step(hop: Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
             sent = jax.lax.ppermute(carried[1], AXIS, [(k, (k + 1) % count) for k in range(count)])
-            return visit(carried[0], sent, (me - turn) % count), sent
+            return visit(carried[0], sent, (me - hop) % count), sent
 
         def onward(found: Any) -> Any:
             return jax.lax.fori_loop(1, count, step, (found, sent))[0]
@@ -145,8 +145,8 @@ class MeshBackend(Sharding):
             own = _segments(layout, node)
             totals = before = LOCAL.reduce(same, own, values)
             earlier = jnp.zeros_like(totals)
-            for turn in range((self.mesh.size - 1).bit_length()):
-                pairs = [(k, k + 2**turn) for k in range(self.mesh.size - 2**turn)]
+            for hop in range((self.mesh.size - 1).bit_length()):
+                pairs = [(k, k + 2**hop) for k in range(self.mesh.size - 2**hop)]
                 earlier = earlier + jax.lax.ppermute(before, AXIS, pairs)
                 before = totals + earlier
             return LOCAL.scan(same, own, values) + earlier[node]

@@ -12,7 +12,7 @@ WIDTH, LEAST_EFFORT = 16, 8  # on one thread a wider round gains nothing, and mo
 GIVES_UP, LISTS = -1, -2
 
 
-class Lines(NamedTuple):
+class Persons(NamedTuple):
     """Person i has the costs `cost[first[i] + step * k]`, for `size[i]` objects. Dense ones are not listed."""
 
     cost: np.ndarray
@@ -38,35 +38,35 @@ def bid(form: Any, axis: int, most: int, width: int, terms: Any, queue: np.ndarr
         for k in range(start, stop):
             given = (part[k] if part.ndim > 1 else part[k : k + 1] for part in (*found, queue))
             limits = np.array(terms[0][k]), *(float(one[k]) for one in terms[1:]), int(most), int((queue[k] >= 0).sum())
-            _rounds(Lines(np.require(costs[k], None, ("C", "W")), *rest), *given, *bids, *limits)
+            _rounds(Persons(np.require(costs[k], None, ("C", "W")), *rest), *given, *bids, *limits)
 
     spread(run, members, 1)
     return found
 
 
 @helper
-def _listed(lines: Lines, person: int, price: np.ndarray, objects: np.ndarray, costs: np.ndarray) -> float:
+def _listed(persons: Persons, person: int, price: np.ndarray, objects: np.ndarray, costs: np.ndarray) -> float:
     """Deals the person's objects out to the places of the list, and gives the bound on those that are not kept."""
-    length, size, bound = objects.size, lines.size[person], np.inf
-    turns = (size + length - 1) // length
-    start = 0 if lines.objects.size else person // length % turns
+    length, size, bound = objects.size, persons.size[person], np.inf
+    rounds = (size + length - 1) // length
+    start = 0 if persons.objects.size else person // length % rounds
     for place in range(length):
         objects[place], costs[place] = 0, np.inf
-    for turn in range(start, start + turns):
-        low = (turn if turn < turns else turn - turns) * length
+    for dealt in range(start, start + rounds):
+        low = (dealt if dealt < rounds else dealt - rounds) * length
         for place in range(np.uint64(min(length, size - low))):
-            end = np.uint64(lines.first[person] + (low + np.int64(place)) * lines.step)
-            other = np.uint32(lines.objects[end] if lines.objects.size else low + np.int64(place))
-            value, least = lines.cost[end] + price[other], costs[place] + price[np.uint32(objects[place])]
+            end = np.uint64(persons.first[person] + (low + np.int64(place)) * persons.step)
+            other = np.uint32(persons.objects[end] if persons.objects.size else low + np.int64(place))
+            value, least = persons.cost[end] + price[other], costs[place] + price[np.uint32(objects[place])]
             bound = min(bound, max(value, least))
             if value < least:
-                objects[place], costs[place] = other, lines.cost[end]
+                objects[place], costs[place] = other, persons.cost[end]
     return bound
 
 
 @kernel
 def _rounds(
-    lines: Lines, own_price: np.ndarray, mate: np.ndarray, price: np.ndarray, owner: np.ndarray, stuck: np.ndarray,
+    persons: Persons, own_price: np.ndarray, mate: np.ndarray, price: np.ndarray, owner: np.ndarray, stuck: np.ndarray,
     steps: np.ndarray, objects: np.ndarray, costs: np.ndarray, bounds: np.ndarray, effort: np.ndarray,
     queue: np.ndarray, bidder: np.ndarray, wanted: np.ndarray, offer: np.ndarray, winner: np.ndarray,
     dual_bound: np.ndarray, epsilon: float, most_raise: float, rounding: float, most: int, back: int,
@@ -83,7 +83,7 @@ def _rounds(
                 j = objects[i, place] if value < best else j
                 best, second = min(best, value), min(second, max(best, value))
             if best > bounds[i]:
-                bounds[i], wanted[k] = _listed(lines, i, price, objects[i], costs[i]), LISTS
+                bounds[i], wanted[k] = _listed(persons, i, price, objects[i], costs[i]), LISTS
                 continue
             alone, step = -dual_bound[i], max(epsilon, (abs(best) + abs(price[j])) * rounding)
             offer[k] = price[j] + max(min(min(min(second, bounds[i]) - best, most_raise) + step, alone - best), step)

@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from simdflow.kernels.base import identity
-from simdflow.kernels.numba import staging
+from simdflow.kernels.numba import emitting
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.elementary import add_in_lanes, exp, log
 from simdflow.kernels.numba.lanes import FOLDS, load_singly, prefetch, select
@@ -48,7 +48,7 @@ GLOBALS |= {"load_singly": load_singly, "__name__": __name__}
 
 
 def vector(dtype: Any) -> Any:
-    return staging.Entries(numba.from_dtype(dtype))
+    return emitting.Entries(numba.from_dtype(dtype))
 
 
 def nothing(how: str, dtype: np.dtype) -> str:
@@ -74,9 +74,11 @@ def compiled(kind: str, parameters: dict[str, Any], body: str) -> Any:
     source, kinds = f"def body({', '.join(parameters)}):{opening}{body}", tuple(parameters.values())
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        stage = staging.Stage(context, builder)
-        exec(source, scope := stage.scope(GLOBALS))
-        scope["body"](*(staging.Staged(stage, one, builder.extract_value(given[0], k)) for k, one in enumerate(kinds)))
+        emitter = emitting.Emitter(context, builder)
+        exec(source, scope := emitter.scope(GLOBALS))
+        scope["body"](
+            *(emitting.Emitted(emitter, one, builder.extract_value(given[0], k)) for k, one in enumerate(kinds))
+        )
 
     # The name carries a hash of the source, so that Numba's cache cannot serve an edited rule.
     name = f"{kind}_{hashlib.sha256(f'{source}{parameters}'.encode()).hexdigest()[:20]}"

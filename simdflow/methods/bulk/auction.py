@@ -27,7 +27,7 @@ from simdflow.methods.settings import Auction
 
 FACTOR = 8
 PATIENCE = 16  # bids for each person, before the first ε grows
-CELLS_A_BLOCK = 1 << 29  # if every bid had to read its whole line
+CELLS_A_BLOCK = 1 << 29  # if every bid had to read all its person's costs
 GROWTH = 4
 HOPELESS = GROWTH**4  # times the spread of the costs; past this ε, the problem is likely to be infeasible
 MOST_RAISE = 1024  # times the first ε, so that a person with one good object cannot make its price huge
@@ -49,34 +49,34 @@ class State(NamedTuple):
     """The rows' view."""
     scale: Scale
     has_bid: Operand
-    """By member: whether any person was waiting when this turn began."""
+    """By member: whether any person was waiting when this inner iteration began."""
     lists: tuple[Candidates | None, ...]
     """By axis."""
     effort: Array
-    """By member: the bids since the turn began, or ε last grew."""
+    """By member: the bids since the inner iteration began, or ε last grew."""
     taken: Array
 
 
 @dataclass(frozen=True, kw_only=True)
 class JacobiAuction(MatchingMethod):
-    """`turns` are the axes that bid at each ε; any member's lead is among all but the last of several."""
+    """At each ε the `axes` bid in order, one in each inner iteration. The last of several bids only in reverse."""
 
     name: ClassVar[str] = "auction"
     step: ClassVar[str] = "bid"
     width: int
     """The most persons that bid in a round. With 0 the back end chooses."""
-    turns: tuple[int, ...]
+    axes: tuple[int, ...]
     factor: int
     aim: float
     """The relative gap at which it ends, unless the costs are whole."""
 
     @classmethod
-    def of(cls, settings: Auction, turns: tuple[int, ...], aim: float) -> "JacobiAuction":
-        return cls(width=settings.width or 0, turns=turns, factor=settings.factor or FACTOR, aim=aim)
+    def of(cls, settings: Auction, axes: tuple[int, ...], aim: float) -> "JacobiAuction":
+        return cls(width=settings.width or 0, axes=axes, factor=settings.factor or FACTOR, aim=aim)
 
     @property
     def _leading(self) -> tuple[int, ...]:
-        return self.turns[: max(len(self.turns) - 1, 1)]
+        return self.axes[: max(len(self.axes) - 1, 1)]
 
     def _along(self, work: Work, axis: int) -> Setting:
         return Setting(work.ops, axis, min(self.width, work.layout.dual_bounds[axis].shape[1]))
@@ -89,30 +89,30 @@ class JacobiAuction(MatchingMethod):
         rounding = xp.full_like(epsilon, 4 * float(np.finfo(epsilon.dtype).eps))
         scale = Scale(epsilon, MOST_RAISE * epsilon, rounding, ~view.stuck, view.stuck)
         lists = tuple(
-            Candidates.blank(xp, bound, min(CANDIDATES, batch.form.longest(axis))) if axis in self.turns else None
+            Candidates.blank(xp, bound, min(CANDIDATES, batch.form.longest(axis))) if axis in self.axes else None
             for axis, bound in enumerate(batch.dual_bounds)
         )
         return self._opened(0, work, State(zero, view, scale, view.stuck, lists, view.steps, zero))
 
     def cells_a_step(self, work: Work) -> int:
-        longest = max(map(work.layout.form.longest, self.turns))
+        longest = max(map(work.layout.form.longest, self.axes))
         return int(work.layout.leads.shape[0] * max(self.width, 1) * longest)
 
     def phases(self) -> Sequence[Phase]:
         parts = (self._bidding, self._closed)
-        return [functools.partial(part, turn) for turn in range(len(self.turns)) for part in parts]
+        return [functools.partial(part, inner) for inner in range(len(self.axes)) for part in parts]
 
-    def _opened(self, turn: int, work: Work, state: State) -> State:
-        axis, batch, zero = self.turns[turn], work.layout, work.scalar(0, np.int32)
+    def _opened(self, inner: int, work: Work, state: State) -> State:
+        axis, batch, zero = self.axes[inner], work.layout, work.scalar(0, np.int32)
         view = state.view.facing(axis)
-        if turn < len(self._leading):
+        if inner < len(self._leading):
             view = _reconsidered(self._along(work, axis), batch, view, state.lists[axis], state.scale)
         has_bid = view.waiting(batch.dual_bounds[axis]).any(axis=1)
-        phase = where(state.scale.is_over.all(), 2 * len(self.turns), zero + 2 * turn)
+        phase = where(state.scale.is_over.all(), 2 * len(self.axes), zero + 2 * inner)
         return State(phase, view.facing(axis), state.scale, has_bid, state.lists, 0 * state.effort, zero)
 
-    def _bidding(self, turn: int, work: Work, state: State, repeat: Repeat) -> State:
-        axis, batch = self.turns[turn], work.layout
+    def _bidding(self, inner: int, work: Work, state: State, repeat: Repeat) -> State:
+        axis, batch = self.axes[inner], work.layout
         setting, bound = self._along(work, axis), batch.dual_bounds[axis]
         patience, most = PATIENCE * (bound.shape[1] + 64), CELLS_A_BLOCK // (batch.form.longest(axis) + 256) + 1
         allowed = work.ops.xp.minimum(where(state.scale.is_first, patience - state.effort, most), most)
@@ -124,16 +124,16 @@ class JacobiAuction(MatchingMethod):
         effort = where(effort >= patience, 0, effort)
         return State(phase, view.facing(axis), scale, state.has_bid, _with(state.lists, axis, lists), effort, taken)
 
-    def _closed(self, turn: int, work: Work, state: State, repeat: Repeat) -> State:
-        axis, batch, scale = self.turns[turn], work.layout, state.scale
+    def _closed(self, inner: int, work: Work, state: State, repeat: Repeat) -> State:
+        axis, batch, scale = self.axes[inner], work.layout, state.scale
         members = state.has_bid | (batch.leads == axis)
         view = priced(self._along(work, axis), batch, state.view.facing(axis), members).facing(axis)
-        if turn + 1 == len(self.turns):
+        if inner + 1 == len(self.axes):
             scale = _shrunk(self._along(work, 0), batch, view, scale, self.factor, self.aim)
         if (others := state.lists[1 - axis]) is not None:  # the prices that those lists rest on may have fallen
             others = others._replace(bound=where(members[:, None], -np.inf, others.bound))
             state = state._replace(lists=_with(state.lists, 1 - axis, others))
-        return self._opened((turn + 1) % len(self.turns), work, state._replace(view=view, scale=scale))
+        return self._opened((inner + 1) % len(self.axes), work, state._replace(view=view, scale=scale))
 
     def concluded(self, work: Work, state: State) -> tuple[View, tuple[Array, Array]]:
         view = state.view

@@ -88,7 +88,7 @@ class Tuning(NamedTuple):
 class RowAction(BulkMethod):
     """The row-action method. It wins on entropy at moderate weights, and slows as the plan nears a vertex.
 
-    `step` is "exact", or "mart" for the secant step that takes each line's least entropy weight for all its cells.
+    `step` is "exact", or "mart" for the secant step that takes each node's least entropy weight for all its cells.
     `memory` is the number of sweeps that the acceleration remembers. With `accelerated=False` it is the published
     iteration.
     """

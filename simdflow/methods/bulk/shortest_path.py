@@ -26,7 +26,7 @@ class Search(NamedTuple):
     via: Array
     """The person from which each object is reached."""
     is_open: Array
-    line: Array
+    person: Array
     """By member, like the rest: the person to scan next, or -1. It was reached through object `entry`."""
     entry: Array
     loner: Array
@@ -102,22 +102,22 @@ def _searched(setting: Setting, batch: Batch, bound: Array, state: Search, most:
 
 def search(setting: Setting, batch: Batch, dual_bound: Array, state: Search) -> Search:
     xp, view = setting.ops.xp, state.view
-    (members, lines), others = view.mate.shape, view.owner.shape[1]
+    (members, persons), others = view.mate.shape, view.owner.shape[1]
     rows, columns, member = numbered(view.mate), numbered(view.owner), xp.arange(members)
 
-    source = xp.where(view.waiting(dual_bound), rows, lines).min(axis=1)
-    begins = (state.line < 0) & (state.end < 0) & (source < lines)
-    line, entry = xp.where(begins, source, state.line), xp.where(begins, -1, state.entry)
-    scans, is_open = (line >= 0) & ~view.stuck, state.is_open | begins[:, None]
+    source = xp.where(view.waiting(dual_bound), rows, persons).min(axis=1)
+    begins = (state.person < 0) & (state.end < 0) & (source < persons)
+    person, entry = xp.where(begins, source, state.person), xp.where(begins, -1, state.entry)
+    scans, is_open = (person >= 0) & ~view.stuck, state.is_open | begins[:, None]
     known, alone = xp.where(begins[:, None], np.inf, state.distance), xp.where(begins, np.inf, state.alone)
 
-    cost, index = batch.form.cost, xp.maximum(line, 0)
+    cost, index = batch.form.cost, xp.maximum(person, 0)
     values = (cost[member, :, index] if setting.axis else cost[member, index]) + view.price
     base = xp.where(entry < 0, 0, state.reached - _one(values, entry))
-    is_loner = scans & (base - _one(dual_bound, line) < alone)
-    alone, loner = xp.where(is_loner, base - _one(dual_bound, line), alone), xp.where(is_loner, line, state.loner)
+    is_loner = scans & (base - _one(dual_bound, person) < alone)
+    alone, loner = xp.where(is_loner, base - _one(dual_bound, person), alone), xp.where(is_loner, person, state.loner)
     is_nearer = scans[:, None] & is_open & (values + base[:, None] < known)
-    distance, via = xp.where(is_nearer, values + base[:, None], known), xp.where(is_nearer, line[:, None], state.via)
+    distance, via = xp.where(is_nearer, values + base[:, None], known), xp.where(is_nearer, person[:, None], state.via)
     nearest = xp.where(is_open, distance, np.inf).min(axis=1)
     free_first = xp.where(view.owner < 0, columns, columns + others)
     rank = xp.where(is_open & (distance == nearest[:, None]), free_first, 2 * others - 1).min(axis=1)
@@ -145,7 +145,7 @@ def search(setting: Setting, batch: Batch, dual_bound: Array, state: Search) -> 
         distance,
         via,
         is_open & ~(goes_on[:, None] & (columns == column[:, None])),
-        xp.where(goes_on, _one(state.view.owner, column), xp.where(ends, -1, line)),
+        xp.where(goes_on, _one(state.view.owner, column), xp.where(ends, -1, person)),
         xp.where(goes_on, column, entry),
         loner,
         xp.where(end < 0, -1, _one(state.view.mate, holder)),
@@ -161,7 +161,7 @@ def _greedy(setting: Setting, batch: Batch, view: View) -> Search:
     Where objects may stay free, only prices on their dual bounds are a safe start.
     """
     ops, xp, axis = setting.ops, setting.ops.xp, setting.axis
-    (members, lines), others, dual_bound = view.mate.shape, view.owner.shape[1], batch.dual_bounds[axis]
+    (members, persons), others, dual_bound = view.mate.shape, view.owner.shape[1], batch.dual_bounds[axis]
     leads = (batch.leads == axis)[:, None] & ~view.stuck[:, None]
     cheapest = batch.form.cost.min(axis=1 + axis)
     reduced = xp.where((view.price == 0).all(axis=1)[:, None] & (cheapest < np.inf), -cheapest, view.price)
@@ -169,12 +169,12 @@ def _greedy(setting: Setting, batch: Batch, view: View) -> Search:
 
     best, place, _ = batch.form.best_two(ops, axis, price)
     wanted = xp.where(leads & (best < np.inf) & (best <= -dual_bound), place, -1)
-    winner = least_at(ops, others, wanted, numbered(view.mate), lines)
+    winner = least_at(ops, others, wanted, numbered(view.mate), persons)
     view = view._replace(
         own_price=xp.where(leads & (wanted < 0) & (dual_bound > -np.inf), dual_bound, view.own_price),
         mate=xp.where((wanted >= 0) & (at(winner, wanted) == numbered(wanted)), wanted, view.mate),
         price=price,
-        owner=xp.where(winner < lines, winner, view.owner),
+        owner=xp.where(winner < persons, winner, view.owner),
     )
     none, zero = xp.full(members, -1, np.int32), xp.zeros(members, price.dtype)
     by_column = (xp.zeros_like(price), xp.zeros_like(view.owner), xp.zeros(price.shape, bool))
@@ -184,7 +184,7 @@ def _greedy(setting: Setting, batch: Batch, view: View) -> Search:
 def _concluded(setting: Setting, batch: Batch, state: Search) -> tuple[View, tuple[Array, Array]]:
     """A search that failed has scanned one more person than the objects that it could reach: a Hall violator."""
     xp, view, members = setting.ops.xp, state.view, batch.leads == setting.axis
-    fails, rows = (view.stuck & (state.line >= 0))[:, None], numbered(view.mate)
+    fails, rows = (view.stuck & (state.person >= 0))[:, None], numbered(view.mate)
     source = xp.where((view.mate < 0) & (view.own_price > batch.dual_bounds[setting.axis]), rows, rows.shape[1]).min(
         axis=1
     )

@@ -173,8 +173,8 @@ def _is_open(work: Work, state: State, market: Market) -> Array:
 
 def _rounds(work: Work, state: State, repeat: Repeat) -> State:
     def one_round(market: Market) -> Market:
-        market = _turn(work, state, False, _turn(work, state, True, market))
-        return _root_turn(work, state, market) if work.nodes.is_elastic else market
+        market = _bids(work, state, False, _bids(work, state, True, market))
+        return _root_bids(work, state, market) if work.nodes.is_elastic else market
 
     market = repeat(one_round, state.market)
     is_open, most = _is_open(work, state, market), 1e-6 * float(np.finfo(state.epsilon.dtype).max)
@@ -187,7 +187,7 @@ def _rounds(work: Work, state: State, repeat: Repeat) -> State:
     )
 
 
-def _turn(work: Work, state: State, are_origins: bool, market: Market) -> Market:
+def _bids(work: Work, state: State, are_origins: bool, market: Market) -> Market:
     """Each node of one side that has a surplus sends what it can along its best route."""
     ops, at_ends, (_, prices, root_price, shipped, surplus) = work.ops, work.network.at_ends, market
     offer, ids = _offer(work, state, market), at_ends(ops.xp.arange(prices.shape[0], dtype=np.int32))
@@ -209,7 +209,7 @@ def _turn(work: Work, state: State, are_origins: bool, market: Market) -> Market
     return market._replace(prices=where(is_active, maximum(raised, prices), prices))
 
 
-def _root_turn(work: Work, state: State, market: Market) -> Market:
+def _root_bids(work: Work, state: State, market: Market) -> Market:
     """The root shares its surplus among the cheapest nodes that may ship more."""
     surplus, residual_cap = _root_surplus(work, market), state.limits.high - market.shipped
     is_active, best = (

@@ -33,19 +33,19 @@ def cheapest_arcs(network: Network, keys: np.ndarray, count: int) -> tuple[np.nd
 
     def fill(start: int, stop: int) -> None:
         for axis in range(start, stop):
-            lines = keys.shape[axis] if network.is_matrix else nodes
-            shape = (lines, BUFFER * count)
+            ends = keys.shape[axis] if network.is_matrix else nodes
+            shape = (ends, BUFFER * count)
             piles = Piles(
-                np.empty(shape), np.empty(shape, int), np.zeros(lines, int), np.full(lines, np.finfo(float).max), count
+                np.empty(shape), np.empty(shape, int), np.zeros(ends, int), np.full(ends, np.finfo(float).max), count
             )
             if network.is_matrix:
                 _in_matrix(keys, axis, piles)
             else:
                 _in_list(keys, network[axis], piles)
             _cut_all(piles)
-            is_held, first = np.arange(count) < piles.sizes[:, None], (nodes - lines) * axis
+            is_held, first = np.arange(count) < piles.sizes[:, None], (nodes - ends) * axis
             found[axis] = piles.arcs[:, :count][is_held]
-            tops[axis, first : first + lines] = piles.keys[:, :count].max(axis=1, where=is_held, initial=-np.inf)
+            tops[axis, first : first + ends] = piles.keys[:, :count].max(axis=1, where=is_held, initial=-np.inf)
 
     spread(fill, 2, 1)
     return np.concatenate(found), tops.max(axis=0)
@@ -101,15 +101,15 @@ def _in_list(keys: np.ndarray, ends: np.ndarray, piles: Piles) -> None:
 def _in_matrix(keys: np.ndarray, axis: int, piles: Piles) -> None:
     (rows, columns), tops = keys.shape, piles.tops
     for i in range(rows):
-        line = keys[i]
+        row = keys[i]
         for start in range(0, columns - RUN + 1, RUN):
             hits = 0
             for j in range(0, RUN, LANES):
-                hits |= bits(load(line, start + j) <= (load(tops, start + j) if axis else splat(tops[i]))) << j
+                hits |= bits(load(row, start + j) <= (load(tops, start + j) if axis else splat(tops[i]))) << j
             while hits:
                 j = start + lowest_bit(hits)
-                _offer(piles, j if axis else i, line[j], i * columns + j)
+                _offer(piles, j if axis else i, row[j], i * columns + j)
                 hits &= hits - 1
         for j in range(columns - columns % RUN, columns):
-            if line[j] <= tops[j if axis else i]:
-                _offer(piles, j if axis else i, line[j], i * columns + j)
+            if row[j] <= tops[j if axis else i]:
+                _offer(piles, j if axis else i, row[j], i * columns + j)

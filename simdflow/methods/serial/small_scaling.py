@@ -31,16 +31,16 @@ def scale(
     across, down, taken = scratch[:rows], scratch[rows : rows + columns], scratch[rows + columns : rows + 2 * columns]
     p[:] = -np.inf
     for i in range(rows):
-        line, least = cost[i], np.inf
+        row, least = cost[i], np.inf
         for j in range(columns):
-            least = min(least, line[j])
+            least = min(least, row[j])
         for j in range(columns):
-            p[j] = max(p[j], least - line[j])
+            p[j] = max(p[j], least - row[j])
         u[i], across[i] = least, 1
     for i in range(rows):
-        line, out, own = cost[i], kernel[i], u[i]
+        row, out, own = cost[i], kernel[i], u[i]
         for j in range(columns):
-            out[j] = exp(max((own - p[j] - line[j]) * per, -600.0))
+            out[j] = exp(max((own - p[j] - row[j]) * per, -600.0))
     for j in range(columns):
         down[j] = demand[j]
 

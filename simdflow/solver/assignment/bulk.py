@@ -121,8 +121,8 @@ def _staged(
     ops, lead = frame.ops, frame.leading[0]
     method: MatchingMethod = AugmentingPaths(leading=frame.leading)
     if isinstance(stage.method, Auction):
-        turns = (0,) if frame.is_square else (lead, 1 - lead, lead)[: len(frame.leading) + 1]
-        method = JacobiAuction.of(stage.method, turns, frame.aim / 2)
+        axes = (0,) if frame.is_square else (lead, 1 - lead, lead)[: len(frame.leading) + 1]
+        method = JacobiAuction.of(stage.method, axes, frame.aim / 2)
     guess = _hints(frame, network, None if stage.start == "cold" else guess)
     hint = ops.compiled(opening, 1)(ops, batch, guess, skipped)
     _, state = driver.approach(driver.Setup(ops, DOUBLE, method, Judge(ops)), network, batch, hint, limits)

@@ -204,8 +204,8 @@ def _jacobi_auction(ops: Backend, state: MatchingState, settings: Auction) -> bo
     shape, lists, axis = state.pairs.shape, state.lists(0), state.axis
     if not (size := int(lists.stop[-1])):
         return False
-    turns = (axis,) if state.is_square else (axis, 1 - axis)
-    method = JacobiAuction.of(settings, turns, TO_ROUNDING / 2)
+    axes = (axis,) if state.is_square else (axis, 1 - axis)
+    method = JacobiAuction.of(settings, axes, TO_ROUNDING / 2)
     rows, columns = np.repeat(np.arange(shape[0]), lists.stop - lists.first), lists.other[:size].astype(np.int64)
     ends = Ends.of(ops, shape, rows, columns, lists.cost[:size])
 

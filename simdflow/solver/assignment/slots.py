@@ -63,7 +63,7 @@ def by_transport(problem: Assignment, options: Options, solver: Callable[..., An
         mate, inverse = np.where(solution.plan.any(axis=1), solution.plan.argmax(axis=1), -1), np.full(columns, -1)
         used, first = np.unique(mate, return_index=True)
         inverse[used[used >= 0]] = first[used >= 0]
-        prices = solution.prices.copy()  # a line that is left idle could have any price past 0
+        prices = solution.prices.copy()  # a row or column that is left idle could have any price past 0
         prices[:rows] = prices[:rows].clip(None, 0 if rows > capacity.sum() else None)
         prices[rows:] = prices[rows:].clip(0 if rows < capacity.sum() else None, None)
         figures = sign * solution.objective, sign * solution.bound, 0.0, solution.iterations, solution.tol == 0

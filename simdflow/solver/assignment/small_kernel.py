@@ -77,7 +77,7 @@ def _deliver(own: Axis, other: Axis, sign: int, mates: np.ndarray, prices: np.nd
 def _pays_towering(grid: Grid, side: Side, buffer: np.ndarray) -> bool:
     """Whether the prices may have lost the smallest costs paid."""
     top, least = 0.0, np.inf
-    for i in range(grid.line_at.size):
+    for i in range(grid.row_at.size):
         buffer[0] = side.dual_bound[i]
         if side.mate[i] >= 0:
             put_entry(grid, i, side.mate[i], buffer, 0)
@@ -104,7 +104,7 @@ def solve_members(
         array_at(base + step * FOR_TILE, TILE * size, FLOAT),
     )
     copy = array_at(base + step * VECTORS, scratch.size - VECTORS * size - LANES, FLOAT)
-    line_at, entry_at = (
+    row_at, entry_at = (
         array_at(base + step * FOR_OFFSETS, size, INT),
         array_at(base + step * (FOR_OFFSETS + 1), size, INT),
     )
@@ -120,30 +120,34 @@ def solve_members(
         # The survey and the proof read a copy if the search needs one, and otherwise go along memory.
         given = Grid(address + member_at[member], end, kind, rows.offsets, columns.offsets, sign, np.inf, np.inf)
         is_square = n == m and not has_singles
-        is_turned = is_by_column if is_square else n > m and not has_singles
-        mine, theirs = (columns, rows) if is_turned else (rows, columns)
-        grid = flipped(given) if is_turned else given
-        wants_copy = n * m > 0 and (is_turned != is_by_column or n * m <= MOST_CONVERTED) and not is_direct(grid, copy)
+        is_transposed = is_by_column if is_square else n > m and not has_singles
+        mine, theirs = (columns, rows) if is_transposed else (rows, columns)
+        grid = flipped(given) if is_transposed else given
+        wants_copy = (
+            n * m > 0 and (is_transposed != is_by_column or n * m <= MOST_CONVERTED) and not is_direct(grid, copy)
+        )
         if is_copied := wants_copy and mine.kept.size * padded(theirs.kept.size) <= copy.size:
-            grid = packed(grid, copy, line_at, entry_at)
-        is_across = is_turned if is_copied else is_by_column
-        along = grid if is_across == is_turned else flipped(grid)
+            grid = packed(grid, copy, row_at, entry_at)
+        is_across = is_transposed if is_copied else is_by_column
+        along = grid if is_across == is_transposed else flipped(grid)
         found, ceiling = survey.survey_dual_bounds(rows.side.dual_bound, n if has_singles else 0)
-        found = survey.merged(found, survey.survey_lines(along, ceiling, search.buffer, 0, along.line_at.size))
+        found = survey.merged(found, survey.survey_rows(along, ceiling, search.buffer, 0, along.row_at.size))
         arithmetic, big_m, modest_m = survey.arithmetic_for(found, n, m)
         is_long = arithmetic == survey.INTEGERS and max(found.top, -found.low) >= EXACT_UNDER
         if not found.is_valid or is_long or (arithmetic == survey.TOO_LONG and kind > F4):
             continue
 
         is_exact = survey.WHOLE_FLOATS <= arithmetic <= survey.INTEGERS
-        grid = Grid(grid.address, grid.end, grid.kind, grid.line_at, grid.entry_at, grid.sign, big_m, modest_m)
+        grid = Grid(grid.address, grid.end, grid.kind, grid.row_at, grid.entry_at, grid.sign, big_m, modest_m)
         is_warm = len(guess) > 0 and big_m == np.inf
         if is_warm:
             hint, reach = (
-                guess[member % len(guess)][0 if is_turned else height :],
+                guess[member % len(guess)][0 if is_transposed else height :],
                 max(found.top - found.low, 0.0) * min(n, m),
             )
-            at_once.start_from(hint, theirs.kept, -sign if is_turned else sign, is_square, is_exact, reach, theirs.side)
+            at_once.start_from(
+                hint, theirs.kept, -sign if is_transposed else sign, is_square, is_exact, reach, theirs.side
+            )
         if big_m < np.inf:
             at_once.exchange_cost(mine.side, big_m, modest_m)
         is_tight = paths.is_tight(mine.kept.size, theirs.kept.size, has_singles, found)

@@ -45,12 +45,12 @@ class Slots(NamedTuple):
 
 def rounds(setting: Setting, batch: Batch, terms: Terms, sale: Sale, most: Array) -> Sale:
     """Takes up to `most` rounds. With no width set, all bid at first, and fewer once few wait or most bids collide."""
-    ops, view, lines = setting.ops, sale.view, sale.view.mate.shape[1]
+    ops, view, persons = setting.ops, sale.view, sale.view.mate.shape[1]
     if kernel := ops.hand_written("bid"):
-        queue = first_in_each(ops, view.waiting(terms.dual_bound), lines)
+        queue = first_in_each(ops, view.waiting(terms.dual_bound), persons)
         found = kernel(batch.form, setting.axis, most, setting.width, terms, queue, (*view, *sale.lists, sale.effort))
         return Sale(View(*found[:6]), Candidates(*found[6:9]), found[9])
-    widths = [setting.width or lines]
+    widths = [setting.width or persons]
     while not setting.width and widths[-1] > 4 * NARROWEST:
         widths.append(widths[-1] // NARROWER if widths[-1] > 4 * NARROWER * NARROWEST else NARROWEST)
     sale = sale._replace(view=View(*(part.copy() for part in view)))
@@ -97,7 +97,7 @@ def _bid(
     setting: Setting, batch: Batch, terms: Terms, sale: Sale, bidder: Array, listing: int
 ) -> tuple[Sale, Array, Array]:
     """One round, which leaves the mates behind. It gives the next bidders, and how many were served."""
-    ops, xp, view, lines = setting.ops, setting.ops.xp, sale.view, sale.view.mate.shape[1]
+    ops, xp, view, persons = setting.ops, setting.ops.xp, sale.view, sale.view.mate.shape[1]
     (epsilon, most_raise, rounding), person = (one[:, None] for one in terms[1:]), xp.maximum(bidder, 0)
     own = Candidates(*(part[xp.arange(bidder.shape[0])[:, None], person] for part in sale.lists))
     place, best, second = least_from(values_of(own, view.price).reshape(own.cost.shape), person, 2)
@@ -113,7 +113,7 @@ def _bid(
 
     wanted = ops.after(wanted, offer, holder, lists.bound[:, :1])
     price = put_in_each(ops, view.price, wanted, offer, "max")
-    owner = put_in_each(ops, view.owner, wanted, xp.full_like(bidder, lines))
+    owner = put_in_each(ops, view.owner, wanted, xp.full_like(bidder, persons))
     owner = put_in_each(ops, owner, xp.where(offer == at(price, wanted), wanted, -1), bidder, "min")
     wins, is_busy = (wanted >= 0) & (at(owner, wanted) == bidder), (bidder >= 0).any(axis=1)
     own_price = put_in_each(ops, view.own_price, xp.where(gives_up & (alone < np.inf), bidder, -1), -alone)

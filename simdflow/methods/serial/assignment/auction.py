@@ -22,7 +22,7 @@ from simdflow.methods.serial.assignment.sides import Lists
 from simdflow.methods.serial.assignment.state import CELLS_A_CHUNK, MatchingState
 from simdflow.methods.settings import Auction
 from simdflow.methods.watch import Chunks
-from simdflow.problems.pairs import lines_a_thread
+from simdflow.problems.pairs import rows_a_thread
 
 PATIENCE = 24  # work for each person before the first ε grows
 GROWTH = FACTOR = 4
@@ -79,7 +79,7 @@ class Auctioneer:
                 scratch = candidates.scratch_for(objects), np.empty(TILE * (objects + LANES))
                 bids.refresh(grid, lists, theirs.price, *scratch, start, stop)
 
-            spread(run, mine.dual_bound.size, lines_a_thread(objects))
+            spread(run, mine.dual_bound.size, rows_a_thread(objects))
 
     def run(self, to_the_end: bool, record: Callable[[], object]) -> Chunks[None]:
         """Scales ε down until the prices prove the matching. Short of `to_the_end`, tightening may get there first."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.kernels.numba.compiling import helper, kernel
-from simdflow.kernels.numba.grid import NO_TILE, Grid, line, line_in_order
+from simdflow.kernels.numba.grid import NO_TILE, Grid, read_row, row_in_order
 from simdflow.kernels.numba.lanes import LANES, prefetch, select
 from simdflow.kernels.numba.vectors import (
     bits,
@@ -74,7 +74,7 @@ def _best_two_shared(lists: Lists, i: int, price: np.ndarray) -> tuple[float, in
 
 @helper
 def _rescan(grid: Grid, lists: Lists, i: int, price: np.ndarray, scratch: np.ndarray, epsilon: float) -> None:
-    rescan(line(grid, i, scratch[0]), grid.entry_at.size, lists, i, price, scratch, epsilon)
+    rescan(read_row(grid, i, scratch[0]), grid.entry_at.size, lists, i, price, scratch, epsilon)
 
 
 @helper
@@ -198,7 +198,7 @@ def refresh(
 ) -> None:
     held = NO_TILE
     for i in range(start, stop):
-        costs, held = line_in_order(grid, i, scratch[0], tile, held)
+        costs, held = row_in_order(grid, i, scratch[0], tile, held)
         rescan(costs, grid.entry_at.size, lists, i, price, scratch, 0.0)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simdflow.kernels.numba.compiling import kernel, signed
-from simdflow.kernels.numba.grid import Grid, line
+from simdflow.kernels.numba.grid import Grid, read_row
 from simdflow.methods.serial.assignment.sides import Lists
 
 
@@ -40,7 +40,7 @@ def grow(grid: Grid, lists: Lists, is_dense: bool, needed: np.ndarray, forest: F
         if done[root[i]]:
             continue
         first, stop, end = (0, owner.size, -1) if is_dense else (lists.first[i], lists.stop[i], -1)
-        costs = line(grid, i if is_dense else 0, buffer)
+        costs = read_row(grid, i if is_dense else 0, buffer)
         for k in range(first, stop):
             j = k if is_dense else signed(lists.other[k])
             if owner[j] < 0 and (not is_dense or costs[j] < np.inf):

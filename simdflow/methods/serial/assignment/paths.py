@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.kernels.numba.compiling import helper, kernel, routine
-from simdflow.kernels.numba.grid import NO_TILE, Grid, line, line_in_order, padded, put_entry
+from simdflow.kernels.numba.grid import NO_TILE, Grid, padded, put_entry, read_row, row_in_order
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.vectors import (
     bits,
@@ -49,7 +49,7 @@ class Search(NamedTuple):
     settled: np.ndarray
     buffer: np.ndarray
     tile: np.ndarray
-    """Scratch space for `line_in_order`."""
+    """Scratch space for `row_in_order`."""
 
 
 class Heap(NamedTuple):
@@ -155,9 +155,9 @@ def augment_grid(
             if base - mine.dual_bound[i] < alone:
                 alone, loner = base - mine.dual_bound[i], i
             if count:
-                costs = line(grid, i, search.buffer)
+                costs = read_row(grid, i, search.buffer)
             else:
-                costs, held = line_in_order(grid, i, search.buffer, search.tile, held)
+                costs, held = row_in_order(grid, i, search.buffer, search.tile, held)
             nearest = _relax(costs, base, count, theirs, search)
             length = min(nearest, alone)
             if not _is_reached(length, distance):

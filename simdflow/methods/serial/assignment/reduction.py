@@ -6,7 +6,7 @@ Invariant: each matched person holds its cheapest pair, prices included. Row red
 import numpy as np
 
 from simdflow.kernels.numba.compiling import routine
-from simdflow.kernels.numba.grid import Grid, line, padded
+from simdflow.kernels.numba.grid import Grid, padded, read_row
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.vectors import bits, blend, greater, least, lesser, load, lowest_bit, splat, store
 from simdflow.methods.serial.assignment.sides import Side
@@ -20,7 +20,7 @@ def reduce(grid: Grid, mine: Side, theirs: Side, buffer: np.ndarray, values: np.
     """Gives the persons scanned."""
     size, price = mine.dual_bound.size, theirs.price
     for i in range(size):
-        costs = line(grid, i, buffer)
+        costs = read_row(grid, i, buffer)
         for j in range(0, size, LANES):
             store(price, j, lesser(load(costs, j), load(price, j)) if i else load(costs, j))
     most_raise = 0.0  # no larger than the objective's terms, so that it costs no digits
@@ -33,7 +33,7 @@ def reduce(grid: Grid, mine: Side, theirs: Side, buffer: np.ndarray, values: np.
         i = turn % size
         if mine.mate[i] >= 0:
             continue
-        costs, best, second, scans = line(grid, i, buffer), splat(np.inf), splat(np.inf), scans + 1
+        costs, best, second, scans = read_row(grid, i, buffer), splat(np.inf), splat(np.inf), scans + 1
         for j in range(0, size, LANES):
             value = lesser(load(costs, j) + load(price, j), splat(np.inf))
             store(values, j, value)

@@ -25,8 +25,8 @@ NO_LISTS = Lists(*(np.zeros(0, dtype) for dtype in (np.int64, np.int64, np.uint3
 
 
 @kernel
-def _pack(grid: Grid, copy: np.ndarray, line_at: np.ndarray, entry_at: np.ndarray) -> None:
-    packed(grid, copy, line_at, entry_at)
+def _pack(grid: Grid, copy: np.ndarray, row_at: np.ndarray, entry_at: np.ndarray) -> None:
+    packed(grid, copy, row_at, entry_at)
 
 
 class MatchingState:
@@ -87,7 +87,7 @@ class MatchingState:
         grid = self.pairs.grid(axis, self._narrowed)
         if self.pairs.big_m < np.inf:
             grid = grid._replace(big_m=self.pairs.big_m, modest_m=self.pairs.modest_m)
-        persons, entries = grid.line_at.size, grid.entry_at.size
+        persons, entries = grid.row_at.size, grid.entry_at.size
         if grid.is_along_memory or persons * entries > MOST_PACKED:
             return grid
         copy = self._copies[axis] = np.empty((persons, -(-entries // LANES) * LANES), self.dtype)

@@ -70,13 +70,13 @@ class Scaling:
 
     def run(self, factor: int, are_down: tuple[bool, ...] = (False,)) -> Chunks[Outcome]:
         """`are_down` says for each phase in turn, cyclically, whether it lowers prices rather than raises them."""
-        turns = itertools.cycle(are_down)
+        directions = itertools.cycle(are_down)
         epsilon = 1 << self.top_cost.bit_length()
         if self.attempt.prices is not None:
             epsilon //= factor**2
         while True:
             width, epsilon = max(WIDTH * epsilon, int(LEAST_WIDTH * self.top_cost)), max(epsilon // factor, 1)
-            status = yield from self.phase(epsilon, width, next(turns))
+            status = yield from self.phase(epsilon, width, next(directions))
             prices = self.prices // self.scale
             if status != OPTIMAL:
                 return Outcome(status, self.flow, prices, self.nodes, self.direction)

@@ -53,10 +53,10 @@ class Amounts:
         self.exponent = exponent_for(top, FIRST_TOTAL, self.whole, int(total) + 1)
         self.absorber = int(np.abs(network.supply).argmax()) if network.supply.any() else None
         self.first = self._balanced(*(FixedPoint.of(array, self.exponent, OPEN) for array in finite))
-        self.complete = all(digits.rest is None for digits in self.first)
+        self.complete = all(fixed.rest is None for fixed in self.first)
 
-    def integer_network(self, cost: np.ndarray, digits: tuple[FixedPoint, ...] | None = None) -> IntegerNetwork:
-        lower, upper, supply = digits or self.first
+    def integer_network(self, cost: np.ndarray, fixed: tuple[FixedPoint, ...] | None = None) -> IntegerNetwork:
+        lower, upper, supply = fixed or self.first
         low, high = (
             np.where(is_open, far, bound.whole) if is_open.any() else bound.whole
             for is_open, far, bound in zip(self.open, (-INFINITE, INFINITE), (lower, upper), strict=True)
@@ -79,14 +79,14 @@ class Amounts:
     def solve(
         self, solver: Solver, cost: np.ndarray, flow: np.ndarray, prices: np.ndarray | None, once: bool
     ) -> Chunks[Refined]:
-        digits, network, total = self.first, self.integer_network(cost), Sum()
+        fixed, network, total = self.first, self.integer_network(cost), Sum()
         outcome = yield from solver(network, np.clip(flow, network.lower, network.upper), prices, self.exponent)
         first_flow, drawn_in = outcome.flow, [self.open[0], self.open[1]]
         while True:
-            lower, upper, supply = digits
+            lower, upper, supply = fixed
             flow, exponent = outcome.flow, supply.exponent
             total.add(flow, exponent)
-            if once or outcome.status not in (OPTIMAL, INFEASIBLE) or all(part.rest is None for part in digits):
+            if once or outcome.status not in (OPTIMAL, INFEASIBLE) or all(part.rest is None for part in fixed):
                 break
             resting = flow == network.lower, flow == network.upper
             surplus = surplus_of(network, flow)
@@ -97,9 +97,9 @@ class Amounts:
             reach = LATER_TOTAL // (flow.size + 1)
             finer = min(exponent_for(unshipped + hidden, reach, self.whole, 4), exponent - 1)
             left = lower._replace(whole=lower.whole - flow), upper._replace(whole=upper.whole - flow)
-            digits = self._balanced(*(part.finer(finer, reach) for part in (*left, supply._replace(whole=surplus))))
-            drawn_in = [before | (np.abs(part.whole) == reach) for before, part in zip(drawn_in, digits, strict=False)]
-            network = self.integer_network(cost, digits)
+            fixed = self._balanced(*(part.finer(finer, reach) for part in (*left, supply._replace(whole=surplus))))
+            drawn_in = [before | (np.abs(part.whole) == reach) for before, part in zip(drawn_in, fixed, strict=False)]
+            network = self.integer_network(cost, fixed)
             start = np.where(resting[0], network.lower, np.where(resting[1], network.upper, 0))
             outcome = yield from solver(network, start, outcome.prices, None)
 

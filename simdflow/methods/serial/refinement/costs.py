@@ -104,8 +104,8 @@ def _by_levels(
     nodes, (tail, head) = amounts.network.supply.size, amounts.ends
     method, whole = module_of(settings), is_whole(cost)
     limit = rough_limit or method.cost_limit(nodes)
-    digits = FixedPoint.of(cost, exponent_for(largest(cost), limit, whole), limit)
-    ceiling, total = FixedPoint(np.zeros(nodes, np.int64), None, digits.exponent), Sum()
+    fixed = FixedPoint.of(cost, exponent_for(largest(cost), limit, whole), limit)
+    ceiling, total = FixedPoint(np.zeros(nodes, np.int64), None, fixed.exponent), Sum()
     tempting = bool(((cost < 0) & amounts.open[1]).any() or ((cost > 0) & amounts.open[0]).any())
     first, moved = True, np.zeros(nodes)
 
@@ -115,7 +115,7 @@ def _by_levels(
         def report(flow: np.ndarray, prices: np.ndarray) -> None:
             if first and exponent is not None:
                 objective, bound, residual = measure(network, flow, prices)
-                objective, bound = np.ldexp([objective, bound], exponent + digits.exponent)
+                objective, bound = np.ldexp([objective, bound], exponent + fixed.exponent)
                 task.watch.record(objective, bound, residual)
 
         task.watch.begin(settings.name)
@@ -127,35 +127,35 @@ def _by_levels(
         return outcome
 
     while True:
-        padding = _padding(digits, amounts) if tempting else 0
-        start = None if hint is None else _start_prices(hint, moved, digits.exponent, limit)
+        padding = _padding(fixed, amounts) if tempting else 0
+        start = None if hint is None else _start_prices(hint, moved, fixed.exponent, limit)
         refined = yield from amounts.solve(
-            solver, digits.whole + padding if tempting else digits.whole, flow, start, once=rough_limit is not None
+            solver, fixed.whole + padding if tempting else fixed.whole, flow, start, once=rough_limit is not None
         )
         prices = refined.outcome.prices
         goes_on = refined.outcome.status == OPTIMAL and rough_limit is None
-        if goes_on and not (task.whole and first and digits.rest is None):
+        if goes_on and not (task.whole and first and fixed.rest is None):
             prices = _highest_prices(refined, ceiling.whole)
-        total.add(prices - prices[-1] if task.rooted else prices, digits.exponent)
-        if not goes_on or digits.rest is None:
+        total.add(prices - prices[-1] if task.rooted else prices, fixed.exponent)
+        if not goes_on or fixed.rest is None:
             return Solved(refined, total.value())
 
-        rounding = largest(digits.rest - np.ldexp(padding, digits.exponent))
-        finer = min(exponent_for(rounding, limit, whole, 8 * nodes), digits.exponent - 1)
-        if hint is None or np.ldexp(1.0, digits.exponent) < 1e-7 * largest(hint - hint.max()):
+        rounding = largest(fixed.rest - np.ldexp(padding, fixed.exponent))
+        finer = min(exponent_for(rounding, limit, whole, 8 * nodes), fixed.exponent - 1)
+        if hint is None or np.ldexp(1.0, fixed.exponent) < 1e-7 * largest(hint - hint.max()):
             hint, moved = np.zeros(nodes), np.zeros(nodes)  # this level's prices are now the better guess
         elif hint.any():
-            moved = moved + np.ldexp(prices, digits.exponent)
-        digits = digits._replace(whole=digits.whole + prices[head] - prices[tail]).finer(finer, limit)
+            moved = moved + np.ldexp(prices, fixed.exponent)
+        fixed = fixed._replace(whole=fixed.whole + prices[head] - prices[tail]).finer(finer, limit)
         ceiling = ceiling._replace(whole=ceiling.whole - prices).finer(finer, limit)
         first, flow = False, refined.first_flow
 
 
-def _padding(digits: FixedPoint, amounts: Amounts) -> np.ndarray | int:
+def _padding(fixed: FixedPoint, amounts: Amounts) -> np.ndarray | int:
     """Rounds an open arc's cost against its open way, so that rounding makes no cycle unbounded."""
-    if digits.rest is None:
+    if fixed.rest is None:
         return 0
-    return (amounts.open[1] & (digits.rest > 0)).astype(np.int64) - (amounts.open[0] & (digits.rest < 0))
+    return (amounts.open[1] & (fixed.rest > 0)).astype(np.int64) - (amounts.open[0] & (fixed.rest < 0))
 
 
 def _start_prices(hint: np.ndarray, moved: np.ndarray, exponent: int, limit: int) -> np.ndarray:

@@ -33,25 +33,25 @@ def _address(kind: Entries, array: Any, call: Any) -> NativeValue:
 
 
 def _operator(function: Any) -> Any:
-    return lambda *values: values[0].stage.call(function, *values)
+    return lambda *values: values[0].emitter.call(function, *values)
 
 
-class Staged:
+class Emitted:
     """A number or an array, in the function that is being written."""
 
-    def __init__(self, stage: "Stage", kind: Any, value: Any) -> None:
-        self.stage, self.kind, self.value = stage, kind, value
+    def __init__(self, emitter: "Emitter", kind: Any, value: Any) -> None:
+        self.emitter, self.kind, self.value = emitter, kind, value
 
     def _entry(self, index: Any) -> Any:
-        return self.stage.builder.gep(self.value, [self.stage.cast(numba.int64, index).value], inbounds=True)
+        return self.emitter.builder.gep(self.value, [self.emitter.cast(numba.int64, index).value], inbounds=True)
 
-    def __getitem__(self, index: Any) -> "Staged":
-        stage, kind = self.stage, self.kind.dtype
-        return Staged(stage, kind, stage.context.unpack_value(stage.builder, kind, self._entry(index)))
+    def __getitem__(self, index: Any) -> "Emitted":
+        emitter, kind = self.emitter, self.kind.dtype
+        return Emitted(emitter, kind, emitter.context.unpack_value(emitter.builder, kind, self._entry(index)))
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        stage, kind = self.stage, self.kind.dtype
-        stage.context.pack_value(stage.builder, kind, stage.cast(kind, value).value, self._entry(index))
+        emitter, kind = self.emitter, self.kind.dtype
+        emitter.context.pack_value(emitter.builder, kind, emitter.cast(kind, value).value, self._entry(index))
 
     def __bool__(self) -> bool:
         raise TypeError("a sweep cannot branch on its data: use select() or when()")
@@ -63,7 +63,7 @@ class Staged:
     __eq__, __ne__, __neg__, __abs__ = map(_operator, (operator.eq, operator.ne, operator.neg, abs))
 
 
-class Stage:
+class Emitter:
     """The function that is being written."""
 
     def __init__(self, context: Any, builder: Any) -> None:
@@ -77,32 +77,32 @@ class Stage:
             scope[name] = functools.partial(action, value) if callable(value) else value
         return scope
 
-    def staged(self, value: Any) -> Staged:
-        if type(value) is Staged:
+    def emitted(self, value: Any) -> Emitted:
+        if type(value) is Emitted:
             return value
-        return Staged(self, kind := numba.typeof(value), self.context.get_constant(kind, value))
+        return Emitted(self, kind := numba.typeof(value), self.context.get_constant(kind, value))
 
-    def cast(self, kind: Any, value: Any) -> Staged:
-        value = self.staged(value)
-        return Staged(self, kind, self.context.cast(self.builder, value.value, value.kind, kind))
+    def cast(self, kind: Any, value: Any) -> Emitted:
+        value = self.emitted(value)
+        return Emitted(self, kind, self.context.cast(self.builder, value.value, value.kind, kind))
 
-    def call(self, function: Callable[..., Any], *values: Any) -> Staged:
-        signature, lower = lowering_of(self.context, function, tuple(self.staged(value).kind for value in values))
+    def call(self, function: Callable[..., Any], *values: Any) -> Emitted:
+        signature, lower = lowering_of(self.context, function, tuple(self.emitted(value).kind for value in values))
         arguments = [self.cast(*pair).value for pair in zip(signature.args, values, strict=True)]
-        return Staged(self, signature.return_type, lower(self.builder, arguments))
+        return Emitted(self, signature.return_type, lower(self.builder, arguments))
 
-    def loop(self, start: Any, stop: Any, step: int = 1) -> Iterator[Staged]:
+    def loop(self, start: Any, stop: Any, step: int = 1) -> Iterator[Emitted]:
         with counting(self.builder, *(self.cast(numba.int64, one).value for one in (start, stop, step))) as (index, _):
-            yield Staged(self, numba.int64, index)
+            yield Emitted(self, numba.int64, index)
 
-    def least(self, one: Staged, other: Staged) -> Staged:
-        return Staged(self, one.kind, self.builder.select((one < other).value, one.value, other.value))
+    def least(self, one: Emitted, other: Emitted) -> Emitted:
+        return Emitted(self, one.kind, self.builder.select((one < other).value, one.value, other.value))
 
-    def when(self, test: Staged) -> Any:
+    def when(self, test: Emitted) -> Any:
         return self.builder.if_then(test.value)
 
-    def variable(self, initial: Any) -> Staged:
+    def variable(self, initial: Any) -> Emitted:
         """An array of one entry."""
-        initial = self.staged(initial)
+        initial = self.emitted(initial)
         stored = self.context.get_value_as_data(self.builder, initial.kind, initial.value)
-        return Staged(self, Entries(initial.kind), variable(self.builder, stored))
+        return Emitted(self, Entries(initial.kind), variable(self.builder, stored))

@@ -1,7 +1,7 @@
 // A rule reduced over each row, or each column, of a matrix.
 //
-// A line is cut into chunks, so that a few long lines still fill the device. Chunk c of line k has the partial
-// result c * lines + k. Neighbouring threads read neighbouring cells, and the order of every sum is fixed.
+// Each is cut into chunks, so that a few long ones still fill the device. Chunk c of the kth has the partial
+// result c * count + k. Neighbouring threads read neighbouring cells, and the order of every sum is fixed.
 
 constexpr Index ROW_CHUNK = 1024;
 constexpr Index COLUMN_CHUNK = 64;
@@ -30,10 +30,10 @@ INLINE void by_columns(Index rows, Index width, Index chunks, Store store, Rule 
   }
 }
 
-// One line's result, from its chunks.
-template <class T, T (*join)(T, T)> INLINE T fold(const T* partial, Index line, Index lines, Index chunks) {
-  T sum = partial[line];
+// One row's or column's result, from its chunks.
+template <class T, T (*join)(T, T)> INLINE T fold(const T* partial, Index k, Index count, Index chunks) {
+  T sum = partial[k];
 #pragma unroll 4
-  for (Index chunk = 1; chunk < chunks; ++chunk) sum = join(sum, partial[chunk * lines + line]);
+  for (Index chunk = 1; chunk < chunks; ++chunk) sum = join(sum, partial[chunk * count + k]);
   return sum;
 }
