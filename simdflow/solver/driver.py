@@ -183,7 +183,7 @@ def drive(
 ) -> Outcome:  # fmt: skip
     """Runs a bulk method on `network`, and has its answer judged by `given`. The two differ only in their numbers."""
     if isinstance(limits, StepCounter):
-        return _judged_on_device(setup, *begin(setup, network, given, layout, hint), limits)
+        return _judged_on_device(setup, *begin(setup, network, given, layout, hint), limits, most_steps)
     data, run = setup.ops.compiled(begin, 1)(setup, network, given, layout, hint)
     run, found = _blocks_from_host(setup, data, run, limits, most_steps)
     return Outcome(*(found or setup.ops.compiled(examine, 1)(setup, data, run)[1:]))
@@ -240,9 +240,10 @@ def _blocks_from_host(setup: Setup, data: Data, run: Run, watch: Watch, most_ste
     return run, found
 
 
-def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter) -> Outcome:
+def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter, most_steps: float) -> Outcome:
     """An inner loop takes blocks until the answer is due to be judged, and an outer one has it judged."""
     ops, xp, earlier, limit = setup.ops, setup.ops.xp, counter.iterations, counter.limit - counter.iterations
+    limit = limit if most_steps == np.inf else minimum(limit, most_steps)
     history = xp.full((HISTORY_ROWS, 4), np.nan, run.record.dtype) if counter.history is None else counter.history
 
     def goes_on(run: Run) -> Array:

@@ -122,6 +122,9 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
     if type(method) is InteriorPoint and _generates_columns(network, request):
         method = ColumnGeneration()
     first = _warm_starts(ops, network, request, method) if is_automatic else ()
+    if is_automatic and (budget := _steps_before_interior_point(ops, network, request, method)):
+        interior, *later = _with_fallbacks(network, request.kind, InteriorPoint())
+        return Stage(method, steps=budget), interior._replace(start="cold"), *([] if request.is_traced else later)
     if request.is_traced:
         return *first, Stage(method)
     if is_for_cuts(form.settings):
@@ -140,17 +143,14 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
         return *first, stage
     if is_linear:
         return *first, *_with_simplex(ops, network, form, method, is_exact, wants_vertex)
-    is_rival = (
-        isinstance(method, DualNewton) and request.kind == "quadratic" and _suits_interior_point(ops, network, request)
-    )
-    if is_automatic and (is_rival or isinstance(method, AlternatingStep)):  # these win only on well curved costs
-        later = _with_fallbacks(network, request.kind, InteriorPoint())
-        return (
-            Stage(method, steps=NEWTON_STEPS if is_rival else EASY_STEPS),
-            later[0]._replace(start="cold"),
-            *later[1:],
-        )
     return *first, *_with_fallbacks(network, request.kind, method)
+
+
+def _steps_before_interior_point(ops: Backend, network: Network, request: Request, method: BulkMethod | None) -> int:
+    """Two methods win only on well curved costs, so the automatic rule gives them a budget. Any other gets 0."""
+    if isinstance(method, DualNewton) and request.kind == "quadratic":
+        return NEWTON_STEPS if _suits_interior_point(ops, network, request) else 0
+    return EASY_STEPS if isinstance(method, AlternatingStep) else 0
 
 
 def _is_large_map(network: Network, request: Request) -> bool:

@@ -66,6 +66,33 @@ def test_a_larger_network_reaches_the_float32_tolerance():
         assert float(solution.objective) == pytest.approx(sf.solve(variant).objective, rel=2e-4)
 
 
+@pytest.mark.slow
+def test_ill_conditioned_quadratic_costs_do_not_stall_in_xla():
+    """The curvatures span nine orders of magnitude, and some are 0. Under vmap, an easy member keeps its answer."""
+    rng = np.random.default_rng(0)
+    tail, head = rng.integers(200, size=(2, 1200))
+    upper, cost = 10 ** rng.uniform(0, 4, 1200), 10 ** rng.uniform(-1, 5, 1200)
+    routed = upper * rng.random(1200) * (rng.random(1200) < 0.5)
+    problem = sf.MinCostFlow(tail, head, cost, np.bincount(tail, routed) - np.bincount(head, routed), upper=upper)
+    curvatures = np.stack([10 ** rng.uniform(-6, 3, 1200) * (rng.random(1200) < 0.7), np.full(1200, 1e3)])
+
+    def one(quadratic):
+        return sf.solve(problem.replace(quadratic=quadratic), backend="jax", max_iterations=900)
+
+    with jax.enable_x64(True):
+        batch = jax.jit(jax.vmap(one))(curvatures)
+    assert (batch.status == "optimal").all() and (batch.iterations > 800).tolist() == [True, False]
+    exact = [sf.solve(problem.replace(quadratic=quadratic)).objective for quadratic in curvatures]
+    np.testing.assert_allclose(batch.objective, exact, rtol=1e-7)
+
+
+def test_xla_does_not_sort_constant_ids_as_it_compiles():
+    def ends():
+        return sf.kernels.backend("jax").layout(jnp.asarray(NETWORK.tail), jnp.asarray(NETWORK.head), 6).arc
+
+    assert " sort(" in jax.jit(ends).lower().compile().as_text()
+
+
 def test_the_status_is_traced_and_never_optimal_without_a_proof():
     @jax.jit
     def outcome(data):

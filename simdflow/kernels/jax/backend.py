@@ -172,6 +172,10 @@ class JaxBackend(Backend):
     def put(self, target: Array, index: Array, values: Array, how: str = "set") -> Array:
         return getattr(target.at[index], how)(values.astype(target.dtype), mode="drop", wrap_negative_indices=False)
 
+    def layout(self, tail: Array, head: Array, num_nodes: int) -> Layout:
+        """The ids are most often constants. XLA would then sort them as it compiles, at 0.2 ms an arc."""
+        return super().layout(*jax.lax.optimization_barrier((tail, head)), num_nodes)
+
     def groups(self, index: Array) -> Groups:
         def unsorted(index: Array) -> Groups:
             return Groups(index, index, jnp.zeros(index.size + 1, index.dtype), index)
