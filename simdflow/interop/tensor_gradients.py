@@ -159,7 +159,7 @@ def _of_amounts(prices: Any, side: Any) -> Any:
 
 def _penalty(side: Soft) -> tuple[Any, Penalty]:
     is_soft = (side.weight < np.inf) & (side.amount != 0)
-    return is_soft, Penalty(side.amount.where(is_soft, 1), side.weight.where(is_soft, 0))
+    return is_soft, Penalty(torch.where(is_soft, side.amount, 1), torch.where(is_soft, side.weight, 0))
 
 
 def _shipped(prices: Any, side: Any) -> Any:

@@ -1,9 +1,19 @@
 """Settings of the methods that have a serial form. They load no compiled code."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Protocol, TypeAlias
 
 from simdflow.problems.inputs import require, require_count
+
+
+class Settings(Protocol):
+    """Those of a serial method, or a bulk method itself."""
+
+    name: ClassVar[str]
+
+
+Choice: TypeAlias = str | Settings | None
+"""A method as the caller names it. None leaves it to the automatic rule."""
 
 
 @dataclass(frozen=True, kw_only=True)

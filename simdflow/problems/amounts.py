@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from simdflow.arrays import Operand
 from simdflow.kernels.rules import where
-from simdflow.problems.inputs import Between, Given, as_numbers, require
+from simdflow.problems.inputs import Between, as_numbers, require
 from simdflow.problems.rules import Rule, exceeds, number_rules
 from simdflow.problems.trees import joins_jax
 
@@ -23,8 +24,8 @@ class Soft:
     `(x - a)**2`, and "linear" is `abs(x - a)`. An infinite weight fixes the amount, and so does an amount of 0.
     """
 
-    amount: Given
-    weight: Given
+    amount: Operand
+    weight: Operand
     divergence: str = "entropy"
 
 

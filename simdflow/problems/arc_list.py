@@ -5,10 +5,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from simdflow.arrays import copy_of
+from simdflow.arrays import Operand, copy_of
 from simdflow.problems import batches
 from simdflow.problems.base import NetworkProblem
-from simdflow.problems.inputs import Given
 from simdflow.solution import Solution
 
 
@@ -16,8 +15,8 @@ class ArcList(NetworkProblem):
     _SOLUTION: ClassVar[type[Solution]] = Solution
     _origins = None
     _may_be_unbounded = True
-    tail: Given
-    head: Given
+    tail: Operand
+    head: Operand
 
     @property
     def num_arcs(self) -> int:

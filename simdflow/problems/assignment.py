@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer, is_traced, library, namespace, to_host, working_on
+from simdflow.arrays import Array, Operand, is_integer, is_traced, library, namespace, to_host, working_on
 from simdflow.errors import InputError
 from simdflow.problems import clouds
 from simdflow.problems.base import Problem
@@ -40,12 +40,12 @@ class Assignment(Problem):
     cost: Given
     _: KW_ONLY
     maximize: bool = False
-    unmatched_cost: Given = None
-    row_mask: Given = None
-    col_mask: Given = None
-    capacity: Given = 1
-    row_labels: Given = None
-    col_labels: Given = None
+    unmatched_cost: Operand = None
+    row_mask: Operand = None
+    col_mask: Operand = None
+    capacity: Operand = 1
+    row_labels: Operand = None
+    col_labels: Operand = None
 
     def __post_init__(self) -> None:
         self._take_as_arrays()

@@ -41,15 +41,15 @@ class Balance(Table):
     _may_be_unbounded = False
 
     matrix: Given
-    row_sums: Given
-    col_sums: Given
+    row_sums: Operand
+    col_sums: Operand
     _: KW_ONLY
     divergence: str = "entropy"
-    weights: Given = None
-    lower: Given = None
-    upper: Given = None
-    row_labels: Given = None
-    col_labels: Given = None
+    weights: Operand = None
+    lower: Operand = None
+    upper: Operand = None
+    row_labels: Operand = None
+    col_labels: Operand = None
 
     def __post_init__(self) -> None:
         is_known = isinstance(self.divergence, str) and self.divergence in DIVERGENCES

@@ -75,16 +75,16 @@ class MulticommodityFlow(ArcList):
     _SOLUTION = SharedFlow
     _batch = ()
 
-    tail: Given
-    head: Given
+    tail: Operand
+    head: Operand
     cost: Given
-    supply: Given
+    supply: Operand
     _: KW_ONLY
-    upper: Given = np.inf
-    commodity_cost: Given = 0
-    commodity_upper: Given = np.inf
-    labels: Given = None
-    commodity_labels: Given = None
+    upper: Operand = np.inf
+    commodity_cost: Operand = 0
+    commodity_upper: Operand = np.inf
+    labels: Operand = None
+    commodity_labels: Operand = None
 
     def __post_init__(self) -> None:
         register_with_jax()

@@ -73,17 +73,17 @@ class Equilibrium(ArcList):
     _SOLUTION = Traffic
     _batch = ()
 
-    tail: Given
-    head: Given
-    free_time: Given
-    capacity: Given
+    tail: Operand
+    head: Operand
+    free_time: Operand
+    capacity: Operand
     trips: Given
     _: KW_ONLY
-    b: Given = 0.15
-    power: Given = 4
-    fixed_time: Given = 0
+    b: Operand = 0.15
+    power: Operand = 4
+    fixed_time: Operand = 0
     first_through: int = 0
-    labels: Given = None
+    labels: Operand = None
 
     def __post_init__(self) -> None:
         register_with_jax()

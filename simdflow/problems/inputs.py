@@ -11,7 +11,8 @@ from simdflow.arrays import Array, Operand, from_tensor, is_tensor, library, nam
 from simdflow.errors import InputError
 
 Given: TypeAlias = Any
-"""An argument in any form that the docs allow. Once validated it is an array, a Python number, or a family of those."""
+"""An argument in any form that the docs allow. Once validated, most are an `Operand`: an array, or a Python number.
+A cost may still be sparse, a family or a point cloud."""
 INT64 = np.iinfo(np.int64)
 
 

@@ -39,14 +39,14 @@ class MaxFlow(ArcList):
     _TITLE = "a max-flow"
     _AXES: ClassVar = {"capacity": 1}
 
-    tail: Given
-    head: Given
-    capacity: Given
-    source: Given
-    sink: Given
+    tail: Operand
+    head: Operand
+    capacity: Operand
+    source: Operand
+    sink: Operand
     _: KW_ONLY
     num_nodes: Given = None
-    labels: Given = None
+    labels: Operand = None
 
     def __post_init__(self) -> None:
         keep_tensors(self)

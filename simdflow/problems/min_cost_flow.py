@@ -42,19 +42,19 @@ class MinCostFlow(ArcList):
     _TITLE = "a min-cost flow"
     _AXES: ClassVar = dict.fromkeys(("cost", "supply", *ARC_FIELDS[2:], *NODE_FIELDS), 1)
 
-    tail: Given
-    head: Given
+    tail: Operand
+    head: Operand
     cost: Given
-    supply: Given
+    supply: Operand
     _: KW_ONLY
-    lower: Given = 0
-    upper: Given = np.inf
-    quadratic: Given = 0
-    gain: Given = 1
-    node_capacity: Given = np.inf
-    node_cost: Given = 0
-    shortage_cost: Given = np.inf
-    labels: Given = None
+    lower: Operand = 0
+    upper: Operand = np.inf
+    quadratic: Operand = 0
+    gain: Operand = 1
+    node_capacity: Operand = np.inf
+    node_cost: Operand = 0
+    shortage_cost: Operand = np.inf
+    labels: Operand = None
 
     def __post_init__(self) -> None:
         keep_tensors(self)

@@ -61,8 +61,8 @@ class Network(NamedTuple):
     In a batch the members share `tail` and `head`, and the numbers have a leading axis. Assignment lowers to one.
     """
 
-    tail: Any
-    head: Any
+    tail: Operand
+    head: Operand
     """Arrays of node ids, or each a `Side`."""
     cost: Any
     """An array, or a `Computed` matrix."""
@@ -111,7 +111,7 @@ class Network(NamedTuple):
         return prices[self.tail] - times(prices[self.head], self.gain)
 
     def layout(self, ops: Backend) -> Layout | Matrix:
-        return self.tail.matrix if self.is_matrix else ops.layout(self.tail, self.head, self.supply.shape[0])
+        return self.tail.matrix if type(self.tail) is Side else ops.layout(self.tail, self.head, self.supply.shape[0])
 
     def with_numbers(self, convert: Callable[[Array], Array]) -> "Network":
         return Network(self.tail, self.head, *each_leaf(convert, self[2:]))

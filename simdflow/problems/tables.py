@@ -17,7 +17,7 @@ from simdflow.kernels.computed import Computed
 from simdflow.kernels.operands import Matrix
 from simdflow.problems import amounts, batches, clouds, families, sparse
 from simdflow.problems.base import NetworkProblem
-from simdflow.problems.inputs import Between, Given, as_array, as_numbers, keep_tensors
+from simdflow.problems.inputs import Between, as_array, as_numbers, keep_tensors
 from simdflow.problems.labels import align, as_matrix, as_series
 from simdflow.problems.network import Network, as_vector
 from simdflow.problems.plan import Plan
@@ -38,10 +38,10 @@ class Table(NetworkProblem):
     SIDES: ClassVar[tuple[str, str]]
     MISSING: ClassVar[dict[str, float]]
     """What a cell holds if a list of cells leaves it out."""
-    lower: Given
-    upper: Given
-    row_labels: Given
-    col_labels: Given
+    lower: Operand
+    upper: Operand
+    row_labels: Operand
+    col_labels: Operand
 
     def __post_init__(self) -> None:
         if isinstance(getattr(self, "cost", None), Grid):

@@ -43,17 +43,17 @@ class Transport(Table):
     SIDES = ("supply", "demand")
     _AXES: ClassVar = dict.fromkeys(SIDES, 1) | dict.fromkeys(CELLS, 2) | {"total": 0}
 
-    supply: Given
-    demand: Given
+    supply: Operand
+    demand: Operand
     cost: Given
     _: KW_ONLY
-    lower: Given = 0
-    upper: Given = np.inf
-    quadratic: Given = 0
-    entropy: Given = 0
-    total: Given = None
-    row_labels: Given = None
-    col_labels: Given = None
+    lower: Operand = 0
+    upper: Operand = np.inf
+    quadratic: Operand = 0
+    entropy: Operand = 0
+    total: Operand = None
+    row_labels: Operand = None
+    col_labels: Operand = None
 
     @property
     def _may_be_unbounded(self) -> bool:

@@ -4,7 +4,7 @@ Either check shows that the plan is the best for the amounts that it ships. The 
 imbalances at the prices. The allowances are those of `tolerance`, or stricter.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from simdflow.problems.network import Precision
 from simdflow.proof.tolerance import SUM_ERROR
 from simdflow.proof.verdict import Verdict
 
+BySide: TypeAlias = tuple[np.ndarray, ...]
+"""An array for the rows, and one for the columns."""
 ROUNDING = 2.0**-48
 NEARLY_EXACT, SWAMPING = 2.0**-40, 2.0**32
 
@@ -30,7 +32,7 @@ def of_staircase(
 
 
 def of_entropic_lattice(
-    precision: Precision, cost: Any, weight: float, masses: tuple[np.ndarray, ...], prices: tuple[np.ndarray, ...],
+    precision: Precision, cost: Any, weight: float, masses: BySide, prices: BySide,
     shares: tuple[float, float],
 ) -> Verdict:  # fmt: skip
     """The plan is the best at the prices: `exp((prices[0][i] - prices[1][j] - cost) / weight)`."""
@@ -46,7 +48,13 @@ def of_entropic_lattice(
 
 
 def _verdict(
-    precision: Precision, objective: float, size: float, shipped: Any, masses: Any, prices: Any, shares: Any
+    precision: Precision,
+    objective: float,
+    size: float,
+    shipped: BySide,
+    masses: BySide,
+    prices: BySide,
+    shares: tuple[float, float],
 ) -> Verdict:
     worth, leeway, residual, is_balanced = _balances(shipped, masses, prices, shares, precision.tol)
     gap = max(abs(worth) - leeway, 0.0)
@@ -60,7 +68,14 @@ def _verdict(
 
 @routine
 def of_small_entropic(
-    cost: np.ndarray, weight: float, masses: Any, prices: Any, shares: Any, tol: float, plan: np.ndarray, shipped: Any
+    cost: np.ndarray,
+    weight: float,
+    masses: BySide,
+    prices: BySide,
+    shares: tuple[float, float],
+    tol: float,
+    plan: np.ndarray,
+    shipped: BySide,
 ) -> tuple[float, float, float]:
     """Writes the plan that is best at the prices. Gives its objective, or NaN if it is not proved; its bound; and the
     residual."""
@@ -83,7 +98,13 @@ def of_small_entropic(
 
 @routine
 def of_small_plan(
-    cost: np.ndarray, masses: Any, prices: Any, shares: Any, tol: float, plan: np.ndarray, shipped: Any
+    cost: np.ndarray,
+    masses: BySide,
+    prices: BySide,
+    shares: tuple[float, float],
+    tol: float,
+    plan: np.ndarray,
+    shipped: BySide,
 ) -> tuple[float, float, float]:
     """For linear costs. Gives the objective, or NaN if it is not proved to rounding; its bound; and the residual.
 
@@ -110,7 +131,9 @@ def of_small_plan(
 
 
 @kernel
-def _balances(shipped: Any, masses: Any, prices: Any, shares: Any, tol: float) -> tuple[float, float, float, bool]:
+def _balances(
+    shipped: BySide, masses: BySide, prices: BySide, shares: tuple[float, float], tol: float
+) -> tuple[float, float, float, bool]:
     """The worth of the imbalances, and its rounding; the residual; and whether every node balances."""
     worth = leeway = scale = worst = residual = 0.0
     is_balanced = True

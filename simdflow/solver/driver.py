@@ -74,7 +74,7 @@ class Setup(NamedTuple):
     ops: Backend
     precision: Precision
     method: BulkMethod
-    judge: Callable[[Precision, Network, Any, Answer], Verdict]
+    judge: Callable[[Precision, Network, Layout | Matrix, Answer], Verdict]
     origins: int | None = None
     """In a transport problem, the number of rows."""
 
@@ -122,7 +122,7 @@ def begin(
     return data, Run(state, zero, Restarts(zero, unknown, unknown), unknown, zero, record)
 
 
-def advance(setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Run, phase: Any, count: Any) -> Run:
+def advance(setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Run, phase: Any, count: Operand) -> Run:
     """One block of `count` steps. It reads nothing from the device."""
     ops, method, work = setup.ops, setup.method, _work(setup, data)
     steps = Repeat(count, repeat or functools.partial(ops.block_loop, method.block))
@@ -155,7 +155,7 @@ def examine(setup: Setup, data: Data, run: Run) -> tuple[Run, Answer, Verdict]:
 
 
 def advance_and_examine(
-    setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Run, phase: Any, count: Any
+    setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Run, phase: Any, count: Operand
 ) -> tuple[Run, Answer, Verdict]:
     return examine(setup, data, advance(setup, repeat, data, run, phase, count))
 

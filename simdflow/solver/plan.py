@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from simdflow import kernels
-from simdflow.arrays import is_traced, library
+from simdflow.arrays import Array, is_traced, library
 from simdflow.costs import Custom
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
@@ -27,7 +27,16 @@ from simdflow.methods.bulk.shared_step import SharedStep
 from simdflow.methods.protocol import BulkMethod
 from simdflow.methods.serial.convex.stepped import ActiveSet
 from simdflow.methods.serial.shared_barrier import SharedBarrier
-from simdflow.methods.settings import AlgorithmB, Auction, ManyTrees, NetworkSimplex, SearchTrees, ShortestPath
+from simdflow.methods.settings import (
+    AlgorithmB,
+    Auction,
+    Choice,
+    ManyTrees,
+    NetworkSimplex,
+    SearchTrees,
+    Settings,
+    ShortestPath,
+)
 from simdflow.methods.table import FLOWS, GAINS, TRANSPORTS, Form
 from simdflow.options import Options
 from simdflow.problems import AnyProblem, Assignment, Transport, clouds
@@ -74,7 +83,7 @@ class Stage(NamedTuple):
     steps: float = math.inf
     patience: float = math.inf
     """The price rises for each node, in one phase of ε-scaling, after which a serial method gives up."""
-    finisher: Any = None
+    finisher: Settings | None = None
     """It takes over from a serial method that is slow, on that method's own copy of the data."""
     first: ShortestPath | None = None
     """Likewise it goes before a serial method, with a budget of counted work."""
@@ -93,7 +102,7 @@ class Request(NamedTuple):
     """What the plan reads besides the network and the back end."""
 
     kind: str
-    method: Any = None
+    method: Choice = None
     """None leaves the choice to the automatic rule."""
     is_traced: bool = False
     has_prices: bool = False
@@ -268,7 +277,7 @@ def _with_fallbacks(network: Network, kind: str, method: BulkMethod) -> tuple[St
     return *stages, *(stage for stage in fallbacks if stage.method.name != method.name)
 
 
-def for_commodities(ops: Backend, is_traffic: bool, method: Any, is_traced: bool) -> tuple[Stage, ...]:
+def for_commodities(ops: Backend, is_traffic: bool, method: Choice, is_traced: bool) -> tuple[Stage, ...]:
     """Each stage starts afresh, and runs if those before it end with no proof."""
     is_on_host = method is None and ops.is_host
     kind, automatic = ("equilibrium", AlgorithmB()) if is_traffic else ("multicommodity flow", InteriorPoint())
@@ -308,7 +317,7 @@ def moves_to_host(problem: AnyProblem, options: Options) -> bool:
     return may_call_host(problem, options) and all(on_cpu)
 
 
-def takes_penalty(problem: AnyProblem, method: Any) -> bool:
+def takes_penalty(problem: AnyProblem, method: Choice) -> bool:
     """Whether row action takes a problem's soft amounts as they are. Otherwise they become arcs."""
     if not isinstance(problem, Transport) or not has_penalty(problem):
         return False
@@ -353,7 +362,7 @@ def is_small_transport(problem: AnyProblem, options: Options) -> bool:
     return is_small and is_plain and kernels.backend_for(options.backend, [], None).favours_serial
 
 
-def stores_cloud(ops: Backend, problem: Transport | Assignment, method: Any) -> bool:
+def stores_cloud(ops: Backend, problem: Transport | Assignment, method: Choice) -> bool:
     """Whether the host stores a large cloud's costs. It does within a budget, unless they are quicker to compute."""
     cloud = problem.cost
     if getattr(problem, "_has_capacity", False):
@@ -365,7 +374,7 @@ def stores_cloud(ops: Backend, problem: Transport | Assignment, method: Any) -> 
     return clouds.lattice(cloud) is None
 
 
-def takes_computed_cost(ops: Backend, method: Any, has_entropy: bool) -> bool:
+def takes_computed_cost(ops: Backend, method: Choice, has_entropy: bool) -> bool:
     """Whether the plan for a point cloud can do without its matrix."""
     if method is None:
         return True
@@ -377,13 +386,13 @@ def takes_computed_cost(ops: Backend, method: Any, has_entropy: bool) -> bool:
         return False
 
 
-def needs_host(ops: Backend, method: Any, backend: str | None, arrays: list[Any]) -> bool:
+def needs_host(ops: Backend, method: Choice, backend: str | None, arrays: list[Array]) -> bool:
     """Whether the exact plan for a point cloud on a device is a serial one."""
     return method is None and backend is None and all(ops.is_on_cpu(one) for one in arrays if library(one) == "jax")
 
 
 def for_assignment(
-    ops: Backend, method: Any, shape: tuple[int, ...], is_sparse: bool, is_warm: bool
+    ops: Backend, method: Choice, shape: tuple[int, ...], is_sparse: bool, is_warm: bool
 ) -> tuple[Stage, ...]:
     """On the CPU the automatic rule tries shortest paths while they are short, and then the auction.
 
@@ -405,7 +414,7 @@ def for_assignment(
     return Stage(settings), *PATHS
 
 
-def is_for_cuts(method: Any) -> bool:
+def is_for_cuts(method: Choice) -> bool:
     """Whether it takes only max flow, and ends with the least cut."""
     return isinstance(method, SearchTrees) or getattr(method, "order", None) == "highest_label"
 

@@ -174,7 +174,8 @@ class JaxBackend(Backend):
 
     def layout(self, tail: Array, head: Array, num_nodes: int) -> Layout:
         """The ids are most often constants. XLA would then sort them as it compiles, at 0.2 ms an arc."""
-        return super().layout(*jax.lax.optimization_barrier((tail, head)), num_nodes)
+        tail, head = jax.lax.optimization_barrier((tail, head))
+        return super().layout(tail, head, num_nodes)
 
     def groups(self, index: Array) -> Groups:
         def unsorted(index: Array) -> Groups:

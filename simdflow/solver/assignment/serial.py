@@ -177,7 +177,7 @@ def _run(
             watch.begin(stage.method.name)
         if isinstance(stage.method, Auction):
             state, is_warm = state if state.dtype == FLOAT else started(FLOAT, guess), True
-            finisher = stage.finisher and hungarian.solve
+            finisher = None if stage.finisher is None else hungarian.solve
             auctioneer = Auctioneer(state, stage.method, stage.goal == "warm_start", finisher)
             if stage.method.order == "jacobi":
                 may_prove, is_spent = pairs.dtype == FLOAT, not _jacobi_auction(ops, state, stage.method)
