@@ -93,12 +93,15 @@ def _seldom_read(masses: list[np.ndarray], shape: tuple[int, ...], row: list[Any
 def _evened(masses: Any, mismatch: float, even: Any) -> tuple[float, bool]:
     """Brings both sides to one total. Gives the share by which they differ, or NaN if that is too much; and whether
     the masses are whole."""
-    given, taken, is_whole, is_valid = 0.0, 0.0, True, True
+    excess, lost, total, is_whole, is_valid = 0.0, 0.0, 0.0, True, True
     for side in range(2):
         for mass in masses[side]:
-            given, taken = given + mass * (1 - side), taken + mass * side
+            # The sum is compensated, for one column would have to take up all its rounding.
+            term, before = (1 - 2 * side) * mass, excess
+            excess, total = before + term, total + mass
+            lost += (before - excess) + term if abs(before) >= abs(term) else (term - excess) + before
             is_whole, is_valid = is_whole & (np.floor(mass) == mass), is_valid & (mass >= 0)
-    share = (given - taken) / (given + taken)
+    share = (excess + lost) / total
     for side in range(2):
         for k in range(masses[side].size):
             even[side][k] = masses[side][k] * (1 + (2 * side - 1) * share)
