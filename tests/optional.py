@@ -20,7 +20,10 @@ class _Absent:
         self._error = error
 
     def __getattr__(self, name):
-        if name.startswith("_") or name in ("pytestmark", "values"):  # pytest looks for these while it collects
+        if (name.startswith("_") and name != "__all__") or name in (
+            "pytestmark",
+            "values",
+        ):  # pytest looks for these while it collects
             raise AttributeError(name)
         skip_if_absent(self._error)
         raise self._error

@@ -4,6 +4,7 @@ import io
 import json
 
 import numpy as np
+import optional
 import pytest
 
 import simdflow as sf
@@ -41,6 +42,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 def test_a_whole_city_with_its_links_skims_and_picture(run, tmp_path):
     """The direct road takes 1 + x/10 and the detour 2 with its toll, so ten trips go direct."""
+    optional.require("matplotlib")
     nodes = "Node X Y ;\n1 0 0 ;\n2 2 0 ;\n3 1 1 ;\n"
     line = "solve c_net.tntp -o links.csv --skims skims.csv --plot c.png --prices times.csv"
     assert run(line, c_net_tntp=NET, c_trips_tntp=TRIPS, c_node_tntp=nodes)["objective"] == pytest.approx(55 + 6)
@@ -75,6 +77,7 @@ def test_workbooks_and_frames(run, tmp_path):
 
 
 def test_products_from_a_column(run, tmp_path, capsys):
+    optional.require("matplotlib")
     assert run("solve a.csv --nodes n.csv -o f.csv --plot f.png", a_csv=ARCS, n_csv=NODES)[
         "objective"
     ] == pytest.approx(13)

@@ -20,6 +20,7 @@ SOLVE = "solve a.csv --nodes n.csv"
 
 
 def test_a_workbook_holds_the_input_the_paths_and_the_ranges(run):
+    optional.require("matplotlib", "openpyxl")
     assert run(f"{SOLVE} -o f.xlsx --paths --ranges r.csv --plot f.png", a_csv=ARCS, n_csv=NODES)["objective"] == 375
     book = pd.read_excel("f.xlsx", None, dtype={"carrier": str})
     arcs = book["arcs"]
@@ -31,6 +32,7 @@ def test_a_workbook_holds_the_input_the_paths_and_the_ranges(run):
 
 @pytest.mark.parametrize("ending", ["csv", "xlsx", "parquet", "npz"])
 def test_our_own_output_is_checked_and_starts_a_solve(run, ending):
+    optional.require(*{"xlsx": ["openpyxl"], "parquet": ["pyarrow"]}.get(ending, []))
     run(f"{SOLVE} --{'save' if ending == 'npz' else 'output'} f.{ending}", a_csv=ARCS, n_csv=NODES)
     assert run(f"check a.csv f.{ending} --nodes n.csv")["objective"] == 375
     assert run(f"check a.csv f.{ending} --nodes n.csv", a_csv=ARCS.replace("P,X,6", "P,X,1"))["status"] == "rejected"

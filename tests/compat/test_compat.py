@@ -31,6 +31,7 @@ THEIR_TESTS = (
 
 
 def test_the_tests_that_scipy_and_networkx_ship(tmp_path):
+    optional.require("networkx")
     command = [sys.executable, "-m", "pytest", "-q", "--noconftest", "-p", "drop_ins", "-p", "no:cacheprovider"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])}
     done = subprocess.run(

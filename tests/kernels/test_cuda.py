@@ -13,6 +13,7 @@ import cases
 import convex
 import gains
 import numpy as np
+import optional
 import pytest
 import scipy.sparse
 import tables
@@ -22,7 +23,7 @@ from forms import BULK, title
 from test_primitives import every_operation
 
 import simdflow as sf
-from simdflow.interop import rises, tensor_gradients
+from simdflow.interop import rises
 from simdflow.kernels import At, clock, multilevel
 from simdflow.kernels.cuda import backend as cupy_backend
 from simdflow.kernels.cuda import source as cuda_source
@@ -31,6 +32,7 @@ from simdflow.kernels.rules import same
 from simdflow.methods.bulk.shared import frontier, relaxing
 from simdflow.solver import plan
 
+tensor_gradients = optional.module("simdflow.interop.tensor_gradients")
 ARCHITECTURES = (75, 80, 90, 100, 120)
 needs_cupy = pytest.mark.skipif(sys.platform == "darwin", reason="CuPy has no macOS build")
 

@@ -3,13 +3,18 @@
 import io
 
 import numpy as np
+import optional
 import pytest
-from matplotlib.colors import to_hex
-from matplotlib.figure import Figure
 
 import simdflow as sf
-from simdflow import plot
-from simdflow.plot._style import BLUE, GREY, PURPLE, RED
+
+optional.require("matplotlib")
+
+from matplotlib.colors import to_hex  # noqa: E402
+from matplotlib.figure import Figure  # noqa: E402
+
+from simdflow import plot  # noqa: E402
+from simdflow.plot._style import BLUE, GREY, PURPLE, RED  # noqa: E402
 
 NETWORK = sf.MinCostFlow(
     [0, 0, 1, 2], [1, 2, 2, 0], [1, 5, 2, 1], [4, 0, -4], upper=[3, 9, 9, 9], labels=["$a$", "<b>", "$"]

@@ -9,8 +9,6 @@ from pathlib import Path
 import pytest
 
 import simdflow as sf
-from simdflow import plot
-from simdflow.compat import networkx, pot, scipy
 
 PACKAGE = Path(sf.__file__).parent
 ROOT = Path(__file__).parents[2]
@@ -113,6 +111,9 @@ def test_importing_loads_nothing_heavy():
 
 
 def test_the_docs_list_the_public_names_and_the_table_of_methods():
+    from simdflow import plot
+    from simdflow.compat import networkx, pot, scipy
+
     docs = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
     for module in (sf, sf.costs, sf.methods, sf.generate, sf.kernels, plot, networkx, pot, scipy):
         assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", docs)] == []

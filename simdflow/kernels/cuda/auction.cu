@@ -1,8 +1,8 @@
 // Jacobi bidding on candidate lists, with a warp for each bid. At a set width it takes the rounds of
 // methods/bulk/shared/bidding.py, to the last bit.
 //
-// A member's waiting persons lie in `queue`, from its front on. While many wait, a launch is one round: a team of blocks
-// bids, and the block that ends last settles the bids. Once few wait, one block takes many rounds in one launch.
+// A member's waiting persons lie in `queue`, from its front on. While many wait, a launch is one round: a team of
+// blocks bids, and the one that ends last settles the bids. Once few wait, one block takes many rounds in one launch.
 
 constexpr int FEW = 256, LEAST_SERVED = 16, LEAST_EFFORT = 8;
 constexpr int GIVES_UP = -1, LISTS = -2;
@@ -62,8 +62,8 @@ KERNEL bid(GRID, const int* first, const int* other, Index offset, Index length,
       }
       best = best_of_warp(best);
       if (best.least > bound) {
-        const Offers offers = person_step
-            ? Offers{cost + i * person_step, nullptr, others, other_step, 0}
+        const Offers offers = own_step
+            ? Offers{cost + i * own_step, nullptr, others, other_step, 0}
             : Offers{cost + first[i], other + first[i], first[i + 1] - first[i], 1, offset};
         const Real found = listed(offers, i, length, price, objects + list, costs + list);
         if (lane == 0) bounds[i] = found, bidder[k] = i, wanted[k] = LISTS;

@@ -1,7 +1,6 @@
 // The grid form: a batch of dense matrices, read by rows or by columns. The launcher defines Cost and Real.
 
-#define GRID const Cost* __restrict__ cost, Index members, Index persons, Index others, \
-  Index person_step, Index other_step
+#define GRID const Cost* __restrict__ cost, Index members, Index persons, Index others, Index own_step, Index other_step
 
 struct BestTwo { Real least; int place; Real second; };
 
@@ -38,7 +37,7 @@ KERNEL best_two(GRID, Index width, const int* __restrict__ chosen, const Real* _
     const Index member = bid / width;
     BestTwo found = {beyond(), 0, beyond()};
     if (chosen[bid] >= 0)
-      found = best_of_row(cost + member * persons * others + chosen[bid] * person_step, others, other_step,
+      found = best_of_row(cost + member * persons * others + chosen[bid] * own_step, others, other_step,
                            prices + member * others);
     if (threadIdx.x % WARP == 0) least[bid] = found.least, place[bid] = found.place, second[bid] = found.second;
   }

@@ -35,7 +35,7 @@ KERNEL search(GRID, Index most_steps, const Real* dual_bounds, SIDES, Real* dist
       for (int j = threadIdx.x; j < others; j += BLOCK) distance[j] = beyond(), is_open[j] = true;
     }
     if (i >= 0) {
-      const Cost* row = cost + i * person_step;
+      const Cost* row = cost + i * own_step;
       const Real base = entry < 0 ? Real(0) : reached - (row[entry * other_step] + price[entry]);
       if (base - dual_bounds[i] < alone) alone = base - dual_bounds[i], loner = i;
       BestTwo nearest = {beyond(), int(2 * others - 1), beyond()};
