@@ -15,6 +15,7 @@ from typing import Any
 
 import numba
 from numba.core import caching, cgutils, codegen, compiler, event
+from numba.core.runtime import rtsys
 
 from simdflow.kernels import clock
 
@@ -51,8 +52,10 @@ class _Cache(caching.FunctionCache):
     """A cache only saves time. So one that is damaged is rebuilt, and one that is full is done without."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all that it can compile, which takes a sixth of a short run."""
         try:
-            return super().load_overload(signature, context)
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # damaged pickles fail in many ways
             with contextlib.suppress(OSError):
                 self.flush()
