@@ -146,7 +146,7 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
             wants_vertex and request.kind == "linear" and not request.has_prices and traits.moves_units(network)
         )
         stage = stage._replace(first=ShortestPath() if tries_paths else None)
-        if wants_vertex and finisher is not None and _is_large_map(network, request):
+        if wants_vertex and finisher is not None and not tries_paths and _is_large_map(network, request):
             interior = Stage(InteriorPoint(), "warm_start")
             return stage._replace(patience=RISES), interior, Stage(NetworkSimplex(), "vertex", "kept")
         return *first, stage
