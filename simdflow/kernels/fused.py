@@ -34,6 +34,8 @@ def unpack(operands: tuple[Any, ...]) -> tuple[Kinds, list[Any], tuple[int, ...]
     for operand in leaves:
         if type(operand) is At:
             values, index = operand
+            if not values.ndim:  # compiled code would take the scalar for an address
+                raise ValueError("a sweep gathers from an array, not from a scalar")
             shapes.add(index.shape)
             if type(index) is Side:
                 kinds.append(("column" if index.axis else "row", values.dtype))

@@ -173,6 +173,23 @@ def test_a_rule_cannot_branch_and_lengths_must_agree():
         ops.map(lambda x: x if x > 0 else -x, np.ones(3))
     with pytest.raises(ValueError, match="one length"):
         ops.map(lambda x, y: x + y, np.ones(3), np.ones(4))
+    with pytest.raises(ValueError, match="each arc"):
+        ops.to_nodes(lambda x: (AtEnds(x, x),), laid_out(ops, "hub")[0], np.ones(3))
+    with pytest.raises(ValueError, match="not from a scalar"):
+        ops.map(abs, At(np.float64(1), np.zeros(3, int)))
+
+
+@pytest.mark.parametrize("dtypes", ["? ?", "i1 f4", "i2 i4", "u1 u1", "u8 u8", "f8 ?"])
+def test_numba_reads_any_dtype_and_strides_as_numpy_does(dtypes):
+    def rule(a, b, scalar):
+        return a + b, a * b, a / b, maximum(a, scalar), abs(a), ~(a > b), where(a == b, a, b), a.astype(np.dtype(bool))
+
+    rng = np.random.default_rng(0)
+    a, b = ((rng.integers(-200, 200, 600) * rng.integers(2, size=600)).astype(one)[::-2] for one in dtypes.split())
+    operands = a, At(b, rng.integers(256, size=600).astype(np.uint8)[::2]), np.array(a[0])
+    found, truths = (backend(name).map(rule, *operands) for name in ("numba", "numpy"))
+    for result, truth in zip(found, truths, strict=True):
+        np.testing.assert_array_equal(result, truth, strict=True)
 
 
 def test_sums_round_alike_on_any_number_of_threads(monkeypatch):

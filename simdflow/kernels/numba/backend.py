@@ -108,11 +108,13 @@ class NumbaBackend(HostBackend):
         return running
 
     def _to_nodes(self, rule: Rule, layout: Layout | Matrix, *operands: Any, how: How = "sum") -> Any:
-        kinds, values, _ = unpack(operands)
+        kinds, values, shape = unpack(operands)
         if is_opaque(kinds.structure):
             return NumpyBackend().to_nodes(rule, layout, *operands, how=how)
         if isinstance(layout, Matrix):
             return _sweep("nodes", rule, how, None, operands)
+        if shape != layout.tail.shape:
+            raise ValueError("a sweep to the nodes needs one entry for each arc")
         return vector_sweeps.to_nodes(rule, how, layout, kinds, values)
 
     def _fused_update(

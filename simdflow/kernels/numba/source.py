@@ -41,7 +41,7 @@ PYTHON = Dialect(
 
 
 JOINS = {"sum": "{0} + {1}", "min": "select({1} < {0}, {1}, {0})", "max": "select({1} > {0}, {1}, {0})"}
-GLOBALS = {name: getattr(numba, name) for name in ("boolean", "int8", "int32", "int64", "float32", "float64")}
+GLOBALS = {_type_name(np.dtype(code)): numba.from_dtype(np.dtype(code)) for code in "?bhiqBHIQfd"}
 GLOBALS |= {"exp": exp, "log": log, "floor": np.floor, "sqrt": math.sqrt, "inf": math.inf, "nan": math.nan}
 GLOBALS |= FOLDS | {"select": select, "prefetch": prefetch, "add_in_lanes": add_in_lanes}
 GLOBALS |= {"load_singly": load_singly, "__name__": __name__}
