@@ -42,6 +42,7 @@ def draw(series, path):
     axes.set_xlabel("The fastest peer's time over ours: right of the line is a win")
     axes.spines[["top", "right"]].set_visible(False)
     keys = [Patch(color=colour, label=title) for colour, title in zip(COLOURS, series, strict=False)]
-    keys.append(Patch(fill=False, label="Stopped at the time limit"))
+    if any(bar.is_cut_short for bars in series.values() for bar in bars.values()):
+        keys.append(Patch(fill=False, label="Stopped at the time limit"))
     figure.legend(handles=keys, loc="outside upper center", ncols=len(keys), frameon=False)
     figure.savefig(path, dpi=110)
