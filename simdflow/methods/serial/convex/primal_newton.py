@@ -70,7 +70,7 @@ def _cheapest_in_integers(
     cost = np.rint(reduced.clip(-4 * nodes * saving, 4 * nodes * saving) / unit).astype(np.int64)
     ends = network.tail.astype(np.uint32), network.head.astype(np.uint32)
     linear = IntegerNetwork(*ends, cost, -down, up, np.zeros(nodes, np.int64))
-    attempt = Attempt(linear, np.zeros_like(cost), np.zeros(nodes, np.int64), watch, lambda *_: None, False)
+    attempt = Attempt(linear, np.zeros_like(cost), np.zeros(nodes, np.int64), watch, lambda *_: None, 0)
     _, units, duals, _, _ = yield from network_simplex.solve(NetworkSimplex(), attempt)
     if watch.limit_reached:
         return units * grain, 0.0

@@ -70,7 +70,7 @@ def on_a_vertex(attempt: Attempt, optimum: Outcome) -> Chunks[Outcome]:
     part = part._replace(supply=-surplus_of(part, amounts))
     attempt.watch.begin(NetworkSimplex.name)
     basic = yield from solve(
-        NetworkSimplex(), Attempt(part, amounts, 0 * part.supply, attempt.watch, lambda *_: None, False)
+        NetworkSimplex(), Attempt(part, amounts, 0 * part.supply, attempt.watch, lambda *_: None, 0)
     )
     flow[free] = basic.flow if basic.status == OPTIMAL else amounts
     return optimum

@@ -47,8 +47,8 @@ class Attempt(NamedTuple):
     watch: Watch
     report: Callable[[np.ndarray, np.ndarray], None]
     """Takes flows and prices for a row of the history."""
-    rough: bool
-    """Whether the simplex method will finish, so that a feasible flow near the optimum will do."""
+    fineness: int
+    """If the simplex method will finish, ε need only fall this far under the mean cost of the arcs in use. Else 0."""
     may_give_up: bool = False
     """Whether another method will take over if this one is slow."""
     patience: float = np.inf

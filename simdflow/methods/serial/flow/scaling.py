@@ -41,7 +41,6 @@ WIDTH = 4  # of the candidate list, in the last phase's ε
 LEAST_WIDTH = 0.05  # as a share of the largest cost
 ROUNDS = 8  # of a phase on candidate lists, before it takes every arc
 EVERY_ARC = 4 * INFINITE - 1  # a width
-ROUGH = 256  # a rough solve ends once ε is this far under the mean cost of the arcs in use
 
 
 def cost_limit(nodes: int) -> int:
@@ -81,7 +80,8 @@ class Scaling:
             if status != OPTIMAL:
                 return Outcome(status, self.flow, prices, self.nodes, self.direction)
             self.attempt.report(self.flow, prices)
-            if self.attempt.rough and (epsilon < self.scale or epsilon * ROUGH <= self._mean_cost_in_use()):
+            fineness = self.attempt.fineness
+            if fineness and (epsilon < self.scale or epsilon * fineness <= self._mean_cost_in_use()):
                 return Outcome(OPTIMAL, self.flow, prices)
             if epsilon < self.scale and (proof := (yield from self._exact_prices(prices, epsilon == 1))) is not None:
                 return Outcome(OPTIMAL, self.flow, proof)

@@ -32,6 +32,7 @@ from simdflow.methods.watch import Chunks, Watch
 from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL
 
 ROUGH_COSTS = 1 << 24  # finer costs would only add phases to a solve that the simplex method finishes
+FOR_A_BASIS, FOR_PRICING = 64, 256  # the fineness of such a solve: prices that choose candidate arcs need more
 
 
 class Task(NamedTuple):
@@ -108,6 +109,7 @@ def _by_levels(
     ceiling, total = FixedPoint(np.zeros(nodes, np.int64), None, fixed.exponent), Sum()
     tempting = bool(((cost < 0) & amounts.open[1]).any() or ((cost > 0) & amounts.open[0]).any())
     first, moved = True, np.zeros(nodes)
+    fineness = 0 if rough_limit is None else FOR_PRICING if task.rough else FOR_A_BASIS
 
     def solver(
         network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray | None, exponent: int | None
@@ -119,8 +121,7 @@ def _by_levels(
                 task.watch.record(objective, bound, residual)
 
         task.watch.begin(settings.name)
-        attempt = Attempt(network, flow, prices, task.watch, report, rough_limit is not None, settings is task.first)
-        attempt = attempt._replace(patience=task.patience)
+        attempt = Attempt(network, flow, prices, task.watch, report, fineness, settings is task.first, task.patience)
         outcome: Outcome = yield from method.solve(settings, attempt)
         if attempt.may_give_up and outcome.status == OPTIMAL:  # nothing will finish for it
             return (yield from network_simplex.on_a_vertex(attempt, outcome))
