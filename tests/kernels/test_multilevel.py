@@ -58,6 +58,17 @@ def test_few_steps_solve_a_laplacian_however_its_weights_spread(name, has_gains)
     assert energy_error(matrix_of(*arcs, ground), found, side) < 1e-8
 
 
+def test_numba_takes_opposite_and_parallel_arcs_as_one_edge():
+    (tail, head, _, _), rng = grid(0, False), np.random.default_rng(0)
+    pairs, ends = tail.size, (np.r_[tail, head, tail[::3], 0:9], np.r_[head, tail, head[::3], 0:9])
+    arcs = *ends, 10 ** rng.uniform(-6, 6, ends[0].size), None
+    ground, side = np.full(NODES, 1e-6), rng.standard_normal(NODES)
+    with selected("numba") as ops, ops.scope([]):
+        assert ops.preconditioned(ops.layout(*ends, NODES), arcs[2], ground, None).edges.tail.size == pairs
+        found = preconditioned(ops, *arcs, ground, side).solution
+    assert energy_error(matrix_of(*arcs, ground), found, side) < 1e-8
+
+
 @pytest.mark.parametrize("name", ["numpy", "numba"])
 def test_it_takes_loops_and_gains_of_zero_and_gains_that_no_units_explain(name):
     for seed in range(5):

@@ -16,6 +16,7 @@ from simdflow.kernels.numba.elementary import add_in_lanes
 from simdflow.kernels.numba.elimination import Edges
 
 CLUSTER = np.dtype([("diagonal", "f8"), ("heaviest", "f4"), ("across", "u4")], align=True)
+SAMPLE, WORTH_MERGING = 256, 0.75  # nodes, and the share of their arcs that is left
 MOST_SCALE = 1e30  # any positive scales give a valid preconditioner, and these keep its sums finite
 
 
@@ -34,6 +35,7 @@ class Contracted(NamedTuple):
 
     weight: Array
     ground: Array
+    edges: Edges
     parent: np.ndarray
     inverse: np.ndarray
     gains: Gains | None
@@ -41,6 +43,7 @@ class Contracted(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, weight: np.ndarray, ground: np.ndarray, gain: Operand) -> "Contracted":
         size, edges = 2 * ground.size + 1, _edges(layout, weight, ground)
+        edges = _without_parallels(layout, edges) if gain is None else edges
         parent, clusters = np.empty(size, np.uint32), np.zeros(size, CLUSTER)
         spare = Edges._make([*map(np.empty_like, edges[:3]), np.append(edges.ground, np.zeros(ground.size))])
         gains = None if gain is None else Gains(np.array(gain, float), np.empty(size), np.zeros(size))
@@ -49,13 +52,12 @@ class Contracted(NamedTuple):
         inverse = np.where(diagonal > float(np.finfo(ground.dtype).tiny), 1 / diagonal, 0)
         if gains is not None:
             gains.by_arc[:] = gain  # the contraction has overwritten them
-        return cls(weight, ground, np.minimum(parent[:count], count), inverse, gains)
+        return cls(weight, ground, edges, np.minimum(parent[:count], count), inverse, gains)
 
     def iterated(self, ops: Backend, layout: Layout, gain: Operand, iterate: Iterate, steps: int) -> Iterate:
         vectors, figures = np.array(iterate[:3], float), np.array(iterate[3:6], float)
         spare: Any = np.empty(self.inverse.size), np.empty((self.ground.size, 2))
-        edges = _edges(layout, self.weight, self.ground)
-        taken = _steps(edges, self.gains, self.parent, self.inverse, *vectors, *spare, figures, steps)
+        taken = _steps(self.edges, self.gains, self.parent, self.inverse, *vectors, *spare, figures, steps)
         found = (part.astype(self.ground.dtype, copy=False) for part in (*vectors, *figures))
         return Iterate._make([*found, iterate.steps + np.int32(taken), iterate.is_hard])
 
@@ -68,6 +70,36 @@ class Contracted(NamedTuple):
 def _edges(layout: Layout, weight: np.ndarray, ground: np.ndarray) -> Edges:
     ends = (np.require(ids, np.int32, ("C", "W")).view(np.uint32) for ids in (layout.tail, layout.head))
     return Edges._make([*ends, *(np.require(part, float, ("C", "W")) for part in (weight, ground))])
+
+
+def _without_parallels(layout: Layout, edges: Edges) -> Edges:
+    """On a map most arcs come in opposite pairs, and each pair is one edge of the Laplacian. A sample tells."""
+    merged, slot = Edges._make([*map(np.empty_like, edges[:3]), edges.ground]), np.zeros(edges.ground.size, np.uint32)
+    for stride in (max(slot.size // SAMPLE, 1), 1):
+        count, arcs = _merge(layout.first, layout.other, layout.arc, edges.weight, stride, slot, merged)
+        if count >= WORTH_MERGING * arcs:
+            return edges
+    return Edges._make([*(array[:count] for array in merged[:3]), edges.ground])
+
+
+@kernel
+def _merge(
+    first: np.ndarray, other: np.ndarray, arc: np.ndarray, weight: np.ndarray, stride: int, slot: np.ndarray,
+    merged: Edges,
+) -> tuple[int, int]:  # fmt: skip
+    """Lists the edges from every so many nodes to higher ones. Gives their count, and that of their arcs."""
+    count = arcs = 0
+    for node in range(0, slot.size, stride):
+        start = count
+        for end in range(np.uint64(first[node]), np.uint64(first[node + 1])):
+            head = np.uint32(other[end])
+            if head > node:
+                if not (start <= slot[head] < count and merged.head[slot[head]] == head):
+                    merged.tail[count], merged.head[count], merged.weight[count] = node, head, 0
+                    slot[head], count = count, count + 1
+                merged.weight[slot[head]] += weight[np.uint32(arc[end])]
+                arcs += 1
+    return count, arcs
 
 
 @helper
