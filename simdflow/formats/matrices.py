@@ -17,6 +17,7 @@ from simdflow.formats.sheet import Sheet, first_filled, listed, quoted
 from simdflow.proof.explain import some
 
 NAMES = {"both": (True, True), "rows": (True, False), "columns": (False, True), "none": (False, False)}
+CODE = re.compile(r"0[0-9]+")
 REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
 DEMANDS, SUPPLIES = ("demand", "demands"), ("supply", "supplies", "capacity")
 ID_TITLES = ("id", "name", "row", "label", "index", "key")
@@ -41,7 +42,7 @@ class Labelled(NamedTuple):
 
 def is_text(cell: Any) -> bool:
     """A code such as 007 is."""
-    return cell != "" and (not is_number(cell) or bool(re.fullmatch(r"0[0-9]+", str(cell))))
+    return cell != "" and (not is_number(cell) or bool(CODE.fullmatch(str(cell))))
 
 
 def _counts(cells: list[Any], *starts: int) -> bool:
@@ -71,13 +72,15 @@ def _trimmed(sheet: Sheet) -> Sheet:
             start = max([0] + [k for k, cells in enumerate(filled) if is_text(cells[0])])
         while start and (not is_text(filled[start - 1][0]) or (top[start - 1][0] == "" and len(top[0]) == 2)):
             start -= 1
-        sheet = sheet.rows(start)
+        sheet = sheet.rows(start) if start else sheet
     sheet = sheet.keeping(k for k, cells in enumerate(sheet.columns) if sheet.header or first_filled(cells) is not None)
     if not len(sheet) or not sheet.columns:
         raise InputError(f"{sheet.name}: the file holds no data")
     sheet = _without_remarks(sheet)
-    body = sheet.under(0) if sheet.header is None else sheet
-    has_index = len(body.columns) > 2 and (body.header or [])[0] == "" and _counts(listed(body.columns[0]), 0)
+    # Only two columns matter here, and a copy of the rows takes a step for each column.
+    left = sheet.keeping(range(min(len(sheet.columns), 2)))
+    body = left.under(0) if sheet.header is None else left
+    has_index = len(sheet.columns) > 2 and (body.header or [])[0] == "" and _counts(listed(body.columns[0]), 0)
     has_index = has_index and bool(_holds_names(listed(body.columns[1]), (body.header or [])[1]))
     return _names_first(sheet.keeping(range(has_index, len(sheet.columns))))
 
@@ -93,17 +96,17 @@ def _without_remarks(sheet: Sheet) -> Sheet:
 
 def _names_first(sheet: Sheet) -> Sheet:
     """If only one column is all text, under its title, it holds the names wherever it stands."""
-    body = sheet.rows(sheet.header is None, 50)
-    text = [k for k, cells in enumerate(body.columns) if all(map(is_text, listed(cells)))]
-    if len(body) < 2 or len(text) != 1 or any(map(is_text, listed(body.columns[0]))):
+    top = slice(int(sheet.header is None), 50)
+    text = [k for k, cells in enumerate(sheet.columns) if all(map(is_text, listed(cells[top])))]
+    if sheet.lines[top].size < 2 or len(text) != 1 or any(map(is_text, listed(sheet.columns[0][top]))):
         return sheet
     return sheet.keeping([*text, *(k for k in range(len(sheet.columns)) if k != text[0])])
 
 
 def _has_names(sheet: Sheet) -> tuple[bool, bool]:
     """Whether the rows have names, and whether the columns have."""
-    body = sheet.under(0) if sheet.header is None else sheet
-    (corner, *across), down = body.header or [], listed(body.columns[0])
+    corner, *across = sheet.row(0) if sheet.header is None else sheet.header
+    down = listed(sheet.columns[0][sheet.header is None :])
     in_column, in_row = _holds_names(down, corner), _holds_names(across, corner) if sheet.header is None else True
     is_square = len(across) == len(down)  # without the first row and column
     doubt = None

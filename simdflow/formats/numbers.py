@@ -23,6 +23,7 @@ SHAPES = {
     )
     for mark, other in MARKS.items()
 }
+PLAIN = re.compile(r"-?[0-9]{1,31}(?:\.[0-9]{1,31})?")
 PLAIN_LINES = {
     mark: re.compile(rf"(?:(?:-?(?:[0-9]{{1,31}}+[{mark}]?[0-9]*+(?:[eE][-+]?[0-9]{{1,2}})?|inf))?\n)*+")
     for mark in MARKS
@@ -67,7 +68,8 @@ def number(cell: Any, mark: str) -> int | float | None:
 
 
 def is_number(cell: Any) -> bool:
-    return any(number(cell, mark) is not None for mark in MARKS)
+    is_plain = isinstance(cell, str) and PLAIN.fullmatch(cell)  # a wide matrix asks about each of its columns
+    return bool(is_plain) or any(number(cell, mark) is not None for mark in MARKS)
 
 
 def read_numbers(sheet: Sheet, places: list[int], decimal: str | None) -> list[Numbers]:
