@@ -73,10 +73,10 @@ def each_leaf(function: Callable[[Any], Any], value: Any) -> Any:
 
 def flatten(value: Any, leaves: list[Any]) -> Any:
     """Appends the leaves, and returns the structure that `rebuilt` needs."""
+    if is_bundle(value):
+        return type(value), tuple([flatten(part, leaves) for part in value])
     if value is None:
         return None
-    if isinstance(value, tuple) and type(value) is not At:  # as `is_bundle`, which would cost every sweep a call
-        return type(value), tuple([flatten(part, leaves) for part in value])
     leaves.append(value)
     return True
 

@@ -75,7 +75,7 @@ def _edges(layout: Layout, weight: np.ndarray, ground: np.ndarray) -> Edges:
 def _without_parallels(layout: Layout, edges: Edges) -> Edges:
     """On a map most arcs come in opposite pairs, and each pair is one edge of the Laplacian. A sample tells."""
     merged, slot = Edges._make([*map(np.empty_like, edges[:3]), edges.ground]), np.zeros(edges.ground.size, np.uint32)
-    for stride in (max(slot.size // SAMPLE, 1), 1):
+    for stride in (slot.size // SAMPLE, 1) if slot.size >= 2 * SAMPLE else (1,):
         count, arcs = _merge(layout.first, layout.other, layout.arc, edges.weight, stride, slot, merged)
         if count >= WORTH_MERGING * arcs:
             return edges

@@ -182,11 +182,8 @@ def _compile_to_nodes(rule: Rule, how: How, kinds: Kinds, ids: np.dtype) -> tupl
 
 def to_nodes(rule: Rule, how: How, layout: Layout, kinds: Kinds, values: list[Any]) -> tuple[np.ndarray, ...]:
     sweep, tiles = _compile_to_nodes(rule, how, kinds, layout.node.dtype)
-    size, nodes, given = (
-        layout.tail.size,
-        layout.first.size - 1,
-        (*_as_ids(layout, layout.tail, layout.head), *as_arguments(values)),
-    )
+    size, nodes = layout.tail.size, layout.first.size - 1
+    given = *_as_ids(layout, layout.tail, layout.head), *as_arguments(values)
     bands = min(size // (SHARD * 8), max(size // (4 * nodes + 1), 2 * (size > nodes)), MOST_BANDS) // 2 * 2 or 1
     parts: dict[int, list[np.ndarray]] = {}
 
