@@ -15,8 +15,8 @@ import simdflow as sf
 from simdflow import kernels
 from simdflow.kernels.numba.threads import spread
 from simdflow.kernels.rules import same
+from simdflow.methods.bulk.common import frontier
 from simdflow.methods.bulk.epsilon_relaxation import PUSH, JacobiRelaxation
-from simdflow.methods.bulk.shared import frontier
 from simdflow.methods.protocol import Hint, Repeat
 from simdflow.problems.network import precision_of
 from simdflow.solver import driver

@@ -173,7 +173,7 @@ class Solution:
         return vars(self).get("_plain", self)
 
 
-class Matched(NamedTuple):
+class MatchingAnswer(NamedTuple):
     """What an assignment method offers the checker. Each field is a pair of arrays: by row, and by column.
 
     A pair's cost plus both its prices is its reduced cost. `nodes` marks lines that compete for too few others.

@@ -16,7 +16,7 @@ from simdflow.errors import InputError
 from simdflow.formats.files import name_of
 from simdflow.formats.sheet import as_objects
 from simdflow.formats.writing import written_whole
-from simdflow.kernels.computed import Computed, Members
+from simdflow.kernels.computed import Computed, MemberPlans
 from simdflow.problems.plan import Plan
 from simdflow.problems.snapshots import unchanged
 from simdflow.problems.sparse import format_of, is_sparse
@@ -76,7 +76,7 @@ def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
         }
         return _encoded(parts | {"shape": list(map(int, cells.shape))}, arrays) | {"kind": "sparse"}
     if isinstance(value, costs.Custom) or (
-        isinstance(value, Computed | Members) and math.prod(value.shape) > MOST_COMPUTED_CELLS
+        isinstance(value, Computed | MemberPlans) and math.prod(value.shape) > MOST_COMPUTED_CELLS
     ):
         what = "a Custom cost" if isinstance(value, costs.Custom) else "the plan of so large a point cloud"
         raise InputError(f"solution: {what} cannot be saved; keep its prices, which serve as a start")

@@ -206,7 +206,7 @@ class Listed(Computed):
         return Scattered(csr_array((values[values != 0], np.divmod(cells[values != 0], self.shape[1])), self.shape))
 
 
-class Members:
+class MemberPlans:
     """The computed plans of a batch. An index gives one member's; as an array, it is all of them, formed then."""
 
     def __init__(self, plans: list[Any], batch: tuple[int, ...]) -> None:
@@ -215,7 +215,7 @@ class Members:
 
     def __getitem__(self, index: Any) -> Any:
         places = np.arange(len(self.plans)).reshape(self.batch)[index]
-        return Members([self.plans[k] for k in places.flat], places.shape) if places.ndim else self.plans[places]
+        return MemberPlans([self.plans[k] for k in places.flat], places.shape) if places.ndim else self.plans[places]
 
     def whole(self) -> Any:
         plans = [plan.rows(0, plan.shape[0]) if isinstance(plan, Computed) else plan for plan in self.plans]

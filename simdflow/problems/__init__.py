@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 from simdflow.errors import InputError
 from simdflow.problems.amounts import Soft
-from simdflow.problems.assignment import Assignment
+from simdflow.problems.assignment.problem import Assignment
 from simdflow.problems.balance import Balance
 from simdflow.problems.commodities import MulticommodityFlow
 from simdflow.problems.equilibrium import Equilibrium
@@ -27,8 +27,8 @@ __all__ = [
 ]
 
 NetworkKind: TypeAlias = MinCostFlow | MaxFlow | Transport | Balance
-Shared: TypeAlias = MulticommodityFlow | Equilibrium
-AnyProblem: TypeAlias = NetworkKind | Assignment | Shared
+Commodities: TypeAlias = MulticommodityFlow | Equilibrium
+AnyProblem: TypeAlias = NetworkKind | Assignment | Commodities
 KINDS = (MinCostFlow, MaxFlow, Assignment, Transport, Balance, MulticommodityFlow, Equilibrium)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from simdflow.arrays import Array, is_traced, library, to_host, working_on
-from simdflow.kernels.computed import Computed, Members
+from simdflow.kernels.computed import Computed, MemberPlans
 from simdflow.problems.clouds import is_cloud
 from simdflow.problems.families import is_absent
 from simdflow.problems.sparse import Pattern, format_of, is_sparse
@@ -26,7 +26,7 @@ class Plan(Solution):
         """Dense, or with the pattern and the format of the sparse input. Under a JAX trace that is a BCOO."""
         problem = self._as_solved
         table = getattr(problem, problem.CELLS[0])
-        if isinstance(self.flow, Computed | Members):
+        if isinstance(self.flow, Computed | MemberPlans):
             with working_on(self.prices) if library(self.prices) == "cupy" else contextlib.nullcontext():
                 return self.flow.whole()
         if (

@@ -23,7 +23,7 @@ UNCHANGING = (int, float, bool, str, type(None))
 AnyKind = TypeVar("AnyKind")
 
 
-class Shared(NamedTuple):
+class Uncopied(NamedTuple):
     """A matrix that was not copied."""
 
     name: str
@@ -34,7 +34,7 @@ class Shared(NamedTuple):
 def snapshot(problem: AnyKind) -> AnyKind:
     """The problem with its own copy of each argument."""
     kept: Any = object.__new__(type(problem))
-    arguments, shared = kept.__dataclass_fields__, list[Shared]()
+    arguments, shared = kept.__dataclass_fields__, list[Uncopied]()
     for name, value in vars(problem).items():
         is_fixed = type(value) in UNCHANGING or name not in arguments
         vars(kept)[name] = value if is_fixed else _copied(name, value, shared)
@@ -43,7 +43,7 @@ def snapshot(problem: AnyKind) -> AnyKind:
     return kept
 
 
-def is_shared(value: Any) -> bool:
+def is_too_large_to_copy(value: Any) -> bool:
     """Whether it is a matrix that is too large to copy."""
     return isinstance(value, np.ndarray) and value.ndim > 1 and value.size > LARGEST_COPY and value.itemsize <= 8
 
@@ -57,7 +57,7 @@ def unchanged(problem: AnyKind, reader: str) -> AnyKind:
     return problem
 
 
-def _copied(name: str, value: Any, shared: list[Shared]) -> Any:
+def _copied(name: str, value: Any, shared: list[Uncopied]) -> Any:
     if isinstance(value, np.ndarray):
         return _copied_array(name, value, shared)
     if library(value) != "numpy":
@@ -75,12 +75,12 @@ def _copied(name: str, value: Any, shared: list[Shared]) -> Any:
     return copy.deepcopy(value) if isinstance(value, list) else value
 
 
-def _copied_array(name: str, array: np.ndarray, shared: list[Shared]) -> np.ndarray:
+def _copied_array(name: str, array: np.ndarray, shared: list[Uncopied]) -> np.ndarray:
     if 0 in array.strides and array.size:  # a broadcast array stays small
         stored = array[tuple(slice(None if stride else 1) for stride in array.strides)]
         return np.broadcast_to(stored.copy(), array.shape)
-    if is_shared(array):
-        shared.append(Shared(name, array, _checksum(array)))
+    if is_too_large_to_copy(array):
+        shared.append(Uncopied(name, array, _checksum(array)))
         return array
     if name in ("tail", "head") and array.dtype.kind == "i":
         return array.astype(np.int32)  # 32 bits hold any id

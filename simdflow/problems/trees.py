@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from simdflow.kernels.computed import Computed, Members
+from simdflow.kernels.computed import Computed, MemberPlans
 from simdflow.problems.sparse import is_sparse
 from simdflow.solution import Matching, SharedFlow, Solution, Status, Traffic
 
@@ -76,7 +76,7 @@ def _flatten_solution(solution: Any) -> tuple[list[Any], Any]:
     if isinstance(status := values["status"], str) or getattr(status, "dtype", np.dtype(int)).kind == "U":
         values["status"] = Status.of(status)
         values |= {name: np.float64(values[name]) for name in ("objective", "bound") if type(values[name]) is int}
-        if isinstance(values["flow"], Computed | Members):
+        if isinstance(values["flow"], Computed | MemberPlans):
             values |= {"flow": None, "certificate": values["certificate"]._replace(direction=None)}
     fixed = tuple((field.name, _Fixed(getattr(solution, field.name))) for field in fields if field.metadata)
     return list(values.values()), (tuple(values), fixed)

@@ -33,9 +33,9 @@ from simdflow.problems.network import granted, precision_of
 from simdflow.problems.pieces import Expansion
 from simdflow.problems.sparse import Pattern, is_sparse
 from simdflow.proof import extended
-from simdflow.proof.checker import Checker
-from simdflow.proof.exact import whole_prices
 from simdflow.proof.explain import explainer_for, number
+from simdflow.proof.network.checker import Checker
+from simdflow.proof.network.exact import whole_prices
 from simdflow.proof.verdict import Report, Verdict
 from simdflow.solution import Answer, Certificate, Status
 
@@ -50,7 +50,7 @@ def certify(problem: AnyProblem, solution: Any, *, tol: float | None = None) -> 
     """
     solution = getattr(solution, "_on_arrays", solution)
     if isinstance(problem, MulticommodityFlow | Equilibrium):
-        from simdflow.proof import shared_report
+        from simdflow.proof.commodities import claims as shared_report
 
         return shared_report.certify(problem, solution, tol)
     if isinstance(problem, NetworkKind) and problem._batch:
@@ -64,7 +64,7 @@ def certify(problem: AnyProblem, solution: Any, *, tol: float | None = None) -> 
         if clouds.is_cloud(problem.cost) and isinstance(problem, Assignment):
             solution, problem = _as_plan(problem, solution), problem._as_transport()
     if isinstance(problem, Assignment):
-        from simdflow.proof import claims  # on first use, to keep `import simdflow` short
+        from simdflow.proof.assignment import claims  # on first use, to keep `import simdflow` short
 
         return claims.certify(problem, solution, tol)
     require_problem(problem)

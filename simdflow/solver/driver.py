@@ -16,10 +16,10 @@ from simdflow.kernels.computed import Listed
 from simdflow.kernels.operands import Matrix
 from simdflow.kernels.rules import minimum, where
 from simdflow.kernels.runtime import Replays, Until
+from simdflow.methods.bulk.common.duals import chosen
+from simdflow.methods.bulk.common.repair import repaired
+from simdflow.methods.bulk.common.restarts import Restarts, restarted
 from simdflow.methods.bulk.negative_cycle import NegativeCycleSearch
-from simdflow.methods.bulk.shared.duals import chosen
-from simdflow.methods.bulk.shared.repair import repaired
-from simdflow.methods.bulk.shared.restarts import Restarts, restarted
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.methods.watch import Chunks, Result, Watch
 from simdflow.problems.network import Network, Precision, balanced, with_ranges, without_ranges

@@ -27,9 +27,9 @@ from simdflow.problems import (
 )
 from simdflow.problems.network import Granted, precision_of, tolerance
 from simdflow.problems.pieces import Expansion
-from simdflow.problems.snapshots import is_shared, snapshot
+from simdflow.problems.snapshots import is_too_large_to_copy, snapshot
 from simdflow.problems.trees import register_with_jax
-from simdflow.proof.checker import Checker
+from simdflow.proof.network.checker import Checker
 from simdflow.solution import Matching, Solution
 from simdflow.solver import cuts, plan, polish, result, shortfall, stages, starts
 from simdflow.solver.progress import reporter
@@ -43,7 +43,7 @@ def solve(problem: AnyProblem, options: Options) -> Solution:
     # The caller may go on to change the arrays from which the solution's plan and tables are made.
     if "_snapshot" not in vars(plain := solution._on_arrays) and not is_traced(plain.prices):
         vars(plain)["_snapshot"] = snapshot(problem)
-        if type(plain) is Matching and is_shared(problem.cost) and problem.cost.ndim == 2:  # type: ignore[union-attr]
+        if type(plain) is Matching and is_too_large_to_copy(problem.cost) and problem.cost.ndim == 2:  # type: ignore[union-attr]
             vars(plain)["_paid"] = problem.cost[np.arange(len(problem.cost)), to_host(plain.columns)]  # type: ignore[union-attr]
     if failure is not None and failure.error is InfeasibleError and shortfall.can_relax(problem):
         failure = _with_shortfall(problem, solution._on_arrays, failure, options)

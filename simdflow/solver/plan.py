@@ -18,16 +18,16 @@ from simdflow.methods import table
 from simdflow.methods.bulk import column_generation
 from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.bulk.column_generation import ColumnGeneration
+from simdflow.methods.bulk.commodity_step import CommodityStep
 from simdflow.methods.bulk.dual_newton import DualNewton
 from simdflow.methods.bulk.epsilon_relaxation import fits_in_int64
 from simdflow.methods.bulk.interior_point import InteriorPoint
 from simdflow.methods.bulk.least_max_flow import LeastMaxFlow
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction, Tuning
-from simdflow.methods.bulk.shared_step import SharedStep
 from simdflow.methods.protocol import BulkMethod
+from simdflow.methods.serial.commodity_barrier import CommodityBarrier
 from simdflow.methods.serial.convex.stepped import ActiveSet
-from simdflow.methods.serial.shared_barrier import SharedBarrier
 from simdflow.methods.settings import (
     AlgorithmB,
     Auction,
@@ -298,15 +298,15 @@ def for_commodities(ops: Backend, is_traffic: bool, method: Choice) -> tuple[Sta
     if settings != type(settings)():
         raise InputError(f"method: with several commodities, {settings.name} takes no settings")
     if isinstance(settings, InteriorPoint):
-        settings = SharedBarrier(FACTOR_WORK if is_on_host else math.inf)
+        settings = CommodityBarrier(FACTOR_WORK if is_on_host else math.inf)
     elif isinstance(settings, AlternatingStep):
-        settings = SharedStep(offers_rays=not is_traffic)
+        settings = CommodityStep(offers_rays=not is_traffic)
     if is_traffic and is_on_host:
         # On jammed roads the origins undo each other's shifts. Newton's steps move them all at once.
-        return tuple(map(Stage, (settings, SharedBarrier(FACTOR_WORK), settings, SharedStep(offers_rays=False))))
+        return tuple(map(Stage, (settings, CommodityBarrier(FACTOR_WORK), settings, CommodityStep(offers_rays=False))))
     if is_traffic:
         return (Stage(settings),)
-    methods = (settings, SharedStep()) if is_on_host else (settings,)
+    methods = (settings, CommodityStep()) if is_on_host else (settings,)
     return tuple(Stage(one, caps_costs=caps_costs) for one in methods for caps_costs in (False, True))
 
 

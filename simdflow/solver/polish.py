@@ -17,7 +17,7 @@ from simdflow.kernels.rules import clip, where
 from simdflow.methods.protocol import Start
 from simdflow.methods.watch import Watch
 from simdflow.problems.network import DOUBLE, Network, Precision
-from simdflow.proof.checker import Checker
+from simdflow.proof.network.checker import Checker
 from simdflow.solution import LIMIT, OPTIMAL, Answer
 from simdflow.solver import plan, stages
 from simdflow.solver.driver import Outcome

@@ -19,8 +19,8 @@ from simdflow.methods.watch import Watch
 from simdflow.options import Options
 from simdflow.problems import MaxFlow, NetworkKind, batches
 from simdflow.problems.network import Granted
-from simdflow.proof.checker import Checker
 from simdflow.proof.explain import explainer_for
+from simdflow.proof.network.checker import Checker
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import (
     INFEASIBLE,

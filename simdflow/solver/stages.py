@@ -18,14 +18,14 @@ from simdflow.kernels.fusing import fused
 from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import clip, where
 from simdflow.methods.bulk import row_action
+from simdflow.methods.bulk.common.bellman_ford import FAR
 from simdflow.methods.bulk.negative_cycle import may_fall_forever
-from simdflow.methods.bulk.shared.bellman_ford import FAR
 from simdflow.methods.protocol import BulkMethod, Hint, Start, Work
 from simdflow.methods.serial.convex.stepped import ActiveSet
 from simdflow.methods.settings import NetworkSimplex
 from simdflow.methods.watch import Chunks, Watch
 from simdflow.problems.network import Network, Precision, round_off_matters
-from simdflow.proof.checker import Checker, Judge
+from simdflow.proof.network.checker import Checker, Judge
 from simdflow.solution import INFEASIBLE, OPTIMAL, Answer
 from simdflow.solver import driver, plan, reordered
 from simdflow.solver.driver import Limits, Outcome, StepCounter

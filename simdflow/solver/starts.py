@@ -11,7 +11,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.contents import largest
 from simdflow.kernels.rules import clip, minimum, where
-from simdflow.methods.bulk.shared.bellman_ford import FAR
+from simdflow.methods.bulk.common.bellman_ford import FAR
 from simdflow.methods.protocol import Hint, Start
 from simdflow.options import Options
 from simdflow.problems import Assignment, MaxFlow, NetworkKind

@@ -32,7 +32,7 @@ from simdflow.kernels.cuda import backend as cupy_backend
 from simdflow.kernels.cuda import source as cuda_source
 from simdflow.kernels.cuda import tracing
 from simdflow.kernels.rules import same
-from simdflow.methods.bulk.shared import frontier, relaxing
+from simdflow.methods.bulk.common import frontier, relaxing
 from simdflow.solver import plan
 
 ARCHITECTURES = (75, 80, 90, 100, 120)

@@ -7,7 +7,7 @@ from devices import SLOW_ON_JAX, moved, selected
 
 import simdflow as sf
 from simdflow.kernels.cuda import source
-from simdflow.methods.bulk.shared import frontier
+from simdflow.methods.bulk.common import frontier
 
 JACOBI = sf.methods.EpsilonRelaxation(order="jacobi")
 

@@ -74,7 +74,7 @@ def test_a_gap_of_one_is_too_much_in_whole_numbers():
 
 def test_the_quick_checker_rejects_what_the_full_one_does():
     from simdflow.kernels.numba.grid import grid_of
-    from simdflow.proof.regrets import judge_small
+    from simdflow.proof.assignment.regrets import judge_small
 
     judge = numba.njit(lambda *arguments: judge_small(*arguments))
     cost, rng, verdicts = np.array([[1, 2.5, 9], [3, 1, INF]]), np.random.default_rng(0), []

@@ -104,7 +104,7 @@ def test_bad_members_are_refused_or_infeasible():
 
 
 def test_a_plan_that_is_not_the_best_is_not_vouched_for():
-    from simdflow.proof.structured import of_small_plan
+    from simdflow.proof.network.structured import of_small_plan
 
     cost, masses, plan = np.array([[1.0, 2], [2, 1]]), (np.ones(2), np.ones(2)), np.eye(2)
 

@@ -14,8 +14,8 @@ from simdflow.costs import Grid, PointCloud
 from simdflow.kernels.computed import Scattered
 from simdflow.methods.serial import staircase
 from simdflow.problems.network import DOUBLE
-from simdflow.proof import structured
-from simdflow.proof.checker import Checker
+from simdflow.proof.network import structured
+from simdflow.proof.network.checker import Checker
 
 ot = optional.module("ot")
 

@@ -16,7 +16,7 @@ from simdflow.kernels import laplacian
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import between
 from simdflow.kernels.operands import AtEnds
-from simdflow.methods.bulk.shared.duals import to_both_ends
+from simdflow.methods.bulk.common.duals import to_both_ends
 from simdflow.problems import Transport
 from simdflow.problems.network import Network
 from simdflow.problems.trees import register_with_jax

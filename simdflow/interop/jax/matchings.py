@@ -8,7 +8,7 @@ import numpy as np
 
 from simdflow.arrays import Array, at
 from simdflow.interop.jax.rules import failed_unless, following, with_no_derivative
-from simdflow.problems.matrices import dual_bounds
+from simdflow.problems.assignment.matrices import dual_bounds
 from simdflow.problems.network import Network
 from simdflow.solution import LIMIT, OPTIMAL
 

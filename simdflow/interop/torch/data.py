@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from simdflow.arrays import cast, library, to_host
-from simdflow.kernels.computed import Computed, Members
+from simdflow.kernels.computed import Computed, MemberPlans
 from simdflow.problems import Between, batches
 from simdflow.solution import Solution, partly
 
@@ -18,7 +18,7 @@ IDS_AND_LABELS = ("tail", "head", "source", "sink", "labels")
 
 def as_tensor(value: Any, device: Any) -> Any:
     """An array as a tensor on this device. What no tensor can hold stays as it is."""
-    if value is None or isinstance(value, Computed | Members) or (type(value) is int and abs(value) >= 2**63):
+    if value is None or isinstance(value, Computed | MemberPlans) or (type(value) is int and abs(value) >= 2**63):
         return value
     if library(value) == "cupy" and device.type == "cuda":
         # CuPy's pool knows nothing of PyTorch's streams, and would reuse the memory while one of them still read it.

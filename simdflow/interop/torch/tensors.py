@@ -12,7 +12,7 @@ import torch
 from simdflow.interop.torch import results
 from simdflow.interop.torch.data import Builder, as_tensor, each_tensor
 from simdflow.interop.torch.smooth import Smooth
-from simdflow.kernels.computed import Computed, Members, Scattered, Stored
+from simdflow.kernels.computed import Computed, MemberPlans, Scattered, Stored
 from simdflow.problems import Assignment, Balance, MaxFlow, clouds
 from simdflow.problems.families import is_absent, is_family
 from simdflow.problems.inputs import as_given, is_varied, source_of, tensors_in
@@ -74,7 +74,7 @@ def _deliver_plan(solution: Any, plain: Plan, device: Any, dtype: Any) -> None:
         cells = plain.flow.matrix.tocoo()
         places, amounts = as_tensor(np.stack(cells.coords), device), as_tensor(cells.data, device).to(dtype)
         vars(solution)["plan"] = torch.sparse_coo_tensor(places, amounts, cells.shape, check_invariants=False)
-    elif not isinstance(solution.flow, Computed | Members):
+    elif not isinstance(solution.flow, Computed | MemberPlans):
         problem = plain.problem
         is_dense = clouds.is_cloud(table := getattr(problem, problem.CELLS[0])) or not is_sparse(
             getattr(table, "linear", table)

@@ -1,5 +1,5 @@
 // Jacobi bidding on candidate lists, with a warp for each bid and a whole block for each new list. At a set width it
-// takes the rounds of methods/bulk/shared/bidding.py, to the last bit.
+// takes the rounds of methods/bulk/common/bidding.py, to the last bit.
 //
 // A member's waiting persons lie in `queue`, from its front on, in an order that no thread's timing changes. While many
 // wait, a launch of `bid_wide` is one round: a team of blocks bids, and the one that ends last settles the bids. Once

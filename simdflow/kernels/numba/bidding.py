@@ -1,4 +1,4 @@
-"""Jacobi bidding on Numba. At a set width it takes the rounds of `methods/bulk/shared/bidding.py`, to the last bit."""
+"""Jacobi bidding on Numba. At a set width it takes the rounds of `methods/bulk/common/bidding.py`, to the last bit."""
 
 from typing import Any, NamedTuple
 

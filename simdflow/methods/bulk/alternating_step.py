@@ -25,10 +25,10 @@ from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Curve
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, maximum, sqrt, where
-from simdflow.methods.bulk.shared.duals import levelled, tension
-from simdflow.methods.bulk.shared.rays import ray_from
-from simdflow.methods.bulk.shared.scales import largest_size, typical_bound, typical_size
-from simdflow.methods.bulk.shared.splitting import DAMPING, Movement, adapted, blend
+from simdflow.methods.bulk.common.duals import levelled, tension
+from simdflow.methods.bulk.common.rays import ray_from
+from simdflow.methods.bulk.common.scales import largest_size, typical_bound, typical_size
+from simdflow.methods.bulk.common.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require, require_positive, take_scalars
 from simdflow.solution import Answer

@@ -21,9 +21,9 @@ from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs, SettledArcs
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, sqrt, where
-from simdflow.methods.bulk.shared import duals, sizing
-from simdflow.methods.bulk.shared.rounding import polished_prices
-from simdflow.methods.bulk.shared.splitting import DAMPING, Movement, adapted, blend
+from simdflow.methods.bulk.common import duals, sizing
+from simdflow.methods.bulk.common.rounding import polished_prices
+from simdflow.methods.bulk.common.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require_positive, take_scalars
 from simdflow.solution import Answer

@@ -19,9 +19,9 @@ import numpy as np
 from simdflow.arrays import Array, Operand, at
 from simdflow.kernels.bipartite import CANDIDATES, Candidates
 from simdflow.kernels.rules import where
-from simdflow.methods.bulk.shared import bidding
-from simdflow.methods.bulk.shared.matching import Batch, MatchingMethod, Setting, View, priced
-from simdflow.methods.bulk.shared.rounding import round_at_widest_gap
+from simdflow.methods.bulk.common import bidding
+from simdflow.methods.bulk.common.matching import Batch, MatchingMethod, Setting, View, priced
+from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.protocol import Hint, Phase, Repeat, Work
 from simdflow.methods.settings import Auction
 

@@ -23,8 +23,8 @@ from simdflow.kernels.computed import Computed
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, floor, maximum, minimum, scrambled, where
 from simdflow.methods.bulk import interior_point
+from simdflow.methods.bulk.common import rays
 from simdflow.methods.bulk.interior_point import InteriorPoint
-from simdflow.methods.bulk.shared import rays
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.problems.network import Network, without_ranges
 from simdflow.solution import Answer

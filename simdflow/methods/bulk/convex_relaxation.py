@@ -12,8 +12,8 @@ from simdflow.arrays import Array
 from simdflow.costs.family import Arcs
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, where
-from simdflow.methods.bulk.shared import bellman_ford, duals
-from simdflow.methods.bulk.shared.convex_scaling import ConvexScaling, State, box, round_off
+from simdflow.methods.bulk.common import bellman_ford, duals
+from simdflow.methods.bulk.common.convex_scaling import ConvexScaling, State, box, round_off
 from simdflow.methods.protocol import Repeat, Work
 
 

@@ -22,9 +22,9 @@ from simdflow.costs.family import SettledArcs
 from simdflow.kernels.laplacian import Iterate, System
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, sqrt, times, where
-from simdflow.methods.bulk.shared import conclusion, duals, relaxing, sizing
-from simdflow.methods.bulk.shared.duals import Imbalance, Priced, Prices, Scale, Termination, chosen
-from simdflow.methods.bulk.shared.line_search import MOST_TRIALS, Search
+from simdflow.methods.bulk.common import conclusion, duals, relaxing, sizing
+from simdflow.methods.bulk.common.duals import Imbalance, Priced, Prices, Scale, Termination, chosen
+from simdflow.methods.bulk.common.line_search import MOST_TRIALS, Search
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require, take_scalars
 from simdflow.solution import Answer

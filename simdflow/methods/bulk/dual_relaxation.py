@@ -15,8 +15,8 @@ import numpy as np
 from simdflow.arrays import Array, highest
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import Carried, clip, floor, maximum, minimum, where
-from simdflow.methods.bulk.shared import duals, sizing
-from simdflow.methods.bulk.shared.duals import Imbalance, Priced, Prices, Scale, Termination
+from simdflow.methods.bulk.common import duals, sizing
+from simdflow.methods.bulk.common.duals import Imbalance, Priced, Prices, Scale, Termination
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require, require_count, take_scalars
 from simdflow.solution import Answer

@@ -27,9 +27,9 @@ from simdflow.kernels.base import Layout
 from simdflow.kernels.contents import largest
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import clip, maximum, minimum, same, where
-from simdflow.methods.bulk.shared import bellman_ford, frontier
-from simdflow.methods.bulk.shared.bellman_ford import FAR, far
-from simdflow.methods.bulk.shared.scales import largest_size, typical_size
+from simdflow.methods.bulk.common import bellman_ford, frontier
+from simdflow.methods.bulk.common.bellman_ford import FAR, far
+from simdflow.methods.bulk.common.scales import largest_size, typical_size
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.network import Network
 from simdflow.solution import Answer

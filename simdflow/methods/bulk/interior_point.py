@@ -25,10 +25,10 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.laplacian import Iterate
 from simdflow.kernels.multilevel import Hierarchy
 from simdflow.kernels.rules import clip, exp, floor, maximum, minimum, same, sqrt, where
-from simdflow.methods.bulk.shared import barrier, crossover, free_cycles, rays
-from simdflow.methods.bulk.shared.barrier import Barrier, Change, Point, Sizes
-from simdflow.methods.bulk.shared.crossover import Guess, Offer
-from simdflow.methods.bulk.shared.duals import chosen
+from simdflow.methods.bulk.common import barrier, crossover, free_cycles, rays
+from simdflow.methods.bulk.common.barrier import Barrier, Change, Point, Sizes
+from simdflow.methods.bulk.common.crossover import Guess, Offer
+from simdflow.methods.bulk.common.duals import chosen
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.solution import Answer
 

@@ -17,7 +17,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.fusing import fused
 from simdflow.kernels.operands import At, each_leaf
 from simdflow.kernels.rules import where
-from simdflow.methods.bulk.shared import bellman_ford
+from simdflow.methods.bulk.common import bellman_ford
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.solution import Answer
 

@@ -24,11 +24,11 @@ from simdflow.costs.family import Arcs, cost_of
 from simdflow.costs.quadratic import Proximal
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, exp, finite_log, maximum, minimum, where
+from simdflow.methods.bulk.common import duals, sizing
+from simdflow.methods.bulk.common.duals import Imbalance, Scale, Termination
+from simdflow.methods.bulk.common.restarts import Restarts, restarted
+from simdflow.methods.bulk.common.rounding import polished_prices
 from simdflow.methods.bulk.dual_newton import DualNewton
-from simdflow.methods.bulk.shared import duals, sizing
-from simdflow.methods.bulk.shared.duals import Imbalance, Scale, Termination
-from simdflow.methods.bulk.shared.restarts import Restarts, restarted
-from simdflow.methods.bulk.shared.rounding import polished_prices
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require, require_positive, take_scalars
 from simdflow.solution import Answer

@@ -21,10 +21,10 @@ from numpy.typing import DTypeLike
 from simdflow.arrays import Array, highest
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, where
-from simdflow.methods.bulk.shared import conclusion, duals, relaxing, sizing
-from simdflow.methods.bulk.shared.anderson import Memory
-from simdflow.methods.bulk.shared.duals import Imbalance, Priced, Prices, Scale, Termination, chosen
-from simdflow.methods.bulk.shared.relaxing import Kernel
+from simdflow.methods.bulk.common import conclusion, duals, relaxing, sizing
+from simdflow.methods.bulk.common.anderson import Memory
+from simdflow.methods.bulk.common.duals import Imbalance, Priced, Prices, Scale, Termination, chosen
+from simdflow.methods.bulk.common.relaxing import Kernel
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require, require_count, take_scalars
 from simdflow.solution import Answer

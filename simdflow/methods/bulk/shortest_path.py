@@ -16,7 +16,7 @@ from simdflow.arrays import Array, at
 from simdflow.kernels.bipartite import least_at, numbered
 from simdflow.kernels.operands import flatten, rebuilt
 from simdflow.kernels.rules import maximum, where
-from simdflow.methods.bulk.shared.matching import Batch, MatchingMethod, Setting, View, priced
+from simdflow.methods.bulk.common.matching import Batch, MatchingMethod, Setting, View, priced
 from simdflow.methods.protocol import Hint, Phase, Repeat, Work
 
 

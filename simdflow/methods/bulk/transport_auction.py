@@ -23,8 +23,8 @@ from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, floor, maximum, minimum, where
-from simdflow.methods.bulk.shared import duals, sizing
-from simdflow.methods.bulk.shared.rounding import round_at_widest_gap
+from simdflow.methods.bulk.common import duals, sizing
+from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.solution import Answer
 

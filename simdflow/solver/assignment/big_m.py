@@ -10,9 +10,9 @@ import numpy as np
 from simdflow.arrays import Array, namespace, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.methods.watch import Watch
-from simdflow.problems.assignment import Assignment
+from simdflow.problems.assignment.pairs import Pairs
+from simdflow.problems.assignment.problem import Assignment
 from simdflow.problems.network import DOUBLE, Network
-from simdflow.problems.pairs import Pairs
 from simdflow.problems.sparse import Pattern, is_sparse
 from simdflow.solution import OPTIMAL
 from simdflow.solver.assignment.members import Members

@@ -10,14 +10,13 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.bipartite import Cells
 from simdflow.kernels.runtime import Replays
 from simdflow.methods.bulk.auction import JacobiAuction
-from simdflow.methods.bulk.shared.matching import Batch, MatchingMethod, Setting, View, opening, priced
-from simdflow.methods.bulk.shared.rounding import round_at_widest_gap
+from simdflow.methods.bulk.common.matching import Batch, MatchingMethod, Setting, View, opening, priced
+from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.bulk.shortest_path import AugmentingPaths
 from simdflow.methods.protocol import Hint, Work
 from simdflow.methods.settings import Auction
 from simdflow.methods.watch import Watch
-from simdflow.problems.assignment import Assignment
-from simdflow.problems.matrices import (
+from simdflow.problems.assignment.matrices import (
     Matrices,
     Scales,
     as_network,
@@ -28,10 +27,11 @@ from simdflow.problems.matrices import (
     network_of,
     scales_of,
 )
+from simdflow.problems.assignment.problem import Assignment
 from simdflow.problems.network import DOUBLE, Network
-from simdflow.proof.checker import Judge
-from simdflow.proof.matrices import is_infeasible, ruling_on
-from simdflow.solution import INFEASIBLE, INVALID, LIMIT, OPTIMAL, Matched
+from simdflow.proof.assignment.matrices import is_infeasible, ruling_on
+from simdflow.proof.network.checker import Judge
+from simdflow.solution import INFEASIBLE, INVALID, LIMIT, OPTIMAL, MatchingAnswer
 from simdflow.solver import driver
 from simdflow.solver.assignment import big_m, serial, tail
 from simdflow.solver.assignment.members import Members
@@ -232,7 +232,7 @@ def _judged(
     nodes = nodes or (view.mate < -1, view.owner < -1)
     for axis in frame.leading:
         view = _with_given_costs(frame, axis, batch, survey, view.facing(axis)).facing(axis)
-    ruling = ruling_on(network, Matched((view.mate, view.owner), (view.own_price, view.price), nodes))
+    ruling = ruling_on(network, MatchingAnswer((view.mate, view.owner), (view.own_price, view.price), nodes))
     is_exact = scales.is_whole & frame.exactly
     is_optimal = xp.where(is_exact, ruling.is_proved(0), ruling.is_proved(frame.tol))
     is_close = is_exact | ruling.is_fine(frame.aim)

@@ -11,7 +11,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.fusing import fused
 from simdflow.methods.watch import Watch
 from simdflow.problems import Assignment
-from simdflow.problems.assignment import member_name
+from simdflow.problems.assignment.problem import member_name
 from simdflow.proof.explain import hall_violator
 from simdflow.solution import (
     INFEASIBLE,

@@ -15,20 +15,20 @@ from simdflow.kernels.bipartite import Ends
 from simdflow.kernels.numba.threads import spread, thread_count
 from simdflow.kernels.operands import each_leaf
 from simdflow.methods.bulk.auction import JacobiAuction
-from simdflow.methods.bulk.shared.matching import Batch, View
+from simdflow.methods.bulk.common.matching import Batch, View
 from simdflow.methods.protocol import Hint, Work
 from simdflow.methods.serial.assignment import hungarian
 from simdflow.methods.serial.assignment.auction import Auctioneer
 from simdflow.methods.serial.assignment.state import FLOAT, MatchingState
 from simdflow.methods.settings import Auction, ShortestPath
 from simdflow.methods.watch import UNCOUNTED, Chunks, Watch
-from simdflow.problems.assignment import Assignment
+from simdflow.problems.assignment.pairs import Pairs
+from simdflow.problems.assignment.problem import Assignment
 from simdflow.problems.network import DOUBLE, Network
-from simdflow.problems.pairs import Pairs
-from simdflow.proof.checker import Judge
-from simdflow.proof.matching import Ruling
-from simdflow.proof.pairs import ruling_on, violator_axis
-from simdflow.solution import INFEASIBLE, INVALID, LIMIT, OPTIMAL, Matched
+from simdflow.proof.assignment.judge import Ruling
+from simdflow.proof.assignment.pairs import ruling_on, violator_axis
+from simdflow.proof.network.checker import Judge
+from simdflow.solution import INFEASIBLE, INVALID, LIMIT, OPTIMAL, MatchingAnswer
 from simdflow.solver.assignment import big_m, small
 from simdflow.solver.assignment.members import Members
 from simdflow.solver.assignment.small_kernel import EXACT, FIGURES, SLOW, TO_ROUNDING
@@ -124,7 +124,7 @@ def _solve_member(
         gap = 0 if ruling.gap == 0 else ruling.gap
         return sign * ruling.objective + 0, sign * (ruling.objective - gap) + 0, float(ruling.missing > 0)
 
-    def examine(answer: Matched) -> Ruling:
+    def examine(answer: MatchingAnswer) -> Ruling:
         ruling = ruling_on(pairs, answer)
         watch.record(*figures(ruling))
         return ruling
@@ -150,8 +150,8 @@ def _solve_member(
 
 def _run(
     ops: Backend, pairs: Pairs, stages: Sequence[Stage], guess: Guess, aim: float, watch: Watch,
-    examine: Callable[[Matched], Ruling],
-) -> Chunks[tuple[Matched, Ruling]]:  # fmt: skip
+    examine: Callable[[MatchingAnswer], Ruling],
+) -> Chunks[tuple[MatchingAnswer, Ruling]]:  # fmt: skip
     """Stages hand on their matching and prices, until one ends with a gap within `aim`."""
 
     def started(dtype: np.dtype, guess: Guess) -> MatchingState:

@@ -13,9 +13,9 @@ from simdflow.kernels.numba.threads import spread
 from simdflow.methods.serial.assignment.state import MOST_PACKED
 from simdflow.methods.settings import ShortestPath
 from simdflow.methods.watch import Chunks
-from simdflow.problems.assignment import Assignment
+from simdflow.problems.assignment.pairs import readable
+from simdflow.problems.assignment.problem import Assignment
 from simdflow.problems.network import coarsest_float, tolerance
-from simdflow.problems.pairs import readable
 from simdflow.problems.sparse import is_sparse
 from simdflow.problems.trees import register_with_jax
 from simdflow.solution import Matching, of_optimal_matching, partly

@@ -14,8 +14,8 @@ from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.vectors import address_of, array_at, no_rows, on_stack, pointer
 from simdflow.methods.serial.assignment import at_once, paths
 from simdflow.methods.serial.assignment.sides import Side
-from simdflow.problems import survey
-from simdflow.proof.regrets import judge_small
+from simdflow.problems.assignment import survey
+from simdflow.proof.assignment.regrets import judge_small
 
 OUTCOME, OBJECTIVE, BOUND, SCANS, FIGURES = range(5)
 UNDONE, SLOW, TO_TOLERANCE, EXACT = range(4)

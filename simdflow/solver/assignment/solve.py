@@ -13,8 +13,8 @@ from simdflow.arrays import Array, Operand, library, to_host
 from simdflow.errors import InputError
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
-from simdflow.problems.assignment import Assignment
-from simdflow.problems.matrices import as_network
+from simdflow.problems.assignment.matrices import as_network
+from simdflow.problems.assignment.problem import Assignment
 from simdflow.problems.network import Granted, coarsest_float, tolerance
 from simdflow.problems.sparse import is_sparse
 from simdflow.solution import INVALID, OPTIMAL

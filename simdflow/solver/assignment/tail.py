@@ -18,7 +18,7 @@ from simdflow.arrays import Array, distinct, to_host
 from simdflow.kernels.base import Backend
 from simdflow.kernels.bipartite import Cells
 from simdflow.kernels.operands import each_leaf
-from simdflow.methods.bulk.shared.matching import Batch, View
+from simdflow.methods.bulk.common.matching import Batch, View
 from simdflow.methods.watch import Watch
 from simdflow.problems import Assignment
 from simdflow.problems.network import Network

@@ -12,7 +12,7 @@ from simdflow.interop import commodities
 from simdflow.interop.jax.rules import failed_unless, following, with_no_derivative
 from simdflow.kernels.base import Backend
 from simdflow.options import Options
-from simdflow.problems import AnyProblem, Equilibrium, Shared
+from simdflow.problems import AnyProblem, Commodities, Equilibrium
 from simdflow.problems.network import Granted, Precision, as_vector
 from simdflow.solution import HISTORY_COLUMNS, INVALID, LIMIT, OPTIMAL, Certificate, Solution, Status
 from simdflow.solver import plan, result
@@ -24,7 +24,9 @@ from simdflow.solver.traced.callback import Found
 from simdflow.solver.traced.program import is_invalid, step_limit
 
 
-def solve(ops: Backend, problem: Shared, precision: Precision, stages: Sequence[Stage], options: Options) -> Solution:
+def solve(
+    ops: Backend, problem: Commodities, precision: Precision, stages: Sequence[Stage], options: Options
+) -> Solution:
     is_hosted, dtype = plan.may_call_host(problem, options), precision.dtype
     origins = problem._origins_in_use() if isinstance(problem, Equilibrium) else None
     nodes, arcs = problem.num_nodes, problem.num_arcs
@@ -68,7 +70,7 @@ def _with_origins(problem: AnyProblem, origins: np.ndarray | None) -> Any:
     return problem
 
 
-def _solution(ops: Backend, problem: Shared, found: Found, origins: np.ndarray | None) -> Solution:
+def _solution(ops: Backend, problem: Commodities, found: Found, origins: np.ndarray | None) -> Solution:
     """By the envelope theorem, the objective changes with the data as the Lagrangian does at the fixed answer."""
     status, dtype, data = found.pop("status"), found["flow"].dtype, problem._arrays()
     has_answer, ray = (status == OPTIMAL) | (status == LIMIT), found.pop("ray")

@@ -10,10 +10,10 @@ from simdflow.errors import InfeasibleError, InputError, LimitError, UnboundedEr
 from simdflow.kernels.base import Backend
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
-from simdflow.problems import Equilibrium, Shared
+from simdflow.problems import Commodities, Equilibrium
 from simdflow.problems.network import Granted, Precision, precision_of
 from simdflow.problems.size import too_large
-from simdflow.proof import shared_report
+from simdflow.proof.commodities import claims as shared_report
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import INFEASIBLE, LIMIT, STATUSES, UNBOUNDED, Solution, Traffic, partly
 from simdflow.solver import plan
@@ -23,7 +23,7 @@ from simdflow.solver.result import Failure, Result, no_proof
 from simdflow.solver.site import Site
 
 
-def solve(problem: Shared, options: Options) -> Result:
+def solve(problem: Commodities, options: Options) -> Result:
     if options.mesh is not None:
         raise InputError(f"mesh: {problem._TITLE} problem runs on one device")
     if options.start is not None and not isinstance(options.start, problem._SOLUTION):
@@ -77,7 +77,7 @@ def _equilibrium(
     return best
 
 
-def _failure(problem: Shared, solution: Solution, verdict: Verdict, watch: Watch) -> Failure | None:
+def _failure(problem: Commodities, solution: Solution, verdict: Verdict, watch: Watch) -> Failure | None:
     if solution.status == "limit":
         return Failure(LimitError, no_proof(watch, watch.iterations, float(verdict.residual), float(verdict.gap)))
     error = {"infeasible": InfeasibleError, "unbounded": UnboundedError}.get(solution.status)

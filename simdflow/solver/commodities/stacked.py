@@ -12,13 +12,13 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.rules import maximum, minimum, where
 from simdflow.methods.protocol import Hint
 from simdflow.methods.watch import Watch
-from simdflow.problems import Equilibrium, MulticommodityFlow, Shared
+from simdflow.problems import Commodities, Equilibrium, MulticommodityFlow
 from simdflow.problems.commodities import even_supplies, totals_in, unlimited
 from simdflow.problems.equilibrium import Roads
 from simdflow.problems.network import Network, Precision
-from simdflow.proof.commodities import Judge
-from simdflow.proof.traffic import Judge as TrafficJudge
-from simdflow.proof.traffic import quickest_times
+from simdflow.proof.commodities.products import Judge
+from simdflow.proof.commodities.traffic import Judge as TrafficJudge
+from simdflow.proof.commodities.traffic import quickest_times
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import INFEASIBLE, LIMIT, UNBOUNDED, Answer, Certificate, SharedFlow, Traffic
 from simdflow.solver import driver
@@ -31,7 +31,7 @@ CAP = 1e4  # times the highest cost that is paid; an arc that is worth more to t
 
 
 def solve(
-    ops: Backend, problem: Shared, precision: Precision, stages: Sequence[Stage], start: Any, limits: Limits
+    ops: Backend, problem: Commodities, precision: Precision, stages: Sequence[Stage], start: Any, limits: Limits
 ) -> tuple[Verdict, Fields]:
     dtype = np.dtype(np.float64) if ops.is_host else precision.dtype
     if isinstance(problem, Equilibrium):
@@ -100,7 +100,7 @@ def _capped(network: Network, flow: Array, tol: float) -> tuple[Network, Array]:
 
 
 def _fields_of(
-    setup: driver.Setup, problem: Shared, network: Network, layout: Any, answer: Answer, verdict: Verdict
+    setup: driver.Setup, problem: Commodities, network: Network, layout: Any, answer: Answer, verdict: Verdict
 ) -> Fields:
     """A solution's arrays, from those of the stacked network."""
     ops, totals = setup.ops, totals_in(network)

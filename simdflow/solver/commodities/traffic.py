@@ -13,7 +13,7 @@ from simdflow.problems import Equilibrium
 from simdflow.problems.equilibrium import Roads
 from simdflow.problems.network import Precision
 from simdflow.problems.snapshots import snapshot
-from simdflow.proof import traffic
+from simdflow.proof.commodities import traffic
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import INFEASIBLE, LIMIT, Certificate, Traffic, partly
 from simdflow.solver import driver
@@ -90,7 +90,7 @@ def origin_flow(start: Traffic, problem: Equilibrium, roads: Roads) -> np.ndarra
 
 def skims(ops: Backend, roads: Roads, shape: tuple[int, int], times: Array) -> Array:
     if ops.favours_serial:
-        from simdflow.proof import quickest
+        from simdflow.proof.commodities import quickest
 
         return quickest.times_from(roads, times, np.arange(shape[0], dtype=np.int32), shape[1])
     zones = ops.xp.arange(shape[0], dtype=np.int32)

@@ -9,7 +9,7 @@ import numpy as np
 
 from simdflow.arrays import Array, cast, is_tensor, namespace, to_host
 from simdflow.errors import InputError, LimitError
-from simdflow.kernels.computed import Computed, Members, Scattered
+from simdflow.kernels.computed import Computed, MemberPlans, Scattered
 from simdflow.methods.watch import UNCOUNTED, Chunks, Watch
 from simdflow.options import Options
 from simdflow.problems import NetworkKind, Transport, batches
@@ -88,7 +88,7 @@ def stacked(problem: NetworkKind, members: list[Solution]) -> Solution:
         if values[0] is None:
             return None
         if any(isinstance(one, Computed) for one in values):
-            return Members(values + [Scattered.empty(values[0].shape)] * missing, problem._batch)
+            return MemberPlans(values + [Scattered.empty(values[0].shape)] * missing, problem._batch)
         xp = namespace(*values)
         whole = xp.stack(values if is_tensor(values[0]) else [xp.asarray(one) for one in values])
         if missing:

@@ -11,15 +11,15 @@ from simdflow.kernels import host
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.kernels.numba.threads import spread
 from simdflow.methods.serial import small_simplex
-from simdflow.methods.serial.small_scaling import scale
 from simdflow.methods.serial.small_simplex import Tree
+from simdflow.methods.serial.small_sinkhorn import scale
 from simdflow.methods.watch import UNCOUNTED, Chunks, Watch, has_time
 from simdflow.options import Options
 from simdflow.problems import Transport, batches
 from simdflow.problems.families import is_absent
 from simdflow.problems.network import Granted, precision_of
 from simdflow.problems.plan import Plan
-from simdflow.proof.structured import of_small_entropic, of_small_plan
+from simdflow.proof.network.structured import of_small_entropic, of_small_plan
 from simdflow.solution import Certificate, last_row, partly
 from simdflow.solver.driver import drive_serial
 

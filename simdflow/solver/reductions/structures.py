@@ -11,14 +11,14 @@ from simdflow.errors import LimitError
 from simdflow.kernels import host
 from simdflow.kernels.computed import Computed, Scattered
 from simdflow.kernels.contents import is_whole, largest
-from simdflow.methods.serial import separable, staircase
+from simdflow.methods.serial import lattice_sinkhorn, staircase
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
 from simdflow.problems import Assignment, Transport, clouds
 from simdflow.problems.network import Granted, Precision, coarsest_float, precision_of, tolerance
 from simdflow.problems.plan import Plan
 from simdflow.problems.sparse import Pattern, is_sparse
-from simdflow.proof import structured
+from simdflow.proof.network import structured
 from simdflow.proof.verdict import Verdict
 from simdflow.solution import OPTIMAL, Certificate, last_row, partly
 from simdflow.solver import result
@@ -122,7 +122,7 @@ def _on_a_lattice(problem: Transport, options: Options) -> Result | None:
 
     even, start = (masses[0] * shares[0], masses[1] * shares[1]), guess[: cost.shape[0]] if is_known else None
     watch.begin("row_action")
-    prices = drive_serial(separable.solve(cost, weight, even, start, precision.tol, proves, watch), watch)
+    prices = drive_serial(lattice_sinkhorn.solve(cost, weight, even, start, precision.tol, proves, watch), watch)
     is_optimal = (bool(verdicts) and verdicts[-1].status == OPTIMAL) or proves(prices)
     if not (is_optimal or watch.limit_reached):
         return None

@@ -21,7 +21,7 @@ from simdflow.problems import MaxFlow, NetworkKind
 from simdflow.problems.base import NetworkProblem
 from simdflow.problems.network import Granted, Network, Precision
 from simdflow.problems.pieces import Expansion
-from simdflow.proof.checker import Checker, Judge
+from simdflow.proof.network.checker import Checker, Judge
 from simdflow.solution import (
     HISTORY_COLUMNS,
     INFEASIBLE,

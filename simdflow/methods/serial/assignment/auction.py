@@ -16,13 +16,13 @@ import numpy as np
 from simdflow.kernels.numba.grid import TILE
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.threads import spread
-from simdflow.methods.bulk.shared.rounding import round_at_widest_gap
+from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.serial.assignment import bids, candidates, sides
 from simdflow.methods.serial.assignment.sides import Lists
 from simdflow.methods.serial.assignment.state import CELLS_A_CHUNK, MatchingState
 from simdflow.methods.settings import Auction
 from simdflow.methods.watch import Chunks
-from simdflow.problems.pairs import rows_a_thread
+from simdflow.problems.assignment.pairs import rows_a_thread
 
 PATIENCE = 24  # work for each person before the first ε grows
 GROWTH = FACTOR = 4

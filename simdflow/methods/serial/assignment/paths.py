@@ -29,7 +29,7 @@ from simdflow.kernels.numba.vectors import (
 )
 from simdflow.methods.serial.assignment.sides import Lists, Side, is_waiting
 from simdflow.methods.serial.heap import drop_least, push
-from simdflow.problems.survey import Survey
+from simdflow.problems.assignment.survey import Survey
 
 ROUNDING = 2.0**-50
 STUCK = -1

@@ -8,12 +8,12 @@ from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.grid import TILE, Grid, grid_of, packed
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.vectors import FAR_INTEGER
-from simdflow.methods.bulk.shared.rounding import round_at_widest_gap
+from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.serial.assignment import hall, paths, sides
 from simdflow.methods.serial.assignment.sides import Lists, Side
 from simdflow.methods.watch import UNCOUNTED, Chunks, Watch
-from simdflow.problems.pairs import Pairs
-from simdflow.solution import Matched
+from simdflow.problems.assignment.pairs import Pairs
+from simdflow.solution import MatchingAnswer
 
 MOST_PACKED = 1 << 19  # cells: up to here, a strided matrix is worth a copy
 MOST_NARROWED = 1 << 24  # cells, of two bytes each
@@ -172,7 +172,7 @@ class MatchingState:
                 return self.is_infeasible
         return False
 
-    def answer(self) -> Matched:
+    def answer(self) -> MatchingAnswer:
         """The matching, with prices for the caller's own costs."""
         mine, theirs = self.facing(self.axis)
         persons, objects, dual_bound = (
@@ -190,4 +190,8 @@ class MatchingState:
         own = np.where(dual_bound > -self.far, dual_bound, 0)
         own[mate >= 0] = -(paid[mate >= 0] + price[mate[mate >= 0]])
         mates, prices = (mate, theirs.mate[:objects]), (own, price)
-        return Matched(mates[::-1], prices[::-1], self.nodes) if self.axis else Matched(mates, prices, self.nodes)
+        return (
+            MatchingAnswer(mates[::-1], prices[::-1], self.nodes)
+            if self.axis
+            else MatchingAnswer(mates, prices, self.nodes)
+        )

@@ -19,7 +19,7 @@ from simdflow.kernels.fused import Kinds, unpack
 from simdflow.kernels.numba.compiling import helper, routine, signed
 from simdflow.kernels.numba.specialising import specialised
 from simdflow.kernels.rules import clip
-from simdflow.methods.bulk.shared.convex_scaling import State, box, round_off
+from simdflow.methods.bulk.common.convex_scaling import State, box, round_off
 from simdflow.methods.protocol import Work
 from simdflow.methods.serial.heap import pop, sift_up
 

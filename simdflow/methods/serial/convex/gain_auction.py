@@ -18,8 +18,8 @@ from simdflow.kernels.base import Layout
 from simdflow.kernels.fused import Kinds
 from simdflow.kernels.numba.compiling import helper, signed
 from simdflow.kernels.numba.specialising import specialised
-from simdflow.methods.bulk.shared.convex_scaling import State, round_off, settled_flow
-from simdflow.methods.bulk.shared.rays import ray_from
+from simdflow.methods.bulk.common.convex_scaling import State, round_off, settled_flow
+from simdflow.methods.bulk.common.rays import ray_from
 from simdflow.methods.protocol import Work
 from simdflow.methods.serial.convex.convex_auction import LOWER, RULES, UPPER, tabled
 

@@ -7,9 +7,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Operand, highest
-from simdflow.methods.bulk.shared import duals, sizing
-from simdflow.methods.bulk.shared.convex_scaling import ConvexScaling, State
-from simdflow.methods.bulk.shared.rounding import polished_prices
+from simdflow.methods.bulk.common import duals, sizing
+from simdflow.methods.bulk.common.convex_scaling import ConvexScaling, State
+from simdflow.methods.bulk.common.rounding import polished_prices
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.methods.watch import Nested
 from simdflow.solution import Answer

@@ -72,11 +72,13 @@ def _by_searchers(settings: ShortestPath, attempt: Attempt) -> Chunks[Outcome]:
         given = residual.first, residual.ends, nodes, searchers
 
         def serve(budget: int, effort: int) -> tuple[int, int]:
-            is_shared = not settings.asynchronous and searchers.results["effort"].sum() > WORTH_A_THREAD * shape[0]
-            if is_shared := is_shared and shape[0] > 1:
+            is_too_large_to_copy = (
+                not settings.asynchronous and searchers.results["effort"].sum() > WORTH_A_THREAD * shape[0]
+            )
+            if is_too_large_to_copy := is_too_large_to_copy and shape[0] > 1:
                 _hand_out(nodes, searchers.results, budget)
                 spread(lambda start, stop: _search_each(*given, start, stop), shape[0], 1)
-            return _serve(*given, delays, settings.asynchronous, is_shared, budget, effort)
+            return _serve(*given, delays, settings.asynchronous, is_too_large_to_copy, budget, effort)
 
         return serve
 

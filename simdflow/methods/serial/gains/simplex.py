@@ -16,7 +16,7 @@ import numpy as np
 from simdflow.arrays import highest
 from simdflow.kernels import backend
 from simdflow.kernels.contents import largest
-from simdflow.methods.bulk.shared.scales import typical_size
+from simdflow.methods.bulk.common.scales import typical_size
 from simdflow.methods.protocol import Hint
 from simdflow.methods.serial.gains import pivoting, quasi_trees
 from simdflow.methods.serial.gains.pivoting import BETWEEN, ENDLESS, KEPT, NOISE, PAUSED, STILL, Flows

@@ -13,7 +13,7 @@ import numpy as np
 
 from simdflow.kernels import backend
 from simdflow.kernels.contents import is_whole, largest
-from simdflow.methods.bulk.shared.scales import typical_size
+from simdflow.methods.bulk.common.scales import typical_size
 from simdflow.methods.protocol import Hint
 from simdflow.methods.serial.flow import network_simplex, spanning
 from simdflow.methods.serial.flow.residual import (

@@ -1,0 +1,210 @@
+"""The interior point method for several commodities, on the host.
+
+Source: Mehrotra, "On the Implementation of a Primal-Dual Interior Point Method". Each arc's shared limit is eliminated
+first, which leaves a Laplacian with a small matrix for each arc's weight. That is factored exactly.
+Invariant: every open flow, its slack and its arc's slack are positive, and so are their prices.
+"""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from simdflow.costs.general import Bent
+from simdflow.methods.bulk.common.tolls import answer_of, reach
+from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
+from simdflow.problems.commodities import totals_in
+from simdflow.solution import Answer
+
+MOST_STEPS, NEAREST, FLATTEST, SOFTEST = 150, 0.995, 1e-9, 1e-10
+LEAST_WORK = 1e6
+
+
+class Limits(NamedTuple):
+    """The inequalities, in one vector: the open flows, then those with their own limits, then the limited totals."""
+
+    is_open: np.ndarray
+    own: np.ndarray
+    shared: np.ndarray
+    constant: np.ndarray
+    idle: np.ndarray
+    """1 for each inequality that counts, and 0 for a flow that is shut."""
+    softness: np.ndarray
+    """How far an upper limit yields to a change of its price. If all flows fill it, that price would have no bound."""
+
+    def slacks(self, flow: np.ndarray, total: np.ndarray) -> np.ndarray:
+        """Each inequality's slack, less its constant."""
+        return np.concatenate([flow.ravel(), -flow.ravel()[self.own], -total[self.shared]])
+
+    def parts(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(values, [self.is_open.size, self.is_open.size + self.own.size])
+
+    def on_flows(self, values: np.ndarray, sign: int) -> tuple[np.ndarray, np.ndarray]:
+        """By flow and by arc, with this sign on the upper limits."""
+        (low, own, shared), by_arc = self.parts(values), np.zeros(len(self.is_open))
+        by_flow, by_arc[self.shared] = low.copy(), sign * shared
+        by_flow[self.own] += sign * own
+        return by_flow.reshape(self.is_open.shape), by_arc
+
+
+class State(NamedTuple):
+    phase: Any
+    limits: Any = None
+    factor: Any = None
+    flow: Any = None
+    prices: Any = None
+    slack: Any = None
+    dual: Any = None
+    flattest: Any = None
+    typical: float = 1.0
+    """The cost of a unit of the present flow, which scales `flattest` and the softness. It forgets an idle big-M."""
+    steps: int = 0
+    drift: Any = None
+    pending: Generator[None, None, "State"] | None = None
+    """The rest of a step that has paused in its factorisation."""
+
+
+@dataclass(frozen=True)
+class CommodityBarrier(BulkMethod):
+    """The method on a stacked network. It ends at once if a factor takes over `most_work` products for each flow."""
+
+    name: ClassVar[str] = "interior_point"
+    block: ClassVar[int] = 1
+    takes_any_network: ClassVar[bool] = True
+    most_work: float = np.inf
+
+    def start(self, work: Work, hint: Hint) -> State:
+        from simdflow.methods.serial import block_cholesky
+
+        network, totals, size = work.network, totals_in(work.network), reach(work)
+        arcs, count, prices = totals.arcs, totals.amounts.size, totals.by_commodity(0 * network.supply)
+        tail, head = (end[::count] // count for end in (network.tail, network.head))
+        most_work = self.most_work * size.size + LEAST_WORK
+        is_smooth = size.any() and not isinstance(arcs.curve, Bent)
+        if not is_smooth or (pattern := block_cholesky.pattern_of(tail, head, len(prices), count, most_work)) is None:
+            return State(np.int32(1), flow=0 * size, prices=prices, drift=prices)
+        is_open, upper = size > 0, totals.by_commodity(network.upper)
+        own = np.flatnonzero(is_open & (upper < arcs.upper[:, None]))
+        shared = np.flatnonzero(is_open.any(axis=1) & (arcs.upper < np.inf))
+        constant = np.concatenate([1.0 * ~is_open.ravel(), network.upper[own], arcs.upper[shared]])
+        flow = size / (count + 1)
+        idle = np.r_[is_open.ravel(), np.ones(own.size + shared.size)]
+        softness = SOFTEST * np.r_[0 * size.ravel(), size.ravel()[own], size.max(axis=1)[shared]]
+        limits = Limits(is_open, own, shared, constant, idle, softness)
+        slack = constant + limits.slacks(flow, _total(flow))
+        typical = _typical_cost(work, flow) or 1.0
+        dual = idle * typical * np.minimum(np.sqrt(flow[is_open].mean() / slack), flow.max() / slack)
+        flattest = FLATTEST / np.where(is_open, size, 1)
+        return State(
+            np.int32(0), limits, block_cholesky.Factor(pattern), flow, prices, slack, dual, flattest, typical, 0, prices
+        )
+
+    def phases(self) -> Sequence[Phase]:
+        return (_resumed,)
+
+    def estimate(self, work: Work, state: State) -> Estimate:
+        is_whole = state.pending is None
+        return Estimate(np.nan, np.nan, np.nan, is_whole, int(is_whole))
+
+    def answer(self, work: Work, state: State) -> Answer:
+        flow, marginal = state.flow, _slopes(work, state.flow)[1]
+        if state.limits is not None:
+            marginal = marginal + state.limits.on_flows(state.dual, 1)[1]
+            # The barrier leaves a trace of flow on each arc that is not worth using.
+            reduced_cost = state.limits.parts(state.dual)[0].reshape(flow.shape)
+            is_trace = flow * state.typical * state.flattest < 1e-3 * FLATTEST * reduced_cost
+            flow = np.where(is_trace & (flow < work.precision.tol * reach(work)), 0, flow)
+        flow = np.clip(flow.ravel(), 0, work.network.upper)
+        return answer_of(work, flow, state.prices.ravel(), marginal, state.drift.ravel())
+
+
+def _total(flow: np.ndarray) -> np.ndarray:
+    return flow @ np.ones(flow.shape[1])
+
+
+def _slopes(work: Work, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By flow, and by arc."""
+    totals = totals_in(work.network)
+    marginal = totals.arcs.cost + totals.arcs.curve.slope(_total(flow))
+    return totals.by_commodity(work.network.cost) + marginal[:, None], marginal
+
+
+def _typical_cost(work: Work, flow: np.ndarray) -> float:
+    return float((abs(_slopes(work, flow)[0]) * flow).sum() / flow.sum())
+
+
+def _weights(give: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `diag(1/give) + stiffness` for each arc, and its rows' sums. A difference here would cancel."""
+    count, slack = give.shape[1], 1 / np.maximum(stiffness, 1e-150)[:, None]
+    share = give / (slack + _total(give)[:, None])
+    weights = np.einsum("ak,al->akl", -share, give)
+    weights.reshape(len(give), -1)[:, :: count + 1] = share * (slack + give @ (1 - np.eye(count)))
+    return weights, share * slack
+
+
+def _resumed(work: Work, state: State, repeat: Repeat) -> State:
+    pending = state.pending or _step(work, state)
+    try:
+        next(pending)
+    except StopIteration as end:
+        return end.value
+    return state._replace(pending=pending)
+
+
+def _step(work: Work, state: State) -> Generator[None, None, State]:
+    network, totals, limits = work.network, totals_in(work.network), state.limits
+    flow, slack, dual = state.flow, state.slack, state.dual
+
+    def tension(prices: np.ndarray) -> np.ndarray:
+        return totals.by_commodity(network.tension(prices.ravel()))
+
+    def surplus(flow: np.ndarray) -> np.ndarray:
+        return totals.by_commodity(network.supply - work.ops.segment_outflow(work.layout, flow.ravel()))
+
+    typical = _typical_cost(work, flow) or state.typical
+    softness = limits.softness / typical
+    stiffness = dual / (slack + softness * dual)
+    on_flows, on_totals = limits.on_flows(stiffness, 1)
+    curvature = np.nan_to_num(1 / totals.arcs.curve.compliance(_total(flow)))
+    weights, sums = _weights(limits.is_open / (on_flows + typical * state.flattest), on_totals + curvature)
+    yield from state.factor.renewing(weights)
+    on_flows, on_totals = limits.on_flows(dual, -1)
+    minus_reduced = tension(state.prices) - _slopes(work, flow)[0] + on_totals[:, None] + on_flows
+    spare = limits.constant + limits.slacks(flow, _total(flow)) - slack
+
+    def newton(wanted: np.ndarray, refinements: int) -> tuple[Any, ...]:
+        """The changes, if each slack would widen by so much at its present price."""
+        by_flow, by_arc = limits.on_flows(stiffness * (wanted - spare), -1)
+        force, rise = minus_reduced + by_flow, 0
+        change = np.einsum("akl,al->ak", weights, force) + sums * by_arc[:, None]
+        for _ in range(1 + refinements):
+            rise_across = tension(more := state.factor.solve(surplus(flow + change)))
+            change, force, rise = (
+                change + np.einsum("akl,al->ak", weights, rise_across),
+                force + rise_across,
+                rise + more,
+            )
+        wider = spare + limits.slacks(change, _total(sums * (force + by_arc[:, None])))
+        dearer = stiffness * (wanted - wider)
+        return change, rise, wider + softness * dearer, dearer
+
+    def lengths(wider: np.ndarray, dearer: np.ndarray) -> list[float]:
+        return [1 / max(-np.fmin.reduce(change / now), 1e-9) for change, now in ((wider, slack), (dearer, dual))]
+
+    wider, dearer = newton(-slack, 0)[2:]
+    primal, other = np.minimum(lengths(wider, dearer), 1)
+    gap = (slack * dual).sum()
+    centring = min(max(((slack + primal * wider) * (dual + other * dearer)).sum() / gap, 0) ** 3, 1)
+    target = centring * gap / limits.idle.sum() - min(primal, other) ** 0.5 * wider * dearer
+    change, rise, wider, dearer = newton(np.where(limits.idle, target / dual, 0) - slack, 1)
+    primal, other = np.minimum(NEAREST * np.array(lengths(wider, dearer)), 1)
+    if curvature.any():
+        primal = other = min(primal, other)
+    if not np.isfinite(change.sum() + rise.sum() + dearer.sum()):
+        return state._replace(phase=np.int32(1))
+    return state._replace(
+        phase=np.int32(state.steps >= MOST_STEPS), flow=flow + primal * change, prices=state.prices + other * rise,
+        slack=slack + primal * wider, dual=dual + other * dearer, steps=state.steps + 1, drift=rise,
+        typical=typical,
+    )  # fmt: skip

@@ -1,0 +1,79 @@
+"""Row action for entropic transport on a lattice, where a sweep is one small product for each axis.
+
+Source: Solomon and others, "Convolutional Wasserstein Distances: Efficient Optimal Transportation on Geometric
+Domains".
+
+Invariant: the columns balance after each sweep, and the dual does not fall from one accepted point to the next. As in
+`row_action`, each sweep starts from Anderson's extrapolation, and a continuation lowers the weight in stages.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from simdflow.kernels import backend
+from simdflow.kernels.numba.lattice import Lattice
+from simdflow.methods.bulk.common.anderson import Memory
+from simdflow.methods.watch import Chunks, Watch
+
+FACTOR, ROUGH = 4, 1e-2  # by which the weight falls, and the share of misplaced flow at which it does
+MEMORY, REACH, PATIENCE = 16, 32, 2000
+SHUT = 800  # weights: a price this far under its routes gives them exactly no flow
+
+
+def solve(
+    cost: Lattice, weight: float, masses: tuple[np.ndarray, ...], guess: np.ndarray | None, tol: float,
+    proves: Callable[[tuple[np.ndarray, ...]], bool], watch: Watch,
+) -> Chunks[tuple[np.ndarray, ...]]:  # fmt: skip
+    """The prices of the rows and of the columns. The masses have one total."""
+    back, ops, (supply, demand) = cost.transposed(), backend("numpy"), masses
+    logs, has_mass = (np.log(supply), np.log(demand)), supply > 0
+    amounts, spread = supply[has_mass], sum(float(np.ptp(costs)) for costs in cost.by_axis)
+    stage = max(weight, spread / 50) if guess is None else weight
+    trial = np.zeros(amounts.size) if guess is None else (guess - guess.mean()).clip(-spread, spread)[has_mass]
+
+    def swept(own: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """All the rows' prices, the columns' that answer them, and the rows' that answer those at a mass of 1."""
+        rows = np.full(supply.size, -np.inf)
+        rows[has_mass] = own
+        columns = -(back.soft_least(-rows, stage) + stage * logs[1])
+        return rows, columns, cost.soft_least(columns, stage)
+
+    def finite(rows: np.ndarray, columns: np.ndarray, answer: np.ndarray) -> tuple[np.ndarray, ...]:
+        rows = np.where(has_mass, rows, answer - SHUT * stage)
+        if not demand.all():
+            columns = np.where(demand > 0, columns, SHUT * stage - back.soft_least(-rows, stage))
+        centre = (amounts * rows[has_mass]).sum() / amounts.sum()
+        return rows - centre, columns - centre
+
+    memory, best, least, idle, safe = Memory.blank(trial, MEMORY), -np.inf, np.inf, 0, trial
+    point = swept(trial)
+    while idle < PATIENCE and (yield 1):
+        watch.iterations, idle = watch.iterations + 1, idle + 1
+        terms = amounts * trial, (demand * np.where(demand > 0, point[1], 0))
+        dual, onward = terms[0].sum() - terms[1].sum(), (point[2] + stage * logs[0])[has_mass]
+        if not dual >= best - 2.0**-48 * sum(abs(one).sum() for one in terms):
+            trial, memory, best = safe, memory.wiped(True), -np.inf
+        else:
+            step, best, safe = (onward - trial) / stage, dual, onward
+            excess = amounts * abs(np.expm1(-step))
+            error = excess.sum() / amounts.sum() if stage > weight else excess.max() / amounts.max()
+            least, idle = (error, 0) if error < least / 2 else (least, idle)
+            if stage > weight and error < ROUGH:
+                stage, trial, memory, best, least = (
+                    max(stage / FACTOR, weight),
+                    onward,
+                    memory.wiped(True),
+                    -np.inf,
+                    np.inf,
+                )
+            elif error <= tol and proves(finite(*point)):
+                break
+            else:
+                memory, leap = memory.extrapolated(ops, step, onward / stage, amounts)
+                trial = onward + stage * np.nan_to_num(leap * min(1, REACH / abs(leap).max()))
+        point = swept(trial)
+    if stage > weight:  # a limit has stopped it, and the plan must be that of the caller's weight
+        stage = weight
+        point = swept(trial)
+    return finite(*point)

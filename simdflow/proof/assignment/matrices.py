@@ -1,0 +1,28 @@
+"""The assignment checker, on a batch of dense matrices on any back end."""
+
+import numpy as np
+
+from simdflow.arrays import Array, at, namespace
+from simdflow.problems.assignment.matrices import dual_bounds
+from simdflow.problems.network import Network
+from simdflow.proof.assignment.judge import Ruling, judge, violates_hall
+from simdflow.solution import MatchingAnswer
+
+
+def ruling_on(network: Network, claim: MatchingAnswer) -> Ruling:
+    """Costs and prices are each compared with the row's own before they are added, so a huge price hides nothing."""
+    cost, xp = network.cost, namespace(network.cost)
+
+    def regrets(mate: Array, single: Array, price: Array) -> tuple[Array, Array, Array]:
+        own = xp.where(mate >= 0, at(cost, mate[..., None])[..., 0], single)
+        dearer = (cost - own[..., None]) + (price[:, None, :] - at(price, mate)[..., None])
+        return own, -dearer.min(axis=2), cost.min(axis=2)
+
+    return judge(claim, dual_bounds(network), 0, regrets)
+
+
+def is_infeasible(network: Network, nodes: tuple[Array, Array]) -> Array:
+    allowed = network.cost < np.inf
+    escapes = (allowed & ~nodes[1][:, None, :]).any(axis=2), (allowed & ~nodes[0][:, :, None]).any(axis=1)
+    bounds = dual_bounds(network)
+    return violates_hall(nodes, bounds, 0, escapes[0]) | violates_hall(nodes, bounds, 1, escapes[1])

@@ -1,0 +1,60 @@
+"""The assignment checker, on one matrix on the host."""
+
+import numpy as np
+
+from simdflow.kernels.contents import is_whole
+from simdflow.kernels.numba.lanes import LANES
+from simdflow.kernels.numba.threads import spread
+from simdflow.kernels.numba.vectors import FAR_INTEGER
+from simdflow.problems.assignment.pairs import Pairs, rows_a_thread
+from simdflow.proof.assignment import regrets
+from simdflow.proof.assignment.judge import Ruling, judge, violates_hall
+from simdflow.solution import MatchingAnswer
+
+FLOAT = np.dtype(np.float64)
+
+
+def can_be_exact(pairs: Pairs, claim: MatchingAnswer) -> bool:
+    limit = 2**52 if pairs.dtype == FLOAT else 3 << 59
+    return pairs.is_exact and all(is_whole(price) and (abs(price) <= limit).all() for price in claim.prices)
+
+
+@np.errstate(all="ignore")
+def ruling_on(pairs: Pairs, claim: MatchingAnswer, across: bool = False) -> Ruling:
+    """It rests on one side's prices: with `across`, the side that makes for the slower pass."""
+    dtype = pairs.dtype if can_be_exact(pairs, claim) else FLOAT
+    axis, far = pairs.axis_along_memory ^ across, np.inf if dtype == FLOAT else FAR_INTEGER
+    prices = (claim.prices[0].astype(dtype, copy=False), claim.prices[1].astype(dtype, copy=False))
+    return judge(
+        claim._replace(prices=prices), pairs.dual_bounds(dtype), axis, lambda *given: _regrets(pairs, axis, *given), far
+    )
+
+
+@np.errstate(all="ignore")
+def violator_axis(pairs: Pairs, nodes: tuple[np.ndarray, np.ndarray]) -> int | None:
+    """The axis whose marked persons are proved to compete for too few of the other's."""
+    for axis in (0, 1):
+        if nodes[axis].sum() > nodes[1 - axis].sum():
+            count, barred = pairs.shape[axis], np.where(nodes[1 - axis], np.inf, 0)
+            escapes = _regrets(pairs, axis, np.full(count, -1), np.zeros(count), barred).regret > -np.inf
+            return axis if violates_hall(nodes, pairs.dual_bounds(FLOAT), axis, escapes) else None
+    return None
+
+
+def _regrets(pairs: Pairs, axis: int, mate: np.ndarray, single: np.ndarray, price: np.ndarray) -> regrets.Regrets:
+    dtype, persons, others = price.dtype, mate.size, price.size
+    far = np.inf if dtype == FLOAT else FAR_INTEGER
+    found = regrets.Regrets(single.astype(dtype), np.full(persons, -far, dtype), np.full(persons, far, dtype))
+    mate, price = np.where(mate < others, mate, -1).astype(np.int64), np.concatenate([price, np.zeros(LANES, dtype)])
+    if not pairs.is_dense:
+        segments = pairs.segments(axis, dtype)
+        width = 8 * segments.other.size // max(persons, 1)
+        spread(lambda *run: regrets.of_segments(segments, mate, price, found, *run), persons, rows_a_thread(width))
+    elif others:
+        grid = pairs.grid(axis)
+        spread(
+            lambda *run: regrets.of_grid(grid, mate, price, np.empty_like(price), found, *run),
+            persons,
+            rows_a_thread(others),
+        )
+    return found

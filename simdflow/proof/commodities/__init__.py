@@ -1,0 +1,1 @@
+"""The checker for several commodities: products that share arcs, and traffic."""

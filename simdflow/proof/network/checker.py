@@ -1,0 +1,115 @@
+"""Binds the two checks to one problem, and chooses between them."""
+
+import copy
+import functools
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from simdflow.arrays import distinct, is_traced, to_host
+from simdflow.costs.quadratic import Linear
+from simdflow.kernels import backend
+from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.computed import Computed, Scattered
+from simdflow.kernels.operands import Matrix
+from simdflow.problems.network import DOUBLE, Network, Precision, has_whole_numbers
+from simdflow.proof.network import exact, tolerance
+from simdflow.proof.verdict import Verdict
+from simdflow.solution import Answer
+
+SMALL = 20_000  # arcs; below this NumPy checks an answer sooner than compiled code loads
+DOUBTFUL_ROWS = 64
+
+
+@dataclass(frozen=True)
+class Judge:
+    """The test to a tolerance on one back end, as a value that can key compiled code."""
+
+    ops: Backend
+
+    def __call__(self, precision: Precision, network: Network, layout: Layout | Matrix, answer: Answer) -> Verdict:
+        return tolerance.judge(self.ops, precision, network, layout, answer)
+
+
+class Checker:
+    """`origins` is the number of rows of a transport problem, whose network is compact."""
+
+    def __init__(
+        self,
+        ops: Backend,
+        network: Network,
+        precision: Precision,
+        origins: int | None = None,
+        may_be_unbounded: bool = True,
+    ) -> None:
+        self.on_host = ops.is_host
+        self.ops = backend("numpy") if self.on_host and network.num_arcs < SMALL else ops
+        self.network, self.precision, self.origins = network, precision, origins
+        self.may_be_unbounded = may_be_unbounded
+        self.linear = isinstance(network.curve, Linear)
+        self.whole = self.linear and not is_traced(network.supply) and has_whole_numbers(network, precision)
+        self.dtype = np.dtype(np.float64) if self.on_host else precision.dtype
+        """The float type that bulk methods and the check to a tolerance work in."""
+
+    def of_part(self, part: Network, ops: Backend | None = None) -> "Checker":
+        """The checker for a full network of some of the arcs."""
+        checker = Checker(ops or self.ops, part, self.precision, None, self.may_be_unbounded)
+        checker.whole = self.whole
+        return checker
+
+    def in_doubles(self) -> "Checker":
+        """A checker that allows only float64's rounding, for a method that finds whole numbers in floats."""
+        checker = copy.copy(self)
+        checker.layout = self.layout
+        checker.precision, checker.dtype = DOUBLE, DOUBLE.dtype
+        if self.dtype != DOUBLE.dtype:
+            vars(checker).pop("floats", None)
+        return checker
+
+    @functools.cached_property
+    def layout(self) -> Layout | Matrix:
+        return self.network.layout(self.ops)
+
+    @functools.cached_property
+    def floats(self) -> Network:
+        return self.network.astype(self.dtype)
+
+    def to_tolerance(self, answer: Answer) -> Verdict:
+        plain = self.on_host and not (answer.nodes.any() or answer.direction.any())
+        if plain and self.linear and (found := self._on_few_arcs(answer)) is not None:
+            return found
+        judge = tolerance.judge_flow if plain else self.ops.compiled(tolerance.judge, 2)
+        return judge(self.ops, self.precision, self.floats, self.layout, answer.astype(self.dtype))
+
+    def _on_few_arcs(self, answer: Answer) -> Verdict | None:
+        """A sparse plan between points. An idle arc adds nothing to the gap if its reduced cost is not negative by more
+        than the tolerance of its row's price. So only the other rows are listed whole."""
+        cost, tol = self.network.cost, self.precision.tol
+        if not (isinstance(answer.flow, Scattered) and isinstance(cost, Computed)):
+            return None
+        (rows, columns), used, prices = cost.shape, answer.flow.matrix.tocoo(), answer.prices.astype(np.float64)
+        cells = used.row.astype(np.int64) * columns + used.col
+        if not (np.isfinite(prices).all() and answer.flow.matrix.has_canonical_format and min(rows, columns)):
+            return None
+        least, best = (part[:, 0] for part in cost.least(prices[rows:], 1))
+        allowed = tol * np.minimum(abs(prices[:rows]), tol**0.5 * cost.at(cells[used.data > 0]).max(initial=0))
+        if (doubtful := np.flatnonzero(~(prices[:rows] - least <= allowed))).size > DOUBTFUL_ROWS:
+            return None
+        whole_rows = (doubtful[:, None] * columns + np.arange(columns)).ravel()
+        arcs = distinct(cells, np.arange(rows) * columns + best, whole_rows)
+        flow = np.zeros(arcs.size)
+        flow[np.searchsorted(arcs, cells)] = used.data
+        return self.of_part(self.network.listed(arcs)).to_tolerance(answer._replace(flow=flow, direction=0 * flow))
+
+    def exactly(self, answer: Answer) -> Verdict:
+        if self.origins is None:
+            verdict = exact.judge(self.ops, self.network, lambda: cast(Layout, self.layout), answer)
+        else:
+            arcs = self.ops.asarray(np.flatnonzero(to_host(exact.arcs_that_matter(self.ops, self.network, answer))))
+            part = self.of_part(self.network.listed(arcs))
+            verdict = exact.judge(part.ops, part.network, lambda: cast(Layout, part.layout), answer.on_arcs(arcs))
+        if verdict.balances and verdict.gap_closed:
+            return verdict
+        measured = self.to_tolerance(answer)
+        return verdict._replace(bound=measured.bound, residual=measured.residual, gap=measured.gap)

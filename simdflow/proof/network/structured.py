@@ -1,0 +1,179 @@
+"""The check of a transport plan whose cost has a structure, which spares reading every pair. Supplies are fixed.
+
+Either check shows that the plan is the best for the amounts that it ships. The gap is then the worth of its
+imbalances at the prices. The allowances are those of `tolerance`, or stricter.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from simdflow.kernels.numba.compiling import helper, kernel, routine
+from simdflow.kernels.numba.elementary import add_in_lanes, exp
+from simdflow.problems.network import Precision
+from simdflow.proof.network.tolerance import SUM_ERROR
+from simdflow.proof.verdict import Verdict
+
+BySide: TypeAlias = tuple[np.ndarray, ...]
+"""An array for the rows, and one for the columns."""
+ROUNDING = 2.0**-48
+NEARLY_EXACT, SWAMPING = 2.0**-40, 2.0**32
+
+
+def of_staircase(
+    precision: Precision, given: Any, taken: Any, shares: tuple[float, float], power: float, cells: Any
+) -> Verdict:
+    """On a line, a convex cost of the distance is a Monge array. So prices that are tight along a staircase through
+    the sorted points, and that suit both corners of any diagonal step, suit every pair."""
+    shipped = np.zeros(given.masses.size), np.zeros(taken.masses.size)
+    objective = _along(given.points, taken.points, given.prices, taken.prices, power, *cells, *shipped)
+    masses, prices = (given.masses, taken.masses), (given.prices, taken.prices)
+    return _verdict(precision, objective, objective, shipped, masses, prices, shares)
+
+
+def of_entropic_lattice(
+    precision: Precision, cost: Any, weight: float, masses: BySide, prices: BySide,
+    shares: tuple[float, float],
+) -> Verdict:  # fmt: skip
+    """The plan is the best at the prices: `exp((prices[0][i] - prices[1][j] - cost) / weight)`."""
+    rows, columns = prices
+    shipped = (
+        np.exp((rows - cost.soft_least(columns, weight)) / weight),
+        np.exp((-columns - cost.transposed().soft_least(-rows, weight)) / weight),
+    )
+    objective = float((rows * shipped[0]).sum() - (columns * shipped[1]).sum() - weight * shipped[0].sum())
+    return _verdict(
+        precision, objective, max(abs(objective), weight * shipped[0].sum()), shipped, masses, prices, shares
+    )
+
+
+def _verdict(
+    precision: Precision,
+    objective: float,
+    size: float,
+    shipped: BySide,
+    masses: BySide,
+    prices: BySide,
+    shares: tuple[float, float],
+) -> Verdict:
+    worth, leeway, residual, is_balanced = _balances(shipped, masses, prices, shares, precision.tol)
+    gap = max(abs(worth) - leeway, 0.0)
+    share = gap / size if gap and size else np.inf if gap else 0.0
+    is_closed = share <= precision.tol and size < np.inf
+    bound = objective - gap if worth > 0 else objective + gap
+    return Verdict(
+        objective, size, bound, residual, share, max(residual, share), None, True, is_balanced, is_closed, 0, False
+    )
+
+
+@routine
+def of_small_entropic(
+    cost: np.ndarray,
+    weight: float,
+    masses: BySide,
+    prices: BySide,
+    shares: tuple[float, float],
+    tol: float,
+    plan: np.ndarray,
+    shipped: BySide,
+) -> tuple[float, float, float]:
+    """Writes the plan that is best at the prices. Gives its objective, or NaN if it is not proved; its bound; and the
+    residual."""
+    sent, received, objective, total, per = shipped[0], shipped[1], 0.0, 0.0, 1 / weight
+    received[:], columns = 0, prices[1]
+    for i in range(sent.size):
+        row, out, price, own = cost[i], plan[i], prices[0][i], 0.0
+        for j in range(out.size):
+            out[j] = amount = exp((price - columns[j] - row[j]) * per)
+            own, received[j] = add_in_lanes(own, amount), received[j] + amount
+        sent[i], objective, total = own, objective + price * own, total + own
+    for j in range(received.size):
+        objective -= columns[j] * received[j]
+    objective -= weight * total
+    worth, leeway, residual, is_balanced = _balances(shipped, masses, prices, shares, tol)
+    gap = max(abs(worth) - leeway, 0.0)
+    is_proved = is_balanced and gap <= tol * max(abs(objective), weight * total) < np.inf
+    return objective if is_proved else np.nan, objective - (gap if worth > 0 else -gap), residual
+
+
+@routine
+def of_small_plan(
+    cost: np.ndarray,
+    masses: BySide,
+    prices: BySide,
+    shares: tuple[float, float],
+    tol: float,
+    plan: np.ndarray,
+    shipped: BySide,
+) -> tuple[float, float, float]:
+    """For linear costs. Gives the objective, or NaN if it is not proved to rounding; its bound; and the residual.
+
+    No reduced cost may be negative, but for its own rounding. Prices far above a paid or negative cost
+    could hide a better plan in theirs, so they prove nothing here. A `tol` of 0 asks for no error at all.
+    """
+    sent, received, columns, objective, size, gap = shipped[0], shipped[1], prices[1], 0.0, 0.0, 0.0
+    received[:], is_sound, top, finest = 0, True, 0.0, np.inf
+    for i in range(sent.size):
+        row, out, price, sent[i] = cost[i], plan[i], prices[0][i], 0.0
+        for j in range(out.size):
+            reduced = row[j] + columns[j] - price
+            if out[j] != 0 or row[j] < 0 or not 0 <= reduced < np.inf:
+                reduced *= abs(reduced) > ROUNDING / 8 * (abs(row[j]) + abs(columns[j]) + abs(price))
+                is_sound &= out[j] >= 0 and 0 <= reduced < np.inf
+                sent[i], received[j], gap = sent[i] + out[j], received[j] + out[j], gap + reduced * out[j]
+                objective, size = objective + row[j] * out[j], size + abs(row[j]) * out[j]
+                top, finest = max(top, abs(price), abs(columns[j])), min(finest, abs(row[j]) if row[j] else np.inf)
+    worth, leeway, residual, is_balanced = _balances(shipped, masses, prices, shares, tol)
+    gap += max(abs(worth) - leeway, 0.0)
+    is_fine = tol == 0 or top <= min(SWAMPING * finest, SWAMPING**0.5 * size / sent.sum())
+    is_proved = is_sound and is_balanced and is_fine and gap <= min(tol, NEARLY_EXACT) * size < np.inf
+    return objective if is_proved else np.nan, objective - gap, residual
+
+
+@kernel
+def _balances(
+    shipped: BySide, masses: BySide, prices: BySide, shares: tuple[float, float], tol: float
+) -> tuple[float, float, float, bool]:
+    """The worth of the imbalances, and its rounding; the residual; and whether every node balances."""
+    worth = leeway = scale = worst = residual = 0.0
+    is_balanced = True
+    for side in range(2):
+        for k in range(masses[side].size):
+            mass, price = masses[side][k] * shares[side], prices[side][k]
+            excess = shipped[side][k] - mass
+            worth += -price * excess if side else price * excess
+            leeway += abs(price) * min(SUM_ERROR * mass, abs(excess))
+            is_balanced &= abs(excess) <= np.sqrt(tol) * mass
+            scale, worst = max(scale, mass), max(worst, abs(excess))
+            residual = max(residual, abs(shipped[side][k] - masses[side][k]))
+    return worth, leeway, residual / scale if residual else 0.0, is_balanced and worst <= tol * scale
+
+
+@helper
+def _reduced(x: float, y: float, power: float, row_price: float, column_price: float) -> tuple[float, float, float]:
+    """The cost, the reduced cost, and the rounding of that."""
+    cost = abs(x - y)
+    cost = cost * cost if power == 2 else cost if power == 1 else cost**power
+    return cost, cost - (row_price - column_price), ROUNDING * (cost + abs(row_price) + abs(column_price))
+
+
+@kernel
+def _along(
+    x: np.ndarray, y: np.ndarray, u: np.ndarray, p: np.ndarray, power: float, rows: np.ndarray, columns: np.ndarray,
+    amounts: np.ndarray, sent: np.ndarray, received: np.ndarray,
+) -> float:  # fmt: skip
+    """The objective, or NaN if anything is amiss."""
+    objective, last = 0.0, rows.size - 1
+    is_sound = power >= 1 and rows[0] == columns[0] == 0 and rows[last] == x.size - 1 and columns[last] == y.size - 1
+    for k in range(rows.size):
+        i, j, above, left = rows[k], columns[k], rows[max(k - 1, 0)], columns[max(k - 1, 0)]
+        if not (is_sound and above <= i <= min(above + 1, x.size - 1) and left <= j <= min(left + 1, y.size - 1)):
+            return np.nan
+        cost, reduced, rounding = _reduced(x[i], y[j], power, u[i], p[j])
+        is_sound = abs(reduced) <= rounding and amounts[k] >= 0 and x[above] <= x[i] and y[left] <= y[j]
+        for corner in range(2 if i > above and j > left else 0):
+            row, column = (above, j) if corner else (i, left)
+            _, reduced, own = _reduced(x[row], y[column], power, u[row], p[column])
+            is_sound &= reduced >= -(own + rounding)
+        objective, sent[i], received[j] = objective + cost * amounts[k], sent[i] + amounts[k], received[j] + amounts[k]
+    return objective if is_sound else np.nan
