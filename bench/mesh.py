@@ -12,7 +12,7 @@ from simdflow.kernels import backend
 from simdflow.kernels.jax.mesh import MeshBackend
 from simdflow.methods.bulk import alternating_step
 from simdflow.methods.protocol import Hint
-from simdflow.problems.network import precision_of
+from simdflow.problems.precision import precision_of
 from simdflow.solver import driver
 
 DEVICES = 4

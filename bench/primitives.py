@@ -18,7 +18,7 @@ from simdflow.kernels.rules import same
 from simdflow.methods.bulk.common import frontier
 from simdflow.methods.bulk.epsilon_relaxation import PUSH, JacobiRelaxation
 from simdflow.methods.protocol import Hint, Repeat
-from simdflow.problems.network import precision_of
+from simdflow.problems.precision import precision_of
 from simdflow.solver import driver
 
 STEPS = 20

@@ -12,6 +12,7 @@ from simdflow.api import (
     solve,
     transport,
 )
+from simdflow.certification import certify
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
 from simdflow.formats import load, read
 from simdflow.problems import (
@@ -26,8 +27,7 @@ from simdflow.problems import (
     Transport,
 )
 from simdflow.problems.trees import register_with_jax as _register_with_jax
-from simdflow.proof.report import certify
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 
 _register_with_jax()
 

@@ -23,8 +23,8 @@ from simdflow.problems import (
     require_problem,
     starts,
 )
-from simdflow.problems.plan import Plan
-from simdflow.solution import Matching, SharedFlow, Solution, Traffic
+from simdflow.results.plans import Plan
+from simdflow.results.solutions import Matching, SharedFlow, Solution, Traffic
 from simdflow.solver import pipeline, shortfall
 
 

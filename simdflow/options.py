@@ -9,7 +9,7 @@ import numpy as np
 from simdflow.arrays import Array, from_tensor, is_tensor
 from simdflow.errors import InputError
 from simdflow.problems.inputs import require, require_count, take_scalars
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from simdflow import frames
+from simdflow.analysis import frames
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
-from simdflow.solution import Solution
 
 
-def single_optimum(solution: Solution, name: str) -> Any:
+def single_optimum(solution: Any, name: str) -> Any:
     solution = solution._on_arrays
     if not frames.is_single(solution) or hasattr(solution, "_ROWS"):
         raise InputError(f"{name}: it needs one solve of one commodity, outside a JAX trace")
@@ -19,7 +18,7 @@ def single_optimum(solution: Solution, name: str) -> Any:
     return solution
 
 
-def noise_share(solution: Solution) -> float:
+def noise_share(solution: Any) -> float:
     """The share of the flow at a node that may be error. An answer that is a vertex has far less than its `tol`."""
     flow = to_host(solution.flow)
     if flow.dtype.kind == "i":

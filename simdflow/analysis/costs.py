@@ -5,19 +5,20 @@ from typing import Any
 import numpy as np
 
 from simdflow.analysis import single_optimum
+from simdflow.answers import Answer
 from simdflow.arrays import to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.computed import between
 from simdflow.kernels.rules import times
+from simdflow.models.network import Network
 from simdflow.problems import Assignment, MaxFlow, MinCostFlow, Soft, Transport, batches, clouds
 from simdflow.problems.families import Pieces
-from simdflow.problems.network import Network
-from simdflow.problems.pieces import Expansion
 from simdflow.problems.snapshots import unchanged
 from simdflow.problems.sparse import is_sparse
-from simdflow.solution import Answer, Solution
+from simdflow.reductions.pieces import Expansion
+from simdflow.results.solutions import Solution
 
 
 def listed(problem: Any, name: str) -> tuple[Network, tuple[int, ...]]:

@@ -10,8 +10,8 @@ from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.problems import MaxFlow, MinCostFlow
-from simdflow.problems.size import memory
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
+from simdflow.size import memory
 
 MOST_STEPS = 1 << 30
 

@@ -9,16 +9,17 @@ import numpy as np
 
 from simdflow.analysis import noise_share, single_optimum
 from simdflow.analysis.costs import forbidden, listed
+from simdflow.answers import Answer
 from simdflow.arrays import to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.threads import spread
 from simdflow.methods.serial.heap import pop, sift_up
-from simdflow.problems import extension
 from simdflow.problems.snapshots import unchanged
-from simdflow.proof import extended
-from simdflow.solution import Answer, Solution
+from simdflow.reductions.node_terms import arcs as extension
+from simdflow.reductions.node_terms import claims as extended
+from simdflow.results.solutions import Solution
 
 UNSEEN, DONE = -1, -2
 ARCS_A_CHUNK = 1 << 25  # scanned, at most, between looks for Ctrl-C

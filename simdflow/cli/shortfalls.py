@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 import simdflow as sf
-from simdflow import frames
+from simdflow.analysis import frames
 from simdflow.arrays import to_host
 from simdflow.proof.explain import number, some
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 
 Missed = list[tuple[str, Any]]
 """Names, each with the amount that it lacks, the greatest first."""

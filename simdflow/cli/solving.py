@@ -8,7 +8,7 @@ from argparse import Namespace
 from typing import Any, TextIO
 
 import simdflow as sf
-from simdflow import frames
+from simdflow.analysis import frames
 from simdflow.arrays import to_host
 from simdflow.cli import shortfalls
 from simdflow.cli.outputs import Outputs, print_json, print_table
@@ -16,7 +16,7 @@ from simdflow.cli.problems import start_of
 from simdflow.problems import AnyProblem
 from simdflow.problems.sparse import is_sparse
 from simdflow.proof.explain import number
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 from simdflow.solver.progress import reporter
 
 EXIT_CODES = {"optimal": 0, "infeasible": 3, "unbounded": 4, "limit": 5}

@@ -9,7 +9,7 @@ import numpy as np
 
 import simdflow as sf
 from simdflow.extras import needed
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 
 nx = needed("networkx", "simdflow.compat.networkx")
 

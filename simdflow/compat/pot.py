@@ -11,7 +11,7 @@ import numpy as np
 
 import simdflow as sf
 from simdflow.arrays import cast, is_tensor, is_traced, is_wrapped, library, namespace, widened
-from simdflow.problems.network import UNITS
+from simdflow.models.precision import UNITS
 from simdflow.problems.sparse import is_sparse
 
 __all__ = ["emd", "emd2", "partial_wasserstein", "sinkhorn", "sinkhorn2", "sinkhorn_unbalanced"]

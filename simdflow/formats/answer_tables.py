@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from simdflow.analysis.frames import names_of
 from simdflow.arrays import matched
 from simdflow.errors import InputError
 from simdflow.formats import headers, sources
 from simdflow.formats.names import as_text
 from simdflow.formats.numbers import read_numbers
 from simdflow.formats.sheet import Sheet, listed, quoted
-from simdflow.frames import names_of
 from simdflow.problems import MaxFlow, MinCostFlow
-from simdflow.solution import Solution, partly
+from simdflow.results.solutions import Solution, partly
 
 ROLES = dict.fromkeys(("tail", "head", "row", "column", "node", "flow", "price"), "")
 ENDS = {role: headers.ARC_ROLES[role] for role in ("tail", "head")}

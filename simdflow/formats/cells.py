@@ -13,7 +13,7 @@ from simdflow.formats.matrices import Labelled, is_text
 from simdflow.formats.names import numbered
 from simdflow.formats.reading import Reading
 from simdflow.formats.sheet import Sheet, first_filled, listed, quoted, require_size
-from simdflow.problems.size import too_large
+from simdflow.size import too_large
 
 ROLES = ARC_ROLES | {
     "tail": ARC_ROLES["tail"] + " row",

@@ -13,7 +13,7 @@ from simdflow.formats.networks import located
 from simdflow.formats.reading import Reading
 from simdflow.formats.sheet import Sheet, distinct, listed, quoted
 from simdflow.problems import MulticommodityFlow
-from simdflow.problems.size import too_large
+from simdflow.size import too_large
 
 EVERY = -1  # the product of a line that names none
 

@@ -11,7 +11,7 @@ from simdflow.errors import InputError
 from simdflow.formats.files import name_of
 from simdflow.formats.lines import Lines, lines_of
 from simdflow.problems import Assignment, MaxFlow, MinCostFlow
-from simdflow.problems.size import too_large
+from simdflow.size import too_large
 
 KINDS = {
     "min": {"a": ("tail", "head", "lower", "upper", "cost"), "n": ("node", "supply")},

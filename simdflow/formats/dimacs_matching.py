@@ -4,13 +4,14 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
+from simdflow.answers import Certificate
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.formats.dimacs_solution import VERSION, noted, parse
 from simdflow.formats.dimacs_writer import write_rows
 from simdflow.formats.files import name_of
 from simdflow.problems import Assignment
-from simdflow.solution import Certificate, Matching
+from simdflow.results.solutions import Matching
 
 
 class Claim(NamedTuple):

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
+from simdflow.answers import Certificate
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.formats.dimacs_writer import write_rows
 from simdflow.formats.files import name_of
 from simdflow.formats.lines import Lines, lines_of
 from simdflow.problems import MaxFlow, MinCostFlow
-from simdflow.solution import Certificate, Solution
+from simdflow.results.solutions import Solution
 
 VERSION = 1
 NOTE = re.compile(rb"(?:^|(?<=\r))c (simdflow solution|status|price|cut|direction) ([^\r\n]*)", re.MULTILINE)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from simdflow.errors import InputError
-from simdflow.problems.size import memory
+from simdflow.size import memory
 
 FIRST_PIECE, PIECE = 1 << 15, 1 << 20
 MOST_BYTES = 2_000_000_000  # of a file that is read whole, once unpacked

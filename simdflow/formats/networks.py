@@ -17,8 +17,8 @@ from simdflow.formats.reading import Reading
 from simdflow.formats.sheet import Sheet, as_objects, quoted
 from simdflow.formats.sheet import listed as cells_of
 from simdflow.problems import Between, MaxFlow, MinCostFlow
-from simdflow.problems.size import too_large
 from simdflow.proof.explain import some
+from simdflow.size import too_large
 
 BLANKS = {"lower": 0, "upper": np.inf, "quadratic": 0, "gain": 1, "commodity_upper": np.inf}
 TERM_BLANKS = {"node_capacity": np.inf, "node_cost": 0, "shortage_cost": np.inf, "supply_cost": 0}

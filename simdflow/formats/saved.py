@@ -11,16 +11,17 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from simdflow import costs, problems
+from simdflow.answers import Certificate, Status
 from simdflow.arrays import is_traced, to_host
 from simdflow.errors import InputError
 from simdflow.formats.files import name_of
 from simdflow.formats.sheet import as_objects
 from simdflow.formats.writing import written_whole
 from simdflow.kernels.computed import Computed, MemberPlans
-from simdflow.problems.plan import Plan
 from simdflow.problems.snapshots import unchanged
 from simdflow.problems.sparse import format_of, is_sparse
-from simdflow.solution import Certificate, Matching, SharedFlow, Solution, Status, Traffic
+from simdflow.results.plans import Plan
+from simdflow.results.solutions import Matching, SharedFlow, Solution, Traffic
 from simdflow.solver.commodities.traffic import with_later_skims
 
 FORMAT, VERSION = "simdflow solution", 1

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from simdflow.errors import InputError
-from simdflow.problems.size import memory
+from simdflow.size import memory
 
 Cells: TypeAlias = list[Any] | np.ndarray  # a list holds trimmed text and numbers, and an array only numbers
 MOST_CELLS, BYTES_A_CELL = 1 << 28, 64

@@ -20,7 +20,7 @@ from simdflow.formats.numbers import number, read_numbers
 from simdflow.formats.sheet import Sheet, quoted
 from simdflow.problems import Equilibrium, MinCostFlow
 from simdflow.problems.inputs import require, require_count
-from simdflow.problems.size import too_large
+from simdflow.size import too_large
 
 FIELDS = ["init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power"]
 TOLL = 8  # its place in a link's line

@@ -6,7 +6,7 @@ from simdflow.errors import InputError
 from simdflow.generate._shared import seeded
 from simdflow.problems import Assignment
 from simdflow.problems.inputs import require_count
-from simdflow.problems.size import too_large
+from simdflow.size import too_large
 
 
 def _generator(size: int, seed: int, pairs_a_row: int) -> np.random.Generator:

@@ -4,7 +4,7 @@ import numpy as np
 
 from simdflow.errors import InputError
 from simdflow.problems.inputs import require_count
-from simdflow.problems.size import too_large
+from simdflow.size import too_large
 
 LARGEST = 1 << 53
 

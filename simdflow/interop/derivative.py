@@ -18,7 +18,7 @@ from simdflow.costs.quadratic import Linear
 from simdflow.interop import rises
 from simdflow.kernels.base import Backend
 from simdflow.kernels.rules import minimum, where
-from simdflow.problems.network import Network
+from simdflow.models.network import Network
 
 ROUNDS = 4  # of refinement, where linear arcs are free among curved ones
 

@@ -11,7 +11,7 @@ from simdflow.kernels import laplacian
 from simdflow.kernels.base import Backend, Layout
 from simdflow.kernels.operands import AtEnds, Matrix
 from simdflow.kernels.rules import Carried, maximum, minimum, same, times, where
-from simdflow.problems.network import Network
+from simdflow.models.network import Network
 
 MOST_STEPS = 20_000  # of conjugate gradients
 

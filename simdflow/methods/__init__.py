@@ -1,5 +1,6 @@
 """The methods, their settings, and the protocol for writing a bulk method of your own."""
 
+from simdflow.answers import Answer
 from simdflow.methods.bulk.alternating_step import AlternatingStep
 from simdflow.methods.bulk.alternating_transport import AlternatingTransport
 from simdflow.methods.bulk.dual_newton import DualNewton
@@ -20,7 +21,6 @@ from simdflow.methods.settings import (
     ShortestPath,
 )
 from simdflow.methods.table import TABLE
-from simdflow.solution import Answer
 
 __all__ = [
     "TABLE",

@@ -7,12 +7,13 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from numpy.typing import DTypeLike
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand
 from simdflow.costs.nodes import NodeCost
 from simdflow.kernels.base import Backend
 from simdflow.kernels.runtime import Until
-from simdflow.problems.network import Network, Precision
-from simdflow.solution import Answer
+from simdflow.models.network import Network
+from simdflow.models.precision import Precision
 
 
 class Work(NamedTuple):

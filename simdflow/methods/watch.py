@@ -6,8 +6,8 @@ from typing import Any, SupportsFloat, TypeAlias, TypeVar
 
 import numpy as np
 
+from simdflow.answers import HISTORY_COLUMNS
 from simdflow.kernels import clock
-from simdflow.solution import HISTORY_COLUMNS
 
 Result = TypeVar("Result")
 Chunks: TypeAlias = Generator[int, int, Result]

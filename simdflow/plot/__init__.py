@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from simdflow import frames as _frames
+from simdflow.analysis import frames as _frames
 from simdflow.arrays import to_host as _to_host
 from simdflow.errors import InputError as _InputError
 from simdflow.plot import _network, _plan, _style
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 
 __all__ = ["convergence", "network", "plan"]
 

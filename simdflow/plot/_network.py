@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from simdflow import frames
+from simdflow.analysis import frames
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.plot._layout import positions_of
 from simdflow.plot._style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label, legend_below, title_of
 from simdflow.problems import Equilibrium, MaxFlow, MulticommodityFlow
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 
 FEW_ARCS, FEW_NODES, MANY_ARCS, MOST_ARCS = 60, 40, 300, 20_000
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from simdflow import frames
+from simdflow.analysis import frames
 from simdflow.arrays import to_host
 from simdflow.plot._style import BLUE, RED, label, title_of
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 
 FEW_LINES, FEW_CELLS, MOST_BINS = 30, 150, 200
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from simdflow import frames
+from simdflow.analysis import frames
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.extras import needed
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 BLUE, RED, GREEN, ORANGE, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#BBBBBB"

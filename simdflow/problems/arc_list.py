@@ -6,7 +6,7 @@ import numpy as np
 
 from simdflow.arrays import Operand
 from simdflow.problems.base import NetworkProblem
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 
 
 class ArcList(NetworkProblem):

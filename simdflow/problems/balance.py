@@ -13,9 +13,9 @@ from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import Squares
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
+from simdflow.models.network import Network
 from simdflow.problems.amounts import Soft
 from simdflow.problems.inputs import Given, require
-from simdflow.problems.network import Network
 from simdflow.problems.rules import Rule, beside, number_rules
 from simdflow.problems.tables import Table, as_operand
 from simdflow.problems.trees import joins_jax

@@ -15,8 +15,8 @@ from simdflow.kernels.computed import Points, between
 from simdflow.kernels.contents import largest
 from simdflow.problems.inputs import as_array, as_scalar, require, require_count
 from simdflow.problems.labels import align, is_frame
-from simdflow.problems.size import lack_of_memory, too_large
 from simdflow.problems.trees import joins_jax
+from simdflow.size import lack_of_memory, too_large
 
 FEW_TERMS = 1 << 16  # NumPy adds up so many sooner than compiled code loads
 METRICS = ("euclidean", "cosine", "minkowski")

@@ -1,86 +1,30 @@
 """Several commodities on one network, and the one larger network that holds a copy for each."""
 
-from collections import namedtuple
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from simdflow.arrays import Array, Operand
-from simdflow.costs.family import Arcs, Curve
+from simdflow.costs.family import Arcs
 from simdflow.costs.general import Bent
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
-from simdflow.kernels.base import Backend, Layout, index_dtype
-from simdflow.kernels.rules import floor, minimum, where
+from simdflow.kernels.base import Backend
+from simdflow.models.network import Network, as_vector
+from simdflow.models.stacked import stacked
 from simdflow.problems import families
 from simdflow.problems.arc_list import ArcList
 from simdflow.problems.inputs import Given, as_array, keep_tensors
 from simdflow.problems.labels import align, as_matrix, name_nodes
-from simdflow.problems.network import Network, Precision, as_vector, evened
 from simdflow.problems.rules import Rule, id_rules, number_rules, require_length
-from simdflow.problems.size import too_large
 from simdflow.problems.trees import joins_jax, register_with_jax
-from simdflow.solution import SharedFlow
+from simdflow.results.solutions import SharedFlow
 
 OWN = ("commodity_cost", "commodity_upper")
 MISSING = {"supply": 0, "commodity_cost": 0, "commodity_upper": np.inf}  # for a pair that a list of them leaves out
-
-
-class Totals(namedtuple("Totals", "arcs first owner amounts"), Curve):
-    """In a stacked network, this stands for the curve. Its `arcs` have the cost and the limit of each arc's total.
-
-    With K commodities, commodity k's copy of arc a is a*K + k, and of node i, i*K + k. So an arc's copies are one
-    segment, which `first` and `owner` lay out. `amounts` is what each commodity ships in all.
-    """
-
-    @property
-    def segments(self) -> Layout:
-        return Layout(self.first, self.owner, None, None, None, None)
-
-    def by_commodity(self, values: Array) -> Array:
-        """The values as a matrix, with a column for each commodity."""
-        return values.reshape(values.shape[0] // self.amounts.shape[0], self.amounts.shape[0])
-
-    def dropped(self, test: Array) -> "Totals":
-        cost, curve = where(test, 0, self.arcs.cost), self.arcs.curve.dropped(test)
-        return self._replace(arcs=self.arcs._replace(cost=cost, curve=curve))
-
-
-def totals_in(network: Network) -> Totals:
-    return cast(Totals, network.curve)
-
-
-def even_supplies(network: Network, precision: Precision) -> tuple[Array, Array]:
-    """The supplies as `balanced` leaves them, with a column for each commodity; and the rounding of each one's sum."""
-    supply = totals_in(network).by_commodity(network.supply)
-    sums = (part.sum(axis=0) for part in (supply, abs(supply), supply - floor(supply)))
-    return evened(precision, supply, *sums)
-
-
-def unlimited(network: Network) -> Network:
-    """The plain network of the flows that have no limit, at the cost that each has in the end."""
-    totals = totals_in(network)
-    arcs = totals.arcs
-    far = network.cost + (arcs.cost + arcs.curve.far_slope(1 + 0 * arcs.cost))[totals.owner]
-    is_free = (minimum(network.upper, arcs.upper[totals.owner]) == np.inf) & (far < np.inf)
-    upper = where(is_free, np.inf, network.lower)
-    return network._replace(cost=where(is_free, far, 0), curve=Linear(), upper=upper, supply=0 * network.supply)
-
-
-def stacked(ops: Backend, tail: Array, head: Array, shared: Arcs, supply: Array, cost: Array, upper: Array) -> Network:
-    """`supply`, and the commodities' own `cost` and `upper`, have a row for each commodity."""
-    xp, (count, nodes), arcs = ops.xp, supply.shape, tail.shape[0]
-    if cause := too_large(count * nodes, count * arcs):
-        raise InputError(f"a copy of the network for each of {count:,} commodities is too large: {cause}")
-    ids = index_dtype(2 * count * (arcs + nodes) + 2)
-    tail, head = ((end.astype(ids)[:, None] * count + xp.arange(count, dtype=ids)).reshape(-1) for end in (tail, head))
-    cost, upper = (xp.broadcast_to(own, (count, arcs)).T.flatten() for own in (cost, upper))
-    first, owner = xp.arange(arcs + 1, dtype=ids) * count, xp.arange(arcs * count, dtype=ids) // count
-    totals = Totals(shared, first, owner, abs(supply).sum(axis=1) / 2)
-    return Network(tail, head, cost, totals, xp.zeros_like(cost), upper, supply.T.flatten())
 
 
 @joins_jax

@@ -2,64 +2,30 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from simdflow.arrays import Array, Operand, is_traced, to_host
-from simdflow.costs.family import Arcs
 from simdflow.costs.general import Delay
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.rules import where
+from simdflow.models.network import as_vector
+from simdflow.models.stacked import Roads
 from simdflow.problems import zones
 from simdflow.problems.arc_list import ArcList
-from simdflow.problems.commodities import stacked
 from simdflow.problems.inputs import Given, as_array, as_numbers, keep_tensors, require_count
 from simdflow.problems.labels import align, as_matrix, as_series, is_frame
-from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
-from simdflow.problems.size import lack_of_memory, too_large
 from simdflow.problems.sparse import checked_sparse, is_sparse
 from simdflow.problems.trees import joins_jax, register_with_jax
-from simdflow.solution import Traffic
+from simdflow.results.solutions import Traffic
+from simdflow.size import lack_of_memory, too_large
 
 LINK_FIELDS = ("tail", "head", "free_time", "capacity", "b", "power", "fixed_time")
 BYTES_A_LINK, BYTES_A_NODE = 9, 40  # for each origin
-
-
-class Roads(NamedTuple):
-    """A link takes `idle_time + delay.slope(flow)`. `trips` has a row for each of the `origins`, by zone."""
-
-    tail: Array
-    head: Array
-    idle_time: Array
-    delay: Delay
-    origins: Array
-    trips: Array
-    nodes: int
-    first_through: int
-
-    def times(self, flow: Array) -> Array:
-        return self.idle_time + self.delay.slope(flow)
-
-    def beckmann(self, flow: Array) -> Array:
-        return (self.idle_time * flow + self.delay.value(flow)).sum()
-
-    def reordered(self, links: np.ndarray) -> "Roads":
-        tail, head, idle_time, *delay = (part[links] for part in (*self[:3], *self.delay))
-        return self._replace(tail=tail, head=head, idle_time=idle_time, delay=Delay(*delay))
-
-    def network(self, ops: Backend) -> Network:
-        """Each origin's trips are a commodity."""
-        xp, dtype, own = ops.xp, self.trips.dtype, self.origins[:, None]
-        ends = xp.concatenate([self.trips, xp.zeros((own.shape[0], self.nodes - self.trips.shape[1]), dtype)], axis=1)
-        supply = where(xp.arange(self.nodes) == own, ends.sum(axis=1)[:, None], -ends)
-        is_open = (self.head != own) & ((self.tail == own) | (self.tail >= self.first_through))
-        zero = xp.zeros_like(self.idle_time)
-        shared = Arcs(self.idle_time, self.delay, zero, zero + np.inf)
-        return stacked(ops, self.tail, self.head, shared, supply, zero, where(is_open, shared.upper, zero))
 
 
 @joins_jax

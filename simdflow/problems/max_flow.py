@@ -14,14 +14,14 @@ from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.fusing import fused
 from simdflow.kernels.rules import same
+from simdflow.models.network import Network, as_vector
 from simdflow.problems import batches
 from simdflow.problems.arc_list import ArcList
 from simdflow.problems.inputs import Given, as_numbers, keep_tensors, require_count
 from simdflow.problems.labels import align, as_series
-from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
-from simdflow.problems.size import too_large
 from simdflow.problems.trees import joins_jax, register_with_jax
+from simdflow.size import too_large
 
 ARC_FIELDS = ("tail", "head", "capacity")
 BIG_M = 1 << 62

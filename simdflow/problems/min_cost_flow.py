@@ -13,14 +13,14 @@ from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.contents import is_all, is_zero
+from simdflow.models.network import Network, as_vector
 from simdflow.problems import amounts, batches, families
 from simdflow.problems.arc_list import ArcList
 from simdflow.problems.inputs import Between, Given, as_numbers, is_varied, keep_tensors
 from simdflow.problems.labels import as_series, name_nodes
-from simdflow.problems.network import Network, as_vector
 from simdflow.problems.rules import Rule, exceeds, id_rules, nodes_named, number_rules, require_length
-from simdflow.problems.size import too_large
 from simdflow.problems.trees import joins_jax, register_with_jax
+from simdflow.size import too_large
 
 ARC_FIELDS = ("tail", "head", "lower", "upper", "quadratic", "gain")
 NODE_FIELDS = ("node_capacity", "node_cost", "shortage_cost")

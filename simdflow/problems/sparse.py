@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.errors import InputError
-from simdflow.problems.size import too_large
+from simdflow.size import too_large
 
 
 def is_sparse(value: object) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from simdflow.arrays import is_traced, to_host
 from simdflow.problems.inputs import as_numbers
 from simdflow.problems.labels import as_series, is_series
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 
 
 def _labels_of(problem: Any) -> list[Any]:

@@ -14,15 +14,15 @@ from simdflow.errors import InputError
 from simdflow.kernels.base import Backend, index_dtype
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.operands import Matrix
+from simdflow.models.network import Network, as_vector
 from simdflow.problems import amounts, batches, clouds, families
 from simdflow.problems.base import NetworkProblem
 from simdflow.problems.inputs import Between, as_array, as_numbers, keep_tensors
 from simdflow.problems.labels import align, as_matrix, as_series
-from simdflow.problems.network import Network, as_vector
-from simdflow.problems.plan import Plan
 from simdflow.problems.rules import Rule, exceeds, number_rules
 from simdflow.problems.sparse import Pattern, checked_sparse, is_sparse
 from simdflow.problems.trees import register_with_jax
+from simdflow.results.plans import Plan
 
 PLACES = ("row", "column")
 LABELS = ("row_labels", "col_labels")

@@ -14,11 +14,11 @@ from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
+from simdflow.models.network import Network
 from simdflow.problems import clouds, families
 from simdflow.problems.amounts import Soft
 from simdflow.problems.families import is_absent
 from simdflow.problems.inputs import Between, Given, as_numbers, require
-from simdflow.problems.network import Network
 from simdflow.problems.rules import Rule, beside, number_rules
 from simdflow.problems.sparse import is_sparse
 from simdflow.problems.tables import Table, as_operand

@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from simdflow.answers import Status
 from simdflow.kernels.computed import Computed, MemberPlans
 from simdflow.problems.sparse import is_sparse
-from simdflow.solution import Matching, SharedFlow, Solution, Status, Traffic
+from simdflow.results.solutions import Matching, SharedFlow, Solution, Traffic
 
 Kind = TypeVar("Kind", bound=type)
 _waiting: list[Any] = [Solution, Matching, SharedFlow, Traffic, Status]

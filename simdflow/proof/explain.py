@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, as_float, to_host
 from simdflow.kernels import backend
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.rules import times
+from simdflow.models.network import Network
 from simdflow.problems import NetworkKind
 from simdflow.problems.assignment.problem import Assignment
 from simdflow.problems.max_flow import MaxFlow
-from simdflow.problems.network import Network
 from simdflow.problems.tables import LABELS, PLACES, Table
 from simdflow.proof.network.exact import cut_amounts, python_numbers
 from simdflow.proof.network.gains import ray_amounts
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import Answer
 
 SHOWN = 6
 

@@ -3,10 +3,10 @@
 import dataclasses
 from typing import NamedTuple
 
+from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED
 from simdflow.arrays import Array, Operand
 from simdflow.kernels.fusing import fused
 from simdflow.kernels.rules import where
-from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED
 
 
 class Verdict(NamedTuple):

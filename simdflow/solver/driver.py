@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from simdflow.answers import INFEASIBLE, LIMIT, Answer
 from simdflow.arrays import Array, Operand, is_integer, to_host
 from simdflow.kernels.base import Backend, Layout
 from simdflow.kernels.computed import Listed
@@ -22,9 +23,9 @@ from simdflow.methods.bulk.common.restarts import Restarts, restarted
 from simdflow.methods.bulk.negative_cycle import NegativeCycleSearch
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.methods.watch import Chunks, Result, Watch
-from simdflow.problems.network import Network, Precision, balanced, with_ranges, without_ranges
+from simdflow.models.network import Network, balanced, with_ranges, without_ranges
+from simdflow.models.precision import Precision
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import INFEASIBLE, LIMIT, Answer
 
 HISTORY_ROWS = 128
 BETTER = 0.8  # of the best error so far. A device copies each iterate that is better, so they must be few

@@ -13,6 +13,7 @@ from simdflow.arrays import is_traced, library, to_host, working_on
 from simdflow.costs import PointCloud
 from simdflow.errors import InfeasibleError, InputError, LimitError
 from simdflow.methods.watch import Watch
+from simdflow.models.precision import Granted, tolerance
 from simdflow.options import Options
 from simdflow.problems import (
     AnyProblem,
@@ -23,19 +24,24 @@ from simdflow.problems import (
     MulticommodityFlow,
     NetworkKind,
     Transport,
-    extension,
 )
-from simdflow.problems.network import Granted, precision_of, tolerance
-from simdflow.problems.pieces import Expansion
+from simdflow.problems.precision import precision_of
 from simdflow.problems.snapshots import is_too_large_to_copy, snapshot
 from simdflow.problems.trees import register_with_jax
 from simdflow.proof.network.checker import Checker
-from simdflow.solution import Matching, Solution
-from simdflow.solver import cuts, plan, polish, result, shortfall, stages, starts
+from simdflow.reductions import minimum_cut as cuts
+from simdflow.reductions import points
+from simdflow.reductions.node_terms import arcs as extension
+from simdflow.reductions.node_terms import reduction as extended
+from simdflow.reductions.pieces import Expansion
+from simdflow.results.solutions import Matching, Solution
+from simdflow.sites import Site
+from simdflow.solver import batch, plan, shortfall, starts
+from simdflow.solver import failures as result
+from simdflow.solver.failures import Failure, Result
+from simdflow.solver.network import polish
+from simdflow.solver.network import runner as stages
 from simdflow.solver.progress import reporter
-from simdflow.solver.reductions import batch, extended, points
-from simdflow.solver.result import Failure, Result
-from simdflow.solver.site import Site
 
 
 def solve(problem: AnyProblem, options: Options) -> Solution:
@@ -119,7 +125,7 @@ def _in_own_precision(arrays: list[Any]) -> Any:
 
 def _by_structure(problem: AnyProblem, options: Options) -> Result | None:
     structure = plan.structure_of(problem, options)
-    return None if structure is None else compiled("reductions.structures").solve(structure, problem, options)
+    return None if structure is None else compiled("first_stages.structures").solve(structure, problem, options)
 
 
 def _solved(problem: NetworkKind | Assignment, options: Options) -> Result:
@@ -155,7 +161,7 @@ def _on_network(problem: NetworkKind, options: Options) -> Result:
             is_double=precision.dtype == np.float64,
         )
         if site.is_program:
-            from simdflow.solver.traced import program
+            from simdflow.solver.network import program
 
             solution = program.solve(site, problem, expansion, network, precision, request, start, options)
             if site.builder is not ops:  # the pieces of a cost are then added up on the host

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from simdflow import kernels
+from simdflow.answers import LIMIT, OPTIMAL, UNBOUNDED
 from simdflow.arrays import Array, is_traced, library
 from simdflow.costs import Custom
 from simdflow.costs.quadratic import Linear, Quadratic
@@ -39,12 +40,11 @@ from simdflow.methods.settings import (
     ShortestPath,
 )
 from simdflow.methods.table import FLOWS, GAINS, TRANSPORTS, Form
+from simdflow.models.network import Network, is_oblong, needs_column_generation
 from simdflow.options import Options
 from simdflow.problems import AnyProblem, Assignment, Transport, clouds
-from simdflow.problems.extension import has_penalty
 from simdflow.problems.families import is_absent
-from simdflow.problems.network import Network, is_oblong, needs_column_generation
-from simdflow.solution import LIMIT, OPTIMAL, UNBOUNDED
+from simdflow.reductions.node_terms.arcs import has_penalty
 from simdflow.solver import traits
 
 FACTOR_WORK = 2500  # products of tiles for each flow, at which a factor costs as much as first-order steps would

@@ -10,9 +10,10 @@ from simdflow.arrays import is_traced, to_host
 from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.contents import is_whole
-from simdflow.problems import AnyProblem, Between, MinCostFlow, extension
-from simdflow.problems.network import Network
+from simdflow.models.network import Network
+from simdflow.problems import AnyProblem, Between, MinCostFlow
 from simdflow.proof.explain import SHOWN, number, some
+from simdflow.reductions.node_terms import arcs as extension
 
 Solve = Callable[[MinCostFlow], Any]
 

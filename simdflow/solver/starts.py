@@ -13,12 +13,12 @@ from simdflow.kernels.contents import largest
 from simdflow.kernels.rules import clip, minimum, where
 from simdflow.methods.bulk.common.bellman_ford import FAR
 from simdflow.methods.protocol import Hint, Start
+from simdflow.models.network import Network, without_ranges
 from simdflow.options import Options
 from simdflow.problems import Assignment, MaxFlow, NetworkKind
 from simdflow.problems.arc_list import ArcList
 from simdflow.problems.inputs import as_array, as_numbers
-from simdflow.problems.network import Network, without_ranges
-from simdflow.solution import Matching, Solution
+from simdflow.results.solutions import Matching, Solution
 
 STRETCH = 1e3  # gains can make flows and prices larger than the sums of the data
 

@@ -8,9 +8,9 @@ import numpy as np
 from simdflow.kernels.contents import is_whole
 from simdflow.kernels.fused import is_opaque
 from simdflow.kernels.operands import flatten
+from simdflow.models.network import Network
 from simdflow.problems import Between, Soft, Transport, clouds
 from simdflow.problems.families import is_absent
-from simdflow.problems.network import Network
 from simdflow.problems.sparse import is_sparse
 
 FEW_ARCS, FEW_NODES, FEW_PATHS, FEW_UNITS = 4096, 1000, 400, 4

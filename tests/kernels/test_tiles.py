@@ -5,7 +5,7 @@ import pytest
 
 import simdflow as sf
 from simdflow.kernels.numba import tiles
-from simdflow.solver import reordered
+from simdflow.solver.network import reordered
 
 FLOW = sf.generate.convex_netgen(60, 500, supply=200)
 

@@ -17,7 +17,7 @@ import simdflow as sf
 from simdflow.kernels import At, backend
 from simdflow.kernels.jax.mesh import MeshBackend
 from simdflow.solver.assignment import bulk
-from simdflow.solver.traced import program
+from simdflow.solver.network import program
 
 pytestmark = pytest.mark.skipif(jax.device_count() < 4, reason="it needs four devices")
 FLOW = sf.generate.convex_netgen(13, 1003, supply=200)

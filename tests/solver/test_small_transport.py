@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import simdflow as sf
-from simdflow.solver.reductions import small_transport
+from simdflow.solver.first_stages import small_transport
 
 COSTS = {
     "floats": lambda rng, shape: rng.random(shape) * 10.0 ** rng.integers(-30, 9),

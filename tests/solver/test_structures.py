@@ -13,7 +13,7 @@ import simdflow as sf
 from simdflow.costs import Grid, PointCloud
 from simdflow.kernels.computed import Scattered
 from simdflow.methods.serial import staircase
-from simdflow.problems.network import DOUBLE
+from simdflow.models.precision import DOUBLE
 from simdflow.proof.network import structured
 from simdflow.proof.network.checker import Checker
 

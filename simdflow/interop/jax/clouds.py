@@ -17,10 +17,10 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import between
 from simdflow.kernels.operands import AtEnds
 from simdflow.methods.bulk.common.duals import to_both_ends
+from simdflow.models.network import Network
 from simdflow.problems import Transport
-from simdflow.problems.network import Network
 from simdflow.problems.trees import register_with_jax
-from simdflow.solution import Solution
+from simdflow.results.solutions import Solution
 
 
 def without_trace(tree: Any) -> Any:

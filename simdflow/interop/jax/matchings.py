@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from simdflow.answers import LIMIT, OPTIMAL
 from simdflow.arrays import Array, at
 from simdflow.interop.jax.rules import failed_unless, following, with_no_derivative
+from simdflow.models.network import Network
 from simdflow.problems.assignment.matrices import dual_bounds
-from simdflow.problems.network import Network
-from simdflow.solution import LIMIT, OPTIMAL
 
 
 def with_derivatives(results: Any, network: Network | None, sign: int) -> Any:

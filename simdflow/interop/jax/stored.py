@@ -14,7 +14,7 @@ from simdflow.interop import derivative
 from simdflow.interop.jax.rules import following
 from simdflow.interop.rises import Balancer
 from simdflow.kernels.base import Backend
-from simdflow.problems.network import Network
+from simdflow.models.network import Network
 
 Sharpen = Callable[[Network, Array, Array, Array], tuple[Array, Array]] | None
 """Of the network, whether it has an answer, the flow and the prices: a more accurate flow and prices."""

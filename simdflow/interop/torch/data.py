@@ -11,7 +11,7 @@ import torch
 from simdflow.arrays import cast, library, to_host
 from simdflow.kernels.computed import Computed, MemberPlans
 from simdflow.problems import Between, batches
-from simdflow.solution import Solution, partly
+from simdflow.results.solutions import Solution, partly
 
 IDS_AND_LABELS = ("tail", "head", "source", "sink", "labels")
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from simdflow import kernels
+from simdflow.answers import Answer
 from simdflow.arrays import from_tensor, library
 from simdflow.costs.entropy import Entropy
 from simdflow.costs.quadratic import Linear
@@ -14,11 +15,10 @@ from simdflow.interop import commodities, derivative
 from simdflow.interop.torch.data import Builder
 from simdflow.kernels.computed import FEW_AXES, Computed, Scattered, between, blocks_of
 from simdflow.kernels.operands import each_leaf
+from simdflow.models.network import Network
 from simdflow.problems import Assignment, Equilibrium, MaxFlow, MulticommodityFlow, batches, clouds
-from simdflow.problems.network import Network
-from simdflow.problems.pieces import Expansion
 from simdflow.problems.sparse import is_sparse
-from simdflow.solution import Answer
+from simdflow.reductions.pieces import Expansion
 
 BLOCK = 1 << 20  # pairs of points
 FIGURES = ("objective", "bound")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from simdflow.answers import Certificate
 from simdflow.interop.torch import results
 from simdflow.interop.torch.data import Builder, as_tensor, each_tensor
 from simdflow.interop.torch.smooth import Smooth
@@ -16,10 +17,9 @@ from simdflow.kernels.computed import Computed, MemberPlans, Scattered, Stored
 from simdflow.problems import Assignment, Balance, MaxFlow, clouds
 from simdflow.problems.families import is_absent, is_family
 from simdflow.problems.inputs import as_given, is_varied, source_of, tensors_in
-from simdflow.problems.plan import Plan
 from simdflow.problems.snapshots import snapshot, unchanged
 from simdflow.problems.sparse import is_sparse
-from simdflow.solution import Certificate
+from simdflow.results.plans import Plan
 
 OF_COMMODITIES = ("marginal_costs", "arc_prices", "times", "origin_flow", "skims")
 ARRAYS = (*results.FIGURES, "flow", "prices", "supply", "arrival_prices", "columns", "rows", *OF_COMMODITIES)

@@ -9,11 +9,12 @@ from typing import Any
 
 import torch
 
+from simdflow.answers import Certificate, Status
 from simdflow.arrays import is_wrapped
 from simdflow.interop.torch.data import each_tensor
 from simdflow.interop.torch.smooth import Smooth
 from simdflow.interop.torch.tensors import ARRAYS
-from simdflow.solution import Certificate, Status, partly
+from simdflow.results.solutions import partly
 
 NAMES = (*ARRAYS, "residual", "iterations", "origins")
 

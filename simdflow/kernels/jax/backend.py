@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
+from simdflow.answers import Status
 from simdflow.arrays import Operand, is_traced, library, to_host
 from simdflow.kernels import clock
 from simdflow.kernels.base import Backend, Groups, How, Layout, Rule, each_how, each_result, identity
@@ -21,7 +22,7 @@ from simdflow.kernels.jax import bands
 from simdflow.kernels.operands import AtEnds, Matrix, Side, each_leaf, gathered, shape_of
 from simdflow.kernels.rules import same, times
 from simdflow.kernels.runtime import State, Until
-from simdflow.solution import Solution, Status
+from simdflow.results.solutions import Solution
 
 BAND = 1 << 17  # cells
 RUN = 16  # ends

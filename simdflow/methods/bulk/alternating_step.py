@@ -21,6 +21,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Curve
 from simdflow.kernels.operands import At, AtEnds
@@ -31,7 +32,6 @@ from simdflow.methods.bulk.common.scales import largest_size, typical_bound, typ
 from simdflow.methods.bulk.common.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require, require_positive, take_scalars
-from simdflow.solution import Answer
 
 
 class Point(NamedTuple):

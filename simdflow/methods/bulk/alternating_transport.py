@@ -17,6 +17,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs, SettledArcs
 from simdflow.kernels.operands import AtEnds
@@ -26,7 +27,6 @@ from simdflow.methods.bulk.common.rounding import polished_prices
 from simdflow.methods.bulk.common.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require_positive, take_scalars
-from simdflow.solution import Answer
 
 RELAXATION = 2.0
 

@@ -15,6 +15,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs
 from simdflow.costs.quadratic import Linear
@@ -26,8 +27,7 @@ from simdflow.methods.bulk import interior_point
 from simdflow.methods.bulk.common import rays
 from simdflow.methods.bulk.interior_point import InteriorPoint
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
-from simdflow.problems.network import Network, without_ranges
-from simdflow.solution import Answer
+from simdflow.models.network import Network, without_ranges
 
 PRICE, RELIST, ENDED = range(interior_point.ENDED, interior_point.ENDED + 3)
 PICKED, KEPT = 12, 6  # arcs for each node: its cheapest, and the old list's fullest

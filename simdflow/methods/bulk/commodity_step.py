@@ -18,6 +18,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array
 from simdflow.costs.family import Arcs
 from simdflow.costs.quadratic import Linear
@@ -26,8 +27,7 @@ from simdflow.kernels.rules import clip, maximum, minimum, same, sqrt, where
 from simdflow.methods.bulk.common.splitting import DAMPING, Movement, blend
 from simdflow.methods.bulk.common.tolls import answer_of, reach
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
-from simdflow.problems.commodities import totals_in
-from simdflow.solution import Answer
+from simdflow.models.stacked import totals_in
 
 ROWS = 3  # a flow is in the balance of two nodes, and in one total
 MOST_CHANGE = 4.0

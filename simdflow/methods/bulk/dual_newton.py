@@ -17,6 +17,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, Numbers, Operand, highest
 from simdflow.costs.family import SettledArcs
 from simdflow.kernels.laplacian import Iterate, System
@@ -27,7 +28,6 @@ from simdflow.methods.bulk.common.duals import Imbalance, Priced, Prices, Scale,
 from simdflow.methods.bulk.common.line_search import MOST_TRIALS, Search
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require, take_scalars
-from simdflow.solution import Answer
 
 TRY, SOLVE, PREDICT, RELAX, ENDED = range(5)
 # The first ε, as a share of the costs' spread, and the factor by which each stage lowers it.

@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, highest
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import Carried, clip, floor, maximum, minimum, where
@@ -19,7 +20,6 @@ from simdflow.methods.bulk.common import duals, sizing
 from simdflow.methods.bulk.common.duals import Imbalance, Priced, Prices, Scale, Termination
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require, require_count, take_scalars
-from simdflow.solution import Answer
 
 ORDERS = ("jacobi", "colours", "asynchronous")
 TRIALS = {"newton": 1, "exact": 12}

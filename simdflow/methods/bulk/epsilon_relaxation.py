@@ -22,6 +22,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand, is_integer
 from simdflow.kernels.base import Layout
 from simdflow.kernels.contents import largest
@@ -31,8 +32,7 @@ from simdflow.methods.bulk.common import bellman_ford, frontier
 from simdflow.methods.bulk.common.bellman_ford import FAR, far
 from simdflow.methods.bulk.common.scales import largest_size, typical_size
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
-from simdflow.problems.network import Network
-from simdflow.solution import Answer
+from simdflow.models.network import Network
 
 PREPARE, RAISE, PUSH, PROVE, ENDED = range(5)
 

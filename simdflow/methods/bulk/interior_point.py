@@ -17,6 +17,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, highest
 from simdflow.costs.family import Arcs
 from simdflow.costs.quadratic import Linear
@@ -30,7 +31,6 @@ from simdflow.methods.bulk.common.barrier import Barrier, Change, Point, Sizes
 from simdflow.methods.bulk.common.crossover import Guess, Offer
 from simdflow.methods.bulk.common.duals import chosen
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
-from simdflow.solution import Answer
 
 OPEN, NEWTON, SOLVE, CROSS_OVER, HALVE, OFFER, ENDED = range(7)
 OVERREACH = 4.0  # times the step to the first bound

@@ -15,6 +15,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array
 from simdflow.kernels.rules import clip, minimum, where
 from simdflow.methods.bulk import interior_point
@@ -22,7 +23,6 @@ from simdflow.methods.bulk.common import barrier
 from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.bulk.interior_point import InteriorPoint, State
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
-from simdflow.solution import Answer
 
 PRICE_SHARE = 0.1  # of the reward: the size of the first prices. A tenth of this takes a fifth more steps
 WIDEST = 4  # times the typical narrow arc. With no bound, grids joined by narrow arcs take 1.6 times the steps

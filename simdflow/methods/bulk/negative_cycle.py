@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array
 from simdflow.costs.family import Arcs
 from simdflow.kernels.base import Backend
@@ -19,7 +20,6 @@ from simdflow.kernels.operands import At, each_leaf
 from simdflow.kernels.rules import where
 from simdflow.methods.bulk.common import bellman_ford
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
-from simdflow.solution import Answer
 
 
 class State(NamedTuple):

@@ -18,6 +18,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, highest
 from simdflow.costs.entropy import EntropicProximal
 from simdflow.costs.family import Arcs, cost_of
@@ -31,7 +32,6 @@ from simdflow.methods.bulk.common.rounding import polished_prices
 from simdflow.methods.bulk.dual_newton import DualNewton
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require, require_positive, take_scalars
-from simdflow.solution import Answer
 
 FIRST_EPSILON = 1 / 20
 SHARE = 0.03  # a subproblem is solved to this share of the last movement

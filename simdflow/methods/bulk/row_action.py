@@ -18,6 +18,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, highest
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, where
@@ -27,7 +28,6 @@ from simdflow.methods.bulk.common.duals import Imbalance, Priced, Prices, Scale,
 from simdflow.methods.bulk.common.relaxing import Kernel
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.problems.inputs import require, require_count, take_scalars
-from simdflow.solution import Answer
 
 ENDED = 2  # past the last phase, whatever the tuning
 COARSE = 1e-6  # the imbalance that a float32 kernel can reach

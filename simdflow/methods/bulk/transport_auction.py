@@ -19,6 +19,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs
 from simdflow.kernels.operands import AtEnds
@@ -26,7 +27,6 @@ from simdflow.kernels.rules import clip, floor, maximum, minimum, where
 from simdflow.methods.bulk.common import duals, sizing
 from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
-from simdflow.solution import Answer
 
 BID, TIGHTEN, ENDED = range(3)
 MOST_RAISE = 1024  # times ε, so that a big-M as the second best does not make a price huge

@@ -11,7 +11,7 @@ import numpy as np
 
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.kernels.numba.vectors import load, load_twice, store
-from simdflow.problems.size import memory
+from simdflow.size import memory
 
 SIDE, TILE = 4, 16
 CHUNK = 1 << 24  # products of tiles between looks at the clock

@@ -8,7 +8,7 @@ from simdflow.kernels.numba.compiling import helper, kernel, routine
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.threads import spread
 from simdflow.kernels.numba.vectors import bits, load, lowest_bit, splat
-from simdflow.problems.network import Network
+from simdflow.models.network import Network
 
 RUN = 32  # cells tested at once
 BUFFER = 3  # times the count

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, distinct
 from simdflow.costs.family import Arcs
 from simdflow.kernels.base import Backend
@@ -22,8 +23,7 @@ from simdflow.methods.protocol import Start
 from simdflow.methods.serial.cheapest import cheapest_arcs
 from simdflow.methods.serial.refinement.costs import Task
 from simdflow.methods.watch import Chunks
-from simdflow.problems.network import Network, candidates_for, needs_column_generation
-from simdflow.solution import Answer
+from simdflow.models.network import Network, candidates_for, needs_column_generation
 
 KEPT = 6  # unused arcs for each node that stay listed after the first solve
 NEAREST = 10  # arcs that each point of a cloud offers

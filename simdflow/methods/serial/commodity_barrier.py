@@ -11,11 +11,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.costs.general import Bent
 from simdflow.methods.bulk.common.tolls import answer_of, reach
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
-from simdflow.problems.commodities import totals_in
-from simdflow.solution import Answer
+from simdflow.models.stacked import totals_in
 
 MOST_STEPS, NEAREST, FLATTEST, SOFTEST = 150, 0.995, 1e-9, 1e-10
 LEAST_WORK = 1e6

@@ -10,8 +10,8 @@ from simdflow.arrays import Array, Operand, is_integer, namespace
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import Matrix
+from simdflow.models.network import Network
 from simdflow.problems.assignment.problem import Assignment
-from simdflow.problems.network import Network
 
 
 class Scales(NamedTuple):

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from simdflow.answers import MatchingAnswer, Status
 from simdflow.arrays import is_integer, is_traced, to_host
 from simdflow.errors import InputError
 from simdflow.kernels.contents import is_whole
+from simdflow.models.precision import coarsest_float, granted, tolerance
 from simdflow.problems.assignment.pairs import Pairs
 from simdflow.problems.assignment.problem import Assignment, member_name
 from simdflow.problems.inputs import as_array
-from simdflow.problems.network import coarsest_float, granted, tolerance
 from simdflow.proof.assignment.pairs import can_be_exact, ruling_on, violator_axis
 from simdflow.proof.explain import hall_violator, number
 from simdflow.proof.network.exact import whole_prices
 from simdflow.proof.verdict import Report
-from simdflow.solution import MatchingAnswer, Status
 
 
 class _Flaw(Exception):

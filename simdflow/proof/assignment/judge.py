@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import MatchingAnswer
 from simdflow.arrays import Array, at, namespace
-from simdflow.solution import MatchingAnswer
 
 Sweep = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 """From the persons' mates and costs of staying unmatched, and the other prices: own costs, regrets, cheapest costs."""

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from simdflow.answers import MatchingAnswer
 from simdflow.arrays import Array, at, namespace
+from simdflow.models.network import Network
 from simdflow.problems.assignment.matrices import dual_bounds
-from simdflow.problems.network import Network
 from simdflow.proof.assignment.judge import Ruling, judge, violates_hall
-from simdflow.solution import MatchingAnswer
 
 
 def ruling_on(network: Network, claim: MatchingAnswer) -> Ruling:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from simdflow.answers import MatchingAnswer
 from simdflow.kernels.contents import is_whole
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.threads import spread
@@ -9,7 +10,6 @@ from simdflow.kernels.numba.vectors import FAR_INTEGER
 from simdflow.problems.assignment.pairs import Pairs, rows_a_thread
 from simdflow.proof.assignment import regrets
 from simdflow.proof.assignment.judge import Ruling, judge, violates_hall
-from simdflow.solution import MatchingAnswer
 
 FLOAT = np.dtype(np.float64)
 

@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from simdflow.answers import OPTIMAL, STATUSES, Answer
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.kernels import backend
+from simdflow.models.network import Network
+from simdflow.models.precision import Precision, granted
+from simdflow.models.stacked import totals_in
 from simdflow.problems import Commodities, Equilibrium, MulticommodityFlow
-from simdflow.problems.commodities import totals_in
 from simdflow.problems.inputs import as_array
-from simdflow.problems.network import Network, Precision, granted, precision_of
+from simdflow.problems.precision import precision_of
 from simdflow.proof.commodities import products, traffic
 from simdflow.proof.explain import number, some
 from simdflow.proof.verdict import Report, Verdict
-from simdflow.solution import OPTIMAL, STATUSES, Answer, Traffic
+from simdflow.results.solutions import Traffic
 
 
 def certify(problem: MulticommodityFlow | Equilibrium, solution: Any, tol: float | None) -> Report:

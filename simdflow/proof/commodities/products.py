@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, highest, namespace
 from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import Carried, clip, maximum, minimum, where
-from simdflow.problems.commodities import even_supplies, totals_in, unlimited
-from simdflow.problems.network import Network, Precision
+from simdflow.models.network import Network
+from simdflow.models.precision import Precision
+from simdflow.models.stacked import even_supplies, totals_in, unlimited
 from simdflow.proof import allowances
 from simdflow.proof.network import tolerance
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import Answer
 
 FAR_LIMIT = 1000  # times the flows: the prices must not favour an arc with so wide a limit, even by a little
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.threads import spread
-from simdflow.problems.equilibrium import Roads
+from simdflow.models.stacked import Roads
 
 LANES = 16
 

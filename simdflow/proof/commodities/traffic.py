@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand, namespace
 from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import Carried, maximum, minimum, where
-from simdflow.problems.commodities import totals_in
-from simdflow.problems.equilibrium import Roads
-from simdflow.problems.network import Network, Precision
+from simdflow.models.network import Network
+from simdflow.models.precision import Precision
+from simdflow.models.stacked import Roads, totals_in
 from simdflow.proof import allowances
 from simdflow.proof.commodities.products import balance_of
 from simdflow.proof.network import tolerance
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import Answer
 
 NODES_AT_ONCE = 1 << 16
 

@@ -7,16 +7,17 @@ from typing import cast
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import distinct, is_traced, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend, Layout
 from simdflow.kernels.computed import Computed, Scattered
 from simdflow.kernels.operands import Matrix
-from simdflow.problems.network import DOUBLE, Network, Precision, has_whole_numbers
+from simdflow.models.network import Network, has_whole_numbers
+from simdflow.models.precision import DOUBLE, Precision
 from simdflow.proof.network import exact, tolerance
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import Answer
 
 SMALL = 20_000  # arcs; below this NumPy checks an answer sooner than compiled code loads
 DOUBTFUL_ROWS = 64

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, highest, namespace, to_host
 from simdflow.costs.family import Arcs
 from simdflow.kernels import backend
@@ -18,10 +19,10 @@ from simdflow.kernels.fusing import fused
 from simdflow.kernels.numpy_backend import HostBackend
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, where
-from simdflow.problems.network import Network, Precision
+from simdflow.models.network import Network
+from simdflow.models.precision import Precision
 from simdflow.proof.network import tolerance
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import Answer
 
 NO_ROUNDING = Precision(np.dtype(np.float64), 0.0, 0.0, 0.0, 0.0, 0.0, 2.0**53, 0.0, 0.0)
 FAR = 1 << 62  # stands for every larger cost and bound; all else is kept well below it

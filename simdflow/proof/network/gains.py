@@ -11,7 +11,8 @@ from simdflow.costs.family import Arcs
 from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, where
-from simdflow.problems.network import Network, Precision
+from simdflow.models.network import Network
+from simdflow.models.precision import Precision
 
 NEAREST = 1e-8  # to 1, of a gain that counts in `stretch`
 NEAR = 1e3  # laps, past which the gains round a cycle may nearly cancel, too

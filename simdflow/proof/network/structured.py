@@ -10,7 +10,7 @@ import numpy as np
 
 from simdflow.kernels.numba.compiling import helper, kernel, routine
 from simdflow.kernels.numba.elementary import add_in_lanes, exp
-from simdflow.problems.network import Precision
+from simdflow.models.precision import Precision
 from simdflow.proof.network.tolerance import SUM_ERROR
 from simdflow.proof.verdict import Verdict
 

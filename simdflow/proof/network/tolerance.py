@@ -9,17 +9,18 @@ are off their cheapest flow; and a flow for at most `flow_reach`. Gains can expl
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs
 from simdflow.costs.nodes import Penalty, divergence
 from simdflow.kernels.base import Backend, Layout
 from simdflow.kernels.operands import At, AtEnds, Matrix
 from simdflow.kernels.rules import clip, maximum, minimum, times, where
-from simdflow.problems.network import Network, Precision, balanced
+from simdflow.models.network import Network, balanced
+from simdflow.models.precision import Precision
 from simdflow.proof import allowances
 from simdflow.proof.network import gains
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import Answer
 
 SUM_ERROR = 2.0**-46  # of a sum in float64. No gap is forgiven for a coarser rounding, which could pass the tolerance
 

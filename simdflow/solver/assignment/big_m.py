@@ -7,17 +7,18 @@ prices stay as they are, since the two matchings differ by less than their round
 
 import numpy as np
 
+from simdflow.answers import OPTIMAL
 from simdflow.arrays import Array, namespace, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.methods.watch import Watch
+from simdflow.models.network import Network
+from simdflow.models.precision import DOUBLE
 from simdflow.problems.assignment.pairs import Pairs
 from simdflow.problems.assignment.problem import Assignment
-from simdflow.problems.network import DOUBLE, Network
 from simdflow.problems.sparse import Pattern, is_sparse
-from simdflow.solution import OPTIMAL
-from simdflow.solver.assignment.members import Members
+from simdflow.solver.assignment.outcomes import Members
 from simdflow.solver.assignment.small_kernel import TOWERING
-from simdflow.solver.stages import by_simplex
+from simdflow.solver.network.runner import by_simplex
 
 
 def refined(problem: Assignment, results: Members, watch: Watch, is_swamped: np.ndarray | None = None) -> Members:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import INFEASIBLE, INVALID, LIMIT, OPTIMAL, MatchingAnswer
 from simdflow.arrays import Array, Operand, namespace, to_host
 from simdflow.kernels.base import Backend
 from simdflow.kernels.bipartite import Cells
@@ -16,6 +17,8 @@ from simdflow.methods.bulk.shortest_path import AugmentingPaths
 from simdflow.methods.protocol import Hint, Work
 from simdflow.methods.settings import Auction
 from simdflow.methods.watch import Watch
+from simdflow.models.network import Network
+from simdflow.models.precision import DOUBLE
 from simdflow.problems.assignment.matrices import (
     Matrices,
     Scales,
@@ -28,16 +31,14 @@ from simdflow.problems.assignment.matrices import (
     scales_of,
 )
 from simdflow.problems.assignment.problem import Assignment
-from simdflow.problems.network import DOUBLE, Network
 from simdflow.proof.assignment.matrices import is_infeasible, ruling_on
 from simdflow.proof.network.checker import Judge
-from simdflow.solution import INFEASIBLE, INVALID, LIMIT, OPTIMAL, MatchingAnswer
+from simdflow.sites import Site
 from simdflow.solver import driver
 from simdflow.solver.assignment import big_m, serial, tail
-from simdflow.solver.assignment.members import Members
+from simdflow.solver.assignment.outcomes import Members
 from simdflow.solver.assignment.small import TO_ROUNDING
 from simdflow.solver.plan import PATHS, Stage
-from simdflow.solver.site import Site
 
 FLOAT, MAX_ITERATIONS = np.dtype(np.float64), 1 << 30
 

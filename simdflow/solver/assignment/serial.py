@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from simdflow.answers import INFEASIBLE, INVALID, LIMIT, OPTIMAL, MatchingAnswer
 from simdflow.arrays import Array, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels.base import Backend
@@ -22,15 +23,15 @@ from simdflow.methods.serial.assignment.auction import Auctioneer
 from simdflow.methods.serial.assignment.state import FLOAT, MatchingState
 from simdflow.methods.settings import Auction, ShortestPath
 from simdflow.methods.watch import UNCOUNTED, Chunks, Watch
+from simdflow.models.network import Network
+from simdflow.models.precision import DOUBLE
 from simdflow.problems.assignment.pairs import Pairs
 from simdflow.problems.assignment.problem import Assignment
-from simdflow.problems.network import DOUBLE, Network
 from simdflow.proof.assignment.judge import Ruling
 from simdflow.proof.assignment.pairs import ruling_on, violator_axis
 from simdflow.proof.network.checker import Judge
-from simdflow.solution import INFEASIBLE, INVALID, LIMIT, OPTIMAL, MatchingAnswer
 from simdflow.solver.assignment import big_m, small
-from simdflow.solver.assignment.members import Members
+from simdflow.solver.assignment.outcomes import Members
 from simdflow.solver.assignment.small_kernel import EXACT, FIGURES, SLOW, TO_ROUNDING
 from simdflow.solver.driver import Setup, approach, drive_serial
 from simdflow.solver.plan import Stage

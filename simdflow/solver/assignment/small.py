@@ -13,12 +13,12 @@ from simdflow.kernels.numba.threads import spread
 from simdflow.methods.serial.assignment.state import MOST_PACKED
 from simdflow.methods.settings import ShortestPath
 from simdflow.methods.watch import Chunks
+from simdflow.models.precision import coarsest_float, tolerance
 from simdflow.problems.assignment.pairs import readable
 from simdflow.problems.assignment.problem import Assignment
-from simdflow.problems.network import coarsest_float, tolerance
 from simdflow.problems.sparse import is_sparse
 from simdflow.problems.trees import register_with_jax
-from simdflow.solution import Matching, of_optimal_matching, partly
+from simdflow.results.solutions import Matching, of_optimal_matching, partly
 from simdflow.solver.assignment.small_kernel import (
     EXACT,
     FIGURES,

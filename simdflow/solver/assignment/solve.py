@@ -9,21 +9,23 @@ from typing import Any
 import numpy as np
 
 from simdflow import kernels
+from simdflow.answers import INVALID, OPTIMAL
 from simdflow.arrays import Array, Operand, library, to_host
 from simdflow.errors import InputError
 from simdflow.methods.watch import Watch
+from simdflow.models.precision import Granted, coarsest_float, tolerance
 from simdflow.options import Options
 from simdflow.problems.assignment.matrices import as_network
 from simdflow.problems.assignment.problem import Assignment
-from simdflow.problems.network import Granted, coarsest_float, tolerance
 from simdflow.problems.sparse import is_sparse
-from simdflow.solution import INVALID, OPTIMAL
-from simdflow.solver import plan, result, starts
-from simdflow.solver.assignment import bulk, serial, slots, small
-from simdflow.solver.assignment.members import Members, failure_of, solution_of
+from simdflow.reductions import slots
+from simdflow.sites import Site
+from simdflow.solver import failures as result
+from simdflow.solver import plan, starts
+from simdflow.solver.assignment import bulk, serial, small
+from simdflow.solver.assignment.outcomes import Members, failure_of, solution_of
+from simdflow.solver.failures import Result
 from simdflow.solver.progress import reporter
-from simdflow.solver.result import Result
-from simdflow.solver.site import Site
 
 
 def solve(problem: Assignment, options: Options, solver: Callable[..., Result] | None = None) -> Result:
@@ -103,7 +105,7 @@ def _as_program(
     import jax
 
     from simdflow.interop.jax import hosting, matchings
-    from simdflow.solver.traced import callback
+    from simdflow.solver import bridge as callback
 
     def in_xla(given: tuple[Assignment, Array]) -> dict[str, Any]:
         if is_sparse(problem.cost):

@@ -14,15 +14,15 @@ import numpy as np
 import scipy.sparse
 
 from simdflow import kernels
+from simdflow.answers import OPTIMAL
 from simdflow.arrays import Array, distinct, to_host
 from simdflow.kernels.base import Backend
 from simdflow.kernels.bipartite import Cells
 from simdflow.kernels.operands import each_leaf
 from simdflow.methods.bulk.common.matching import Batch, View
 from simdflow.methods.watch import Watch
+from simdflow.models.network import Network
 from simdflow.problems import Assignment
-from simdflow.problems.network import Network
-from simdflow.solution import OPTIMAL
 from simdflow.solver import plan
 from simdflow.solver.assignment import serial
 

@@ -8,20 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from simdflow.answers import HISTORY_COLUMNS, INVALID, LIMIT, OPTIMAL, Certificate, Status
 from simdflow.interop import commodities
 from simdflow.interop.jax.rules import failed_unless, following, with_no_derivative
 from simdflow.kernels.base import Backend
+from simdflow.models.network import as_vector
+from simdflow.models.precision import Granted, Precision
 from simdflow.options import Options
 from simdflow.problems import AnyProblem, Commodities, Equilibrium
-from simdflow.problems.network import Granted, Precision, as_vector
-from simdflow.solution import HISTORY_COLUMNS, INVALID, LIMIT, OPTIMAL, Certificate, Solution, Status
-from simdflow.solver import plan, result
+from simdflow.results.solutions import Solution
+from simdflow.solver import bridge as callback
+from simdflow.solver import failures as result
+from simdflow.solver import plan
+from simdflow.solver.bridge import Found
 from simdflow.solver.commodities import stacked, traffic
 from simdflow.solver.driver import StepCounter
+from simdflow.solver.network.program import is_invalid, step_limit
 from simdflow.solver.plan import Stage
-from simdflow.solver.traced import callback
-from simdflow.solver.traced.callback import Found
-from simdflow.solver.traced.program import is_invalid, step_limit
 
 
 def solve(

@@ -6,21 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from simdflow.answers import INFEASIBLE, LIMIT, STATUSES, UNBOUNDED
 from simdflow.errors import InfeasibleError, InputError, LimitError, UnboundedError
 from simdflow.kernels.base import Backend
 from simdflow.methods.watch import Watch
+from simdflow.models.precision import Granted, Precision
 from simdflow.options import Options
 from simdflow.problems import Commodities, Equilibrium
-from simdflow.problems.network import Granted, Precision, precision_of
-from simdflow.problems.size import too_large
+from simdflow.problems.precision import precision_of
 from simdflow.proof.commodities import claims as shared_report
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import INFEASIBLE, LIMIT, STATUSES, UNBOUNDED, Solution, Traffic, partly
+from simdflow.results.solutions import Solution, Traffic, partly
+from simdflow.sites import Site
+from simdflow.size import too_large
 from simdflow.solver import plan
 from simdflow.solver.commodities import stacked, traffic
+from simdflow.solver.failures import Failure, Result, no_proof
 from simdflow.solver.progress import reporter
-from simdflow.solver.result import Failure, Result, no_proof
-from simdflow.solver.site import Site
 
 
 def solve(problem: Commodities, options: Options) -> Result:

@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from simdflow.answers import INFEASIBLE, LIMIT, UNBOUNDED, Answer, Certificate
 from simdflow.arrays import Array, highest
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.rules import maximum, minimum, where
 from simdflow.methods.protocol import Hint
 from simdflow.methods.watch import Watch
+from simdflow.models.network import Network
+from simdflow.models.precision import Precision
+from simdflow.models.stacked import Roads, even_supplies, totals_in, unlimited
 from simdflow.problems import Commodities, Equilibrium, MulticommodityFlow
-from simdflow.problems.commodities import even_supplies, totals_in, unlimited
-from simdflow.problems.equilibrium import Roads
-from simdflow.problems.network import Network, Precision
 from simdflow.proof.commodities.products import Judge
 from simdflow.proof.commodities.traffic import Judge as TrafficJudge
 from simdflow.proof.commodities.traffic import quickest_times
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import INFEASIBLE, LIMIT, UNBOUNDED, Answer, Certificate, SharedFlow, Traffic
+from simdflow.results.solutions import SharedFlow, Traffic
 from simdflow.solver import driver
 from simdflow.solver.commodities import traffic
 from simdflow.solver.commodities.traffic import Fields

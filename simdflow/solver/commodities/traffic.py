@@ -5,17 +5,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from simdflow import kernels
+from simdflow.answers import INFEASIBLE, LIMIT, Certificate
 from simdflow.arrays import Array, copy_of, matched, to_host
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.methods.watch import Watch
+from simdflow.models.precision import Precision
+from simdflow.models.stacked import Roads
 from simdflow.problems import Equilibrium
-from simdflow.problems.equilibrium import Roads
-from simdflow.problems.network import Precision
 from simdflow.problems.snapshots import snapshot
 from simdflow.proof.commodities import traffic
 from simdflow.proof.verdict import Verdict
-from simdflow.solution import INFEASIBLE, LIMIT, Certificate, Traffic, partly
+from simdflow.results.solutions import Traffic, partly
 from simdflow.solver import driver
 
 Fields: TypeAlias = dict[str, Any]

@@ -14,6 +14,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs, cost_of
 from simdflow.kernels.operands import AtEnds
@@ -22,7 +23,6 @@ from simdflow.methods.bulk.common import duals, sizing
 from simdflow.methods.bulk.common.rounding import polished_prices
 from simdflow.methods.bulk.common.scales import typical_size
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
-from simdflow.solution import Answer
 
 OPEN, MOVE, ENDED = range(3)
 MOST_PHASES = 150

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs, SettledArcs
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, times, where
 from simdflow.methods.bulk.common.rays import ray_from
 from simdflow.methods.protocol import Estimate, Work
-from simdflow.solution import Answer
 
 LOOSE = 0.03  # the share of all supply that may be out of place at the end of a stage
 

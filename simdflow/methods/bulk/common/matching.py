@@ -11,10 +11,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, at
 from simdflow.kernels.base import Backend
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Work
-from simdflow.solution import Answer
 
 CELLS_A_BLOCK = 1 << 22
 

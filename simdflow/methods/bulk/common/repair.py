@@ -6,6 +6,7 @@ larger node, whose own tolerance covers the change. The checker then judges the 
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array, highest
 from simdflow.costs.family import Arcs
 from simdflow.costs.quadratic import Linear
@@ -13,7 +14,6 @@ from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, minimum, where
 from simdflow.methods.bulk.common.duals import to_both_ends
 from simdflow.methods.protocol import Work
-from simdflow.solution import Answer
 
 
 def repaired(work: Work, answer: Answer) -> Answer:

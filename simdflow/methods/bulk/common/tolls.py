@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Array
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import maximum, minimum, same, where
 from simdflow.methods.bulk.common.scales import largest_size
 from simdflow.methods.protocol import Work
-from simdflow.problems.commodities import even_supplies, totals_in
-from simdflow.solution import Answer
+from simdflow.models.stacked import even_supplies, totals_in
 
 WHOLE = 1 << 16
 

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from simdflow.answers import MatchingAnswer
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.grid import TILE, Grid, grid_of, packed
 from simdflow.kernels.numba.lanes import LANES
@@ -13,7 +14,6 @@ from simdflow.methods.serial.assignment import hall, paths, sides
 from simdflow.methods.serial.assignment.sides import Lists, Side
 from simdflow.methods.watch import UNCOUNTED, Chunks, Watch
 from simdflow.problems.assignment.pairs import Pairs
-from simdflow.solution import MatchingAnswer
 
 MOST_PACKED = 1 << 19  # cells: up to here, a strided matrix is worth a copy
 MOST_NARROWED = 1 << 24  # cells, of two bytes each

@@ -6,13 +6,13 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import Operand, highest
 from simdflow.methods.bulk.common import duals, sizing
 from simdflow.methods.bulk.common.convex_scaling import ConvexScaling, State
 from simdflow.methods.bulk.common.rounding import polished_prices
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.methods.watch import Nested
-from simdflow.solution import Answer
 
 MOST_NEWTON_STEPS = 20  # before arcs may leave their bounds again
 PATIENCE = 50  # such releases that lower the cost by no more than rounding

@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.methods.serial.flow import spanning
 from simdflow.methods.serial.flow.bellman_ford import OpenEnds
@@ -27,7 +28,6 @@ from simdflow.methods.serial.flow.residual import (
     surplus_of,
 )
 from simdflow.methods.watch import Chunks
-from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL
 
 PASSES = 32  # over the network, between global steps
 CHUNK = 1 << 23  # ends scanned between looks at the clock

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.answers import LIMIT
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.methods.serial.flow.discharge import CHUNK, HIGHEST_PRICE, STUCK, Nodes, Server, enqueue
 from simdflow.methods.serial.flow.residual import GAVE_UP, INFINITE, Attempt, Outcome, Residual, send
 from simdflow.methods.serial.flow.scaling import Scaling, cost_limit
 from simdflow.methods.settings import AuctionPath
 from simdflow.methods.watch import Chunks
-from simdflow.solution import LIMIT
 
 __all__ = ["cost_limit", "server", "solve"]
 

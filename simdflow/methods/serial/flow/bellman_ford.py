@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.answers import LIMIT, OPTIMAL, UNBOUNDED
 from simdflow.kernels.numba.compiling import kernel, signed
 from simdflow.methods.serial.flow.residual import INFINITE, OPEN, IntegerNetwork, Residual
 from simdflow.methods.watch import Chunks
-from simdflow.solution import LIMIT, OPTIMAL, UNBOUNDED
 
 CONVERGED, UNFINISHED = -1, -2
 CHUNK = 1 << 22  # ends scanned between looks at the clock

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.methods.serial.flow.residual import GAVE_UP, INFINITE, Residual
 from simdflow.methods.watch import Chunks, Watch
-from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL
 
 RISES_A_NODE = 2.0  # between global updates
 CHUNK = 1 << 23  # ends scanned between looks at the clock

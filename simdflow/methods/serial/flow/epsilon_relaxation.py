@@ -9,13 +9,13 @@ down iteration is an up iteration on the mirrored network. Each phase keeps to o
 
 import numpy as np
 
+from simdflow.answers import LIMIT
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.methods.serial.flow.discharge import CHUNK, HIGHEST_PRICE, STUCK, Nodes, Server, enqueue
 from simdflow.methods.serial.flow.residual import GAVE_UP, INFINITE, Attempt, Outcome, Residual, send
 from simdflow.methods.serial.flow.scaling import Scaling, cost_limit
 from simdflow.methods.settings import EpsilonRelaxation
 from simdflow.methods.watch import Chunks
-from simdflow.solution import LIMIT
 
 __all__ = ["cost_limit", "solve"]
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import is_integer
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.methods.serial import reach
@@ -20,8 +21,7 @@ from simdflow.methods.serial.refinement.costs import Task
 from simdflow.methods.serial.refinement.fixed_point import FINEST, exponent_for
 from simdflow.methods.settings import SearchTrees
 from simdflow.methods.watch import Chunks
-from simdflow.problems.network import Network
-from simdflow.solution import Answer
+from simdflow.models.network import Network
 
 NEAR = 256  # a bound within this factor of the value loses no digit of a float
 

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED
 from simdflow.kernels.numba.compiling import kernel, signed
 from simdflow.methods.serial.flow import basis
 from simdflow.methods.serial.flow.candidates import Candidates, Part
@@ -22,7 +23,6 @@ from simdflow.methods.serial.flow.pivots import CHUNK, Pricing, pivot
 from simdflow.methods.serial.flow.residual import INFINITE, Attempt, IntegerNetwork, Outcome, surplus_of
 from simdflow.methods.settings import NetworkSimplex
 from simdflow.methods.watch import Chunks
-from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED
 
 REPORT_EVERY = 8  # rounds
 PATIENCE = 1000  # work for each node before a round ends, to list fresh arcs and put the nodes back in preorder

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.answers import OPTIMAL
 from simdflow.kernels.numba.compiling import helper, kernel, routine, signed
 from simdflow.methods.serial.flow.residual import GAVE_UP, INFINITE, OPEN, IntegerNetwork
 from simdflow.methods.serial.heap import drop_least, push
 from simdflow.methods.watch import Chunks, Watch
-from simdflow.solution import OPTIMAL
 
 CHUNK = 1 << 23  # arcs scanned between looks at the clock
 PASSES = 96  # over the network, earned as the surplus is shipped. The last paths are the longest, and earn more

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.answers import LIMIT, OPTIMAL, UNBOUNDED
 from simdflow.kernels.numba.compiling import helper, kernel, signed
 from simdflow.kernels.numba.lanes import load_singly
 from simdflow.methods.serial.flow.basis import ARTIFICIAL, Tree
 from simdflow.methods.serial.flow.residual import INFINITE, OPEN, IntegerNetwork
-from simdflow.solution import LIMIT, OPTIMAL, UNBOUNDED
 
 CHUNK = 1 << 24  # arcs priced and nodes visited between looks at the clock
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.answers import LIMIT, OPTIMAL
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.methods.serial.flow import ascent, auction_path
 from simdflow.methods.serial.flow.ascent import Server, cost_limit
@@ -20,7 +21,6 @@ from simdflow.methods.serial.flow.residual import INFINITE, OPEN, Attempt, Outco
 from simdflow.methods.serial.flow.scaling import Scaling
 from simdflow.methods.settings import Relax
 from simdflow.methods.watch import Chunks
-from simdflow.solution import LIMIT, OPTIMAL
 
 __all__ = ["cost_limit", "solve"]
 

@@ -19,6 +19,7 @@ import itertools
 
 import numpy as np
 
+from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.lanes import load_singly
 from simdflow.methods.serial.flow.bellman_ford import CONVERGED, OpenEnds, bellman_ford
@@ -35,7 +36,6 @@ from simdflow.methods.serial.flow.residual import (
     surplus_of,
 )
 from simdflow.methods.watch import Chunks
-from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL
 
 WIDTH = 4  # of the candidate list, in the last phase's ε
 LEAST_WIDTH = 0.05  # as a share of the largest cost

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.answers import LIMIT, OPTIMAL
 from simdflow.kernels.numba.compiling import helper, kernel, routine, signed
 from simdflow.kernels.numba.threads import spread
 from simdflow.methods.serial.flow import ascent, path_trees
@@ -23,7 +24,6 @@ from simdflow.methods.serial.flow.residual import GAVE_UP, Attempt, Outcome, Res
 from simdflow.methods.serial.heap import pop, sift_up
 from simdflow.methods.settings import ShortestPath
 from simdflow.methods.watch import Chunks
-from simdflow.solution import LIMIT, OPTIMAL
 
 __all__ = ["cost_limit", "solve"]
 

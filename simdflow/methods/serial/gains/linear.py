@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.costs.quadratic import Linear
 from simdflow.methods.protocol import Hint
 from simdflow.methods.serial.gains.simplex import Simplex
 from simdflow.methods.serial.refinement.costs import Task
 from simdflow.methods.watch import Chunks, Watch
-from simdflow.problems.network import Network, Precision, with_ranges, without_ranges
-from simdflow.solution import Answer
+from simdflow.models.network import Network, with_ranges, without_ranges
+from simdflow.models.precision import Precision
 
 
 def solve(

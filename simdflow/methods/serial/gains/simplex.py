@@ -13,6 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from simdflow.answers import Answer
 from simdflow.arrays import highest
 from simdflow.kernels import backend
 from simdflow.kernels.contents import largest
@@ -22,8 +23,8 @@ from simdflow.methods.serial.gains import pivoting, quasi_trees
 from simdflow.methods.serial.gains.pivoting import BETWEEN, ENDLESS, KEPT, NOISE, PAUSED, STILL, Flows
 from simdflow.methods.serial.gains.quasi_trees import Columns, Route
 from simdflow.methods.watch import Chunks, Watch
-from simdflow.problems.network import Network, Precision
-from simdflow.solution import Answer
+from simdflow.models.network import Network
+from simdflow.models.precision import Precision
 
 MOST_ROUNDS = 60
 COLD_PENALTIES = (1e3, 1e6)  # times the typical cost

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.answers import INFEASIBLE, OPTIMAL
 from simdflow.arrays import is_integer
 from simdflow.kernels.contents import is_whole, largest
 from simdflow.methods.protocol import Hint
 from simdflow.methods.serial.flow.residual import INFINITE, OPEN, IntegerNetwork, Outcome, surplus_of, unsigned_ids
 from simdflow.methods.serial.refinement.fixed_point import FixedPoint, Sum, exponent_for
 from simdflow.methods.watch import Chunks
-from simdflow.problems.network import Network
-from simdflow.solution import INFEASIBLE, OPTIMAL
+from simdflow.models.network import Network
 
 FIRST_TOTAL = 1 << 52  # of all amounts: exact as floats, with room for flow to pass a node many times
 LATER_TOTAL = 1 << 58

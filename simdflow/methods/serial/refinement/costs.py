@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL
 from simdflow.kernels import backend
 from simdflow.kernels.contents import is_whole, largest
 from simdflow.methods.bulk.common.scales import typical_size
@@ -29,7 +30,6 @@ from simdflow.methods.serial.flow.residual import (
 from simdflow.methods.serial.refinement.amounts import Amounts, Refined
 from simdflow.methods.serial.refinement.fixed_point import FixedPoint, Sum, exponent_for
 from simdflow.methods.watch import Chunks, Watch
-from simdflow.solution import INFEASIBLE, LIMIT, OPTIMAL
 
 ROUGH_COSTS = 1 << 24  # finer costs would only add phases to a solve that the simplex method finishes
 FOR_A_BASIS, FOR_PRICING = 64, 256  # the fineness of such a solve: prices that choose candidate arcs need more

@@ -9,6 +9,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from simdflow.answers import INFEASIBLE, OPTIMAL, Answer
 from simdflow.kernels.contents import is_whole, largest
 from simdflow.kernels.numpy_backend import NumpyBackend
 from simdflow.methods.protocol import Hint
@@ -18,8 +19,8 @@ from simdflow.methods.serial.refinement import costs
 from simdflow.methods.serial.refinement.amounts import Amounts, Refined
 from simdflow.methods.serial.refinement.costs import Task
 from simdflow.methods.watch import Chunks
-from simdflow.problems.network import Network, Precision, round_off_matters, with_ranges, without_ranges
-from simdflow.solution import INFEASIBLE, OPTIMAL, Answer
+from simdflow.models.network import Network, round_off_matters, with_ranges, without_ranges
+from simdflow.models.precision import Precision
 
 HUGE = 2.0**20  # a bound this many times the amounts that must move is first taken for infinite
 WIDENINGS = 32

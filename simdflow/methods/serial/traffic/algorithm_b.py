@@ -14,7 +14,7 @@ from simdflow.kernels.numba.threads import spread
 from simdflow.methods.serial.traffic import bush, shifts
 from simdflow.methods.serial.traffic.bush import Bushes, Links, Scratch
 from simdflow.methods.watch import UNCOUNTED, Chunks, Watch
-from simdflow.problems.equilibrium import Roads
+from simdflow.models.stacked import Roads
 
 GROUPS, LINKS_A_THREAD, LINKS_A_CHUNK = 4, 20_000, 1 << 22
 MOST_SWEEPS, SWEPT_SHARE, SMALL_SAVING = 40, 0.02, 0.05

@@ -9,7 +9,7 @@ import numpy as np
 
 from simdflow.kernels.numba.compiling import helper, kernel, routine, signed, unsigned
 from simdflow.methods.serial.heap import pop, sift_up
-from simdflow.problems.equilibrium import Roads
+from simdflow.models.stacked import Roads
 
 UNSEEN, DONE = -1, -2
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.methods.serial.traffic.bush import Bushes
-from simdflow.problems.equilibrium import Roads
+from simdflow.models.stacked import Roads
 
 MOST_HALVINGS = 60
 

@@ -1,0 +1,61 @@
+"""How finely a problem's data are known, and how closely its answer must be proved."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, is_integer
+from simdflow.errors import InputError
+
+UNITS = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23, "float64": 2.0**-52, "float": 2.0**-52}
+
+
+class Precision(NamedTuple):
+    """How finely the data are known, and how closely an answer must be proved."""
+
+    dtype: np.dtype
+    tol: float
+    eps: float
+    supply_rounding: float
+    """How far supplies that balance on paper may miss, as a share of their sum."""
+    flow_rounding: float
+    cost_rounding: float
+    """The error of a sum of flows, and of costs, as a share of its absolute terms."""
+    largest_whole: float
+    """A larger float amount has no room for a fraction, so it may be a rounded number."""
+    mismatch: float
+    """How far the totals of supply and demand may differ, as a share of their sum, unless they are whole numbers."""
+    gain_rounding: float
+    """How far gains that multiply to 1 on paper may miss."""
+
+
+DOUBLE = Precision(np.dtype(np.float64), 1e-8, 2.0**-52, 2.0**-46, 2.0**-46, 2.0**-46, 2.0**53, 5e-9, 0.0)
+"""For a float64 problem that a solve makes for itself."""
+
+
+class Granted(float):
+    """A tolerance that a caller in this process gave to a solve. Any other in a solution is only a claim."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return float, (float(self),)
+
+
+def granted(solution: object) -> float | None:
+    """The tolerance that `certify` may take from a solution."""
+    return tol if isinstance(tol := getattr(solution, "tol", None), Granted) else None
+
+
+def tolerance(tol: float | None, dtype: np.dtype) -> float:
+    if tol is None:
+        return 1e-4 if dtype == np.float32 else 1e-8
+    if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
+        raise InputError(f"tol: expected a number between 0 and 1, not {tol!r}")
+    if tol < (least := 8 * float(np.finfo(dtype).eps)):
+        raise InputError(f"tol: {dtype} data cannot reach {tol:g}; the least is {least:.2g}")
+    return float(tol)
+
+
+def coarsest_float(arrays: tuple[Array, ...]) -> np.dtype:
+    narrow = any(hasattr(array, "dtype") and not is_integer(array) and array.dtype.itemsize <= 4 for array in arrays)
+    return np.dtype(np.float32 if narrow else np.float64)

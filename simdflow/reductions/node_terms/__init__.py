@@ -1,0 +1,1 @@
+"""The reduction of limits, fees and soft amounts at the nodes to arcs."""

@@ -1,0 +1,290 @@
+"""Turns what a problem asks of its nodes into arcs, so that every method and the one checker see a plain network.
+
+- A node's capacity and cost go on an arc from a new node, at which its arcs now arrive.
+- A soft amount has two arcs to a last node, which ships freely: one for more than the amount, and one for less.
+- A demand that may go short has an arc from that last node.
+- A transport problem becomes a list of arcs. A new node ships its `total`, through an arc with each row's range.
+
+The caller's arcs and nodes come first. The arithmetic is in the caller's own library, so gradients pass through it.
+"""
+
+import functools
+import sys
+from typing import Any, NamedTuple, TypeGuard
+
+import numpy as np
+
+from simdflow import costs
+from simdflow.arrays import Array, Operand, cast, is_tensor, is_traced, is_varying, library, namespace, to_host, widened
+from simdflow.errors import InputError
+from simdflow.kernels.computed import between
+from simdflow.kernels.rules import log, where
+from simdflow.models.network import exactly_alike
+from simdflow.problems import amounts, clouds, families
+from simdflow.problems.amounts import Soft
+from simdflow.problems.families import is_absent
+from simdflow.problems.inputs import Between, as_given, tensors_in
+from simdflow.problems.min_cost_flow import MinCostFlow
+from simdflow.problems.transport import Transport
+from simdflow.size import too_large
+
+
+class Group(NamedTuple):
+    """Some arcs. A scalar stands for all of them."""
+
+    count: int  # type: ignore[assignment]
+    tail: Operand
+    head: Operand
+    cost: Operand = 0
+    lower: Operand = 0
+    upper: Operand = np.inf
+    quadratic: Operand = 0
+    entropy: Operand = 0
+    gain: Operand = 1
+
+
+class Extension(NamedTuple):
+    problem: MinCostFlow
+    shape: tuple[int, ...]
+    """Of the caller's flow."""
+    nodes: int
+    split: np.ndarray
+    """The nodes that have a capacity or a cost. Their new arcs and nodes follow the caller's."""
+    has_total: bool
+
+
+def is_needed(problem: object) -> TypeGuard[MinCostFlow | Transport]:
+    if isinstance(problem, Transport):
+        return problem.total is not None or Soft in (type(problem.supply), type(problem.demand))
+    return isinstance(problem, MinCostFlow) and (
+        isinstance(problem.supply, Soft) or problem._has_node_terms or problem._may_go_short
+    )
+
+
+def has_penalty(problem: Transport) -> bool:
+    """Whether its network can hold its soft amounts itself: they are entropic, and so are its routes."""
+    is_entropic = all(
+        side.divergence == "entropy" for side in (problem.supply, problem.demand) if isinstance(side, Soft)
+    )
+    is_plain = not families.is_family(problem.cost) and is_absent(problem.quadratic) and problem.total is None
+    return is_entropic and is_plain and np.size(problem.entropy) == 1 and not is_absent(problem.entropy)
+
+
+def extended(problem: Any, with_tensors: bool = True, splits_all: bool = False) -> Extension:
+    """The arcs' numbers are joined in the widest types. The caller's own still set the tolerance and the rounding.
+
+    With `splits_all`, even a node with no capacity or cost gets a way in.
+    """
+    given = vars(problem) | (as_given(problem) if with_tensors else {})
+    by_node = problem.SIDES if isinstance(problem, Transport) else ("supply", "shortage_cost")
+    for like in [tensor for name in by_node for tensor in tensors_in(given[name])][:1]:
+        # These meet in arithmetic, which NumPy and PyTorch cannot share.
+        as_tensor = functools.partial(_as, sys.modules["torch"], like=like)
+        given |= {name: amounts.mapped(as_tensor, given[name]) for name in by_node}
+    extension = (
+        _of_transport(problem, given) if isinstance(problem, Transport) else _of_flow(problem, given, splits_all)
+    )
+    vars(extension.problem)["_source"] = problem
+    return extension
+
+
+def _of_flow(problem: MinCostFlow, given: dict[str, Any], splits_all: bool) -> Extension:
+    nodes, arcs = problem.num_nodes, problem.num_arcs
+    limit, fee = (_vector(given[name]) for name in ("node_capacity", "node_cost"))
+    split = np.arange(nodes if problem._has_node_terms or splits_all else 0)
+    if split.size and not (splits_all or is_tensor(limit) or is_tensor(fee)) and library(limit, fee) == "numpy":
+        split = np.flatnonzero(np.broadcast_to((limit < np.inf) | (fee != 0), nodes))
+    arrival = np.arange(nodes)
+    arrival[split] = nodes + np.arange(split.size)
+    tail, head = (namespace(ids).asarray(ids).astype(np.int32) for ids in (problem.tail, problem.head))
+    head = namespace(head).asarray(arrival)[head]
+    own = (_vector(given[name]) for name in ("lower", "upper", "quadratic"))
+    groups = [Group(arcs, tail, head, 0, *own, gain=_vector(given["gain"]))]  # type: ignore[misc]
+    if split.size:
+        lower = -np.inf if _may_be_negative(given["lower"]) else 0
+        groups.append(Group(split.size, arrival[split], split, _at(fee, split), lower, _at(limit, split)))
+    side, soft = _with_soft_arcs(amounts.mapped(_vector, given["supply"]), 0, nodes, 1, nodes + split.size)
+    if problem._may_go_short:
+        price, high = _vector(given["shortage_cost"]), amounts.range_of(side).high
+        most = where((price < np.inf) & (high < 0), 0 - high, 0)
+        soft = [Group(nodes, nodes + split.size, np.arange(nodes), where(price < np.inf, price, 0), upper=most)]
+    sides = [(side, nodes), (0, split.size), *[(Between(-np.inf, np.inf), 1)] * bool(soft)]
+    names = np.arange(nodes) if problem.labels is None else problem.labels
+    labels = [
+        *names.tolist(),
+        *(f"the way into {name}" for name in names[split].tolist()),
+        *["the soft amounts"] * bool(soft),
+    ]
+    cost = given["cost"] if families.is_family(given["cost"]) else _vector(given["cost"])
+    return Extension(_network(cost, groups + soft, sides, labels, problem.lower), (arcs,), nodes, split, False)
+
+
+def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
+    (rows, columns), cost = problem._shape, given["cost"]
+    if isinstance(cost, costs.PiecewiseLinear | costs.Custom):
+        raise InputError(f"cost: a {type(cost).__name__} cost cannot go with Soft amounts or a total")
+    if isinstance(cost, costs.Grid):
+        cost = problem.cost
+    if clouds.is_cloud(cost) and (is_tensor(cost.x) or is_tensor(cost.y)):
+        sides = (cast(_as(sys.modules["torch"], one), np.float64).reshape(len(one), -1) for one in (cost.x, cost.y))
+        cost = clouds.plain(clouds.with_points(cost, *sides))
+        cost = between(cost.x[:, None], cost.y[None], cost._metric, sys.modules["torch"])
+    elif clouds.is_cloud(cost):
+        cost = clouds.stored(problem.cost)
+    pattern, stored = (
+        problem.replace(cost=np.zeros((rows, columns))) if clouds.is_cloud(problem.cost) else problem
+    )._by_arc()
+    if pattern is None and (cause := too_large(rows + columns, rows * columns)):
+        raise InputError(f"cost: with a total or such Soft amounts each cell is an arc, and {cause}")
+    tail, head = np.divmod(np.arange(rows * columns), columns) if pattern is None else pattern[:2]
+
+    def by_arc(name: str, value: Any) -> Array:
+        if not np.ndim(value):
+            return widened(value)
+        if is_tensor(value):
+            return widened(value.expand(rows, columns)[tail, head])
+        return widened(value if name == "cost" and clouds.is_cloud(problem.cost) else stored[name]).reshape(-1)
+
+    cells = {name: by_arc(name, given[name]) for name in ("lower", "upper", "quadratic", "entropy")}
+    parts = families.given(cost) if families.is_family(cost) else {"cost": cost}
+    parts = {name: by_arc("cost" if name == "cost.linear" else name, value) for name, value in parts.items()}
+    is_open = next(iter(parts.values())) < np.inf
+    parts[next(iter(parts))] = where(is_open, next(iter(parts.values())), 0)
+    if is_traced(is_open) or not namespace(is_open).all(is_open):
+        cells |= {name: where(is_open, cells[name], 0) for name in ("lower", "upper")}
+    groups, nodes = [Group(tail.size, tail, rows + head, **cells)], rows + columns
+
+    supply, demand = (amounts.mapped(_vector, given[name]) for name in problem.SIDES)
+    labels = [
+        f"{place} {problem._name(axis, k)}"
+        for axis, place in enumerate(("row", "column"))
+        for k in range(problem._shape[axis])
+    ]
+    last: Any
+    demand, soft = _with_soft_arcs(demand, rows, columns, -1, nodes)
+    if problem.total is None:
+        supply, more = _with_soft_arcs(supply, 0, rows, 1, nodes)
+        groups, last = groups + more + soft, Between(-np.inf, np.inf)
+    else:
+        low, high = amounts.range_of(supply)
+        groups, supply, last = [*groups, Group(rows, nodes, np.arange(rows), 0, low, high)], 0, _vector(given["total"])
+    labels.append("the soft amounts" if problem.total is None else "the total")
+    cost = families.replaced(cost, parts) if families.is_family(cost) else parts["cost"]
+    network = _network(cost, groups, [(supply, rows), (demand, columns), (last, 1)], labels, problem.lower)
+    shape = (rows, columns) if pattern is None else (tail.size,)
+    return Extension(network, shape, nodes, np.zeros(0, int), problem.total is not None)
+
+
+def _with_soft_arcs(side: Any, first: int, count: int, sign: int, last: int) -> tuple[Any, list[Group]]:
+    """What the nodes from `first` on supply, and any arcs to the `last` node. `sign` is -1 for demands."""
+    if not isinstance(side, Soft):
+        return (side if sign > 0 else Between(-side.high, -side.low) if isinstance(side, Between) else -side), []
+    amount, own = sign * side.amount, first + np.arange(count)
+    size, is_soft = abs(amount), (side.weight < np.inf) & (amount != 0)
+    weight, most = where(is_soft, side.weight, 0), where(is_soft, size, 0)
+    tail, head = (_chosen(amount > 0, *ends) for ends in ((last, own), (own, last)))
+    more = Group(count, tail, head, upper=where(is_soft, 0.0 * weight + np.inf, 0))
+    less = Group(count, head, tail, upper=most)
+    if side.divergence == "entropy":  # all of the amount goes back, which pays the constant term
+        more = more._replace(cost=-weight * log(where(is_soft, 1.0 * size, 1)), entropy=weight)
+        return amount, [more, less._replace(cost=weight, lower=most)]
+    term: dict[str, Any] = {"cost" if side.divergence == "linear" else "quadratic": weight}
+    return amount, [more._replace(**term), less._replace(**term)]
+
+
+def _network(
+    cost: Any, groups: list[Group], sides: list[tuple[Any, int]], labels: list[Any], lower: Array
+) -> MinCostFlow:
+    """`cost` is that of the first group, and `lower` the caller's."""
+    counts = [group.count for group in groups]
+
+    def column(name: str, first: Any = None) -> Array:
+        values = [getattr(group, name) for group in groups]
+        return _joined(values if first is None else [first, *values[1:]], counts)
+
+    def padded(values: Array, rest: Any) -> Array:
+        return _joined([values, rest], [counts[0], sum(counts[1:])])
+
+    has_entropy = any(type(group.entropy) not in (int, float) or group.entropy for group in groups)
+    if isinstance(cost, costs.Custom) or (has_entropy and isinstance(cost, costs.Power | costs.PiecewiseLinear)):
+        raise InputError(f"cost: a {type(cost).__name__} cost cannot go with these terms at the nodes")
+    if has_entropy and not isinstance(cost, costs.Entropy) and is_absent(groups[0].entropy) and _is_negative(lower):
+        raise InputError('lower: a Soft amount with divergence="entropy" takes no negative bound')
+    if isinstance(cost, costs.PiecewiseLinear):
+        pieces, added = np.shape(cost.slopes)[-1], column("cost")
+        added = added[counts[0] :] if np.ndim(added) else added
+        breaks = [padded(_piece(cost.breakpoints, k), np.inf) for k in range(pieces - 1)]
+        slopes = [padded(_piece(cost.slopes, k), added) for k in range(pieces)]
+        cost = costs.PiecewiseLinear(
+            namespace(*breaks).stack(breaks, -1) if breaks else np.zeros(0), namespace(*slopes).stack(slopes, -1)
+        )
+    elif isinstance(cost, costs.Power):
+        cost = costs.Power(
+            column("cost", _vector(cost.linear)),
+            padded(_vector(cost.coefficient), 0),
+            padded(_vector(cost.exponent), 2),
+        )
+    elif isinstance(cost, costs.Entropy):
+        cost = costs.Entropy(column("cost", _vector(cost.linear)), column("entropy", _vector(cost.weight)))
+    else:
+        cost = costs.Entropy(column("cost", cost), column("entropy")) if has_entropy else column("cost", cost)
+    ranges, sizes = [amounts.range_of(side) for side, _ in sides], [count for _, count in sides]
+    # Both ends are joined at once, so that an amount that is fixed is rounded alike in each.
+    both = _joined([ends[k] for k in (0, 1) for ends in ranges], 2 * sizes, True)
+    low, high = both[: sum(sizes)], both[sum(sizes) :]
+    supply = Between(low, high) if any(isinstance(side, Between) for side, _ in sides) else low
+    others = {name: column(name) for name in ("lower", "upper", "quadratic", "gain")}
+    return MinCostFlow(column("tail"), column("head"), cost, supply, **others, labels=np.array(labels, object))
+
+
+def _as(xp: Any, value: Any, like: Any = None) -> Array:
+    if xp.__name__ != "torch":
+        return xp.asarray(value)
+    if is_tensor(value):
+        return value
+    tensor = xp.as_tensor(np.array(to_host(value)), device=getattr(like, "device", None))
+    return widened(tensor)
+
+
+def _joined(values: list[Any], counts: list[int], is_vector: bool = False) -> Array:
+    """Python numbers take on the precision of the arrays. If they are all there is, and agree, one stands for all."""
+    arrays = [value for value in values if type(value) not in (int, float)]
+    if not (arrays or is_vector) and len(set(values)) == 1:
+        return values[0]
+    xp, like = namespace(*arrays), next(filter(is_tensor, arrays), None)
+    if xp is np:
+        parts = exactly_alike(*map(np.asarray, values))
+        return np.concatenate([np.broadcast_to(part, (count,)) for part, count in zip(parts, counts, strict=True)])
+    zero = sum((_as(xp, array, like).reshape(-1)[:0].sum() for array in arrays), 0)
+    zero = _as(xp, zero, like) + 0 * sum(type(value)(1) for value in values if type(value) in (int, float))
+    zero = widened(zero) if like is not None else zero
+    parts = tuple(zero + (value if type(value) in (int, float) else _as(xp, value, like)) for value in values)
+    return xp.concatenate([xp.broadcast_to(part, (count,)) for part, count in zip(parts, counts, strict=True)])
+
+
+def _chosen(test: Any, then: Any, otherwise: Any) -> Array:
+    """Node ids, which need no gradient."""
+    return where(test.cpu().numpy() if is_tensor(test) else test, then, otherwise)
+
+
+def _vector(value: Any) -> Array:
+    """A tensor may have come as a row or a column."""
+    return widened(value.reshape(-1) if getattr(value, "ndim", 0) == 2 else value)
+
+
+def _at(values: Array, index: np.ndarray) -> Array:
+    return values[index] if np.ndim(values) else values
+
+
+def _piece(values: Array, k: int) -> Array:
+    return widened((values if hasattr(values, "shape") else np.asarray(values))[..., k])
+
+
+def _may_be_negative(lower: Array) -> bool:
+    """A bound that a derivative moves may fall below 0."""
+    return is_varying(lower) or _is_negative(lower)
+
+
+def _is_negative(lower: Array) -> bool:
+    lower = lower.tocoo().data if hasattr(lower, "tocoo") else lower
+    return not (library(lower) != "numpy" and is_traced(lower)) and bool((to_host(lower) < 0).any())

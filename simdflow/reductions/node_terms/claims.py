@@ -1,0 +1,122 @@
+"""Completes a claim about a problem to one about its extension. What is added is a guess, which is then checked."""
+
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from simdflow.answers import Answer, Certificate
+from simdflow.arrays import to_host
+from simdflow.kernels import backend
+from simdflow.models.network import Network
+from simdflow.reductions.node_terms.arcs import Extension
+from simdflow.reductions.pieces import Expansion
+
+
+def claims(extension: Extension, solution: Any, answer: Answer, status: str) -> Iterator[Any]:
+    """`answer` holds the claim's own arrays. It may need several tries."""
+    network = extension.problem._network(backend("numpy"))
+    flow, prices, nodes, direction = (to_host(part) for part in answer)
+    common = {name: getattr(solution, name) for name in ("objective", "tol") if hasattr(solution, name)}
+    direction = _with_added_arcs(extension, network, np.broadcast_to(direction, extension.shape).ravel(), False)
+    for shipped in _amounts_shipped(extension, solution, status):
+        whole = _with_added_arcs(extension, network, flow.ravel(), True, shipped)
+        priced = np.concatenate([prices, _arrival_prices(extension, network, solution, whole, prices)])
+        if network.supply.size > priced.size:
+            priced = np.append(priced, _price_of_total(extension, network, priced) if extension.has_total else 0)
+        for rest in _rest_of_cut(extension, network, solution, nodes) if status == "infeasible" else [None]:
+            cut = None if rest is None else np.concatenate([nodes, rest])
+            yield SimpleNamespace(
+                **common, status=status, flow=whole, prices=priced, certificate=Certificate(cut, cut, direction)
+            )
+
+
+def _amounts_shipped(extension: Extension, solution: Any, status: str) -> Iterator[np.ndarray | None]:
+    """First whatever the flow ships, and then what the claim says, which the flow need only meet to the tolerance."""
+    yield None
+    stated: Any = getattr(solution, "supply", None) if status == "optimal" else None
+    if np.shape(stated) == (extension.nodes,) and (stated := to_host(stated)).dtype.kind == "f":
+        yield stated
+
+
+def _with_added_arcs(
+    extension: Extension, network: Network, flow: np.ndarray, is_flow: bool, shipped: np.ndarray | None = None
+) -> np.ndarray:
+    """Each carries what its node has left over. A direction has no supplies or bounds to meet."""
+    arcs, split, count = flow.size, extension.split, network.supply.size
+    flow = flow if flow.dtype.kind == "i" and network.gain is None else flow.astype(float)
+    outflow, arriving = np.zeros(count, flow.dtype), flow if network.gain is None else flow * network.gain[:arcs]
+    np.add.at(outflow, np.r_[network.tail[:arcs], network.head[:arcs]], np.r_[flow, -arriving])
+    passed = -outflow[extension.nodes : extension.nodes + split.size]
+    outflow[split] -= passed
+    outflow = outflow if shipped is None else np.r_[shipped, outflow[extension.nodes :]]
+    tail, head = network.tail[arcs + split.size :], network.head[arcs + split.size :]
+    lower, upper = (bound[arcs:] for bound in (network.lower, network.upper))
+    excess = outflow - is_flow * np.where(np.isfinite(network.high), network.high, 0)
+    own, sign = np.minimum(tail, head), np.where(head < tail, 1, -1)
+    excess = excess + is_flow * np.bincount(own, -sign * lower[split.size :], count) * (not extension.has_total)
+    added = np.r_[passed, sign * excess[own] + is_flow * lower[split.size :] * (not extension.has_total)]
+    if not is_flow:  # a direction goes only where there is no bound
+        lower, upper = np.where(lower == -np.inf, lower, 0), np.where(upper == np.inf, upper, 0)
+    whole = np.r_[flow, np.clip(added, lower, upper)]
+    if is_flow and flow.dtype.kind == "f" and split.size:
+        # A node and its way in may each have missed their balance, so they share what is left.
+        outflow, own = network.outflow(whole), slice(arcs, arcs + split.size)
+        miss = (outflow - np.clip(outflow, network.supply, network.high))[split]
+        whole[own] = np.clip(whole[own] + miss / 2, network.lower[own], network.upper[own])
+    return whole
+
+
+def _arrival_prices(extension: Extension, network: Network, solution: Any, flow: np.ndarray, prices: np.ndarray) -> Any:
+    """The claim's own; or else the least at which no arc into a full node would take more flow."""
+    split, arcs = extension.split, int(np.prod(extension.shape))
+    given: Any = getattr(solution, "arrival_prices", None)
+    if not split.size or np.shape(given) == prices.shape:
+        return to_host(given)[split] if split.size else prices[:0]
+    least = np.full(network.supply.size, -np.inf)
+    expansion, parts = Expansion.of(network.astype(np.float64))
+    amounts = expansion.unfolded(Answer(flow, None, None, 0 * flow)).flow
+    tail_prices = np.r_[prices, np.zeros(least.size - prices.size)][parts.tail]
+    wanted = (tail_prices - parts.cost - parts.curve.slope(amounts)) / (1 if parts.gain is None else parts.gain)
+    np.fmax.at(least, parts.head[amounts < parts.upper], wanted[amounts < parts.upper])
+    own, free = slice(arcs, arcs + split.size), prices[split] + network.cost[arcs : arcs + split.size]
+    is_full = flow[own] >= network.upper[own] * (1 - 1e-12)
+    return np.where(is_full, np.maximum(least[network.tail[own]], free), free)
+
+
+def _price_of_total(extension: Extension, network: Network, prices: np.ndarray) -> float:
+    """The price of the last row to ship, if the rows with the lowest prices ship first."""
+    rows = slice(int(np.prod(extension.shape)), None)
+    lower, order = network.lower[rows].clip(0), np.argsort(prices[network.head[rows]], kind="stable")
+    filled = np.cumsum((network.upper[rows] - lower)[order]) + lower.sum()
+    return prices[order[min(int(np.searchsorted(filled, network.supply[-1])), order.size - 1)]] if order.size else 0.0
+
+
+def _rest_of_cut(extension: Extension, network: Network, solution: Any, nodes: np.ndarray) -> Iterator[np.ndarray]:
+    """The ways in have the claim's own weights, if it has them. A node that ships a total may lie on either side."""
+    split, given = extension.split, getattr(solution, "arrival_prices", ())
+    own = [to_host(given)[split]] if np.shape(given) == nodes.shape else []
+    if network.gain is None:
+        own = [*(weights != 0 for weights in own), *_ways_in(extension, network, nodes != 0)]
+    for ways_in in own or [nodes[split]]:
+        for last in (False, True)[: 1 + extension.has_total]:
+            yield np.r_[ways_in, last][: network.supply.size - extension.nodes]
+
+
+def _ways_in(extension: Extension, network: Network, inside: np.ndarray) -> Iterator[np.ndarray]:
+    """Which ways in belong to a cut that must ship too much, and to one that must take too much.
+
+    Each lies on whichever side lets less leave the nodes that send.
+    """
+    split, arcs = extension.split, int(np.prod(extension.shape))
+    tail, head, lower, upper = (part[:arcs] for part in (network.tail, network.head, network.lower, network.upper))
+    own, ways = slice(arcs, arcs + split.size), slice(extension.nodes, extension.nodes + split.size)
+
+    def arriving(test: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        return np.bincount(head[test], amounts[test], network.supply.size)[ways]
+
+    for sending in (inside, ~inside):
+        if_sends = np.where(sending[split], 0, network.upper[own]) - arriving(~sending[tail], lower)
+        otherwise = arriving(sending[tail], upper) - np.where(sending[split], network.lower[own], 0)
+        yield (if_sends < otherwise) == (sending is inside)

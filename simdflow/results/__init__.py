@@ -1,0 +1,1 @@
+"""What a solve returns: the solution classes, and the one function that builds them."""

@@ -1,0 +1,63 @@
+"""The solution of a transport or balancing problem."""
+
+import contextlib
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simdflow.arrays import Array, is_traced, library, to_host, working_on
+from simdflow.kernels.computed import Computed, MemberPlans
+from simdflow.problems.clouds import is_cloud
+from simdflow.problems.families import is_absent
+from simdflow.problems.sparse import Pattern, format_of, is_sparse
+from simdflow.problems.trees import joins_jax
+from simdflow.results.solutions import Solution
+
+
+@joins_jax
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Solution):
+    """`flow` is the plan of a dense problem; of a sparse one, its entries in row order."""
+
+    @functools.cached_property
+    def plan(self) -> Any:
+        """Dense, or with the pattern and the format of the sparse input. Under a JAX trace that is a BCOO."""
+        problem = self._as_solved
+        table = getattr(problem, problem.CELLS[0])
+        if isinstance(self.flow, Computed | MemberPlans):
+            with working_on(self.prices) if library(self.prices) == "cupy" else contextlib.nullcontext():
+                return self.flow.whole()
+        if (
+            is_cloud(table)
+            and type(self.flow) is np.ndarray
+            and self.flow.ndim == 2
+            and is_absent(self.problem.entropy)
+        ):
+            from scipy.sparse import csr_array
+
+            return csr_array(self.flow)
+        if not is_sparse(table := table if problem._batch else problem._table):
+            return self.flow
+        rows, columns, _ = Pattern.of(table)
+        if is_traced(self.flow) or (self.flow.ndim > 1 and library(self.flow) == "jax"):
+            import jax.numpy as jnp
+            from jax.experimental.sparse import BCOO
+
+            cells = jnp.broadcast_to(jnp.stack([rows, columns], axis=1), (*self.flow.shape, 2))
+            return BCOO((self.flow, cells), shape=(*self.flow.shape[:-1], *table.shape))
+        import scipy.sparse
+
+        kind = scipy.sparse.coo_matrix if scipy.sparse.isspmatrix(table) else scipy.sparse.coo_array
+        plans = np.empty(self.flow.shape[:-1], object)
+        for member in np.ndindex(plans.shape):
+            plans[member] = kind((to_host(self.flow[member]), (rows, columns)), table.shape).asformat(format_of(table))
+        return plans[()]
+
+    @property
+    def potentials(self) -> tuple[Array, Array]:
+        """`u, v`, with `u[i] + v[j]` the marginal cost of each route strictly between its bounds."""
+        with contextlib.nullcontext() if is_traced(self.prices) else working_on(self.prices):
+            rows = self.problem._origins
+            return self.prices[..., :rows], 0 - self.prices[..., rows:]

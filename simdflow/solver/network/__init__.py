@@ -1,0 +1,1 @@
+"""Solves a problem that lowers to one network."""
