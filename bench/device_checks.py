@@ -12,7 +12,7 @@ from device_times import chosen, placed
 import simdflow as sf
 from simdflow.arrays import library, to_host
 from simdflow.kernels import At, AtEnds, clip, exp, laplacian, log, sqrt, where
-from simdflow.kernels.base import FusedUpdate
+from simdflow.kernels.layouts import FusedUpdate
 from simdflow.kernels.operands import Matrix, flatten
 from simdflow.kernels.rules import same
 

@@ -33,7 +33,7 @@ def measure(nodes, arcs):
     def step(data, state):
         return alternating_step._step(driver._work(setup, data), state, state.point, 2.0, 1 / (state.age + 2))
 
-    data, run = begin(ops.placed(problem._network(backend("numpy"), np.float64)))
+    data, run = begin(ops.placed(problem.network(backend("numpy"), np.float64)))
     program = step.lower(data, run.state).compile()
     found = COLLECTIVE.findall(program.as_text())
     exchanged = sum(int(bits) // 8 * math.prod(map(int, filter(None, shape.split(",")))) for bits, shape in found)

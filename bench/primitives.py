@@ -94,7 +94,7 @@ def step_times(ops):
     ):
         setup, network = (
             driver.Setup(ops, precision_of(problem, ops, None), method, None),
-            problem._network(ops, float),
+            problem.network(ops, float),
         )
         data, run = driver.begin(setup, network, network, ops.layout(*network[:2], problem.num_nodes), Hint())
 

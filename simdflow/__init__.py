@@ -14,7 +14,7 @@ from simdflow.api import (
 )
 from simdflow.certification import certify
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
-from simdflow.formats import load, read
+from simdflow.formats import read
 from simdflow.problems import (
     Assignment,
     Balance,
@@ -27,6 +27,7 @@ from simdflow.problems import (
     Transport,
 )
 from simdflow.problems.trees import register_with_jax as _register_with_jax
+from simdflow.results.loading import load
 from simdflow.results.solutions import Solution
 
 _register_with_jax()

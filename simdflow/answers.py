@@ -25,6 +25,7 @@ class Status:
 
     @classmethod
     def of(cls, names: Any) -> "Status":
+        """Make a status from a name, or from an array of names."""
         return cls((np.asarray(names)[..., None] == STATUSES).argmax(-1).astype(np.int32))
 
     def __eq__(self, other: object) -> Array:  # type: ignore[override]
@@ -44,12 +45,13 @@ class Status:
     def __hash__(self) -> int:
         return hash(str(self))
 
-    def _names(self) -> Any:
+    def names(self) -> Any:
+        """Return the status as text, on the host."""
         return np.array(STATUSES)[to_host(self.code)]
 
     def __str__(self) -> str:
         try:
-            return str(self._names())
+            return str(self.names())
         except (TypeError, IndexError):  # traced, or a placeholder in a tree
             return f"Status({self.code})"
 
@@ -58,9 +60,16 @@ class Status:
 
 
 class Answer(NamedTuple):
-    """What a method offers the checker. `nodes` is a cut, as a mask; it and `direction` are zero where unused.
+    """The flow and prices that a method offers the checker.
 
-    With gains, `nodes` is a price ray instead. A scalar `direction` is zero on every arc.
+    Attributes
+    ----------
+    flow : array, by arc
+    prices : array, by node
+    nodes : array, by node
+        A cut that proves infeasibility, as a mask; with gains, a ray of prices. It is zero where unused.
+    direction : array, by arc
+        A change of flow that proves unboundedness. A scalar zero stands for none.
     """
 
     flow: Operand
@@ -69,23 +78,26 @@ class Answer(NamedTuple):
     direction: Operand
 
     def astype(self, dtype: DTypeLike) -> "Answer":
+        """Convert the numbers to this type."""
         flow, prices, direction = (
             array.astype(dtype, copy=False) for array in (self.flow, self.prices, self.direction)
         )
         return Answer(flow, prices, self.nodes, direction)
 
     def on_arcs(self, arcs: Array) -> "Answer":
+        """Keep only these arcs, which count along the rows of a matrix."""
         flow = self.flow.reshape(-1)[arcs]
         return self._replace(flow=flow, direction=self.direction.reshape(-1)[arcs] if self.direction.ndim else 0 * flow)
 
     def shaped(self, shape: tuple[int, ...]) -> "Answer":
+        """Give the results by arc this shape."""
         return self._replace(
             flow=self.flow.reshape(shape), direction=self.direction.reshape(shape if self.direction.ndim else ())
         )
 
 
 class Certificate(NamedTuple):
-    """Why there is no optimum. Arrays are zero where unused."""
+    """The proof that a problem has no optimum. Its arrays are zero where unused."""
 
     nodes: Operand
     """A cut, as a mask: these nodes must ship more, or take more, than the arcs across it carry."""

@@ -1,5 +1,6 @@
 """The calls. Each builds a problem, and hands it to the pipeline."""
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
@@ -10,7 +11,6 @@ from numpy.typing import ArrayLike
 from simdflow.costs import Custom, Entropy, Grid, PiecewiseLinear, PointCloud, Power
 from simdflow.options import Options
 from simdflow.problems import (
-    AnyProblem,
     Assignment,
     Balance,
     Between,
@@ -18,6 +18,7 @@ from simdflow.problems import (
     MaxFlow,
     MinCostFlow,
     MulticommodityFlow,
+    Problem,
     Soft,
     Transport,
     require_problem,
@@ -71,7 +72,7 @@ def min_cost_flow(
         "gain": gain,
     }
     by_node = {"supply": supply, "node_capacity": node_capacity, "node_cost": node_cost, "shortage_cost": shortage_cost}
-    return _called(MinCostFlow, options, **by_arc, **by_node)
+    return call(MinCostFlow, options, **by_arc, **by_node)
 
 
 def max_flow(
@@ -89,7 +90,7 @@ def max_flow(
     Either may be several nodes. `.objective` is the flow's value, and `.certificate.nodes` marks the nodes that
     the sources still reach. Under a JAX trace, `num_nodes` is needed. The options are those of `solve`.
     """
-    return _called(
+    return call(
         MaxFlow, options, tail=tail, head=head, capacity=capacity, source=source, sink=sink, num_nodes=num_nodes
     )
 
@@ -113,10 +114,10 @@ def assignment(
     """
     is_plain = type(cost) is np.ndarray and cost.ndim == 2 and unmatched_cost is row_mask is col_mask is None
     is_plain = is_plain and not options and type(maximize) is bool and type(capacity) is int and capacity == 1
-    if is_plain and (found := pipeline.compiled("assignment.small").of_tiny(cost, maximize)):
+    if is_plain and (found := _tiny_solver()(cost, maximize)) is not None:
         return found
     lines = {"unmatched_cost": unmatched_cost, "row_mask": row_mask, "col_mask": col_mask, "capacity": capacity}
-    return _called(Assignment._shaped, options, cost=cost, maximize=maximize, **lines)
+    return call(Assignment.with_unread_costs, options, cost=cost, maximize=maximize, **lines)
 
 
 def transport(
@@ -139,7 +140,7 @@ def transport(
     may have leading batch axes. The options are those of `solve`.
     """
     cells = {"cost": cost, "lower": lower, "upper": upper, "quadratic": quadratic, "entropy": entropy}
-    return _called(Transport, options, supply=supply, demand=demand, **cells, total=total)
+    return call(Transport, options, supply=supply, demand=demand, **cells, total=total)
 
 
 def balance(
@@ -159,7 +160,7 @@ def balance(
     Zeros stay zero, signs are kept, and equal bounds fix a cell. The options are those of `solve`.
     """
     cells = {"matrix": matrix, "weights": weights, "lower": lower, "upper": upper}
-    return _called(Balance, options, row_sums=row_sums, col_sums=col_sums, **cells, divergence=divergence)
+    return call(Balance, options, row_sums=row_sums, col_sums=col_sums, **cells, divergence=divergence)
 
 
 def multicommodity_flow(
@@ -179,7 +180,7 @@ def multicommodity_flow(
     family, and `upper` apply to an arc's total. `.arc_prices` prices those limits. The options are those of `solve`.
     """
     own = {"commodity_cost": commodity_cost, "commodity_upper": commodity_upper}
-    return _called(MulticommodityFlow, options, tail=tail, head=head, cost=cost, supply=supply, upper=upper, **own)
+    return call(MulticommodityFlow, options, tail=tail, head=head, cost=cost, supply=supply, upper=upper, **own)
 
 
 def equilibrium(
@@ -203,19 +204,18 @@ def equilibrium(
     """
     delay = {"b": b, "power": power, "fixed_time": fixed_time}
     links = {"tail": tail, "head": head, "free_time": free_time, "capacity": capacity}
-    return _called(Equilibrium, options, **links, **delay, trips=trips, first_through=first_through)
+    return call(Equilibrium, options, **links, **delay, trips=trips, first_through=first_through)
 
 
-def solve(problem: AnyProblem, **options: Any) -> Solution:
+def solve(problem: Problem, **options: Any) -> Solution:
     """Solves a problem, and proves the answer from the problem's own data.
 
     Options: `method`, `backend`, `tol`, `start`, `time_limit`, `max_iterations`, `progress`, `strict` and `mesh`;
     see docs/reference.md. Unless `strict=False`, anything but an optimum raises an error that holds the solution.
     """
     require_problem(problem)
-    if not isinstance(problem, Assignment):  # its solve checks the values as it reads them
-        problem._check()  # the arrays are the caller's, who may have changed them
-    return _solved(problem, options)
+    problem.check_before_solve()
+    return _solve(problem, options)
 
 
 def repair(problem: MinCostFlow) -> shortfall.Repair:
@@ -227,18 +227,30 @@ def repair(problem: MinCostFlow) -> shortfall.Repair:
     return shortfall.repair(problem, solve)
 
 
-def _called(kind: Callable[..., AnyProblem], options: dict[str, Any], **arguments: Any) -> Any:
-    def call(options: dict[str, Any], **arguments: Any) -> Any:
-        return _solved(kind(**arguments), options)
-
+def call(kind: Callable[..., Problem], options: dict[str, Any], **arguments: Any) -> Any:
+    """Build a problem of this kind from the arguments, and solve it. Every call above is this and a signature."""
     if "torch" not in sys.modules:
-        return call(options, **arguments)
-    from simdflow.interop.torch import transforms
-
-    return transforms.called(call, options, arguments)
+        return _solve(kind(**arguments), options)
+    return _torch_door()(lambda options, **arguments: _solve(kind(**arguments), options), options, arguments)
 
 
-def _solved(problem: AnyProblem, options: dict[str, Any]) -> Any:
-    if options.get("start") is not None and not isinstance(problem, MulticommodityFlow | Equilibrium):
-        options = options | {"start": starts.by_label(options["start"], problem)}
+def _solve(problem: Problem, options: dict[str, Any]) -> Any:
+    if (start := options.get("start")) is not None:
+        start = start.as_start() if isinstance(start, Solution) else start
+        options = options | {"start": start if problem.MODEL == "commodities" else starts.by_label(start, problem)}
     return pipeline.solve(problem, Options.of(options))
+
+
+@functools.cache
+def _tiny_solver() -> Callable[[Any, bool], Matching | None]:
+    """Import the solver on first use, because it loads Numba. An import statement would be a large part of its 5 µs."""
+    from simdflow.solver.assignment.small import solve_tiny_matrix
+
+    return solve_tiny_matrix
+
+
+def _torch_door() -> Callable[..., Any]:
+    """Import what runs a call under PyTorch's transforms. The caller has imported PyTorch already."""
+    from simdflow.interop.torch.transforms import run_call
+
+    return run_call

@@ -1,15 +1,16 @@
 """The options that every call takes, validated."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from simdflow.arrays import Array, from_tensor, is_tensor
 from simdflow.errors import InputError
+from simdflow.outcome import Outcome, Solved
 from simdflow.problems.inputs import require, require_count, take_scalars
-from simdflow.results.solutions import Solution
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Options:
     backend: str | None = None
     tol: float | None = None
     start: Any = None
+    """Prices, or an earlier solve as a `Solved`."""
     time_limit: float | None = None
     max_iterations: int | None = None
     progress: Any = False
@@ -30,8 +32,8 @@ class Options:
             return DEFAULTS
         if unknown := given.keys() - NAMES:
             raise InputError(f"{min(unknown)}: no such option; there are {', '.join(NAMES)}")
-        if is_tensor(start := given.get("start")) or isinstance(start, Solution):
-            given = given | {"start": from_tensor("start", start) if is_tensor(start) else start._on_arrays}  # type: ignore[union-attr]
+        if is_tensor(start := given.get("start")):
+            given = given | {"start": from_tensor("start", start)}
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -66,7 +68,7 @@ class Options:
     @property
     def guess(self) -> Array:
         """The prices of `start`, as they were given."""
-        return self.start.prices if isinstance(self.start, Solution) else self.start
+        return self.start.outcome.prices if isinstance(self.start, Solved) else self.start
 
     def within(self, seconds_left: float, **changes: Any) -> "Options":
         """The options for a part of the solve, which has what is left of any time limit."""
@@ -80,3 +82,7 @@ class Options:
 
 NAMES = tuple(field.name for field in fields(Options))
 DEFAULTS = Options()
+
+
+Solver: TypeAlias = Callable[[Any, Options], Outcome]
+"""The whole pipeline, which a batch or a JAX program calls again for a problem of its own."""

@@ -4,14 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.analysis import frames
-from simdflow.arrays import to_host
+from simdflow.arrays import is_traced, to_host
 from simdflow.errors import InputError
 
 
+def is_single(solution: Any) -> bool:
+    """Neither a batch nor traced."""
+    return not is_traced(solution.prices) and solution.prices.ndim == 1 + bool(solution.ROWS)
+
+
 def single_optimum(solution: Any, name: str) -> Any:
-    solution = solution._on_arrays
-    if not frames.is_single(solution) or hasattr(solution, "_ROWS"):
+    solution = solution.on_arrays
+    if not is_single(solution) or solution.ROWS:
         raise InputError(f"{name}: it needs one solve of one commodity, outside a JAX trace")
     if solution.status != "optimal":
         raise InputError(f"{name}: it needs an optimum, and the status is {solution.status}")

@@ -5,28 +5,24 @@ from typing import Any
 import numpy as np
 
 from simdflow.analysis import single_optimum
-from simdflow.answers import Answer
 from simdflow.arrays import to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
 from simdflow.kernels import backend
-from simdflow.kernels.computed import between
 from simdflow.kernels.rules import times
 from simdflow.models.network import Network
-from simdflow.problems import Assignment, MaxFlow, MinCostFlow, Soft, Transport, batches, clouds
+from simdflow.problems import Assignment, MinCostFlow, Soft, Transport, clouds
 from simdflow.problems.families import Pieces
 from simdflow.problems.snapshots import unchanged
-from simdflow.problems.sparse import is_sparse
 from simdflow.reductions.pieces import Expansion
-from simdflow.results.solutions import Solution
 
 
 def listed(problem: Any, name: str) -> tuple[Network, tuple[int, ...]]:
     """The problem's arcs on the host, and the shape of its flow."""
-    if isinstance(problem, MaxFlow | Assignment):
-        raise InputError(f"{name}: {problem._TITLE} problem has none")
+    if problem.is_max_flow or isinstance(problem, Assignment):
+        raise InputError(f"{name}: {problem.TITLE} problem has none")
     network = _compact(problem, name)
-    return network if isinstance(problem, MinCostFlow) else network.listed(), network.tail.shape
+    return network if problem.num_origins is None else network.listed(), network.tail.shape
 
 
 def forbidden(problem: Any) -> np.ndarray:
@@ -42,25 +38,19 @@ def _compact(problem: Any, name: str) -> Network:
         changes["cost"] = clouds.stored(problem.cost)
     if isinstance(problem, MinCostFlow) and isinstance(problem.supply, Soft):
         changes["supply"] = problem.supply.amount
-    return batches.unchecked(problem, changes)._network(backend("numpy"))
+    return problem.unchecked(**changes).network(backend("numpy"))
 
 
-def of_pairs(matching: Solution, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """What an assignment pays for these pairs."""
-    if (paid := vars(matching).get("_paid")) is not None:
-        return paid[rows]
-    cost = unchanged(matching._as_solved, "to_frame").cost
-    if is_sparse(cost):
-        return np.asarray(cost.tocsr()[rows, columns]).ravel() if rows.size else rows
-    if clouds.is_cloud(cost):
-        cloud = clouds.plain(clouds.on_host(cost))
-        return between(cloud.x[rows].astype(float), cloud.y[columns].astype(float), cloud._metric, np)
-    return to_host(cost)[rows, columns]
+def paid_by_rows(matching: Any) -> np.ndarray:
+    """Return what each row of an assignment pays for its column."""
+    if matching.paid is not None:
+        return matching.paid
+    return unchanged(matching.as_solved, "to_frame").costs_paid(to_host(matching.columns))
 
 
-def reduced_costs(solution: Solution) -> np.ndarray:
+def reduced_costs(solution: Any) -> np.ndarray:
     solution = single_optimum(solution, "reduced_costs")
-    if isinstance(problem := solution._as_solved, Assignment) and isinstance(problem.cost, np.ndarray):
+    if isinstance(problem := solution.as_solved, Assignment) and isinstance(problem.cost, np.ndarray):
         u, v = map(to_host, solution.potentials)
         return unchanged(problem, "reduced_costs").cost - u[:, None] - v
     network, shape = listed(problem, "reduced_costs")
@@ -83,11 +73,11 @@ def reduced_costs(solution: Solution) -> np.ndarray:
     return np.where(is_shut, np.inf, reduced.reshape(shape)) if is_shut.any() else reduced.reshape(shape)
 
 
-def total_costs(solution: Solution) -> np.ndarray:
+def total_costs(solution: Any) -> np.ndarray:
     """What each arc of a min-cost flow pays, without what its nodes pay."""
-    expansion, network = Expansion.of(listed(solution._as_solved, "total_cost")[0])
+    expansion, network = Expansion.of(listed(solution.as_solved, "total_cost")[0])
     flow = to_host(solution.flow)
-    flow = expansion.unfolded(Answer(flow, None, None, 0 * flow)).flow
+    flow = expansion.unfolded(flow)
     with np.errstate(all="ignore"):
         totals = expansion.summed(network.cost * (flow * 1.0) + network.curve.value(flow * 1.0))
     is_whole = isinstance(solution.objective, int) and abs(totals).max(initial=0) < 2**53

@@ -1,12 +1,13 @@
 """A solution as columns under the user's names: for data frames, files and notebooks."""
 
 import html
-import importlib
 from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import is_traced, to_host
+from simdflow.analysis import costs
+from simdflow.analysis import is_single as is_single
+from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.extras import needed
 
@@ -14,18 +15,8 @@ Columns = list[tuple[Any, np.ndarray]]
 SHOWN = 8
 
 
-def analysis(name: str) -> Any:
-    """A module of `analysis`. It is imported on first use, since it imports the problems, and they the solutions."""
-    return importlib.import_module(f"simdflow.analysis.{name}")
-
-
 def is_table(solution: Any) -> bool:
-    return not hasattr(solution._as_solved, "tail")
-
-
-def is_single(solution: Any) -> bool:
-    """Neither a batch nor traced."""
-    return not is_traced(solution.prices) and solution.prices.ndim == 1 + hasattr(solution, "_ROWS")
+    return not hasattr(solution.as_solved, "tail")
 
 
 def is_cheap_to_list(solution: Any) -> bool:
@@ -38,7 +29,7 @@ def names_of(labels: Any, count: int) -> np.ndarray:
 
 
 def shape_of(solution: Any) -> tuple[int, int]:
-    return solution._as_solved.cost.shape if solution.flow is None else solution._as_solved._shape
+    return solution.as_solved.table_shape
 
 
 def used_cells(solution: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -59,20 +50,20 @@ def columns_of(solution: Any, part: str) -> Columns:
     parts = {"arcs": _arcs, "nodes": _nodes, "paths": _paths, "ranges": _ranges}
     if is_table(solution):
         parts = {"arcs": _pairs if solution.flow is None else _routes, "nodes": _lines, "plan": _plan}
-    if hasattr(solution, "_ROWS"):
+    if solution.ROWS:
         parts = {"arcs": _shared_arcs, "nodes": _shared_nodes}
-        parts |= {"arcs": _links, "skims": _skims} if solution._ROWS == "origin" else {}
+        parts |= {"arcs": _links, "skims": _skims} if solution.ROWS == "origin" else {}
     if not isinstance(part, str) or part not in parts:
         raise InputError(f"part: expected {' or '.join(map(repr, parts))}, not {part!r}")
     return parts[part](solution)
 
 
 def _flows(solution: Any) -> Columns:
-    problem, flow, prices = solution._as_solved, to_host(solution.flow), to_host(solution.prices)
+    problem, flow, prices = solution.as_solved, to_host(solution.flow), to_host(solution.prices)
     tail, head = (np.broadcast_to(to_host(ids), flow.shape).astype(np.int64) for ids in (problem.tail, problem.head))
     names = names_of(problem.labels, prices.size)
     columns = [("tail", names[tail]), ("head", names[head]), ("flow", flow)]
-    if hasattr(problem, "gain") and problem._has_gains():
+    if problem.has_gains():
         columns.append(("delivered", flow * to_host(problem.gain)))
     if solution.status == "unbounded":
         columns.append(("direction", to_host(solution.certificate.direction)))
@@ -81,17 +72,19 @@ def _flows(solution: Any) -> Columns:
 
 def _arcs(solution: Any) -> Columns:
     """The columns of the problem's own table come last. One whose title is taken says that it is the input."""
-    problem, columns = solution._as_solved, _flows(solution)
+    problem, columns = solution.as_solved, _flows(solution)
     if solution.status == "optimal":
-        if has_costs := hasattr(problem, "cost"):
+        if has_costs := not problem.is_max_flow:
             columns += [
-                ("total_cost", analysis("costs").total_costs(solution)),
+                ("total_cost", costs.total_costs(solution)),
                 ("reduced_cost", solution.reduced_costs),
             ]
-        slack = to_host(problem.upper if has_costs else problem.capacity) - to_host(solution.flow)
+        slack = (costs.listed(problem, "to_frame")[0].upper if has_costs else to_host(problem.capacity)) - to_host(
+            solution.flow
+        )
         columns.append(("slack", slack))
     taken = {title for title, _ in columns}
-    for title, cells in vars(problem).get("_columns", ()):
+    for title, cells in problem.table_columns:
         while title in taken:
             title = f"{title} (input)"
         taken.add(title)
@@ -100,7 +93,7 @@ def _arcs(solution: Any) -> Columns:
 
 
 def _paths(solution: Any) -> Columns:
-    paths, names = list(solution.paths()), names_of(solution._as_solved.labels, solution.prices.shape[0])
+    paths, names = list(solution.paths()), names_of(solution.as_solved.labels, solution.prices.shape[0])
     columns = [(title, names[[path.nodes[k] for path in paths]]) for title, k in (("origin", 0), ("destination", -1))]
     routes = [" > ".join(map(str, names[path.nodes])) for path in paths]
     return [*columns, ("amount", np.array([path.amount for path in paths])), ("route", np.array(routes, object))]
@@ -108,7 +101,7 @@ def _paths(solution: Any) -> Columns:
 
 def _ranges(solution: Any) -> Columns:
     (low, high), columns = solution.cost_ranges(), _flows(solution)[:3]
-    cost = analysis("costs").listed(solution._as_solved, "cost_ranges")[0].cost
+    cost = costs.listed(solution.as_solved, "cost_ranges")[0].cost
     return [*columns, ("cost", cost), ("lowest_cost", low), ("highest_cost", high)]
 
 
@@ -131,7 +124,7 @@ def of_repair(problem: Any, repair: Any) -> Columns:
 
 
 def _ends(solution: Any) -> Columns:
-    problem, names = solution._as_solved, names_of(solution._as_solved.labels, solution.prices.shape[1])
+    problem, names = solution.as_solved, names_of(solution.as_solved.labels, solution.prices.shape[1])
     return [
         (end, names[np.broadcast_to(to_host(getattr(problem, end)), problem.num_arcs).astype(int)])
         for end in ("tail", "head")
@@ -140,12 +133,12 @@ def _ends(solution: Any) -> Columns:
 
 def _for_each_row(solution: Any, columns: Columns) -> Columns:
     """A line for each commodity or origin, and each arc or node. A column may be the same for all of them."""
-    problem, (count, nodes), width = solution._as_solved, solution.prices.shape, columns[0][1].size
-    if solution._ROWS == "origin":
+    problem, (count, nodes), width = solution.as_solved, solution.prices.shape, columns[0][1].size
+    if solution.ROWS == "origin":
         names = names_of(problem.labels, nodes)[to_host(solution.origins)]
     else:
         names = names_of(problem.commodity_labels, count)
-    columns = [(solution._ROWS, names[:, None]), *columns]
+    columns = [(solution.ROWS, names[:, None]), *columns]
     return [(title, np.broadcast_to(cells, (count, width)).ravel()) for title, cells in columns]
 
 
@@ -163,8 +156,8 @@ def _shared_arcs(solution: Any) -> Columns:
 
 
 def _shared_nodes(solution: Any) -> Columns:
-    names, prices = names_of(solution._as_solved.labels, solution.prices.shape[1]), to_host(solution.prices)
-    if solution._ROWS == "origin":
+    names, prices = names_of(solution.as_solved.labels, solution.prices.shape[1]), to_host(solution.prices)
+    if solution.ROWS == "origin":
         return _for_each_row(solution, [("node", names), ("time", np.where(prices > -np.inf, 0 - prices, np.nan))])
     return _for_each_row(
         solution, [("node", names), ("supply", to_host(solution.supply)), ("price", prices), *_ray(solution)]
@@ -177,7 +170,7 @@ def _links(solution: Any) -> Columns:
 
 def _skims(solution: Any) -> Columns:
     """A matrix, with a blank where no road leads."""
-    skims, names = to_host(solution.skims), names_of(solution._as_solved.labels, solution.prices.shape[1])
+    skims, names = to_host(solution.skims), names_of(solution.as_solved.labels, solution.prices.shape[1])
     return [("", names[: len(skims)]), *zip(names.tolist(), np.where(skims < np.inf, skims, np.nan).T, strict=False)]
 
 
@@ -186,13 +179,13 @@ def _ray(solution: Any) -> Columns:
 
 
 def _nodes(solution: Any) -> Columns:
-    names = names_of(solution._as_solved.labels, solution.prices.shape[0])
+    names = names_of(solution.as_solved.labels, solution.prices.shape[0])
     return [("node", names), ("supply", to_host(solution.supply)), ("price", to_host(solution.prices)), *_ray(solution)]
 
 
 def _sides(solution: Any) -> tuple[np.ndarray, ...]:
     """The names of the rows and of the columns, and their potentials."""
-    problem, (rows, columns) = solution._as_solved, shape_of(solution)
+    problem, (rows, columns) = solution.as_solved, shape_of(solution)
     names = names_of(problem.row_labels, rows), names_of(problem.col_labels, columns)
     return *names, *map(to_host, solution.potentials)
 
@@ -206,7 +199,7 @@ def _routes(solution: Any) -> Columns:
 def _pairs(solution: Any) -> Columns:
     """One for each row. A single row has no column."""
     (row_names, column_names, u, v), (rows, columns, _) = _sides(solution), used_cells(solution)
-    paid = analysis("costs").of_pairs(solution, rows, columns)
+    paid = costs.paid_by_rows(solution)[rows]
 
     def by_row(values: np.ndarray, blank: Any) -> np.ndarray:
         if rows.size == u.size:
@@ -250,7 +243,7 @@ def frame_of(solution: Any, part: str) -> Any:
 
 def largest_flows(solution: Any) -> tuple[list[Any], list[list[str]], int]:
     """The titles and the first few rows of a short table, and how many more there are."""
-    is_network = not is_table(solution) and not hasattr(solution, "_ROWS")
+    is_network = not is_table(solution) and not solution.ROWS
     columns = dict(_flows(solution) if is_network else columns_of(solution, "arcs"))
     titles = list(columns)[: 3 + ("commodity" in columns)]
     size = abs(columns["flow"]) if "flow" in columns else np.ones(columns["row"].size)

@@ -10,7 +10,6 @@ from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.problems import MaxFlow, MinCostFlow
-from simdflow.results.solutions import Solution
 from simdflow.size import memory
 
 MOST_STEPS = 1 << 30
@@ -48,10 +47,10 @@ class Paths(Sequence[Path]):
         return f"<{len(self):,} paths>"
 
 
-def paths(solution: Solution, origin: Any, to: Any) -> Paths:
+def paths(solution: Any, origin: Any, to: Any) -> Paths:
     solution = single_optimum(solution, "paths")
-    problem = solution._as_solved
-    if not hasattr(problem, "tail") or (hasattr(problem, "gain") and problem._has_gains()):
+    problem = solution.as_solved
+    if not hasattr(problem, "tail") or (hasattr(problem, "gain") and problem.has_gains()):
         raise InputError("paths: only a flow on a list of arcs, with no gains, falls into paths")
     flow, excess = (to_host(part) for part in (solution.flow, solution.supply))
     dtype = np.int64 if flow.dtype.kind == excess.dtype.kind == "i" else np.float64
@@ -77,10 +76,10 @@ def paths(solution: Solution, origin: Any, to: Any) -> Paths:
     return Paths(ends, np.where(flow < 0, -1, 1), arcs, first[: count + 1], amounts[:count])
 
 
-def _without_noise(solution: Solution, shipped: np.ndarray, ends: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+def _without_noise(solution: Any, shipped: np.ndarray, ends: np.ndarray, amounts: np.ndarray) -> np.ndarray:
     """What each node ships. One that may ship nothing does so, if it ships only the error in what it passes on."""
-    problem = solution._as_solved
-    low, high = map(to_host, problem._range()) if isinstance(problem, MinCostFlow) else (0, 0)
+    problem = solution.as_solved
+    low, high = map(to_host, problem.supply_range()) if isinstance(problem, MinCostFlow) else (0, 0)
     throughput = np.bincount(ends.ravel(), np.tile(amounts, 2), shipped.size)
     is_noise = abs(shipped) <= noise_share(solution) * throughput
     return np.where(is_noise & (low <= 0) & (high >= 0), 0, shipped)

@@ -9,33 +9,34 @@ import numpy as np
 
 from simdflow.analysis import noise_share, single_optimum
 from simdflow.analysis.costs import forbidden, listed
-from simdflow.answers import Answer
+from simdflow.answers import OPTIMAL
 from simdflow.arrays import to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.threads import spread
 from simdflow.methods.serial.heap import pop, sift_up
+from simdflow.outcome import Outcome
 from simdflow.problems.snapshots import unchanged
-from simdflow.reductions.node_terms import arcs as extension
-from simdflow.reductions.node_terms import claims as extended
-from simdflow.results.solutions import Solution
+from simdflow.reductions.node_terms import claims
+from simdflow.reductions.node_terms.arcs import extend, is_needed
 
 UNSEEN, DONE = -1, -2
 ARCS_A_CHUNK = 1 << 25  # scanned, at most, between looks for Ctrl-C
 
 
-def cost_ranges(solution: Solution, arcs: Any) -> tuple[np.ndarray, np.ndarray]:
+def cost_ranges(solution: Any, arcs: Any) -> tuple[np.ndarray, np.ndarray]:
     solution = single_optimum(solution, "cost_ranges")
-    problem, flow, prices = solution._as_solved, to_host(solution.flow), to_host(solution.prices)
+    problem, flow, prices = solution.as_solved, to_host(solution.flow), to_host(solution.prices)
     try:
         chosen = np.arange(flow.size).reshape(flow.shape)[... if arcs is None else arcs]
     except (IndexError, ValueError) as error:
         raise InputError(f"arcs: {error}") from None
     is_shut = np.broadcast_to(forbidden(unchanged(problem, "cost_ranges")), flow.shape).ravel()
-    if extension.is_needed(problem):
-        wider = extension.extended(problem, with_tensors=False)
-        claim = next(extended.claims(wider, solution, Answer(flow, prices, prices < -np.inf, 0 * flow), "optimal"))
+    if is_needed(problem):
+        wider = extend(problem)
+        claim = Outcome(OPTIMAL, prices=prices, flow=flow, arrival_prices=solution.arrival_prices)
+        claim = next(claims.complete(problem, wider, claim))
         problem, flow, prices = wider.problem, claim.flow, claim.prices
     network, nodes, picked = listed(problem, "cost_ranges")[0], prices.size, np.ravel(chosen)
     if not isinstance(network.curve, Linear) or network.gain is not None:

@@ -11,12 +11,13 @@ from simdflow.cli.problems import source_of, to_solve
 from simdflow.formats import answer_tables, answers
 from simdflow.kernels import BACKENDS, backend
 from simdflow.kernels.numba.threads import thread_count
-from simdflow.problems import AnyProblem
+from simdflow.problems import Problem
+from simdflow.records import fields_of
 
 REJECTED = 1
 
 
-def _claim(flags: Namespace, problem: AnyProblem, is_dimacs: bool) -> Any:
+def _claim(flags: Namespace, problem: Problem, is_dimacs: bool) -> Any:
     """Optimal prices, or a minimum cut, prove every optimal flow. The checker trusts ours no more than the file's."""
     if flags.solution.lower().endswith(".npz"):
         return sf.load(flags.solution)
@@ -45,7 +46,7 @@ def check(flags: Namespace) -> int:
     report = sf.certify(problem, claim, tol=flags.tol)
     if flags.json:
         status = claim.status if report else "rejected"
-        print_json({"ok": report.ok, "status": status, "objective": claim.objective} | vars(report))
+        print_json({"ok": report.ok, "status": status, "objective": claim.objective} | fields_of(report))
     else:
         print(f"proved {claim.status}: {report.reason}" if report else f"rejected: {report.reason}")
     return 0 if report else REJECTED

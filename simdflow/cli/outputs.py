@@ -14,7 +14,7 @@ from simdflow.analysis import frames
 from simdflow.extras import needed
 from simdflow.formats import answers, dimacs_matching, dimacs_solution, saved
 from simdflow.formats.writing import as_text_file, written_whole
-from simdflow.problems import AnyProblem
+from simdflow.problems import Problem
 from simdflow.results.solutions import Solution
 
 INPUTS, OUTPUTS = (
@@ -36,7 +36,7 @@ def print_table(rows: dict[str, Any], file: TextIO | None = None) -> None:
     print("\n".join(f"{key:10} {value}" for key, value in rows.items()), file=file)
 
 
-def solution_format(problem: AnyProblem) -> Any:
+def solution_format(problem: Problem) -> Any:
     return dimacs_matching if isinstance(problem, sf.Assignment) else dimacs_solution
 
 
@@ -64,9 +64,9 @@ class Outputs:
             self.suffixes[name] = _suffix(name, path)
         self.files = {name: stack.enter_context(opened(path)) for name, path in self.paths.items()}
 
-    def expect(self, problem: AnyProblem, is_dimacs: bool) -> None:
+    def expect(self, problem: Problem, is_dimacs: bool) -> None:
         """Refuses what this problem cannot give. Only DIMACS input has a DIMACS solution."""
-        is_pure = isinstance(problem, sf.MinCostFlow) and not problem._has_gains()
+        is_pure = isinstance(problem, sf.MinCostFlow) and not problem.has_gains()
         for name in {*self.sheets, *self.paths} & {"paths", "ranges", "repair"}:
             if not (is_pure or (name == "paths" and isinstance(problem, sf.MaxFlow))):
                 raise sf.InputError(f"--{name}: it needs a min-cost flow of one commodity, with no gains")

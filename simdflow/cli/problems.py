@@ -14,14 +14,15 @@ from simdflow.formats import answer_tables, cells, coordinates, headers, matrice
 from simdflow.formats.matrices import Labelled
 from simdflow.formats.numbers import number
 from simdflow.formats.reading import Account, Reading
-from simdflow.problems import AnyProblem
+from simdflow.problems import Problem
+from simdflow.records import assign
 
 
 def source_of(path: str | None) -> Any:
     return sys.stdin.buffer if path == "-" else path
 
 
-def with_singles(problem: AnyProblem, cost: float | None) -> Any:
+def with_singles(problem: Problem, cost: float | None) -> Any:
     if cost is None:
         return problem
     if not isinstance(problem, sf.Assignment):
@@ -66,18 +67,18 @@ def to_solve(flags: Namespace) -> tuple[Any, bool]:
     return with_singles(problem, flags.unmatched_cost), kind == "dimacs"
 
 
-def _at_most(problem: AnyProblem, side: str) -> Any:
+def _at_most(problem: Problem, side: str) -> Any:
     if not isinstance(problem, sf.MinCostFlow):
         raise sf.InputError("--at-most: only a min-cost flow of one commodity has amounts that may fall short")
-    low, high = problem._range()
+    low, high = problem.supply_range()
     eased = problem.replace(
         supply=sf.Between(np.minimum(low, 0), high) if side == "supply" else sf.Between(low, np.maximum(high, 0))
     )
-    vars(eased).update({name: vars(problem)[name] for name in ("_columns", "_positions") if name in vars(problem)})
+    assign(eased, table_columns=problem.table_columns, positions=problem.positions)
     return eased
 
 
-def start_of(path: str, problem: AnyProblem) -> Any:
+def start_of(path: str, problem: Problem) -> Any:
     if path.lower().endswith(".npz"):
         return sf.load(path)
     if isinstance(problem, sf.Equilibrium | sf.MulticommodityFlow):

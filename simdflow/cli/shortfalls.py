@@ -8,23 +8,22 @@ import simdflow as sf
 from simdflow.analysis import frames
 from simdflow.arrays import to_host
 from simdflow.proof.explain import number, some
-from simdflow.results.solutions import Solution
 
 Missed = list[tuple[str, Any]]
 """Names, each with the amount that it lacks, the greatest first."""
 
 
-def of(solution: Solution) -> dict[str, Missed]:
+def of(solution: Any) -> dict[str, Missed]:
     """Under "short", the demands that are not met in full. Under "unplaced", the rows that stay single."""
     problem: Any = solution.problem
     if isinstance(problem, sf.Assignment):
         title, labels, lack = "unplaced", problem.row_labels, (to_host(solution.columns) < 0).astype(int)
     elif isinstance(problem, sf.Transport):
         title, labels = "short", problem.col_labels
-        lack = _unmet(problem._range(1).high, -to_host(solution.supply)[problem._shape[0] :], solution.tol)
+        lack = _unmet(problem.supply_range(1).high, -to_host(solution.supply)[problem.table_shape[0] :], solution.tol)
     elif isinstance(problem, sf.MinCostFlow):
         title, labels = "short", problem.labels
-        lack = _unmet(-np.minimum(problem._range().low, 0), -to_host(solution.supply), solution.tol)
+        lack = _unmet(-np.minimum(problem.supply_range().low, 0), -to_host(solution.supply), solution.tol)
     else:
         return {}
     names, order = frames.names_of(labels, lack.size), np.argsort(-lack, kind="stable")[: np.count_nonzero(lack)]

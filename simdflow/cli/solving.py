@@ -13,9 +13,10 @@ from simdflow.arrays import to_host
 from simdflow.cli import shortfalls
 from simdflow.cli.outputs import Outputs, print_json, print_table
 from simdflow.cli.problems import start_of
-from simdflow.problems import AnyProblem
+from simdflow.problems import Problem
 from simdflow.problems.sparse import is_sparse
 from simdflow.proof.explain import number
+from simdflow.records import fields_of
 from simdflow.results.solutions import Solution
 from simdflow.solver.progress import reporter
 
@@ -44,10 +45,10 @@ def run(flags: Namespace) -> int:
     if flags.json:
         answer = {"status": status, "objective": objective, "bound": bound, "residual": residual, "reason": reason}
         effort = {"method": solution.method, "backend": solution.backend, "iterations": iterations, "seconds": seconds}
-        account = vars(flags.account) | {title: dict(pairs) for title, pairs in missed.items()}
+        account = fields_of(flags.account) | {title: dict(pairs) for title, pairs in missed.items()}
         print_json(answer | effort | {"nodes": nodes, "arcs": arcs} | account, summary)
         return EXIT_CODES[status]
-    rows = {title: f"\n{'':11}".join(lines) for title, lines in vars(flags.account).items() if lines}
+    rows = {title: f"\n{'':11}".join(lines) for title, lines in fields_of(flags.account).items() if lines}
     rows |= {"problem": size, "status": status}
     if status in ("optimal", "limit"):
         rows |= {"objective": number(objective, 12), "bound": number(bound, 12)}
@@ -60,7 +61,7 @@ def run(flags: Namespace) -> int:
     return EXIT_CODES[status]
 
 
-def _solved(problem: AnyProblem, flags: Namespace) -> tuple[Any, str, float]:
+def _solved(problem: Problem, flags: Namespace) -> tuple[Any, str, float]:
     """The solution, why it has its status, and the seconds taken."""
     options, is_shy = {name: getattr(flags, name) for name in OPTIONS}, flags.progress is None
     options["start"] = flags.start and start_of(flags.start, problem)
@@ -85,7 +86,7 @@ def _size(problem: Any) -> tuple[str, int, int]:
     """The problem's size in words, in nodes and in arcs."""
     if hasattr(problem, "tail"):
         return f"{problem.num_nodes:,} nodes, {problem.num_arcs:,} arcs", problem.num_nodes, problem.num_arcs
-    table = problem.cost if isinstance(problem, sf.Assignment) else problem._table
+    table = problem.cost if isinstance(problem, sf.Assignment) else problem.table
     cells = table.nnz if is_sparse(table) else math.prod(table.shape)
     return "{:,} rows, {:,} columns".format(*table.shape), sum(table.shape), cells
 

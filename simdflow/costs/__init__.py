@@ -60,7 +60,7 @@ class PointCloud:
     metric: str = "euclidean"
 
     @property
-    def _metric(self) -> Metric:
+    def norm(self) -> Metric:
         return Metric(self.power, self.power if self.metric == "minkowski" else 2.0)
 
     @property

@@ -34,10 +34,3 @@ def read(
             keyword = flag[1].replace("-", "_").replace("trips", "nodes")
             error.args = (f"{error} (in sf.read, {flag[0]} is the argument {keyword})",)
         raise
-
-
-def load(path: Any) -> Any:
-    """A solution that `save` wrote, with its problem. `certify` checks it, and it may be a `start=`."""
-    from simdflow.formats import saved
-
-    return saved.load(path)

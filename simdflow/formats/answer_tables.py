@@ -11,8 +11,8 @@ from simdflow.formats import headers, sources
 from simdflow.formats.names import as_text
 from simdflow.formats.numbers import read_numbers
 from simdflow.formats.sheet import Sheet, listed, quoted
+from simdflow.outcome import Outcome, Solved, Summary
 from simdflow.problems import MaxFlow, MinCostFlow
-from simdflow.results.solutions import Solution, partly
 
 ROLES = dict.fromkeys(("tail", "head", "row", "column", "node", "flow", "price"), "")
 ENDS = {role: headers.ARC_ROLES[role] for role in ("tail", "head")}
@@ -62,7 +62,7 @@ def start_in(source: Any, problem: Any) -> Any:
         sides = [(end, f"{end}_price", problem.labels, problem.num_nodes, 0, 1) for end in ENDS]
         sides, size = [*sides, ("node", "price", *sides[0][2:])], problem.num_nodes
     else:
-        rows, columns = problem._shape if hasattr(problem, "_shape") else problem.cost.shape
+        rows, columns = problem.table_shape
         sides = [
             ("row", "row_price", problem.row_labels, rows, 0, 1),
             ("column", "column_price", problem.col_labels, columns, rows, -1),
@@ -80,4 +80,4 @@ def start_in(source: Any, problem: Any) -> Any:
     shipped = np.bincount(problem.tail, flow, size) - np.bincount(
         problem.head, flow * getattr(problem, "gain", 1), size
     )
-    return partly(Solution, {"prices": prices, "flow": flow, "supply": shipped, "problem": problem})
+    return Solved(problem, Outcome(prices=prices, flow=flow, supply=shipped, summary=Summary()))

@@ -11,7 +11,6 @@ from simdflow.formats.dimacs_solution import VERSION, noted, parse
 from simdflow.formats.dimacs_writer import write_rows
 from simdflow.formats.files import name_of
 from simdflow.problems import Assignment
-from simdflow.results.solutions import Matching
 
 
 class Claim(NamedTuple):
@@ -24,7 +23,7 @@ class Claim(NamedTuple):
     certificate: Certificate
 
 
-def write_solution(file: TextIO, solution: Matching) -> None:
+def write_solution(file: TextIO, solution: Any) -> None:
     """Writes a proved solution to a problem that was read from a DIMACS file."""
     rows, columns, mates = solution.problem.row_labels, solution.problem.col_labels, to_host(solution.columns)
     ids, matched = np.concatenate([rows, columns]), mates >= 0

@@ -14,7 +14,6 @@ from simdflow.formats.dimacs_writer import write_rows
 from simdflow.formats.files import name_of
 from simdflow.formats.lines import Lines, lines_of
 from simdflow.problems import MaxFlow, MinCostFlow
-from simdflow.results.solutions import Solution
 
 VERSION = 1
 NOTE = re.compile(rb"(?:^|(?<=\r))c (simdflow solution|status|price|cut|direction) ([^\r\n]*)", re.MULTILINE)
@@ -34,7 +33,7 @@ def _ids(problem: MinCostFlow | MaxFlow) -> np.ndarray:
     return np.arange(problem.num_nodes) if problem.labels is None else problem.labels
 
 
-def write_solution(file: TextIO, solution: Solution) -> None:
+def write_solution(file: TextIO, solution: Any) -> None:
     """Writes a proved solution to a problem that was read from a DIMACS file."""
     problem, (nodes, _, direction) = solution.problem, map(to_host, solution.certificate)
     ids = _ids(problem)

@@ -18,6 +18,7 @@ from simdflow.formats.sheet import Sheet, as_objects, quoted
 from simdflow.formats.sheet import listed as cells_of
 from simdflow.problems import Between, MaxFlow, MinCostFlow
 from simdflow.proof.explain import some
+from simdflow.records import assign
 from simdflow.size import too_large
 
 BLANKS = {"lower": 0, "upper": np.inf, "quadratic": 0, "gain": 1, "commodity_upper": np.inf}
@@ -53,7 +54,7 @@ def network_of(arcs: Sheet, node_sheets: list[Sheet], reading: Reading) -> MinCo
         problem = MinCostFlow(tail, head, supply=Between(*sides) if sides[1:] else sides[0], labels=labels, **data)
     except InputError as error:
         raise located(error, {"arc": arcs} | ({"node": tables[0][0]} if len(tables) == 1 else {})) from None
-    vars(problem).update(_columns=own, _positions=_positions(tables, listed, labels.size, reading))
+    assign(problem, table_columns=tuple(own), positions=_positions(tables, listed, labels.size, reading))
     return problem
 
 
@@ -73,7 +74,8 @@ def max_flow_of(arcs: Sheet, reading: Reading, *terminals: list[str]) -> MaxFlow
         problem = MaxFlow(tail, head, data["upper"], source, sink, labels=labels)
     except InputError as error:
         raise located(error, {"arc": arcs}) from None
-    vars(problem)["_columns"] = _own_columns(arcs, places, data | {"tail": labels[tail], "head": labels[head]})
+    own = _own_columns(arcs, places, data | {"tail": labels[tail], "head": labels[head]})
+    assign(problem, table_columns=tuple(own))
     return problem
 
 

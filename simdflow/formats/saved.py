@@ -1,6 +1,5 @@
 """A solution and its problem in one `.npz` file: arrays, and an index of them in JSON. Nothing is pickled."""
 
-import dataclasses
 import json
 import math
 import os
@@ -18,50 +17,45 @@ from simdflow.formats.files import name_of
 from simdflow.formats.sheet import as_objects
 from simdflow.formats.writing import written_whole
 from simdflow.kernels.computed import Computed, MemberPlans
+from simdflow.problems.base import KINDS
 from simdflow.problems.snapshots import unchanged
 from simdflow.problems.sparse import format_of, is_sparse
-from simdflow.results.plans import Plan
-from simdflow.results.solutions import Matching, SharedFlow, Solution, Traffic
-from simdflow.solver.commodities.traffic import with_later_skims
+from simdflow.records import fields_of
 
 FORMAT, VERSION = "simdflow solution", 1
 NARROW_FLOATS = np.float16, np.float32  # their type sets the tolerance, so even a scalar keeps it
 MOST_COMPUTED_CELLS, MOST_SWELLING = 1 << 24, 200
 FAMILIES = costs.Power, costs.Entropy, costs.PiecewiseLinear, costs.PointCloud, costs.Grid
-ANSWERS = Solution, Matching, Plan, SharedFlow, Traffic, Certificate
-KINDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (*problems.KINDS, problems.Between, problems.Soft, *FAMILIES, *ANSWERS)
-}
+PARTS: dict[str, Any] = {kind.__name__: kind for kind in (problems.Between, problems.Soft, *FAMILIES, Certificate)}
+"""The classes that a file may name, besides those of problems and solutions."""
 
 
-def save(solution: Solution, path: Any) -> None:
+def save(solution: Any, path: Any) -> None:
     if hasattr(path, "write"):
         return write(path, solution)
     with written_whole(os.fspath(path)) as file:
         return write(file, solution)
 
 
-def write(file: BinaryIO, solution: Solution) -> None:
-    solution, arrays = solution._on_arrays, dict[str, Any]()
+def write(file: BinaryIO, solution: Any) -> None:
     if is_traced(solution.prices):
         raise InputError("solution: it cannot be saved under a JAX trace")
-    # An equilibrium's skims follow from its times, and may be far larger than all else.
-    skipped = {"skims": None} if isinstance(solution, Traffic) and "skims" not in vars(solution) else {}
-    names = [field.name for field in dataclasses.fields(solution) if field.name not in skipped]
-    parts: dict[str, Any] = {name: getattr(solution, name) for name in names} | skipped
-    solution = type(solution)(**parts | {"problem": unchanged(solution._as_solved, "save")})
-    index = {"format": FORMAT, "version": VERSION, "solution": _encoded(solution, arrays)}
+    parts = {"problem": unchanged(solution.as_solved, "save")}
+    if solution.ROWS == "origin" and solution.is_pending("skims"):  # They may be far larger than all else.
+        parts["skims"] = None
+    arrays: dict[str, Any] = {}
+    encoded = _encoded_record(solution.restate(**parts), arrays)
+    index = {"format": FORMAT, "version": VERSION, "solution": encoded}
     np.savez(file, index=np.frombuffer(json.dumps(index).encode(), np.uint8), **arrays)
 
 
 def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
     """JSON's own values stand for themselves, and any other is an object with a `kind`."""
-    value = value._names() if isinstance(value, Status) else value
+    value = value.names() if isinstance(value, Status) else value
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if KINDS.get(kind := type(value).__name__) is type(value):
-        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-        return {"kind": kind, "parts": {name: _encoded(getattr(value, name), arrays) for name in names}}
+    if isinstance(value, problems.Problem) or PARTS.get(type(value).__name__) is type(value):
+        return _encoded_record(value, arrays)
     if isinstance(value, dict):
         return {"kind": "dict", "parts": {name: _encoded(part, arrays) for name, part in value.items()}}
     if isinstance(value, tuple | list):
@@ -91,6 +85,11 @@ def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
     return {"kind": "array", "parts": {"key": key, "shape": list(array.shape)}}
 
 
+def _encoded_record(record: Any, arrays: dict[str, Any]) -> dict[str, Any]:
+    parts = record._asdict() if hasattr(record, "_asdict") else fields_of(record)
+    return {"kind": type(record).__name__, "parts": {name: _encoded(part, arrays) for name, part in parts.items()}}
+
+
 def _label(name: Any) -> Any:
     name = name.item() if isinstance(name, np.generic) else name
     if isinstance(name, tuple):
@@ -98,7 +97,8 @@ def _label(name: Any) -> Any:
     return name if name is None or isinstance(name, bool | int | float | str) else str(name)
 
 
-def load(path: Any) -> Any:
+def load(path: Any, solution_kinds: dict[str, Any]) -> Any:
+    """Read a saved solution, whose class must be one of these."""
     name = name_of(path)
     try:
         with zipfile.ZipFile(path) as archive:
@@ -107,10 +107,8 @@ def load(path: Any) -> Any:
             index = json.loads(_array(archive, "index").tobytes())
             if index["format"] != FORMAT or index["version"] != VERSION:
                 raise ValueError(f"it is version {index['version']!r:.20}, and this release reads up to {VERSION}")
-            solution = _decoded(index["solution"], archive)
+            solution = _decoded(index["solution"], archive, PARTS | KINDS | solution_kinds)
         problems.require_problem(solution.problem)
-        if isinstance(solution, Traffic) and solution.skims is None:
-            solution = with_later_skims(solution)
         if hasattr(problem := solution.problem, "tail") and not (
             solution.flow.shape[-1] == problem.num_arcs and problem.num_nodes in (None, solution.prices.shape[-1])
         ):
@@ -133,10 +131,10 @@ def _array(archive: zipfile.ZipFile, key: str) -> np.ndarray:
     return array
 
 
-def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
+def _decoded(value: Any, archive: zipfile.ZipFile, kinds: dict[str, Any]) -> Any:
     if not isinstance(value, dict):
-        return tuple(_decoded(part, archive) for part in value) if isinstance(value, list) else value
-    kind, parts = value["kind"], {name: _decoded(part, archive) for name, part in value["parts"].items()}
+        return tuple(_decoded(part, archive, kinds) for part in value) if isinstance(value, list) else value
+    kind, parts = value["kind"], {name: _decoded(part, archive, kinds) for name, part in value["parts"].items()}
     if kind == "array":
         array = _array(archive, parts["key"])
         return array if array.ndim else np.broadcast_to(array, parts["shape"])
@@ -144,4 +142,4 @@ def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
         from scipy.sparse import coo_array
 
         return coo_array((parts["data"], (parts["row"], parts["col"])), parts["shape"]).asformat(parts["format"])
-    return parts if kind == "dict" else as_objects(parts["names"]) if kind == "labels" else KINDS[kind](**parts)
+    return parts if kind == "dict" else as_objects(parts["names"]) if kind == "labels" else kinds[kind](**parts)

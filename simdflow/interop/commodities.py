@@ -11,7 +11,6 @@ from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs
 from simdflow.costs.general import Bent, Delay
 from simdflow.kernels.rules import clip, maximum, where
-from simdflow.problems import Equilibrium, MulticommodityFlow
 from simdflow.problems.sparse import is_sparse
 
 
@@ -26,12 +25,12 @@ class Products(NamedTuple):
     """By flow, what one more unit of its own limit would save."""
 
 
-def data_of(builder: Any, problem: MulticommodityFlow | Equilibrium, dtype: Any) -> tuple[Any, ...]:
-    if isinstance(problem, Equilibrium):
+def data_of(builder: Any, problem: Any, dtype: Any) -> tuple[Any, ...]:
+    if problem.is_traffic:
         trips = None if is_sparse(problem.trips) else builder.asarray(problem.trips, dtype)
-        return *problem._times(builder, dtype), trips
+        return *problem.link_times(builder, dtype), trips
     own = (builder.asarray(getattr(problem, name), dtype) for name in ("supply", "commodity_cost", "commodity_upper"))
-    return problem._shared(builder, dtype), *own
+    return problem.shared_arcs(builder, dtype), *own
 
 
 def answer_of_products(tail: Array, head: Array, own_cost: Operand, *parts: Any) -> Products:

@@ -8,7 +8,8 @@ import numpy as np
 
 from simdflow.arrays import Array, Operand, highest
 from simdflow.kernels import laplacian
-from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.base import Backend
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.operands import AtEnds, Matrix
 from simdflow.kernels.rules import Carried, maximum, minimum, same, times, where
 from simdflow.models.network import Network

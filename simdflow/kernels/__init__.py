@@ -1,12 +1,12 @@
 """The segmented layout, and the primitives and sweeps on each back end. See docs/writing-methods.md."""
 
 import functools
-import importlib
 from collections.abc import Sequence
 
 from simdflow.arrays import Array, is_traced, library
 from simdflow.errors import InputError
-from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.base import Backend
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, exp, log, maximum, minimum, sqrt, where
 
@@ -37,10 +37,20 @@ def backend_for(name: str | None, arrays: Sequence[Array], guess: Array | None) 
 def on_mesh(mesh: object, name: str | None, arrays: Sequence[Array], nodes: int) -> Backend:
     if name not in (None, "jax") or library(*arrays) == "cupy":
         raise InputError("mesh: it needs the 'jax' back end, and NumPy or JAX arrays")
-    return importlib.import_module("simdflow.kernels.jax.mesh").MeshBackend.of(mesh, nodes)
+    from simdflow.kernels.jax.mesh import MeshBackend
+
+    return MeshBackend.of(mesh, nodes)
 
 
 @functools.cache
 def _load(name: str) -> Backend:
-    module = {"numpy": "numpy_backend", "cupy": "cuda.backend"}.get(name, f"{name}.backend")
-    return importlib.import_module(f"simdflow.kernels.{module}").load()
+    """Import a back end on first use, because each of their libraries is slow to load or may be missing."""
+    if name == "numpy":
+        from simdflow.kernels.numpy_backend import load
+    elif name == "numba":
+        from simdflow.kernels.numba.backend import load
+    elif name == "jax":
+        from simdflow.kernels.jax.backend import load
+    else:
+        from simdflow.kernels.cuda.backend import load
+    return load()

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array, at, namespace
-from simdflow.kernels.base import Backend, Layout, index_dtype
+from simdflow.kernels.base import Backend
+from simdflow.kernels.layouts import Layout, index_dtype
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import where
 

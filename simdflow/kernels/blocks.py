@@ -3,18 +3,17 @@
 A map of a computed matrix is another, so no sweep ever holds more than one block.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.kernels.computed import Computed, blocks_of
-from simdflow.kernels.computed import Listed as Listed
+from simdflow.kernels.layouts import FusedUpdate, How, Rule
+from simdflow.kernels.listed import Listed as Listed
 from simdflow.kernels.operands import At, Matrix, Side, each_leaf, flatten, rebuilt, shape_of
 from simdflow.kernels.rules import maximum, minimum
-
-if TYPE_CHECKING:
-    from simdflow.kernels.base import Backend, FusedUpdate, How, Rule
+from simdflow.kernels.sweeps import Sweeps
 
 JOINS = {"sum": lambda a, b: a + b, "min": minimum, "max": maximum}
 
@@ -22,7 +21,7 @@ JOINS = {"sum": lambda a, b: a + b, "min": minimum, "max": maximum}
 class _Mapped(Computed):
     """One of a rule's results."""
 
-    def __init__(self, ops: "Backend", rule: "Rule", operands: tuple[Any, ...], place: int, dtype: np.dtype) -> None:
+    def __init__(self, ops: Sweeps, rule: Rule, operands: tuple[Any, ...], place: int, dtype: np.dtype) -> None:
         self.backend, self.rule, self.operands, self.place, self.dtype = ops, rule, operands, place, dtype
         self.shape = shape_of(operands)  # type: ignore[assignment]
 
@@ -32,13 +31,13 @@ class _Mapped(Computed):
         return results[self.place]
 
 
-def mapped(ops: "Backend", rule: "Rule", operands: tuple[Any, ...]) -> Any:
+def mapped(ops: Sweeps, rule: Rule, operands: tuple[Any, ...]) -> Any:
     samples: list[Array] = []
     structure = flatten(ops.map(rule, *_block(ops, operands, 0, 1)), samples)
     return rebuilt(structure, (_Mapped(ops, rule, operands, k, one.dtype) for k, one in enumerate(samples)))
 
 
-def total(ops: "Backend", rule: "Rule", operands: tuple[Any, ...], how: "How") -> Any:
+def total(ops: Sweeps, rule: Rule, operands: tuple[Any, ...], how: How) -> Any:
     blocks = blocks_of(shape_of(operands), ops.cells_a_block)
     parts = [ops.total(rule, *_block(ops, operands, *rows), how=how) for rows in blocks]
     if not isinstance(parts[0], tuple):
@@ -47,7 +46,7 @@ def total(ops: "Backend", rule: "Rule", operands: tuple[Any, ...], how: "How") -
     return tuple(getattr(ops.xp.stack(values), _how_of(how, k))() for k, values in columns)
 
 
-def to_nodes(ops: "Backend", rule: "Rule", matrix: Matrix, operands: tuple[Any, ...], how: "How") -> Any:
+def to_nodes(ops: Sweeps, rule: Rule, matrix: Matrix, operands: tuple[Any, ...], how: How) -> Any:
     sums = _Sums(ops, matrix, how)
     for start, stop in blocks_of(matrix.tail.shape, ops.cells_a_block):
         sums.add(ops.to_nodes(rule, Matrix(stop - start, matrix.columns), *_block(ops, operands, start, stop), how=how))
@@ -55,7 +54,7 @@ def to_nodes(ops: "Backend", rule: "Rule", matrix: Matrix, operands: tuple[Any, 
 
 
 def fused_update(
-    ops: "Backend", rules: "FusedUpdate", matrix: Matrix, operands: tuple[Any, ...], by_node: tuple[Any, ...]
+    ops: Sweeps, rules: FusedUpdate, matrix: Matrix, operands: tuple[Any, ...], by_node: tuple[Any, ...]
 ) -> Any:
     sides = _Sums(ops, matrix, "sum"), _Sums(ops, matrix, "sum")
     for start, stop in blocks_of(matrix.tail.shape, ops.cells_a_block):
@@ -69,7 +68,7 @@ def fused_update(
 class _Sums:
     """Joins the blocks' results by node: each block has its own rows, and a share of every column."""
 
-    def __init__(self, ops: "Backend", matrix: Matrix, how: "How") -> None:
+    def __init__(self, ops: Sweeps, matrix: Matrix, how: How) -> None:
         self.xp, self.width, self.how = ops.xp, matrix.columns, how
         self.rows: dict[int, list[Array]] = {}
         self.columns: dict[int, Array] = {}
@@ -84,15 +83,15 @@ class _Sums:
         return tuple(self.xp.concatenate([*rows, self.columns[k]]) for k, rows in self.rows.items())
 
 
-def _how_of(how: "How", place: int) -> str:
+def _how_of(how: How, place: int) -> str:
     return how if isinstance(how, str) else how[place]
 
 
-def _of_block(ops: "Backend", by_node: Array, rows: int, start: int, stop: int) -> Array:
+def _of_block(ops: Sweeps, by_node: Array, rows: int, start: int, stop: int) -> Array:
     return ops.xp.concatenate([by_node[start:stop], by_node[rows:]]) if np.ndim(by_node) else by_node
 
 
-def _block(ops: "Backend", operands: tuple[Any, ...], start: int, stop: int) -> tuple[Any, ...]:
+def _block(ops: Sweeps, operands: tuple[Any, ...], start: int, stop: int) -> tuple[Any, ...]:
     made: dict[int, Array] = {}
 
     def cut(value: Any) -> Any:

@@ -2,17 +2,13 @@
 
 import sys
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from simdflow.arrays import Array, Operand, is_tensor, library, namespace, to_host, working_on
+from simdflow.arrays import Array, is_tensor, library, namespace, to_host, working_on
 from simdflow.kernels.operands import At, Side
-from simdflow.kernels.rules import where
-
-if TYPE_CHECKING:
-    from simdflow.kernels.base import Backend
 
 FEW_AXES = 8
 
@@ -55,25 +51,6 @@ class Computed(ABC):
         for start, stop in blocks_of(self.shape):
             matrix[start:stop] = self.rows(start, stop)
         return matrix
-
-
-class Points(Computed):
-    """The distances between two sets of points on a CUDA device, to a power."""
-
-    def __init__(self, x: Array, y: Array, metric: Metric) -> None:
-        self.x, self.y, self.metric, self.shape, self.dtype = x, y, metric, (len(x), len(y)), x.dtype
-
-    def rows(self, start: int, stop: int) -> Array:
-        return between(self.x[start:stop, None], self.y[None], self.metric, namespace(self.x))
-
-    def at(self, cells: Array) -> Array:
-        rows = cells // self.shape[1]
-        return between(self.x[rows], self.y[cells - rows * self.shape[1]], self.metric, namespace(self.x))
-
-    def on_host(self) -> Computed:
-        from simdflow.kernels.numba.distances import Distances
-
-        return Distances(to_host(self.x), to_host(self.y), self.metric)
 
 
 def is_computed(operands: tuple[Any, ...]) -> bool | None:
@@ -180,30 +157,6 @@ class Stored(Computed):
 
     def whole(self) -> np.ndarray:
         return self.array
-
-
-class Listed(Computed):
-    """Cells on a device, which count along the rows, with zeros in the others. No value is negative."""
-
-    def __init__(self, ops: "Backend", cells: Array, values: Array, shape: tuple[int, int]) -> None:
-        self.ops, self.cells, self.values, self.shape = ops, cells, values, shape
-
-    @property
-    def dtype(self) -> np.dtype:  # type: ignore[override]
-        return self.values.dtype
-
-    def band(self, start: Operand, height: int) -> Array:
-        size, place = height * self.shape[1], self.cells - start * self.shape[1]
-        return self.ops.spread(size, where(place < 0, size, place), self.values).reshape(height, self.shape[1])
-
-    def rows(self, start: int, stop: int) -> Array:
-        return self.band(start, stop - start)
-
-    def on_host(self) -> Scattered:
-        from scipy.sparse import csr_array
-
-        cells, values = to_host(self.cells), to_host(self.values).astype(np.float64)
-        return Scattered(csr_array((values[values != 0], np.divmod(cells[values != 0], self.shape[1])), self.shape))
 
 
 class MemberPlans:

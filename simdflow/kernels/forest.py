@@ -10,7 +10,8 @@ import numpy as np
 
 from simdflow.arrays import Array
 from simdflow.kernels import multilevel
-from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.base import Backend
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.multilevel import Clusters, Edges
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import Carried, minimum, same, where

@@ -2,17 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simdflow.arrays import Array, Operand, namespace
+from simdflow.kernels.layouts import Layout, Rule
 from simdflow.kernels.multilevel import Hierarchy, hierarchy_of
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import times, where
-
-if TYPE_CHECKING:
-    from simdflow.kernels.base import Backend, Layout, Rule
+from simdflow.kernels.sweeps import Sweeps
 
 STEPS = 24
 
@@ -21,7 +20,7 @@ class System(NamedTuple):
     """The Laplacian whose weights `rule` gives from `operand`, plus `damping` on its diagonal."""
 
     layout: Any
-    rule: "Rule"
+    rule: Rule
     operand: Any
     diagonal: Array
     """The sum of the weights at each node."""
@@ -73,7 +72,7 @@ class Preconditioned(NamedTuple):
     ground: Array
     hierarchy: Hierarchy
 
-    def iterated(self, ops: "Backend", layout: "Layout", gain: Operand, iterate: Iterate, steps: int) -> Iterate:
+    def iterated(self, ops: Sweeps, layout: Layout, gain: Operand, iterate: Iterate, steps: int) -> Iterate:
         applied = functools.partial(self.hierarchy.applied, ops)
         step = functools.partial(_step, ops.laplacian_product(layout, self.weight, gain), self.ground, applied, None)
         return ops.loop(steps, step, iterate, lambda now: now.is_done)
@@ -83,7 +82,7 @@ class Preconditioned(NamedTuple):
         return iterate.solution + self.hierarchy.own_inverse * iterate.residual
 
 
-def iterated(ops: "Backend", system: System, iterate: Iterate, is_multilevel: bool = False) -> Iterate:
+def iterated(ops: Sweeps, system: System, iterate: Iterate, is_multilevel: bool = False) -> Iterate:
     """A block of steps. Once it is done, they change nothing. Each block of one solve builds the same hierarchy."""
     weights, full = ops.map(system.rule, system.operand), system.diagonal + system.damping
     inverse, layout = where(system.is_free & (full > 0), 1 / full, 0), system.layout
@@ -133,8 +132,3 @@ def _step(
         size=where(moves, product if inverse is None else (inverse * residual * residual).sum(), 0),
         steps=now.steps + moves,
     )
-
-
-def current(weight: Array, at_tail: Array, at_head: Array, gain: Operand) -> tuple[AtEnds]:
-    flow = weight * (at_tail - times(at_head, gain))
-    return (AtEnds(flow, -times(flow, gain)),)

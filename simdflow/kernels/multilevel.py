@@ -9,16 +9,15 @@ named by a node, so every level has one entry for each node, and no shape depend
 """
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simdflow.arrays import Array, Operand
+from simdflow.kernels.layouts import Groups, Layout
 from simdflow.kernels.operands import At, AtEnds, each_leaf
 from simdflow.kernels.rules import Carried, clip, same, scrambled, times, where
-
-if TYPE_CHECKING:
-    from simdflow.kernels.base import Backend, Groups, Layout
+from simdflow.kernels.sweeps import Sweeps
 
 SHRINK = 3.5  # about the least by which a level divides the number of clusters, in practice
 FEWEST_NODES = 256  # on fewer, a diagonal takes few enough steps, and compiles sooner
@@ -36,14 +35,14 @@ class Clusters(NamedTuple):
 class Edges(NamedTuple):
     """The arcs of a Laplacian. The heaviest are chosen by `key`."""
 
-    layout: "Layout"
+    layout: Layout
     weight: Array
     key: Array
     ids: Array
     gain: Operand
 
     @classmethod
-    def of(cls, ops: "Backend", layout: "Layout", weight: Array, gain: Array | None = None) -> "Edges":
+    def of(cls, ops: Sweeps, layout: Layout, weight: Array, gain: Array | None = None) -> "Edges":
         ids = ops.xp.arange(weight.shape[0], dtype=layout.tail.dtype)
         return cls(layout, weight, ops.map(_jittered, weight, ids), ids, gain)
 
@@ -58,26 +57,26 @@ class Hierarchy(NamedTuple):
     """All levels but the nodes' own lie end to end."""
 
     own_inverse: Array
-    groups: "Groups"
+    groups: Groups
     scale: Operand
     inverse: Array
     """By node of each level: its scale over its cluster's diagonal."""
 
     @classmethod
-    def blank(cls, ops: "Backend", layout: "Layout", by_node: Array, gain: Operand) -> "Hierarchy":
+    def blank(cls, ops: Sweeps, layout: Layout, by_node: Array, gain: Operand) -> "Hierarchy":
         """One of the right shapes."""
         size = depth(by_node.shape[0]) * by_node.shape[0]
         zeros, groups = ops.xp.zeros(size, by_node.dtype), ops.local.groups(ops.xp.zeros(size, layout.tail.dtype))
         return cls(by_node, groups, None if gain is None else zeros, zeros)
 
-    def applied(self, ops: "Backend", residual: Array) -> Array:
+    def applied(self, ops: Sweeps, residual: Array) -> Array:
         shape = (self.inverse.shape[0] // max(residual.shape[0], 1), residual.shape[0])
         copies = ops.xp.broadcast_to(residual, shape).reshape(-1)
         sums = ops.local.sum_groups(self.groups, copies, self.scale)
         return self.own_inverse * residual + ops.local.gather_sum(sums, self.groups.index, self.inverse, shape[1])
 
 
-def hierarchy_of(ops: "Backend", layout: "Layout", weight: Array, ground: Array, gain: Operand) -> Hierarchy:
+def hierarchy_of(ops: Sweeps, layout: Layout, weight: Array, ground: Array, gain: Operand) -> Hierarchy:
     """The preconditioner for the Laplacian of these weights, with `ground` added to its diagonal."""
     xp, nodes, edges = ops.xp, ground.shape[0], Edges.of(ops, layout, weight, gain)
     levels, ids = depth(nodes), xp.arange(nodes, dtype=layout.tail.dtype)
@@ -111,12 +110,12 @@ def depth(nodes: int) -> int:
     return math.ceil(math.log(nodes + 1, SHRINK))
 
 
-def heaviest_arcs(ops: "Backend", edges: Edges, clusters: Clusters) -> Array:
+def heaviest_arcs(ops: Sweeps, edges: Edges, clusters: Clusters) -> Array:
     """By node: the greatest key of its arcs to other clusters. It is not positive if there is none."""
     return ops.to_nodes(_keys, edges.layout, *edges.between(clusters), how="max")[0]
 
 
-def merged(ops: "Backend", edges: Edges, clusters: Clusters, heaviest: Array, jumps: int) -> tuple[Clusters, Array]:
+def merged(ops: Sweeps, edges: Edges, clusters: Clusters, heaviest: Array, jumps: int) -> tuple[Clusters, Array]:
     """The next level; and by label, the arc across which that cluster joined, or -1. Two may name the same arc."""
     xp, layout, (label, scale), none = ops.xp, edges.layout, clusters, edges.ids.shape[0]
     ids = xp.arange(label.shape[0], dtype=label.dtype)

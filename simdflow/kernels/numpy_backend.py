@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from simdflow.arrays import Array
-from simdflow.kernels.base import Backend, Groups, How, Layout, Rule, each_how, identity
+from simdflow.kernels.base import Backend
+from simdflow.kernels.layouts import Groups, How, Layout, Rule, each_how, identity
 from simdflow.kernels.operands import gathered
 from simdflow.kernels.rules import times
 

@@ -115,9 +115,9 @@ class Runtime(ABC):
         """The most steps in a block, and between looks at the clock, so that limits and Ctrl-C act promptly."""
         return 1 << 30, max(1, (1 << 19) // (arcs + 1))
 
-    def delivered(self, solution: Any, arrays: Sequence[Array]) -> Any:
-        """The solution to a problem of these arrays, as its caller receives it."""
-        return solution
+    def delivered(self, results: State, arrays: Sequence[Array], is_exact: bool) -> State:
+        """Convert the results of a problem of these arrays to the types that its caller works in."""
+        return results
 
     def fetched(self, tree: Any) -> Any:
         """A problem or a start, with NumPy's arrays."""

@@ -147,6 +147,21 @@ class ManyTrees:
 
 
 @dataclass(frozen=True)
+class SmallTransport:
+    """For the automatic rule: the simplex method or Sinkhorn's on a small dense matrix, in one compiled call."""
+
+
+@dataclass(frozen=True)
+class NorthWestCorner:
+    """For the automatic rule: the north-west corner rule, which is optimal between points on a line."""
+
+
+@dataclass(frozen=True)
+class LatticeSinkhorn:
+    """For the automatic rule: Sinkhorn's method on a lattice, whose kernel is a product over the axes."""
+
+
+@dataclass(frozen=True)
 class AlgorithmB:
     """Dial's method for a traffic equilibrium, which keeps each origin's flow on a bush."""
 

@@ -7,20 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from simdflow import thresholds
 from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand, added_at, is_integer, is_traced, namespace, to_host
 from simdflow.costs.family import Arcs, Curve
 from simdflow.costs.nodes import Fixed, NodeCost, Penalised, Penalty, Ranged
-from simdflow.kernels.base import Backend, Layout, index_dtype
+from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.contents import is_whole, largest, saturate
 from simdflow.kernels.fusing import fused
+from simdflow.kernels.layouts import Layout, index_dtype
 from simdflow.kernels.operands import At, AtEnds, Matrix, Side, each_leaf
 from simdflow.kernels.rules import floor, times, where
 from simdflow.models.precision import Precision
 
-FAR = 1 << 62
-FEW_ARCS, CANDIDATES, CACHED_NODES = 20_000, 12, 1 << 17
+INTEGER_INFINITY = 1 << 62
+"""Stands for every larger cost and bound among integers. All else is kept well below it."""
 
 
 class Network(NamedTuple):
@@ -226,13 +228,17 @@ def candidates_for(network: Network) -> int:
     """
     nodes = network.supply.shape[0]
     if is_oblong(network):  # then most lines use one cell, and few come near
-        return int(min(max(min(network.tail.shape) // 16, 3), CANDIDATES))
-    return int(min(max(network.num_arcs // (4 * nodes), 4), CANDIDATES)) if nodes > CACHED_NODES else CANDIDATES
+        return int(min(max(min(network.tail.shape) // 16, 3), thresholds.CANDIDATES))
+    return (
+        int(min(max(network.num_arcs // (4 * nodes), 4), thresholds.CANDIDATES))
+        if nodes > thresholds.CACHED_NODES
+        else thresholds.CANDIDATES
+    )
 
 
 def needs_column_generation(network: Network) -> bool:
     """Whether a transport problem has many more arcs than a list of candidates would hold."""
-    return network.num_arcs > max(FEW_ARCS, 3 * candidates_for(network) * network.supply.shape[0])
+    return network.num_arcs > max(thresholds.UNLISTED_ARCS, 3 * candidates_for(network) * network.supply.shape[0])
 
 
 def round_off_matters(ops: Backend, precision: Precision, network: Network, flow: Array) -> Array:
@@ -286,9 +292,10 @@ def exactly_alike(*bounds: Array) -> tuple[Array, ...]:
     if is_traced(*bounds) or len(set(map(is_integer, bounds))) == 1 or not all(map(is_whole, bounds)):
         return bounds
     is_long = any(
-        is_integer(array) and array.size and ((abs(array) > 2**53) & (abs(array) < FAR)).any() for array in bounds
+        is_integer(array) and array.size and ((abs(array) > 2**53) & (abs(array) < INTEGER_INFINITY)).any()
+        for array in bounds
     )
-    return tuple(array if is_integer(array) or not is_long else saturate(array, FAR) for array in bounds)
+    return tuple(array if is_integer(array) or not is_long else saturate(array, INTEGER_INFINITY) for array in bounds)
 
 
 def with_ranges(network: Network, answer: Answer) -> Answer:

@@ -1,11 +1,12 @@
 """How finely a problem's data are known, and how closely its answer must be proved."""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, is_integer
+from simdflow.arrays import is_integer
 from simdflow.errors import InputError
 
 UNITS = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23, "float64": 2.0**-52, "float": 2.0**-52}
@@ -41,12 +42,13 @@ class Granted(float):
         return float, (float(self),)
 
 
-def granted(solution: object) -> float | None:
-    """The tolerance that `certify` may take from a solution."""
-    return tol if isinstance(tol := getattr(solution, "tol", None), Granted) else None
+def granted(summary: object) -> float | None:
+    """Return the tolerance that `certify` may take from a solve's summary, or None."""
+    return tol if isinstance(tol := getattr(summary, "tol", None), Granted) else None
 
 
 def tolerance(tol: float | None, dtype: np.dtype) -> float:
+    """Validate a tolerance for data of this type, or return the default."""
     if tol is None:
         return 1e-4 if dtype == np.float32 else 1e-8
     if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
@@ -56,6 +58,7 @@ def tolerance(tol: float | None, dtype: np.dtype) -> float:
     return float(tol)
 
 
-def coarsest_float(arrays: tuple[Array, ...]) -> np.dtype:
+def coarsest_float(arrays: Iterable[Any]) -> np.dtype:
+    """Return float32 if any of the arrays holds floats that narrow, and otherwise float64."""
     narrow = any(hasattr(array, "dtype") and not is_integer(array) and array.dtype.itemsize <= 4 for array in arrays)
     return np.dtype(np.float32 if narrow else np.float64)

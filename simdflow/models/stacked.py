@@ -10,7 +10,8 @@ from simdflow.costs.family import Arcs, Curve
 from simdflow.costs.general import Delay
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
-from simdflow.kernels.base import Backend, Layout, index_dtype
+from simdflow.kernels.base import Backend
+from simdflow.kernels.layouts import Layout, index_dtype
 from simdflow.kernels.rules import floor, minimum, where
 from simdflow.models.network import Network, evened
 from simdflow.models.precision import Precision

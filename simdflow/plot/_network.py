@@ -10,25 +10,24 @@ from simdflow.errors import InputError
 from simdflow.plot._layout import positions_of
 from simdflow.plot._style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label, legend_below, title_of
 from simdflow.problems import Equilibrium, MaxFlow, MulticommodityFlow
-from simdflow.results.solutions import Solution
 
-FEW_ARCS, FEW_NODES, MANY_ARCS, MOST_ARCS = 60, 40, 300, 20_000
+LABELLED_ARCS, FEW_NODES, MANY_ARCS, MOST_ARCS = 60, 40, 300, 20_000
 
 
-def draw(ax: Any, solution: Solution, positions: Any) -> None:
-    problem = solution._as_solved
+def draw(ax: Any, solution: Any, positions: Any) -> None:
+    problem = solution.as_solved
     tail, head = (
         np.broadcast_to(to_host(ids), problem.num_arcs).astype(np.int64) for ids in (problem.tail, problem.head)
     )
     supply, inside = _supplies(solution)
     names = frames.names_of(problem.labels, supply.size)
-    positions = vars(problem).get("_positions") if positions is None else positions
+    positions = problem.positions if positions is None else positions
     points = positions_of(tail, head, supply) if positions is None else _given(positions, names)
     flow = np.atleast_2d(to_host(solution.flow)).sum(axis=0, dtype=float)
-    kinds, amount = (_kinds_of_shared if hasattr(solution, "_ROWS") else _kinds_of_arcs)(solution, flow, tail, head)
+    kinds, amount = (_kinds_of_shared if solution.ROWS else _kinds_of_arcs)(solution, flow, tail, head)
     if flow.size > MANY_ARCS and not isinstance(problem, Equilibrium):  # the idle arcs would hide the rest
         kinds.pop("empty", None)
-    is_small = flow.size <= FEW_ARCS and supply.size <= FEW_NODES
+    is_small = flow.size <= LABELLED_ARCS and supply.size <= FEW_NODES
     width = (0.7 + 3.3 * abs(amount) / (abs(amount).max(initial=0) or 1)) * (1 if is_small else 0.5)
     ends = np.stack([np.where(amount < 0, head, tail), np.where(amount < 0, tail, head)], axis=1)
     handles = []
@@ -50,10 +49,10 @@ def draw(ax: Any, solution: Solution, positions: Any) -> None:
     legend_below(ax, handles)
 
 
-def _supplies(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+def _supplies(solution: Any) -> tuple[np.ndarray, np.ndarray]:
     """By node, with whether it is inside the cut. A road network marks neither, unless one origin is cut off."""
     problem, supply, inside = (
-        solution._as_solved,
+        solution.as_solved,
         to_host(solution.supply).astype(float),
         to_host(solution.certificate.nodes),
     )
@@ -62,13 +61,11 @@ def _supplies(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(problem, MulticommodityFlow):
         return to_host(problem.supply).sum(axis=0, dtype=float), np.zeros(problem.num_nodes, bool)
     if solution.status == "infeasible":
-        supply = np.broadcast_to(np.clip(0, *map(to_host, problem._range())), supply.shape).astype(float)
+        supply = np.broadcast_to(np.clip(0, *map(to_host, problem.supply_range())), supply.shape).astype(float)
     return supply, inside
 
 
-def _kinds_of_shared(
-    solution: Solution, total: np.ndarray, tail: np.ndarray, head: np.ndarray
-) -> tuple[dict, np.ndarray]:
+def _kinds_of_shared(solution: Any, total: np.ndarray, tail: np.ndarray, head: np.ndarray) -> tuple[dict, np.ndarray]:
     problem, is_used = solution.problem, total > solution.tol * total.max(initial=0)
     if isinstance(problem, Equilibrium):
         load = (total / to_host(problem.capacity)).round(6)
@@ -100,7 +97,7 @@ def _given(positions: Any, names: np.ndarray) -> np.ndarray:
     return points
 
 
-def _kinds_of_arcs(solution: Solution, flow: np.ndarray, tail: np.ndarray, head: np.ndarray) -> tuple[dict, np.ndarray]:
+def _kinds_of_arcs(solution: Any, flow: np.ndarray, tail: np.ndarray, head: np.ndarray) -> tuple[dict, np.ndarray]:
     """Each kind's colour and arcs, in the order to draw them, and the amounts that set the widths."""
     problem, (inside, ray, direction) = solution.problem, map(to_host, solution.certificate)
     if solution.status == "unbounded":

@@ -15,9 +15,9 @@ BLUE, RED, GREEN, ORANGE, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F
 def checked(solution: Solution) -> Solution:
     if not isinstance(solution, Solution):
         raise InputError(f"solution: expected the result of a solve, not {type(solution).__name__}")
-    if not frames.is_single(solution._on_arrays):
+    if not frames.is_single(solution.on_arrays):
         raise InputError("solution: only one solve, outside a JAX trace, makes a picture")
-    return solution._on_arrays
+    return solution.on_arrays
 
 
 def axes_or_new(ax: Any, size: tuple[float, float]) -> Any:

@@ -1,8 +1,8 @@
 """The matrix balancing problem."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,16 +15,16 @@ from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.models.network import Network
 from simdflow.problems.amounts import Soft
+from simdflow.problems.base import problem_kind
+from simdflow.problems.fields import declare
 from simdflow.problems.inputs import Given, require
 from simdflow.problems.rules import Rule, beside, number_rules
-from simdflow.problems.tables import Table, as_operand
-from simdflow.problems.trees import joins_jax
+from simdflow.problems.tables import PLACES, Table, as_operand
 
 DIVERGENCES = ("entropy", "gras", "quadratic")
 
 
-@joins_jax
-@dataclass(frozen=True, eq=False, repr=False)
+@problem_kind
 class Balance(Table):
     """The table nearest to `matrix` whose rows and columns have these sums. Zeros stay zero, and signs are kept.
 
@@ -33,23 +33,21 @@ class Balance(Table):
     neither copied nor changed.
     """
 
-    _TITLE = "a balance"
+    TITLE = "a balance"
     CELLS = ("matrix", "weights", "lower", "upper")
-    MISSING: ClassVar = {"matrix": 0, "weights": 1, "lower": -np.inf, "upper": np.inf}
     SIDES = ("row_sums", "col_sums")
-    _AXES: ClassVar = dict.fromkeys(SIDES, 1) | dict.fromkeys(CELLS, 2)
-    _may_be_unbounded = False
+    may_be_unbounded = False
 
-    matrix: Given
-    row_sums: Operand
-    col_sums: Operand
+    matrix: Given = declare("cost", *PLACES, missing=0)
+    row_sums: Operand = declare("supply", "row")
+    col_sums: Operand = declare("supply", "column")
     _: KW_ONLY
-    divergence: str = "entropy"
-    weights: Operand = None
-    lower: Operand = None
-    upper: Operand = None
-    row_labels: Operand = None
-    col_labels: Operand = None
+    divergence: str = declare("setting", default="entropy")
+    weights: Operand = declare("cost", *PLACES, default=None, missing=1)
+    lower: Operand = declare("amount", *PLACES, default=None, missing=-np.inf)
+    upper: Operand = declare("amount", *PLACES, default=None, missing=np.inf)
+    row_labels: Operand = declare("labels", "row", default=None)
+    col_labels: Operand = declare("labels", "column", default=None)
 
     def __post_init__(self) -> None:
         is_known = isinstance(self.divergence, str) and self.divergence in DIVERGENCES
@@ -60,11 +58,8 @@ class Balance(Table):
             raise InputError(f"{name}: a sum may be fixed or Between, but not Soft")
         super().__post_init__()
 
-    def _costs_and_amounts(self) -> tuple[tuple[Operand, ...], tuple[Operand, ...]]:
-        return (self.matrix, self.weights), (self.lower, self.upper, *self._sides())
-
-    def _rules(self) -> Iterator[Rule]:
-        matrix, weights, lower, upper = self._by_arc()[1].values()
+    def rules(self) -> Iterator[Rule]:
+        matrix, weights, lower, upper = self.by_arc()[1].values()
         yield from number_rules("matrix", matrix, "cell", np.inf, -np.inf)
         if self.divergence == "entropy":
             yield Rule(matrix < 0, "cell", 'matrix has a negative entry, {}, which needs divergence="gras"', (matrix,))
@@ -80,13 +75,13 @@ class Balance(Table):
                 message = f"{name}: a bound of {{}} would change the sign of an entry of {{}}"
                 yield Rule(keeps & forces, "cell", message, (bound, matrix))
 
-    def _kind(self, curve: Curve) -> str:
+    def category(self, curve: Curve) -> str:
         return "balancing"
 
-    def _network(self, ops: Backend, dtype: DTypeLike | None = None) -> Network:
-        pattern, given = self._by_arc()
+    def network(self, ops: Backend, dtype: DTypeLike | None = None) -> Network:
+        pattern, given = self.by_arc()
         matrix, weights, lower, upper = (as_operand(ops, value, dtype) for value in given.values())
         curve: Any = Squares(matrix, weights)
         if self.divergence != "quadratic":
             curve = Divergence(matrix) if self.divergence == "gras" else PositiveDivergence(matrix)
-        return self._network_of(ops, dtype, pattern, as_operand(ops, 0.0, dtype), curve, lower, upper)
+        return self.network_of(ops, dtype, pattern, as_operand(ops, 0.0, dtype), curve, lower, upper)

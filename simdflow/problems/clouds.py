@@ -11,8 +11,9 @@ from simdflow.arrays import Array, copy_of, is_integer, is_traced, library, name
 from simdflow.costs import Grid, PointCloud
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
-from simdflow.kernels.computed import Points, between
+from simdflow.kernels.computed import between
 from simdflow.kernels.contents import largest
+from simdflow.kernels.points import Points
 from simdflow.problems.inputs import as_array, as_scalar, require, require_count
 from simdflow.problems.labels import align, is_frame
 from simdflow.problems.trees import joins_jax
@@ -126,7 +127,7 @@ def lattice(cloud: PointCloud) -> Any:
     from simdflow.kernels.numba.lattice import Lattice  # on first use, to keep `import simdflow` short
 
     cloud = plain(cloud)
-    return Lattice.of(to_host(cloud.x), to_host(cloud.y), cloud._metric)
+    return Lattice.of(to_host(cloud.x), to_host(cloud.y), cloud.norm)
 
 
 def computed(cloud: PointCloud) -> Any:
@@ -134,12 +135,12 @@ def computed(cloud: PointCloud) -> Any:
     if library(cloud.x, cloud.y) == "jax":
         from simdflow.kernels.jax import bands
 
-        return bands.Distances(cloud.x, cloud.y, cloud._metric, cloud.shape)
+        return bands.Distances(cloud.x, cloud.y, cloud.norm, cloud.shape)
     if library(cloud.x, cloud.y) == "cupy":
-        return Points(copy_of(cloud.x), copy_of(cloud.y), cloud._metric)
+        return Points(copy_of(cloud.x), copy_of(cloud.y), cloud.norm)
     from simdflow.kernels.numba.distances import Distances
 
-    return lattice(cloud) or Distances(cloud.x, cloud.y, cloud._metric)
+    return lattice(cloud) or Distances(cloud.x, cloud.y, cloud.norm)
 
 
 def stored(cloud: PointCloud) -> Array:
@@ -151,4 +152,4 @@ def stored(cloud: PointCloud) -> Array:
     with np.errstate() if is_traced(cloud.x, cloud.y) else working_on(cloud.x, cloud.y):
         x, y = (xp.asarray(points, float if xp is np or is_integer(points) else None) for points in (cloud.x, cloud.y))
         cloud = plain(with_points(cloud, x, y))
-        return between(cloud.x[:, None], cloud.y[None], cloud._metric, xp)
+        return between(cloud.x[:, None], cloud.y[None], cloud.norm, xp)

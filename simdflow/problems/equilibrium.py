@@ -1,7 +1,7 @@
 """The user equilibrium of traffic on a road network."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
@@ -15,47 +15,45 @@ from simdflow.kernels.rules import where
 from simdflow.models.network import as_vector
 from simdflow.models.stacked import Roads
 from simdflow.problems import zones
-from simdflow.problems.arc_list import ArcList
-from simdflow.problems.inputs import Given, as_array, as_numbers, keep_tensors, require_count
+from simdflow.problems.base import problem_kind
+from simdflow.problems.commodities import SharedNetwork
+from simdflow.problems.fields import declare
+from simdflow.problems.inputs import Given, as_array, as_numbers, require_count
 from simdflow.problems.labels import align, as_matrix, as_series, is_frame
 from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
 from simdflow.problems.sparse import checked_sparse, is_sparse
-from simdflow.problems.trees import joins_jax, register_with_jax
-from simdflow.results.solutions import Traffic
+from simdflow.records import assign
 from simdflow.size import lack_of_memory, too_large
 
 LINK_FIELDS = ("tail", "head", "free_time", "capacity", "b", "power", "fixed_time")
 BYTES_A_LINK, BYTES_A_NODE = 9, 40  # for each origin
 
 
-@joins_jax
-@dataclass(frozen=True, eq=False, repr=False)
-class Equilibrium(ArcList):
+@problem_kind
+class Equilibrium(SharedNetwork):
     """`trips[i, j]` go from node i to node j, each by a quickest route.
 
     A link takes `fixed_time + free_time*(1 + b*(flow/capacity)**power)`. No trip passes through a node below
     `first_through`.
     """
 
-    _TITLE = "an equilibrium"
-    _SOLUTION = Traffic
-    _batch = ()
+    TITLE = "an equilibrium"
+    RESULT = "Traffic"
+    is_traffic = True
 
-    tail: Operand
-    head: Operand
-    free_time: Operand
-    capacity: Operand
-    trips: Given
+    tail: Operand = declare("ids", "link")
+    head: Operand = declare("ids", "link")
+    free_time: Operand = declare("cost", "link")
+    capacity: Operand = declare("amount", "link")
+    trips: Given = declare("amount", "origin", "destination")
     _: KW_ONLY
-    b: Operand = 0.15
-    power: Operand = 4
-    fixed_time: Operand = 0
-    first_through: int = 0
-    labels: Operand = None
+    b: Operand = declare("cost", "link", default=0.15)
+    power: Operand = declare("cost", "link", default=4)
+    fixed_time: Operand = declare("cost", "link", default=0)
+    first_through: int = declare("setting", default=0)
+    labels: Operand = declare("labels", "node", default=None)
 
-    def __post_init__(self) -> None:
-        keep_tensors(self, only_varied=True)
-        register_with_jax()
+    def take_arguments(self) -> None:
         links = {name: as_series(getattr(self, name)) for name in LINK_FIELDS}
         align(links, leader="tail")
         trips, labels = as_matrix("trips", self.trips, 0), self.labels
@@ -67,8 +65,7 @@ class Equilibrium(ArcList):
             links |= zip(("tail", "head"), ends, strict=True)
         given = {name: as_numbers(name, value, "link") for name, value in links.items()}
         given["trips"] = checked_sparse("trips", trips) if is_sparse(trips) else as_array("trips", trips, "pair")
-        vars(self).update(given, first_through=first_through, labels=None if labels is None else np.asarray(labels))
-        self._check()
+        assign(self, **given, first_through=first_through, labels=None if labels is None else np.asarray(labels))
 
     @property
     def num_zones(self) -> int:
@@ -87,16 +84,7 @@ class Equilibrium(ArcList):
     def __repr__(self) -> str:
         return f"Equilibrium({self.num_zones} zones, {self.num_nodes} nodes, {self.num_arcs} links)"
 
-    def _amounts(self) -> Array:
-        return self.trips.tocoo().data if is_sparse(self.trips) else self.trips
-
-    def _arrays(self) -> list[Array]:
-        return [*(getattr(self, name) for name in LINK_FIELDS), self._amounts()]
-
-    def _costs_and_amounts(self) -> tuple[tuple[Operand, ...], tuple[Operand, ...]]:
-        return (self.free_time, self.b, self.power, self.fixed_time), (self.capacity, self._amounts())
-
-    def _check_shapes(self) -> None:
+    def check_shapes(self) -> None:
         if self.trips.ndim != 2 or 0 in self.trips.shape:
             raise InputError(f"trips: expected a matrix by origin and destination, not the shape {self.trips.shape}")
         for name in LINK_FIELDS:
@@ -106,19 +94,21 @@ class Equilibrium(ArcList):
         if self.num_zones > nodes:
             raise InputError(f"trips: it has {self.num_zones:,} zones, and the labels name {nodes:,} nodes")
 
-    def _rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Rule]:
         for name in LINK_FIELDS[:2]:
             yield from id_rules(name, getattr(self, name), "link", self.num_nodes)
-        for name, values in zip((*LINK_FIELDS[2:], "trips"), self._arrays()[2:], strict=True):
+        for name in (*LINK_FIELDS[2:], "trips"):
+            values = getattr(self, name)
+            values = values.tocoo().data if is_sparse(values) else values
             place = "pair" if name == "trips" else "link"
             yield from number_rules(name, values, place, -np.inf if name == "capacity" else np.inf)
             yield Rule(values < 0, place, f"{name}: {{}} is negative", (values,))
         yield Rule(self.capacity == 0, "link", "capacity: it is 0; to close a link, leave it out")
 
-    def _name(self, node: Any) -> str:
+    def name_of(self, node: Any) -> str:
         return str(int(node) if self.labels is None else self.labels[int(node)])
 
-    def _place(self, place: str, at: int) -> str:
+    def describe_place(self, place: str, at: int) -> str:
         if place == "link":
             return f"link {at}"
         ends = (
@@ -126,20 +116,20 @@ class Equilibrium(ArcList):
             if is_sparse(self.trips)
             else divmod(at, self.trips.shape[1])
         )
-        return "from {} to {}".format(*map(self._name, ends))
+        return "from {} to {}".format(*map(self.name_of, ends))
 
-    def _origins_in_use(self) -> np.ndarray:
+    def origins_in_use(self) -> np.ndarray:
         """The zones that trips leave, and at least one. Of traced trips, all."""
-        if (given := vars(self).get("_given_origins")) is not None:
-            return given
+        if self.fixed_origins is not None:
+            return self.fixed_origins
         if is_traced(self.trips):
             return np.arange(self.trips.shape[0], dtype=np.int32)
         counts = ((self.trips.tocsr() if is_sparse(self.trips) else to_host(self.trips)) != 0).sum(axis=1)
         origins = np.flatnonzero(counts).astype(np.int32)
         return origins if origins.size else np.zeros(1, np.int32)
 
-    def _roads(self, ops: Backend, dtype: DTypeLike) -> Roads:
-        xp, origins, nodes, links = ops.xp, self._origins_in_use(), self.num_nodes, self.num_arcs
+    def roads(self, ops: Backend, dtype: DTypeLike) -> Roads:
+        xp, origins, nodes, links = ops.xp, self.origins_in_use(), self.num_nodes, self.num_arcs
         if lack := lack_of_memory(origins.size * (BYTES_A_LINK * links + BYTES_A_NODE * nodes)):
             raise InputError(f"trips: {origins.size:,} origins on {links:,} links {lack}")
         tail, head = (as_vector(ops, ids, links, np.int32) for ids in (self.tail, self.head))
@@ -148,9 +138,9 @@ class Equilibrium(ArcList):
         )
         origins = ops.asarray(origins)
         trips = where(xp.arange(trips.shape[1]) == origins[:, None], 0, trips)  # those within a zone use no link
-        return Roads(tail, head, *self._times(ops, dtype), origins, trips, nodes, min(self.first_through, nodes))
+        return Roads(tail, head, *self.link_times(ops, dtype), origins, trips, nodes, min(self.first_through, nodes))
 
-    def _times(self, ops: Backend, dtype: DTypeLike) -> tuple[Array, Delay]:
+    def link_times(self, ops: Backend, dtype: DTypeLike) -> tuple[Array, Delay]:
         """Each link's time when it is idle, and its delay."""
         given = (as_vector(ops, getattr(self, name), self.num_arcs, dtype) for name in LINK_FIELDS[2:])
         free, capacity, b, power, fixed = given

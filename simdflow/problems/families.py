@@ -16,14 +16,14 @@ from simdflow.costs.quadratic import Linear, Proximal
 from simdflow.errors import InputError
 from simdflow.kernels.contents import is_zero
 from simdflow.kernels.rules import clip, maximum, where
-from simdflow.problems.inputs import Given, as_array, as_numbers, require
+from simdflow.problems.inputs import Given, require
 from simdflow.problems.labels import align, as_series
 from simdflow.problems.rules import Rule, number_rules
 from simdflow.problems.sparse import is_sparse
 from simdflow.problems.trees import joins_jax
 
 FAMILIES = tuple(map(joins_jax, (Power, Entropy, PiecewiseLinear, Custom)))
-PIECES, BOUNDS = ("cost.breakpoints", "cost.slopes"), ("lower", "upper")
+PIECES = ("cost.breakpoints", "cost.slopes")
 SHARES = (0.0, 1e-6, 1e-3, 0.03, 0.2, 0.4, 0.6, 0.8, 0.97, 0.999)  # of the bounds, at which a custom slope is tried
 AMOUNTS = (1e-6, 1e-3, 0.1, 0.5, 1.0, 2.0, 5.0, 10.0, 100.0, 1e3, 1e6)  # and these, either way
 
@@ -61,22 +61,21 @@ def rebuilt(family: Any, values: dict[str, Any]) -> Any:
     return replaced(family, values)
 
 
-def aligned_by_arc(cost: Any, others: dict[str, Any], axes: dict[str, int] | None = None) -> dict[str, Any]:
-    """A cost's parameters and the other arguments by arc, in the order of `tail`. `axes` has each matrix's axis."""
-    arcs = others | (given(cost) if is_family(cost) else {"cost": cost})
+def aligned_by_arc(arguments: dict[str, Any], axes: dict[str, int] | None = None) -> dict[str, Any]:
+    """Put the arguments by arc, and a cost family's parameters, in the order of `tail`.
+
+    `axes` has the axis of the arcs in each argument that is a matrix.
+    """
+    arcs = dict(arguments)
+    if "cost" in arcs:
+        cost = arcs.pop("cost")
+        arcs |= given(cost) if is_family(cost) else {"cost": cost}
     matrices = {*PIECES, *(axes or ())}
     arcs = {name: value if name in matrices else as_series(value) for name, value in arcs.items()}
     # Pieces in a vector serve every arc.
     shared = {name: arcs.pop(name) for name in PIECES if name in arcs and np.ndim(arcs[name]) < 2}
     align(arcs, axes, leader="tail")
     return arcs | shared
-
-
-def as_numbers_by_arc(arcs: dict[str, Any]) -> dict[str, Operand]:
-    return {
-        name: as_array(name, value, "arc") if name in PIECES else as_numbers(name, value, "arc", name in BOUNDS)
-        for name, value in arcs.items()
-    }
 
 
 def by_arc(cost: Any) -> dict[str, Operand]:

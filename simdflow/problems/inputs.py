@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from simdflow.arrays import Array, Operand, from_tensor, is_tensor, library, namespace, needs_derivative
+from simdflow.arrays import Array, Operand, from_tensor, is_tensor, library, namespace
 from simdflow.errors import InputError
+from simdflow.records import assign, fields_of
 
 Given: TypeAlias = Any
 """An argument in any form that the docs allow. Once validated, most are an `Operand`: an array, or a Python number.
@@ -31,7 +32,9 @@ def as_scalar(value: Any) -> Any:
 
 def take_scalars(settings: Any) -> None:
     """Turns the fields of a frozen dataclass that are elements of arrays into Python numbers, which can be hashed."""
-    vars(settings).update({name: as_scalar(value) for name, value in vars(settings).items()})
+    for name, value in fields_of(settings).items():
+        if hasattr(value, "shape"):
+            assign(settings, **{name: as_scalar(value)})
 
 
 def is_being_traced(value: object) -> bool:
@@ -146,37 +149,14 @@ def _from_objects(name: str, array: np.ndarray, place: str, bound: bool) -> np.n
         raise InputError(f"{name}: a number is too large for a float") from None
 
 
-def keep_tensors(problem: Any, only_varied: bool = False) -> None:
-    """Notes the arguments that hold PyTorch tensors, before they become arrays.
-
-    With `only_varied` they are noted only if one needs a derivative. Otherwise the results are plain arrays.
-    """
-    if "torch" not in sys.modules:
-        return
-    kept = {name: one for name, one in vars(problem).items() if tensors_in(one)}
-    tensors = [tensor for one in kept.values() for tensor in tensors_in(one)]
-    if any(map(needs_derivative, tensors)) if only_varied else tensors:
-        vars(problem)["_tensors"] = kept
-
-
-def as_given(problem: Any) -> dict[str, Any]:
-    return vars(problem).get("_tensors", {})
-
-
-def source_of(problem: Any) -> Any:
-    """The caller's own problem, if this one was made from it. Its types say how finely the data are known."""
-    return vars(problem).get("_source", problem)
-
-
-def is_varied(problem: Any, name: str) -> bool:
-    """Whether PyTorch wants a derivative in this argument, which then counts even at a value that has no effect."""
-    return any(map(needs_derivative, tensors_in(as_given(problem).get(name))))
-
-
 def tensors_in(value: Any) -> list[Any]:
     """The PyTorch tensors in an array, a range or a cost family."""
     if isinstance(value, Between) or (dataclasses.is_dataclass(value) and not isinstance(value, type)):
-        parts = value if isinstance(value, Between) else [*vars(value).values(), *_listed(getattr(value, "params", ()))]
+        parts = (
+            value
+            if isinstance(value, Between)
+            else [*fields_of(value).values(), *_listed(getattr(value, "params", ()))]
+        )
         return [part for part in parts if is_tensor(part)]
     return [value] if is_tensor(value) else []
 

@@ -14,13 +14,15 @@ from simdflow.arrays import copy_of, library
 from simdflow.errors import InputError
 from simdflow.kernels.numba.threads import spread
 from simdflow.problems import sparse
+from simdflow.problems.base import NOTHING, Problem
 from simdflow.problems.inputs import Between
 from simdflow.problems.labels import is_frame, is_series
+from simdflow.records import copy_with, fields_of
 
 LARGEST_COPY = 1 << 20  # cells of a matrix
 UNCHANGING = (int, float, bool, str, type(None))
 
-AnyKind = TypeVar("AnyKind")
+AnyKind = TypeVar("AnyKind", bound=Problem)
 
 
 class Uncopied(NamedTuple):
@@ -32,15 +34,14 @@ class Uncopied(NamedTuple):
 
 
 def snapshot(problem: AnyKind) -> AnyKind:
-    """The problem with its own copy of each argument."""
-    kept: Any = object.__new__(type(problem))
-    arguments, shared = kept.__dataclass_fields__, list[Uncopied]()
-    for name, value in vars(problem).items():
-        is_fixed = type(value) in UNCHANGING or name not in arguments
-        vars(kept)[name] = value if is_fixed else _copied(name, value, shared)
-    vars(kept).pop("_tensors", None)
-    vars(kept)["_shared_matrices"] = shared
-    return kept
+    """Return the problem with its own copy of each argument."""
+    uncopied: list[Uncopied] = []
+    copies = {
+        name: _copied(name, value, uncopied)
+        for name, value in fields_of(problem).items()
+        if type(value) not in UNCHANGING
+    }
+    return copy_with(problem, **copies, tensors=NOTHING, uncopied=tuple(uncopied))
 
 
 def is_too_large_to_copy(value: Any) -> bool:
@@ -49,17 +50,17 @@ def is_too_large_to_copy(value: Any) -> bool:
 
 
 def unchanged(problem: AnyKind, reader: str) -> AnyKind:
-    """A snapshot whose numbers are all as they were. `reader` is what needs them."""
-    for name, matrix, checksum in getattr(problem, "_shared_matrices", ()):
+    """Return the snapshot, or raise if a matrix that it shares has changed. `reader` is what needs the numbers."""
+    for name, matrix, checksum in problem.uncopied:
         if not np.array_equal(_checksum(matrix), checksum):
             cause = f"{name} has been changed since the solve, and so large a matrix is not copied"
             raise InputError(f"{reader}: {cause}; solve a copy of it, or read this before the change")
     return problem
 
 
-def _copied(name: str, value: Any, shared: list[Uncopied]) -> Any:
+def _copied(name: str, value: Any, uncopied: list[Uncopied]) -> Any:
     if isinstance(value, np.ndarray):
-        return _copied_array(name, value, shared)
+        return _copied_array(name, value, uncopied)
     if library(value) != "numpy":
         return copy_of(value)
     if sparse.is_sparse(value):
@@ -67,20 +68,22 @@ def _copied(name: str, value: Any, shared: list[Uncopied]) -> Any:
     if is_series(value) or is_frame(value):
         return value.copy()
     if isinstance(value, Between):
-        return Between(*(_copied(name, end, shared) for end in value))
+        return Between(*(_copied(name, end, uncopied) for end in value))
     if isinstance(value, tuple):
-        return tuple(_copied(name, part, shared) for part in value)
+        return tuple(_copied(name, part, uncopied) for part in value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return dataclasses.replace(value, **{key: _copied(name, part, shared) for key, part in vars(value).items()})
+        return dataclasses.replace(
+            value, **{key: _copied(name, part, uncopied) for key, part in fields_of(value).items()}
+        )
     return copy.deepcopy(value) if isinstance(value, list) else value
 
 
-def _copied_array(name: str, array: np.ndarray, shared: list[Uncopied]) -> np.ndarray:
+def _copied_array(name: str, array: np.ndarray, uncopied: list[Uncopied]) -> np.ndarray:
     if 0 in array.strides and array.size:  # a broadcast array stays small
         stored = array[tuple(slice(None if stride else 1) for stride in array.strides)]
         return np.broadcast_to(stored.copy(), array.shape)
     if is_too_large_to_copy(array):
-        shared.append(Uncopied(name, array, _checksum(array)))
+        uncopied.append(Uncopied(name, array, _checksum(array)))
         return array
     if name in ("tail", "head") and array.dtype.kind == "i":
         return array.astype(np.int32)  # 32 bits hold any id

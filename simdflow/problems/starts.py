@@ -1,42 +1,30 @@
-"""Matches a start's prices to a problem's nodes by label, where both have labels."""
+"""Fits a start's prices to a problem: by label where both have labels, and otherwise by position."""
 
 from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import is_traced, to_host
-from simdflow.problems.inputs import as_numbers
+from simdflow import kernels
+from simdflow.arrays import Operand, is_traced, library, namespace, to_host
+from simdflow.outcome import Solved
+from simdflow.problems.inputs import as_array, as_numbers
 from simdflow.problems.labels import as_series, is_series
-from simdflow.results.solutions import Solution
-
-
-def _labels_of(problem: Any) -> list[Any]:
-    """The labels of the nodes; or those of the rows, and those of the columns."""
-    return [problem.labels] if hasattr(problem, "tail") else [problem.row_labels, problem.col_labels]
 
 
 def by_label(start: Any, problem: Any) -> Any:
     """The start itself if it is in the problem's order already, or goes by position. Otherwise only its prices."""
-    wanted, start = _labels_of(problem), as_series(start)
+    wanted, start = problem.labels_by_side(), as_series(start)
     if any(labels is None for labels in wanted):
         return start.sort_index() if is_series(start) and start.index.dtype.kind in "iu" else start
     if is_series(start):
         sides = _sides_of_series(start, wanted)
-    elif isinstance(start, Solution) and not is_traced(start.prices) and start.prices.ndim == 1:
-        known = _labels_of(start._as_solved)
-        if (
-            len(known) != len(wanted)
-            or any(labels is None for labels in known)
-            or all(map(_begin_alike, known, wanted))
-        ):
+    elif isinstance(start, Solved) and not is_traced(start.outcome.prices) and start.outcome.prices.ndim == 1:
+        known = start.problem.labels_by_side()
+        is_labelled = len(known) == len(wanted) and all(labels is not None for labels in known)
+        if not is_labelled or all(map(_begin_alike, known, wanted)):
             return start
-        sides = list(
-            zip(
-                known,
-                np.split(to_host(start.prices), np.cumsum([len(one) for one in known[:-1]], dtype=int)),
-                strict=True,
-            )
-        )
+        ends = np.cumsum([len(labels) for labels in known[:-1]], dtype=int)
+        sides = list(zip(known, np.split(to_host(start.outcome.prices), ends), strict=True))
     else:
         return start
     prices = [dict(zip(labels.tolist(), values.tolist(), strict=True)) for labels, values in sides]
@@ -61,3 +49,27 @@ def _sides_of_series(start: Any, wanted: list[Any]) -> list[tuple[Any, np.ndarra
     # A name that is both a row's and a column's comes twice, and the row's comes first.
     keeps = ("first", "last")[: len(wanted)]
     return [(start.index[kept], values[kept]) for kept in (~start.index.duplicated(keep) for keep in keeps)]
+
+
+def for_assignment(problem: Any, start: Any) -> Operand:
+    """Cut a start's prices to this problem's rows and columns, or pad them with NaN. Other batch axes give None."""
+    if start is None:
+        return None
+    *batch, rows, columns = problem.cost.shape
+    prices = as_array("start", start.outcome.prices if isinstance(start, Solved) else start, "node")
+    is_matching = isinstance(start, Solved) and start.outcome.columns is not None
+    old_rows = start.outcome.columns.shape[-1] if is_matching else rows
+    if prices.shape == (*batch, rows + columns) and old_rows == rows:
+        return prices
+    xp, shape = namespace(prices), prices.shape[:-1]
+    if not prices.ndim or (shape and shape != tuple(batch)):
+        return xp.full(rows + columns, np.nan, np.float32) if is_traced(prices) else None
+    with kernels.backend(library(prices)).scope([prices]) if not is_traced(prices) else np.errstate():
+        parts = []
+        for part, count in (
+            (prices[..., :old_rows][..., :rows], rows),
+            (prices[..., old_rows:][..., :columns], columns),
+        ):
+            dtype = np.promote_types(part.dtype, np.float32)
+            parts += [part.astype(dtype), xp.full((*shape, count - part.shape[-1]), np.nan, dtype)]
+        return xp.concatenate(parts, axis=-1)

@@ -11,18 +11,18 @@ from simdflow.arrays import Array, Operand, namespace
 from simdflow.costs import Grid
 from simdflow.costs.nodes import Penalty
 from simdflow.errors import InputError
-from simdflow.kernels.base import Backend, index_dtype
+from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
+from simdflow.kernels.layouts import index_dtype
 from simdflow.kernels.operands import Matrix
 from simdflow.models.network import Network, as_vector
-from simdflow.problems import amounts, batches, clouds, families
+from simdflow.problems import amounts, clouds, families
 from simdflow.problems.base import NetworkProblem
-from simdflow.problems.inputs import Between, as_array, as_numbers, keep_tensors
+from simdflow.problems.inputs import Between, as_array, as_numbers
 from simdflow.problems.labels import align, as_matrix, as_series
 from simdflow.problems.rules import Rule, exceeds, number_rules
 from simdflow.problems.sparse import Pattern, checked_sparse, is_sparse
-from simdflow.problems.trees import register_with_jax
-from simdflow.results.plans import Plan
+from simdflow.records import assign, fields_of
 
 PLACES = ("row", "column")
 LABELS = ("row_labels", "col_labels")
@@ -32,11 +32,9 @@ READ_IN_PLACE = tuple(map(np.dtype, ("f8", "f4", "i8", "i4")))
 class Table(NetworkProblem):
     """A problem on a matrix. Its first cell argument sets the shape, the pattern and the labels."""
 
-    _SOLUTION = Plan
+    RESULT = "Plan"
     CELLS: ClassVar[tuple[str, ...]]
     SIDES: ClassVar[tuple[str, str]]
-    MISSING: ClassVar[dict[str, float]]
-    """What a cell holds if a list of cells leaves it out."""
     lower: Operand
     upper: Operand
     row_labels: Operand
@@ -45,20 +43,18 @@ class Table(NetworkProblem):
     def __post_init__(self) -> None:
         if isinstance(getattr(self, "cost", None), Grid):
             self._take_images()
-        keep_tensors(self)
-        register_with_jax()
-        if batches.take(self):
-            return
+        super().__post_init__()
+
+    def take_arguments(self) -> None:
         if "pandas" in sys.modules:
-            self._align_by_label()
-        self._take_as_arrays()
-        self._check()
+            assign(self, **self._aligned_by_label())
+        assign(self, **self._as_arrays())
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({' x '.join(map(str, self._batch + self._shape))})"
+        return f"{type(self).__name__}({' x '.join(map(str, self.batch_shape + self.table_shape))})"
 
     @property
-    def _table(self) -> Any:
+    def table(self) -> Any:
         return next(iter(self._cells().values()))
 
     def _cells(self) -> dict[str, Any]:
@@ -66,48 +62,37 @@ class Table(NetworkProblem):
         return {name: getattr(self, name) for name in self.CELLS}
 
     @property
-    def _shape(self) -> tuple[int, int]:
-        return (batches.member(self, (0,) * len(self._batch)) if self._batch else self)._table.shape
+    def table_shape(self) -> tuple[int, int]:
+        return (self.member((0,) * len(self.batch_shape)) if self.batch_shape else self).table.shape
 
     @property
-    def _origins(self) -> int:
-        return self._shape[0]
+    def num_origins(self) -> int:
+        return self.table_shape[0]
 
     @property
     def num_nodes(self) -> int:
-        return sum(self._shape)
+        return sum(self.table_shape)
 
-    def _range(self, axis: int) -> Between:
+    def supply_range(self, axis: int) -> Between:
         return amounts.range_of(getattr(self, self.SIDES[axis]))
-
-    def _sides(self) -> list[Array]:
-        return [part for name in self.SIDES for part in amounts.parts(name, getattr(self, name)).values()]
-
-    def _arrays(self) -> list[Array]:
-        if self._batch:
-            return batches.arrays_of(self)
-        first, *rest = self._cells().values()
-        given = [first.x, first.y] if clouds.is_cloud(first) else [first.data if is_sparse(first) else first]
-        given += [value.data if is_sparse(value) else value for value in rest]
-        return [value for value in (*given, *self._sides(), getattr(self, "total", None)) if value is not None]
 
     def _take_images(self) -> None:
         """A side may have the grid's own shape."""
-        data, shape = vars(self), tuple(np.atleast_1d(vars(self)["cost"].shape))
-        data["cost"] = clouds.of_grid(data["cost"])
+        data = fields_of(self)
+        shape = tuple(np.atleast_1d(data["cost"].shape))
+        assign(self, cost=clouds.of_grid(data["cost"]))
 
         def flat(masses: Any) -> Any:
             if len(shape) < 2 or (own := tuple(np.shape(masses)))[-len(shape) :] != shape:
                 return masses
             return (masses if hasattr(masses, "reshape") else np.asarray(masses)).reshape(*own[: -len(shape)], -1)
 
-        for name in self.SIDES:
-            data[name] = amounts.mapped(flat, data[name])
+        assign(self, **{name: amounts.mapped(flat, data[name]) for name in self.SIDES})
 
-    def _align_by_label(self) -> None:
-        data, first = vars(self), self.CELLS[0]
+    def _aligned_by_label(self) -> dict[str, Any]:
+        data, first = fields_of(self), self.CELLS[0]
         is_family, cloud = families.is_family(data[first]), clouds.by_column_name(data[first])
-        cells = {name: as_matrix(name, data[name], self.MISSING.get(name, np.nan)) for name in self.CELLS}
+        cells = {name: as_matrix(name, data[name], self.FIELDS[name].missing) for name in self.CELLS}
         cells = (families.given(cells.pop(first)) if is_family else {}) | cells
         leader = next(iter(cells))
         for axis, name in enumerate(self.SIDES):
@@ -125,10 +110,10 @@ class Table(NetworkProblem):
             cells[first] = clouds.with_points(data[first], *cloud)
         elif is_family:
             cells[first] = families.replaced(data[first], cells)
-        data.update({name: cells[name] for name in self.CELLS})
+        return data | {name: cells[name] for name in self.CELLS}
 
-    def _take_as_arrays(self) -> None:
-        data = vars(self)
+    def _as_arrays(self) -> dict[str, Any]:
+        data = fields_of(self)
         for name in self.CELLS:
             value = data[name]
             if name == "cost" and clouds.is_cloud(value):
@@ -140,10 +125,10 @@ class Table(NetworkProblem):
                 data[name] = _as_cells(name, value, name == self.CELLS[0])
         for name, place in zip(self.SIDES, PLACES, strict=True):
             data[name] = amounts.as_arrays(name, data[name], place)
-        data.update({name: np.asarray(data[name]) for name in LABELS if data[name] is not None})
+        return data | {name: np.asarray(data[name]) for name in LABELS if data[name] is not None}
 
-    def _check_shapes(self) -> None:
-        first, shape = self.CELLS[0], self._table.shape
+    def check_shapes(self) -> None:
+        first, shape = self.CELLS[0], self.table.shape
         if len(shape) != 2:
             raise InputError(f"{first}: expected a matrix, not an array of shape {shape}")
         for name, value in list(self._cells().items())[1:]:
@@ -157,9 +142,9 @@ class Table(NetworkProblem):
                 if getattr(value, "shape", ()) not in ((), (count,)):
                     raise InputError(f"{name}: its length is {np.shape(value)[0]}, but {first} has {count} {place}s")
 
-    def _by_arc(self) -> tuple[Pattern | None, dict[str, Array]]:
+    def by_arc(self) -> tuple[Pattern | None, dict[str, Array]]:
         """The cell arguments as scalars, or at each stored cell, or as matrices."""
-        pattern = Pattern.of(self._table) if is_sparse(self._table) else None
+        pattern = Pattern.of(self.table) if is_sparse(self.table) else None
         found: dict[str, Array] = {}
         for name, value in self._cells().items():
             if pattern is not None and not found:
@@ -171,22 +156,22 @@ class Table(NetworkProblem):
             elif is_sparse(value) and pattern is not None:
                 value = pattern.picked(value)
             elif np.ndim(value):
-                if value.shape != self._shape:  # a broadcast view is read-only, and so would be copied
-                    value = namespace(value).broadcast_to(value, self._shape)
+                if value.shape != self.table_shape:  # a broadcast view is read-only, and so would be copied
+                    value = namespace(value).broadcast_to(value, self.table_shape)
                 value = value if pattern is None else value[tuple(map(namespace(value).asarray, pattern[:2]))]
             found[name] = value
         return pattern, found
 
-    def _place(self, place: str, at: int) -> str:
+    def describe_place(self, place: str, at: int) -> str:
         if place != "cell":
-            return f"{place} {self._name(PLACES.index(place), at)}"
-        if is_sparse(self._table):
-            row, column = (int(index[at]) for index in Pattern.of(self._table)[:2])
+            return f"{place} {self.name_of(PLACES.index(place), at)}"
+        if is_sparse(self.table):
+            row, column = (int(index[at]) for index in Pattern.of(self.table)[:2])
         else:
-            row, column = divmod(at, self._shape[1])
-        return f"row {self._name(0, row)}, column {self._name(1, column)}"
+            row, column = divmod(at, self.table_shape[1])
+        return f"row {self.name_of(0, row)}, column {self.name_of(1, column)}"
 
-    def _name(self, axis: int, place: int) -> str:
+    def name_of(self, axis: int, place: int) -> str:
         labels = getattr(self, LABELS[axis])
         return str(place if labels is None else labels[place])
 
@@ -200,8 +185,8 @@ class Table(NetworkProblem):
         if lower is not None and upper is not None:
             yield Rule(exceeds(lower, upper), "cell", "lower bound {} is over its upper bound {}", (lower, upper))
 
-    def _network_of(self, ops: Backend, dtype: DTypeLike | None, pattern: Pattern | None, *arcs: Any) -> Network:
-        (rows, columns), xp = self._shape, ops.xp
+    def network_of(self, ops: Backend, dtype: DTypeLike | None, pattern: Pattern | None, *arcs: Any) -> Network:
+        (rows, columns), xp = self.table_shape, ops.xp
         if pattern is None:
             grid = Matrix(rows, columns, isinstance(arcs[0], Computed))
             ends: tuple[Operand, Operand] = grid.tail, grid.head
@@ -209,7 +194,7 @@ class Table(NetworkProblem):
             ids = index_dtype(2 * (pattern.rows.size + rows + columns) + 2)
             ends = ops.asarray(pattern.rows, ids), ops.asarray(pattern.columns.astype(ids) + ids.type(rows))
         is_ranged = any(isinstance(getattr(self, name), Between | amounts.Soft) for name in self.SIDES)
-        (least_out, most_out), (least_in, most_in) = self._range(0), self._range(1)
+        (least_out, most_out), (least_in, most_in) = self.supply_range(0), self.supply_range(1)
         sides = [
             xp.concatenate([as_vector(ops, out, rows, dtype), 0 - as_vector(ops, taken, columns, dtype)])
             for out, taken in ((least_out, most_in), (most_out, least_in))[: 1 + is_ranged]
@@ -223,7 +208,7 @@ class Table(NetworkProblem):
         pairs = [(side.amount, side.weight) if isinstance(side, amounts.Soft) else (0, 0) for side in given]
         (supply, row_weights), (demand, column_weights) = (
             [as_vector(ops, part, count, dtype) for part in pair]
-            for pair, count in zip(pairs, self._shape, strict=True)
+            for pair, count in zip(pairs, self.table_shape, strict=True)
         )
         amount, weight = ops.xp.concatenate([supply, -demand]), ops.xp.concatenate([row_weights, column_weights])
         is_soft = (weight < np.inf) & (amount != 0)

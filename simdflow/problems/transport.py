@@ -1,8 +1,8 @@
 """The transportation problem."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -17,16 +17,17 @@ from simdflow.kernels.base import Backend
 from simdflow.models.network import Network
 from simdflow.problems import clouds, families
 from simdflow.problems.amounts import Soft
+from simdflow.problems.base import problem_kind
 from simdflow.problems.families import is_absent
+from simdflow.problems.fields import declare
 from simdflow.problems.inputs import Between, Given, as_numbers, require
 from simdflow.problems.rules import Rule, beside, number_rules
 from simdflow.problems.sparse import is_sparse
-from simdflow.problems.tables import Table, as_operand
-from simdflow.problems.trees import joins_jax
+from simdflow.problems.tables import PLACES, Table, as_operand
+from simdflow.records import assign
 
 
-@joins_jax
-@dataclass(frozen=True, eq=False, repr=False)
+@problem_kind
 class Transport(Table):
     """Ship each row's `supply` to meet each column's `demand`, at the least cost.
 
@@ -37,26 +38,24 @@ class Transport(Table):
     arrays are the caller's, neither copied nor changed.
     """
 
-    _TITLE = "a transport"
+    TITLE = "a transport"
     CELLS = ("cost", "lower", "upper", "quadratic", "entropy")
-    MISSING: ClassVar = {"cost": np.inf, "lower": 0, "upper": np.inf, "quadratic": 0, "entropy": 0}
     SIDES = ("supply", "demand")
-    _AXES: ClassVar = dict.fromkeys(SIDES, 1) | dict.fromkeys(CELLS, 2) | {"total": 0}
 
-    supply: Operand
-    demand: Operand
-    cost: Given
+    supply: Operand = declare("supply", "row")
+    demand: Operand = declare("supply", "column")
+    cost: Given = declare("cost", *PLACES, missing=np.inf)
     _: KW_ONLY
-    lower: Operand = 0
-    upper: Operand = np.inf
-    quadratic: Operand = 0
-    entropy: Operand = 0
-    total: Operand = None
-    row_labels: Operand = None
-    col_labels: Operand = None
+    lower: Operand = declare("amount", *PLACES, default=0, missing=0)
+    upper: Operand = declare("amount", *PLACES, default=np.inf, missing=np.inf)
+    quadratic: Operand = declare("cost", *PLACES, default=0, missing=0)
+    entropy: Operand = declare("cost", *PLACES, default=0, missing=0)
+    total: Operand = declare("amount", default=None)
+    row_labels: Operand = declare("labels", "row", default=None)
+    col_labels: Operand = declare("labels", "column", default=None)
 
     @property
-    def _may_be_unbounded(self) -> bool:
+    def may_be_unbounded(self) -> bool:
         """It is decided without reading any traced value."""
 
         def may_be(values: Given, infinity: float) -> bool:
@@ -74,9 +73,24 @@ class Transport(Table):
         return is_open or may_be(self.lower, -np.inf)
 
     @property
-    def _has_free_arcs(self) -> bool:
+    def has_free_arcs(self) -> bool:
         is_open = is_absent(self.lower) and type(self.upper) is float and self.upper == np.inf
-        return is_open and not families.is_family(self.cost) and not self._may_be_unbounded
+        return is_open and not families.is_family(self.cost) and not self.may_be_unbounded
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether the amounts are fixed, the routes are free, and the only term besides `cost` is the entropy."""
+        has_ranges = type(self.supply) in (Between, Soft) or type(self.demand) in (Between, Soft)
+        return not has_ranges and self.total is None and self.has_free_arcs and is_absent(self.quadratic)
+
+    def is_curved(self) -> bool:
+        has_terms = not (is_absent(self.quadratic) and is_absent(self.entropy))
+        return has_terms or families.is_family(self.cost) or Soft in (type(self.supply), type(self.demand))
+
+    def has_one_mass(self) -> bool:
+        """Tell whether all rows and columns have the same fixed amount."""
+        mass = np.ravel(self.supply)[0]
+        return bool(0 < mass < 2**31 and np.all(self.supply == mass) and np.all(self.demand == mass))
 
     def _cells(self) -> dict[str, Any]:
         """A family's parameters come last. If its linear cost is no matrix, the sides and the others give the shape."""
@@ -85,24 +99,20 @@ class Transport(Table):
             return cells
         (_, linear), *parameters = families.by_arc(self.cost).items()
         if not is_sparse(linear) and np.ndim(linear) in (0, 2):
-            rows, columns = (max(map(np.shape, self._range(axis)))[-1:] or (1,) for axis in (0, 1))
+            rows, columns = (max(map(np.shape, self.supply_range(axis)))[-1:] or (1,) for axis in (0, 1))
             shapes = [np.shape(value) for value in (linear, *dict(parameters).values()) if np.ndim(value) == 2]
             shape = tuple(max(sizes, key=lambda size: size != 1) for sizes in zip(*shapes, rows + columns, strict=True))
             linear = linear if np.shape(linear) == shape else namespace(linear).broadcast_to(linear, shape)
         return cells | {"cost": linear} | dict(parameters)
 
-    def _costs_and_amounts(self) -> tuple[tuple[Operand, ...], tuple[Operand, ...]]:
-        given = self.lower, self.upper, *self._sides(), self.total
-        return (*families.by_arc(self.cost).values(), self.quadratic, self.entropy), given
-
-    def _take_as_arrays(self) -> None:
-        super()._take_as_arrays()
+    def take_arguments(self) -> None:
+        super().take_arguments()
         if self.total is not None:
-            vars(self)["total"] = as_numbers("total", self.total, "member")
+            assign(self, total=as_numbers("total", self.total, "member"))
             if Soft in (type(self.supply), type(self.demand)):
                 raise InputError("total: it goes with amounts that are fixed or Between, not Soft")
 
-    def _rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Rule]:
         if self.total is not None:
             yield from number_rules("total", self.total, "member", np.inf, -np.inf)
             yield Rule(self.total < 0, "member", "total: {} is negative", (self.total,))
@@ -110,7 +120,7 @@ class Transport(Table):
             yield from self._cloud_rules()
             return
         families.refuse_mixture(self.cost, quadratic=self.quadratic, entropy=self.entropy)
-        cost, lower, upper, quadratic, entropy, *parameters = self._by_arc()[1].values()
+        cost, lower, upper, quadratic, entropy, *parameters = self.by_arc()[1].values()
         yield from self._side_rules(may_be_negative=False)
         yield from number_rules("cost", cost, "cell", -np.inf)
         yield from self._bound_rules(lower, upper)
@@ -132,13 +142,13 @@ class Transport(Table):
         yield from self._side_rules(may_be_negative=False)
         yield from _weight_rules("entropy", self.entropy)
 
-    def _kind(self, curve: Curve) -> str:
+    def category(self, curve: Curve) -> str:
         if families.is_family(self.cost) and not (isinstance(curve, Linear) or curve.scales):
             return "convex transport"
         return f"{'linear' if isinstance(curve, Linear) else 'entropy' if curve.scales else 'quadratic'} transport"
 
-    def _network(self, ops: Backend, dtype: DTypeLike | None = None) -> Network:
-        pattern, given = self._by_arc()
+    def network(self, ops: Backend, dtype: DTypeLike | None = None) -> Network:
+        pattern, given = self.by_arc()
         cost, lower, upper, quadratic, entropy, *rest = (as_operand(ops, value, dtype) for value in given.values())
         has_entropy = not is_absent(self.entropy)
         if isinstance(self.cost, costs.Entropy) and _is_known_positive(self.cost.weight):
@@ -148,13 +158,13 @@ class Transport(Table):
             arcs = families.arcs_for(
                 self.cost, [cost, *rest], added, lower, upper, dtype, families.may_bend(self.cost, self.lower)
             )
-            return self._network_of(ops, dtype, pattern, *arcs, upper)
+            return self.network_of(ops, dtype, pattern, *arcs, upper)
         curve: Any = Linear() if is_absent(self.quadratic) else Quadratic(quadratic)
         if has_entropy:
             curve = Entropy(entropy) if isinstance(curve, Linear) else QuadraticEntropy(quadratic, entropy)
             lower = None if is_absent(self.lower) else lower
         upper = None if type(self.upper) is float and self.upper == np.inf else upper
-        return self._network_of(ops, dtype, pattern, cost, curve, lower, upper)
+        return self.network_of(ops, dtype, pattern, cost, curve, lower, upper)
 
 
 def _weight_rules(name: str, values: Array) -> Iterator[Rule]:

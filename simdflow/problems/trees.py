@@ -1,20 +1,21 @@
-"""Makes problems JAX pytrees."""
+"""Makes problems, outcomes and solutions JAX pytrees, once the caller has imported JAX."""
 
-import dataclasses
 import functools
 import sys
 import threading
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from simdflow.answers import Status
-from simdflow.kernels.computed import Computed, MemberPlans
+from simdflow.outcome import Summary
 from simdflow.problems.sparse import is_sparse
-from simdflow.results.solutions import Matching, SharedFlow, Solution, Traffic
+from simdflow.records import assemble, fields_of
 
 Kind = TypeVar("Kind", bound=type)
-_waiting: list[Any] = [Solution, Matching, SharedFlow, Traffic, Status]
+Split: TypeAlias = Callable[[Any], tuple[dict[str, Any], dict[str, Any]]]
+"""Divides a record's attributes into the leaves of its tree, and those that are part of the structure."""
 _lock = threading.Lock()
 
 
@@ -36,54 +37,47 @@ class _Fixed:
         return hash(np.shape(self.values))
 
 
-def joins_jax(kind: Kind) -> Kind:
-    """Makes a dataclass a pytree, once JAX is in use."""
-    _waiting.append(kind)
+def _split_data(record: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Split a problem or a cost. Python numbers are structure, so that `quadratic=0` stays linear under a trace."""
+    declared = getattr(record, "FIELDS", {})
+    leaves, fixed = dict[str, Any](), dict[str, Any]()
+    for name, value in fields_of(record).items():
+        is_fixed = type(value) in (bool, int, float, str) or is_sparse(value) or callable(value)
+        is_fixed = is_fixed or (name in declared and name not in record.DATA)
+        (fixed if is_fixed else leaves)[name] = value
+    return leaves, fixed
+
+
+_waiting: list[tuple[type, Split | None]] = [(Status, _split_data), (Summary, None)]
+
+
+def joins_jax(kind: Kind, split: Split = _split_data) -> Kind:
+    """Have a dataclass registered as a pytree when JAX comes into use."""
+    _waiting.append((kind, split))
     return kind
 
 
 def register_with_jax() -> None:
+    """Register the classes that are waiting, if the caller has imported JAX. This package never imports it unasked."""
     if _waiting and "jax" in sys.modules:
         trees = sys.modules["jax"].tree_util
         with _lock:
-            for kind in _waiting:
-                if issubclass(kind, Solution):
-                    trees.register_pytree_node(kind, _flatten_solution, functools.partial(_unflatten, kind))
+            for kind, split in _waiting:
+                if split is None:
+                    trees.register_static(kind)
                 else:
-                    trees.register_pytree_node(kind, _flatten, functools.partial(_unflatten, kind))
+                    trees.register_pytree_node(
+                        kind, functools.partial(_flatten, split), functools.partial(_unflatten, kind)
+                    )
             _waiting.clear()
 
 
-def _flatten(problem: Any) -> tuple[list[Any], Any]:
-    """Python numbers are structure, so that `quadratic=0` stays linear under a trace."""
-    values = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
-    fixed = {
-        name: _Fixed(value)
-        for name, value in values.items()
-        if type(value) in (bool, int, float, str)
-        or name.endswith("labels")
-        or (name == "capacity" and hasattr(problem, "maximize"))
-        or is_sparse(value)
-        or callable(value)
-    }
-    names = tuple(name for name in values if name not in fixed)
-    return [values[name] for name in names], (names, tuple(fixed.items()))
-
-
-def _flatten_solution(solution: Any) -> tuple[list[Any], Any]:
-    """One from the host holds text and numbers that no JAX function takes, so those are converted."""
-    fields = dataclasses.fields(solution)
-    values = {field.name: getattr(solution, field.name) for field in fields if not field.metadata}
-    if isinstance(status := values["status"], str) or getattr(status, "dtype", np.dtype(int)).kind == "U":
-        values["status"] = Status.of(status)
-        values |= {name: np.float64(values[name]) for name in ("objective", "bound") if type(values[name]) is int}
-        if isinstance(values["flow"], Computed | MemberPlans):
-            values |= {"flow": None, "certificate": values["certificate"]._replace(direction=None)}
-    fixed = tuple((field.name, _Fixed(getattr(solution, field.name))) for field in fields if field.metadata)
-    return list(values.values()), (tuple(values), fixed)
+def _flatten(split: Split, record: Any) -> tuple[list[Any], Any]:
+    leaves, fixed = split(record)
+    return list(leaves.values()), (tuple(leaves), tuple((name, _Fixed(value)) for name, value in fixed.items()))
 
 
 def _unflatten(kind: type, structure: Any, leaves: Any) -> Any:
-    problem: Any = object.__new__(kind)  # leaves may be batched, or placeholders, so nothing is checked
-    vars(problem).update(zip(structure[0], leaves, strict=True), **{name: one.values for name, one in structure[1]})
-    return problem
+    """Nothing is checked, because the leaves may be batched, or placeholders."""
+    names, fixed = structure
+    return assemble(kind, dict(zip(names, leaves, strict=True)) | {name: one.values for name, one in fixed})

@@ -11,9 +11,7 @@ from simdflow.kernels import backend
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.rules import times
 from simdflow.models.network import Network
-from simdflow.problems import NetworkKind
 from simdflow.problems.assignment.problem import Assignment
-from simdflow.problems.max_flow import MaxFlow
 from simdflow.problems.tables import LABELS, PLACES, Table
 from simdflow.proof.network.exact import cut_amounts, python_numbers
 from simdflow.proof.network.gains import ray_amounts
@@ -131,11 +129,11 @@ class TableExplainer(Explainer):
         return self.compact.listed()
 
     def _name(self, node: int) -> str:
-        axis = int(node >= self.problem._origins)
-        return f"{PLACES[axis]} {self.problem._name(axis, node - axis * self.problem._origins)}"
+        axis = int(node >= self.problem.num_origins)
+        return f"{PLACES[axis]} {self.problem.name_of(axis, node - axis * self.problem.num_origins)}"
 
     def cut(self, nodes: Array, side: int) -> str:
-        network, inside, origins = self.compact, to_host(nodes), self.problem._origins
+        network, inside, origins = self.compact, to_host(nodes), self.problem.num_origins
         ends = side * (network.supply if side > 0 else network.high)
         own, other = (slice(origins), slice(origins, None))[::side]
         need, met = python_numbers(ends[own][inside[own]]).sum(), -python_numbers(ends[other][inside[other]]).sum()
@@ -176,10 +174,10 @@ class TableExplainer(Explainer):
         return super().flaw(verdict, answer._replace(flow=answer.flow.reshape(-1)))
 
 
-def explainer_for(problem: NetworkKind, network: Network) -> Explainer:
-    if isinstance(problem, Table):
+def explainer_for(problem: Any, network: Network) -> Explainer:
+    if problem.num_origins is not None:
         return TableExplainer(network, problem)
-    return (MaxFlowExplainer if isinstance(problem, MaxFlow) else Explainer)(network, problem.labels)
+    return (MaxFlowExplainer if problem.is_max_flow else Explainer)(network, problem.labels)
 
 
 def _named(place: str, members: np.ndarray, labels: Array) -> str:

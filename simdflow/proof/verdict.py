@@ -10,6 +10,8 @@ from simdflow.kernels.rules import where
 
 
 class Verdict(NamedTuple):
+    """What the checker found in an answer, on any model. In a batch each field has a value for each member."""
+
     objective: Operand
     size: Operand
     """The sum of the objective's absolute terms."""
@@ -42,7 +44,19 @@ def _status(cut_side: Operand, within_bounds: Operand, balances: Operand, falls:
 
 @dataclasses.dataclass(frozen=True)
 class Report:
-    """True when the solution's status is proved. `residual` and `gap` are relative; `reason` is a sentence."""
+    """The result of `certify`. It is true if the solution's status is proved.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether the status is proved.
+    residual : float
+        The largest imbalance, as a share of the largest amount that a node ships.
+    gap : float
+        The duality gap, as a share of the objective's absolute terms.
+    reason : str
+        A sentence that gives the proof, or the flaw.
+    """
 
     ok: bool
     residual: float
@@ -51,3 +65,7 @@ class Report:
 
     def __bool__(self) -> bool:
         return self.ok
+
+
+class Flaw(Exception):
+    """Raised where a claim lacks a part, or has one of the wrong form. `certify` reports it as the reason."""

@@ -1,32 +1,69 @@
-"""Restates the solution of a max-flow problem's min-cost form, with the minimum cut as its certificate."""
+"""Max flow as a min-cost flow, with the least side of a minimum cut as its certificate."""
 
-import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from simdflow.answers import OPTIMAL
 from simdflow.arrays import Array, Operand, is_integer
-from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.base import Backend
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import minimum, where
 from simdflow.models.network import Network
-from simdflow.results.solutions import Solution
+from simdflow.options import Options
+from simdflow.outcome import Outcome
+from simdflow.proof.verdict import Flaw
+from simdflow.reductions.base import FlowModel, Reduction
 
 LEVELS = 32  # of the search, between two reads
 
 
-def restated(ops: Backend, network: Network, solution: Solution, is_least: bool = False) -> Solution:
-    """`is_least` says that the prices already mark only what the sources reach."""
-    flow, is_optimal = None if is_least else solution.flow, solution.status == "optimal"
-    nodes = least_side(ops, network, flow, solution.prices, is_optimal)
-    return dataclasses.replace(
-        solution,
-        objective=0 - solution.objective,
-        bound=0 - solution.bound,
-        prices=ops.asarray(nodes, solution.prices.dtype),
-        certificate=solution.certificate._replace(nodes=nodes),
-    )
+class MinimumCut(Reduction):
+    @staticmethod
+    def applies(model: FlowModel, options: Options) -> bool:
+        return model.problem.is_max_flow
+
+    @classmethod
+    def lower(cls, model: FlowModel, options: Options) -> Self:
+        """The problem's network is already its min-cost form, in which each unit that leaves a source earns 1."""
+        return cls(model, model, options)
+
+    def lift(self, outcome: Outcome) -> Outcome:
+        site, network = self.subject.site, self.subject.network
+        ops = site.ops
+        flow = None if outcome.summary.has_least_cut else outcome.flow
+        found = flow, outcome.prices, outcome.status == OPTIMAL
+        if site.is_program:
+            nodes = ops.compiled(_least_side_in_program, 1)(ops, site.as_constant(network), *found)
+        else:
+            nodes = least_side(ops, network, *found)
+        outcome = outcome._replace(prices=ops.asarray(nodes, outcome.prices.dtype), nodes=nodes)
+        if site.is_program:  # On the host the watch has recorded the flow's value, and not its cost.
+            outcome = outcome._replace(history=_with_signs_changed(outcome.history))
+        return outcome._replace(objective=0 - outcome.objective, bound=0 - outcome.bound)
+
+    @staticmethod
+    def lower_claim(model: FlowModel, claim: Outcome) -> Iterator[tuple[FlowModel, Outcome]]:
+        """The prices that prove a cut are 1 inside it, but 0 at the sources."""
+        inside = claim.nodes != 0
+        is_source, is_sink = model.network.most > 0, model.network.supply < 0
+        is_checked = not model.site.is_program and claim.status == OPTIMAL
+        if is_checked and ((is_source & ~inside).any() or (is_sink & inside).any()):
+            raise Flaw("the cut must hold every source and no sink")
+        figures = {name: 0 - value for name in ("objective", "bound") if (value := getattr(claim, name)) is not None}
+        prices = (inside & ~is_source).astype(claim.prices.dtype)
+        yield model, claim._replace(prices=prices, history=_with_signs_changed(claim.history), **figures)
+
+
+def _with_signs_changed(history: dict[str, Array] | None) -> dict[str, Array] | None:
+    return history and history | {name: 0 - history[name] for name in ("objective", "bound")}
+
+
+def _least_side_in_program(ops: Backend, network: Network, flow: Operand, prices: Array, is_optimal: Array) -> Array:
+    return least_side(ops, ops.opened(network), ops.opened(flow), prices, is_optimal)
 
 
 class Search(NamedTuple):
@@ -37,7 +74,7 @@ class Search(NamedTuple):
 
 
 def least_side(ops: Backend, network: Network, flow: Array | None, prices: Array, is_optimal: Array) -> Array:
-    """The smallest source side of a minimum cut. If the flow is None, the prices already mark it."""
+    """Find the smallest source side of a minimum cut. If the flow is None, the prices already mark it."""
     if flow is None:
         return _source_side(network, prices, is_optimal)
     if ops.is_host:
@@ -57,7 +94,7 @@ def _source_side(network: Network, prices: Array, is_optimal: Array) -> Array:
 
 
 def _residual(network: Network, flow: Array, prices: Array, is_optimal: Array) -> tuple[Array, Array, Array]:
-    """The sources; the arcs with more residual capacity than rounding explains; and those with flow to take back."""
+    """Return the sources, the arcs with more residual capacity than rounding explains, and those with flow to undo."""
     allowed = _source_side(network, prices, is_optimal)
     round_off = 0 if is_integer(flow) else 2 * float(np.finfo(flow.dtype).eps)
     onward = (network.upper - flow > round_off * flow) & allowed[network.head]

@@ -4,29 +4,36 @@ A piece carries the part of the flow, counted from 0, that lies within it. So th
 costs to its cost. Since the slopes rise, an optimum fills the pieces in order.
 """
 
-import dataclasses
 import itertools
-from typing import Any, NamedTuple, cast
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand, namespace
 from simdflow.kernels.operands import each_leaf, flatten
 from simdflow.kernels.rules import maximum, minimum, where
 from simdflow.models.network import Network
+from simdflow.options import Options
+from simdflow.outcome import Outcome
 from simdflow.problems.families import Pieces
-from simdflow.results.solutions import Solution
+from simdflow.reductions.base import FlowModel, Reduction
 
 
 class Expansion(NamedTuple):
-    """`whole` is the caller's network as a list, if it has pieces. Otherwise nothing here changes anything."""
+    """The correspondence between a network whose costs have pieces, and the network with an arc for each piece.
+
+    `whole` is the caller's network as a list. It is None if there are no pieces, and then nothing here changes
+    anything.
+    """
 
     whole: Network | None
     shape: tuple[int, ...]
 
     @classmethod
     def of(cls, network: Network) -> tuple["Expansion", Network]:
+        """Return the expansion, and the network that has an arc for each piece."""
         if not isinstance(network.curve, Pieces):
             return cls(None, network.tail.shape), network
         flatten(network.arcs[1:], numbers := list[Array]())
@@ -40,36 +47,63 @@ class Expansion(NamedTuple):
         return cls(whole, network.tail.shape), parts
 
     def summed(self, values: Array) -> Array:
-        """Over each arc's pieces."""
+        """Add up the values of each arc's pieces."""
         whole = self.whole
         return values if whole is None else values.reshape(len(_pieces(whole).slopes), whole.tail.shape[0]).sum(axis=0)
 
-    def folded(self, solution: Solution) -> Any:
-        """A solution of the expanded network, on the caller's arcs."""
-        if (whole := self.whole) is None:
-            return solution
+    def folded(self, outcome: Outcome) -> Outcome:
+        """Restate an outcome on the expanded network for the caller's arcs."""
+        whole = self.whole
+        assert whole is not None
 
-        summed = self.summed
-
-        def within_bounds(flow: Array) -> Array:
-            if flow.dtype.kind == "f":  # rounding must not take it past a bound
+        def within_bounds(parts: Array) -> Array:
+            flow = self.summed(parts)
+            if flow.dtype.kind == "f":  # Rounding must not take it past a bound.
                 flow = minimum(maximum(flow, whole.lower), whole.upper).astype(flow.dtype)
             return flow.reshape(self.shape)
 
-        direction = summed(solution.certificate.direction).reshape(self.shape)
-        flow, feasible = each_leaf(lambda flow: within_bounds(summed(flow)), (solution.flow, solution._feasible_flow))
-        certificate = solution.certificate._replace(direction=direction)
-        return dataclasses.replace(solution, flow=flow, certificate=certificate, _feasible_flow=feasible)
+        flow, feasible = each_leaf(within_bounds, (outcome.flow, outcome.feasible_flow))
+        direction = self.summed(outcome.direction).reshape(self.shape)
+        return outcome._replace(flow=flow, feasible_flow=feasible, direction=direction)
 
-    def unfolded(self, answer: Answer) -> Answer:
+    def unfolded(self, flow: Array) -> Array:
+        """Divide a flow on the caller's arcs among their pieces."""
+        return flow if self.whole is None else _parts(self.whole, flow.reshape(-1))
+
+    def unfolded_direction(self, direction: Array) -> Array:
         """Far enough along a direction, all the change is in the first piece, or in the last that is not padding."""
-        if (whole := self.whole) is None:
-            return answer
-        direction = answer.direction.reshape(-1) + 0 * whole.tail
+        whole = self.whole
+        assert whole is not None
+        direction = direction.reshape(-1) + 0 * whole.tail
         is_real = [whole.tail >= 0, *(start < np.inf for start in _pieces(whole).breakpoints), whole.tail < 0]
         rises = [where(this & ~later, maximum(direction, 0), 0) for this, later in itertools.pairwise(is_real)]
-        direction = namespace(direction).concatenate([rises[0] + minimum(direction, 0), *rises[1:]])
-        return answer._replace(flow=_parts(whole, answer.flow.reshape(-1)), direction=direction)
+        return namespace(direction).concatenate([rises[0] + minimum(direction, 0), *rises[1:]])
+
+
+@dataclass
+class LinearPieces(Reduction):
+    expansion: Expansion
+
+    @staticmethod
+    def applies(model: FlowModel, options: Options) -> bool:
+        return isinstance(model.network.curve, Pieces)
+
+    @classmethod
+    def lower(cls, model: FlowModel, options: Options) -> Self:
+        expansion, network = Expansion.of(model.network)
+        return cls(model, model._replace(network=network), options, expansion)
+
+    def lift(self, outcome: Outcome) -> Outcome:
+        site = self.subject.site
+        if site.builder is not site.ops:  # On a mesh the pieces are added up on the host.
+            outcome = site.ops.collected(outcome, to_host=True)
+        return self.expansion.folded(outcome)
+
+    @staticmethod
+    def lower_claim(model: FlowModel, claim: Outcome) -> Iterator[tuple[FlowModel, Outcome]]:
+        expansion, network = Expansion.of(model.network)
+        direction = expansion.unfolded_direction(claim.direction)
+        yield model._replace(network=network), claim._replace(flow=expansion.unfolded(claim.flow), direction=direction)
 
 
 def _pieces(network: Network) -> Pieces:
@@ -77,6 +111,7 @@ def _pieces(network: Network) -> Pieces:
 
 
 def _parts(whole: Network, flow: Array) -> Array:
+    """Return the part of the flow that lies within each piece, piece after piece."""
     breaks, found = _pieces(whole).breakpoints, []
     for start, end in zip((None, *breaks), (*breaks, None), strict=True):
 

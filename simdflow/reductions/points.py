@@ -1,104 +1,177 @@
-"""Lowers a problem whose cost is a `PointCloud`. Its costs are stored if they fit a budget, and otherwise computed."""
+"""A problem whose cost is a `PointCloud`. Its costs are stored if they fit a budget, and otherwise computed as read."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from simdflow import kernels
-from simdflow.arrays import is_traced, working_on
+from simdflow import kernels, thresholds
+from simdflow.answers import LIMIT, OPTIMAL
+from simdflow.arrays import Array, is_traced, library, to_host, working_on
 from simdflow.costs import PointCloud
+from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Scattered, Stored
-from simdflow.kernels.rules import same
+from simdflow.methods import table
+from simdflow.methods.bulk.interior_point import InteriorPoint
+from simdflow.methods.settings import Choice
 from simdflow.models.precision import Granted, coarsest_float, tolerance
 from simdflow.options import Options
-from simdflow.problems import Assignment, Transport, clouds
+from simdflow.outcome import Outcome, flow_of
+from simdflow.problems import Assignment, Problem, Transport, clouds
 from simdflow.problems.families import is_absent
-from simdflow.results.solutions import Matching, Solution
-from simdflow.sites import Site
-from simdflow.solver import plan
+from simdflow.reductions.base import Reduction
+from simdflow.sites import Site, deliver, scope_of
+
+STATELESS = ("row_action", "dual_newton")  # These methods keep only prices, so they need no stored matrix.
 
 
-class Lowered(NamedTuple):
-    problem: Transport | Assignment
-    options: Options
-    lifted: Callable[[Any], Solution] = same
-    """It restates the lowered problem's solution for the caller's problem."""
+@dataclasses.dataclass
+class Points(Reduction):
+    is_large: bool = False
+    """Whether the caller is promised a flow that is no array, even though the costs have been stored."""
+    known: Any = None
+    """An exact solve of JAX arrays is eager, even under `grad`. This is its problem, with the traced values."""
+
+    @staticmethod
+    def applies(problem: Problem, options: Options) -> bool:
+        return type(getattr(problem, "cost", None)) is PointCloud
+
+    @classmethod
+    def lower(cls, problem: Transport | Assignment, options: Options) -> Self:
+        arrays = problem.arrays()
+        method = options.named_method
+        has_entropy = not is_absent(getattr(problem, "entropy", 0))
+        ops = kernels.backend_for(options.backend, arrays, options.guess) if options.mesh is None else None
+        ops = ops or Site.of(problem, options).ops
+        if problem.cost.metric == "cosine":
+            with np.errstate() if is_traced(*arrays) else working_on(*arrays):
+                problem = problem.derive(cost=clouds.plain(problem.cost))
+        cloud = problem.cost
+
+        if clouds.is_large(cloud, ops) and _is_worth_storing(ops, problem, method):
+            matrix = clouds.stored(clouds.on_host(cloud) if ops.is_host else cloud)
+            return cls(problem, problem.derive(cost=matrix), options, is_large=True)
+        if clouds.is_large(cloud, ops) and _takes_computed_cost(ops, method, has_entropy):
+            if has_entropy or not ops.can_trace:
+                return cls(problem, _as_transport(problem.derive(cost=_place(ops, cloud, arrays))), options)
+            from simdflow.interop.jax.clouds import without_trace
+
+            if options.mesh is None and (known := without_trace((problem, options.guess))) is not None:
+                return cls._outside_trace(ops, problem, options, *known)
+        return cls(problem, problem.derive(cost=clouds.stored(cloud)), options)
+
+    @classmethod
+    def _outside_trace(cls, ops: Backend, problem: Any, options: Options, known: Any, guess: Any) -> Self:
+        arrays = known.arrays()
+        is_on_cpu = all(ops.is_on_cpu(array) for array in arrays if library(array) == "jax")
+        own = kernels.host() if options.named_method is options.backend is None and is_on_cpu else ops
+        cloud = clouds.on_host(known.cost) if own.is_host else _place(own, known.cost, arrays, np.float64)
+        strict = options.strict and not is_traced(*problem.arrays())
+        options = dataclasses.replace(options, backend=own.name, start=guess, strict=strict)
+        return cls(problem, _as_transport(known).derive(cost=cloud), options, known=known)
+
+    def lift(self, outcome: Outcome) -> Outcome:
+        is_assignment = isinstance(self.subject, Assignment)
+        if self.is_large and not is_assignment:
+            from scipy.sparse import csr_array
+
+            flow = flow_of(outcome)
+            return outcome._replace(
+                flow=Scattered(csr_array(flow)) if is_absent(self.subject.entropy) else Stored(flow)
+            )
+        plan = outcome.flow
+        if is_assignment and isinstance(self.lowered, Transport):
+            outcome = _as_matching(outcome)
+        return outcome if self.known is None else self._in_jax(outcome, plan)
+
+    def _in_jax(self, outcome: Outcome, plan: Scattered) -> Outcome:
+        """Deliver an eager solve's results as JAX arrays, with their derivatives if the caller is tracing."""
+        from simdflow.interop.jax.clouds import of_exact_plan
+
+        ops = kernels.backend("jax")
+        arrays = self.known.arrays()
+        has_answer = int(outcome.status) in (OPTIMAL, LIMIT)
+        tol = Granted(tolerance(self.options.tol, ops.float_type(coarsest_float(arrays), arrays)))
+        if outcome.columns is None:  # A direction for each pair would be as large as the costs.
+            ray = 0 * outcome.prices if outcome.ray is None else outcome.ray
+            outcome = outcome._replace(nodes=ray != 0, ray=ray, direction=0.0)
+        outcome = deliver(ops, outcome.with_summary(backend=ops.name, tol=tol), arrays)
+        if has_answer and is_traced(*self.subject.arrays()):
+            return of_exact_plan(_as_transport(self.subject), outcome, plan.matrix)
+        return outcome
+
+    @staticmethod
+    def lower_claim(problem: Transport | Assignment, claim: Outcome) -> Iterator[tuple[Problem, Outcome]]:
+        """A large cloud is checked in blocks on the host, unless the claim is a matrix on a device."""
+        cloud = problem.cost
+        is_computed = clouds.is_large(cloud) and library(claim.flow) == "numpy" and not is_traced(cloud.x, cloud.y)
+        if not is_computed or getattr(problem, "has_capacity", False):
+            yield problem.derive(cost=clouds.stored(cloud)), claim
+        else:
+            claim = _as_plan(problem, claim) if isinstance(problem, Assignment) else claim
+            yield _as_transport(problem.derive(cost=clouds.on_host(cloud))), claim
 
 
-def lowered(problem: Transport | Assignment, options: Options) -> Lowered:
-    cloud, arrays, has_entropy = problem.cost, problem._arrays(), not is_absent(getattr(problem, "entropy", 0))
-    ops = kernels.backend_for(options.backend, arrays, options.guess) if options.mesh is None else None
-    ops = ops or Site.of(problem, options).ops
-    if cloud.metric == "cosine":
-        with np.errstate() if is_traced(*arrays) else working_on(*arrays):
-            problem = problem.replace(cost=(cloud := clouds.plain(cloud)))
-    if clouds.is_large(cloud, ops) and plan.stores_cloud(ops, problem, options.named_method):
-        return Lowered(
-            problem.replace(cost=clouds.stored(clouds.on_host(cloud) if ops.is_host else cloud)),
-            options,
-            _as_if_computed,
-        )
-    if clouds.is_large(cloud, ops) and plan.takes_computed_cost(ops, options.named_method, has_entropy):
-        if has_entropy or not ops.can_trace:
-            problem = problem.replace(cost=_placed(ops, cloud, arrays))
-            if isinstance(problem, Assignment):
-                return Lowered(problem._as_transport(), options, lambda solution: _as_matching(ops, solution))
-            return Lowered(problem, options)
-        from simdflow.interop.jax.clouds import without_trace
-
-        if options.mesh is None and (known := without_trace((problem, options.guess))) is not None:
-            return _untraced(ops, problem, known[0], known[1], options)
-    return Lowered(problem.replace(cost=clouds.stored(cloud)), options)
+def _is_worth_storing(ops: Backend, problem: Transport | Assignment, method: Choice) -> bool:
+    """The host stores a large cloud's costs within a budget, unless they are quicker to compute."""
+    cloud = problem.cost
+    if getattr(problem, "has_capacity", False):
+        return True
+    if not ops.favours_serial or method is not None or math.prod(cloud.shape) > thresholds.STORED_CLOUD_CELLS:
+        return False
+    if isinstance(problem, Assignment):
+        return cloud.x.shape[1] > 1  # Points on a line are matched by sorting.
+    return not is_absent(problem.entropy) or clouds.lattice(cloud) is None
 
 
-def _as_if_computed(solution: Solution) -> Solution:
-    """A large cloud's `flow` has one form, whether or not its costs were stored."""
-    if isinstance(solution, Matching):
-        return solution
-    from scipy.sparse import csr_array
+def _takes_computed_cost(ops: Backend, method: Choice, has_entropy: bool) -> bool:
+    """Tell whether the method can do without the matrix of costs."""
+    if method is None:
+        return True
+    if has_entropy:
+        return table.resolve(method, "entropy transport", ops).name in STATELESS
+    try:
+        return isinstance(table.bulk_method(table.resolve(method, "linear transport", ops)), InteriorPoint | None)
+    except InputError:  # It may still be a method for assignment.
+        return False
 
-    flow = Scattered(csr_array(solution.flow)) if is_absent(solution.problem.entropy) else Stored(solution.flow)
-    return dataclasses.replace(solution, flow=flow)
 
-
-def _placed(ops: Backend, cloud: PointCloud, arrays: list[Any], dtype: DTypeLike | None = None) -> PointCloud:
-    """The cloud, with its points on the device where the sweeps will run."""
-    dtype = dtype or (np.float64 if ops.is_host else ops.float_type(coarsest_float(tuple(arrays)), arrays))
+def _place(ops: Backend, cloud: PointCloud, arrays: list[Array], dtype: DTypeLike | None = None) -> PointCloud:
+    """Put the cloud's points on the device where the sweeps will run."""
+    dtype = dtype or (np.float64 if ops.is_host else ops.float_type(coarsest_float(arrays), arrays))
     with np.errstate() if is_traced(*arrays) else ops.scope(arrays):
         return clouds.with_points(cloud, ops.asarray(cloud.x, dtype), ops.asarray(cloud.y, dtype))
 
 
-def _untraced(ops: Backend, problem: Any, known: Any, guess: Any, options: Options) -> Lowered:
-    """An exact solve of JAX arrays is eager, even under `grad`. `known` is the problem with its traced values."""
-    from simdflow.interop.jax.clouds import of_exact_plan
-
-    is_matching, is_varied, arrays = isinstance(problem, Assignment), is_traced(*problem._arrays()), known._arrays()
-    tol = tolerance(options.tol, ops.float_type(coarsest_float(tuple(arrays)), arrays))  # that of the delivered prices
-    own = kernels.host() if plan.needs_host(ops, options.named_method, options.backend, arrays) else ops
-    varied, fixed = (one._as_transport() if is_matching else one for one in (problem, known))
-
-    def lifted(plain: Any) -> Solution:
-        parts = {"flow": None, "certificate": plain.certificate._replace(direction=0.0), "backend": ops.name}
-        solution = _as_matching(own, plain) if is_matching else plain
-        solution = ops.delivered(dataclasses.replace(solution, **parts, tol=Granted(tol)), arrays)
-        if is_varied and plain.status in ("optimal", "limit"):
-            solution = dataclasses.replace(solution, **of_exact_plan(varied, solution, plain.plan))
-        return solution if is_matching else dataclasses.replace(solution, flow=plain.flow)
-
-    options = dataclasses.replace(options, backend=own.name, start=guess, strict=options.strict and not is_varied)
-    cloud = clouds.on_host(fixed.cost) if own.is_host else _placed(own, fixed.cost, arrays, np.float64)
-    return Lowered(fixed.replace(cost=cloud), options, lifted)
+def _as_transport(problem: Transport | Assignment) -> Transport:
+    return problem.as_transport() if isinstance(problem, Assignment) else problem
 
 
-def _as_matching(ops: Backend, solution: Solution) -> Matching:
-    cells, mates = solution.plan.tocoo(), [np.full(count, -1) for count in solution.plan.shape]
+def _as_matching(outcome: Outcome) -> Outcome:
+    """Restate a sparse plan that ships single units as the matching that it is."""
+    cells = outcome.flow.matrix.tocoo()
     rows, columns = cells.row[cells.data > 0.5], cells.col[cells.data > 0.5]
-    mates[0][rows], mates[1][columns] = columns, rows
-    parts = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
-    with ops.scope([solution.prices]):
-        parts |= {"flow": None, "certificate": solution.certificate._replace(direction=ops.xp.zeros(0))}
-        return Matching(**parts, columns=ops.asarray(mates[0]), rows=ops.asarray(mates[1]))
+    by_row, by_column = (np.full(count, -1) for count in cells.shape)
+    by_row[rows], by_column[columns] = columns, rows
+    with scope_of(outcome):
+        ops = kernels.backend(outcome.summary.backend)
+        return outcome._replace(
+            flow=None, columns=ops.asarray(by_row), rows=ops.asarray(by_column), ray=None, direction=None
+        )
+
+
+def _as_plan(problem: Assignment, claim: Outcome) -> Outcome:
+    """Restate a claimed matching as a sparse plan. One with no columns, or with a bad column, gets no plan."""
+    from scipy.sparse import csr_array
+
+    rows, count = problem.table_shape
+    columns = to_host(() if claim.columns is None else claim.columns)
+    plan = None
+    if columns.shape == (rows,) and np.isin(columns, np.arange(-1, count)).all():
+        matched = np.flatnonzero(columns >= 0)
+        plan = csr_array((np.ones(matched.size), (matched, columns[matched].astype(int))), (rows, count))
+    return claim._replace(flow=plan, columns=None, nodes=None)

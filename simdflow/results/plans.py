@@ -8,23 +8,28 @@ from typing import Any
 import numpy as np
 
 from simdflow.arrays import Array, is_traced, library, to_host, working_on
-from simdflow.kernels.computed import Computed, MemberPlans
+from simdflow.kernels.computed import Computed, MemberPlans, Scattered
 from simdflow.problems.clouds import is_cloud
 from simdflow.problems.families import is_absent
 from simdflow.problems.sparse import Pattern, format_of, is_sparse
-from simdflow.problems.trees import joins_jax
 from simdflow.results.solutions import Solution
 
 
-@joins_jax
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Solution):
-    """`flow` is the plan of a dense problem; of a sparse one, its entries in row order."""
+    """The solution of a transport or balancing problem.
+
+    Its `flow` is the plan of a dense problem. For a sparse one, it holds the plan's entries in row order.
+    """
 
     @functools.cached_property
     def plan(self) -> Any:
-        """Dense, or with the pattern and the format of the sparse input. Under a JAX trace that is a BCOO."""
-        problem = self._as_solved
+        """The transport plan: dense, or with the pattern and the format of a sparse input. Under a trace that is a
+        BCOO.
+        """
+        if self.outcome is not None and isinstance(self.outcome.flow, Scattered):
+            return self.outcome.flow.matrix
+        problem = self.as_solved
         table = getattr(problem, problem.CELLS[0])
         if isinstance(self.flow, Computed | MemberPlans):
             with working_on(self.prices) if library(self.prices) == "cupy" else contextlib.nullcontext():
@@ -38,7 +43,7 @@ class Plan(Solution):
             from scipy.sparse import csr_array
 
             return csr_array(self.flow)
-        if not is_sparse(table := table if problem._batch else problem._table):
+        if not is_sparse(table := table if problem.batch_shape else problem.table):
             return self.flow
         rows, columns, _ = Pattern.of(table)
         if is_traced(self.flow) or (self.flow.ndim > 1 and library(self.flow) == "jax"):
@@ -57,7 +62,7 @@ class Plan(Solution):
 
     @property
     def potentials(self) -> tuple[Array, Array]:
-        """`u, v`, with `u[i] + v[j]` the marginal cost of each route strictly between its bounds."""
+        """The dual variables `u, v`. On a route strictly between its bounds, ``u[i] + v[j]`` is the marginal cost."""
         with contextlib.nullcontext() if is_traced(self.prices) else working_on(self.prices):
-            rows = self.problem._origins
+            rows = self.as_solved.num_origins
             return self.prices[..., :rows], 0 - self.prices[..., rows:]

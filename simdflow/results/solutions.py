@@ -1,40 +1,161 @@
-"""What a solve returns."""
+"""The solution classes. Each attribute is read from the solve's outcome when it is first used."""
 
-import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from simdflow.analysis import frames
-from simdflow.answers import HISTORY_COLUMNS, Certificate
-from simdflow.arrays import Array, counts, namespace
+from simdflow.answers import STATUSES, Certificate, Status
+from simdflow.arrays import Array, copy_of, library
+from simdflow.kernels.computed import Computed, MemberPlans
+from simdflow.outcome import Outcome, Solved, Summary, certificate_of, flow_of, history_of, supply_of
+from simdflow.problems.trees import joins_jax
+from simdflow.records import assign, copy_with, fields_of, is_stored
+from simdflow.sites import scope_of
+
+KINDS: dict[str, Any] = {}
+"""Every class of solution, by its name."""
+STATIC = ("method", "backend", "tol")
+"""The attributes that are part of a JAX pytree's structure."""
+
+
+class _Result:
+    """An attribute that is found from the solution on first use, and then stored. A constructor may also set it."""
+
+    def __init__(self, find: Callable[[Any], Any] | None) -> None:
+        self.find = find
+
+    def __set_name__(self, kind: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, solution: Any, kind: type | None = None) -> Any:
+        if solution is None:  # This tells the dataclass that the field has no default.
+            raise AttributeError(self.name)
+        value = getattr(solution.outcome, self.name) if self.find is None else self.find(solution)
+        assign(solution, **{self.name: value})
+        return value
+
+
+def result(find: Callable[[Any], Any] | None = None) -> Any:
+    """Declare an attribute that this function finds. By default it is the outcome's field of the same name."""
+    return _Result(find)
+
+
+def derived(find: Callable[[Outcome], Any]) -> Any:
+    """Declare an attribute that may have to be worked out from the outcome, on the device where that lies."""
+
+    def on_device(solution: Any) -> Any:
+        with scope_of(solution.outcome):
+            return find(solution.outcome)
+
+    return result(on_device)
+
+
+def unpacked(name: str) -> Any:
+    """Declare an attribute that a tiny assignment makes only if it is needed. Elsewhere its default is None."""
+
+    def unpack(solution: Any) -> Any:
+        if solution.packed is None:
+            return None
+        function, *arguments = solution.packed
+        assign(solution, **(parts := function(*arguments)))
+        return parts[name]
+
+    return result(unpack)
+
+
+def _status_of(solution: Any) -> Any:
+    """Under JAX a status must be an array, so it is a `Status`. Elsewhere it is text."""
+    code = solution.outcome.status
+    if library(code) == "jax":
+        return Status(code)
+    return Status(code).names() if np.ndim(code) else STATUSES[code]
+
+
+def _split(solution: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Split a solution for JAX. One from the host holds text and numbers that JAX refuses, so those are converted."""
+    values = fields_of(solution)
+    fixed = {name: values.pop(name) for name in STATIC}
+    if isinstance(status := values["status"], str) or getattr(status, "dtype", np.dtype(int)).kind == "U":
+        values["status"] = Status.of(status)
+        values |= {name: np.float64(values[name]) for name in ("objective", "bound") if type(values[name]) is int}
+        if isinstance(values["flow"], Computed | MemberPlans):
+            values |= {"flow": None, "certificate": values["certificate"]._replace(direction=None)}
+    return values, fixed
+
+
+class _Keeping:
+    """What a solution keeps besides its public attributes. A loaded or reconstructed one has none of these."""
+
+    outcome: Any = unpacked("outcome")
+    snapshot: Any = unpacked("snapshot")
+    """A copy of the problem as it was solved. The caller may go on to change the arrays of `problem`."""
+    packed: tuple[Any, ...] | None = None
+    """For a tiny assignment: a function, and its arguments, that make the outcome, the problem and the snapshot."""
+    plain: Any = None
+    """If the results are PyTorch tensors: the same solution in arrays."""
+    paid: Any = None
+    """What each row of an assignment pays, if its matrix was too large for the snapshot to copy."""
+
+    def __init_subclass__(cls) -> None:
+        KINDS[cls.__name__] = joins_jax(cls, _split)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
-    """An answer with its proof. docs/reference.md describes each attribute."""
+class Solution(_Keeping):
+    """The answer to a problem, with its proof.
 
-    status: Any
-    objective: Any
-    bound: Any
-    residual: Any
-    flow: Any
-    prices: Any
-    supply: Any
-    certificate: Certificate
-    iterations: Any
-    history: dict[str, Array]
-    problem: Any
-    method: str = field(metadata={"static": True})
-    backend: str = field(metadata={"static": True})
-    tol: float = field(metadata={"static": True})
+    In a batch, each attribute has the batch axes first. docs/reference.md describes the attributes in full.
+
+    Attributes
+    ----------
+    status : str
+        "optimal", "infeasible", "unbounded" or "limit". Under a JAX trace it may also be "invalid".
+    objective, bound : number
+        The flow's cost, and the least cost that the prices prove possible.
+    residual : float
+        The largest imbalance, as a share of the largest amount that a node ships.
+    flow : array, by arc
+    prices : array, by node
+        The dual solution. On an arc strictly between its bounds, the tail's price less the head's is the marginal cost.
+    supply : array, by node
+        What each node ships.
+    certificate : Certificate
+        The proof that there is no optimum, as `nodes`, `ray` and `direction`.
+    iterations : int
+    history : dict of arrays
+        The iteration, objective, bound and residual at each check.
+    problem : problem
+    method, backend : str
+        What really ran.
+    tol : float
+        The tolerance of the proof, or 0 if it was checked in integers.
+    arrival_prices : array or None
+        Where nodes have a capacity or a cost, the price at which arcs arrive at each node.
+    """
+
+    ROWS: ClassVar[str | None] = None
+    """What the rows of `prices` stand for, if there are several commodities."""
+
+    status: Any = result(_status_of)
+    objective: Any = result()
+    bound: Any = result()
+    residual: Any = result()
+    flow: Any = result(lambda solution: flow_of(solution.outcome))
+    prices: Any = result()
+    supply: Any = derived(supply_of)
+    certificate: Certificate = derived(certificate_of)
+    iterations: Any = result()
+    history: dict[str, Array] = derived(history_of)
+    problem: Any = unpacked("problem")
+    method: str = result(lambda solution: solution.outcome.summary.method)
+    backend: str = result(lambda solution: solution.outcome.summary.backend)
+    tol: float = result(lambda solution: solution.outcome.summary.tol)
     arrival_prices: Any = field(default=None, kw_only=True)
-    """Where nodes have a capacity or a cost: by node, the price that an arc's head has; or its weight in the ray."""
     _feasible_flow: Any = field(default=None, kw_only=True)
-    """Under a trace `flow` is NaN if the problem is unbounded. This is the feasible flow that the proof needs."""
+    """The outcome's `feasible_flow`, under the name that it has in saved files."""
 
     def __repr__(self) -> str:
         return (
@@ -42,117 +163,217 @@ class Solution:
             f"method={self.method!r}, backend={self.backend!r})"
         )
 
-    def __getattr__(self, name: str) -> Any:
-        """A quick solve leaves in `_rest` a function, and its arguments, that give its other parts on first use."""
-        if not name.startswith("__") and (rest := vars(self).get("_rest")) is not None:
-            parts = rest[0](*rest[1:])
-            vars(self).update(parts | vars(self), _rest=parts.get("_rest"))
-            return getattr(self, name)
-        if name in vars(self):  # another thread has just made it
-            return vars(self)[name]
-        raise AttributeError(f"a solution has no attribute {name!r}")
-
     @property
     def reduced_costs(self) -> np.ndarray:
-        """By arc: its marginal cost less the price difference, with its head's fee and congestion price."""
-        return frames.analysis("costs").reduced_costs(self)
+        """By arc, its marginal cost less the difference of prices. That includes its head's fee and toll."""
+        from simdflow.analysis.costs import reduced_costs
+
+        return reduced_costs(self)
 
     def paths(self, *, origin: Any = None, to: Any = None) -> Sequence[Any]:
-        """The flow as paths and then cycles, largest first, each with `.nodes`, `.arcs` and `.amount`."""
-        return frames.analysis("paths").paths(self, origin, to)
+        """Decompose the flow into paths and cycles.
+
+        Parameters
+        ----------
+        origin, to : node, optional
+            Keep only the paths that start at this node, or that end at this one.
+
+        Returns
+        -------
+        sequence
+            The paths and then the cycles, largest first. Each has `nodes`, `arcs` and `amount`.
+
+        Raises
+        ------
+        InputError
+            Unless this is the optimum of one flow on arcs, with no gains.
+
+        Examples
+        --------
+        >>> import simdflow as sf
+        >>> int(sf.min_cost_flow([0, 1], [1, 2], 1, [5, 0, -5]).paths()[0].amount)
+        5
+        """
+        from simdflow.analysis.paths import paths
+
+        return paths(self, origin, to)
 
     def cost_ranges(self, arcs: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """`low, high` for these arcs, or all: how far that one cost may move with this flow still optimal."""
-        return frames.analysis("ranges").cost_ranges(self, arcs)
+        """Find how far each arc's cost may move, with the others fixed, while this flow stays optimal.
+
+        Parameters
+        ----------
+        arcs : index, optional
+            The arcs to ask about, as an index into `flow`. By default it is all of them.
+
+        Returns
+        -------
+        low, high : array
+            The least and the greatest such cost of each arc.
+
+        Raises
+        ------
+        InputError
+            Unless this is the optimum of one problem with linear costs and no gains.
+
+        Examples
+        --------
+        >>> import simdflow as sf
+        >>> low, high = sf.min_cost_flow([0, 0], [1, 1], [1, 4], [5, -5]).cost_ranges()
+        >>> float(high[0])
+        4.0
+        """
+        from simdflow.analysis.ranges import cost_ranges
+
+        return cost_ranges(self, arcs)
 
     def save(self, path: Any) -> None:
-        """Writes the answer, its proof and its problem as one `.npz` file, which `simdflow.load` reads."""
-        importlib.import_module("simdflow.formats.saved").save(self, path)
+        """Write the answer, its proof and its problem as one `.npz` file, which `simdflow.load` reads.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            A path is written whole or not at all.
+
+        Raises
+        ------
+        InputError
+            Under a JAX trace, with a `Custom` cost, or for the plan of a very large point cloud.
+
+        Examples
+        --------
+        >>> import io, simdflow as sf
+        >>> sf.min_cost_flow([0], [1], 3, [2, -2]).save(io.BytesIO())
+        """
+        from simdflow.formats import saved
+
+        saved.save(self.on_arrays, path)
 
     def to_frame(self, part: str = "arcs") -> Any:
-        """A pandas frame under the problem's own names: of "arcs" or "nodes", or for a matrix also "plan"."""
-        return frames.frame_of(self._on_arrays, part)
+        """Make a pandas frame of the answer, under the problem's own names.
+
+        Parameters
+        ----------
+        part : str
+            "arcs", "nodes", "paths" or "ranges"; for a matrix "arcs", "nodes" or "plan"; for traffic also "skims".
+
+        Returns
+        -------
+        pandas.DataFrame
+            docs/tables.md lists the columns.
+
+        Raises
+        ------
+        InputError
+            For a part that this problem lacks, for a batch, or under a JAX trace.
+
+        Examples
+        --------
+        >>> import simdflow as sf
+        >>> sf.min_cost_flow([0], [1], 3, [2, -2]).to_frame()["flow"].tolist()
+        [2]
+        """
+        return frames.frame_of(self.on_arrays, part)
 
     def _repr_html_(self) -> str | None:
-        return frames.html_of(self._on_arrays)
+        return frames.html_of(self.on_arrays)
 
     @property
-    def _as_solved(self) -> Any:
-        """The problem as it was then. Before its numbers are read, see `snapshots.unchanged`."""
-        plain = self._on_arrays
-        problem = plain.problem  # the parts of a quick solve, which hold its snapshot, are made with this
-        return vars(plain).get("_snapshot", problem)
-
-    @property
-    def _on_arrays(self) -> "Solution":
+    def on_arrays(self) -> "Solution":
         """The solution with arrays in place of any tensors."""
-        return vars(self).get("_plain", self)
+        return self if self.plain is None else self.plain
+
+    @property
+    def as_solved(self) -> Any:
+        """The problem as it was when it was solved. Before its numbers are read, see `snapshots.unchanged`."""
+        plain = self.on_arrays
+        return plain.problem if plain.snapshot is None else plain.snapshot
+
+    def is_pending(self, name: str) -> bool:
+        """Tell whether an attribute is still to be found on first use."""
+        return not is_stored(self, name) and (self.outcome is None or getattr(self.outcome, name, None) is None)
+
+    def as_start(self) -> Solved:
+        """Return what a later solve can start from."""
+        plain = self.on_arrays
+        parts = {name: getattr(plain, name, None) for name in ("columns", "marginal_costs", "origins", "origin_flow")}
+        if plain.flow is not None and not isinstance(plain.flow, Computed | MemberPlans):
+            parts |= {"flow": plain.flow, "supply": plain.supply}
+        summary = Summary() if plain.outcome is None else plain.outcome.summary
+        return Solved(plain.as_solved, Outcome(prices=plain.prices, summary=summary, **parts))
+
+    def restate(self, **parts: Any) -> Self:
+        """Return the same solution with other arrays, such as tensors, for some attributes."""
+        return copy_with(self, **parts)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Matching(Solution):
-    """The solution of an assignment problem. `flow` is None."""
+    """The solution of an assignment problem. Its `flow` is None.
 
-    columns: Array
-    rows: Array
+    Attributes
+    ----------
+    columns : array, by row
+        Each row's column, or -1 if it stays single.
+    rows : array, by column
+        Each column's row, or -1.
+    """
+
+    columns: Array = result()
+    rows: Array = result()
 
     @property
     def potentials(self) -> tuple[Array, Array]:
-        """`u, v`, with `u[i] + v[j]` the cost of each matched pair."""
+        """The dual variables `u, v`. For each matched pair, ``u[i] + v[j]`` is its cost."""
         rows = self.columns.shape[-1]
         return self.prices[..., :rows], 0 - self.prices[..., rows:]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SharedFlow(Solution):
-    """The solution of a multicommodity flow. `flow`, `prices` and `supply` have a row for each commodity."""
+    """The solution of a multicommodity flow. Its `flow`, `prices` and `supply` have a row for each commodity.
 
-    _ROWS = "commodity"
-    arc_prices: Array
-    """By arc: what one more unit of `upper` would save. If infeasible, the weights of the arcs that are too narrow."""
-    marginal_costs: Array
-    """By arc: what one more unit of its total costs, with that price."""
+    Attributes
+    ----------
+    arc_prices : array, by arc
+        What one more unit of `upper` would save. If infeasible, the weights of the arcs that are too narrow.
+    marginal_costs : array, by arc
+        What one more unit of the arc's total costs, with that price.
+    """
+
+    ROWS = "commodity"
+    arc_prices: Array = result()
+    marginal_costs: Array = result()
+
+
+def _skims_of(solution: Any) -> Array:
+    """All pairs of zones may be far more than those with trips, so the skims are found only if they are read."""
+    from simdflow.analysis.skims import find_skims
+
+    outcome = solution.outcome
+    if outcome.skims is not None:
+        return outcome.skims
+    return find_skims(solution.as_solved, outcome.times, outcome.summary.backend or None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Traffic(Solution):
-    """An equilibrium. `origin_flow` and `prices` have a row for each of the `origins`."""
+    """A traffic equilibrium.
 
-    _ROWS = "origin"
-    times: Array
-    skims: Array
-    origins: Array
-    origin_flow: Array
+    Attributes
+    ----------
+    times : array, by link
+        The travel time at the equilibrium.
+    skims : array, by origin and destination
+        The quickest time between each pair of zones.
+    origins : array
+        The zones that trips leave. `origin_flow` and `prices` have a row for each.
+    origin_flow : array, by origin and link
+    """
 
-
-def partly(kind: type, parts: dict[str, Any]) -> Any:
-    """A solution of these parts, which hold its `_rest`."""
-    solution: Any = object.__new__(kind)
-    object.__setattr__(solution, "__dict__", parts)
-    return solution
-
-
-def of_optimal_matching(columns: np.ndarray, rows: np.ndarray, dtype: np.dtype, *figures: Any) -> dict[str, Any]:
-    """The parts that are seldom read."""
-    nodes = np.zeros((*columns.shape[:-1], columns.shape[-1] + rows.shape[-1]), bool)
-    certificate = cut_certificate(nodes, columns.shape[-1], dtype)
-    return {"supply": shipped(columns, rows, dtype), "certificate": certificate, "history": last_row(*figures)}
-
-
-def shipped(columns: Array, rows: Array, dtype: DTypeLike, are_shared: bool = False) -> Array:
-    xp = namespace(columns)
-    taken = counts(columns, rows.shape[-1]) if are_shared else rows >= 0
-    return xp.concatenate([(columns >= 0).astype(dtype), 0 - taken.astype(dtype)], axis=-1)
-
-
-def cut_certificate(nodes: Array, rows: int, dtype: DTypeLike) -> Certificate:
-    """The certificate for marked rows and columns, of which the more numerous cannot all be matched."""
-    xp = namespace(nodes)
-    side = xp.where(nodes[..., :rows].sum(axis=-1) > nodes[..., rows:].sum(axis=-1), 1, -1)
-    return Certificate(nodes, (nodes * side[..., None]).astype(dtype), xp.zeros((*nodes.shape[:-1], 0), dtype))
-
-
-def last_row(*figures: Array) -> dict[str, Array]:
-    """A history of one row, with any batch axes before it."""
-    xp = namespace(*figures)
-    return {name: xp.asarray(value)[..., None] for name, value in zip(HISTORY_COLUMNS, figures, strict=True)}
+    ROWS = "origin"
+    times: Array = result(lambda solution: copy_of(solution.outcome.times))
+    """This is a copy, so that the skims do not depend on what the caller does to it."""
+    skims: Array = result(_skims_of)
+    origins: Array = result()
+    origin_flow: Array = result()

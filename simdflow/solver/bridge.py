@@ -1,113 +1,130 @@
-"""The host's side of a JAX program that runs on a CPU: the ordinary solve, with its results as plain arrays."""
+"""The bridge from a JAX program to the host. On a CPU the program calls the ordinary solve, for any kind of problem."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
-from simdflow.answers import HISTORY_COLUMNS, INVALID, Status
+from simdflow import kernels
+from simdflow.analysis.skims import find_skims
+from simdflow.answers import HISTORY_COLUMNS, INVALID
 from simdflow.errors import InputError
 from simdflow.interop.jax import hosting
-from simdflow.options import Options
-from simdflow.problems import AnyProblem, Assignment, MaxFlow, Transport, batches
-from simdflow.results.solutions import Solution
-from simdflow.solver import pipeline, plan
+from simdflow.options import Options, Solver
+from simdflow.outcome import Outcome, Solved, Summary, flow_of, history_of
+from simdflow.problems import Problem, batches
+from simdflow.records import fields_of
+from simdflow.solver import plan
 from simdflow.solver.driver import HISTORY_ROWS
 
-Found: TypeAlias = dict[str, Any]
-"""A solve's results by name, as arrays of fixed shapes."""
-Inputs: TypeAlias = tuple[Any, Any]
-"""A problem and its start."""
+NOT_FLOATS = {"status": np.int32, "iterations": np.int32, "columns": np.int32, "rows": np.int32, "nodes": bool}
 
 
-def like(shapes: dict[str, tuple[int, ...]], dtype: np.dtype) -> Found:
-    """The types of a solve's figures, and of floats of these shapes."""
-    shapes = dict.fromkeys(("objective", "bound", "residual"), ()) | {"history": (HISTORY_ROWS, 4)} | shapes
-    counts = dict.fromkeys(("status", "steps"), jax.ShapeDtypeStruct((), np.int32))
-    return counts | {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}
+def like(
+    dtype: np.dtype, shapes: Mapping[str, tuple[int, ...]], batch: tuple[int, ...] = (), has_history: bool = True
+) -> Outcome:
+    """Describe the outcome that a program expects: the figures of any solve, and the results of these shapes."""
+    shapes = dict.fromkeys(("status", "iterations", "objective", "bound", "residual"), ()) | dict(shapes)
+    types = {
+        name: jax.ShapeDtypeStruct((*batch, *shape), NOT_FLOATS.get(name, dtype)) for name, shape in shapes.items()
+    }
+    history = dict.fromkeys(HISTORY_COLUMNS, jax.ShapeDtypeStruct((HISTORY_ROWS,), dtype)) if has_history else None
+    return Outcome(**types, history=history)
 
 
 def hosted(
-    problem: AnyProblem, options: Options, like: Found, in_xla: Callable[[Inputs], Found],
-    checked: Callable[[Any], AnyProblem] = lambda problem: problem.replace(),
-) -> Found:  # fmt: skip
-    """The host's results where the program runs on a CPU, and those of `in_xla` on any other device."""
+    problem: Problem,
+    options: Options,
+    like: Outcome,
+    in_xla: Callable[[Any, Any], Outcome],
+    solver: Solver,
+    validate: Callable[[Any], Problem] = lambda problem: problem.derive(),
+) -> Outcome:
+    """Return the `solver`'s outcome where the program runs on a CPU, and that of `in_xla` on any other device.
+
+    Both get the problem and its start. On the host, `validate` first makes a checked problem of the arrays.
+    """
     plain = dataclasses.replace(options, start=None, strict=False)
 
-    def on_host(given: Inputs) -> Found:
+    def solve(problem: Problem, start: Any) -> Outcome:
+        problem = validate(problem)
+        return _as_arrays(problem, solver(problem, dataclasses.replace(plain, start=start)), like)
+
+    def on_host(problem: Problem, start: Any) -> Outcome:
+        """Nothing may raise in a program, and bad data in one member of a batch must spoil no other."""
         try:
-            return found_in(pipeline.solved(checked(given[0]), dataclasses.replace(plain, start=given[1]))[0], like)
-        except InputError:  # nothing may raise in a program
-            return dict.fromkeys(like, 0) | {"status": INVALID}
+            return solve(problem, start)
+        except InputError:
+            pass
+        if not problem.batch_shape:
+            blank = {"status": INVALID, "columns": -1, "rows": -1}
+            return _only(like, jax.tree.map(lambda _: 0, like)._replace(**blank))
+        found = jax.tree.map(lambda one: np.empty(one.shape, one.dtype), like)
+        for index in np.ndindex(problem.batch_shape):
+            for name, value in on_host(problem.member(index), None).arrays().items():
+                getattr(found, name)[index] = value
+        return found
 
-    start = dataclasses.replace(options.start, history={}) if isinstance(options.start, Solution) else options.start
-    at_once = functools.partial(_of_small_transport, dataclasses.replace(options, start=None), like)
-    return hosting.hosted(on_host, in_xla, like, (problem, start), at_once)
+    def at_once(given: tuple[Problem, Any], marks: tuple[Problem, Any]) -> Outcome | None:
+        """Under `vmap`, solve the members as one batch if a first stage takes that. Otherwise return None."""
+        try:
+            batch = _as_batch(given[0], marks[0])
+            is_quicker = given[1] is None and batch.batch_shape and plan.first_stages(batch, plain)
+            return _as_arrays(batch, solver(batch, plain), like) if is_quicker else None
+        except InputError:
+            return None
 
-
-def found_in(solution: Solution, like: Found) -> Found:
-    """The solution's arrays, in the terms of the problem's network."""
-    rows = np.stack([solution.history[name] for name in HISTORY_COLUMNS], -1).astype(float)
-    rows = rows if rows.shape[-2] <= HISTORY_ROWS else np.r_[rows[: HISTORY_ROWS - 1], rows[-1:]]
-    history = np.full((*rows.shape[:-2], HISTORY_ROWS, len(HISTORY_COLUMNS)), np.nan)
-    history[..., : rows.shape[-2], :] = rows
-    found = {name: np.asarray(getattr(solution, name), float) for name in ("objective", "bound", "residual", "prices")}
-    if isinstance(problem := solution.problem, MaxFlow):
-        found |= {name: -found[name] for name in ("objective", "bound")}
-        found["prices"][np.asarray(problem.source, int)], history[:, 1:3] = 0, -history[:, 1:3]
-    found |= {"status": Status.of(solution.status).code, "steps": solution.iterations, "history": history}
-    found |= {"shipped": solution.supply, "ray": solution.certificate.ray, "direction": solution.certificate.direction}
-    return {name: found[name] if name in found else getattr(solution, name) for name in like}
-
-
-def _of_small_transport(options: Options, like: Found, given: Inputs, marks: Inputs) -> Found | None:
-    """Small transport problems are quicker as a batch. None for any others."""
-    from simdflow.solver.first_stages import small_transport
-
-    (problem, start), marked = given, dict[str, bool]()
-    if not isinstance(problem, Transport) or start is not None:
-        return None
-    batches.mapped(lambda name, mark, axes: marked.update({name: mark is True}), problem._AXES, marks[0].__dict__)
-
-    def padded(name: str, value: Any, axes: int) -> Any:
-        return value.reshape(*value.shape, *[1] * (axes + 1 - value.ndim)) if marked[name] else value
-
-    batch = batches.unchecked(problem, batches.mapped(padded, problem._AXES, vars(problem)))
-    try:
-        is_small = batch._batch and plan.is_small_transport(batch, options)
-        solution = small_transport.solve_batch(batch, options, pipeline.solved) if is_small else None
-    except InputError:
-        return None
-    return None if solution is None else found_in(solution, like)
+    start = options.start
+    if isinstance(start, Solved):  # A summary may hold traced arrays, which JAX would not see there.
+        start = start._replace(outcome=start.outcome._replace(summary=None, history=None))
+    return hosting.hosted(
+        lambda given: on_host(*given), lambda given: _only(like, in_xla(*given)), like, (problem, start), at_once
+    )
 
 
-def of_matrices(options: Options, like: Found, given: tuple[Assignment, Any]) -> Found:
-    """`Members`, by name. Bad data in one matrix spoil no other."""
-    from simdflow.solver.assignment import solve as matchings
+def as_hosted(summary: Summary) -> Summary:
+    """Name the host as the back end if the program will run on a CPU. It chooses its methods only when that runs."""
+    is_on_cpu = jax.default_backend() == "cpu"
+    return dataclasses.replace(summary, method="auto", backend=kernels.host().name) if is_on_cpu else summary
 
-    (problem, start), members = given, like["status"].shape[0]
-    try:
-        own = dataclasses.replace(options, start=start, strict=False)
-        solution = matchings.solve(problem, own, pipeline.solved)[0]
-    except InputError:
-        if problem.cost.ndim == 2:
-            return dict.fromkeys(like, 0) | {"status": INVALID, "mates": -1}
-        single = {name: np.empty((1, *one.shape[1:])) for name, one in like.items()}
-        parts = [
-            of_matrices(options, single, (problem._member(index), None))
-            for index in np.ndindex(problem.cost.shape[:-2])
-        ]
-        return {
-            name: np.concatenate([np.broadcast_to(part[name], single[name].shape) for part in parts]) for name in like
-        }
-    found = {name: getattr(solution, name) for name in ("objective", "bound", "residual", "iterations", "prices")}
-    found |= {"status": Status.of(solution.status).code, "mates": np.concatenate([solution.columns, solution.rows], -1)}
-    found = {name: np.reshape(value, like[name].shape) for name, value in found.items()}
-    is_optimal = not found["status"].any()
-    return found | {
-        "is_exact": False,
-        "nodes": False if is_optimal else solution.certificate.nodes.reshape(members, -1),
-    }
+
+def _only(like: Outcome, outcome: Outcome) -> Outcome:
+    """Keep only the results that the program expects. One that the outcome lacks is zero."""
+    expected = {name: getattr(outcome, name) for name, one in like._asdict().items() if one is not None}
+    return Outcome(**{name: 0 if value is None else value for name, value in expected.items()})
+
+
+def _as_arrays(problem: Problem, outcome: Outcome, like: Outcome) -> Outcome:
+    """Turn the host's outcome into arrays of the fixed shapes that the program expects."""
+    outcome = outcome._replace(objective=np.asarray(outcome.objective, float), bound=np.asarray(outcome.bound, float))
+    if like.flow is not None:
+        outcome = outcome._replace(flow=flow_of(outcome))
+    if like.skims is not None:
+        outcome = outcome._replace(skims=find_skims(problem, outcome.times, outcome.summary.backend))
+    if like.history is not None:
+        outcome = outcome._replace(history={name: _padded(rows) for name, rows in history_of(outcome).items()})
+    return _only(like, outcome)
+
+
+def _padded(rows: np.ndarray) -> np.ndarray:
+    """Fit a column of the history to a program's length. A shorter one ends in NaN, and a longer keeps its last row."""
+    rows = rows if rows.shape[-1] <= HISTORY_ROWS else np.r_[rows[: HISTORY_ROWS - 1], rows[-1:]]
+    padded = np.full((*rows.shape[:-1], HISTORY_ROWS), np.nan)
+    padded[..., : rows.shape[-1]] = rows
+    return padded
+
+
+def _as_batch(problem: Problem, marks: Problem) -> Problem:
+    """Make a batch of a problem whose marked arrays have the axis of `vmap` first."""
+    is_mapped: dict[str, bool] = {}
+    batches.mapped(lambda name, mark, axes: is_mapped.update({name: mark is True}), problem.AXES, fields_of(marks))
+    others = [getattr(marks, name) for name in problem.DATA if name not in problem.AXES]
+    if any(mark is True for mark in jax.tree.leaves(others)):
+        raise InputError("the members of a batch share their arcs")
+
+    def with_own_axes(name: str, value: Any, axes: int) -> Any:
+        return value.reshape(*value.shape, *[1] * (axes + 1 - value.ndim)) if is_mapped[name] else value
+
+    return problem.unchecked(**batches.mapped(with_own_axes, problem.AXES, fields_of(problem)))

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from simdflow.answers import INFEASIBLE, LIMIT, Answer
+from simdflow.answers import HISTORY_COLUMNS, INFEASIBLE, LIMIT, Answer
 from simdflow.arrays import Array, Operand, is_integer, to_host
-from simdflow.kernels.base import Backend, Layout
-from simdflow.kernels.computed import Listed
+from simdflow.kernels.base import Backend
+from simdflow.kernels.layouts import Layout
+from simdflow.kernels.listed import Listed
 from simdflow.kernels.operands import Matrix
 from simdflow.kernels.rules import minimum, where
 from simdflow.kernels.runtime import Replays, Until
@@ -32,7 +33,9 @@ BETTER = 0.8  # of the best error so far. A device copies each iterate that is b
 PATIENCE = 20_000  # steps, on top of those that the size and the work so far allow, for the error to halve
 
 
-class Outcome(NamedTuple):
+class JudgedAnswer(NamedTuple):
+    """A method's answer on a network, with the checker's verdict on it."""
+
     answer: Answer
     verdict: Verdict
 
@@ -41,17 +44,17 @@ class Outcome(NamedTuple):
         return int(self.verdict.status)
 
 
-def better(earlier: Outcome | None, later: Outcome) -> Outcome:
-    """The later outcome, unless neither has a proof and the earlier is nearer to one."""
+def better(earlier: JudgedAnswer | None, later: JudgedAnswer) -> JudgedAnswer:
+    """Choose the later answer, unless neither has a proof and the earlier is nearer to one."""
     if earlier is None or later.status != LIMIT or earlier.status != LIMIT:
         return later
     return earlier if float(earlier.verdict.error) < float(later.verdict.error) else later
 
 
-def _nearer(earlier: Outcome, later: Outcome, is_open: Operand = True) -> Outcome:
-    """As `better`, in a JAX program, for an earlier outcome with no proof. It counts only where `is_open`."""
+def nearer(earlier: JudgedAnswer, later: JudgedAnswer, is_open: Operand = True) -> JudgedAnswer:
+    """Do as `better` in a JAX program, for an earlier answer with no proof. That counts only where `is_open` holds."""
     is_worse = is_open & (later.verdict.status == LIMIT) & (earlier.verdict.error < later.verdict.error)
-    return Outcome(*(chosen(is_worse, old, new) for old, new in zip(earlier, later, strict=True)))
+    return JudgedAnswer(*(chosen(is_worse, old, new) for old, new in zip(earlier, later, strict=True)))
 
 
 class Best:
@@ -83,19 +86,11 @@ class StepCounter:
         self.history: Array | None = None
         """Of a fixed length: NaN where the solve was shorter, and the last block in its last row."""
 
-    def after_stall(self, ops: Backend, last: Outcome, stage: Callable[[Outcome], Outcome]) -> Outcome:
-        """Runs the stage if the last outcome has no proof. It is a loop, since `vmap` runs both sides of a branch."""
-
-        def once(carried: tuple[Any, ...]) -> tuple[Any, ...]:
-            _, before, self.iterations, self.history = carried
-            self.skip = skip | (before.verdict.status != LIMIT)  # under vmap, every member comes this way
-            return False, _nearer(before, stage(before)), self.iterations, self.history
-
-        skip = self.skip
-        is_due = ~skip & (last.verdict.status == LIMIT) & (self.iterations < self.limit)
-        carried = ops.while_loop(lambda now: now[0], once, (is_due, last, self.iterations, self.history))
-        (_, last, self.iterations, self.history), self.skip = carried, skip
-        return last
+    @property
+    def columns(self) -> dict[str, Array]:
+        """The history, by the names of its columns."""
+        assert self.history is not None
+        return dict(zip(HISTORY_COLUMNS, self.history.T, strict=True))
 
 
 Limits: TypeAlias = Watch | StepCounter
@@ -219,7 +214,7 @@ def drive_nested(watch: Watch, begin: Callable[[Watch], Chunks[Result]], most: i
 def drive(
     setup: Setup, network: Network, given: Network, layout: Layout | Matrix, hint: Hint, limits: Limits,
     most_steps: float = np.inf,
-) -> Outcome:  # fmt: skip
+) -> JudgedAnswer:  # fmt: skip
     """Runs a bulk method on `network`, and has its answer judged by `given`. The two differ only in their numbers."""
     if isinstance(limits, StepCounter):
         return _judged_on_device(setup, *begin(setup, network, given, layout, hint), limits, most_steps)
@@ -229,11 +224,11 @@ def drive(
         run, found = _blocks_from_host(setup, replay, data, run, limits, most_steps, best)
         if limits.limit_reached and _concludes(setup.method):
             run, found = replay(conclude, 1, 2)(setup, data, run), None
-        last = replay.kept(Outcome(*(found or replay(examine, 1, 2)(setup, data, run)[1:])))
+        last = replay.kept(JudgedAnswer(*(found or replay(examine, 1, 2)(setup, data, run)[1:])))
     if best.flow is None or last.status != LIMIT or not best.error < float(last.verdict.error):
         return last
     answer = last.answer._replace(flow=best.flow, prices=best.prices)
-    return Outcome(answer, setup.judge(setup.precision, given, layout, answer.astype(given.supply.dtype)))
+    return JudgedAnswer(answer, setup.judge(setup.precision, given, layout, answer.astype(given.supply.dtype)))
 
 
 def _concludes(method: BulkMethod) -> bool:
@@ -305,7 +300,7 @@ def _blocks_from_host(
     return run, found
 
 
-def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter, most_steps: float) -> Outcome:
+def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter, most_steps: float) -> JudgedAnswer:
     """An inner loop takes blocks until the answer is due to be judged, and an outer one has it judged."""
     ops, xp, earlier, limit = setup.ops, setup.ops.xp, counter.iterations, counter.limit - counter.iterations
     limit = limit if most_steps == np.inf else minimum(limit, most_steps)
@@ -331,14 +326,14 @@ def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter, 
             run = ops.loop(1, functools.partial(conclude, setup, data), run, lambda _: ~is_stopped)
         run, answer, verdict = examine(setup, data, run)
         if not data.given.is_matrix:
-            answer, verdict = _nearer(Outcome(*carried[2:4]), Outcome(answer, verdict), carried[-1])
+            answer, verdict = nearer(JudgedAnswer(*carried[2:4]), JudgedAnswer(answer, verdict), carried[-1])
         return run, noted(run, history), answer, verdict, goes_on(run), True
 
     nothing = ops.placeholder(lambda data, run: examine(setup, data, run)[1:], data, run)
     first: tuple[Any, ...] = (run, history, *nothing, True, False)
     run, counter.history, answer, verdict, *_ = ops.while_loop(lambda now: now[-2], until_judged, first)
     counter.iterations = earlier + run.steps
-    return Outcome(answer, verdict)
+    return JudgedAnswer(answer, verdict)
 
 
 def _block(setup: Setup, data: Data, run: Run, limit: Operand) -> Run:

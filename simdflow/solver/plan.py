@@ -1,16 +1,10 @@
 """The plan: which methods run, in what order, and where. No other code chooses a method or a fallback."""
 
-import dataclasses
 import math
-import sys
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
-
-from simdflow import kernels
+from simdflow import kernels, thresholds
 from simdflow.answers import LIMIT, OPTIMAL, UNBOUNDED
-from simdflow.arrays import Array, is_traced, library
-from simdflow.costs import Custom
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
@@ -33,37 +27,22 @@ from simdflow.methods.settings import (
     AlgorithmB,
     Auction,
     Choice,
+    LatticeSinkhorn,
     ManyTrees,
     NetworkSimplex,
+    NorthWestCorner,
     SearchTrees,
     Settings,
     ShortestPath,
+    SmallTransport,
 )
 from simdflow.methods.table import FLOWS, GAINS, TRANSPORTS, Form
 from simdflow.models.network import Network, is_oblong, needs_column_generation
 from simdflow.options import Options
-from simdflow.problems import AnyProblem, Assignment, Transport, clouds
+from simdflow.problems import clouds
 from simdflow.problems.families import is_absent
-from simdflow.reductions.node_terms.arcs import has_penalty
+from simdflow.sites import is_left_to_host
 from simdflow.solver import traits
-
-FACTOR_WORK = 2500  # products of tiles for each flow, at which a factor costs as much as first-order steps would
-SIMPLEX_NODES = 2000
-CURVATURE_SPREAD = 1000
-PRIMAL_ARCS = 500
-LISTED_ARCS = 1 << 20
-STORED_CELLS, SMALL_CELLS, SLOT_CELLS = 1 << 24, 1 << 16, 1 << 20
-SMALL_NODES, PAIRED_ROWS = 1600, 64
-INTERIOR_ARCS = 500
-MANY_ARCS, RISES = 1 << 17, 36  # on a map with more of both, the interior method is quicker than ε-relaxation
-DEVICE_PATHS_ROWS = 256
-STRAGGLERS = 16  # bidders. With 4 the auction takes 3.5 times the rounds, and with 64 the host up to 5 times as long
-HOSTED_MATRICES = 4  # a larger batch runs its tails side by side on the device, where the host would take them in turn
-FIRST_STEPS = 240  # alternating steps before the simplex method, with gains
-EASY_STEPS = 800  # and before the interior method, with quadratic costs on a device
-NEWTON_STEPS = 64  # and those of dual_newton before it, on the host
-SHARPEST = 2e-4  # the entropy weight, as a share of the costs' spread, under which Newton's method is quicker
-STATELESS = ("row_action", "dual_newton")  # these keep only prices, so they need no stored matrix
 
 
 class Stage(NamedTuple):
@@ -128,6 +107,23 @@ PATHS = (Stage(ShortestPath()), Stage(ShortestPath(), start="cold"))
 """A warm start can leave prices so large that they lose digits. Paths from no prices keep them least."""
 
 
+def first_stages(problem: Any, options: Options) -> tuple[Stage, ...]:
+    """Choose the solver that uses a transport problem's structure or smallness, if one may go before any other."""
+    if not (problem.is_classical and is_left_to_host(problem, options)):
+        return ()
+    cost = problem.cost
+    if clouds.is_cloud(cost) and not problem.batch_shape:
+        if not is_absent(problem.entropy):
+            return (Stage(LatticeSinkhorn(), "attempt"),) if clouds.is_large(cost) and problem.entropy > 0 else ()
+        is_line = cost.x.shape[1] == 1 and cost.power >= 1 and cost.metric != "cosine" and min(cost.shape) > 0
+        is_limited = options.max_iterations is not None or options.time_limit == 0
+        return (Stage(NorthWestCorner(), "attempt"),) if is_line and not is_limited else ()
+    # The compiled call looks at no limit, but a batch looks at the clock between its members.
+    is_unlimited = options.max_iterations is None and (options.time_limit is None or problem.batch_shape)
+    is_small = is_unlimited and options.start is None and traits.is_small_matrix(problem)
+    return (Stage(SmallTransport(), "attempt"),) if is_small else ()
+
+
 def for_network(ops: Backend, network: Network, request: Request, is_exact: bool = False) -> tuple[Stage, ...]:
     """`is_exact` says that the data are linear and whole, so that an exact optimum is due."""
     is_automatic, is_linear = request.method is None, isinstance(network.curve, Linear)
@@ -158,7 +154,11 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
         stage = stage._replace(first=ShortestPath() if tries_paths else None)
         if wants_vertex and finisher is not None and not tries_paths and _is_large_map(network, request):
             interior = Stage(InteriorPoint(), "warm_start")
-            return stage._replace(patience=RISES), interior, Stage(NetworkSimplex(), "vertex", "kept")
+            return (
+                stage._replace(patience=thresholds.LARGE_MAP_RISES),
+                interior,
+                Stage(NetworkSimplex(), "vertex", "kept"),
+            )
         return *first, stage
     if is_linear:
         stage, finish = _with_simplex(ops, network, form, method, is_exact, wants_vertex)
@@ -171,21 +171,21 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
 def _steps_before_interior_point(ops: Backend, network: Network, request: Request, method: BulkMethod | None) -> int:
     """Two methods win only on well curved costs, so the automatic rule gives them a budget. Any other gets 0."""
     if isinstance(method, DualNewton) and request.kind in ("quadratic", "convex with gains"):
-        return NEWTON_STEPS if _suits_interior_point(ops, network, request) else 0
-    return EASY_STEPS if isinstance(method, AlternatingStep) else 0
+        return thresholds.NEWTON_STEPS if _suits_interior_point(ops, network, request) else 0
+    return thresholds.ALTERNATING_STEPS if isinstance(method, AlternatingStep) else 0
 
 
 def _is_large_map(network: Network, request: Request) -> bool:
     """There ε-relaxation may have to move prices a long way, and the interior point method does not mind."""
     is_list = request.kind == "linear" or not (network.is_matrix or needs_column_generation(network))
-    return is_list and network.num_arcs > MANY_ARCS and traits.has_great_diameter(network)
+    return is_list and network.num_arcs > thresholds.LARGE_MAP_ARCS and traits.has_great_diameter(network)
 
 
 def _generates_columns(network: Network, request: Request) -> bool:
     """Whether column generation pays. With no prices to start from, it takes several times the steps."""
     is_cold = (request.is_traced or request.method is not None) and not request.has_prices
     length = column_generation.length_for(network)
-    is_long = network.num_arcs > (max(8 * length, LISTED_ARCS) if is_cold else 3 * length)
+    is_long = network.num_arcs > (max(8 * length, thresholds.COLD_LISTED_ARCS) if is_cold else 3 * length)
     return (
         request.kind == "linear transport" and request.has_free_arcs and (is_long or isinstance(network.cost, Computed))
     )
@@ -208,7 +208,11 @@ def _automatic(ops: Backend, network: Network, request: Request) -> Form:
     if isinstance(network.curve, Linear) and not ops.is_host:
         return table.resolve("interior_point", kind, ops)
     if kind in ("linear transport", "linear with gains"):
-        is_large = kind == "linear transport" and nodes > SIMPLEX_NODES and not _starts_close(network, request)
+        is_large = (
+            kind == "linear transport"
+            and nodes > thresholds.SIMPLEX_TRANSPORT_NODES
+            and not _starts_close(network, request)
+        )
         return table.resolve("epsilon_relaxation" if is_large else "network_simplex", kind, kernels.host())
     if kind == "linear" and ops.favours_serial and traits.suits_simplex(network, request.is_resumed):
         name = "network_simplex"
@@ -222,7 +226,7 @@ def _automatic(ops: Backend, network: Network, request: Request) -> Form:
         name = "dual_newton"
     elif kind in ("quadratic", "convex", "convex with gains") and _suits_interior_point(ops, network, request):
         name = "interior_point"
-    elif kind == "convex with gains" and ops.is_host and network.num_arcs <= PRIMAL_ARCS:
+    elif kind == "convex with gains" and ops.is_host and network.num_arcs <= thresholds.PRIMAL_ARCS:
         name = "primal_newton"  # it does not mind how gains scale the prices
     elif kind == "convex" and ops.favours_serial and not traits.is_custom(network) and traits.has_short_paths(network):
         name = "epsilon_relaxation"
@@ -245,7 +249,7 @@ def _warm_starts(ops: Backend, network: Network, request: Request, method: BulkM
         is_cold = kind == "linear transport" and not (request.has_prices or request.limits_iterations)
         return (Stage(None, "sample"),) if is_cold else ()
     if kind in table.CURVED_TABLES and network.curve.scales:
-        tuning = Tuning(patience=24, least_weight=SHARPEST, starts_in_float32=ops.favours_serial)
+        tuning = Tuning(patience=24, least_weight=thresholds.SHARPEST_ENTROPY, starts_in_float32=ops.favours_serial)
         return (Stage(RowAction(tuning=tuning), "attempt"),)
     if not ops.is_host or request.has_flow:
         return ()
@@ -253,8 +257,10 @@ def _warm_starts(ops: Backend, network: Network, request: Request, method: BulkM
         return (
             Stage(None, "sample") if _starts_close(network, request) and not request.limits_iterations else entropic,
         )
-    if kind == "linear with gains" and network.num_arcs > max(traits.FEW_ARCS, traits.SPARSE_DEGREE * nodes):
-        return (Stage(AlternatingStep(), "warm_start", steps=FIRST_STEPS),)
+    if kind == "linear with gains" and network.num_arcs > max(
+        thresholds.SIMPLEX_ARCS, thresholds.SPARSE_DEGREE * nodes
+    ):
+        return (Stage(AlternatingStep(), "warm_start", steps=thresholds.WARM_STEPS_WITH_GAINS),)
     return ()
 
 
@@ -281,7 +287,7 @@ def _with_fallbacks(network: Network, kind: str, method: BulkMethod) -> tuple[St
     feasibility, primal = Stage(NetworkSimplex(), "feasibility"), Stage(ActiveSet(), start="kept", on_host=True)
     stages = [feasibility, primal] if isinstance(method, ActiveSet) else [Stage(method), feasibility]
     if kind in FLOWS + GAINS:
-        fallbacks = [primal] if kind in GAINS or network.num_arcs <= PRIMAL_ARCS else []
+        fallbacks = [primal] if kind in GAINS or network.num_arcs <= thresholds.PRIMAL_ARCS else []
         fallbacks += [Stage(Pmd()), Stage(AlternatingStep(), start="cold")]
     elif network.curve.scales:
         fallbacks = [Stage(DualNewton())]
@@ -298,12 +304,14 @@ def for_commodities(ops: Backend, is_traffic: bool, method: Choice) -> tuple[Sta
     if settings != type(settings)():
         raise InputError(f"method: with several commodities, {settings.name} takes no settings")
     if isinstance(settings, InteriorPoint):
-        settings = CommodityBarrier(FACTOR_WORK if is_on_host else math.inf)
+        settings = CommodityBarrier(thresholds.FACTOR_WORK if is_on_host else math.inf)
     elif isinstance(settings, AlternatingStep):
         settings = CommodityStep(offers_rays=not is_traffic)
     if is_traffic and is_on_host:
         # On jammed roads the origins undo each other's shifts. Newton's steps move them all at once.
-        return tuple(map(Stage, (settings, CommodityBarrier(FACTOR_WORK), settings, CommodityStep(offers_rays=False))))
+        return tuple(
+            map(Stage, (settings, CommodityBarrier(thresholds.FACTOR_WORK), settings, CommodityStep(offers_rays=False)))
+        )
     if is_traffic:
         return (Stage(settings),)
     methods = (settings, CommodityStep()) if is_on_host else (settings,)
@@ -314,100 +322,6 @@ def for_derivative(last: Stage) -> BulkMethod | None:
     """A derivative turns on exactly which arcs are at their bounds, and a first-order method's flow is accurate only
     to the root of the tolerance. So this method goes on from its prices."""
     return None if isinstance(last.method, DualNewton | RowAction) else DualNewton()
-
-
-def may_call_host(problem: AnyProblem, options: Options) -> bool:
-    """Whether JAX arrays go to the host's methods, where they lie on a CPU. A `Custom` cost may call JAX itself."""
-    return options.is_automatic and not isinstance(getattr(problem, "cost", None), Custom)
-
-
-def moves_to_host(problem: AnyProblem, options: Options) -> bool:
-    """Whether an eager call's JAX arrays lie on a CPU, and so go to the host's methods."""
-    if (
-        "jax" not in sys.modules
-        or library(*(arrays := problem._arrays())) != "jax"
-        or is_traced(*arrays, options.guess)
-    ):
-        return False
-    on_cpu = (kernels.backend("jax").is_on_cpu(array) for array in arrays if library(array) == "jax")
-    return may_call_host(problem, options) and all(on_cpu)
-
-
-def takes_penalty(problem: AnyProblem, method: Choice) -> bool:
-    """Whether row action takes a problem's soft amounts as they are. Otherwise they become arcs."""
-    if not isinstance(problem, Transport) or not has_penalty(problem):
-        return False
-    return method is None or method == RowAction.name or isinstance(method, RowAction)
-
-
-def routes_by_transport(problem: Assignment, options: Options) -> bool:
-    """Whether columns that take many rows are too many to repeat."""
-    is_plain = (
-        problem.unmatched_cost is problem.row_mask is problem.col_mask is None and type(problem.cost) is np.ndarray
-    )
-    is_free = options.is_automatic and not is_traced(options.guess)
-    slots, (rows, columns) = problem._owners.size, problem.cost.shape[-2:]
-    return is_plain and is_free and rows * slots > SLOT_CELLS and slots > 4 * columns and problem.cost.size > 0
-
-
-def structure_of(problem: AnyProblem, options: Options) -> Literal["small", "line", "lattice", "pairs"] | None:
-    """The structure by which a transport problem on the host is solved, before any general method is tried."""
-    if type(problem) is not Transport or not options.is_automatic or options.progress:
-        return None
-    if library(*problem._arrays(), options.guess) != "numpy":
-        return None
-    structure = traits.structure_in(problem)
-    if structure is None and is_small_transport(problem, options):
-        return "small"
-    is_limited = options.max_iterations is not None or options.time_limit == 0
-    return None if structure == "line" and is_limited else structure
-
-
-def is_small_transport(problem: AnyProblem, options: Options) -> bool:
-    """Whether one compiled call may take the problem, or all of a batch."""
-    if type(problem) is not Transport or not traits.is_plain_matrix(problem):
-        return False
-    rows, columns = problem.cost.shape[-2:]
-    if is_absent(problem.entropy):  # an assignment problem has quicker methods
-        is_small = rows + columns <= SMALL_NODES and not (
-            rows == columns > PAIRED_ROWS and traits.has_one_mass(problem)
-        )
-    else:
-        is_small = rows * columns <= SMALL_CELLS
-    time_limit = None if problem._batch else options.time_limit  # a batch looks at the clock between its members
-    is_plain = (
-        dataclasses.replace(options, tol=None, backend=None, time_limit=time_limit).is_plain and options.start is None
-    )
-    return is_small and is_plain and kernels.backend_for(options.backend, [], None).favours_serial
-
-
-def stores_cloud(ops: Backend, problem: Transport | Assignment, method: Choice) -> bool:
-    """Whether the host stores a large cloud's costs. It does within a budget, unless they are quicker to compute."""
-    cloud = problem.cost
-    if getattr(problem, "_has_capacity", False):
-        return True
-    if not ops.favours_serial or method is not None or math.prod(cloud.shape) > STORED_CELLS:
-        return False
-    if isinstance(problem, Assignment) or not is_absent(problem.entropy):
-        return cloud.x.shape[1] > 1 or not isinstance(problem, Assignment)
-    return clouds.lattice(cloud) is None
-
-
-def takes_computed_cost(ops: Backend, method: Choice, has_entropy: bool) -> bool:
-    """Whether the plan for a point cloud can do without its matrix."""
-    if method is None:
-        return True
-    if has_entropy:
-        return table.resolve(method, "entropy transport", ops).name in STATELESS
-    try:
-        return isinstance(table.bulk_method(table.resolve(method, "linear transport", ops)), InteriorPoint | None)
-    except InputError:  # it may still be a method for assignment
-        return False
-
-
-def needs_host(ops: Backend, method: Choice, backend: str | None, arrays: list[Array]) -> bool:
-    """Whether the exact plan for a point cloud on a device is a serial one."""
-    return method is None and backend is None and all(ops.is_on_cpu(one) for one in arrays if library(one) == "jax")
 
 
 def for_assignment(
@@ -425,11 +339,11 @@ def for_assignment(
         bids = Stage(auction, "warm_start", finisher=ManyTrees() if is_sparse else None)
         return Stage(ShortestPath(), "attempt"), bids, *PATHS
     if method is None:
-        method = "shortest_path" if not is_sparse and min(shape[-2:]) <= DEVICE_PATHS_ROWS else "auction"
-        if method == "auction" and not is_program and math.prod(shape[:-2]) <= HOSTED_MATRICES:
+        method = "shortest_path" if not is_sparse and min(shape[-2:]) <= thresholds.DEVICE_PATHS_ROWS else "auction"
+        if method == "auction" and not is_program and math.prod(shape[:-2]) <= thresholds.HOSTED_MATRICES:
             bids, tail = Stage(Auction(order="jacobi")), Stage(ShortestPath(), on_host=True)
             later = (tail._replace(start="cold"),) if is_sparse else (bids, PATHS[1])
-            return bids._replace(stragglers=STRAGGLERS), tail, *later
+            return bids._replace(stragglers=thresholds.STRAGGLERS), tail, *later
     settings = table.resolve(method, "sparse assignment" if is_sparse else "assignment", ops).settings
     if isinstance(settings, ShortestPath):
         return PATHS if is_warm else PATHS[:1]
@@ -447,17 +361,19 @@ def _suits_interior_point(ops: Backend, network: Network, request: Request) -> b
     """On a CPU the other methods win on a small network, and gain more from a start."""
     if request.is_traced or traits.is_custom(network):
         return False
-    return not ops.is_host or (ops.favours_serial and network.num_arcs > INTERIOR_ARCS and not request.has_prices)
+    return not ops.is_host or (
+        ops.favours_serial and network.num_arcs > thresholds.INTERIOR_ARCS and not request.has_prices
+    )
 
 
 def _is_easy(ops: Backend, network: Network, request: Request) -> bool:
     """Whether Newton's method on the prices will be quick. It needs even curvatures, and is slow on long paths."""
-    if type(network.curve) is not Quadratic or (request.kind in GAINS and network.num_arcs <= PRIMAL_ARCS):
+    if type(network.curve) is not Quadratic or (request.kind in GAINS and network.num_arcs <= thresholds.PRIMAL_ARCS):
         return False
     if request.kind in FLOWS and not traits.has_short_paths(network) and _suits_interior_point(ops, network, request):
         return False
     curvature = network.curve.quadratic
-    return not curvature.size or float(curvature.min()) * CURVATURE_SPREAD >= float(curvature.max())
+    return not curvature.size or float(curvature.min()) * thresholds.CURVATURE_SPREAD >= float(curvature.max())
 
 
 def _starts_close(network: Network, request: Request) -> bool:

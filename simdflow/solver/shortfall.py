@@ -11,9 +11,9 @@ from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.contents import is_whole
 from simdflow.models.network import Network
-from simdflow.problems import AnyProblem, Between, MinCostFlow
+from simdflow.problems import Between, MinCostFlow, Problem
 from simdflow.proof.explain import SHOWN, number, some
-from simdflow.reductions.node_terms import arcs as extension
+from simdflow.reductions.node_terms.arcs import extend
 
 Solve = Callable[[MinCostFlow], Any]
 
@@ -43,20 +43,20 @@ class Relaxed(NamedTuple):
         return max(self.short.sum(), self.left.sum()).item()
 
 
-def can_relax(problem: AnyProblem) -> TypeGuard[MinCostFlow]:
+def can_relax(problem: Problem) -> TypeGuard[MinCostFlow]:
     return isinstance(problem, MinCostFlow) and not (
-        problem._batch or is_traced(*problem._arrays()) or problem._has_gains()
+        problem.batch_shape or is_traced(*problem.arrays()) or problem.has_gains()
     )
 
 
 def _limits_of(problem: MinCostFlow) -> tuple[Network, np.ndarray]:
     """Gives the problem's network with no costs, and the nodes that have a capacity."""
-    low, high = (np.broadcast_to(to_host(end), problem.num_nodes) for end in problem._range())
+    low, high = (np.broadcast_to(to_host(end), problem.num_nodes) for end in problem.supply_range())
     high = np.where(to_host(problem.shortage_cost) < np.inf, np.maximum(high, 0), high)
-    own = problem._network(backend("numpy"))
+    own = problem.network(backend("numpy"))
     limits = {"lower": own.lower, "upper": own.upper, "node_capacity": to_host(problem.node_capacity)}
-    wider = extension.extended(MinCostFlow(own.tail, own.head, 0, Between(low, high), **limits))
-    return wider.problem._network(backend("numpy")), wider.split
+    wider = extend(MinCostFlow(own.tail, own.head, 0, Between(low, high), **limits))
+    return wider.problem.network(backend("numpy")), wider.split
 
 
 def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Relaxed:
@@ -80,7 +80,7 @@ def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Rel
     return Relaxed(short, left, beyond, found.prices[tail] - found.prices[head] > 0.5)
 
 
-def repair(problem: AnyProblem, solve: Solve) -> Repair:
+def repair(problem: Problem, solve: Solve) -> Repair:
     if not can_relax(problem):
         raise InputError("problem: repair takes one min-cost flow problem with no gains, outside a JAX trace")
     (network, split), nodes, arcs = _limits_of(problem), problem.num_nodes, problem.num_arcs
@@ -102,8 +102,11 @@ def _wider(limit: np.ndarray, more: np.ndarray, network: Network) -> np.ndarray:
     return limit + np.where(more > 0, more + 4 * np.finfo(float).eps * amounts[amounts < np.inf].sum(), 0)
 
 
-def explained(problem: MinCostFlow, cut: np.ndarray, proof: str, solve: Solve) -> str:
-    """`proof` words one cut, which may show only a part of the shortfall, and is kept if it is short."""
+def explain(problem: MinCostFlow, cut: np.ndarray, proof: str, solve: Solve) -> str:
+    """Say how much cannot be delivered, which limits bind, and who goes short.
+
+    `proof` words one cut, which may show only a part of the shortfall. It is kept if it is short.
+    """
     (network, split), arcs = _limits_of(problem), problem.num_arcs
     found = _relaxed(network, problem.num_nodes, False, solve)
     names, binding = (

@@ -1,20 +1,16 @@
 """What the plan reads from a problem's data. Each test is cheap beside the solve."""
 
 import math
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
+from simdflow import thresholds
 from simdflow.kernels.contents import is_whole
 from simdflow.kernels.fused import is_opaque
 from simdflow.kernels.operands import flatten
 from simdflow.models.network import Network
-from simdflow.problems import Between, Soft, Transport, clouds
 from simdflow.problems.families import is_absent
-from simdflow.problems.sparse import is_sparse
-
-FEW_ARCS, FEW_NODES, FEW_PATHS, FEW_UNITS = 4096, 1000, 400, 4
-SPARSE_DEGREE = 4  # arcs for each node
 
 
 def has_many_terminal_arcs(network: Network) -> bool:
@@ -30,7 +26,7 @@ def is_custom(network: Network) -> bool:
 
 def has_short_paths(network: Network) -> bool:
     nodes = network.supply.size
-    return nodes <= FEW_NODES or network.num_arcs > SPARSE_DEGREE * nodes
+    return nodes <= thresholds.SHORT_PATH_NODES or network.num_arcs > thresholds.SPARSE_DEGREE * nodes
 
 
 def has_great_diameter(network: Network) -> bool:
@@ -46,13 +42,13 @@ def has_great_diameter(network: Network) -> bool:
 
 def moves_units(network: Network) -> bool:
     """Whether each source, or else each arc, takes only a few whole units, as in matching, tracking and unwrapping."""
-    if network.num_arcs <= FEW_ARCS or not is_whole(network.supply):
+    if network.num_arcs <= thresholds.SIMPLEX_ARCS or not is_whole(network.supply):
         return False
     amounts = np.r_[abs(np.clip(0, network.supply, network.high)), network.upper[network.cost < 0]]
-    if not is_whole(amounts) or amounts.sum(dtype=float) > FEW_UNITS * network.supply.size:
+    if not is_whole(amounts) or amounts.sum(dtype=float) > thresholds.PATH_UNITS * network.supply.size:
         return False
     capacity = np.median(network.upper[:: network.num_arcs // 1024 + 1])
-    return bool(min(amounts.sum(dtype=float) / (np.count_nonzero(amounts) or 1), capacity) <= FEW_UNITS)
+    return bool(min(amounts.sum(dtype=float) / (np.count_nonzero(amounts) or 1), capacity) <= thresholds.PATH_UNITS)
 
 
 def suits_simplex(network: Network, is_warm: bool) -> bool:
@@ -62,11 +58,11 @@ def suits_simplex(network: Network, is_warm: bool) -> bool:
     does each arc with a negative cost or a lower bound. If those arcs alone are many, being sparse is not enough.
     """
     nodes, arcs = network.supply.size, network.num_arcs
-    if is_warm or arcs <= FEW_ARCS:
+    if is_warm or arcs <= thresholds.SIMPLEX_ARCS:
         return True
     forced = np.count_nonzero((network.cost < 0) | (network.lower != 0))
-    few = max(FEW_PATHS, 6 * nodes**0.5, 8 * arcs / nodes) - forced
-    if few >= 0 and arcs <= SPARSE_DEGREE * nodes:
+    few = max(thresholds.SIMPLEX_PATHS, 6 * nodes**0.5, 8 * arcs / nodes) - forced
+    if few >= 0 and arcs <= thresholds.SPARSE_DEGREE * nodes:
         # With ranges, a hub and its leaves are many parallel routes, and each pivot would reprice half of them.
         return network.most is None or bool(np.bincount(np.r_[network.tail, network.head]).max() < nodes / 8)
     sample = np.sort(network.upper[:: arcs // 1024 + 1])
@@ -76,31 +72,19 @@ def suits_simplex(network: Network, is_warm: bool) -> bool:
     return bool(terminals + (amounts / sample[sample.size // 4] if sample.size else 0) <= 2 * few)
 
 
-def structure_in(problem: Transport) -> Literal["line", "lattice", "pairs"] | None:
-    """Points on a "line"; "pairs" of equal masses; or, with entropy, points that may form a "lattice"."""
-    cost, has_ranges = problem.cost, type(problem.supply) in (Between, Soft) or type(problem.demand) in (Between, Soft)
-    if has_ranges or not problem._has_free_arcs or not is_absent(problem.quadratic):
-        return None
-    if not is_absent(problem.entropy):
-        return "lattice" if clouds.is_cloud(cost) and clouds.is_large(cost) and problem.entropy > 0 else None
-    if clouds.is_cloud(cost):
-        is_line = cost.x.shape[1] == 1 and cost.power >= 1 and cost.metric != "cosine" and min(cost.shape) > 0
-        return "line" if is_line else None
-    if not (type(cost) is np.ndarray or is_sparse(cost)) or cost.shape[0] != cost.shape[1] or not cost.size:
-        return None
-    return "pairs" if has_one_mass(problem) else None
-
-
-def has_one_mass(problem: Transport) -> bool:
-    mass = np.ravel(problem.supply)[0]
-    return bool(0 < mass < 2**31 and np.all(problem.supply == mass) and np.all(problem.demand == mass))
-
-
-def is_plain_matrix(problem: Transport) -> bool:
-    """Whether each member is a NumPy matrix with fixed amounts, and with linear costs or one entropy weight."""
+def is_small_matrix(problem: Any) -> bool:
+    """Whether one compiled call can solve each member of a classical transport problem soonest."""
     cost = problem.cost
     if type(cost) is not np.ndarray or cost.ndim < 2 or not math.prod(cost.shape[-2:]):
         return False
-    is_fixed = all(type(side) in (np.ndarray, int, float) for side in (problem.supply, problem.demand))
-    is_plain = problem.total is None and is_absent(problem.quadratic) and problem._has_free_arcs
-    return is_fixed and is_plain and math.prod(np.shape(problem.entropy)[-2:]) == 1
+    are_arrays = all(type(side) in (np.ndarray, int, float) for side in (problem.supply, problem.demand))
+    if not are_arrays or math.prod(np.shape(problem.entropy)[-2:]) != 1:
+        return False
+    rows, columns = cost.shape[-2:]
+    if not is_absent(problem.entropy):
+        return rows * columns <= thresholds.SMALL_ENTROPIC_CELLS
+    # Equal masses make it an assignment, which has quicker methods.
+    is_pairing = (
+        rows == columns > (thresholds.SMALL_PAIRED_ROWS if problem.batch_shape else 0) and problem.has_one_mass()
+    )
+    return rows + columns <= thresholds.SMALL_TRANSPORT_NODES and not is_pairing

@@ -66,7 +66,7 @@ def test_nothing_is_copied_either_way():
     cost = torch.rand(30, 40, dtype=torch.float64, requires_grad=True)
     solution = sf.transport(torch.full((30,), 4), torch.full((40,), 3), cost)
     assert solution.problem.cost.ctypes.data == cost.data_ptr()
-    assert solution.plan.data_ptr() == solution._on_arrays.plan.ctypes.data
+    assert solution.plan.data_ptr() == solution.on_arrays.plan.ctypes.data
     assert all(map(torch.is_tensor, (solution.prices, *solution.potentials, *solution.certificate)))
     assert sf.certify(solution.problem, solution) and len(solution.to_frame()) == solution.plan.count_nonzero()
 

@@ -116,7 +116,7 @@ def sources():
         sf.solve(nearly_linear, backend="cupy", start=sf.solve(nearly_linear, backend="cupy"))
         soft = sf.Transport([1.0, 2], sf.Soft([2.0, 2], 1), np.eye(2), entropy=1.0)
         sf.solve(soft, backend="cupy")
-        network, prices = nearly_linear._network(ops), ops.asarray(np.ones(4))
+        network, prices = nearly_linear.network(ops), ops.asarray(np.ones(4))
         held = derivative.held_at(1e-8, network, prices, prices)
         derivative.response_of(ops, 1e-6, network, held, prices, prices)
         shared = sf.multicommodity_flow([0, 0], [1, 1], [1, 2], [[1, -1], [2, -2]], upper=2, backend="cupy")

@@ -10,7 +10,7 @@ import pytest
 from devices import BACKENDS, host, on
 
 from simdflow.kernels import At, AtEnds, backend, clip, exp, log, maximum, sqrt, where
-from simdflow.kernels.base import FusedUpdate, Layout, identity, index_dtype
+from simdflow.kernels.layouts import FusedUpdate, Layout, identity, index_dtype
 from simdflow.kernels.numba.vector_sweeps import SHARD
 from simdflow.kernels.operands import Matrix
 

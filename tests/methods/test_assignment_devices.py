@@ -15,9 +15,9 @@ from matchings import case, check, moved
 from scipy.optimize import linear_sum_assignment
 
 import simdflow as sf
+from simdflow import thresholds
 from simdflow.arrays import library
 from simdflow.kernels import backend
-from simdflow.solver import plan
 from simdflow.solver.assignment import tail
 
 METHODS = ("shortest_path", "auction")
@@ -147,9 +147,9 @@ def test_a_batch_is_a_handful_of_calls_and_no_matrix_leaves_the_device():
 
 @pytest.mark.parametrize("name", SLOW_ON_JAX)
 def test_the_host_finishes_the_tail_of_an_auction(name, monkeypatch, everything):
-    monkeypatch.setattr(plan, "DEVICE_PATHS_ROWS", 0)
-    monkeypatch.setattr(plan, "HOSTED_MATRICES", 6)
-    monkeypatch.setattr(plan, "STRAGGLERS", 2)
+    monkeypatch.setattr(thresholds, "DEVICE_PATHS_ROWS", 0)
+    monkeypatch.setattr(thresholds, "HOSTED_MATRICES", 6)
+    monkeypatch.setattr(thresholds, "STRAGGLERS", 2)
     monkeypatch.setattr(tail, "KEPT", 2)
     methods, statuses = set(), []
     with selected(name) as ops:

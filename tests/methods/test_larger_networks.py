@@ -204,7 +204,7 @@ def test_generators_repeat_and_are_feasible_at_any_size(name):
     generator = getattr(sf.generate, name)
     for sizes in ((2, 2), (3, 7), (9, 2)):
         first, again, other = (generator(*sizes, seed=seed) for seed in (1, 1, 2))
-        same, differs = (all(map(np.array_equal, first._arrays(), one._arrays())) for one in (again, other))
+        same, differs = (all(map(np.array_equal, first.arrays(), one.arrays())) for one in (again, other))
         assert same and not differs and sf.solve(first).status == "optimal"
     with pytest.raises(sf.InputError, match="expected a whole number"):
         generator(0)

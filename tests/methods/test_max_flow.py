@@ -49,7 +49,7 @@ def truth(problem):
     """The value, and the nodes that the sources still reach; or None if it is unbounded."""
     graph = nx.DiGraph()
     graph.add_nodes_from(range(problem.num_nodes))
-    for tail, head, capacity in zip(*(host(array).tolist() for array in problem._arrays()[:3]), strict=True):
+    for tail, head, capacity in zip(*(host(array).tolist() for array in problem.arrays()[:3]), strict=True):
         before = graph.get_edge_data(head, tail, {}).get("capacity", 0)
         graph.add_edge(head, tail, capacity=before + (capacity if capacity == np.inf else Fraction(capacity)))
     graph.add_edges_from((node, "source") for node in np.ravel(problem.source).tolist())
@@ -122,7 +122,7 @@ def test_the_bulk_methods_on_every_back_end(name, kind, method, everything):
 def test_jit_vmap_and_grad():
     cases = [case(seed, "single", 7, 20) for seed in range(40)]
     solve = jax.jit(jax.vmap(functools.partial(sf.max_flow, num_nodes=7)))
-    arguments = [jnp.stack(arrays) for arrays in zip(*(problem._arrays() for problem, _ in cases), strict=True)]
+    arguments = [jnp.stack(arrays) for arrays in zip(*(problem.arrays() for problem, _ in cases), strict=True)]
     batch = solve(*arguments)
     for k, (problem, expected) in enumerate(cases):
         check(problem, expected, jax.tree.map(lambda array, k=k: array[k], batch), 1e-4)
@@ -131,7 +131,7 @@ def test_jit_vmap_and_grad():
     slope = jax.grad(lambda capacity: sf.solve(SMALL.replace(capacity=capacity)).objective)(SMALL.capacity + 0.25)
     assert slope.tolist() == [0, 1, 1, 1, 0, 1]
     with pytest.raises(sf.InputError, match="num_nodes: under a trace"):
-        jax.jit(sf.max_flow)(*SMALL._arrays())
+        jax.jit(sf.max_flow)(*SMALL.arrays())
 
 
 @pytest.mark.parametrize("method", ["auto", "network_simplex"])

@@ -59,7 +59,7 @@ def test_simplex_in_rounds(kind, everything, monkeypatch):
     """With the thresholds of large networks brought down to small ones, cold and warm."""
     from simdflow.methods.serial.flow import branches, candidates
 
-    for name, value in {"FEW_ARCS": 0, "BUSY_SHARE": 2, "WIDTH": 0.3}.items():
+    for name, value in {"UNSAMPLED_ARCS": 0, "BUSY_SHARE": 2, "WIDTH": 0.3}.items():
         monkeypatch.setattr(candidates, name, value)
 
     def check(case):

@@ -7,9 +7,10 @@ from scipy.spatial import Delaunay
 from test_cuts import grid
 
 import simdflow as sf
+from simdflow import thresholds
 from simdflow.kernels import backend
 from simdflow.methods.serial.flow import path_trees
-from simdflow.solver import plan, traits
+from simdflow.solver import traits
 
 
 def residues(nodes, seed=0):
@@ -115,8 +116,8 @@ def test_nearly_linear_arcs_take_few_steps(shape):
 @pytest.mark.slow
 @pytest.mark.parametrize("unit, spare", [(1, 0), (0.37, 0), (1, 50)])
 def test_the_interior_point_method_takes_over_where_every_place_on_a_map_has_a_demand(unit, spare, monkeypatch):
-    monkeypatch.setattr(plan, "MANY_ARCS", 0)
-    monkeypatch.setattr(plan, "RISES", 12)
+    monkeypatch.setattr(thresholds, "LARGE_MAP_ARCS", 0)
+    monkeypatch.setattr(thresholds, "LARGE_MAP_RISES", 12)
     monkeypatch.setattr(traits, "has_great_diameter", lambda network: True)
     rng = np.random.default_rng(0)
     points, supply = rng.random((2000, 2)), -rng.integers(5, 15, 2000)
@@ -136,7 +137,7 @@ def test_the_interior_point_method_takes_over_where_every_place_on_a_map_has_a_d
 
 def test_a_map_is_told_from_a_random_network():
     found = [
-        traits.has_great_diameter(one._network(backend("numpy")))
+        traits.has_great_diameter(one.network(backend("numpy")))
         for one in (residues(10_000), sf.generate.netgen(10_000))
     ]
     assert found == [True, False]

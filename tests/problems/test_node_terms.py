@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 from scipy.special import kl_div
 
 import simdflow as sf
+from simdflow import thresholds
 from simdflow.compat import pot
-from simdflow.solver import plan
 
 ot = optional.module("ot")
 PENALTIES = {"entropy": kl_div, "quadratic": lambda x, a: (x - a) ** 2, "linear": lambda x, a: abs(x - a)}
@@ -148,7 +148,7 @@ def test_a_family_beside_a_limit(cost):
 
 @pytest.mark.parametrize("route", ["slots", "transport", "jacobi"])
 def test_columns_that_take_several_rows(route, monkeypatch):
-    monkeypatch.setattr(plan, "SLOT_CELLS", 0 if route == "transport" else 1 << 20)
+    monkeypatch.setattr(thresholds, "SLOT_CELLS", 0 if route == "transport" else 1 << 20)
     options = {"method": sf.methods.Auction(order="jacobi"), "backend": "numpy"} if route == "jacobi" else {}
     for seed in range(12):
         rng = np.random.default_rng(seed)

@@ -1,14 +1,19 @@
 """The shape of the package: its imports, its public names and its docs."""
 
 import ast
+import graphlib
+import io
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import imports
+import numpy as np
 import pytest
 
 import simdflow as sf
+from simdflow.problems import base as problem_base
 
 PACKAGE = Path(sf.__file__).parent
 ROOT = Path(__file__).parents[2]
@@ -18,43 +23,111 @@ LAYERS = (
     {"cli"},
     {"compat", "plot"},
     {"__init__"},
-    {"analysis", "formats", "generate"},
+    {"generate"},
     {"api"},
     {"solver"},
+    {"interop.torch"},
+    {"results"},
+    {"formats"},
+    {"analysis", "certification"},
+    {"reductions"},
     {"interop"},
+    {"sites"},
     {"options"},
     {"methods", "proof"},
     {"problems"},
+    {"models", "outcome"},
     {"costs"},
     {"kernels"},
-    {"solution"},
-    {"frames"},
-    {"arrays", "extras"},
+    {"answers", "big_m", "size"},
+    {"arrays", "extras", "records", "thresholds"},
     {"errors"},
 )
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 
 
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+def part_of(module):
+    names = [*module.split(".")[1:], "__init__"]
+    return ".".join(names[:2]) if ".".join(names[:2]) in DEPTH else names[0]
+
+
+def sources(*parts):
+    """The text of each module in these parts of the package, or in all of it."""
+    return {name: path.read_text() for name, path in imports.MODULES.items() if not parts or part_of(name) in parts}
+
+
+def test_imports_are_seen_in_functions_and_by_name():
+    planted = "def f(name):\n    import simdflow.api\n    importlib.import_module(f'simdflow.plot.{name}')"
+    assert {"simdflow.api", "simdflow.plot._style"} <= set(imports.modules_imported(planted))
 
 
 def test_imports_run_one_way():
-    checked = 0
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for name in imports_of(path):
-            assert not name.startswith(("scipy.optimize", "networkx", "clarabel", "osqp", "ortools"))
-            if name.split(".")[0] == "simdflow":
-                other = [*name.split("."), "__init__"][1]
-                assert other == own or DEPTH[other] > DEPTH[own], f"{path.name} imports {name}"
-                checked += 1
-    assert checked > 100
+    graph = imports.graph()
+    assert sum(map(len, graph.values())) > 1000
+    upward = [
+        (module, other)
+        for module, others in graph.items()
+        for other in others
+        if part_of(other) != part_of(module) and DEPTH[part_of(other)] <= DEPTH[part_of(module)]
+    ]
+    assert upward == []
+
+
+def test_no_import_is_part_of_a_cycle():
+    graphlib.TopologicalSorter(imports.graph()).prepare()
+
+
+def test_the_package_calls_no_other_optimiser():
+    names = {name for text in sources().values() for name in imports.names_imported(text)}
+    peers = ("scipy.optimize", "networkx", "clarabel", "osqp", "ortools")
+    assert "scipy.sparse" in names and not [name for name in names if name.startswith(peers)]
+
+
+def test_only_records_reach_into_an_instance():
+    users = {name for name, text in sources().items() if re.search(r"\bvars\(|__dict__|object\.__new__", text)}
+    assert users == {"simdflow.records", "simdflow.kernels.numba.compiling"}  # The second lists a module's names.
+
+
+def test_problems_and_solutions_hold_only_what_their_classes_declare():
+    torch = pytest.importorskip("torch")
+    cost, ends = np.arange(9.0).reshape(3, 3) % 5, ([0, 1], [1, 2])
+    solutions = [
+        sf.assignment(cost),
+        sf.assignment(cost[None], capacity=2),
+        sf.transport(1, 1, torch.tensor(cost, requires_grad=True), entropy=1),
+        sf.min_cost_flow(*ends, [[1, 2], [3, 4]], [1, 0, -1], node_cost=1),
+        sf.solve(sf.read(io.StringIO("from,to,cost,note\na,b,1,x\n"), io.StringIO("node,supply\na,1\nb,-1\n"))),
+        sf.equilibrium(*ends, 1, 1, np.eye(3, k=1)),
+    ]
+    for solution in solutions:
+        solution.save(io.BytesIO())  # This reads every attribute.
+        for record in (solution, solution.problem, solution.as_solved):
+            kinds = type(record).__mro__
+            declared = {name for kind in kinds for name in (*vars(kind), *vars(kind).get("__annotations__", ()))}
+            assert vars(record).keys() <= declared
+
+
+def test_nothing_outside_problems_reads_a_private_member_of_one():
+    kinds = [kind for known in problem_base.KINDS.values() for kind in known.__mro__]
+    private = {name for kind in kinds for name in vars(kind) if re.match("_[a-z]", name)}
+    use = re.compile(rf"(?<!self)[.\"]({'|'.join(private)})\b")
+    assert use.search("problem._cells()")
+    assert [name for name, text in sources().items() if part_of(name) != "problems" and use.search(text)] == []
+
+
+def test_the_solver_and_the_checker_hardly_test_a_problem_s_class():
+    test = re.compile(rf"(isinstance\(.*|type\(.*\) (is|in) .*)\b({'|'.join(problem_base.KINDS)})\b")
+    found = [name for name, text in sources("solver", "proof", "certification").items() for _ in test.finditer(text)]
+    assert found == ["simdflow.solver.shortfall"]  # `repair` takes only a min-cost flow.
+
+
+def test_a_solve_has_one_builder_and_two_loops_over_stages():
+    builders = {name for name, text in sources().items() if re.search(r"assemble\((KINDS|Matching|Traffic)", text)}
+    assert builders == {"simdflow.results.build", "simdflow.solver.assignment.small", "simdflow.results.loading"}
+    loop = re.compile(r"^ *for stage in ", re.MULTILINE)
+    assert [name for name, text in sources("solver").items() for _ in loop.finditer(text)] == [
+        "simdflow.solver.stages"
+    ] * 2
 
 
 def test_no_bulk_method_names_a_back_end():
@@ -84,8 +157,12 @@ def test_only_kernels_know_one_back_end_from_another():
 
 
 def test_one_module_imports_the_internals_of_numba():
-    users = {path.name for path in PACKAGE.rglob("*.py") for name in imports_of(path) if name.startswith("numba.core")}
-    assert users == {"compiling.py"}
+    users = {
+        module
+        for module, text in sources().items()
+        if any(name.startswith("numba.core") for name in imports.names_imported(text))
+    }
+    assert users == {"simdflow.kernels.numba.compiling"}
 
 
 def test_only_the_driver_polls_the_limits():

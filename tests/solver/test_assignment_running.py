@@ -109,7 +109,7 @@ def test_the_shortcut_for_a_small_matrix_gives_what_the_pipeline_does(dtype):
         cost = (rng.random(rng.integers(1, 12, 2)) * 1e6).astype(dtype)
         given = {"maximize": bool(seed % 2), "unmatched_cost": None if seed % 3 else 4e5}
         quick, planned = sf.assignment(cost, **given), sf.assignment(cost, **given, max_iterations=10**9)
-        assert "supply" not in vars(quick) and "supply" in vars(planned)
+        assert quick.outcome.history is None and planned.outcome.history is not None
         assert quick.objective == pytest.approx(planned.objective, 1e-12)
         for name in ("status", "method", "backend", "tol", "columns", "rows", "supply"):
             assert np.array_equal(getattr(quick, name), getattr(planned, name)), name

@@ -95,7 +95,7 @@ def test_entropy(method, tiny_blocks):
 
 @pytest.mark.slow
 def test_no_matrix_is_stored_past_the_budget(monkeypatch):
-    monkeypatch.setattr("simdflow.solver.plan.STORED_CELLS", 1 << 20)
+    monkeypatch.setattr("simdflow.thresholds.STORED_CLOUD_CELLS", 1 << 20)
     a, b, cloud, _ = cloud_of(3, 4000, 4000)
     for entropy in (0, 1.0):
         sf.transport(

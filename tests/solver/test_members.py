@@ -76,3 +76,9 @@ def test_a_weight_for_each_member_and_a_mass_of_nothing():
 def test_bad_input(arguments, message):
     with pytest.raises(sf.InputError, match=message):
         sf.transport(*arguments, entropy=0.1)
+
+
+def test_what_the_members_share_may_be_lists():
+    cost = np.array([[[1.0, 2], [4, 3]], [[2, 1], [3, 4]]])
+    found = sf.transport([1, 1], [1, 1], cost, lower=[[0, 0], [0, 0]], quadratic=[[0, 0], [0, 0]])
+    assert found.objective.tolist() == [4, 4] and sf.certify(found.problem, found)

@@ -16,6 +16,7 @@ import pytest
 import simdflow as sf
 from simdflow.kernels import At, backend
 from simdflow.kernels.jax.mesh import MeshBackend
+from simdflow.reductions import minimum_cut
 from simdflow.solver.assignment import bulk
 from simdflow.solver.network import program
 
@@ -88,7 +89,7 @@ def test_an_array_that_is_padded_twice(mesh):
 @pytest.fixture
 def longest_arrays(monkeypatch):
     """For each program that a solve runs, the most entries in any array on one device."""
-    lengths = []
+    lengths, programs = [], (bulk._program, minimum_cut._least_side_in_program)
 
     def measured(function, *arguments):
         text = function.lower(*arguments).compile().as_text()
@@ -98,10 +99,9 @@ def longest_arrays(monkeypatch):
 
     def compiled(ops, function, static, plain=MeshBackend.compiled):
         jitted = jax.jit(function, static_argnums=range(static))
-        return functools.partial(measured, jitted) if function is bulk._program else plain(ops, function, static)
+        return functools.partial(measured, jitted) if function in programs else plain(ops, function, static)
 
-    for name in ("_solve", "_as_max_flow"):
-        monkeypatch.setattr(program, name, functools.partial(measured, getattr(program, name)))
+    monkeypatch.setattr(program, "_solve", functools.partial(measured, program._solve))
     monkeypatch.setattr(MeshBackend, "compiled", compiled)
     return lengths
 

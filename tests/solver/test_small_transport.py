@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import simdflow as sf
+from simdflow.methods.settings import SmallTransport
+from simdflow.solver import first_stages
 from simdflow.solver.first_stages import small_transport
 
 COSTS = {
@@ -32,8 +34,9 @@ def amounts(rng, shape, kind):
 @pytest.fixture
 def vouched(monkeypatch):
     """Lists whether each call gave the answer itself."""
-    found, solve = [], small_transport.solve_batch
-    monkeypatch.setattr(small_transport, "solve_batch", lambda *given: found.append(solve(*given)) or found[-1])
+    found, solve = [], small_transport.solve
+    solvers = first_stages._solvers() | {SmallTransport: lambda *given: found.append(solve(*given)) or found[-1]}
+    monkeypatch.setattr(first_stages, "_solvers", lambda: solvers)
     return found
 
 
@@ -44,7 +47,11 @@ def test_it_gives_what_the_pipeline_does(costs, masses, vouched, everything):
         rng = np.random.default_rng(seed)
         shape = tuple(rng.integers(1, 4 if seed % 4 == 0 else 30, 2))
         problem = sf.Transport(*amounts(rng, shape, masses), COSTS[costs](rng, shape))
-        found, general = sf.solve(problem), sf.solve(problem, method="network_simplex")
+        general = sf.solve(problem, method="network_simplex")
+        assert not vouched
+        found = sf.solve(problem)
+        is_pairing = shape[0] == shape[1] and len({*problem.supply, *problem.demand}) == 1
+        assert len(vouched) == (not is_pairing)
         size = (abs(1.0 * problem.cost) * general.plan).sum()
         assert sf.certify(problem, found) and abs(found.objective - general.objective) <= 1e-11 * size
         assert type(found.objective) is type(general.objective) and found.tol == general.tol
@@ -55,7 +62,7 @@ def test_it_gives_what_the_pipeline_does(costs, masses, vouched, everything):
             assert found.objective == general.objective
         if costs == "big-M":  # the small costs count too, where the objective cannot show them
             assert (problem.cost % 1e15 * (found.plan - general.plan)).sum() == pytest.approx(0, abs=1e-9)
-        if costs in VOUCHED_FOR and masses != "peaked" and size and vouched:
+        if costs in VOUCHED_FOR and masses != "peaked" and size and not is_pairing:
             assert vouched[-1] is not None
         vouched.clear()
 
@@ -82,7 +89,7 @@ def test_a_batch_agrees_with_pot(vouched):
     found = sf.transport(supply, demand, cost)
     wanted = [[ot.emd2(supply, demand, np.minimum(one, 1e3)) for one in row] for row in cost]
     assert found.objective == pytest.approx(np.array(wanted), 1e-11) and sf.certify(found.problem, found)
-    assert vouched[-1] is found
+    assert vouched[0].flow is found.flow and vouched[1:] == [None]
 
 
 def test_a_batch_of_large_equal_masses_is_still_matched():

@@ -153,7 +153,7 @@ def test_the_short_check_of_a_sparse_plan_sees_an_arc_that_is_not_in_it(saving):
     prices[[0, 1155]] = 1 + saving
     answer = sf.methods.Answer(Scattered(0.1 * eye_array(1155, format="csr")), prices, prices < 0, np.zeros(()))
     with ops.scope([]):
-        verdict = Checker(ops, problem._network(ops), DOUBLE, 1155)._on_few_arcs(answer)
+        verdict = Checker(ops, problem.network(ops), DOUBLE, 1155)._on_few_arcs(answer)
     assert verdict.gap_closed == (saving == 0)
 
 

@@ -12,15 +12,15 @@ from simdflow.costs.family import Arcs, cost_of
 from simdflow.interop import derivative, rises
 from simdflow.interop.jax.rules import following, with_no_derivative
 from simdflow.interop.jax.stored import balancing_rise
-from simdflow.kernels import laplacian
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import between
 from simdflow.kernels.operands import AtEnds
+from simdflow.kernels.sweeps import current
 from simdflow.methods.bulk.common.duals import to_both_ends
 from simdflow.models.network import Network
+from simdflow.outcome import Outcome
 from simdflow.problems import Transport
 from simdflow.problems.trees import register_with_jax
-from simdflow.results.solutions import Solution
 
 
 def without_trace(tree: Any) -> Any:
@@ -32,45 +32,43 @@ def without_trace(tree: Any) -> Any:
     return structure.unflatten(known) if is_known else None
 
 
-def of_exact_plan(problem: Transport, solution: Solution, plan: Any) -> dict[str, Array]:
+def of_exact_plan(problem: Transport, outcome: Outcome, plan: Any) -> Outcome:
     """The objective moves as the cost of this sparse plan does with the points, and as the potentials say.
 
     The plan has no derivative in the masses, nor the potentials in the points.
     """
-    cloud, cells, dtype = problem.cost, plan.tocoo(), solution.objective.dtype
+    cloud, cells, dtype = problem.cost, plan.tocoo(), outcome.objective.dtype
     points = tuple(jnp.asarray(side, dtype) for side in (cloud.x, cloud.y))
-    ranges = tuple(tuple(jnp.asarray(end, dtype) for end in problem._range(axis)) for axis in (0, 1))
+    ranges = tuple(tuple(jnp.asarray(end, dtype) for end in problem.supply_range(axis)) for axis in (0, 1))
 
     def lagrangian(data: Any, answer: tuple[Array, Array]) -> Array:
         ((x, y), ends), (amounts, prices) = data, answer
-        value = (between(x[cells.row], y[cells.col], cloud._metric, jnp) * amounts).sum()
+        value = (between(x[cells.row], y[cells.col], cloud.norm, jnp) * amounts).sum()
         for (low, high), potential in zip(ends, (prices[: len(x)], -prices[len(x) :]), strict=True):
             held = jnp.where(potential > 0, low, high)
             value += (potential * jnp.where(abs(held) < np.inf, held, 0)).sum()
         return value
 
     amounts = with_no_derivative(jnp.asarray(cells.data, dtype), ranges)
-    prices = with_no_derivative(solution.prices, points)
+    prices = with_no_derivative(outcome.prices, points)
     figures = {
-        name: following(lagrangian, getattr(solution, name), (points, ranges), (amounts, prices))
+        name: following(lagrangian, getattr(outcome, name), (points, ranges), (amounts, prices))
         for name in ("objective", "bound")
     }
-    return figures | {"prices": prices, "supply": with_no_derivative(solution.supply, ranges)}
+    return outcome._replace(**figures, prices=prices, supply=with_no_derivative(outcome.supply, ranges))
 
 
-def of_entropic_plan(
-    ops: Backend, tol: float, network: Network, has_answer: Array, found: dict[str, Any]
-) -> dict[str, Any]:
+def of_entropic_plan(ops: Backend, tol: float, network: Network, has_answer: Array, found: Outcome) -> Outcome:
     """As `stored.of_flow`. The flow is the best one at the prices, so its derivative follows from theirs."""
-    ends = derivative.held_nodes(jax.lax.stop_gradient(network), found["supply"], found["prices"], tol)
-    prices = _implicit(ops, tol, network, has_answer, found["flow"], found["prices"], ends)
-    flow = ops.map(_following, found["flow"], network.arcs, network.at_ends(prices), has_answer)
-    figures = jnp.stack([found["objective"], found["bound"]])
+    ends = derivative.held_nodes(jax.lax.stop_gradient(network), found.supply, found.prices, tol)
+    prices = _implicit(ops, tol, network, has_answer, found.flow, found.prices, ends)
+    flow = ops.map(_following, found.flow, network.arcs, network.at_ends(prices), has_answer)
+    figures = jnp.stack([found.objective, found.bound])
     objective, bound = following(
         functools.partial(_lagrangian, ops), figures, network, (has_answer, flow, prices, ends)
     )
-    supply = following(functools.partial(_outflow, ops), found["supply"], flow, network)
-    return {"objective": objective, "bound": bound, "flow": flow, "prices": prices, "supply": supply}
+    supply = following(functools.partial(_outflow, ops), found.supply, flow, network)
+    return found._replace(objective=objective, bound=bound, flow=flow, prices=prices, supply=supply)
 
 
 def _lagrangian(ops: Backend, network: Network, answer: tuple[Any, ...]) -> Array:
@@ -125,7 +123,7 @@ def _(ops: Backend, tol: float, primals: tuple[Any, ...], tangents: tuple[Any, .
     ]
 
     def outflow_at(rise: Array) -> Array:
-        return ops.to_nodes(laplacian.current, layout, weight, *network.at_ends(rise), None)[0]
+        return ops.to_nodes(current, layout, weight, *network.at_ends(rise), None)[0]
 
     lack = jnp.where(has_answer, shipped - moved[1], 0)
     balancer = rises.balancer(ops, tol, network, rises.is_pressed(network, ends[0] | ends[1]), prices, weight)

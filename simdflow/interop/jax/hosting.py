@@ -25,12 +25,16 @@ class Task(NamedTuple):
 
 
 def hosted(
-    on_host: Callable[[Any], Any], in_xla: Callable[[Any], Any], like: dict[str, Any], tree: Any,
+    on_host: Callable[[Any], Any],
+    in_xla: Callable[[Any], Any],
+    like: Any,
+    tree: Any,
     at_once: Callable[[Any, Any], Any] | None = None,
-) -> dict[str, Any]:  # fmt: skip
-    """Either function of the tree, with results like `like`. NumPy arrays stay on the host, at their own width.
+) -> Any:
+    """Call one of two functions on the tree, by the device. Each returns a tree with the shapes and types of `like`.
 
-    `at_once` takes a tree with a batch axis, and one that marks the arrays that have it.
+    NumPy arrays stay on the host, at their own width. Under `vmap`, `at_once` gets a tree with a batch axis, and one
+    that marks the arrays that have it.
     """
     leaves, structure = jax.tree.flatten(tree)
     places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
@@ -42,16 +46,18 @@ def hosted(
         given = dict(zip(places, operands, strict=True))
         return structure.unflatten([given.get(k, leaf) for k, leaf in enumerate(rest)])
 
-    def listed(found: dict[str, Any] | None) -> Any:
-        return found and [found[name] for name in like]
+    results, result_structure = jax.tree.flatten(like)
+
+    def listed(found: Any) -> Any:
+        return None if found is None else result_structure.flatten_up_to(found)
 
     task = Task(
         lambda *operands: listed(on_host(rebuilt(operands))),
         lambda *operands: listed(in_xla(rebuilt(operands))),
-        tuple(jax.core.ShapedArray(one.shape, one.dtype) for one in like.values()),
+        tuple(jax.core.ShapedArray(one.shape, one.dtype) for one in results),
         at_once and (lambda marks, *operands: listed(at_once(rebuilt(operands), rebuilt(marks, [False] * len(kept))))),
     )
-    return dict(zip(like, _call.bind(*(jax.lax.stop_gradient(leaves[k]) for k in places), task=task), strict=True))
+    return result_structure.unflatten(_call.bind(*(jax.lax.stop_gradient(leaves[k]) for k in places), task=task))
 
 
 def _in_xla(*operands: Any, task: Task) -> list[Any]:

@@ -1,7 +1,5 @@
 """The derivative of an assignment's objective. By the envelope theorem, it moves with the costs that it pays."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,15 +8,16 @@ from simdflow.answers import LIMIT, OPTIMAL
 from simdflow.arrays import Array, at
 from simdflow.interop.jax.rules import failed_unless, following, with_no_derivative
 from simdflow.models.network import Network
+from simdflow.outcome import Outcome
 from simdflow.problems.assignment.matrices import dual_bounds
 
 
-def with_derivatives(results: Any, network: Network | None, sign: int) -> Any:
+def with_derivatives(results: Outcome, network: Network | None, sign: int) -> Outcome:
     """The results by member, with NaN for each that has no answer. Without a network they are constants."""
     has_answer, data = (results.status == OPTIMAL) | (results.status == LIMIT), results.objective
     figures = {name: getattr(results, name) for name in ("objective", "bound", "residual", "prices")}
     if network is not None:
-        mate, dual_bound = results.mates[:, : network.cost.shape[1]], dual_bounds(network)[0]
+        mate, dual_bound = results.columns, dual_bounds(network)[0]
         single = jnp.where(dual_bound > -np.inf, -dual_bound, 0)
         paid = sign * jnp.where(mate >= 0, at(network.cost, mate[..., None])[..., 0], single)
         data = network.cost, dual_bound

@@ -15,22 +15,21 @@ from simdflow.interop.jax.rules import following
 from simdflow.interop.rises import Balancer
 from simdflow.kernels.base import Backend
 from simdflow.models.network import Network
+from simdflow.outcome import Outcome
 
 Sharpen = Callable[[Network, Array, Array, Array], tuple[Array, Array]] | None
 """Of the network, whether it has an answer, the flow and the prices: a more accurate flow and prices."""
 
 
-def of_flow(
-    ops: Backend, tol: float, sharpen: Sharpen, network: Network, has_answer: Array, found: dict[str, Array]
-) -> dict[str, Array]:
+def of_flow(ops: Backend, tol: float, sharpen: Sharpen, network: Network, has_answer: Array, found: Outcome) -> Outcome:
     """The objective, bound, flow, prices and supply with their derivatives. With no answer, see `failed_unless`."""
-    flow, prices = (jnp.where(has_answer, found[name], 0) for name in ("flow", "prices"))
+    flow, prices = (jnp.where(has_answer, part, 0) for part in (found.flow, found.prices))
     sharpen = None if isinstance(network.curve, Linear) else sharpen
     flow, prices = _implicit(ops, tol, sharpen, network, has_answer, flow, prices)
-    figures, answer = jnp.stack([found["objective"], found["bound"]]), (network, flow, prices)
+    figures, answer = jnp.stack([found.objective, found.bound]), (network, flow, prices)
     objective, bound = following(functools.partial(_lagrangian, tol), figures, network, answer)
-    supply = following(functools.partial(_supplied, tol), found["supply"], answer, answer)
-    return {"objective": objective, "bound": bound, "flow": flow, "prices": prices, "supply": supply}
+    supply = following(functools.partial(_supplied, tol), found.supply, answer, answer)
+    return found._replace(objective=objective, bound=bound, flow=flow, prices=prices, supply=supply)
 
 
 def _lagrangian(tol: float, network: Network, answer: tuple[Network, Array, Array]) -> Array:

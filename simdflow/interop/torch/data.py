@@ -10,10 +10,10 @@ import torch
 
 from simdflow.arrays import cast, library, to_host
 from simdflow.kernels.computed import Computed, MemberPlans
-from simdflow.problems import Between, batches
-from simdflow.results.solutions import Solution, partly
-
-IDS_AND_LABELS = ("tail", "head", "source", "sink", "labels")
+from simdflow.problems import Between
+from simdflow.problems.fields import NUMBERS
+from simdflow.records import assemble, fields_of
+from simdflow.results.solutions import Solution
 
 
 def as_tensor(value: Any, device: Any) -> Any:
@@ -44,7 +44,7 @@ def each_tensor(function: Callable[[Any], Any], value: Any) -> Any:
         parts = [each_tensor(function, one) for one in value]
         return Between(*parts) if isinstance(value, Between) else tuple(parts)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return partly(type(value), each_tensor(function, vars(value)))
+        return assemble(type(value), each_tensor(function, fields_of(value)))
     return value
 
 
@@ -53,7 +53,7 @@ class Builder:
 
     def __init__(self, device: Any) -> None:
         self.device = device
-        self.xp = SimpleNamespace(full=self._full, zeros=self._zeros, concatenate=torch.cat, where=torch.where)
+        self.xp = SimpleNamespace(full=self._full, zeros=self.zeros, concatenate=torch.cat, where=torch.where)
 
     def asarray(self, value: Any, dtype: Any = None) -> Any:
         tensor = value.to(self.device) if torch.is_tensor(value) else as_tensor(value, self.device)
@@ -62,23 +62,25 @@ class Builder:
     def _full(self, size: Any, value: Any, dtype: Any) -> Any:
         return self.asarray(value, dtype).expand(size)
 
-    def _zeros(self, size: Any, dtype: Any) -> Any:
+    def zeros(self, size: Any, dtype: Any) -> Any:
         return self._full(size, 0, dtype)
 
     def problem(self, plain: Any, given: dict[str, Any]) -> Any:
         """The problem with tensors for its numbers. Those that were `given` take the shapes that it has for them."""
-        names = [field.name for field in dataclasses.fields(plain) if not field.name.endswith(IDS_AND_LABELS)]
-        return batches.unchecked(plain, {name: self._like(getattr(plain, name), given.get(name)) for name in names})
+        names = [name for name, field in plain.FIELDS.items() if field.role in (*NUMBERS, "mask")]
+        return plain.unchecked(**{name: self._like(getattr(plain, name), given.get(name)) for name in names})
 
     def _like(self, plain: Any, given: Any) -> Any:
         if torch.is_tensor(given):
-            return self.asarray(given, np.float64).reshape(np.shape(plain))
+            # A reduction may have kept one number for all the arcs, where in tensors it has a vector.
+            tensor = self.asarray(given, np.float64)
+            return tensor.reshape(np.shape(plain)) if tensor.numel() == np.size(plain) else tensor
         if isinstance(plain, tuple):
             parts = [self._like(*pair) for pair in zip(plain, given or [None] * len(plain), strict=True)]
             return Between(*parts) if isinstance(plain, Between) else tuple(parts)
         if dataclasses.is_dataclass(plain):
-            return partly(
-                type(plain), {key: self._like(one, getattr(given, key, None)) for key, one in vars(plain).items()}
+            return assemble(
+                type(plain), {key: self._like(one, getattr(given, key, None)) for key, one in fields_of(plain).items()}
             )
         is_array = isinstance(plain, np.ndarray) or library(plain) != "numpy"
         return self.asarray(plain, np.float64) if is_array else plain

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from simdflow import kernels
-from simdflow.answers import Answer
+from simdflow.analysis.skims import find_skims
 from simdflow.arrays import from_tensor, library
 from simdflow.costs.entropy import Entropy
 from simdflow.costs.quadratic import Linear
@@ -16,47 +16,96 @@ from simdflow.interop.torch.data import Builder
 from simdflow.kernels.computed import FEW_AXES, Computed, Scattered, between, blocks_of
 from simdflow.kernels.operands import each_leaf
 from simdflow.models.network import Network
-from simdflow.problems import Assignment, Equilibrium, MaxFlow, MulticommodityFlow, batches, clouds
+from simdflow.outcome import Outcome, Solved
+from simdflow.problems import batches, clouds
 from simdflow.problems.sparse import is_sparse
+from simdflow.reductions.node_terms.arcs import extend
+from simdflow.reductions.node_terms.reduction import extended_solve, restate
 from simdflow.reductions.pieces import Expansion
 
 BLOCK = 1 << 20  # pairs of points
 FIGURES = ("objective", "bound")
 
 
-def stand_ins(solution: Any, builder: Builder, varied: Any, order: int, names: list[str]) -> dict[str, Any]:
-    """For each named result, a tensor with its derivatives as far as this order. `varied` is the problem in tensors."""
-    problem, wants_only_figures = solution._as_solved, set(names) <= set(FIGURES)
-    if isinstance(problem, Assignment):
+def stand_ins(
+    solved: Solved, builder: Builder, tensors: dict[str, Any], order: int, names: list[str]
+) -> dict[str, Any]:
+    """For each named result, make a tensor that has its derivatives as far as this order.
+
+    `tensors` stand for some of the problem's arguments. A member or a problem with no answer gets constants.
+    """
+    problem, outcome = solved
+    wants_only_figures = set(names) <= set(FIGURES)
+    if problem.batch_shape and problem.MODEL == "network":
+        return _of_batch(solved, builder, tensors, order, names)
+    has_answer = builder.asarray(outcome.objective, np.float64).isfinite()
+    if not has_answer.any():
+        return {name: builder.zeros(np.shape(getattr(outcome, name)), np.float64) for name in names}
+    if (extended := extended_solve(outcome)) is not None:
+        return _of_node_terms(problem, extended, builder, tensors, order, names)
+
+    varied = builder.problem(problem, tensors)
+    if problem.MODEL == "assignment":
         if not wants_only_figures:
             raise NotImplementedError("an assignment's prices have no gradient: detach() them")
-        return dict.fromkeys(names, _of_matching(builder, varied, builder.asarray(solution.columns)))
-    if isinstance(problem, MulticommodityFlow | Equilibrium):
+        paid = _of_matching(builder, varied, builder.asarray(outcome.columns))
+        return dict.fromkeys(names, paid.where(has_answer, 0))
+    if problem.MODEL == "commodities":
         if not wants_only_figures or order > 1:
             raise NotImplementedError(
                 "with several commodities only the objective has a derivative, and only the first"
             )
-        return dict.fromkeys(names, _of_commodities(builder, varied, solution))
+        return dict.fromkeys(names, _of_commodities(builder, varied, solved))
     if clouds.is_cloud(getattr(problem, "cost", None)) and wants_only_figures and order == 1:
-        return dict.fromkeys(names, _of_cloud(builder, varied, solution))
-    return _Optimum(builder, solution).moving(varied, order, wants_only_figures)
+        return dict.fromkeys(names, _of_cloud(builder, varied, outcome))
+    return _Optimum(builder, solved).moving(varied, order, wants_only_figures)
+
+
+def _of_batch(
+    solved: Solved, builder: Builder, tensors: dict[str, Any], order: int, names: list[str]
+) -> dict[str, Any]:
+    """Stack the members' stand-ins."""
+    problem, outcome = solved
+    shape = problem.batch_shape
+    axes = {name: problem.AXES[name] for name in tensors if name in problem.AXES}
+    members = []
+    for k, index in enumerate(np.ndindex(shape)):
+        is_kept = k < len(outcome.summary.parts)
+        own = outcome.summary.parts[k].outcome if is_kept else outcome.member(index, shape).with_summary(parts=())
+        picked = tensors | batches.pick(axes, tensors, index)
+        members.append(stand_ins(Solved(problem.member(index), own), builder, picked, order, names))
+    stacks = {name: torch.stack([member[name] for member in members]) for name in names}
+    return {name: stack.reshape((*shape, *stack.shape[1:])) for name, stack in stacks.items()}
+
+
+def _of_node_terms(
+    problem: Any, extended: Solved, builder: Builder, tensors: dict[str, Any], order: int, names: list[str]
+) -> dict[str, Any]:
+    """Lower the problem again in tensors, and lift the stand-ins of the solve on its extended network."""
+    extension = extend(problem, tensors)
+    lowered = dict(extension.problem.tensors)
+    if set(names) <= set(FIGURES):
+        return stand_ins(extended, builder, lowered, order, names)
+    found = stand_ins(extended, builder, lowered, order, [*FIGURES, "flow", "prices", "supply"])
+    return restate(extension, Outcome(**found)).arrays()
 
 
 class _Optimum:
     """A solution on its network, with each piece of a cost as an arc. It holds the back end's own arrays."""
 
-    def __init__(self, builder: Builder, solution: Any) -> None:
-        self.builder, self.solution, self.tol = builder, solution, solution.tol or 1e-8
-        self.ops, problem = kernels.backend(library(solution.prices)), solution._as_solved
-        with self.ops.scope([solution.prices]):
+    def __init__(self, builder: Builder, solved: Solved) -> None:
+        problem, outcome = solved
+        self.builder, self.tol = builder, outcome.summary.tol or 1e-8
+        self.ops = kernels.backend(library(outcome.prices))
+        with self.ops.scope([outcome.prices]):
             if clouds.is_cloud(getattr(problem, "cost", None)):
-                problem = batches.unchecked(problem, {"cost": clouds.stored(problem.cost)})
-            self.expansion, network = Expansion.of(problem._network(self.ops))
-            self.network, flow = network.astype(float), solution.flow
+                problem = problem.unchecked(cost=clouds.stored(problem.cost))
+            self.expansion, network = Expansion.of(problem.network(self.ops))
+            self.network, flow = network.astype(float), outcome.flow
             flow = self.ops.asarray(flow.rows(0, flow.shape[0]) if isinstance(flow, Computed) else flow, float)
-            self.flow = self.expansion.unfolded(Answer(flow, None, None, 0 * flow)).flow
-            self.prices = solution.prices.astype(float)
-            self.is_max_flow = isinstance(problem, MaxFlow)
+            self.flow = self.expansion.unfolded(flow)
+            self.prices = outcome.prices.astype(float)
+            self.is_max_flow = problem.is_max_flow
             if self.is_max_flow:  # its solution marks the cut, sources and all
                 self.prices = self.prices - (network.most > 0)
 
@@ -97,10 +146,8 @@ class _Optimum:
             return network._replace(upper=problem.capacity + torch.zeros_like(network.upper))
         if clouds.is_cloud(getattr(problem, "cost", None)):
             cloud = clouds.plain(problem.cost)
-            problem = batches.unchecked(
-                problem, {"cost": between(cloud.x[:, None], cloud.y[None], cloud._metric, torch)}
-            )
-        network, whole = problem._network(self.builder, np.float64), self.expansion.whole
+            problem = problem.unchecked(cost=between(cloud.x[:, None], cloud.y[None], cloud.norm, torch))
+        network, whole = problem.network(self.builder, np.float64), self.expansion.whole
         if whole is None:
             return network
         # Pieces need a list of arcs, each with all its numbers.
@@ -153,27 +200,27 @@ def _repeated(step: Callable[[Any], Any], state: Any, count: int) -> Any:
     return state
 
 
-def _of_cloud(builder: Builder, problem: Any, solution: Any) -> Any:
+def _of_cloud(builder: Builder, problem: Any, outcome: Outcome) -> Any:
     """A value with the objective's gradient. The plan's cost is taken a block at a time, so no matrix is formed."""
-    cloud, flow = clouds.plain(problem.cost), solution.flow
+    cloud, flow = clouds.plain(problem.cost), outcome.flow
     given = [cloud.x, cloud.y, builder.asarray(problem.entropy, np.float64)]
     x, y, weight = copies = [tensor.detach().requires_grad_() for tensor in given]
     if isinstance(flow, Scattered):
         cells = flow.matrix.tocoo()
         rows, columns, amounts = map(builder.asarray, (cells.row, cells.col, cells.data))
-        (amounts * between(x[rows], y[columns], cloud._metric, torch) + Entropy(weight).value(amounts)).sum().backward()
+        (amounts * between(x[rows], y[columns], cloud.norm, torch) + Entropy(weight).value(amounts)).sum().backward()
     else:
-        stored_axes = x.shape[1] if cloud._metric.order != 2 else min(x.shape[1], FEW_AXES)
+        stored_axes = x.shape[1] if cloud.norm.order != 2 else min(x.shape[1], FEW_AXES)
         for start, stop in blocks_of(flow.shape, 4 * BLOCK // max(stored_axes, 4)):
             block = builder.asarray(
                 flow.rows(start, stop) if isinstance(flow, Computed) else flow[start:stop], np.float64
             )
-            distances = between(x[start:stop, None], y[None], cloud._metric, torch)
+            distances = between(x[start:stop, None], y[None], cloud.norm, torch)
             (block * distances + Entropy(weight).value(block)).sum().backward()
     value = sum((tensor * own.grad).sum() for tensor, own in zip(given, copies, strict=True) if own.grad is not None)
-    nodes = problem._network_of(builder, np.float64, None, None, None, None, None)
-    prices, shipped = (builder.asarray(part, np.float64) for part in (solution.prices, solution.supply))
-    at_low, at_high = derivative.held_nodes(nodes, shipped, prices, solution.tol or 1e-8)
+    nodes = problem.network_of(builder, np.float64, None, None, None, None, None)
+    prices, shipped = (builder.asarray(part, np.float64) for part in (outcome.prices, outcome.supply))
+    at_low, at_high = derivative.held_nodes(nodes, shipped, prices, outcome.summary.tol or 1e-8)
     return value + derivative.worth_of_nodes(nodes, prices, at_low, at_high)
 
 
@@ -183,7 +230,7 @@ def _of_matching(builder: Builder, problem: Any, columns: Any) -> Any:
     paid = torch.zeros(columns.shape, device=columns.device)
     if clouds.is_cloud(cost) and cost.shape[-1]:
         cloud = clouds.plain(cost)
-        paid = torch.where(is_matched, between(cloud.x, cloud.y[places], cloud._metric, torch), 0)
+        paid = torch.where(is_matched, between(cloud.x, cloud.y[places], cloud.norm, torch), 0)
     elif not is_sparse(cost) and cost.shape[-1]:
         paid = cost.gather(-1, places[..., None])[..., 0].where(is_matched, 0)
     if problem.unmatched_cost is not None:
@@ -192,15 +239,16 @@ def _of_matching(builder: Builder, problem: Any, columns: Any) -> Any:
     return paid.sum(-1)
 
 
-def _of_commodities(builder: Builder, problem: Any, solution: Any) -> Any:
+def _of_commodities(builder: Builder, problem: Any, solved: Solved) -> Any:
     data = commodities.data_of(builder, problem, np.float64)
 
     def fixed(name: str) -> Any:
-        return builder.asarray(getattr(solution, name), np.float64)
+        return builder.asarray(getattr(solved.outcome, name), np.float64)
 
-    if isinstance(problem, Equilibrium):
+    if problem.is_traffic:
         needs_skims = getattr(problem.trips, "requires_grad", False)
-        return commodities.of_traffic(data, (fixed("flow"), fixed("skims") if needs_skims else None))
+        skims = builder.asarray(find_skims(solved.problem, solved.outcome.times), np.float64) if needs_skims else None
+        return commodities.of_traffic(data, (fixed("flow"), skims))
     tail, head = (builder.asarray(end, np.int64).expand(problem.num_arcs) for end in (problem.tail, problem.head))
     parts = map(fixed, commodities.Products._fields[:4])
     return commodities.of_products(data, commodities.answer_of_products(tail, head, data[2].detach(), *parts))

@@ -1,6 +1,5 @@
 """A solve on PyTorch tensors. Arrays pass both ways by DLPack, and the results join the caller's graph."""
 
-import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +13,10 @@ from simdflow.interop.torch import results
 from simdflow.interop.torch.data import Builder, as_tensor, each_tensor
 from simdflow.interop.torch.smooth import Smooth
 from simdflow.kernels.computed import Computed, MemberPlans, Scattered, Stored
-from simdflow.problems import Assignment, Balance, MaxFlow, clouds
-from simdflow.problems.families import is_absent, is_family
-from simdflow.problems.inputs import as_given, is_varied, source_of, tensors_in
-from simdflow.problems.snapshots import snapshot, unchanged
+from simdflow.outcome import Solved
+from simdflow.problems import clouds
+from simdflow.problems.inputs import tensors_in
+from simdflow.problems.snapshots import unchanged
 from simdflow.problems.sparse import is_sparse
 from simdflow.results.plans import Plan
 
@@ -25,13 +24,12 @@ OF_COMMODITIES = ("marginal_costs", "arc_prices", "times", "origin_flow", "skims
 ARRAYS = (*results.FIGURES, "flow", "prices", "supply", "arrival_prices", "columns", "rows", *OF_COMMODITIES)
 
 
-def delivered(plain: Any) -> Any:
-    """The solution with tensors for its arrays, on the device of the caller's, and with their floats."""
-    given = [tensor for value in as_given(source_of(plain.problem)).values() for tensor in tensors_in(value)]
+def in_tensors(plain: Any) -> Any:
+    """Restate a solution in tensors that have the caller's device and floats, and that join the caller's graph."""
+    given = [tensor for value in plain.problem.tensors.values() for tensor in tensors_in(value)]
     device = next((tensor.device for tensor in given if tensor.is_cuda), given[0].device)
     floats = [tensor.dtype for tensor in given if tensor.is_floating_point()]
     dtype = functools.reduce(torch.promote_types, floats) if floats else torch.float64
-    is_varying = any(is_varied(plain.problem, name) for name in as_given(plain.problem))
 
     shared: list[tuple[Any, int]] = []
 
@@ -46,19 +44,17 @@ def delivered(plain: Any) -> Any:
         return tensor.to(dtype)
 
     parts = {name: typed(name, getattr(plain, name)) for name in ARRAYS if hasattr(plain, name)}
-    if is_varying:
-        vars(plain)["_snapshot"], tensors = snapshot(plain.problem), list[Any]()
-        each_tensor(tensors.append, as_given(plain.problem))
+    if plain.problem.tensor_facts.varied:
+        tensors: list[Any] = []
+        each_tensor(tensors.append, dict(plain.problem.tensors))
         names = _moving(plain, parts)
         solved = _Solved(plain, Builder(device), names, [parts[name] for name in names], shared)
         parts |= zip(names, Smooth.apply(solved, *tensors), strict=True)
     nodes, ray, direction = plain.certificate
-    solution = copy.copy(plain)
-    certificate = Certificate(as_tensor(nodes, device), typed("ray", ray), _as_direction(direction, device))
-    vars(solution).update(parts, certificate=certificate, _plain=plain)
+    parts["certificate"] = Certificate(as_tensor(nodes, device), typed("ray", ray), _as_direction(direction, device))
     if isinstance(plain, Plan):
-        _deliver_plan(solution, plain, device, dtype)
-    return solution
+        parts |= _plan_parts(plain, parts["flow"], device, dtype)
+    return plain.restate(**parts, plain=plain)
 
 
 def _as_direction(direction: Any, device: Any) -> Any:
@@ -68,30 +64,26 @@ def _as_direction(direction: Any, device: Any) -> Any:
     return as_tensor(direction, device)
 
 
-def _deliver_plan(solution: Any, plain: Plan, device: Any, dtype: Any) -> None:
-    """A sparse problem's plan stays SciPy's, and a computed one is made when it is read."""
+def _plan_parts(plain: Plan, flow: Any, device: Any, dtype: Any) -> dict[str, Any]:
+    """Choose the `plan` that goes with this flow. A sparse one stays SciPy's, and a computed one is made later."""
     if isinstance(plain.flow, Scattered):
         cells = plain.flow.matrix.tocoo()
         places, amounts = as_tensor(np.stack(cells.coords), device), as_tensor(cells.data, device).to(dtype)
-        vars(solution)["plan"] = torch.sparse_coo_tensor(places, amounts, cells.shape, check_invariants=False)
-    elif not isinstance(solution.flow, Computed | MemberPlans):
-        problem = plain.problem
-        is_dense = clouds.is_cloud(table := getattr(problem, problem.CELLS[0])) or not is_sparse(
-            getattr(table, "linear", table)
-        )
-        vars(solution)["plan"] = solution.flow if is_dense else plain.plan
-        vars(solution)["flow"] = plain.flow if isinstance(plain.flow, Stored) else solution.flow
+        return {"plan": torch.sparse_coo_tensor(places, amounts, cells.shape, check_invariants=False)}
+    if isinstance(flow, Computed | MemberPlans):
+        return {}
+    table = getattr(plain.problem, plain.problem.CELLS[0])
+    is_dense = clouds.is_cloud(table) or not is_sparse(getattr(table, "linear", table))
+    return {"plan": flow if is_dense else plain.plan, "flow": plain.flow if isinstance(plain.flow, Stored) else flow}
 
 
 def _moving(plain: Any, parts: dict[str, Any]) -> list[str]:
-    """The results that change with the tensors that need a derivative. Linear costs alone do not move the flow."""
+    """Name the results that change with the tensors that need a derivative. Linear costs alone do not move the flow."""
     problem = plain.problem
-    varied = {name for name in as_given(problem) if is_varied(problem, name)}
-    is_curved = isinstance(problem, Balance) or is_family(getattr(problem, "cost", None)) or hasattr(plain, "_ROWS")
-    is_curved = is_curved or not all(is_absent(getattr(problem, name, 0)) for name in ("quadratic", "entropy"))
-    moves_flow = not isinstance(problem, Assignment) and (is_curved or bool(varied - {"cost"}))
-    names = [*results.FIGURES, *["prices"] * (not isinstance(problem, MaxFlow)), *["flow", "supply"] * moves_flow]
-    names += [name for name in OF_COMMODITIES if name in parts]
+    moves_only_costs = all(problem.FIELDS[name].role == "cost" for name in problem.tensor_facts.varied)
+    moves_flow = problem.MODEL != "assignment" and (problem.is_curved() or not moves_only_costs)
+    names = [*results.FIGURES, *["prices", "arrival_prices"] * (not problem.is_max_flow)]
+    names += ["flow", "supply"] * moves_flow + [name for name in OF_COMMODITIES if name in parts]
     return [name for name in names if torch.is_tensor(parts[name]) and parts[name].is_floating_point()]
 
 
@@ -120,10 +112,7 @@ class _Solved:
             raise RuntimeError(
                 "a result of the solve was changed in place, and its gradient needs it: clone() it first"
             )
-        has_answer = self.builder.asarray(plain.objective, np.float64).isfinite()
-        if not has_answer.any():
-            return [torch.zeros(()) for _ in names]
-        given = each_tensor(lambda _: next(remaining), as_given(plain.problem))
-        varied = self.builder.problem(unchanged(plain._as_solved, "backward"), given)
-        found = results.stand_ins(plain, self.builder, varied, order, names)
-        return [found[name].where(has_answer, 0) if name in results.FIGURES else found[name] for name in names]
+        tensors_by_name = each_tensor(lambda _: next(remaining), dict(plain.problem.tensors))
+        solved = Solved(unchanged(plain.as_solved, "backward"), plain.outcome)
+        found = results.stand_ins(solved, self.builder, tensors_by_name, order, names)
+        return [found[name] for name in names]

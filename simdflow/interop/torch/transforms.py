@@ -14,14 +14,13 @@ from simdflow.arrays import is_wrapped
 from simdflow.interop.torch.data import each_tensor
 from simdflow.interop.torch.smooth import Smooth
 from simdflow.interop.torch.tensors import ARRAYS
-from simdflow.results.solutions import partly
 
 NAMES = (*ARRAYS, "residual", "iterations", "origins")
 
 
 @torch.compiler.disable
-def called(call: Callable[..., Any], options: dict[str, Any], arguments: dict[str, Any]) -> Any:
-    """A compiled function runs this as plain Python."""
+def run_call(call: Callable[..., Any], options: dict[str, Any], arguments: dict[str, Any]) -> Any:
+    """Run a call, inside an autograd function if a transform holds its tensors. `torch.compile` skips this."""
     given: list[Any] = []
     if torch._C._are_functorch_transforms_active():
         each_tensor(given.append, (options, arguments))
@@ -31,9 +30,9 @@ def called(call: Callable[..., Any], options: dict[str, Any], arguments: dict[st
     last, (code, *certificate) = results.last, outputs[len(NAMES) :]
     named = zip(NAMES, outputs, strict=False)
     parts = {name: None if getattr(last, name) is None else one for name, one in named if hasattr(last, name)}
-    parts |= {name: getattr(last, name) for name in ("problem", "method", "backend", "tol", "history")}
     parts |= {"status": Status(code), "certificate": Certificate(*certificate)}
-    return partly(type(last), parts | ({"plan": parts["flow"]} if hasattr(type(last), "plan") else {}))
+    parts |= {"plan": parts["flow"]} if hasattr(type(last), "plan") else {}
+    return last.restate(**parts, plain=None)
 
 
 @dataclass

@@ -14,7 +14,7 @@ import numpy as np
 from simdflow.arrays import Array, Operand, library, working_on
 from simdflow.errors import InputError
 from simdflow.kernels import clock
-from simdflow.kernels.base import Backend, How, Layout, Rule, each_result
+from simdflow.kernels.base import Backend
 from simdflow.kernels.cuda import library as traced_library
 from simdflow.kernels.cuda import tracing, values
 from simdflow.kernels.cuda.graphs import Graphs
@@ -22,6 +22,7 @@ from simdflow.kernels.cuda.hand_written import HandWritten
 from simdflow.kernels.cuda.program import is_tracing, traced_loop
 from simdflow.kernels.cuda.values import UntraceableError, Value, as_value, broadcast_to, copied, scattered
 from simdflow.kernels.fused import is_opaque
+from simdflow.kernels.layouts import How, Layout, Rule, each_result
 from simdflow.kernels.operands import At, Matrix, each_leaf, flatten, gathered, shape_of
 from simdflow.kernels.rules import same, times, where
 from simdflow.kernels.runtime import Replays, State, Until

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.base import identity
 from simdflow.kernels.cuda.schedule import Kernel, Repeat, Section, aligned
 from simdflow.kernels.cuda.values import VIEWS, Value
+from simdflow.kernels.layouts import identity
 
 OPTIONS = ("--std=c++17", "--fmad=false")  # a fused multiply-add would round unlike the other back ends
 BLOCK, WARP, RUN = 256, 32, 256  # as in common.cuh and segments.cuh

@@ -1,7 +1,6 @@
 """The JAX back end. Every sweep is plain XLA, with no callback or custom call, so one program lowers for any device."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,16 +12,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
-from simdflow.answers import Status
 from simdflow.arrays import Operand, is_traced, library, to_host
 from simdflow.kernels import clock
-from simdflow.kernels.base import Backend, Groups, How, Layout, Rule, each_how, each_result, identity
-from simdflow.kernels.computed import Computed
+from simdflow.kernels.base import Backend
+from simdflow.kernels.computed import Computed, MemberPlans
 from simdflow.kernels.jax import bands
+from simdflow.kernels.layouts import Groups, How, Layout, Rule, each_how, each_result, identity
 from simdflow.kernels.operands import AtEnds, Matrix, Side, each_leaf, gathered, shape_of
 from simdflow.kernels.rules import same, times
 from simdflow.kernels.runtime import State, Until
-from simdflow.results.solutions import Solution
 
 BAND = 1 << 17  # cells
 RUN = 16  # ends
@@ -300,33 +298,24 @@ class JaxBackend(Backend):
         return jnp.asarray(value if library(value) == "jax" else np.asarray(to_host(value), dtype), dtype)
 
     def fetched(self, tree: Any) -> Any:
-        if isinstance(tree, Solution) and library(tree.prices) != "jax":
-            return tree
         return jax.tree.map(lambda leaf: np.asarray(leaf) if library(leaf) == "jax" else leaf, tree)
 
-    def delivered(self, solution: Solution, arrays: Sequence[Array]) -> Solution:
+    def delivered(self, results: State, arrays: Sequence[Array], is_exact: bool) -> State:
         """JAX arrays throughout: 32 bits wide for such a caller, unless that would spoil an exact value."""
         wide = _is_wide(arrays)
 
         def delivered(value: Any) -> Array:
-            if isinstance(value, Computed) or (isinstance(value, int) and abs(value) >= 2**63):
+            if isinstance(value, Computed | MemberPlans) or (isinstance(value, int) and abs(value) >= 2**63):
                 return value
             array = narrow = value if library(value) == "jax" else np.asarray(value)
             if not wide and array.dtype.itemsize == 8:
                 narrow = array.astype(np.int32 if array.dtype.kind == "i" else np.float32)
-                exact = array.dtype.kind == "i" or solution.tol == 0
+                exact = array.dtype.kind == "i" or is_exact
                 narrow = array if exact and ((narrow != array) & (array == array)).any() else narrow
             return narrow if library(narrow) == "jax" else jax.device_put(narrow)
 
         with self.scope(arrays):
-            history = {
-                name: column if wide else column.astype(column.dtype.kind + "4")
-                for name, column in solution.history.items()
-            }
-            status = solution.status
-            status = status if isinstance(status, Status) else Status.of(status)
-            parts = dataclasses.replace(solution, status=status, history=history, problem=None)
-            return dataclasses.replace(jax.tree.map(delivered, parts), problem=solution.problem)
+            return jax.tree.map(delivered, results)
 
 
 def load() -> Backend:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,23 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from simdflow.arrays import Array, Operand
-from simdflow.kernels import computed
-from simdflow.kernels.base import FusedUpdate, How, Rule, each_how, each_result, identity
+from simdflow.kernels import listed
 from simdflow.kernels.computed import Computed, Metric, between
+from simdflow.kernels.layouts import FusedUpdate, How, Rule, each_how, each_result, identity
 from simdflow.kernels.operands import At, AtEnds, Matrix, each_leaf, flatten, rebuilt, shape_of
-
-if TYPE_CHECKING:
-    from simdflow.kernels.jax.backend import JaxBackend
+from simdflow.kernels.points import Points
 
 STATIC = {"static": True}
 CELLS_ON_A_CPU, CELLS_ON_A_GPU = 1 << 18, 1 << 25  # in a band
 JOINS: dict[str, Any] = {"sum": jnp.add, "min": jnp.minimum, "max": jnp.maximum}
+
+
+class Banding(Protocol):
+    """What a sweep over bands needs of the JAX back end, which on a mesh shares the bands among its devices."""
+
+    def _along(self, cells: Any, axis: int, matrix: Matrix, how: str) -> Any: ...
+
+    def _over_bands(self, scanned: Callable[[Any], Any], tops: Any, rows: int, hows: tuple[str, ...]) -> Any: ...
 
 
 class Banded(Computed):
@@ -53,12 +59,12 @@ class Distances(Banded):
     def band(self, start: Operand, height: int) -> Array:
         return between(jax.lax.dynamic_slice_in_dim(self.x, start, height)[:, None], self.y[None], self.metric, jnp)
 
-    at = computed.Points.at
-    on_host = computed.Points.on_host
+    at = Points.at
+    on_host = Points.on_host
 
 
 @jax.tree_util.register_pytree_node_class
-class Listed(computed.Listed, Banded):
+class Listed(listed.Listed, Banded):
     def tree_flatten(self) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
         return (self.cells, self.values), (self.ops, self.shape)
 
@@ -106,7 +112,7 @@ def _band(operands: tuple[Any, ...], start: Operand, height: int) -> tuple[Any, 
 
 
 def _by_node(
-    ops: "JaxBackend", matrix: Matrix, how: How, pairs_of: Callable[[Operand, int], tuple[AtEnds, ...]]
+    ops: Banding, matrix: Matrix, how: How, pairs_of: Callable[[Operand, int], tuple[AtEnds, ...]]
 ) -> tuple[Array, ...]:
     """Reduces what each cell gives its row and its column. The last band may overlap the one before."""
     rows, columns = matrix.rows, matrix.columns
@@ -156,7 +162,7 @@ def _filled(part: Operand, *shape: int) -> Operand:
     return None if part is None else jnp.broadcast_to(part, shape)
 
 
-def mapped(ops: "JaxBackend", rule: Rule, operands: tuple[Any, ...]) -> Any:
+def mapped(ops: Banding, rule: Rule, operands: tuple[Any, ...]) -> Any:
     shape = shape_of(operands)
     samples: list[Any] = []
     structure = flatten(jax.eval_shape(lambda: rule(*_band(operands, 0, 1))), samples)
@@ -164,7 +170,7 @@ def mapped(ops: "JaxBackend", rule: Rule, operands: tuple[Any, ...]) -> Any:
     return rebuilt(structure, (_Mapped(*given, k, (shape[0], shape[1]), one.dtype) for k, one in enumerate(samples)))
 
 
-def total(ops: "JaxBackend", rule: Rule, operands: tuple[Any, ...], how: How) -> Any:
+def total(ops: Banding, rule: Rule, operands: tuple[Any, ...], how: How) -> Any:
     shape = shape_of(operands)
     structures = []
 
@@ -177,12 +183,12 @@ def total(ops: "JaxBackend", rule: Rule, operands: tuple[Any, ...], how: How) ->
     return each_result(rebuilt(structures[0], iter(by_row)), how, lambda one, how: getattr(one, how)())
 
 
-def to_nodes(ops: "JaxBackend", rule: Rule, layout: Matrix, operands: tuple[Any, ...], how: How) -> Any:
+def to_nodes(ops: Banding, rule: Rule, layout: Matrix, operands: tuple[Any, ...], how: How) -> Any:
     return _by_node(ops, layout, how, lambda *rows: rule(*_band(operands, *rows)))
 
 
 def fused_update(
-    ops: "JaxBackend", rules: FusedUpdate, layout: Matrix, operands: tuple[Any, ...], by_node: tuple[Any, ...]
+    ops: Banding, rules: FusedUpdate, layout: Matrix, operands: tuple[Any, ...], by_node: tuple[Any, ...]
 ) -> Any:
     """It takes one pass, since a band holds all of its rows' cells."""
     counts = []

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
-from simdflow.kernels.base import How, Layout, Rule, each_result, identity, index_dtype
 from simdflow.kernels.jax.backend import JaxBackend, take
 from simdflow.kernels.jax.sharding import AXIS, CUT, WHOLE, Sharding, padded_to
+from simdflow.kernels.layouts import How, Layout, Rule, each_result, identity, index_dtype
 from simdflow.kernels.operands import At, each_leaf, flatten, gathered, rebuilt, shape_of
 from simdflow.kernels.rules import same, where
 

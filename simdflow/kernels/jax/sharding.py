@@ -16,8 +16,8 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from simdflow.errors import InputError
-from simdflow.kernels.base import index_dtype
 from simdflow.kernels.jax.backend import JaxBackend
+from simdflow.kernels.layouts import index_dtype
 
 AXIS = "arcs"
 CUT, WHOLE = PartitionSpec(AXIS), PartitionSpec()

@@ -5,9 +5,10 @@ from typing import Any
 import numba
 import numpy as np
 
-from simdflow.kernels.base import Backend, FusedUpdate, How, Layout, Rule, index_dtype
+from simdflow.kernels.base import Backend
 from simdflow.kernels.fused import is_opaque, unpack
 from simdflow.kernels.laplacian import Iterate, System
+from simdflow.kernels.layouts import FusedUpdate, How, Layout, Rule, index_dtype
 from simdflow.kernels.numba import bidding, laplacian_solver, matrix_sweeps, vector_sweeps
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.contraction import Contracted

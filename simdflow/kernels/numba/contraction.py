@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array, Operand
-from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.base import Backend
 from simdflow.kernels.laplacian import Iterate
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.numba.compiling import helper, kernel, signed
 from simdflow.kernels.numba.elementary import add_in_lanes
 from simdflow.kernels.numba.elimination import Edges

@@ -7,8 +7,9 @@ import numpy as np
 
 from simdflow.arrays import Array, Operand
 from simdflow.kernels import laplacian
-from simdflow.kernels.base import Backend, Layout, Rule
+from simdflow.kernels.base import Backend
 from simdflow.kernels.laplacian import Iterate, System
+from simdflow.kernels.layouts import Layout, Rule
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.elementary import add_in_lanes
 from simdflow.kernels.numba.elimination import Edges, Factor, factored, no_factor, solve_in_place

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from simdflow.kernels.base import FusedUpdate, How, Rule, each_how, identity
 from simdflow.kernels.fused import Kinds, unpack
+from simdflow.kernels.layouts import FusedUpdate, How, Rule, each_how, identity
 from simdflow.kernels.numba.lanes import OVERREAD
 from simdflow.kernels.numba.source import JOINS, PYTHON, as_arguments, compiled, nothing, operand_types, vector
 from simdflow.kernels.numba.threads import spread

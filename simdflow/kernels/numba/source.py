@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from simdflow.kernels.base import identity
+from simdflow.kernels.layouts import identity
 from simdflow.kernels.numba import emitting
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.elementary import add_in_lanes, exp, log

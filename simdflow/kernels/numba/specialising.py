@@ -5,8 +5,8 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-from simdflow.kernels.base import Rule
 from simdflow.kernels.fused import Kinds
+from simdflow.kernels.layouts import Rule
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.kernels.numba.source import GLOBALS, PYTHON
 from simdflow.kernels.tracer import Listing

@@ -16,12 +16,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, Operand, at
+from simdflow.arrays import Array, Operand, at, round_at_widest_gap
 from simdflow.kernels.bipartite import CANDIDATES, Candidates
 from simdflow.kernels.rules import where
 from simdflow.methods.bulk.common import bidding
 from simdflow.methods.bulk.common.matching import Batch, MatchingMethod, Setting, View, priced
-from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.protocol import Hint, Phase, Repeat, Work
 from simdflow.methods.settings import Auction
 

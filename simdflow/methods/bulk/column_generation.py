@@ -19,8 +19,8 @@ from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs
 from simdflow.costs.quadratic import Linear
-from simdflow.kernels.base import Layout, index_dtype
 from simdflow.kernels.computed import Computed
+from simdflow.kernels.layouts import Layout, index_dtype
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, floor, maximum, minimum, scrambled, where
 from simdflow.methods.bulk import interior_point

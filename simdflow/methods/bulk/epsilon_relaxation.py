@@ -24,12 +24,12 @@ import numpy as np
 
 from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand, is_integer
-from simdflow.kernels.base import Layout
 from simdflow.kernels.contents import largest
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import clip, maximum, minimum, same, where
 from simdflow.methods.bulk.common import bellman_ford, frontier
-from simdflow.methods.bulk.common.bellman_ford import FAR, far
+from simdflow.methods.bulk.common.bellman_ford import UNREACHED, far
 from simdflow.methods.bulk.common.scales import largest_size, typical_size
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 from simdflow.models.network import Network
@@ -131,7 +131,7 @@ def fits_in_int64(network: Network) -> bool:
         1 if forced.ndim else network.num_arcs
     )
     cost = network.cost if is_integer(network.cost) else where(network.cost < np.inf, network.cost, 0)
-    return largest(cost) * nodes * min(nodes, 4096) < FAR / 4 and amounts < FAR / 16
+    return largest(cost) * nodes * min(nodes, 4096) < UNREACHED / 4 and amounts < UNREACHED / 16
 
 
 def _prepare(work: Work, state: State, repeat: Repeat) -> State:
@@ -183,7 +183,7 @@ def _raise(work: Work, state: State, repeat: Repeat) -> State:
     # Among floats a stranded surplus may be only rounding, so the checker decides whether it makes a cut.
     phase = where(((surplus > 0) & ~stranded).any(), work.scalar(PUSH, np.int32), PROVE)
     if is_integer(prices):
-        phase = where((stranded & (surplus > 0)).any() | (largest_size(ops, prices) > FAR // 2), ENDED, phase)
+        phase = where((stranded & (surplus > 0)).any() | (largest_size(ops, prices) > UNREACHED // 2), ENDED, phase)
     return state._replace(
         phase=where(settled, phase, state.phase),
         prices=prices,
@@ -250,7 +250,7 @@ def _scale(work: Work) -> int:
 
 def _nearly_far(values: Array) -> Any:
     """The largest finite amount or length."""
-    return FAR // 2 if is_integer(values) else float(np.finfo(values.dtype).max)
+    return UNREACHED // 2 if is_integer(values) else float(np.finfo(values.dtype).max)
 
 
 def _divided(value: Array, divisor: int) -> Array:

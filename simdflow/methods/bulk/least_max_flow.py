@@ -16,11 +16,10 @@ from typing import ClassVar
 import numpy as np
 
 from simdflow.answers import Answer
-from simdflow.arrays import Array
+from simdflow.arrays import Array, round_at_widest_gap
 from simdflow.kernels.rules import clip, minimum, where
 from simdflow.methods.bulk import interior_point
 from simdflow.methods.bulk.common import barrier
-from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.bulk.interior_point import InteriorPoint, State
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 

@@ -20,12 +20,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from simdflow.answers import Answer
-from simdflow.arrays import Array, Operand, highest
+from simdflow.arrays import Array, Operand, highest, round_at_widest_gap
 from simdflow.costs.family import Arcs
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, floor, maximum, minimum, where
 from simdflow.methods.bulk.common import duals, sizing
-from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
 
 BID, TIGHTEN, ENDED = range(3)

@@ -21,7 +21,7 @@ from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import maximum, where
 from simdflow.methods.protocol import Start
 from simdflow.methods.serial.cheapest import cheapest_arcs
-from simdflow.methods.serial.refinement.costs import Task
+from simdflow.methods.serial.refinement.task import Task
 from simdflow.methods.watch import Chunks
 from simdflow.models.network import Network, candidates_for, needs_column_generation
 

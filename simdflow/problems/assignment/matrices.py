@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from simdflow.arrays import Array, Operand, is_integer, namespace
+from simdflow.big_m import MODEST_MATCHING_COST, WORTH_REPLACING, replace
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels.base import Backend
 from simdflow.kernels.operands import Matrix
@@ -106,8 +107,8 @@ def scales_of(has_singles: bool, network: Network) -> Scales:
     is_long = wholes[0] & wholes[-1] & ~is_whole & (largest <= 2.0**59)
 
     others = xp.maximum(xp.maximum(abs(low), abs(second)), 2.0**-100)
-    modest_m = xp.ldexp(xp.ones_like(others), xp.frexp(16 * (rows + columns + 1) * others)[1])
-    has_big_m = ~is_whole & (others < np.inf) & (top > 64 * modest_m)
+    modest_m = xp.ldexp(xp.ones_like(others), xp.frexp(MODEST_MATCHING_COST * (rows + columns + 1) * others)[1])
+    has_big_m = ~is_whole & (others < np.inf) & (top > WORTH_REPLACING * modest_m)
     big_m, modest_m = xp.where(has_big_m, top, np.inf), xp.where(has_big_m, modest_m, np.inf)
     spread = xp.where(low <= top, xp.minimum(top, modest_m) - low, 0)
     return Scales(is_valid(network), spread, is_whole, is_long, big_m, modest_m)
@@ -115,6 +116,5 @@ def scales_of(has_singles: bool, network: Network) -> Scales:
 
 def modest(costs: Array, scales: Scales) -> Array:
     """The costs, with `modest_m` for a big-M. No optimum holds one above it."""
-    xp, shape = namespace(costs), (-1, *[1] * (costs.ndim - 1))
-    big_m, modest_m = scales.big_m.reshape(shape), scales.modest_m.reshape(shape).astype(costs.dtype)
-    return xp.where(costs < big_m, costs, xp.where(costs == big_m, modest_m, np.inf))
+    shape = (-1, *[1] * (costs.ndim - 1))
+    return replace(costs, scales.big_m.reshape(shape), scales.modest_m.reshape(shape).astype(costs.dtype))

@@ -102,11 +102,11 @@ class Pairs:
             parts += of_vector(readable(self.matrix.data[: self.matrix.nnz]), ceiling)
         self.survey = functools.reduce(survey.merged.py_func, parts)
         if not self.survey.is_valid:
-            self.problem._check_values()
+            self.problem.check_values()
         self.arithmetic, self.big_m, self.modest_m = survey.arithmetic_for.py_func(self.survey, *self.shape)
         self.is_exact = self.arithmetic in (survey.WHOLE_FLOATS, survey.INTEGERS)
         self.dtype = np.dtype(np.int64 if self.arithmetic == survey.INTEGERS else np.float64)
-        if self.arithmetic == survey.TOO_LONG and self.problem._is_integer_typed():
+        if self.arithmetic == survey.TOO_LONG and self.problem.is_integer_typed():
             raise InputError(
                 f"cost: sums of integers as large as {max(-self.survey.low, self.survey.top):.3g} may not fit 64 bits; "
                 "pass floats, in which inf forbids a pair"

@@ -1,30 +1,31 @@
 """The assignment problem."""
 
-import copy
 import sys
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 
 from simdflow.arrays import Array, Operand, is_integer, is_traced, library, namespace, to_host, working_on
 from simdflow.errors import InputError
+from simdflow.kernels.computed import between
 from simdflow.problems import clouds
-from simdflow.problems.base import Problem
-from simdflow.problems.inputs import Between, Given, as_array, is_being_traced, keep_tensors, require
+from simdflow.problems.base import Problem, problem_kind, refuse_mixed_arrays
+from simdflow.problems.fields import declare
+from simdflow.problems.inputs import Between, Given, as_array, is_being_traced, require
 from simdflow.problems.labels import align, as_matrix, as_series
 from simdflow.problems.rules import Rule
-from simdflow.problems.sparse import checked_sparse, is_sparse
+from simdflow.problems.sparse import Pattern, checked_sparse, is_sparse
 from simdflow.problems.transport import Transport
-from simdflow.problems.trees import joins_jax, register_with_jax
+from simdflow.problems.trees import register_with_jax
+from simdflow.records import assemble, assign, fields_of
 
 BY_SIDE = {"unmatched_cost": ("row", -2), "row_mask": ("row", -2), "col_mask": ("column", -1)}
 LABELS = {"row": "row_labels", "column": "col_labels"}
 CELLS_AT_ONCE = 1 << 20
 
 
-@joins_jax
-@dataclass(frozen=True, eq=False, repr=False)
+@problem_kind
 class Assignment(Problem):
     """Match every row or every column, whichever are fewer, at the least total cost.
 
@@ -35,129 +36,154 @@ class Assignment(Problem):
     name them in messages and files. The arrays are the caller's, neither copied nor changed.
     """
 
-    _TITLE = "an assignment"
+    TITLE = "an assignment"
+    MODEL = "assignment"
+    RESULT = "Matching"
+    MEMBER = "matrix", "matrices"
 
-    cost: Given
+    cost: Given = declare("cost", "row", "column")
     _: KW_ONLY
-    maximize: bool = False
-    unmatched_cost: Operand = None
-    row_mask: Operand = None
-    col_mask: Operand = None
-    capacity: Operand = 1
-    row_labels: Operand = None
-    col_labels: Operand = None
+    maximize: bool = declare("setting", default=False)
+    unmatched_cost: Operand = declare("cost", "row", default=None)
+    row_mask: Operand = declare("mask", "row", default=None)
+    col_mask: Operand = declare("mask", "column", default=None)
+    capacity: Operand = declare("setting", "column", default=1)
+    row_labels: Operand = declare("labels", "row", default=None)
+    col_labels: Operand = declare("labels", "column", default=None)
 
     def __post_init__(self) -> None:
-        self._take_as_arrays()
-        self._check_values()
+        self.take_arguments()
+        self.check_values()
 
     @classmethod
-    def _shaped(
-        cls, cost: Any, maximize: Any, unmatched_cost: Any, row_mask: Any, col_mask: Any, capacity: Any = 1
+    def with_unread_costs(
+        cls,
+        cost: Any,
+        maximize: Any = False,
+        unmatched_cost: Any = None,
+        row_mask: Any = None,
+        col_mask: Any = None,
+        capacity: Any = 1,
     ) -> "Assignment":
-        """A problem whose costs are not yet read: a solve reads them anyway, and asks for the check if it must."""
-        problem = object.__new__(cls)
-        data = {
-            "cost": cost,
-            "maximize": maximize,
-            "unmatched_cost": unmatched_cost,
-            "row_mask": row_mask,
-            "col_mask": col_mask,
-            "capacity": capacity,
-        }
-        object.__setattr__(problem, "__dict__", data)
+        """Make a problem without checking its values. A solve reads them anyway, and asks for the check if it must."""
+        lines = {"unmatched_cost": unmatched_cost, "row_mask": row_mask, "col_mask": col_mask, "capacity": capacity}
+        problem = assemble(cls, {"cost": cost, "maximize": maximize} | lines)
         is_plain = type(cost) is np.ndarray and cost.ndim == 2 and cost.dtype.kind in "fi" and type(maximize) is bool
-        if problem._has_capacity or not (
-            is_plain and row_mask is col_mask is None and (unmatched_cost is None or type(unmatched_cost) is float)
-        ):
-            problem._take_as_arrays()
+        is_plain = is_plain and row_mask is col_mask is None and not problem.has_capacity
+        if not (is_plain and (unmatched_cost is None or type(unmatched_cost) is float)):
+            problem.take_arguments()
         return problem
+
+    def check_before_solve(self) -> None:
+        """There is nothing to do, because the solve checks the values as it reads them."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.cost.shape[:-2]
+
+    @property
+    def table_shape(self) -> tuple[int, int]:
+        return self.cost.shape[-2:]
+
+    @property
+    def num_nodes(self) -> int:
+        return sum(self.table_shape)
 
     def __repr__(self) -> str:
         return f"Assignment({' x '.join(map(str, self.cost.shape))})"
 
-    def _arrays(self) -> list[Array]:
-        if clouds.is_cloud(self.cost):
-            return [self.cost.x, self.cost.y]
-        given = (self.cost.data if is_sparse(self.cost) else self.cost, *(getattr(self, name) for name in BY_SIDE))
-        return [array for array in given if array is not None]
-
     @property
-    def _has_capacity(self) -> bool:
+    def has_capacity(self) -> bool:
         return type(self.capacity) is not int or self.capacity != 1
 
     @property
-    def _owners(self) -> np.ndarray:
+    def slot_owners(self) -> np.ndarray:
         """The column of each slot. No column needs more than one for each row, and one to spare."""
         rows, columns = self.cost.shape[-2:]
         return np.repeat(np.arange(columns), np.minimum(np.broadcast_to(self.capacity, columns), rows + 1))
 
-    def _in_slots(self) -> "Assignment":
+    def in_slots(self) -> "Assignment":
         """The problem with each column repeated, once for each row that it can take."""
-        owners, repeated = self._owners, copy.copy(self)
+        owners = self.slot_owners
         cost: Given = clouds.stored(self.cost) if clouds.is_cloud(self.cost) else self.cost
-        vars(repeated).update(cost=(cost.tocsr() if is_sparse(cost) else cost)[..., owners], capacity=1)
-        vars(repeated)["col_mask"] = None if self.col_mask is None else self.col_mask[..., owners]
-        vars(repeated)["col_labels"] = owners if self.col_labels is None else self.col_labels[owners]
-        return repeated
+        return self.unchecked(
+            cost=(cost.tocsr() if is_sparse(cost) else cost)[..., owners],
+            capacity=1,
+            col_mask=None if self.col_mask is None else self.col_mask[..., owners],
+            col_labels=owners if self.col_labels is None else self.col_labels[owners],
+        )
 
-    def _member(self, index: tuple[int, ...]) -> "Assignment":
-        member, shape = copy.copy(self), self.cost.shape
-        vars(member)["cost"] = self.cost[index]
+    def member(self, index: tuple[int, ...]) -> "Assignment":
+        own = {"cost": self.cost[index]}
         for name, (_, axis) in BY_SIDE.items():
             if np.ndim(given := getattr(self, name)):
-                vars(member)[name] = np.broadcast_to(given, (*shape[:-2], shape[axis]))[index]
-        return member
+                own[name] = np.broadcast_to(given, (*self.batch_shape, self.cost.shape[axis]))[index]
+        return self.unchecked(**own)
 
-    def _as_transport(self) -> Transport:
+    def costs_paid(self, columns: np.ndarray) -> np.ndarray:
+        """Look up what each row pays for its column, on the host. The entry of a single row means nothing."""
+        cost = self.cost
+        if not cost.shape[-1]:
+            return np.zeros(columns.shape)
+        rows, columns = np.arange(cost.shape[-2]), columns.clip(0)
+        if is_sparse(cost):
+            return Pattern(rows, columns.ravel(), columns.ravel()).picked(cost).reshape(columns.shape)
+        if clouds.is_cloud(cost):
+            cloud = clouds.plain(clouds.on_host(cost))
+            return between(cloud.x.astype(float), cloud.y[columns].astype(float), cloud.norm, np)
+        return np.take_along_axis(to_host(cost), columns.reshape(*cost.shape[:-1], 1), -1).reshape(columns.shape)
+
+    def as_transport(self) -> Transport:
         """A plain problem as transport: each row or column of the shorter side ships one unit."""
         sides = (1 if count == min(self.cost.shape) else Between(0, 1) for count in self.cost.shape)
         return Transport(next(sides), next(sides), self.cost, row_labels=self.row_labels, col_labels=self.col_labels)
 
-    def _is_integer_typed(self) -> bool:
+    def is_integer_typed(self) -> bool:
         single = self.unmatched_cost
         return is_integer(self.cost) and (single is None or (type(single) is not float and is_integer(single)))
 
-    def _on_host(self) -> "Assignment":
-        if library(*self._arrays()) == "numpy":
+    def on_host(self) -> "Assignment":
+        if library(*self.arrays()) == "numpy":
             return self
-        moved = copy.copy(self)
-        on_device = [name for name in ("cost", *BY_SIDE) if library(getattr(self, name)) != "numpy"]
-        vars(moved).update({name: to_host(getattr(self, name)) for name in on_device})
-        return moved
+        on_device = [name for name in self.DATA if library(getattr(self, name)) != "numpy"]
+        return self.unchecked(**{name: to_host(getattr(self, name)) for name in on_device})
 
-    def _take_as_arrays(self) -> None:
-        keep_tensors(self)
-        data = vars(self)
+    def take_arguments(self) -> None:
+        if "torch" in sys.modules:
+            self.keep_tensors()
+        data = fields_of(self)
         require(isinstance(self.maximize, bool | np.bool_), "maximize", self.maximize, "True or False")
         data["maximize"] = bool(self.maximize)
         if "pandas" in sys.modules:
-            self._align_by_label()
-        if clouds.is_cloud(self.cost):
+            self._align_by_label(data)
+        cost = data["cost"]
+        if clouds.is_cloud(cost):
             clouds.refuse_others(maximize=self.maximize, **{name: data[name] is not None for name in BY_SIDE})
-            data["cost"] = clouds.checked(self.cost)
-        elif is_sparse(self.cost):
-            data["cost"] = checked_sparse("cost", self.cost)
+            data["cost"] = clouds.checked(cost)
+        elif is_sparse(cost):
+            data["cost"] = checked_sparse("cost", cost)
         else:
-            data["cost"] = as_array("cost", self.cost, "cell")
-        shape = self.cost.shape
+            data["cost"] = as_array("cost", cost, "cell")
+        shape = data["cost"].shape
         if len(shape) < 2:
             raise InputError(f"cost: expected a matrix or a batch of them, not an array of shape {shape}")
         for name, (place, axis) in BY_SIDE.items():
             if data[name] is not None and not (name == "unmatched_cost" and type(data[name]) is float):
                 data[name] = _by_side(name, as_array(name, data[name], place), place, (*shape[:-2], shape[axis]))
-        if self._has_capacity:
-            data["capacity"] = _as_capacity(self.capacity, shape[-1])
+        if self.has_capacity:
+            data["capacity"] = _as_capacity(data["capacity"], shape[-1])
         for (place, name), count in zip(LABELS.items(), shape[-2:], strict=True):
             if data.get(name) is not None:
                 data[name] = np.asarray(data[name])
                 if data[name].shape != (count,):
                     raise InputError(f"{name}: its length is {data[name].size}, but there are {count} {place}s")
-        self._refuse_mixed_arrays()
+        assign(self, **data)
+        refuse_mixed_arrays(self.arrays())
         register_with_jax()
 
-    def _align_by_label(self) -> None:
-        data, cloud = vars(self), clouds.by_column_name(self.cost)
+    def _align_by_label(self, data: dict[str, Any]) -> None:
+        """Put the labelled arguments in `data` in one order, and note their labels there."""
+        cloud = clouds.by_column_name(self.cost)
         cost = as_matrix("cost", self.cost, -np.inf if self.maximize else np.inf)
         for axis, (place, name) in enumerate(LABELS.items()):
             side = {key: as_series(data[key]) for key in BY_SIDE if BY_SIDE[key][0] == place}
@@ -172,15 +198,15 @@ class Assignment(Problem):
             data.update(side)
         data["cost"] = cost if cloud is None else clouds.with_points(self.cost, *cloud)
 
-    def _check_values(self) -> None:
+    def check_values(self) -> None:
         """Under a trace, bad values make the status "invalid" instead."""
-        if is_traced(*self._arrays()) or clouds.is_cloud(self.cost):
+        if is_traced(*self.arrays()) or clouds.is_cloud(self.cost):
             return
-        with working_on(*self._arrays()):
-            self._check_masks()
+        with working_on(*self.arrays()):
+            self.check_masks()
             self._check_costs()
 
-    def _check_masks(self) -> None:
+    def check_masks(self) -> None:
         for name in ("row_mask", "col_mask"):
             mask = getattr(self, name)
             if mask is not None and mask.dtype != bool and (odd := (mask != 0) & (mask != 1)).any():
@@ -234,11 +260,7 @@ def _place(at: Any, *names: str) -> str:
     if len(at) < len(names):
         return ""
     member, parts = at[: -len(names)], [f"{name} {k}" for name, k in zip(names, at[-len(names) :], strict=True)]
-    return f" ({', '.join([member_name(member)] * bool(member) + parts)})"
-
-
-def member_name(member: Any) -> str:
-    return f"matrix {int(member[0]) if len(member) == 1 else tuple(map(int, member))}"
+    return f" ({', '.join([Assignment.name_member(tuple(member))] * bool(member) + parts)})"
 
 
 def _as_capacity(given: Any, columns: int) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.big_m import MODEST_MATCHING_COST, WORTH_REPLACING
 from simdflow.kernels.numba.compiling import helper, kernel, routine
 from simdflow.kernels.numba.grid import Grid, read_row
 from simdflow.kernels.numba.lanes import LANES
@@ -94,8 +95,8 @@ def arithmetic_for(found: Survey, rows: int, columns: int) -> tuple[int, float, 
         and max(largest * max(rows, 1) / 4, (found.top - found.low) * most_pairs) <= 2.0**60
     ):
         return INTEGERS, np.inf, np.inf
-    modest_m = 16 * (rows + columns + 1) * (max(abs(found.low), abs(found.second)) or 2.0**-1000)
-    if found.top > 64 * modest_m:
+    modest_m = MODEST_MATCHING_COST * (rows + columns + 1) * (max(abs(found.low), abs(found.second)) or 2.0**-1000)
+    if found.top > WORTH_REPLACING * modest_m:
         return TOO_LONG if found.is_whole else FLOATS, found.top, modest_m
     return TOO_LONG if found.is_whole else FLOATS, np.inf, np.inf
 

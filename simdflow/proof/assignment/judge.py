@@ -5,49 +5,28 @@ It works on arrays with any leading batch axes, on any back end. Either axis of 
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from simdflow.answers import MatchingAnswer
 from simdflow.arrays import Array, at, namespace
+from simdflow.proof.verdict import Verdict
 
 Sweep = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 """From the persons' mates and costs of staying unmatched, and the other prices: own costs, regrets, cheapest costs."""
 
 
-class Ruling(NamedTuple):
-    is_sound: Array
-    """Whether the mates agree, no pair is forbidden, and the prices are finite."""
-    missing: Array
-    """How many that must be matched are not."""
-    objective: Array
-    gap: Array
-    size: Array
-    """The sum of the objective's absolute terms."""
-    rounding: Array
-    """What negative costs add to the prices' error. Without them, no price need pass the objective."""
-    mispricing: Array
-    """The largest error of a matched pair's two prices, as a share of their size."""
-    coarseness: Array
-    """The rounding of the largest price."""
+def judge(claim: MatchingAnswer, dual_bounds: Any, axis: int, sweep: Sweep, tol: Any, far: Any = np.inf) -> Verdict:
+    """Judge a matching by its duality gap, which is the sum of the persons' regrets.
 
-    def is_fine(self, aim: float) -> Array:
-        """Whether it is proved, with prices small enough to carry that many digits of the objective."""
-        return self.is_proved(aim) & (not aim or self.coarseness <= aim * self.size + self.rounding)
+    `dual_bounds` holds, for each axis, minus the cost of staying unmatched. `far` stands for infinity. With a `tol` of
+    0, the numbers must be whole and their sums exact.
 
-    @property
-    def overflows(self) -> Array:
-        return ~(self.size + self.rounding + abs(self.gap) < np.inf)
-
-    def is_proved(self, tol: float) -> Array:
-        """With a `tol` of 0, the numbers must have been whole, and their sums exact."""
-        allowed = tol * self.size + self.rounding if tol else 0
-        return self.is_sound & ~self.overflows & (self.missing == 0) & (self.gap <= allowed) & (self.mispricing <= tol)
-
-
-def judge(claim: MatchingAnswer, dual_bounds: Any, axis: int, sweep: Sweep, far: Any = np.inf) -> Ruling:
-    """`dual_bounds` holds, for each axis, minus the cost of staying unmatched; `far` stands for infinity."""
+    In the verdict, the bounds hold if the mates agree, no pair is forbidden and the prices are finite. It balances if
+    all that must be matched are. Its `size` is infinite if a sum has overflowed. Its `error` is the finest tolerance
+    that the prices can carry, so it is large where a price swamps the objective.
+    """
     mate, price, dual_bound = claim.mates[axis], claim.prices[axis], dual_bounds[axis]
     other_mate, given_price, other_bound = claim.mates[1 - axis], claim.prices[1 - axis], dual_bounds[1 - axis]
     xp, persons, others = namespace(price), mate.shape[-1], other_mate.shape[-1]
@@ -73,17 +52,44 @@ def judge(claim: MatchingAnswer, dual_bounds: Any, axis: int, sweep: Sweep, far:
     mispricing = xp.where((error == 0) | (needed & ~matched), 0, error / terms)
     negative = xp.maximum(xp.maximum(-cheapest, dual_bound), 0).astype(floats).sum(axis=-1)
     negative = negative + xp.maximum(other_bound, 0).astype(floats).sum(axis=-1)
-    return Ruling(
-        is_sound,
-        (needed & ~matched).sum(axis=-1) + (other_needed & ~taken).sum(axis=-1),
-        own.sum(axis=-1) + left.sum(axis=-1),
-        regret.astype(floats).sum(axis=-1)
-        + xp.where(taken, 0, other_price + left + under_bound).astype(floats).sum(axis=-1),
-        abs(own).astype(floats).sum(axis=-1) + abs(left).astype(floats).sum(axis=-1),
-        negative * (4 * (4 + math.sqrt(persons + others)) * float(np.finfo(floats).eps)),
-        _largest(mispricing),
-        _largest(abs(other_price).astype(floats)) * (4 * float(np.finfo(floats).eps)),
+    missing = (needed & ~matched).sum(axis=-1) + (other_needed & ~taken).sum(axis=-1)
+    objective = own.sum(axis=-1) + left.sum(axis=-1)
+    gap = regret.astype(floats).sum(axis=-1)
+    gap = gap + xp.where(taken, 0, other_price + left + under_bound).astype(floats).sum(axis=-1)
+    size = abs(own).astype(floats).sum(axis=-1) + abs(left).astype(floats).sum(axis=-1)
+
+    eps = float(np.finfo(floats).eps)
+    # Negative costs add to the prices' error. Without them, no price need pass the objective.
+    rounding = negative * (4 * (4 + math.sqrt(persons + others)) * eps)
+    mispricing = _largest(mispricing)
+    coarseness = _largest(abs(other_price).astype(floats)) * (4 * eps)
+    overflows = ~(size + rounding + abs(gap) < np.inf)
+    is_closed = (gap <= xp.where(tol > 0, tol * size + rounding, 0)) & (mispricing <= tol) & ~overflows
+    excess = xp.maximum(gap, coarseness) - rounding
+    return Verdict(
+        objective=objective,
+        size=xp.where(overflows, np.inf, size),
+        bound=objective - gap,
+        residual=(missing > 0).astype(floats),
+        gap=gap / xp.where(size > 0, size, 1),
+        error=xp.maximum(xp.where(excess > 0, excess / size, 0), mispricing),
+        shipped=None,
+        within_bounds=is_sound,
+        balances=missing == 0,
+        gap_closed=is_closed,
+        cut_side=0,
+        falls_forever=False,
     )
+
+
+def is_proved(verdict: Verdict) -> Array:
+    """Tell whether the verdict proves an optimum."""
+    return verdict.within_bounds & verdict.balances & verdict.gap_closed
+
+
+def is_fine(verdict: Verdict, aim: float) -> Array:
+    """Tell whether it is proved, with prices small enough to carry `aim` of the objective's digits. 0 asks no more."""
+    return is_proved(verdict) & (not aim or verdict.error <= aim)
 
 
 def _largest(values: Array) -> Array:
@@ -92,9 +98,9 @@ def _largest(values: Array) -> Array:
 
 
 def violates_hall(nodes: Any, dual_bounds: Any, axis: int, escapes: Array, far: Any = np.inf) -> Array:
-    """Whether the marked persons must all be matched, and outnumber the marked others.
+    """Tell whether the marked persons must all be matched, and outnumber the marked others.
 
-    `escapes` is true for a person that has an allowed pair outside those.
+    `escapes` is true for a person that has an allowed pair outside those others.
     """
     marked = nodes[axis]
     is_shut_in = (~marked | ((dual_bounds[axis] == -far) & ~escapes)).all(axis=-1)

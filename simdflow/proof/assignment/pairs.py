@@ -1,5 +1,7 @@
 """The assignment checker, on one matrix on the host."""
 
+import functools
+
 import numpy as np
 
 from simdflow.answers import MatchingAnswer
@@ -9,30 +11,31 @@ from simdflow.kernels.numba.threads import spread
 from simdflow.kernels.numba.vectors import FAR_INTEGER
 from simdflow.problems.assignment.pairs import Pairs, rows_a_thread
 from simdflow.proof.assignment import regrets
-from simdflow.proof.assignment.judge import Ruling, judge, violates_hall
+from simdflow.proof.assignment.judge import judge, violates_hall
+from simdflow.proof.verdict import Verdict
 
 FLOAT = np.dtype(np.float64)
 
 
 def can_be_exact(pairs: Pairs, claim: MatchingAnswer) -> bool:
+    """Tell whether the costs and prices are whole numbers whose sums are exact."""
     limit = 2**52 if pairs.dtype == FLOAT else 3 << 59
     return pairs.is_exact and all(is_whole(price) and (abs(price) <= limit).all() for price in claim.prices)
 
 
 @np.errstate(all="ignore")
-def ruling_on(pairs: Pairs, claim: MatchingAnswer, across: bool = False) -> Ruling:
-    """It rests on one side's prices: with `across`, the side that makes for the slower pass."""
+def verdict_on(pairs: Pairs, claim: MatchingAnswer, tol: float, across: bool = False) -> Verdict:
+    """Judge a matching by one side's prices. With `across`, that is the side that makes for the slower pass."""
     dtype = pairs.dtype if can_be_exact(pairs, claim) else FLOAT
     axis, far = pairs.axis_along_memory ^ across, np.inf if dtype == FLOAT else FAR_INTEGER
     prices = (claim.prices[0].astype(dtype, copy=False), claim.prices[1].astype(dtype, copy=False))
-    return judge(
-        claim._replace(prices=prices), pairs.dual_bounds(dtype), axis, lambda *given: _regrets(pairs, axis, *given), far
-    )
+    sweep = functools.partial(_regrets, pairs, axis)
+    return judge(claim._replace(prices=prices), pairs.dual_bounds(dtype), axis, sweep, tol, far)
 
 
 @np.errstate(all="ignore")
 def violator_axis(pairs: Pairs, nodes: tuple[np.ndarray, np.ndarray]) -> int | None:
-    """The axis whose marked persons are proved to compete for too few of the other's."""
+    """Return the axis whose marked persons are proved to compete for too few of the other's, or None."""
     for axis in (0, 1):
         if nodes[axis].sum() > nodes[1 - axis].sum():
             count, barred = pairs.shape[axis], np.where(nodes[1 - axis], np.inf, 0)

@@ -1,6 +1,5 @@
 """Binds the two checks to one problem, and chooses between them."""
 
-import copy
 import functools
 from dataclasses import dataclass
 from typing import cast
@@ -11,8 +10,9 @@ from simdflow.answers import Answer
 from simdflow.arrays import distinct, is_traced, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels import backend
-from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed, Scattered
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.operands import Matrix
 from simdflow.models.network import Network, has_whole_numbers
 from simdflow.models.precision import DOUBLE, Precision
@@ -43,29 +43,31 @@ class Checker:
         precision: Precision,
         origins: int | None = None,
         may_be_unbounded: bool = True,
+        whole: bool | None = None,
     ) -> None:
         self.on_host = ops.is_host
         self.ops = backend("numpy") if self.on_host and network.num_arcs < SMALL else ops
         self.network, self.precision, self.origins = network, precision, origins
         self.may_be_unbounded = may_be_unbounded
         self.linear = isinstance(network.curve, Linear)
-        self.whole = self.linear and not is_traced(network.supply) and has_whole_numbers(network, precision)
+        if whole is None:
+            whole = self.linear and not is_traced(network.supply) and has_whole_numbers(network, precision)
+        self.whole = whole
+        """Whether the data are linear and whole, so that an answer can be checked in integers."""
         self.dtype = np.dtype(np.float64) if self.on_host else precision.dtype
         """The float type that bulk methods and the check to a tolerance work in."""
 
     def of_part(self, part: Network, ops: Backend | None = None) -> "Checker":
         """The checker for a full network of some of the arcs."""
-        checker = Checker(ops or self.ops, part, self.precision, None, self.may_be_unbounded)
-        checker.whole = self.whole
-        return checker
+        return Checker(ops or self.ops, part, self.precision, None, self.may_be_unbounded, self.whole)
 
     def in_doubles(self) -> "Checker":
         """A checker that allows only float64's rounding, for a method that finds whole numbers in floats."""
-        checker = copy.copy(self)
+        checker = Checker(self.ops, self.network, self.precision, self.origins, self.may_be_unbounded, self.whole)
         checker.layout = self.layout
         checker.precision, checker.dtype = DOUBLE, DOUBLE.dtype
-        if self.dtype != DOUBLE.dtype:
-            vars(checker).pop("floats", None)
+        if self.dtype == DOUBLE.dtype:
+            checker.floats = self.floats
         return checker
 
     @functools.cached_property

@@ -13,19 +13,19 @@ from simdflow.answers import Answer
 from simdflow.arrays import Array, highest, namespace, to_host
 from simdflow.costs.family import Arcs
 from simdflow.kernels import backend
-from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.base import Backend
 from simdflow.kernels.contents import is_whole, largest, saturate
 from simdflow.kernels.fusing import fused
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.numpy_backend import HostBackend
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, where
-from simdflow.models.network import Network
+from simdflow.models.network import INTEGER_INFINITY, Network
 from simdflow.models.precision import Precision
 from simdflow.proof.network import tolerance
 from simdflow.proof.verdict import Verdict
 
 NO_ROUNDING = Precision(np.dtype(np.float64), 0.0, 0.0, 0.0, 0.0, 0.0, 2.0**53, 0.0, 0.0)
-FAR = 1 << 62  # stands for every larger cost and bound; all else is kept well below it
 
 
 def judge(ops: Backend, network: Network, layout: Callable[[], Layout], answer: Answer) -> Verdict:
@@ -35,7 +35,7 @@ def judge(ops: Backend, network: Network, layout: Callable[[], Layout], answer: 
     size, cut_side, falls_forever = sizes[1], 0, False
     if has_cut or has_direction:
         cut_side, falls_forever = _judge_certificate(ops, network, layout, answer, bool(has_direction))
-    if max(sizes) < FAR / 4:
+    if max(sizes) < INTEGER_INFINITY / 4:
         # On the host, sorting the ends would take longer than all the rest.
         counts, shipped = _count_in_int64(ops, network, None if ops.is_host else layout(), answer.flow, answer.prices)
     else:
@@ -63,7 +63,9 @@ def _measured(ops: Backend, cost: Array, answer: Answer) -> tuple[Any, ...]:
 def _count_in_int64(
     ops: Backend, network: Network, layout: Layout | None, flow: Array, prices: Array
 ) -> tuple[tuple[Any, ...], Array]:
-    network = network.with_numbers(lambda array: array if array.dtype in (np.int64, np.int8) else saturate(array, FAR))
+    network = network.with_numbers(
+        lambda array: array if array.dtype in (np.int64, np.int8) else saturate(array, INTEGER_INFINITY)
+    )
     return _count(ops, network, layout, flow.astype(np.int64, copy=False), prices.astype(np.int64, copy=False))
 
 

@@ -13,7 +13,8 @@ from simdflow.answers import Answer
 from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs
 from simdflow.costs.nodes import Penalty, divergence
-from simdflow.kernels.base import Backend, Layout
+from simdflow.kernels.base import Backend
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.operands import At, AtEnds, Matrix
 from simdflow.kernels.rules import clip, maximum, minimum, times, where
 from simdflow.models.network import Network, balanced

@@ -10,12 +10,13 @@ The caller's arcs and nodes come first. The arithmetic is in the caller's own li
 
 import functools
 import sys
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from simdflow import costs
-from simdflow.arrays import Array, Operand, cast, is_tensor, is_traced, is_varying, library, namespace, to_host, widened
+from simdflow.arrays import Array, Operand, cast, is_tensor, is_traced, library, namespace, to_host, widened
 from simdflow.errors import InputError
 from simdflow.kernels.computed import between
 from simdflow.kernels.rules import log, where
@@ -23,14 +24,15 @@ from simdflow.models.network import exactly_alike
 from simdflow.problems import amounts, clouds, families
 from simdflow.problems.amounts import Soft
 from simdflow.problems.families import is_absent
-from simdflow.problems.inputs import Between, as_given, tensors_in
+from simdflow.problems.inputs import Between, tensors_in
 from simdflow.problems.min_cost_flow import MinCostFlow
 from simdflow.problems.transport import Transport
+from simdflow.records import assign, fields_of
 from simdflow.size import too_large
 
 
 class Group(NamedTuple):
-    """Some arcs. A scalar stands for all of them."""
+    """A group of arcs. A scalar stands for all of them."""
 
     count: int  # type: ignore[assignment]
     tail: Operand
@@ -44,6 +46,8 @@ class Group(NamedTuple):
 
 
 class Extension(NamedTuple):
+    """A problem whose terms at the nodes have become arcs, and what is needed to undo that."""
+
     problem: MinCostFlow
     shape: tuple[int, ...]
     """Of the caller's flow."""
@@ -54,15 +58,16 @@ class Extension(NamedTuple):
 
 
 def is_needed(problem: object) -> TypeGuard[MinCostFlow | Transport]:
+    """Tell whether the problem has any term at its nodes that a plain network cannot hold."""
     if isinstance(problem, Transport):
         return problem.total is not None or Soft in (type(problem.supply), type(problem.demand))
     return isinstance(problem, MinCostFlow) and (
-        isinstance(problem.supply, Soft) or problem._has_node_terms or problem._may_go_short
+        isinstance(problem.supply, Soft) or problem.has_node_terms or problem.may_go_short
     )
 
 
 def has_penalty(problem: Transport) -> bool:
-    """Whether its network can hold its soft amounts itself: they are entropic, and so are its routes."""
+    """Tell whether the network can hold the soft amounts itself, because they and the routes are all entropic."""
     is_entropic = all(
         side.divergence == "entropy" for side in (problem.supply, problem.demand) if isinstance(side, Soft)
     )
@@ -70,12 +75,14 @@ def has_penalty(problem: Transport) -> bool:
     return is_entropic and is_plain and np.size(problem.entropy) == 1 and not is_absent(problem.entropy)
 
 
-def extended(problem: Any, with_tensors: bool = True, splits_all: bool = False) -> Extension:
-    """The arcs' numbers are joined in the widest types. The caller's own still set the tolerance and the rounding.
+def extend(problem: Any, tensors: Mapping[str, Any] | None = None, splits_all: bool = False) -> Extension:
+    """Build the min-cost flow problem that has arcs for all of the problem's terms at the nodes.
 
-    With `splits_all`, even a node with no capacity or cost gets a way in.
+    The numbers are joined in the widest types. The caller's own types still set the tolerance and the rounding.
+    `tensors` stand for some arguments, so that PyTorch can differentiate the result. With `splits_all`, even a node
+    with no capacity or cost gets a way in.
     """
-    given = vars(problem) | (as_given(problem) if with_tensors else {})
+    given = fields_of(problem) | dict(tensors or {})
     by_node = problem.SIDES if isinstance(problem, Transport) else ("supply", "shortage_cost")
     for like in [tensor for name in by_node for tensor in tensors_in(given[name])][:1]:
         # These meet in arithmetic, which NumPy and PyTorch cannot share.
@@ -84,16 +91,19 @@ def extended(problem: Any, with_tensors: bool = True, splits_all: bool = False) 
     extension = (
         _of_transport(problem, given) if isinstance(problem, Transport) else _of_flow(problem, given, splits_all)
     )
-    vars(extension.problem)["_source"] = problem
+    assign(extension.problem, derived_from=problem)
     return extension
 
 
 def _of_flow(problem: MinCostFlow, given: dict[str, Any], splits_all: bool) -> Extension:
+    """Extend a min-cost flow: split the nodes that have a limit or a fee, and add the arcs of soft amounts."""
     nodes, arcs = problem.num_nodes, problem.num_arcs
     limit, fee = (_vector(given[name]) for name in ("node_capacity", "node_cost"))
-    split = np.arange(nodes if problem._has_node_terms or splits_all else 0)
-    if split.size and not (splits_all or is_tensor(limit) or is_tensor(fee)) and library(limit, fee) == "numpy":
-        split = np.flatnonzero(np.broadcast_to((limit < np.inf) | (fee != 0), nodes))
+    # A limit or a fee that is being differentiated counts at every node, whatever its present value.
+    splits_all = splits_all or bool(problem.tensor_facts.varied & {"node_capacity", "node_cost"})
+    split = np.arange(nodes if problem.has_node_terms or splits_all else 0)
+    if split.size and not splits_all and library(problem.node_capacity, problem.node_cost) == "numpy":
+        split = np.flatnonzero(np.broadcast_to((problem.node_capacity < np.inf) | (problem.node_cost != 0), nodes))
     arrival = np.arange(nodes)
     arrival[split] = nodes + np.arange(split.size)
     tail, head = (namespace(ids).asarray(ids).astype(np.int32) for ids in (problem.tail, problem.head))
@@ -101,10 +111,10 @@ def _of_flow(problem: MinCostFlow, given: dict[str, Any], splits_all: bool) -> E
     own = (_vector(given[name]) for name in ("lower", "upper", "quadratic"))
     groups = [Group(arcs, tail, head, 0, *own, gain=_vector(given["gain"]))]  # type: ignore[misc]
     if split.size:
-        lower = -np.inf if _may_be_negative(given["lower"]) else 0
+        lower = -np.inf if _may_be_negative(problem) else 0
         groups.append(Group(split.size, arrival[split], split, _at(fee, split), lower, _at(limit, split)))
     side, soft = _with_soft_arcs(amounts.mapped(_vector, given["supply"]), 0, nodes, 1, nodes + split.size)
-    if problem._may_go_short:
+    if problem.may_go_short:
         price, high = _vector(given["shortage_cost"]), amounts.range_of(side).high
         most = where((price < np.inf) & (high < 0), 0 - high, 0)
         soft = [Group(nodes, nodes + split.size, np.arange(nodes), where(price < np.inf, price, 0), upper=most)]
@@ -120,7 +130,8 @@ def _of_flow(problem: MinCostFlow, given: dict[str, Any], splits_all: bool) -> E
 
 
 def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
-    (rows, columns), cost = problem._shape, given["cost"]
+    """Extend a transport problem: list its routes, and add the arcs of its total or its soft amounts."""
+    (rows, columns), cost = problem.table_shape, given["cost"]
     if isinstance(cost, costs.PiecewiseLinear | costs.Custom):
         raise InputError(f"cost: a {type(cost).__name__} cost cannot go with Soft amounts or a total")
     if isinstance(cost, costs.Grid):
@@ -128,12 +139,12 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
     if clouds.is_cloud(cost) and (is_tensor(cost.x) or is_tensor(cost.y)):
         sides = (cast(_as(sys.modules["torch"], one), np.float64).reshape(len(one), -1) for one in (cost.x, cost.y))
         cost = clouds.plain(clouds.with_points(cost, *sides))
-        cost = between(cost.x[:, None], cost.y[None], cost._metric, sys.modules["torch"])
+        cost = between(cost.x[:, None], cost.y[None], cost.norm, sys.modules["torch"])
     elif clouds.is_cloud(cost):
         cost = clouds.stored(problem.cost)
     pattern, stored = (
-        problem.replace(cost=np.zeros((rows, columns))) if clouds.is_cloud(problem.cost) else problem
-    )._by_arc()
+        problem.derive(cost=np.zeros((rows, columns))) if clouds.is_cloud(problem.cost) else problem
+    ).by_arc()
     if pattern is None and (cause := too_large(rows + columns, rows * columns)):
         raise InputError(f"cost: with a total or such Soft amounts each cell is an arc, and {cause}")
     tail, head = np.divmod(np.arange(rows * columns), columns) if pattern is None else pattern[:2]
@@ -156,9 +167,9 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
 
     supply, demand = (amounts.mapped(_vector, given[name]) for name in problem.SIDES)
     labels = [
-        f"{place} {problem._name(axis, k)}"
+        f"{place} {problem.name_of(axis, k)}"
         for axis, place in enumerate(("row", "column"))
-        for k in range(problem._shape[axis])
+        for k in range(problem.table_shape[axis])
     ]
     last: Any
     demand, soft = _with_soft_arcs(demand, rows, columns, -1, nodes)
@@ -176,7 +187,7 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
 
 
 def _with_soft_arcs(side: Any, first: int, count: int, sign: int, last: int) -> tuple[Any, list[Group]]:
-    """What the nodes from `first` on supply, and any arcs to the `last` node. `sign` is -1 for demands."""
+    """Return what the nodes from `first` on supply, and any arcs to the `last` node. `sign` is -1 for demands."""
     if not isinstance(side, Soft):
         return (side if sign > 0 else Between(-side.high, -side.low) if isinstance(side, Between) else -side), []
     amount, own = sign * side.amount, first + np.arange(count)
@@ -195,7 +206,7 @@ def _with_soft_arcs(side: Any, first: int, count: int, sign: int, last: int) -> 
 def _network(
     cost: Any, groups: list[Group], sides: list[tuple[Any, int]], labels: list[Any], lower: Array
 ) -> MinCostFlow:
-    """`cost` is that of the first group, and `lower` the caller's."""
+    """Join the groups of arcs and the sides into one problem. `cost` is the first group's, and `lower` the caller's."""
     counts = [group.count for group in groups]
 
     def column(name: str, first: Any = None) -> Array:
@@ -238,6 +249,7 @@ def _network(
 
 
 def _as(xp: Any, value: Any, like: Any = None) -> Array:
+    """Convert a value to the arrays of the library `xp`. A tensor goes to the device of `like`."""
     if xp.__name__ != "torch":
         return xp.asarray(value)
     if is_tensor(value):
@@ -247,7 +259,10 @@ def _as(xp: Any, value: Any, like: Any = None) -> Array:
 
 
 def _joined(values: list[Any], counts: list[int], is_vector: bool = False) -> Array:
-    """Python numbers take on the precision of the arrays. If they are all there is, and agree, one stands for all."""
+    """Join values end to end, each repeated to its count.
+
+    Python numbers take on the precision of the arrays. If they are all there is, and they agree, one stands for all.
+    """
     arrays = [value for value in values if type(value) not in (int, float)]
     if not (arrays or is_vector) and len(set(values)) == 1:
         return values[0]
@@ -263,12 +278,12 @@ def _joined(values: list[Any], counts: list[int], is_vector: bool = False) -> Ar
 
 
 def _chosen(test: Any, then: Any, otherwise: Any) -> Array:
-    """Node ids, which need no gradient."""
+    """Choose between node ids, which need no gradient."""
     return where(test.cpu().numpy() if is_tensor(test) else test, then, otherwise)
 
 
 def _vector(value: Any) -> Array:
-    """A tensor may have come as a row or a column."""
+    """Widen a value, and flatten a tensor that has come as a row or a column."""
     return widened(value.reshape(-1) if getattr(value, "ndim", 0) == 2 else value)
 
 
@@ -280,9 +295,9 @@ def _piece(values: Array, k: int) -> Array:
     return widened((values if hasattr(values, "shape") else np.asarray(values))[..., k])
 
 
-def _may_be_negative(lower: Array) -> bool:
-    """A bound that a derivative moves may fall below 0."""
-    return is_varying(lower) or _is_negative(lower)
+def _may_be_negative(problem: MinCostFlow) -> bool:
+    """Tell whether a flow may be negative. A lower bound that a derivative moves may fall below 0."""
+    return "lower" in problem.tensor_facts.varied or is_traced(problem.lower) or _is_negative(problem.lower)
 
 
 def _is_negative(lower: Array) -> bool:

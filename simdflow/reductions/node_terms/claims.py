@@ -1,41 +1,45 @@
 """Completes a claim about a problem to one about its extension. What is added is a guess, which is then checked."""
 
 from collections.abc import Iterator
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from simdflow.answers import Answer, Certificate
+from simdflow.answers import INFEASIBLE, OPTIMAL
 from simdflow.arrays import to_host
 from simdflow.kernels import backend
 from simdflow.models.network import Network
+from simdflow.outcome import Outcome
+from simdflow.problems.sparse import is_sparse
+from simdflow.proof.network.claims import answer_in, read
 from simdflow.reductions.node_terms.arcs import Extension
 from simdflow.reductions.pieces import Expansion
 
 
-def claims(extension: Extension, solution: Any, answer: Answer, status: str) -> Iterator[Any]:
-    """`answer` holds the claim's own arrays. It may need several tries."""
-    network = extension.problem._network(backend("numpy"))
-    flow, prices, nodes, direction = (to_host(part) for part in answer)
-    common = {name: getattr(solution, name) for name in ("objective", "tol") if hasattr(solution, name)}
+def complete(problem: Any, extension: Extension, claim: Outcome) -> Iterator[Outcome]:
+    """Yield guesses at the whole claim on the extended network, the likeliest first."""
+    ops = backend("numpy")
+    network = extension.problem.network(ops)
+    if is_sparse(claim.flow) and len(extension.shape) == 2:
+        claim = claim._replace(flow=claim.flow.toarray())
+    flow, prices, nodes, direction = map(to_host, answer_in(read(ops, problem, extension.shape, claim)))
     direction = _with_added_arcs(extension, network, np.broadcast_to(direction, extension.shape).ravel(), False)
-    for shipped in _amounts_shipped(extension, solution, status):
+    for shipped in _amounts_shipped(extension, claim):
         whole = _with_added_arcs(extension, network, flow.ravel(), True, shipped)
-        priced = np.concatenate([prices, _arrival_prices(extension, network, solution, whole, prices)])
+        priced = np.concatenate([prices, _arrival_prices(extension, network, claim, whole, prices)])
         if network.supply.size > priced.size:
             priced = np.append(priced, _price_of_total(extension, network, priced) if extension.has_total else 0)
-        for rest in _rest_of_cut(extension, network, solution, nodes) if status == "infeasible" else [None]:
+        for rest in _rest_of_cut(extension, network, claim, nodes) if claim.status == INFEASIBLE else [None]:
             cut = None if rest is None else np.concatenate([nodes, rest])
-            yield SimpleNamespace(
-                **common, status=status, flow=whole, prices=priced, certificate=Certificate(cut, cut, direction)
+            yield claim._replace(
+                flow=whole, prices=priced, nodes=cut, ray=cut, direction=direction, arrival_prices=None
             )
 
 
-def _amounts_shipped(extension: Extension, solution: Any, status: str) -> Iterator[np.ndarray | None]:
-    """First whatever the flow ships, and then what the claim says, which the flow need only meet to the tolerance."""
+def _amounts_shipped(extension: Extension, claim: Outcome) -> Iterator[np.ndarray | None]:
+    """Yield None, for whatever the flow ships; and then what the claim says, which the flow need only nearly meet."""
     yield None
-    stated: Any = getattr(solution, "supply", None) if status == "optimal" else None
+    stated: Any = claim.supply if claim.status == OPTIMAL else None
     if np.shape(stated) == (extension.nodes,) and (stated := to_host(stated)).dtype.kind == "f":
         yield stated
 
@@ -43,7 +47,10 @@ def _amounts_shipped(extension: Extension, solution: Any, status: str) -> Iterat
 def _with_added_arcs(
     extension: Extension, network: Network, flow: np.ndarray, is_flow: bool, shipped: np.ndarray | None = None
 ) -> np.ndarray:
-    """Each carries what its node has left over. A direction has no supplies or bounds to meet."""
+    """Extend a flow to the added arcs, each of which carries what its node has left over.
+
+    A direction is extended likewise, but has no supplies or bounds to meet.
+    """
     arcs, split, count = flow.size, extension.split, network.supply.size
     flow = flow if flow.dtype.kind == "i" and network.gain is None else flow.astype(float)
     outflow, arriving = np.zeros(count, flow.dtype), flow if network.gain is None else flow * network.gain[:arcs]
@@ -68,15 +75,17 @@ def _with_added_arcs(
     return whole
 
 
-def _arrival_prices(extension: Extension, network: Network, solution: Any, flow: np.ndarray, prices: np.ndarray) -> Any:
-    """The claim's own; or else the least at which no arc into a full node would take more flow."""
+def _arrival_prices(
+    extension: Extension, network: Network, claim: Outcome, flow: np.ndarray, prices: np.ndarray
+) -> Any:
+    """Return the claim's arrival prices; or else the least at which no arc into a full node would take more flow."""
     split, arcs = extension.split, int(np.prod(extension.shape))
-    given: Any = getattr(solution, "arrival_prices", None)
+    given: Any = claim.arrival_prices
     if not split.size or np.shape(given) == prices.shape:
         return to_host(given)[split] if split.size else prices[:0]
     least = np.full(network.supply.size, -np.inf)
     expansion, parts = Expansion.of(network.astype(np.float64))
-    amounts = expansion.unfolded(Answer(flow, None, None, 0 * flow)).flow
+    amounts = expansion.unfolded(flow)
     tail_prices = np.r_[prices, np.zeros(least.size - prices.size)][parts.tail]
     wanted = (tail_prices - parts.cost - parts.curve.slope(amounts)) / (1 if parts.gain is None else parts.gain)
     np.fmax.at(least, parts.head[amounts < parts.upper], wanted[amounts < parts.upper])
@@ -86,16 +95,19 @@ def _arrival_prices(extension: Extension, network: Network, solution: Any, flow:
 
 
 def _price_of_total(extension: Extension, network: Network, prices: np.ndarray) -> float:
-    """The price of the last row to ship, if the rows with the lowest prices ship first."""
+    """Find the price of the last row to ship, if the rows with the lowest prices ship first."""
     rows = slice(int(np.prod(extension.shape)), None)
     lower, order = network.lower[rows].clip(0), np.argsort(prices[network.head[rows]], kind="stable")
     filled = np.cumsum((network.upper[rows] - lower)[order]) + lower.sum()
     return prices[order[min(int(np.searchsorted(filled, network.supply[-1])), order.size - 1)]] if order.size else 0.0
 
 
-def _rest_of_cut(extension: Extension, network: Network, solution: Any, nodes: np.ndarray) -> Iterator[np.ndarray]:
-    """The ways in have the claim's own weights, if it has them. A node that ships a total may lie on either side."""
-    split, given = extension.split, getattr(solution, "arrival_prices", ())
+def _rest_of_cut(extension: Extension, network: Network, claim: Outcome, nodes: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield guesses at the added nodes' part of a cut.
+
+    The ways in have the claim's own weights, if it has them. A node that ships a total may lie on either side.
+    """
+    split, given = extension.split, claim.arrival_prices
     own = [to_host(given)[split]] if np.shape(given) == nodes.shape else []
     if network.gain is None:
         own = [*(weights != 0 for weights in own), *_ways_in(extension, network, nodes != 0)]
@@ -105,7 +117,7 @@ def _rest_of_cut(extension: Extension, network: Network, solution: Any, nodes: n
 
 
 def _ways_in(extension: Extension, network: Network, inside: np.ndarray) -> Iterator[np.ndarray]:
-    """Which ways in belong to a cut that must ship too much, and to one that must take too much.
+    """Yield the ways in that belong to a cut that must ship too much, and those for one that must take too much.
 
     Each lies on whichever side lets less leave the nodes that send.
     """

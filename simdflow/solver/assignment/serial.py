@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from simdflow.arrays import Array, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels.base import Backend
 from simdflow.kernels.bipartite import Ends
+from simdflow.kernels.fusing import fused
 from simdflow.kernels.numba.threads import spread, thread_count
 from simdflow.kernels.operands import each_leaf
 from simdflow.methods.bulk.auction import JacobiAuction
@@ -25,185 +26,261 @@ from simdflow.methods.settings import Auction, ShortestPath
 from simdflow.methods.watch import UNCOUNTED, Chunks, Watch
 from simdflow.models.network import Network
 from simdflow.models.precision import DOUBLE
+from simdflow.outcome import Outcome
 from simdflow.problems.assignment.pairs import Pairs
 from simdflow.problems.assignment.problem import Assignment
-from simdflow.proof.assignment.judge import Ruling
-from simdflow.proof.assignment.pairs import ruling_on, violator_axis
+from simdflow.proof.assignment.judge import is_fine, is_proved
+from simdflow.proof.assignment.pairs import verdict_on, violator_axis
 from simdflow.proof.network.checker import Judge
-from simdflow.solver.assignment import big_m, small
-from simdflow.solver.assignment.outcomes import Members
+from simdflow.proof.verdict import Verdict
+from simdflow.solver import stages
+from simdflow.solver.assignment import small
 from simdflow.solver.assignment.small_kernel import EXACT, FIGURES, SLOW, TO_ROUNDING
+from simdflow.solver.big_m.assignments import rematch_swamped
 from simdflow.solver.driver import Setup, approach, drive_serial
 from simdflow.solver.plan import Stage
 
-ON_HOST = "_on_host"  # ends the name of a stage to which a device hands over
+ON_HOST = "_on_host"  # This ends the name of a stage to which a device hands over.
+UNSOLVED = Outcome(LIMIT, np.nan, np.nan, 1, 0, np.zeros(1), nodes=False, is_exact=False, columns=-1, rows=-1)
 Guess = tuple[np.ndarray, np.ndarray] | None
 
 
 def solve(
-    ops: Backend, problem: Assignment, stages: Sequence[Stage], guess: np.ndarray | None, tol: float, watch: Watch,
-    found: small.Found | None,
-) -> Members:  # fmt: skip
-    """Small matrices first go to one compiled call, which runs the first stage on them all. `found` is its result."""
-    *batch, rows, columns = problem.cost.shape
-    members, shape = math.prod(batch), (math.prod(batch), rows + columns)
-    if found is None and small.takes(problem, stages[0]) and not watch.limits_iterations:
-        found = drive_serial(small.solve(problem, guess, stages[0].goal != "attempt", tol), watch)
-    found = found or small.nothing(*shape)
-    outcome, objective, bound, scans = found.figures.reshape(members, FIGURES).T.copy()
-    undone = outcome <= SLOW
-    if (outcome >= SLOW).any() or not members:
+    ops: Backend,
+    problem: Assignment,
+    planned: Sequence[Stage],
+    guess: np.ndarray | None,
+    tol: float,
+    watch: Watch,
+    first: small.Buffers | None = None,
+) -> Outcome:
+    """Run the plan on each matrix.
+
+    Small matrices go to one compiled call, which runs the first stage on them all. `first` is its result, if it has
+    run.
+    """
+    members = math.prod(problem.batch_shape)
+    rows = problem.table_shape[0]
+    shape = members, problem.num_nodes
+    may_give_up = planned[0].goal == "attempt"
+    if first is None and small.takes(problem, planned[0]) and not watch.limits_iterations:
+        first = drive_serial(small.solve(problem, guess, not may_give_up, tol), watch)
+    first = first or small.nothing(*shape)
+    ending, objective, bound, scans = first.figures.reshape(members, FIGURES).T.copy()
+    if (ending >= SLOW).any() or not members:
         watch.begin(ShortestPath.name)
-    mates, prices = found.mates.reshape(shape), found.prices.reshape(shape)
-    mates[undone], prices[undone] = -1, 0
-    status, nodes = np.where(undone, LIMIT, OPTIMAL).astype(np.int32), np.zeros(shape, bool)
-    first = Members(
-        status, objective, bound, np.zeros(members), scans.astype(np.int64), outcome == EXACT, mates, prices, nodes
+
+    is_undone = ending <= SLOW
+    mates, prices = first.mates.reshape(shape), first.prices.reshape(shape)
+    mates[is_undone], prices[is_undone] = -1, 0
+    results = Outcome(
+        status=np.where(is_undone, LIMIT, OPTIMAL).astype(np.int32),
+        objective=objective,
+        bound=bound,
+        residual=np.zeros(members),
+        iterations=scans.astype(np.int64),
+        prices=prices,
+        nodes=np.zeros(shape, bool),
+        is_exact=ending == EXACT,
+        columns=mates[:, :rows],
+        rows=mates[:, rows:],
     )
-    guesses = None if guess is None else np.broadcast_to(guess, (*batch, shape[1])).reshape(shape)
     plans = {
-        k: stages[1:] if outcome[k] == SLOW and stages[0].goal == "attempt" else stages
-        for k in np.flatnonzero(undone).tolist()
+        k: planned[1:] if ending[k] == SLOW and may_give_up else planned for k in np.flatnonzero(is_undone).tolist()
     }
-    results = (
-        completed(ops, problem, first, plans, guesses, tol, watch) if plans or problem._is_integer_typed() else first
-    )
-    return big_m.refined(problem, results, watch) if plans else results  # the compiled call has looked for big-Ms
+    if plans or problem.is_integer_typed():
+        guesses = None if guess is None else np.broadcast_to(guess, (*problem.batch_shape, shape[1])).reshape(shape)
+        results = solve_members(ops, problem, results, plans, guesses, tol, watch)
+    return rematch_swamped(problem, results, watch) if plans else results  # The compiled call has looked for big-Ms.
 
 
-def completed(
-    ops: Backend, problem: Assignment, results: Members, plans: dict[int, Sequence[Stage]], guesses: np.ndarray | None,
-    tol: float, watch: Watch,
-) -> Members:  # fmt: skip
-    """The results, with each planned member solved. Numbers are integers if the data's types and every status allow."""
-    batch, undone, solved = problem.cost.shape[:-2], list(plans), dict[int, tuple[Any, ...]]()
-    watches = dict[int, Watch]()
+def solve_members(
+    ops: Backend,
+    problem: Assignment,
+    results: Outcome,
+    plans: dict[int, Sequence[Stage]],
+    guesses: np.ndarray | None,
+    tol: float,
+    watch: Watch,
+) -> Outcome:
+    """Solve each member that has a plan, and write it into the results.
 
-    def run(members: list[int], seconds_left: float, start: int, stop: int) -> None:
-        own = watch.for_member(seconds_left)  # on this thread's clock
+    The numbers become integers if the data's types and every status allow.
+    """
+    batch = problem.batch_shape
+    undone = list(plans)
+    solved: dict[int, Outcome] = {}
+    watches: dict[int, Watch] = {}
+
+    def solve_some(members: list[int], seconds_left: float, start: int, stop: int) -> None:
+        own = watch.for_member(seconds_left)  # Each thread has its own clock.
         try:
             for k in members[start:stop]:
                 watches[k] = own.for_member(own.seconds_left) if batch else watch
-                pairs, guess = Pairs(problem, np.unravel_index(k, batch)), None if guesses is None else guesses[k]
-                solved[k] = _solve_member(ops, pairs, plans[k], guess, tol, watches[k])
-        except BaseException:  # after Ctrl-C or bad data, the other threads stop too
+                pairs = Pairs(problem, np.unravel_index(k, batch))
+                solved[k] = _solve_member(
+                    ops, pairs, plans[k], None if guesses is None else guesses[k], tol, watches[k]
+                )
+        except BaseException:  # After Ctrl-C or bad data, the other threads stop too.
             for other in list(watches.values()):
                 other.limit_reached = "an error"
             raise
 
-    def rounds() -> Chunks[None]:
+    def solve_in_rounds() -> Chunks[None]:
         for first in range(0, len(undone), at_once := thread_count() if ops.is_host else 1):
             members = undone[first : first + at_once]
             if not first or (yield UNCOUNTED):
-                spread(functools.partial(run, members, watch.seconds_left), len(members), 1)
+                spread(functools.partial(solve_some, members, watch.seconds_left), len(members), 1)
             else:
-                solved.update(dict.fromkeys(members, (LIMIT, np.nan, np.nan, 1, 0, False, -1, np.zeros(1), False)))
+                solved.update(dict.fromkeys(members, UNSOLVED))
 
-    drive_serial(rounds(), watch)
+    drive_serial(solve_in_rounds(), watch)
     for _, own in sorted(watches.items()) if batch else ():
         watch.limit_reached = watch.limit_reached or own.limit_reached
         for name in filter(None, own.method.split("+")):
             watch.begin(name)
 
-    results.status[undone] = [solved[k][0] for k in undone]
-    if problem._is_integer_typed() and (results.status == OPTIMAL).all():
-        results = results.as_integers()
-    for k, values in solved.items():
-        for array, value in zip(results, values, strict=True):
-            array[k] = value
-        results.is_exact[k] &= (results.prices[k].astype(values[-2].dtype) == values[-2]).all()
+    results.status[undone] = [solved[k].status for k in undone]
+    if problem.is_integer_typed() and (results.status == OPTIMAL).all():
+        results = as_integers(results)
+    for k, member in solved.items():
+        for name, value in member.arrays().items():
+            getattr(results, name)[k] = value
+        results.is_exact[k] &= (results.prices[k].astype(member.prices.dtype) == member.prices).all()
     return results
 
 
+def as_integers(results: Outcome) -> Outcome:
+    """Convert the objective, the bound and the prices to int64."""
+    objective, bound, prices = _in_int64(results.objective, results.bound, results.prices)
+    return results._replace(objective=objective, bound=bound, prices=prices)
+
+
+@fused()
+def _in_int64(*arrays: Array) -> tuple[Array, ...]:
+    return tuple(array.astype(np.int64) for array in arrays)
+
+
 def _solve_member(
-    ops: Backend, pairs: Pairs, stages: Sequence[Stage], guess: np.ndarray | None, tol: float, watch: Watch
-) -> tuple[Any, ...]:
-    """One row of `Members`."""
-    (rows, columns), sign, kept = pairs.problem.cost.shape[-2:], pairs.sign, pairs.kept
-
-    def figures(ruling: Ruling) -> tuple[Any, Any, float]:
-        gap = 0 if ruling.gap == 0 else ruling.gap
-        return sign * ruling.objective + 0, sign * (ruling.objective - gap) + 0, float(ruling.missing > 0)
-
-    def examine(answer: MatchingAnswer) -> Ruling:
-        ruling = ruling_on(pairs, answer)
-        watch.record(*figures(ruling))
-        return ruling
-
+    ops: Backend, pairs: Pairs, planned: Sequence[Stage], guess: np.ndarray | None, tol: float, watch: Watch
+) -> Outcome:
+    """Run the plan on one matrix, and restate the answer for all of its rows and columns, masked ones too."""
+    rows, columns = pairs.problem.table_shape
+    sign, kept = pairs.sign, pairs.kept
     hint = None if guess is None else (-sign * guess[kept[0]], sign * guess[rows + kept[1]])
-    aim = 0 if pairs.is_exact else min(tol, TO_ROUNDING)
-    answer, ruling = drive_serial(_run(ops, pairs, stages, hint, aim, watch, examine), watch)
-    objective, bound, residual = figures(ruling)
-    status = OPTIMAL if ruling.is_proved(0 if pairs.is_exact else tol) else LIMIT
-    mates, nodes = np.full(rows + columns, -1), np.zeros(rows + columns, bool)
-    prices = np.zeros(rows + columns, answer.prices[0].dtype)
+    runner = MatrixRunner(ops, pairs, planned[0], hint, 0 if pairs.is_exact else tol, watch)
+    answer, verdict = stages.run(runner, planned, watch)
+    objective, bound, residual = _figures(sign, verdict)
+    status = OPTIMAL if is_proved(verdict) else LIMIT
     if status != OPTIMAL and violator_axis(pairs, answer.nodes) is not None:
         status, objective, bound = INFEASIBLE, np.nan, np.nan
     elif status != OPTIMAL and not watch.limit_reached and max(-pairs.survey.low, pairs.survey.top) > 2.0**990:
         status = INVALID
+
+    mates = np.full(rows + columns, -1)
+    nodes = np.zeros(rows + columns, bool)
+    prices = np.zeros(rows + columns, answer.prices[0].dtype)
     for axis, places in enumerate((kept[0], rows + kept[1])):
         matched = answer.mates[axis] >= 0
         mates[places[matched]] = kept[1 - axis][answer.mates[axis][matched]]
         prices[places] = answer.prices[axis] * (sign if axis else -sign) + 0
         nodes[places] = answer.nodes[axis] & (status == INFEASIBLE)
-    return status, objective, bound, residual, watch.iterations, pairs.is_exact, mates, prices, nodes
+    outcome = Outcome(status, objective, bound, residual, watch.iterations, prices)
+    return outcome._replace(nodes=nodes, is_exact=pairs.is_exact, columns=mates[:rows], rows=mates[rows:])
 
 
-def _run(
-    ops: Backend, pairs: Pairs, stages: Sequence[Stage], guess: Guess, aim: float, watch: Watch,
-    examine: Callable[[MatchingAnswer], Ruling],
-) -> Chunks[tuple[MatchingAnswer, Ruling]]:  # fmt: skip
-    """Stages hand on their matching and prices, until one ends with a gap within `aim`."""
+def _figures(sign: int, verdict: Verdict) -> tuple[Any, Any, float]:
+    """Return the objective, the bound and the residual in the caller's sense. With no gap, integers stay integers."""
+    bound = verdict.objective if verdict.gap == 0 else verdict.bound
+    return sign * verdict.objective + 0, sign * bound + 0, float(verdict.residual)
 
-    def started(dtype: np.dtype, guess: Guess) -> MatchingState:
-        state = MatchingState(pairs, watch, dtype)
+
+class MatrixRunner(stages.Runner):
+    """Runs the stages on one matrix. They hand on their matching and prices, until one ends within rounding."""
+
+    last: tuple[MatchingAnswer, Verdict] | None
+
+    def __init__(self, ops: Backend, pairs: Pairs, first: Stage, guess: Guess, tol: float, watch: Watch) -> None:
+        self.ops = ops
+        self.pairs = pairs
+        self.guess = guess
+        self.tol = tol
+        self.watch = watch
+        is_auction = isinstance(first.method, Auction) and min(pairs.shape)
+        self.state = self._new_state(FLOAT if is_auction else pairs.dtype, guess)
+        self.auctioneer: Auctioneer | None = None
+        self.is_warm = guess is not None
+        """Whether the prices have come from anywhere but shortest paths, so that a cold start could differ."""
+        self.is_spent = False
+        """Whether the present prices can give no more, so that only a cold start may follow."""
+        self.is_done = False
+
+    def is_due(self, stage: Stage) -> bool:
+        return not self.is_done and (self.is_warm if stage.start == "cold" else not self.is_spent)
+
+    def run(self, stage: Stage, watch: Watch) -> None:
+        is_empty = not min(self.pairs.shape)
+        if is_empty or getattr(stage.method, "order", None) != "jacobi":  # The driver begins a bulk method.
+            watch.begin(stage.method.name + ON_HOST * (stage.on_host and not is_empty))
+        if is_empty:
+            if self.pairs.shape[self.state.axis]:
+                drive_serial(self.state.find_hall_violator(), watch)
+            self.last, self.is_done = self._judge(), True
+            return
+        is_due = self._run_auction(stage) if isinstance(stage.method, Auction) else self._run_paths(stage)
+        if is_due:
+            self.last = _, verdict = self._judge()
+            self.is_done = self.state.is_infeasible or bool(is_fine(verdict, min(self.tol, TO_ROUNDING)))
+
+    def _run_auction(self, stage: Stage) -> bool:
+        """Run an auction, and tell whether its answer is to be judged."""
+        pairs = self.pairs
+        if self.state.dtype != FLOAT:
+            self.state = self._new_state(FLOAT, self.guess)
+        self.is_warm = True
+        finisher = None if stage.finisher is None else hungarian.solve
+        self.auctioneer = Auctioneer(self.state, stage.method, stage.goal == "warm_start", finisher)
+        if stage.method.order == "jacobi":
+            self.is_spent = not _jacobi_auction(self.ops, self.state, stage)
+            if self.is_spent or (stage.stragglers and not self.watch.limit_reached):
+                return False
+            return pairs.dtype == FLOAT or self._must_stop()
+        may_prove = stage.goal != "warm_start" and pairs.is_exact and pairs.dtype == FLOAT
+        drive_serial(self.auctioneer.run(may_prove, self._report), self.watch)
+        return may_prove or self._must_stop()
+
+    def _run_paths(self, stage: Stage) -> bool:
+        """Run shortest augmenting paths, and tell whether the answer is to be judged."""
+        if stage.start == "cold" or self.state.dtype != self.pairs.dtype:
+            guess = None if stage.start == "cold" else self.state.answer().prices
+            self.state = self._new_state(self.pairs.dtype, guess)
+        elif self.auctioneer is not None:
+            drive_serial(self.auctioneer.release(), self.watch)
+        self.is_spent = drive_serial(self.state.search_paths(is_patient=stage.goal != "attempt"), self.watch)
+        return self.is_spent or self._must_stop()
+
+    def _must_stop(self) -> bool:
+        return bool(self.watch.limit_reached or self.state.is_infeasible)
+
+    def _new_state(self, dtype: np.dtype, guess: Guess) -> MatchingState:
+        state = MatchingState(self.pairs, self.watch, dtype)
         if guess is not None:
             state.start_from(guess[1 - state.axis].astype(FLOAT))
         return state
 
-    def report() -> None:
-        if watch.is_reporting:
-            examine(state.answer())
+    def _judge(self) -> tuple[MatchingAnswer, Verdict]:
+        answer = self.state.answer()
+        verdict = verdict_on(self.pairs, answer, self.tol)
+        self.watch.record(*_figures(self.pairs.sign, verdict))
+        return answer, verdict
 
-    if not min(pairs.shape):
-        watch.begin(stages[0].method.name)
-        if pairs.shape[(state := started(pairs.dtype, guess)).axis]:
-            yield from state.find_hall_violator()
-        return (answer := state.answer()), examine(answer)
-
-    state = started(FLOAT if isinstance(stages[0].method, Auction) else pairs.dtype, guess)
-    auctioneer, is_warm, is_spent = None, guess is not None, False
-    for stage in stages:
-        if (is_spent and stage.start != "cold") or (stage.start == "cold" and not is_warm):
-            continue
-        if getattr(stage.method, "order", None) != "jacobi":  # the driver begins a bulk method
-            watch.begin(stage.method.name + ON_HOST * stage.on_host)
-        if isinstance(stage.method, Auction):
-            state, is_warm = state if state.dtype == FLOAT else started(FLOAT, guess), True
-            finisher = None if stage.finisher is None else hungarian.solve
-            auctioneer = Auctioneer(state, stage.method, stage.goal == "warm_start", finisher)
-            if stage.method.order == "jacobi":
-                may_prove, is_spent = pairs.dtype == FLOAT, not _jacobi_auction(ops, state, stage)
-                if is_spent or (stage.stragglers and not watch.limit_reached):
-                    continue
-            else:
-                may_prove = stage.goal != "warm_start" and pairs.is_exact and pairs.dtype == FLOAT
-                yield from auctioneer.run(may_prove, report)
-        else:
-            if stage.start == "cold" or state.dtype != pairs.dtype:
-                state = started(pairs.dtype, None if stage.start == "cold" else state.answer().prices)
-            elif auctioneer is not None:
-                yield from auctioneer.release()
-            may_prove = is_spent = yield from state.search_paths(is_patient=stage.goal != "attempt")
-        if may_prove or watch.limit_reached or state.is_infeasible:
-            ruling = examine(answer := state.answer())
-            if watch.limit_reached or state.is_infeasible or ruling.is_fine(aim):
-                break
-    return answer, ruling
+    def _report(self) -> None:
+        if self.watch.is_reporting:
+            self._judge()
 
 
 def _jacobi_auction(ops: Backend, state: MatchingState, stage: Stage) -> bool:
-    """The sparse matrix goes to the back end in the segmented layout, and its prices return. False if it gave up."""
+    """Run the Jacobi auction on a sparse matrix, on the back end, and take its prices. Return False if it gave up."""
     shape, lists, axis = state.pairs.shape, state.lists(0), state.axis
     if not (size := int(lists.stop[-1])):
         return False
@@ -233,6 +310,6 @@ def _jacobi_auction(ops: Backend, state: MatchingState, stage: Stage) -> bool:
 def _last_view(
     ops: Backend, method: JacobiAuction, axis: int, network: Network, batch: Batch, state: Any
 ) -> tuple[View, Array]:
-    """The rows' view at the auction's end, and what each person along this axis pays."""
+    """Return the rows' view at the auction's end, and what each person along this axis pays."""
     view = method.concluded(Work(ops, DOUBLE, network, batch), state)[0]
     return view, batch.form.of_pairs(ops, axis, view.facing(axis).mate)

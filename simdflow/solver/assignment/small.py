@@ -1,4 +1,4 @@
-"""The one shortcut: small dense assignments go to one compiled call, with as little Python as can be."""
+"""The first stage of an assignment on the host: shortest paths on small dense matrices, in one compiled call."""
 
 import functools
 import math
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simdflow.answers import OPTIMAL
 from simdflow.arrays import Operand
 from simdflow.kernels.numba.grid import KINDS, span
 from simdflow.kernels.numba.lanes import LANES
@@ -14,15 +15,16 @@ from simdflow.methods.serial.assignment.state import MOST_PACKED
 from simdflow.methods.settings import ShortestPath
 from simdflow.methods.watch import Chunks
 from simdflow.models.precision import coarsest_float, tolerance
+from simdflow.outcome import Outcome, Summary
 from simdflow.problems.assignment.pairs import readable
 from simdflow.problems.assignment.problem import Assignment
 from simdflow.problems.sparse import is_sparse
 from simdflow.problems.trees import register_with_jax
-from simdflow.results.solutions import Matching, of_optimal_matching, partly
+from simdflow.records import assemble
+from simdflow.results.solutions import Matching
 from simdflow.solver.assignment.small_kernel import (
     EXACT,
     FIGURES,
-    OUTCOME,
     SLOW,
     TINY,
     TO_ROUNDING,
@@ -33,13 +35,12 @@ from simdflow.solver.assignment.small_kernel import (
 from simdflow.solver.plan import Stage
 
 MOST_CELLS = 1 << 22
-DOUBLE_TOL = tolerance(None, np.dtype(np.float64))
 CELLS_A_THREAD, CELLS_A_CHUNK = 1 << 15, 1 << 30
 NO_FLOATS, NO_MASK, ONE_MEMBER = np.empty((0, 0)), np.empty((0, 0), bool), np.zeros(1, np.int64)
 
 
-class Found(NamedTuple):
-    """Member after member. `mates` and `prices` hold the rows and then the columns."""
+class Buffers(NamedTuple):
+    """What the compiled call writes, member after member. `mates` and `prices` hold the rows and then the columns."""
 
     mates: np.ndarray
     prices: np.ndarray
@@ -47,7 +48,7 @@ class Found(NamedTuple):
 
 
 def takes_one(problem: Assignment, guess: Operand) -> bool:
-    """Whether it is one small matrix, with all its data in NumPy arrays."""
+    """Tell whether it is one small matrix, with all its data in NumPy arrays."""
     cost, single = problem.cost, problem.unmatched_cost
     if type(cost) is not np.ndarray or cost.ndim != 2 or cost.size > MOST_CELLS or cost.dtype not in KINDS:
         return False
@@ -57,8 +58,11 @@ def takes_one(problem: Assignment, guess: Operand) -> bool:
     return (single is None or type(single) in (float, np.ndarray)) and (guess is None or type(guess) is np.ndarray)
 
 
-def of_tiny(cost: np.ndarray, maximize: bool) -> Matching | None:
-    """The solution of one plain matrix, if it is tiny and has one. Each line here is felt in a tracker's loop."""
+def solve_tiny_matrix(cost: np.ndarray, maximize: bool) -> Matching | None:
+    """Solve one plain matrix, if it is tiny and has an optimum. Otherwise return None.
+
+    This is the only call that bypasses the pipeline. It takes 5 µs, so each line here is felt in a tracker's loop.
+    """
     rows, columns = cost.shape
     if rows > TINY or columns > TINY or (kind := KINDS.get(cost.dtype)) is None:
         return None
@@ -66,43 +70,48 @@ def of_tiny(cost: np.ndarray, maximize: bool) -> Matching | None:
     cells, found = cost.tobytes(), np.empty(2 * (rows + columns) + FIGURES, np.int64)
     if not solve_tiny(cells, kind, maximize, rows, columns, found):
         return None
-    parts = (solution := object.__new__(Matching)).__dict__
-    parts["columns"], parts["status"], parts["method"] = found[:rows], "optimal", "shortest_path"
-    parts["_rest"] = _rest_of_tiny, cost, maximize, cells, found
-    return solution
+    packed = _unpack_tiny, cost, maximize, cells, found
+    return assemble(Matching, {"columns": found[:rows], "status": "optimal", "packed": packed})
 
 
-def _rest_of_tiny(cost: np.ndarray, maximize: bool, cells: bytes, found: np.ndarray) -> dict[str, Any]:
-    nodes, problem = (found.size - FIGURES) // 2, Assignment._shaped(cost, maximize, None, None, None)
-    parts = _parts(problem, Found(found[:nodes], found[nodes:-FIGURES].view(float), found[-FIGURES:].view(float)))
-    as_solved = np.frombuffer(cells, cost.dtype).reshape(cost.shape)
-    return parts | {"_snapshot": Assignment._shaped(as_solved, maximize, None, None, None)}
+def _unpack_tiny(cost: np.ndarray, maximize: bool, cells: bytes, found: np.ndarray) -> dict[str, Any]:
+    """Make the problem, its snapshot and the outcome of a tiny solve, when one of them is first needed."""
+    nodes = (found.size - FIGURES) // 2
+    buffers = Buffers(found[:nodes], found[nodes:-FIGURES].view(float), found[-FIGURES:].view(float))
+    as_solved = Assignment.with_unread_costs(np.frombuffer(cells, cost.dtype).reshape(cost.shape), maximize)
+    problem = Assignment.with_unread_costs(cost, maximize)
+    return {"problem": problem, "snapshot": as_solved, "outcome": outcome_of(as_solved, buffers)}
 
 
-def solution_of(problem: Assignment, found: Found) -> Matching | None:
-    return None if found.figures[OUTCOME] <= SLOW else partly(Matching, _parts(problem, found))
-
-
-def _parts(problem: Assignment, found: Found) -> dict[str, Any]:
-    cost, single, (mates, prices, figures) = problem.cost, problem.unmatched_cost, found
-    (outcome, objective, bound, scans), tol, rows = figures.tolist(), 0.0, len(cost)
-    if outcome != EXACT:
+def outcome_of(problem: Assignment, found: Buffers) -> Outcome | None:
+    """Return the outcome of one matrix, or None if the compiled call has not proved it."""
+    mates, prices, figures = found
+    ending, objective, bound, scans = figures.tolist()
+    if ending <= SLOW:
+        return None
+    cost, single = problem.cost, problem.unmatched_cost
+    if ending != EXACT:
         is_double = cost.itemsize == 8 and (single is None or type(single) is float)
-        tol = DOUBLE_TOL if is_double else tolerance(None, coarsest_float((cost, single)))
-    elif cost.dtype.kind != "f" and problem._is_integer_typed():
-        objective, bound, prices = int(objective), int(bound), prices.astype(np.int64)
-    parts = {
-        "status": "optimal", "objective": objective, "bound": bound, "residual": 0.0, "flow": None, "prices": prices,
-        "iterations": int(scans), "problem": problem, "method": "shortest_path", "backend": "numba", "tol": tol,
-        "columns": mates[:rows], "rows": mates[rows:],
-    }  # fmt: skip
-    return parts | {
-        "_rest": (of_optimal_matching, parts["columns"], parts["rows"], prices.dtype, int(scans), objective, bound, 0.0)
-    }
+        summary = IN_DOUBLES if is_double else _summary(tolerance(None, coarsest_float((cost, single))))
+    else:
+        summary = IN_INTEGERS
+        if cost.dtype.kind != "f" and problem.is_integer_typed():
+            objective, bound, prices = int(objective), int(bound), prices.astype(np.int64)
+    rows = len(cost)
+    return Outcome(
+        OPTIMAL, objective, bound, 0.0, int(scans), prices, columns=mates[:rows], rows=mates[rows:], summary=summary
+    )
+
+
+def _summary(tol: float) -> Summary:
+    return Summary(ShortestPath.name, "numba", tol)
+
+
+IN_DOUBLES, IN_INTEGERS = _summary(tolerance(None, np.dtype(np.float64))), _summary(0.0)
 
 
 def takes(problem: Assignment, first: Stage) -> bool:
-    """Whether the compiled call can run this first stage. Unless that may give up, it must end within one chunk."""
+    """Tell whether the compiled call can run this stage. Unless that may give up, it must end within one chunk."""
     rows, columns = problem.cost.shape[-2:]
     if not isinstance(first.method, ShortestPath) or is_sparse(problem.cost):
         return False
@@ -114,6 +123,7 @@ def takes(problem: Assignment, first: Stage) -> bool:
 
 
 def _by_member(values: Any, batch: tuple[int, ...], count: int, dtype: type) -> np.ndarray:
+    """Copy values by row or by column into a table with a row for each member, or one row for all."""
     if type(values) is float or values.ndim < 2:
         table: np.ndarray = np.empty((1, count), dtype)
         table[:] = values
@@ -121,18 +131,18 @@ def _by_member(values: Any, batch: tuple[int, ...], count: int, dtype: type) -> 
     return np.array(np.broadcast_to(values, (*batch, count)), dtype, order="C").reshape(math.prod(batch), count)
 
 
-def solve_one(problem: Assignment, guess: np.ndarray | None) -> Found:
-    """`solve`, for one matrix and the default options."""
+def solve_one(problem: Assignment, guess: np.ndarray | None) -> Buffers:
+    """Do as `solve` for one matrix and the default options, with less Python."""
     rows, columns = problem.cost.shape
-    found = Found(np.empty(rows + columns, np.int64), np.empty(rows + columns), np.empty(FIGURES))
+    found = Buffers(np.empty(rows + columns, np.int64), np.empty(rows + columns), np.empty(FIGURES))
     solve_members(
         *_arguments(problem, problem.cost, ONE_MEMBER, guess), False, TO_ROUNDING, _scratch(rows, columns), *found, 0, 1
     )
     return found
 
 
-def solve(problem: Assignment, guess: np.ndarray | None, is_patient: bool, tol: float) -> Chunks[Found]:
-    """A patient solve leaves no matrix to the auction. The problem's arrays must be on the host."""
+def solve(problem: Assignment, guess: np.ndarray | None, is_patient: bool, tol: float) -> Chunks[Buffers]:
+    """Solve every matrix, on threads. A patient solve leaves none to the auction. The arrays must be on the host."""
     cost, member_at = readable(problem.cost), ONE_MEMBER
     *batch, rows, columns = cost.shape
     for count, stride in zip(batch, cost.strides, strict=False):
@@ -150,8 +160,9 @@ def solve(problem: Assignment, guess: np.ndarray | None, is_patient: bool, tol: 
     return found
 
 
-def nothing(members: int, nodes: int) -> Found:
-    return Found(np.empty(members * nodes, np.int64), np.empty(members * nodes), np.zeros(members * FIGURES))
+def nothing(members: int, nodes: int) -> Buffers:
+    """Make buffers in which every member is undone."""
+    return Buffers(np.empty(members * nodes, np.int64), np.empty(members * nodes), np.zeros(members * FIGURES))
 
 
 def _scratch(rows: int, columns: int) -> np.ndarray:
@@ -160,12 +171,14 @@ def _scratch(rows: int, columns: int) -> np.ndarray:
 
 
 def _arguments(problem: Assignment, cost: np.ndarray, member_at: np.ndarray, guess: np.ndarray | None) -> tuple:
+    """Convert the problem to the arguments of the compiled call."""
     single, row_mask, col_mask = problem.unmatched_cost, problem.row_mask, problem.col_mask
     batch, (rows, columns), (down, across) = cost.shape[:-2], cost.shape[-2:], cost.strides[-2:]
+    matrix = *span(cost), KINDS[cost.dtype], -1 if problem.maximize else 1, rows, columns, down, across, member_at
     return (
-        *span(cost), KINDS[cost.dtype], -1 if problem.maximize else 1, rows, columns, down, across, member_at,
+        *matrix,
         NO_MASK if row_mask is None else _by_member(row_mask, batch, rows, bool),
         NO_MASK if col_mask is None else _by_member(col_mask, batch, columns, bool),
         NO_FLOATS if single is None else _by_member(single, batch, rows, float),
         NO_FLOATS if guess is None else _by_member(guess, batch, rows + columns, float),
-    )  # fmt: skip
+    )

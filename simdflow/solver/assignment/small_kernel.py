@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.big_m import PAID_IN_MATCHING
 from simdflow.kernels.numba.compiling import kernel, routine
 from simdflow.kernels.numba.grid import F4, TILE, Grid, flipped, is_direct, packed, padded, put_entry
 from simdflow.kernels.numba.lanes import LANES
@@ -20,7 +21,6 @@ from simdflow.proof.assignment.regrets import judge_small
 OUTCOME, OBJECTIVE, BOUND, SCANS, FIGURES = range(5)
 UNDONE, SLOW, TO_TOLERANCE, EXACT = range(4)
 EXACT_UNDER = 2.0**51  # whole costs, prices and totals: then no sum in the proof is rounded
-TOWERING = 1e8  # times the other costs paid
 TO_ROUNDING = 2.0**-40  # the relative gap that a solve of floats aims for
 TINY = 64  # rows or columns: the scratch space then fits the stack
 FLOAT, INT = np.float64, np.int64
@@ -74,7 +74,7 @@ def _deliver(own: Axis, other: Axis, sign: int, mates: np.ndarray, prices: np.nd
 
 
 @routine
-def _pays_towering(grid: Grid, side: Side, buffer: np.ndarray) -> bool:
+def _pays_big_m(grid: Grid, side: Side, buffer: np.ndarray) -> bool:
     """Whether the prices may have lost the smallest costs paid."""
     top, least = 0.0, np.inf
     for i in range(grid.row_at.size):
@@ -82,7 +82,7 @@ def _pays_towering(grid: Grid, side: Side, buffer: np.ndarray) -> bool:
         if side.mate[i] >= 0:
             put_entry(grid, i, side.mate[i], buffer, 0)
         top, least = max(top, abs(buffer[0])), min(least, abs(buffer[0]) or np.inf)
-    return top > TOWERING * least
+    return top > PAID_IN_MATCHING * least
 
 
 @kernel
@@ -155,7 +155,7 @@ def solve_members(
         if scans < 0:
             result[OUTCOME] = SLOW if scans == at_once.GAVE_UP else UNDONE
             continue
-        if not is_exact and _pays_towering(grid, mine.side, search.buffer):
+        if not is_exact and _pays_big_m(grid, mine.side, search.buffer):
             continue
         if big_m < np.inf:
             at_once.restore_big_m(mine.side, theirs.side, big_m, modest_m)

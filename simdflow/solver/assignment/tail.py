@@ -80,14 +80,14 @@ def _finish_matrix(ops: Backend, form: Cells, view: View, terms: dict[str, Any],
         matrix = scipy.sparse.csr_array((lists.costs, np.divmod(lists.cells, columns)), (rows, columns))
         problem, guess, nested = Assignment(matrix, **terms), np.r_[-prices[0], prices[1]], watch.nested()
         # Shortest paths move the prices least, and so leave the fewest pairs to add.
-        found = serial.solve(host, problem, plan.PATHS, guess, tol, nested, None)
+        found = serial.solve(host, problem, plan.PATHS, guess, tol, nested)
         watch.iterations += int(found.iterations[0])
         watch.limit_reached = nested.limit_reached
         if found.status[0] != OPTIMAL:
             return
         prices = [-found.prices[0, :rows], found.prices[0, rows:]]
         view.own_price[0], view.price[0] = prices
-        view.mate[0], view.owner[0] = np.split(found.mates[0], [rows])
+        view.mate[0], view.owner[0] = found.columns[0], found.rows[0]
         view.steps[0] += found.iterations[0]
 
         cells, costs, values = _candidates(ops, form, prices[1])

@@ -1,86 +1,107 @@
 """Solves for several commodities: products that share arcs, or the origins of a city's trips."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from simdflow.answers import INFEASIBLE, LIMIT, STATUSES, UNBOUNDED
-from simdflow.errors import InfeasibleError, InputError, LimitError, UnboundedError
+from simdflow.analysis.skims import find_skims
+from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL, STATUSES, UNBOUNDED
+from simdflow.errors import InfeasibleError, InputError, UnboundedError
 from simdflow.kernels.base import Backend
 from simdflow.methods.watch import Watch
 from simdflow.models.precision import Granted, Precision
-from simdflow.options import Options
-from simdflow.problems import Commodities, Equilibrium
+from simdflow.options import Options, Solver
+from simdflow.outcome import Failure, Outcome, Solved, Summary
+from simdflow.problems import Equilibrium
 from simdflow.problems.precision import precision_of
-from simdflow.proof.commodities import claims as shared_report
+from simdflow.proof.commodities.claims import cause
 from simdflow.proof.verdict import Verdict
-from simdflow.results.solutions import Solution, Traffic, partly
-from simdflow.sites import Site
+from simdflow.sites import Site, deliver
 from simdflow.size import too_large
-from simdflow.solver import plan
+from simdflow.solver import failures, plan, stages
 from simdflow.solver.commodities import stacked, traffic
-from simdflow.solver.failures import Failure, Result, no_proof
 from simdflow.solver.progress import reporter
 
 
-def solve(problem: Commodities, options: Options) -> Result:
+def solve(problem: Any, options: Options, solver: Solver) -> Outcome:
+    """Solve one problem. A JAX program that runs on a CPU calls `solver` on the host."""
+    start = options.start
     if options.mesh is not None:
-        raise InputError(f"mesh: {problem._TITLE} problem runs on one device")
-    if options.start is not None and not isinstance(options.start, problem._SOLUTION):
-        raise InputError(
-            f"start: expected the solution of {problem._TITLE} problem, not {type(options.start).__name__}"
-        )
-    site, arrays = Site.of(problem, options), problem._arrays()
-    ops, precision = site.ops, precision_of(problem, site.ops, options.tol)
-    stages = plan.for_commodities(ops, isinstance(problem, Equilibrium), options.named_method)
+        raise InputError(f"mesh: {problem.TITLE} problem runs on one device")
+    if start is not None and not (isinstance(start, Solved) and start.problem.RESULT == problem.RESULT):
+        given = start.problem.RESULT if isinstance(start, Solved) else type(start).__name__
+        raise InputError(f"start: expected the solution of {problem.TITLE} problem, not {given}")
+    site = Site.of(problem, options)
+    ops = site.ops
+    arrays = problem.arrays()
+    precision = precision_of(problem, ops, options.tol)
+    planned = plan.for_commodities(ops, problem.is_traffic, options.named_method)
     if site.is_program:
-        from simdflow.solver.commodities import program
+        from simdflow.solver.commodities import program  # It imports JAX.
 
-        return program.solve(ops, problem, precision, stages, options), None
+        return program.solve(ops, problem, precision, planned, options, solver)
+
     with site.scope(arrays), reporter(options.progress, precision.tol) as report:
         watch = Watch(options.time_limit, options.max_iterations, report)
-        if isinstance(problem, Equilibrium):
-            verdict, fields = _equilibrium(ops, problem, precision, stages, options.start, watch)
+        if problem.is_traffic:
+            verdict, outcome = stages.run(TrafficRunner(ops, problem, precision, start), planned, watch)
         else:
-            verdict, fields = stacked.solve(ops, problem, precision, stages, options.start, watch)
+            verdict, outcome = stacked.solve(ops, problem, precision, planned, start, watch)
         status = int(verdict.status)
-        figures = {name: float(getattr(verdict, name)) for name in ("objective", "bound", "residual")}
-        figures |= dict.fromkeys(("objective", "bound") if status in (INFEASIBLE, UNBOUNDED) else (), math.nan)
-        watch.record(**figures)
-        fields |= figures | {"status": STATUSES[status], "iterations": watch.iterations, "history": watch.history}
-        fields |= {"problem": problem, "method": watch.method, "backend": ops.name, "tol": Granted(precision.tol)}
-        solution = partly(problem._SOLUTION, fields)
-        if isinstance(problem, Equilibrium):
-            solution = traffic.with_later_skims(solution, ops.name)
-        failure = _failure(problem, solution, verdict, watch) if options.strict else None
-        return ops.delivered(solution, arrays), failure
+        has_value = status not in (INFEASIBLE, UNBOUNDED)
+        objective, bound = (float(value) if has_value else math.nan for value in (verdict.objective, verdict.bound))
+        watch.record(objective, bound, verdict.residual)
+        outcome = outcome._replace(
+            status=status,
+            objective=objective,
+            bound=bound,
+            residual=float(verdict.residual),
+            iterations=watch.iterations,
+            history=watch.history,
+            summary=outcome.summary or Summary(),
+        )
+        if problem.is_traffic and ops.can_trace:  # A JAX solution is a pytree, so it finds nothing later.
+            outcome = outcome._replace(skims=find_skims(problem, outcome.times, ops.name))
+        failure = _failure_of(problem, outcome, verdict, watch) if options.strict and status != OPTIMAL else None
+    outcome = outcome.with_summary(method=watch.method, backend=ops.name, tol=Granted(precision.tol), failure=failure)
+    return deliver(ops, outcome, arrays)
 
 
-def _equilibrium(
-    ops: Backend, problem: Equilibrium, precision: Precision, stages: Sequence[plan.Stage], start: Any, watch: Watch
-) -> tuple[Verdict, traffic.Fields]:
-    best: tuple[Verdict, traffic.Fields] | None = None
-    copies = problem._origins_in_use().size
-    for stage in stages:
-        if best is not None:
-            if best[0].status != LIMIT or watch.limit_reached:
-                break
-            if stage.is_bulk and too_large(copies * problem.num_nodes, copies * problem.num_arcs):
-                continue
-            start = partly(Traffic, best[1] | {"problem": problem})
+class TrafficRunner(stages.Runner):
+    """Each stage goes on from the best flows so far. A bulk one is left out if its stacked network would not fit."""
+
+    last: tuple[Verdict, Outcome] | None
+
+    def __init__(self, ops: Backend, problem: Equilibrium, precision: Precision, start: Solved | None) -> None:
+        self.ops = ops
+        self.problem = problem
+        self.precision = precision
+        self.start = start
+
+    def is_due(self, stage: plan.Stage) -> bool:
+        if self.last is None:
+            return True
+        problem = self.problem
+        if self.last[0].status != LIMIT:
+            return False
+        copies = problem.origins_in_use().size
+        return not (stage.is_bulk and too_large(copies * problem.num_nodes, copies * problem.num_arcs))
+
+    def run(self, stage: plan.Stage, watch: Watch) -> None:
+        problem = self.problem
+        start = self.start if self.last is None else Solved(problem, self.last[1])
         if stage.is_bulk:
-            found = stacked.solve(ops, problem, precision, (stage,), start, watch)
+            verdict, outcome = stacked.solve(self.ops, problem, self.precision, (stage,), start, watch)
         else:
-            found = traffic.on_bushes(problem._roads(ops, np.float64), start, problem, precision, watch)
-        best = found if best is None or found[0].status != LIMIT or found[0].error <= best[0].error else best
-    assert best is not None
-    return best
+            roads = problem.roads(self.ops, np.float64)
+            verdict, outcome = traffic.on_bushes(roads, start, problem, self.precision, watch)
+        if self.last is None or verdict.status != LIMIT or verdict.error <= self.last[0].error:
+            self.last = verdict, outcome
 
 
-def _failure(problem: Commodities, solution: Solution, verdict: Verdict, watch: Watch) -> Failure | None:
-    if solution.status == "limit":
-        return Failure(LimitError, no_proof(watch, watch.iterations, float(verdict.residual), float(verdict.gap)))
-    error = {"infeasible": InfeasibleError, "unbounded": UnboundedError}.get(solution.status)
-    return error and Failure(error, f"{solution.status}: {shared_report.cause(problem, solution)}")
+def _failure_of(problem: Any, outcome: Outcome, verdict: Verdict, watch: Watch) -> Failure:
+    if outcome.status == LIMIT:
+        return failures.at_limit(watch, watch.iterations, verdict.residual, verdict.gap)
+    error = InfeasibleError if outcome.status == INFEASIBLE else UnboundedError
+    return Failure(error, f"{STATUSES[outcome.status]}: {cause(problem, outcome)}")

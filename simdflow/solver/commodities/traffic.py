@@ -1,46 +1,46 @@
-"""An equilibrium by Algorithm B; and for any method, its start and its solution's arrays."""
-
-from typing import Any, TypeAlias
+"""Runs Algorithm B for a traffic equilibrium, and converts an equilibrium's start and results for any method."""
 
 import numpy as np
 
-from simdflow import kernels
-from simdflow.answers import INFEASIBLE, LIMIT, Certificate
-from simdflow.arrays import Array, copy_of, matched, to_host
+from simdflow.answers import INFEASIBLE, LIMIT
+from simdflow.arrays import Array, matched, to_host
 from simdflow.errors import InputError
-from simdflow.kernels.base import Backend
 from simdflow.methods.watch import Watch
 from simdflow.models.precision import Precision
 from simdflow.models.stacked import Roads
+from simdflow.outcome import Outcome, Solved, Summary
 from simdflow.problems import Equilibrium
-from simdflow.problems.snapshots import snapshot
 from simdflow.proof.commodities import traffic
 from simdflow.proof.verdict import Verdict
-from simdflow.results.solutions import Traffic, partly
 from simdflow.solver import driver
 
-Fields: TypeAlias = dict[str, Any]
 
-
-def fields_of(
+def outcome_of(
     origins: Array, flow: Array, total: Array, times: Array, least: Array, supply: Array, cut: Array
-) -> Fields:
+) -> Outcome:
+    """Collect an equilibrium's arrays. `flow`, `least`, `supply` and `cut` have a row for each origin.
+
+    The prices are minus the `least` times, and take over that array.
+    """
     least *= -1
-    certificate = Certificate(cut, cut.astype(np.int8), 0 * total)
-    fields = {"flow": total, "times": times, "origins": origins, "origin_flow": flow, "prices": least}
-    return fields | {"supply": supply.sum(axis=0), "certificate": certificate}
+    certificate = {"nodes": cut, "ray": cut.astype(np.int8), "direction": 0 * total}
+    by_link = {"flow": total, "times": times, "origin_flow": flow}
+    return Outcome(prices=least, supply=supply.sum(axis=0), origins=origins, **by_link, **certificate)
 
 
 def on_bushes(
-    roads: Roads, start: Any, problem: Equilibrium, precision: Precision, watch: Watch
-) -> tuple[Verdict, Fields]:
+    roads: Roads, start: Solved | None, problem: Equilibrium, precision: Precision, watch: Watch
+) -> tuple[Verdict, Outcome]:
+    """Run Algorithm B until the checker proves its flows, or it stops."""
     from simdflow.methods.serial.traffic import algorithm_b, bush
 
     order, judged = np.argsort(roads.head, kind="stable"), dict[int, tuple[Verdict, np.ndarray]]()
     by_head = roads.reordered(order)
     flow = np.zeros((roads.origins.size, order.size)) if start is None else origin_flow(start, problem, by_head)
     bushes = bush.Bushes.of(roads, flow)
-    if (kept := getattr(start, "_orders", None)) and kept[0].shape == bushes.order.shape:
+    if (kept := start and start.outcome.summary and start.outcome.summary.bushes) and kept[
+        0
+    ].shape == bushes.order.shape:
         bushes.order[:], bushes.reached[:] = kept[0], kept[1] * (kept[0][:, 0] == roads.origins)
 
     def is_proved() -> bool:
@@ -65,15 +65,14 @@ def on_bushes(
     supply[0, roads.origins] += roads.trips.sum(axis=1)
     if verdict.status == INFEASIBLE:
         cut = (least < np.inf) & ((roads.trips > 0) & (least[:, :zones] == np.inf)).any(axis=1)[:, None]
-    return verdict, fields_of(roads.origins, flow, total, times, least, supply, cut) | {
-        "_orders": (bushes.order, bushes.reached)
-    }
+    outcome = outcome_of(roads.origins, flow, total, times, least, supply, cut)
+    return verdict, outcome._replace(summary=Summary(bushes=(bushes.order, bushes.reached)))
 
 
-def origin_flow(start: Traffic, problem: Equilibrium, roads: Roads) -> np.ndarray:
-    """The start's flows on these roads. Links are matched by their ends, and nodes by label where both have labels."""
-    old, given = start._as_solved, to_host(start.origin_flow)
-    ids = np.arange(start.prices.shape[1])
+def origin_flow(start: Solved, problem: Equilibrium, roads: Roads) -> np.ndarray:
+    """Carry a start's flows to these roads. Links are matched by their ends, and nodes by label if they have one."""
+    old, given = start.problem, to_host(start.outcome.origin_flow)
+    ids = np.arange(start.outcome.prices.shape[1])
     if old.labels is not None and problem.labels is not None:
         places = {name: k for k, name in enumerate(problem.labels.tolist())}
         ids = np.array([places.get(name, -1) for name in old.labels.tolist()], np.int64)
@@ -82,34 +81,8 @@ def origin_flow(start: Traffic, problem: Equilibrium, roads: Roads) -> np.ndarra
     known = np.where(np.minimum(tail, head) < 0, -1, tail * roads.nodes + head)
     links = matched(known, to_host(roads.tail).astype(np.int64) * roads.nodes + to_host(roads.head))
     flow = np.zeros((roads.origins.size, links.size))
-    for row, own in zip(flow, matched(ids[to_host(start.origins)], to_host(roads.origins)), strict=True):
+    for row, own in zip(flow, matched(ids[to_host(start.outcome.origins)], to_host(roads.origins)), strict=True):
         if own >= 0 and given.size:
             np.fmax(given[own].take(links), 0, out=row)
     flow[:, links < 0] = 0
     return flow
-
-
-def skims(ops: Backend, roads: Roads, shape: tuple[int, int], times: Array) -> Array:
-    if ops.favours_serial:
-        from simdflow.proof.commodities import quickest
-
-        return quickest.times_from(roads, times, np.arange(shape[0], dtype=np.int32), shape[1])
-    zones = ops.xp.arange(shape[0], dtype=np.int32)
-    network = roads._replace(origins=zones, trips=ops.xp.zeros(shape, times.dtype)).network(ops)
-    is_origin = (ops.xp.arange(roads.nodes)[:, None] == zones).reshape(-1)
-    least = traffic.quickest_times(ops, network, network.layout(ops), times, is_origin)
-    return least.reshape(roads.nodes, shape[0])[: shape[1]].T
-
-
-def with_later_skims(solution: Traffic, backend: str | None = None) -> Traffic:
-    """The solution, with skims that are found when they are first read. All pairs of zones may be far more than those
-    with trips."""
-    parts = {name: part for name, part in vars(solution).items() if name != "skims"}
-    later = _later_skims, backend, snapshot(solution.problem), copy_of(solution.times)
-    return partly(Traffic, parts | {"_rest": later})
-
-
-def _later_skims(backend: str | None, problem: Equilibrium, times: Array) -> Fields:
-    ops = kernels.backend_for(backend, [times], None)
-    with ops.scope([times]):
-        return {"skims": skims(ops, problem._roads(ops, times.dtype), problem.trips.shape, times)}

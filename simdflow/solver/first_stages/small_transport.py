@@ -2,27 +2,25 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.answers import Certificate
+from simdflow.answers import LIMIT
 from simdflow.kernels import host
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.kernels.numba.threads import spread
 from simdflow.methods.serial import small_simplex
 from simdflow.methods.serial.small_simplex import Tree
 from simdflow.methods.serial.small_sinkhorn import scale
-from simdflow.methods.watch import UNCOUNTED, Chunks, Watch, has_time
+from simdflow.methods.watch import UNCOUNTED, Chunks, Watch
 from simdflow.models.precision import Granted
 from simdflow.options import Options
-from simdflow.problems import Transport, batches
+from simdflow.outcome import Outcome, Summary
+from simdflow.problems import Transport
 from simdflow.problems.families import is_absent
 from simdflow.problems.precision import precision_of
 from simdflow.proof.network.structured import of_small_entropic, of_small_plan
-from simdflow.results.plans import Plan
-from simdflow.results.solutions import last_row, partly
 from simdflow.solver.driver import drive_serial
 
 STEPS, OBJECTIVE, BOUND, RESIDUAL, IS_EXACT, FIGURES = range(6)
@@ -31,85 +29,95 @@ EXACT_SUMS = 2.0**50
 CELLS_A_THREAD, CELLS_A_CHUNK = 1 << 13, 1 << 20
 
 
-def solve_batch(problem: Transport, options: Options, solver: Callable[..., Any] | None = None) -> Plan | None:
-    """The `solver` takes the members that are left. None if one of those has no optimum, or needs integers."""
-    batch, (rows, columns) = problem._batch, problem.cost.shape[-2:]
-    first = batches.member(problem, (0,) * len(batch)) if batch else problem  # it checks the shapes
-    precision, count = precision_of(first, host(), options.tol), math.prod(batch)
+def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
+    """Solve one problem, or each member of a batch. Return None if a single problem is not proved."""
+    batch = problem.batch_shape
+    rows, columns = problem.cost.shape[-2:]
+    count = math.prod(batch)
+    first = problem.member((0,) * len(batch)) if batch else problem  # This checks the shapes.
+    precision = precision_of(first, host(), options.tol)
+    is_linear = is_absent(problem.entropy)
 
-    def by_member(values: Any, *own: int) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct ones, and which is each member's."""
-        values = np.asarray(values)
-        if values.shape == own or not values.ndim:  # broadcasting would take longer than a tiny solve
-            return np.full((1, *own), values, float), np.zeros(count, np.int64)
-        lead = values.shape[: max(values.ndim - len(own), 0)]
-        which = np.broadcast_to(np.arange(math.prod(lead)).reshape(lead), batch).flatten()
-        return np.require(np.broadcast_to(values, (*lead, *own)), float, ("C", "W")).reshape(-1, *own), which
+    costs = _by_member(problem.cost, batch, rows, columns)
+    supplies = _by_member(problem.supply, batch, rows)
+    demands = _by_member(problem.demand, batch, columns)
+    weights = None if is_linear else _by_member(problem.entropy, batch, 1, 1).for_each().ravel()
+    flow = np.empty((count, rows, columns))
+    prices = np.empty((count, rows + columns))
+    figures = np.full((count, FIGURES), np.nan)
+    data = *costs, *supplies, *demands, weights, precision.tol, precision.mismatch
 
-    given = by_member(problem.cost, rows, columns), by_member(problem.supply, rows), by_member(problem.demand, columns)
-    (weight, which), is_linear = by_member(problem.entropy, 1, 1), is_absent(problem.entropy)
-    flow, prices, figures = (np.empty((count, *own)) for own in ((rows, columns), (rows + columns,), (FIGURES,)))
-    weights = None if is_linear else weight.ravel()[which]
-    data = *(part for pair in given for part in pair), weights, precision.tol, precision.mismatch
+    def solve_some(offset: int, start: int, stop: int) -> None:
+        scratch = np.empty((3, 2 * (rows + columns)))
+        tree = Tree.blank(rows, columns) if is_linear else None
+        _solve(*data, scratch, tree, flow, prices, figures, offset + start, offset + stop)
 
-    def run(offset: int, start: int, stop: int) -> None:
-        scratch = np.empty((3, 2 * (rows + columns))), Tree.blank(rows, columns) if is_linear else None
-        _solve(*data, *scratch, flow, prices, figures, offset + start, offset + stop)
-
-    def chunks() -> Chunks[int]:
-        """Gives how many members it came to."""
+    def solve_in_chunks() -> Chunks[None]:
         for offset in range(0, count, step := max(2, CELLS_A_CHUNK // (rows * columns))):
             if not (yield UNCOUNTED):
-                return offset
-            spread(functools.partial(run, offset), min(step, count - offset), 1 + CELLS_A_THREAD // (rows * columns))
-        return count
+                return
+            fewest = 1 + CELLS_A_THREAD // (rows * columns)
+            spread(functools.partial(solve_some, offset), min(step, count - offset), fewest)
 
-    watch = Watch(options.time_limit, None, None)
-    visited, statuses = drive_serial(chunks(), watch), np.full(count, "optimal")
-    method = "network_simplex" if is_linear else "row_action"
-    left = np.flatnonzero(np.isnan(figures[:visited, OBJECTIVE]))
-    for done, k in enumerate(left):
-        if solver is None:
+    drive_serial(solve_in_chunks(), watch)
+    is_left = np.isnan(figures[:, OBJECTIVE])
+    if is_left.any():
+        if not batch:
             return None
-        member = batches.member(problem, tuple(map(int, np.unravel_index(k, batch))))
-        found = solver(member, options.within(watch.seconds_left, strict=False))[0]
-        if found.status == "limit" and not drive_serial(has_time(), watch):
-            statuses[left[done:]] = "limit"
-            break
-        if found.status != "optimal" or found.tol == 0:  # floats may not hold an exact answer
-            return None
-        flow[k], prices[k], method = found.flow, found.prices, max(method, found.method, key=len)
-        figures[k] = found.iterations, found.objective, found.bound, found.residual, False
+        flow[is_left], prices[is_left], figures[is_left] = 0, 0, (0, np.nan, -np.inf, 1, False)
 
-    statuses[visited:] = "limit"
-    if watch.limit_reached:
-        is_unsolved = statuses == "limit"
-        flow[is_unsolved], prices[is_unsolved], figures[is_unsolved] = 0, 0, (0, np.nan, -np.inf, 1, False)
     is_exact = is_linear and bool(figures[:, IS_EXACT].all())
     is_integer = is_exact and np.result_type(problem.cost, problem.supply, problem.demand).kind != "f"
     dtype = np.int64 if is_integer else np.float64
-    row: list[Any] = [figures[:, k].astype(kind) for k, kind in enumerate((np.int64, dtype, dtype, np.float64))]
-    row = [column.reshape(batch) if batch else column.item() for column in row]
-    flow, prices = flow.astype(dtype, copy=False), prices.astype(dtype, copy=False)
-    parts = dict(zip(("iterations", "objective", "bound", "residual"), row, strict=True))
-    parts |= {"flow": flow.reshape(*batch, rows, columns), "prices": prices.reshape(*batch, -1), "problem": problem}
-    parts |= {"status": statuses.reshape(batch) if batch else "optimal", "method": method, "backend": host().name}
-    rest = _seldom_read, [values[which].astype(dtype) for values, which in given[1:]], parts["flow"].shape, row
-    return partly(Plan, parts | {"tol": 0.0 if is_exact else Granted(precision.tol), "_rest": rest})
 
+    def figure(values: np.ndarray, dtype: type) -> Any:
+        return values.astype(dtype).reshape(batch) if batch else values.astype(dtype).item()
 
-def _seldom_read(masses: list[np.ndarray], shape: tuple[int, ...], row: list[Any]) -> dict[str, Any]:
-    supply = np.concatenate([masses[0], 0 - masses[1]], axis=1).reshape(*shape[:-2], -1)
-    certificate = Certificate(
-        np.zeros(supply.shape, bool), np.zeros_like(supply), np.broadcast_to(supply.dtype.type(0), shape)
+    supply = np.concatenate([supplies.for_each(), 0 - demands.for_each()], axis=1)
+    return Outcome(
+        status=figure(is_left * LIMIT, np.int32),
+        objective=figure(figures[:, OBJECTIVE], dtype),
+        bound=figure(figures[:, BOUND], dtype),
+        residual=figure(figures[:, RESIDUAL], np.float64),
+        iterations=figure(figures[:, STEPS], np.int64),
+        prices=prices.astype(dtype, copy=False).reshape(*batch, -1),
+        flow=flow.astype(dtype, copy=False).reshape(*batch, rows, columns),
+        supply=supply.astype(dtype, copy=False).reshape(*batch, -1),
+        summary=Summary(
+            method="network_simplex" if is_linear else "row_action",
+            backend=host().name,
+            tol=0.0 if is_exact else Granted(precision.tol),
+        ),
     )
-    return {"supply": supply, "certificate": certificate, "history": last_row(*row)}
+
+
+class Distinct(NamedTuple):
+    """One argument of a batch. What the members share is stored once."""
+
+    values: np.ndarray
+    of_member: np.ndarray
+    """The place in `values` of each member's array."""
+
+    def for_each(self) -> np.ndarray:
+        return self.values[self.of_member]
+
+
+def _by_member(values: Any, batch: tuple[int, ...], *own: int) -> Distinct:
+    """Convert an argument to floats. `own` is the shape of one member's array."""
+    values = np.asarray(values)
+    if values.shape == own or not values.ndim:  # Broadcasting would take longer than a tiny solve.
+        return Distinct(np.full((1, *own), values, float), np.zeros(math.prod(batch), np.int64))
+    lead = values.shape[: max(values.ndim - len(own), 0)]
+    which = np.broadcast_to(np.arange(math.prod(lead)).reshape(lead), batch).flatten()
+    return Distinct(np.require(np.broadcast_to(values, (*lead, *own)), float, ("C", "W")).reshape(-1, *own), which)
 
 
 @helper
 def _evened(masses: Any, mismatch: float, even: Any) -> tuple[float, bool]:
-    """Brings both sides to one total. Gives the share by which they differ, or NaN if that is too much; and whether
-    the masses are whole."""
+    """Bring both sides to one total, in `even`.
+
+    Return the share by which they differ, or NaN if that is too much; and whether the masses are whole.
+    """
     excess, lost, total, is_whole, is_valid = 0.0, 0.0, 0.0, True, True
     for side in range(2):
         for mass in masses[side]:
@@ -145,7 +153,10 @@ def _solve(
     demand_of: np.ndarray, weights: np.ndarray | None, tol: float, mismatch: float, scratch: np.ndarray,
     tree: Tree | None, flow: np.ndarray, prices: np.ndarray, figures: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
-    """One of `weights` and `tree` is None, and Numba compiles only the other's branch."""
+    """Solve and prove the members from `start` to `stop`. One that is not proved gets an objective of NaN.
+
+    One of `weights` and `tree` is None, and Numba compiles only the other's branch.
+    """
     rows, columns = flow.shape[1:]
     even, shipped = _by_side(scratch[0], rows, columns), _by_side(scratch[1], rows, columns)
     for k in range(start, stop):

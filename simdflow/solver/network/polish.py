@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.answers import LIMIT, OPTIMAL, Answer
+from simdflow.answers import LIMIT, OPTIMAL
 from simdflow.arrays import Array, Operand, is_traced, to_host
 from simdflow.costs.family import Arcs
 from simdflow.costs.quadratic import Linear
@@ -15,101 +15,39 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.fusing import fused
 from simdflow.kernels.rules import clip, where
-from simdflow.methods.protocol import Start
 from simdflow.methods.watch import Watch
 from simdflow.models.network import Network
 from simdflow.models.precision import DOUBLE, Precision
 from simdflow.proof.network.checker import Checker
 from simdflow.solver import plan
-from simdflow.solver.driver import Outcome
-from simdflow.solver.network import runner as stages
-from simdflow.solver.network.runner import by_simplex
-
-TOWERING = 1e6  # times every other marginal cost
-PENALTIES = (1e2, 1e4)  # likewise: what a big-M is brought down to, in turn
+from simdflow.solver.big_m.flows import with_modest_penalty
+from simdflow.solver.driver import JudgedAnswer
+from simdflow.solver.network.runner import by_simplex, if_proved, judge_answer
 
 
-def polished(ops: Backend, checker: Checker, outcome: Outcome, watch: Watch, request: plan.Request) -> Outcome:
-    if request.kind == "max flow" and outcome.status == LIMIT and not watch.limit_reached:
+def polish(ops: Backend, checker: Checker, judged: JudgedAnswer, watch: Watch, request: plan.Request) -> JudgedAnswer:
+    """Improve a stage's last answer in the ways that its duality gap cannot show."""
+    if request.kind == "max flow" and judged.status == LIMIT and not watch.limit_reached:
         # Beside a value of 0, the checker forgives no round-off on a cycle.
-        idle = stages.judged(checker, outcome.answer._replace(flow=0 * outcome.answer.flow))
-        return idle if idle.status == OPTIMAL else outcome
+        idle = judge_answer(checker, judged.answer._replace(flow=0 * judged.answer.flow))
+        return idle if idle.status == OPTIMAL else judged
     if checker.linear or watch.limit_reached or isinstance(checker.network.cost, Computed):
-        return outcome
-    if outcome.status in (OPTIMAL, LIMIT):
-        outcome = _with_modest_penalty(ops, checker, outcome.answer.flow, watch, request) or outcome
-    network, (answer, verdict) = checker.floats, outcome
+        return judged
+    if judged.status in (OPTIMAL, LIMIT):
+        judged = with_modest_penalty(ops, checker, judged.answer.flow, watch, request) or judged
+    network, (answer, verdict) = checker.floats, judged
     if (
         int(verdict.status) == OPTIMAL
         and has_cycles(network, checker.origins)
         and may_circle(checker.ops, network, answer.flow)
     ):
         flow = without_free_cycles(network.on_host(), checker.precision, to_host(answer.flow))
-        outcome = _if_proved(checker, answer._replace(flow=ops.asarray(flow))) or outcome
-    return outcome
-
-
-def _if_proved(checker: Checker, answer: Answer) -> Outcome | None:
-    verdict = checker.to_tolerance(answer)
-    return Outcome(answer, verdict) if int(verdict.status) == OPTIMAL else None
-
-
-def _with_modest_penalty(
-    ops: Backend, checker: Checker, flow: Array, watch: Watch, request: plan.Request
-) -> Outcome | None:
-    """Where a big-M is paid, the tolerance on the objective leaves the rest of the flow free. None if none is paid.
-
-    A modest penalty is exact: it too is paid as little as can be. So the problem is solved again with one. The rest
-    of the big-M is a linear problem that this flow also solves, and the two sets of prices add up to a proof.
-    """
-    network, precision = checker.floats, checker.precision
-    top, small = map(float, _largest_costs(checker.ops, flow, network.arcs))
-    edge = top / TOWERING**0.5
-    if not 0 < small * TOWERING < top:
-        return None
-    full = network.on_host().listed()
-    big = full._replace(cost=np.where(abs(full.cost) < edge, 0, full.cost), curve=Linear())
-    counted, verdict = by_simplex(big, precision, watch.aside())
-    if int(verdict.status) != OPTIMAL:
-        return None
-    least = float(abs(big.cost[big.cost != 0]).min())
-    finer = precision._replace(tol=min(precision.tol, max(precision.tol / 1e3, 256 * float(np.finfo(flow.dtype).eps))))
-    for share in (penalty * small / least for penalty in PENALTIES if penalty * small < least):
-        cost = network.cost.astype(flow.dtype)
-        modest = network._replace(cost=where(abs(cost) < edge, cost, share * cost))
-        aside = watch.nested()
-        planned = plan.for_network(ops, modest, plan.Request(request.kind, request.method))
-        again = Checker(ops, modest, finer, checker.origins, checker.may_be_unbounded)
-        answer = stages.run(ops, planned, again, Start(), aside).answer
-        watch.iterations += aside.iterations
-        prices = answer.prices + ops.asarray((1 - share) * counted.prices.astype(np.float64), flow.dtype)
-        if found := _if_proved(checker, answer._replace(prices=prices)):
-            return found
-    return None
-
-
-@fused(static=1)
-def _largest_costs(ops: Backend, flow: Array, arcs: Arcs) -> tuple[Array, Array]:
-    """The largest cost that is paid, and the largest marginal cost that is far below it."""
-    top = ops.total(_paid, flow, arcs, how="max")
-    return top, ops.total(_marginal_below, flow, arcs, top / TOWERING**0.5, how="max")
-
-
-def _paid(flow: Array, arcs: Arcs) -> Array:
-    arc = arcs.settled(flow.dtype)
-    return where(flow != clip(0 * flow, arc.lower, arc.upper), abs(arc.cost), 0)
-
-
-def _marginal_below(flow: Array, arcs: Arcs, edge: Array) -> Array:
-    arc = arcs.settled(flow.dtype)
-    return where(abs(arc.cost) < edge, abs(arc.cost), 0) + where(flow == 0, 0, abs(arc.curve.slope(flow)))
+        judged = if_proved(checker, answer._replace(flow=ops.asarray(flow))) or judged
+    return judged
 
 
 def has_cycles(network: Network, origins: int | None) -> bool:
-    """Whether this kind of network can have cycles.
-
-    A transport problem has none, unless its amounts may be negative.
-    """
+    """Tell whether the network can have cycles. A transport problem has none, unless its amounts may be negative."""
     if origins is None:
         return True
     lower = network.lower
@@ -123,7 +61,7 @@ def _has_negative(values: Array) -> Operand:
 
 @fused(static=1)
 def may_circle(ops: Backend, network: Network, flow: Array) -> Array:
-    """Whether some arc's flow could shrink at no loss. A cycle that costs nothing has such an arc."""
+    """Tell whether some arc's flow could shrink at no loss. A cycle that costs nothing has such an arc."""
     return ops.total(_is_free, flow, network.arcs, how="max") > 0
 
 
@@ -134,7 +72,7 @@ def _is_free(flow: Array, arcs: Arcs) -> Array:
 
 
 def without_free_cycles(network: Network, precision: Precision, flow: np.ndarray) -> np.ndarray:
-    """On the host, takes off what a convex method has left on cycles of linear arcs that cost nothing.
+    """Take off the flow that a convex method has left on cycles of linear arcs that cost nothing. It runs on the host.
 
     Those arcs keep what they bring to each node, and each is made a little costlier, so the cheapest flow is the least.
     """

@@ -9,15 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from simdflow.answers import (
-    HISTORY_COLUMNS,
     INFEASIBLE,
     INVALID,
     LIMIT,
     OPTIMAL,
     UNBOUNDED,
-    Answer,
-    Certificate,
-    Status,
 )
 from simdflow.arrays import Array, Operand, is_integer, library
 from simdflow.costs.family import Arcs
@@ -29,21 +25,16 @@ from simdflow.kernels.computed import Computed
 from simdflow.methods.protocol import BulkMethod, Hint, Start
 from simdflow.models.network import Network
 from simdflow.models.precision import Granted, Precision
-from simdflow.options import Options
-from simdflow.problems import MaxFlow, NetworkKind
-from simdflow.problems.base import NetworkProblem
+from simdflow.options import Options, Solver
+from simdflow.outcome import Outcome, Summary
+from simdflow.problems import NetworkProblem, Problem
 from simdflow.proof.network.checker import Checker, Judge
-from simdflow.reductions import minimum_cut as cuts
-from simdflow.reductions.pieces import Expansion
-from simdflow.results.solutions import Solution
-from simdflow.sites import Site
-from simdflow.solver import bridge as callback
-from simdflow.solver import driver, plan
-from simdflow.solver import failures as result
-from simdflow.solver.bridge import Found
+from simdflow.reductions import OF_NETWORKS, FlowModel
+from simdflow.reductions.base import lift_all, lower_all
+from simdflow.sites import may_call_host
+from simdflow.solver import bridge, driver, plan
 from simdflow.solver.driver import StepCounter
-from simdflow.solver.network import runner as stages
-from simdflow.solver.starts import for_network
+from simdflow.solver.network import runner, starts
 
 MAX_ITERATIONS = 240_000
 SHARP, SHARP_STEPS = 1e-3, 600  # the share of the tolerance that a derivative's flow is taken to, and the most steps
@@ -60,95 +51,101 @@ class Program(NamedTuple):
     may_be_unbounded: bool
     is_for_host: bool
     """Whether the results leave a mesh for the host."""
-    has_least_cut: bool
-    """Whether a max flow's prices are to mark only what the sources reach, as the host's do."""
 
 
 def solve(
-    site: Site, problem: NetworkKind, expansion: Expansion, network: Network, precision: Precision,
-    request: plan.Request, start: Start, options: Options,
-) -> Solution:  # fmt: skip
-    """The solution does not yet hold its problem. Data from a builder on the host have been checked already."""
-    ops, is_from_host, planned = site.ops, site.builder is not site.ops, plan.for_network(site.ops, network, request)
+    given: FlowModel, model: FlowModel, request: plan.Request, start: Start, options: Options, solver: Solver
+) -> Outcome:
+    """Trace the solve of `model`, which is what the reductions have made of the problem's `given` network."""
+    site, problem, network, precision = model
+    ops = site.ops
+    is_from_host = site.builder is not ops  # Then the data have been checked already, and need no derivative.
+    planned = plan.for_network(ops, network, request)
     is_computed = isinstance(network.cost, Computed)
-    is_hosted = plan.may_call_host(problem, options) and not (is_computed and jax.default_backend() != "cpu")
-    constants = ops.placed((network, start)) if is_from_host else ops.constant((network, start))
-    has_least_cut = is_hosted and isinstance(problem, MaxFlow)
-    settings = problem._origins, step_limit(options), problem._may_be_unbounded, is_from_host, has_least_cut
-    program = Program(ops, precision, planned, *settings)
+    is_hosted = may_call_host(problem, options) and not (is_computed and jax.default_backend() != "cpu")
+    limit = step_limit(options)
+    program = Program(ops, precision, planned, problem.num_origins, limit, problem.may_be_unbounded, is_from_host)
     if is_hosted:
-        fields = _fields(program, _hosted(program, problem, expansion, constants[0], options))
+        outcome = _finish(program, _solve_by_bridge(program, given, options, solver))
     else:
         invalid = not is_from_host and is_invalid(problem)
-        fields = _solve(program, *constants, invalid, _integer_total(problem, network))
-    fields |= {} if is_from_host else _with_derivatives(program, network, fields)
+        outcome = _solve(program, *site.as_constant((network, start)), invalid, _integer_total(problem, network))
+    if not is_from_host:
+        outcome = _with_derivatives(program, network, outcome)
     method = "+".join(stage.method.name for stage in planned)
-    solution = problem._SOLUTION(**fields, problem=None, method=method, backend=ops.name, tol=Granted(precision.tol))
-    if isinstance(problem, MaxFlow):
-        solution = _as_max_flow(ops, is_hosted, constants[0], solution)
-    return result.as_hosted(solution) if is_hosted else solution
+    summary = Summary(method, ops.name, Granted(precision.tol), has_least_cut=is_hosted)
+    return outcome._replace(summary=bridge.as_hosted(summary) if is_hosted else summary)
 
 
 def step_limit(options: Options) -> int:
+    """Return the most steps that a program may take."""
     return MAX_ITERATIONS if options.max_iterations is None else min(options.max_iterations, 2**30)
 
 
-def is_invalid(problem: NetworkProblem) -> Array:
-    return jnp.stack([jnp.any(rule.broken) for rule in problem._rules()]).any()
+def is_invalid(problem: Problem) -> Array:
+    """Tell, as a traced value, whether the data break any rule."""
+    return jnp.stack([jnp.any(rule.broken) for rule in problem.rules()]).any()
 
 
-def _hosted(program: Program, problem: NetworkKind, expansion: Expansion, network: Network, options: Options) -> Found:
-    """The host takes the problem itself, to use any structure in it. A computed flow follows from the prices."""
-    ops, dtype, is_computed = program.ops, program.precision.dtype, isinstance(network.cost, Computed)
+def _solve_by_bridge(program: Program, given: FlowModel, options: Options, solver: Solver) -> Outcome:
+    """Solve on the host where the program runs on a CPU, and in XLA elsewhere.
+
+    The host takes the problem itself, to use any structure in it. Its outcome is then lowered as a claim would be.
+    """
+    ops, dtype = program.ops, program.precision.dtype
+    model = given._replace(network=ops.constant(given.network))
+    network = model.network
+    is_computed = isinstance(network.cost, Computed)
     by_arc = () if is_computed else ("flow", "direction") if program.may_be_unbounded else ("flow",)
-    shapes = dict.fromkeys(("prices", "shipped", "ray"), network.supply.shape) | dict.fromkeys(by_arc, expansion.shape)
+    shapes = dict.fromkeys(("prices", "supply", "nodes", "ray"), network.supply.shape)
+    like = bridge.like(dtype, shapes | dict.fromkeys(by_arc, network.tail.shape))
 
-    def in_xla(given: callback.Inputs) -> Found:
-        pieces, own = Expansion.of(given[0]._network(ops, dtype))
-        start = for_network(ops, given[0], own, dataclasses.replace(options, start=given[1]), dtype)
-        found = _found(program, own, start, is_invalid(given[0]), _integer_total(given[0], own))
-        return found | {name: pieces.summed(found[name]).reshape(pieces.shape) for name in by_arc}
+    def in_xla(problem: NetworkProblem, start: Any) -> Outcome:
+        own = given._replace(problem=problem, network=problem.network(ops, dtype))
+        own, applied = lower_all(OF_NETWORKS, own, options)
+        start = starts.fit(ops, problem, own.network, dataclasses.replace(options, start=start), dtype)
+        found = _run(program, own.network, start, is_invalid(problem), _integer_total(problem, own.network))
+        return lift_all(applied, found._replace(summary=Summary()))
 
-    if isinstance(getattr(options.start, "flow", None), Computed):
-        options = dataclasses.replace(options, start=options.guess)
-    found = callback.hosted(problem, options, callback.like(shapes, dtype), in_xla)
-    if is_computed:
-        return found | {
-            "flow": ops.map(best_flow, network.arcs, network.at_ends(found["prices"])),
-            "direction": jnp.zeros((), dtype),
-        }
-    with_pieces = Answer(found["flow"], None, None, found.get("direction", jnp.zeros_like(found["flow"])))
-    flow, _, _, direction = expansion._replace(whole=ops.constant(expansion.whole)).unfolded(with_pieces)
-    return found | {"flow": flow, "direction": direction}
+    outcome = bridge.hosted(given.problem, options, like, in_xla, solver)
+    if is_computed:  # A computed flow follows from the prices.
+        flow = ops.map(best_flow, network.arcs, network.at_ends(outcome.prices))
+        return outcome._replace(flow=flow, direction=jnp.zeros((), dtype))
+    if outcome.direction is None:
+        outcome = outcome._replace(direction=jnp.zeros_like(outcome.flow))
+    for reduction in OF_NETWORKS:
+        if reduction.applies(model, options):
+            model, outcome = next(reduction.lower_claim(model, outcome))
+    return outcome
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _with_derivatives(program: Program, network: Network, fields: Found) -> Found:
-    code, (ops, precision, *_) = fields["status"].code, program
-    has_answer = (code == OPTIMAL) | (code == LIMIT)
+def _with_derivatives(program: Program, network: Network, outcome: Outcome) -> Outcome:
+    """Give the results their implicit derivatives in the network's numbers."""
+    ops, tol = program.ops, program.precision.tol
+    has_answer = (outcome.status == OPTIMAL) | (outcome.status == LIMIT)
     if isinstance(network.cost, Computed):
-        results = of_entropic_plan(ops, precision.tol, network, has_answer, fields)
+        outcome = of_entropic_plan(ops, tol, network, has_answer, outcome)
     else:
         method = plan.for_derivative(program.stages[-1])
-        sharpen = None if method is None else functools.partial(_sharpened, program, method)
-        results = of_flow(ops, precision.tol, sharpen, network, has_answer, fields)
-    flow = results.pop("flow")
-    flow = (
-        ops.map(_nan_unless, has_answer, flow)
-        if isinstance(flow, Computed)
-        else failed_unless(has_answer, flow, network)
-    )
-    return {name: failed_unless(has_answer, value, network) for name, value in results.items()} | {"flow": flow}
+        sharpen = None if method is None else functools.partial(_sharpen, program, method)
+        outcome = of_flow(ops, tol, sharpen, network, has_answer, outcome)
+    names = ["objective", "bound", "prices", "supply"]
+    if isinstance(outcome.flow, Computed):
+        outcome = outcome._replace(flow=ops.map(_nan_unless, has_answer, outcome.flow))
+    else:
+        names.append("flow")
+    return outcome._replace(**{name: failed_unless(has_answer, getattr(outcome, name), network) for name in names})
 
 
 def _nan_unless(test: Array, values: Array) -> Array:
     return values * jnp.where(test, 1, np.nan).astype(values.dtype)
 
 
-def _sharpened(
+def _sharpen(
     program: Program, method: BulkMethod, network: Network, has_answer: Array, flow: Array, prices: Array
 ) -> tuple[Array, Array]:
-    """A more accurate flow and prices, for a derivative. Newton's method cannot take linear arcs."""
+    """Find a more accurate flow and prices for a derivative, unless there are linear arcs, which Newton cannot take."""
     ops, tol = program.ops, program.precision.tol
     finer = program.precision._replace(tol=min(tol, max(SHARP * tol, 64 * program.precision.eps)))
     skip = ~has_answer | ops.total(_is_linear, flow, network.arcs, how="max").astype(bool)
@@ -163,20 +160,12 @@ def _is_linear(flow: Array, arcs: Arcs) -> Array:
     return jnp.where(arc.curve.is_flat() & (arc.lower < arc.upper), 1, 0)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _as_max_flow(ops: Backend, is_least: bool, network: Network, solution: Solution) -> Solution:
-    opened = dataclasses.replace(solution, flow=ops.opened(solution.flow))
-    restated = cuts.restated(ops, ops.opened(network), opened, is_least)
-    history = solution.history | {name: 0 - solution.history[name] for name in ("objective", "bound")}
-    return dataclasses.replace(restated, flow=solution.flow, history=history)
-
-
 def _integer_total(problem: Any, network: Network) -> Operand:
-    """The exact total of integer supplies, which their floats may round to 0."""
+    """Return the exact total of integer supplies, which their floats may round to 0."""
     if network.most is not None or network.gain is not None:
         return 0
-    sides = [problem.supply] if problem._origins is None else [getattr(problem, name) for name in problem.SIDES]
-    if any(not np.ndim(side) or not is_integer(side) for side in sides):
+    sides = problem.numbers("supply")
+    if not sides or any(not np.ndim(side) or not is_integer(side) for side in sides):
         return 0
     totals = [jnp.sum(side) if library(side) == "jax" else int(side.sum()) for side in sides]
     if all(type(total) is int for total in totals):
@@ -186,56 +175,59 @@ def _integer_total(problem: Any, network: Network) -> Operand:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _solve(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> Found:
-    """It is one program. Between two, arcs that do not divide evenly would be whole on each device of a mesh."""
-    return _fields(program, _found(program, network, start, invalid, total))
+def _solve(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> Outcome:
+    """Run and finish in one program. Between two, arcs that do not divide evenly would be whole on each device."""
+    return _finish(program, _run(program, network, start, invalid, total))
 
 
-def _found(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> Found:
-    ops, counter = program.ops, StepCounter(program.limit, jnp.asarray(invalid | (total != 0)))
+def _run(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> Outcome:
+    """Run the plan, unless the data are `invalid` or their supplies have a `total` that is not 0."""
+    ops = program.ops
+    counter = StepCounter(program.limit, jnp.asarray(invalid | (total != 0)))
     network, start = ops.opened((network, start))
-    if program.origins is None:  # a bad id must not lead a sweep astray
+    if program.origins is None:  # A bad id must not lead a sweep astray.
         top = max(network.supply.shape[0] - 1, 0)
         network = network._replace(tail=network.tail.clip(0, top), head=network.head.clip(0, top))
     checker = Checker(ops, network, program.precision, program.origins, program.may_be_unbounded)
-    answer, verdict = stages.run(ops, program.stages, checker, start, counter)
-    flow, prices, dtype = answer.flow, answer.prices, answer.prices.dtype
-    if program.has_least_cut:
-        inside = cuts.least_side(ops, network, flow, prices, verdict.status == OPTIMAL)
-        prices = inside.astype(dtype) - (network.most > 0)
+    answer, verdict = runner.run(ops, program.stages, checker, start, counter)
+    dtype = answer.prices.dtype
     status = jnp.where(total != 0, INFEASIBLE, jnp.asarray(verdict.status, np.int32))
-    return {name: getattr(verdict, name) for name in ("objective", "bound", "residual", "shipped")} | {
-        "status": jnp.where(invalid, INVALID, status),
-        "flow": flow,
-        "prices": prices,
-        "ray": jnp.where(total != 0, jnp.sign(total), (verdict.cut_side * answer.nodes).astype(dtype)),
-        "direction": answer.direction + jnp.zeros(() if isinstance(flow, Computed) else flow.shape, dtype),
-        "steps": counter.iterations,
-        "history": counter.history,
-    }
+    ray = jnp.where(total != 0, jnp.sign(total), (verdict.cut_side * answer.nodes).astype(dtype))
+    return Outcome(
+        status=jnp.where(invalid, INVALID, status),
+        objective=verdict.objective,
+        bound=verdict.bound,
+        residual=verdict.residual,
+        iterations=counter.iterations,
+        prices=answer.prices,
+        flow=answer.flow,
+        supply=verdict.shipped,
+        history=counter.columns,
+        nodes=ray != 0,
+        ray=ray,
+        direction=answer.direction + jnp.zeros(() if isinstance(answer.flow, Computed) else answer.flow.shape, dtype),
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _fields(program: Program, found: Found) -> Found:
-    ops, status, ray = program.ops, found["status"], found["ray"]
-    overflow = ~jnp.isfinite(found["objective"]) | ~jnp.isfinite(found["prices"]).all()
-    status = jnp.where(overflow & ((status == LIMIT) | (status == OPTIMAL)), INVALID, status)
-    nodes = (ray != 0) & (status == INFEASIBLE)
-    is_computed = isinstance(found["flow"], Computed)
-    names = ("objective", "bound", "residual", "prices", "shipped", *["flow"] * (not is_computed))
-    is_stored = program.may_be_unbounded and not is_computed
-    feasible = jnp.where(status == UNBOUNDED, found["flow"], 0) if is_stored else None
-    found |= {name: _nan_unless((status == OPTIMAL) | (status == LIMIT), found[name]) for name in names}
-    direction = jnp.where(status == UNBOUNDED, found["direction"], 0)
-    flow, direction, feasible = (ops.closed if program.is_for_host else ops.opened)(
-        (found["flow"], direction, feasible)
+def _finish(program: Program, outcome: Outcome) -> Outcome:
+    """Settle the status, and blank the results that it does not stand behind: with NaN, or in the certificate 0."""
+    status = outcome.status
+    overflows = ~jnp.isfinite(outcome.objective) | ~jnp.isfinite(outcome.prices).all()
+    status = jnp.where(overflows & ((status == LIMIT) | (status == OPTIMAL)), INVALID, status)
+    has_answer = (status == OPTIMAL) | (status == LIMIT)
+    is_stored = not isinstance(outcome.flow, Computed)
+    feasible = jnp.where(status == UNBOUNDED, outcome.flow, 0) if program.may_be_unbounded and is_stored else None
+    names = ("objective", "bound", "residual", "prices", "supply", *["flow"] * is_stored)
+    outcome = outcome._replace(**{name: _nan_unless(has_answer, getattr(outcome, name)) for name in names})
+    by_arc = outcome.flow, jnp.where(status == UNBOUNDED, outcome.direction, 0), feasible
+    flow, direction, feasible = program.ops.closed(by_arc) if program.is_for_host else program.ops.opened(by_arc)
+    nodes = (outcome.ray != 0) & (status == INFEASIBLE)
+    return outcome._replace(
+        status=status.astype(np.int32),
+        flow=flow,
+        feasible_flow=feasible,
+        nodes=nodes,
+        ray=jnp.where(nodes, outcome.ray, 0).astype(outcome.prices.dtype),
+        direction=direction,
     )
-    return {name: found[name] for name in ("objective", "bound", "residual", "prices")} | {
-        "status": Status(status.astype(np.int32)),
-        "flow": flow,
-        "_feasible_flow": feasible,
-        "supply": found["shipped"],
-        "certificate": Certificate(nodes, jnp.where(nodes, ray, 0).astype(found["prices"].dtype), direction),
-        "iterations": found["steps"],
-        "history": dict(zip(HISTORY_COLUMNS, found["history"].T, strict=True)),
-    }

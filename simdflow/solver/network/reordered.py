@@ -13,7 +13,7 @@ from simdflow.solver import driver
 def drive(
     setup: driver.Setup, order: np.ndarray, network: Network, given: Network, hint: Hint, limits: driver.Limits,
     most_steps: float,
-) -> driver.Outcome:  # fmt: skip
+) -> driver.JudgedAnswer:  # fmt: skip
     """As `driver.drive`, on the host. Arc k of the method's network is the caller's arc `order[k]`."""
 
     def picked(values: Any) -> Any:
@@ -34,4 +34,6 @@ def drive(
     judged, hint = reordered(given), Hint(hint.prices, flow, picked(hint.direction))
     network = judged if network is given else reordered(network)
     answer, verdict = driver.drive(setup, network, judged, judged.layout(setup.ops), hint, limits, most_steps)
-    return driver.Outcome(answer._replace(flow=restored(answer.flow), direction=restored(answer.direction)), verdict)
+    return driver.JudgedAnswer(
+        answer._replace(flow=restored(answer.flow), direction=restored(answer.direction)), verdict
+    )

@@ -14,7 +14,7 @@ from simdflow.kernels.rules import minimum, where
 from simdflow.methods.bulk.common import frontier
 from simdflow.methods.protocol import Repeat, Work
 
-FAR = 1 << 61  # stands for infinity among integers, and two of them can still be added
+UNREACHED = 1 << 61  # stands for infinity among integers, and two of them can still be added
 
 
 class Labels(NamedTuple):
@@ -29,7 +29,7 @@ class Labels(NamedTuple):
 
 
 def far(values: Array) -> Any:
-    return FAR if is_integer(values) else np.inf
+    return UNREACHED if is_integer(values) else np.inf
 
 
 def idle(work: Work) -> Labels:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array
-from simdflow.kernels.base import Layout
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import maximum, minimum, same, where
 from simdflow.methods.protocol import Repeat, Work

@@ -7,13 +7,13 @@ ray. An arc with no bound must not profit from the ray, so the weights are lower
 import numpy as np
 
 from simdflow.arrays import Array, Operand, highest
-from simdflow.kernels.base import Layout
+from simdflow.big_m import HUGE_BOUND
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import Carried, clip, maximum, minimum, same, where
 from simdflow.methods.protocol import Work
 
 PASSES = 12
-HUGE = 1e9  # a bound this many times the largest supply is a big-M
 
 
 def best_level_set(work: Work, drift: Array) -> Array:
@@ -50,7 +50,7 @@ def ray_from(work: Work, drift: Array, checks: Array) -> Array:
         where(sign > 0, network.supply, -network.high),
     )
     weights = where((sign * drift > noise * top) & (forced > -np.inf), sign * drift / top, 0)
-    huge = HUGE * highest(abs(clip(0, network.supply, network.high)))
+    huge = HUGE_BOUND * highest(abs(clip(0, network.supply, network.high)))
     operand = network.gain, (network.lower, network.upper), sign, where(huge > 0, huge, np.inf)
     need = where(weights > 0, weights * forced, 0).sum()
     weights = where(need > ops.total(_carried, network.at_ends(weights), *operand), weights, 0)

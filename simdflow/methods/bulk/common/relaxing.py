@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Curve
 from simdflow.costs.nodes import Penalty
-from simdflow.kernels.base import FusedUpdate
+from simdflow.kernels.layouts import FusedUpdate
 from simdflow.kernels.operands import At, AtEnds, each_leaf, shape_of
 from simdflow.kernels.rules import clip, exp, log, maximum, minimum, sqrt, where
 from simdflow.methods.bulk.common import duals

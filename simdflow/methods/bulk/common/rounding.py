@@ -1,22 +1,9 @@
 """Rounds a method's prices, so that they prove what they nearly do."""
 
-from simdflow.arrays import Array, Operand, highest, namespace
+from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs
 from simdflow.kernels.rules import where
 from simdflow.methods.protocol import Work
-
-
-def round_at_widest_gap(prices: Array) -> Array:
-    """Rounds along the last axis: down below the widest gap between the fractions, and up above it.
-
-    Two prices that differ by at most a whole number plus ε then differ by at most that number, if the gap is wider than
-    ε. With n prices above their dual bounds it is, once ε < 1/(n + 1).
-    """
-    xp = namespace(prices)
-    whole, edge = xp.floor(prices), xp.zeros((*prices.shape[:-1], 1), prices.dtype)
-    marks = xp.sort(xp.concatenate([edge, prices - whole, edge + 1], axis=-1), axis=-1)
-    widest = (marks[..., 1:] - marks[..., :-1]).argmax(axis=-1)[..., None]
-    return whole + (prices - whole > xp.take_along_axis(marks, widest, -1))
 
 
 def polished_prices(work: Work, flow: Array, prices: Array, checks: Operand) -> Array:

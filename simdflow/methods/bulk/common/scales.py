@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from simdflow.arrays import Array
-from simdflow.kernels.base import Backend, Rule
+from simdflow.kernels.base import Backend
+from simdflow.kernels.layouts import Rule
 from simdflow.kernels.rules import maximum, where
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from simdflow.arrays import Array, Numbers
+from simdflow.big_m import BESIDE_CURVATURE
 from simdflow.costs.family import Arcs
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, log, maximum, where
@@ -21,7 +22,7 @@ from simdflow.methods.bulk.common.duals import (
 from simdflow.methods.bulk.common.scales import typical_bound, typical_size
 from simdflow.methods.protocol import Hint, Work
 
-FAR_SHORT, TOWERING = 1e6, 1e18
+FAR_SHORT = 1e6
 WARM = 0.3  # the share of all supply that may be out of place at a guess that is to be kept
 
 
@@ -35,7 +36,7 @@ def measured(work: Work) -> tuple[Scale, Prices]:
         typical_size(work.ops, priced(work, scale, level), _distance), where(stiffest > scale.own, stiffest, 0)
     )
     if not work.is_bipartite:  # costs so large that they leave no digit to any curvature are taken for big-Ms
-        spread = where((stiffest > 0) & (spread / TOWERING > stiffest), stiffest, spread)
+        spread = where((stiffest > 0) & (spread / BESIDE_CURVATURE > stiffest), stiffest, spread)
     if work.nodes.is_elastic:  # then the prices' level matters too
         spread = maximum(spread, typical_size(work.ops, level.base))
     return scale._replace(spread=spread), level

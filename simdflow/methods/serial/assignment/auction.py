@@ -13,10 +13,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from simdflow.arrays import round_at_widest_gap
 from simdflow.kernels.numba.grid import TILE
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.threads import spread
-from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.serial.assignment import bids, candidates, sides
 from simdflow.methods.serial.assignment.sides import Lists
 from simdflow.methods.serial.assignment.state import CELLS_A_CHUNK, MatchingState

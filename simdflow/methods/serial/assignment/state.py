@@ -5,11 +5,11 @@ import functools
 import numpy as np
 
 from simdflow.answers import MatchingAnswer
+from simdflow.big_m import replace, restore_prices
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.grid import TILE, Grid, grid_of, packed
 from simdflow.kernels.numba.lanes import LANES
 from simdflow.kernels.numba.vectors import FAR_INTEGER
-from simdflow.methods.bulk.common.rounding import round_at_widest_gap
 from simdflow.methods.serial.assignment import hall, paths, sides
 from simdflow.methods.serial.assignment.sides import Lists, Side
 from simdflow.methods.watch import UNCOUNTED, Chunks, Watch
@@ -54,10 +54,7 @@ class MatchingState:
         self.spread = max(min(found.top, pairs.modest_m) - found.low, 0.0) if found.low <= found.top else 0.0
 
     def _modest(self, costs: np.ndarray) -> np.ndarray:
-        big_m = self.pairs.big_m
-        if big_m == np.inf:
-            return costs
-        return np.where(costs < big_m, costs, np.where(costs == big_m, self.pairs.modest_m, np.inf))
+        return costs if self.pairs.big_m == np.inf else replace(costs, self.pairs.big_m, self.pairs.modest_m)
 
     def _side(self, dual_bound: np.ndarray, chooses: bool) -> Side:
         price = np.full(dual_bound.size + LANES, self.far, self.dtype)
@@ -184,8 +181,7 @@ class MatchingState:
         if self.pairs.big_m < np.inf:
             big_m, modest_m = self.pairs.big_m, self.pairs.modest_m
             if (np.where(mate >= 0, paid, -mine.dual_bound) == modest_m).any():
-                # These are the prices of the problem that counts the big-Ms paid, times the rest of their cost.
-                price += round_at_widest_gap(price / modest_m) * (big_m - modest_m)
+                price = restore_prices(price, big_m, modest_m)
                 paid = np.where(paid == modest_m, big_m, paid)
         own = np.where(dual_bound > -self.far, dual_bound, 0)
         own[mate >= 0] = -(paid[mate >= 0] + price[mate[mate >= 0]])

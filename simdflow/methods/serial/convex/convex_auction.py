@@ -14,8 +14,8 @@ import numpy as np
 
 from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs
-from simdflow.kernels.base import Layout
 from simdflow.kernels.fused import Kinds, unpack
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.numba.compiling import helper, routine, signed
 from simdflow.kernels.numba.specialising import specialised
 from simdflow.kernels.rules import clip

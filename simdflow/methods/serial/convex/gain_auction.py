@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Operand
-from simdflow.kernels.base import Layout
 from simdflow.kernels.fused import Kinds
+from simdflow.kernels.layouts import Layout
 from simdflow.kernels.numba.compiling import helper, signed
 from simdflow.kernels.numba.specialising import specialised
 from simdflow.methods.bulk.common.convex_scaling import State, round_off, settled_flow

@@ -21,7 +21,7 @@ from simdflow.methods.serial.flow.residual import (
     INFINITE,
     OPEN,
     Attempt,
-    Outcome,
+    IntegerAnswer,
     Residual,
     movable_arcs,
     send,
@@ -41,12 +41,12 @@ def cost_limit(nodes: int) -> int:
     return (1 << 58) // (nodes + 1)
 
 
-def solve(attempt: Attempt, server_for: Callable[[Residual, Nodes], Server]) -> Chunks[Outcome]:
+def solve(attempt: Attempt, server_for: Callable[[Residual, Nodes], Server]) -> Chunks[IntegerAnswer]:
     network, flow, watch = attempt.network, attempt.flow, attempt.watch
     prices = np.zeros_like(network.supply) if attempt.prices is None else attempt.prices.copy()
     status, direction = yield from OpenEnds(network).suit(prices)
     if status != OPTIMAL or not (yield 1):
-        return Outcome(LIMIT if status == OPTIMAL else status, flow, prices, direction=direction)
+        return IntegerAnswer(LIMIT if status == OPTIMAL else status, flow, prices, direction=direction)
     reduced = network.cost + prices[network.head] - prices[network.tail]
     flow = np.where(reduced < 0, network.upper, np.where(reduced > 0, network.lower, flow))
     surplus, residual = surplus_of(network, flow), Residual.of(network, flow, movable_arcs(network))
@@ -61,11 +61,11 @@ def solve(attempt: Attempt, server_for: Callable[[Residual, Nodes], Server]) -> 
         cut = _global_step(residual, prices, surplus) if surplus.any() and (yield 1) else None
         residual.store_flow(network, flow)
         if cut is not None:
-            return Outcome(INFEASIBLE, flow, prices, cut)
+            return IntegerAnswer(INFEASIBLE, flow, prices, cut)
         if not surplus.any() or watch.limit_reached:
-            return Outcome(LIMIT if surplus.any() else OPTIMAL, flow, prices)
+            return IntegerAnswer(LIMIT if surplus.any() else OPTIMAL, flow, prices)
         if prices.max() > OPEN or np.abs(flow).max() > OPEN // 4:
-            return Outcome(GAVE_UP, flow, prices)
+            return IntegerAnswer(GAVE_UP, flow, prices)
         attempt.report(flow, prices)
 
 

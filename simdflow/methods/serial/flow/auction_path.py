@@ -14,7 +14,7 @@ import numpy as np
 from simdflow.answers import LIMIT
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.methods.serial.flow.discharge import CHUNK, HIGHEST_PRICE, STUCK, Nodes, Server, enqueue
-from simdflow.methods.serial.flow.residual import GAVE_UP, INFINITE, Attempt, Outcome, Residual, send
+from simdflow.methods.serial.flow.residual import GAVE_UP, INFINITE, Attempt, IntegerAnswer, Residual, send
 from simdflow.methods.serial.flow.scaling import Scaling, cost_limit
 from simdflow.methods.settings import AuctionPath
 from simdflow.methods.watch import Chunks
@@ -36,7 +36,7 @@ class Path(NamedTuple):
     """By node: whether it is on the path."""
 
 
-def solve(settings: AuctionPath, attempt: Attempt) -> Chunks[Outcome]:
+def solve(settings: AuctionPath, attempt: Attempt) -> Chunks[IntegerAnswer]:
     return Scaling(attempt, server).run(settings.factor or FACTOR)
 
 

@@ -11,7 +11,7 @@ from simdflow.methods.serial.flow import basis, branches, idle
 from simdflow.methods.serial.flow.basis import ARTIFICIAL, Forest, Tree
 from simdflow.methods.serial.flow.residual import INFINITE, IntegerNetwork, surplus_of
 
-FEW_ARCS = 8192  # a network with no more arcs is taken whole
+UNSAMPLED_ARCS = 8192  # a network with no more arcs is taken whole
 BUSY_SHARE = 0.4  # if this share of the nodes is busy, none is left idle
 WAKING = 1 / 32  # of the nodes in a round, besides half as many as are awake
 WIDTH = 4.0  # candidate arcs a node
@@ -43,7 +43,7 @@ class Candidates:
         self.parent_arc, self.side = np.full(nodes, ARTIFICIAL, np.int32), _sides(network, flow)
         self.keys, self.width, self.growth = np.empty(flow.size, np.int64), WIDTH, 1.0
         self.search: idle.Search | None = None
-        self.may_idle, self.is_negative = flow.size > FEW_ARCS, network.cost < 0
+        self.may_idle, self.is_negative = flow.size > UNSAMPLED_ARCS, network.cost < 0
 
     def first_part(self) -> Part:
         network, nodes = self.network, self.prices.size
@@ -120,7 +120,7 @@ class Candidates:
 
     def _part(self, nodes: np.ndarray) -> Part:
         network, keys, size = self.network, self.keys, self.keys.size
-        sample = keys[np.arange(SAMPLE) * 2654435761 % size] if size > FEW_ARCS else keys[:0]
+        sample = keys[np.arange(SAMPLE) * 2654435761 % size] if size > UNSAMPLED_ARCS else keys[:0]
         rank = int(self.width * nodes.size * SAMPLE / max(size, 1))
         limit = np.partition(sample, rank)[rank] if 2 * rank < sample.size else INFINITE
         self.growth = 1 if limit == INFINITE else 1.1 if limit > 0 else 2  # or a short list may take endless rounds

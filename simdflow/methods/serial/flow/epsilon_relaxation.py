@@ -12,7 +12,7 @@ import numpy as np
 from simdflow.answers import LIMIT
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.methods.serial.flow.discharge import CHUNK, HIGHEST_PRICE, STUCK, Nodes, Server, enqueue
-from simdflow.methods.serial.flow.residual import GAVE_UP, INFINITE, Attempt, Outcome, Residual, send
+from simdflow.methods.serial.flow.residual import GAVE_UP, INFINITE, Attempt, IntegerAnswer, Residual, send
 from simdflow.methods.serial.flow.scaling import Scaling, cost_limit
 from simdflow.methods.settings import EpsilonRelaxation
 from simdflow.methods.watch import Chunks
@@ -24,7 +24,7 @@ PATH = 4  # arcs that a surplus looks ahead before it moves
 ARE_DOWN = {"up": (False,), "down": (True,), "alternate": (False, True)}
 
 
-def solve(settings: EpsilonRelaxation, attempt: Attempt) -> Chunks[Outcome]:
+def solve(settings: EpsilonRelaxation, attempt: Attempt) -> Chunks[IntegerAnswer]:
     return Scaling(attempt, _server).run(settings.factor or FACTOR, ARE_DOWN[settings.direction])
 
 

@@ -17,8 +17,8 @@ from simdflow.methods.serial.flow import highest_label, search_trees
 from simdflow.methods.serial.flow.cut_network import SINK, SOURCE, Arcs, CutNetwork
 from simdflow.methods.serial.flow.residual import OPEN, unsigned_ids
 from simdflow.methods.serial.flow.search_trees import BOTH, FROM_DEFICITS, FROM_SURPLUSES
-from simdflow.methods.serial.refinement.costs import Task
 from simdflow.methods.serial.refinement.fixed_point import FINEST, exponent_for
+from simdflow.methods.serial.refinement.task import Task
 from simdflow.methods.settings import SearchTrees
 from simdflow.methods.watch import Chunks
 from simdflow.models.network import Network

@@ -20,7 +20,7 @@ from simdflow.kernels.numba.compiling import kernel, signed
 from simdflow.methods.serial.flow import basis
 from simdflow.methods.serial.flow.candidates import Candidates, Part
 from simdflow.methods.serial.flow.pivots import CHUNK, Pricing, pivot
-from simdflow.methods.serial.flow.residual import INFINITE, Attempt, IntegerNetwork, Outcome, surplus_of
+from simdflow.methods.serial.flow.residual import INFINITE, Attempt, IntegerAnswer, IntegerNetwork, surplus_of
 from simdflow.methods.settings import NetworkSimplex
 from simdflow.methods.watch import Chunks
 
@@ -33,10 +33,12 @@ def cost_limit(nodes: int) -> int:
     return (1 << 60) // (nodes + 1)
 
 
-def solve(settings: NetworkSimplex, attempt: Attempt) -> Chunks[Outcome]:
+def solve(settings: NetworkSimplex, attempt: Attempt) -> Chunks[IntegerAnswer]:
     network, watch = attempt.network, attempt.watch
     if not (yield 1):
-        return Outcome(LIMIT, attempt.flow, np.zeros_like(network.supply) if attempt.prices is None else attempt.prices)
+        return IntegerAnswer(
+            LIMIT, attempt.flow, np.zeros_like(network.supply) if attempt.prices is None else attempt.prices
+        )
     whole = Candidates(network, attempt.flow.copy(), attempt.prices)
     part, rounds = whole.first_part(), itertools.count(1)
     top = max(int(network.cost.max(initial=0)), -int(network.cost.min(initial=0)))
@@ -45,7 +47,7 @@ def solve(settings: NetworkSimplex, attempt: Attempt) -> Chunks[Outcome]:
         while True:
             status, direction = yield from _round(settings, attempt, whole, part, guess, penalty)
             if watch.limit_reached or direction is not None:
-                return Outcome(status, *_iterate(whole), direction=direction)
+                return IntegerAnswer(status, *_iterate(whole), direction=direction)
             if status == OPTIMAL and penalty < hurry and whole.surplus.any() and part.nodes.size < whole.prices.size:
                 break
             if status == UNBOUNDED or (better := whole.next_part(part, status == OPTIMAL)) is None:
@@ -54,11 +56,11 @@ def solve(settings: NetworkSimplex, attempt: Attempt) -> Chunks[Outcome]:
             if (done := next(rounds)) % REPORT_EVERY == 0 or done in (2, 4):
                 attempt.report(*_iterate(whole))
         if status != UNBOUNDED and not whole.surplus.any():
-            return Outcome(OPTIMAL, *_iterate(whole))
-    return Outcome(INFEASIBLE, *_iterate(whole), nodes=whole.prices > 0)
+            return IntegerAnswer(OPTIMAL, *_iterate(whole))
+    return IntegerAnswer(INFEASIBLE, *_iterate(whole), nodes=whole.prices > 0)
 
 
-def on_a_vertex(attempt: Attempt, optimum: Outcome) -> Chunks[Outcome]:
+def on_a_vertex(attempt: Attempt, optimum: IntegerAnswer) -> Chunks[IntegerAnswer]:
     """The arcs strictly between their bounds all have a reduced cost of 0, so any basis among them is optimal too."""
     (tail, head, _, lower, upper, supply), flow = attempt.network, optimum.flow
     free = np.flatnonzero((flow > lower) & (flow < upper))

@@ -17,7 +17,7 @@ from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.methods.serial.flow import ascent, auction_path
 from simdflow.methods.serial.flow.ascent import Server, cost_limit
 from simdflow.methods.serial.flow.discharge import HIGHEST_PRICE, STUCK, Nodes, enqueue
-from simdflow.methods.serial.flow.residual import INFINITE, OPEN, Attempt, Outcome, Residual, send
+from simdflow.methods.serial.flow.residual import INFINITE, OPEN, Attempt, IntegerAnswer, Residual, send
 from simdflow.methods.serial.flow.scaling import Scaling
 from simdflow.methods.settings import Relax
 from simdflow.methods.watch import Chunks
@@ -36,13 +36,13 @@ class Labels(NamedTuple):
     """By node: the end that reached it."""
 
 
-def solve(settings: Relax, attempt: Attempt) -> Chunks[Outcome]:
+def solve(settings: Relax, attempt: Attempt) -> Chunks[IntegerAnswer]:
     cost = attempt.network.cost
     if attempt.prices is None and settings.auction_phases and cost.size:
         auction, epsilon = Scaling(attempt, auction_path.server, 1), 1 << int(np.ptp(cost)).bit_length()
         for _ in range(settings.auction_phases):
             if (epsilon := epsilon // FACTOR) and (status := (yield from auction.phase(epsilon))) != OPTIMAL:
-                return Outcome(status, auction.flow, auction.prices, auction.nodes, auction.direction)
+                return IntegerAnswer(status, auction.flow, auction.prices, auction.nodes, auction.direction)
         attempt = attempt._replace(flow=auction.flow, prices=auction.prices)
     return (yield from ascent.solve(attempt, _server))
 

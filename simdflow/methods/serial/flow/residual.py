@@ -28,7 +28,7 @@ class IntegerNetwork(NamedTuple):
     supply: np.ndarray
 
 
-class Outcome(NamedTuple):
+class IntegerAnswer(NamedTuple):
     """`nodes` is a cut if the status is infeasible. An unbounded `direction` comes with no feasible flow."""
 
     status: int

@@ -30,8 +30,8 @@ from simdflow.methods.serial.flow.residual import (
     INFINITE,
     OPEN,
     Attempt,
+    IntegerAnswer,
     IntegerNetwork,
-    Outcome,
     Residual,
     surplus_of,
 )
@@ -67,7 +67,7 @@ class Scaling:
         self.nodes: np.ndarray | None = None
         self.direction: np.ndarray | None = None
 
-    def run(self, factor: int, are_down: tuple[bool, ...] = (False,)) -> Chunks[Outcome]:
+    def run(self, factor: int, are_down: tuple[bool, ...] = (False,)) -> Chunks[IntegerAnswer]:
         """`are_down` says for each phase in turn, cyclically, whether it lowers prices rather than raises them."""
         directions = itertools.cycle(are_down)
         epsilon = 1 << self.top_cost.bit_length()
@@ -78,15 +78,15 @@ class Scaling:
             status = yield from self.phase(epsilon, width, next(directions))
             prices = self.prices // self.scale
             if status != OPTIMAL:
-                return Outcome(status, self.flow, prices, self.nodes, self.direction)
+                return IntegerAnswer(status, self.flow, prices, self.nodes, self.direction)
             self.attempt.report(self.flow, prices)
             fineness = self.attempt.fineness
             if fineness and (epsilon < self.scale or epsilon * fineness <= self._mean_cost_in_use()):
-                return Outcome(OPTIMAL, self.flow, prices)
+                return IntegerAnswer(OPTIMAL, self.flow, prices)
             if epsilon < self.scale and (proof := (yield from self._exact_prices(prices, epsilon == 1))) is not None:
-                return Outcome(OPTIMAL, self.flow, proof)
+                return IntegerAnswer(OPTIMAL, self.flow, proof)
             if epsilon == 1:
-                return Outcome(LIMIT, self.flow, prices)
+                return IntegerAnswer(LIMIT, self.flow, prices)
 
     def phase(self, epsilon: int, width: int = EVERY_ARC, is_down: bool = False) -> Chunks[int]:
         listed, fresh, begun = np.zeros(self.flow.size, bool), True, self.watch.iterations

@@ -20,7 +20,7 @@ from simdflow.methods.serial.flow import ascent, path_trees
 from simdflow.methods.serial.flow.ascent import Server, cost_limit
 from simdflow.methods.serial.flow.bellman_ford import OpenEnds
 from simdflow.methods.serial.flow.discharge import STUCK, Nodes
-from simdflow.methods.serial.flow.residual import GAVE_UP, Attempt, Outcome, Residual, send
+from simdflow.methods.serial.flow.residual import GAVE_UP, Attempt, IntegerAnswer, Residual, send
 from simdflow.methods.serial.heap import pop, sift_up
 from simdflow.methods.settings import ShortestPath
 from simdflow.methods.watch import Chunks
@@ -48,20 +48,20 @@ class Searchers(NamedTuple):
     place: np.ndarray
 
 
-def solve(settings: ShortestPath, attempt: Attempt) -> Chunks[Outcome]:
+def solve(settings: ShortestPath, attempt: Attempt) -> Chunks[IntegerAnswer]:
     """A single searcher keeps its trees, for as long as that pays."""
     network, flow = attempt.network, attempt.flow
     prices = np.zeros_like(network.supply) if attempt.prices is None else attempt.prices.copy()
     status, direction = yield from OpenEnds(network).suit(prices)
     if status != OPTIMAL or not (yield 1):
-        return Outcome(LIMIT if status == OPTIMAL else status, flow, prices, direction=direction)
+        return IntegerAnswer(LIMIT if status == OPTIMAL else status, flow, prices, direction=direction)
     status = (yield from path_trees.ship(network, flow, prices, attempt.watch)) if settings.paths == 1 else GAVE_UP
     if status == OPTIMAL or (attempt.may_give_up and not attempt.watch.limit_reached):
-        return Outcome(status, flow, prices)
+        return IntegerAnswer(status, flow, prices)
     return (yield from _by_searchers(settings, attempt._replace(prices=prices)))
 
 
-def _by_searchers(settings: ShortestPath, attempt: Attempt) -> Chunks[Outcome]:
+def _by_searchers(settings: ShortestPath, attempt: Attempt) -> Chunks[IntegerAnswer]:
     shape = settings.paths, attempt.network.supply.size
     arrays = (np.empty(shape, dtype) for dtype in (np.uint32, np.int64, np.uint32, np.uint32, np.int64))
     searchers = Searchers._make([np.zeros(settings.paths, RESULT), *arrays, np.full(shape, UNSEEN, np.int32)])

@@ -8,7 +8,7 @@ from simdflow.answers import Answer
 from simdflow.costs.quadratic import Linear
 from simdflow.methods.protocol import Hint
 from simdflow.methods.serial.gains.simplex import Simplex
-from simdflow.methods.serial.refinement.costs import Task
+from simdflow.methods.serial.refinement.task import Task
 from simdflow.methods.watch import Chunks, Watch
 from simdflow.models.network import Network, with_ranges, without_ranges
 from simdflow.models.precision import Precision

@@ -15,6 +15,7 @@ import numpy as np
 
 from simdflow.answers import Answer
 from simdflow.arrays import highest
+from simdflow.big_m import IDLE_COST_WITH_GAINS
 from simdflow.kernels import backend
 from simdflow.kernels.contents import largest
 from simdflow.methods.bulk.common.scales import typical_size
@@ -29,7 +30,6 @@ from simdflow.models.precision import Precision
 MOST_ROUNDS = 60
 COLD_PENALTIES = (1e3, 1e6)  # times the typical cost
 WARM_PENALTIES = (1e-2, 1, *COLD_PENALTIES)
-CEILING = 1e3  # times the typical cost; a big-M counts for no more until its arc is used
 ROUND_OFF = 1e-4
 FARTHEST = 1e6  # times the largest amount: no arc goes further just to reach a vertex
 
@@ -57,7 +57,10 @@ class Simplex:
     def solve(self, is_ray: Callable[[np.ndarray], bool], to_vertex: bool = True) -> Chunks[Answer]:
         """`is_ray` tells a proof of infeasibility from rounding."""
         flow, direction, prices = self.flows.flow[: self.real], np.zeros(self.real), self.forest.prices
-        penalties, ceiling = list(WARM_PENALTIES if self.is_warm else COLD_PENALTIES), CEILING * self.typical
+        penalties, ceiling = (
+            list(WARM_PENALTIES if self.is_warm else COLD_PENALTIES),
+            IDLE_COST_WITH_GAINS * self.typical,
+        )
         for _ in range(MOST_ROUNDS):
             lack, cost = self._fitted(), self.cost.clip(-ceiling, ceiling)
             seeks_flow = lack.any() and (not penalties or direction.any())
@@ -74,7 +77,7 @@ class Simplex:
             if outcome == ENDLESS:
                 direction[:] = self._taken_direction()
                 if direction[cost != self.cost].any():
-                    direction[:], ceiling = 0, ceiling * CEILING
+                    direction[:], ceiling = 0, ceiling * IDLE_COST_WITH_GAINS
             elif seeks_flow and not pivots:
                 if is_ray(ray := prices / highest(abs(prices))):
                     return Answer(flow, 0 * prices, ray, 0 * direction)
@@ -85,7 +88,7 @@ class Simplex:
             elif not (pivots or lack.any()):
                 cheapest = np.where(cost > 0, self.flows.lower[: self.real], self.flows.upper[: self.real])
                 if (is_used := (cost != self.cost) & (flow != cheapest)).any():
-                    ceiling = max(ceiling * CEILING, abs(self.cost[is_used]).min())
+                    ceiling = max(ceiling * IDLE_COST_WITH_GAINS, abs(self.cost[is_used]).min())
                 elif not (to_vertex and (yield from self._leaves_no_arc_between())):
                     break
         flow = flow.clip(self.flows.lower[: self.real], self.flows.upper[: self.real])

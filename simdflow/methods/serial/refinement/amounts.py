@@ -14,7 +14,14 @@ from simdflow.answers import INFEASIBLE, OPTIMAL
 from simdflow.arrays import is_integer
 from simdflow.kernels.contents import is_whole, largest
 from simdflow.methods.protocol import Hint
-from simdflow.methods.serial.flow.residual import INFINITE, OPEN, IntegerNetwork, Outcome, surplus_of, unsigned_ids
+from simdflow.methods.serial.flow.residual import (
+    INFINITE,
+    OPEN,
+    IntegerAnswer,
+    IntegerNetwork,
+    surplus_of,
+    unsigned_ids,
+)
 from simdflow.methods.serial.refinement.fixed_point import FixedPoint, Sum, exponent_for
 from simdflow.methods.watch import Chunks
 from simdflow.models.network import Network
@@ -22,12 +29,12 @@ from simdflow.models.network import Network
 FIRST_TOTAL = 1 << 52  # of all amounts: exact as floats, with room for flow to pass a node many times
 LATER_TOTAL = 1 << 58
 
-Solver = Callable[[IntegerNetwork, np.ndarray, np.ndarray | None, int | None], Chunks[Outcome]]
+Solver = Callable[[IntegerNetwork, np.ndarray, np.ndarray | None, int | None], Chunks[IntegerAnswer]]
 """Takes a network, flows and prices to start from, and the exponent of the amounts if they are the first."""
 
 
 class Refined(NamedTuple):
-    outcome: Outcome
+    outcome: IntegerAnswer
     """That of the last solve. `network` is that solve's, but with no bound where one was clipped."""
     network: IntegerNetwork
     first_flow: np.ndarray

@@ -21,41 +21,19 @@ from simdflow.methods.serial.flow.residual import (
     GAVE_UP,
     OPEN,
     Attempt,
+    IntegerAnswer,
     IntegerNetwork,
-    Outcome,
     Residual,
     measure,
     movable_arcs,
 )
 from simdflow.methods.serial.refinement.amounts import Amounts, Refined
 from simdflow.methods.serial.refinement.fixed_point import FixedPoint, Sum, exponent_for
-from simdflow.methods.watch import Chunks, Watch
+from simdflow.methods.serial.refinement.task import Task
+from simdflow.methods.watch import Chunks
 
 ROUGH_COSTS = 1 << 24  # finer costs would only add phases to a solve that the simplex method finishes
 FOR_A_BASIS, FOR_PRICING = 64, 256  # the fineness of such a solve: prices that choose candidate arcs need more
-
-
-class Task(NamedTuple):
-    """What the plan asks of a serial method."""
-
-    settings: Any
-    finisher: Any
-    """The settings of the method that finishes an answer that is not exact, or not a vertex as asked; or None."""
-    vertex: bool
-    """Whether it must finish even an exact answer."""
-    whole: bool
-    """Whether the answer is checked in integers, so that the size of the prices does not matter."""
-    watch: Watch
-    rooted: bool = False
-    """Whether the last node's price is to be 0."""
-    rough: bool = False
-    """Whether a feasible flow near the optimum will do, with no finish."""
-    first: Any = None
-    """The settings of a method to try before the others, which gives up if it falls behind."""
-    patience: float = np.inf
-
-    def finishing(self) -> "Task":
-        return self._replace(settings=self.finisher or self.settings, finisher=None, rough=False)
 
 
 class Solved(NamedTuple):
@@ -113,7 +91,7 @@ def _by_levels(
 
     def solver(
         network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray | None, exponent: int | None
-    ) -> Chunks[Outcome]:
+    ) -> Chunks[IntegerAnswer]:
         def report(flow: np.ndarray, prices: np.ndarray) -> None:
             if first and exponent is not None:
                 objective, bound, residual = measure(network, flow, prices)
@@ -122,7 +100,7 @@ def _by_levels(
 
         task.watch.begin(settings.name)
         attempt = Attempt(network, flow, prices, task.watch, report, fineness, settings is task.first, task.patience)
-        outcome: Outcome = yield from method.solve(settings, attempt)
+        outcome: IntegerAnswer = yield from method.solve(settings, attempt)
         if attempt.may_give_up and outcome.status == OPTIMAL:  # nothing will finish for it
             return (yield from network_simplex.on_a_vertex(attempt, outcome))
         return outcome

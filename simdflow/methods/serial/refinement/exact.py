@@ -17,7 +17,7 @@ from simdflow.methods.serial.flow.residual import surplus_of
 from simdflow.methods.serial.reach import reached
 from simdflow.methods.serial.refinement import costs
 from simdflow.methods.serial.refinement.amounts import Amounts, Refined
-from simdflow.methods.serial.refinement.costs import Task
+from simdflow.methods.serial.refinement.task import Task
 from simdflow.methods.watch import Chunks
 from simdflow.models.network import Network, round_off_matters, with_ranges, without_ranges
 from simdflow.models.precision import Precision

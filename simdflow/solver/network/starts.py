@@ -1,33 +1,27 @@
-"""Fits a caller's `start=` to the problem, and makes it safe to start from."""
-
-from typing import Any
+"""Fits a caller's `start=` to a network, and makes it safe to start from."""
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from simdflow import kernels
-from simdflow.arrays import Array, Operand, is_integer, is_traced, library, matched, namespace, to_host
+from simdflow.arrays import Array, Operand, is_integer, is_traced, matched, namespace, to_host
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
 from simdflow.kernels.contents import largest
 from simdflow.kernels.rules import clip, minimum, where
-from simdflow.methods.bulk.common.bellman_ford import FAR
+from simdflow.methods.bulk.common.bellman_ford import UNREACHED
 from simdflow.methods.protocol import Hint, Start
 from simdflow.models.network import Network, without_ranges
 from simdflow.options import Options
-from simdflow.problems import Assignment, MaxFlow, NetworkKind
-from simdflow.problems.arc_list import ArcList
-from simdflow.problems.inputs import as_array, as_numbers
-from simdflow.results.solutions import Matching, Solution
+from simdflow.outcome import Solved
+from simdflow.problems import NetworkProblem
+from simdflow.problems.inputs import as_numbers
 
-STRETCH = 1e3  # gains can make flows and prices larger than the sums of the data
+STRETCH = 1e3  # Gains can make flows and prices larger than the sums of the data.
 
 
-def for_network(
-    ops: Backend, problem: NetworkKind, network: Network, options: Options, dtype: DTypeLike | None
-) -> Start:
-    """`start` by position: cut or padded to this problem's nodes, a table's rows and columns each alone."""
-    start, nodes, origins = options.start, problem.num_nodes, problem._origins
+def fit(ops: Backend, problem: NetworkProblem, network: Network, options: Options, dtype: DTypeLike | None) -> Start:
+    """Fit the start to this problem by position. It is cut or padded, a table's rows and columns each alone."""
+    start, nodes, origins = options.start, problem.num_nodes, problem.num_origins
 
     def fitted(values: Array, size: int) -> Array:
         xp, values = namespace(values), values[:size]
@@ -35,7 +29,7 @@ def for_network(
 
     def by_node(values: Array) -> Array:
         values = ops.asarray(as_numbers("start", values, "node"), dtype).reshape(-1)
-        before = getattr(getattr(start, "problem", None), "_origins", None)
+        before = getattr(start.problem, "num_origins", None) if isinstance(start, Solved) else None
         if origins is None or before is None:
             return fitted(values, nodes)
         return ops.xp.concatenate([fitted(values[:before], origins), fitted(values[before:], nodes - origins)])
@@ -43,41 +37,23 @@ def for_network(
     if start is None:
         return Start()
     prices = by_node(options.guess)
-    if isinstance(problem, MaxFlow):
+    if problem.is_max_flow:
         prices = prices - (network.most > 0)
-    flow = start.flow if isinstance(start, Solution) else None
-    if flow is not None and origins is None and isinstance(start.problem, ArcList):
+    flow = start.outcome.flow if isinstance(start, Solved) else None
+    if flow is not None and origins is None and hasattr(start.problem, "tail"):
         flow = _carried_flow(start.problem.tail, start.problem.head, flow, network)
     is_computed = isinstance(flow, Computed) or isinstance(network.cost, Computed)
     if flow is None or is_computed or np.shape(flow) != network.tail.shape:
         return Start(prices)
-    is_kept = origins or (ops.is_host and isinstance(problem, MaxFlow))  # such a start is read as it is
-    return Start(prices, ops.asarray(flow, None if is_kept else dtype), by_node(start.supply))
-
-
-def for_assignment(problem: Assignment, start: Any) -> Array | None:
-    """Prices for this problem's rows and columns: cut, or padded with NaN. Batch axes that differ give none."""
-    *batch, rows, columns = problem.cost.shape
-    prices = as_array("start", start.prices if isinstance(start, Solution) else start, "node")
-    old_rows = start.columns.shape[-1] if isinstance(start, Matching) else rows
-    if prices.shape == (*batch, rows + columns) and old_rows == rows:
-        return prices
-    xp, shape = namespace(prices), prices.shape[:-1]
-    if not prices.ndim or (shape and shape != tuple(batch)):
-        return xp.full(rows + columns, np.nan, np.float32) if is_traced(prices) else None
-    with kernels.backend(library(prices)).scope([prices]) if not is_traced(prices) else np.errstate():
-        parts = []
-        for part, count in (
-            (prices[..., :old_rows][..., :rows], rows),
-            (prices[..., old_rows:][..., :columns], columns),
-        ):
-            dtype = np.promote_types(part.dtype, np.float32)
-            parts += [part.astype(dtype), xp.full((*shape, count - part.shape[-1]), np.nan, dtype)]
-        return xp.concatenate(parts, axis=-1)
+    is_kept = origins or (ops.is_host and problem.is_max_flow)  # such a start is read as it is
+    return Start(prices, ops.asarray(flow, None if is_kept else dtype), by_node(start.outcome.supply))
 
 
 def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
-    """A start for `without_ranges(network)`, made safe: finite, within the bounds, and no larger than makes sense."""
+    """Make a start safe for a bulk method: finite, within the bounds, and no larger than makes sense.
+
+    The hint is for `without_ranges(network)`.
+    """
     dtype, (prices, flow) = network.cost.dtype, _without_ranges(ops, network, start)
     if prices is None:
         return Hint()
@@ -87,7 +63,10 @@ def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
     most_flow = sum(amounts.sum() for amounts in (abs(floats.supply), *finite_bounds))
     most_price = (abs(floats.cost) + where(floats.curve.is_flat(), 0, abs(floats.curve.slope(most_flow)))).sum()
     if is_integer(network.cost):
-        most_flow, most_price = minimum(most_flow, FAR / 1024), minimum(most_price, FAR / 4 / (prices.shape[0] + 1))
+        most_flow, most_price = (
+            minimum(most_flow, UNREACHED / 1024),
+            minimum(most_price, UNREACHED / 4 / (prices.shape[0] + 1)),
+        )
     if network.gain is not None:
         most_flow, most_price = STRETCH * most_flow, STRETCH * most_price
     prices = _tamed(prices, most_price, dtype)
@@ -97,7 +76,7 @@ def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
 
 
 def _carried_flow(tail: Array, head: Array, flow: Array, network: Network) -> Array:
-    """An earlier flow on the arcs that still join the same nodes, and 0 on new ones. Parallel arcs go in order."""
+    """Carry an earlier flow to the arcs that still join the same nodes. New arcs get 0. Parallel ones go in order."""
     if is_traced(tail, head, flow, network.tail) or not np.shape(tail) == np.shape(head) == np.shape(flow):
         return flow
     old, new, nodes = (
@@ -122,7 +101,7 @@ def _carried_flow(tail: Array, head: Array, flow: Array, network: Network) -> Ar
 
 
 def serial_hint(ops: Backend, network: Network, start: Start) -> Hint:
-    """A start for the serial methods. It need only be finite, since they fit it to their own integers."""
+    """Make a start safe for a serial method. It need only be finite, since they fit it to their own integers."""
     prices, flow = _without_ranges(ops, network, start)
     if prices is None:
         return Hint()
@@ -131,6 +110,7 @@ def serial_hint(ops: Backend, network: Network, start: Start) -> Hint:
 
 
 def _without_ranges(ops: Backend, network: Network, start: Start) -> tuple[Operand, Operand]:
+    """Extend a start's prices and flow to the node and the arcs that stand for ranges."""
     prices, flow, shipped, _ = start
     if prices is None or network.most is None:
         return prices, flow
@@ -140,5 +120,6 @@ def _without_ranges(ops: Backend, network: Network, start: Start) -> tuple[Opera
 
 
 def _tamed(values: Array, limit: Operand, dtype: np.dtype) -> Array:
+    """Replace what is not finite by 0, and clip the rest to the limit."""
     values = clip(where(abs(values) < np.inf, values, 0), -limit, limit)
     return (values.round() if dtype.kind == "i" else values).astype(dtype)

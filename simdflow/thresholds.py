@@ -1,0 +1,72 @@
+"""Every size and ratio at which the default solve changes its method or its form.
+
+The plan and the reductions read these, and no answer depends on them for its correctness. Each says where it came from.
+The benchmarks that are named are in `bench/`, and tests/solver/plans.txt has the plan on both sides of each value.
+"""
+
+# Linear flows on the host. bench/linear.py times each method on each generator.
+
+SIMPLEX_ARCS = 4096
+"""Up to this many arcs, the simplex method ends before any other has repaid its set-up."""
+SPARSE_DEGREE = 4
+"""Arcs for each node. Up to this, as on grids and road maps, the simplex method's cycles stay short."""
+SIMPLEX_PATHS = 400
+"""The simplex method is chosen for a flow that needs no more paths than about this, at any size."""
+PATH_UNITS = 4
+"""Shortest paths go first if a source or an arc takes at most so many units, as in tracking and unwrapping."""
+LARGE_MAP_ARCS = 1 << 17
+LARGE_MAP_RISES = 36
+"""On a map with more arcs, and more price rises for each node in a phase, the interior method beats ε-relaxation."""
+WARM_STEPS_WITH_GAINS = 240
+"""The alternating steps before the simplex method. On `gains_linear` they leave it a few thousand pivots."""
+
+# Curved costs. bench/convex.py and bench/gains.py time each method.
+
+PRIMAL_ARCS = 500
+"""Up to this many arcs the primal Newton method is quick. It takes seconds at 2,000."""
+INTERIOR_ARCS = 500
+"""Up to this many arcs, the first-order methods end sooner on a CPU than the interior method."""
+SHORT_PATH_NODES = 1000
+"""Up to this many nodes, no path is long enough to slow a method on the prices."""
+CURVATURE_SPREAD = 1000
+"""The greatest ratio of curvatures for which Newton's method on the prices goes first."""
+NEWTON_STEPS = 64
+"""Its budget before the interior method takes over. `quadratic_random` takes about 35."""
+ALTERNATING_STEPS = 800
+"""The same budget on a device, where the alternating step goes first. `quadratic_random` takes about 400."""
+SHARPEST_ENTROPY = 2e-4
+"""The entropy weight, as a share of the costs' spread, under which Newton's method beats Sinkhorn's."""
+FACTOR_WORK = 2500
+"""With several commodities: the products of tiles for each flow at which a factor costs what first-order steps do."""
+
+# Transport. bench/transport.py and bench/scale.py time these routes.
+
+SMALL_TRANSPORT_NODES = 1600
+SMALL_ENTROPIC_CELLS = 1 << 16
+"""Up to these sizes, one compiled call solves and proves a dense problem with linear costs, or with entropy."""
+SMALL_PAIRED_ROWS = 64
+"""In a batch with equal masses, larger members are solved sooner as assignments."""
+SIMPLEX_TRANSPORT_NODES = 2000
+"""Past this many nodes, ε-relaxation goes before the simplex method."""
+UNLISTED_ARCS = 20_000
+"""Up to this many arcs, the host solves on all of them, and keeps no list of candidates."""
+CANDIDATES = 12
+"""The arcs of each node that column generation starts with."""
+CACHED_NODES = 1 << 17
+"""Past this many nodes the prices leave the cache, and a shorter list of candidates saves the most."""
+COLD_LISTED_ARCS = 1 << 20
+"""With no prices to start from, column generation on a device pays only past this many arcs."""
+STORED_CLOUD_CELLS = 1 << 24
+"""The host stores a point cloud's costs up to this many pairs, which is 128 MB."""
+
+# Assignment. bench/assignment.py and bench/device.py time these routes.
+
+SLOT_CELLS = 1 << 20
+"""Columns that take several rows are repeated until the matrix has so many cells. Then it is solved as transport."""
+DEVICE_PATHS_ROWS = 256
+"""On a device, one thread block finds the shortest paths of a matrix with up to so many rows or columns."""
+STRAGGLERS = 16
+"""The bidders that a device's auction leaves to the host. With 4 it takes 3.5 times the rounds, and with 64 the host
+takes up to 5 times as long."""
+HOSTED_MATRICES = 4
+"""A larger batch runs the ends of its auctions side by side on the device, where the host would take them in turn."""
