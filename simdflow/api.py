@@ -54,13 +54,48 @@ def min_cost_flow(
     shortage_cost: ArrayLike = np.inf,
     **options: Any,
 ) -> Solution:
-    """The cheapest flow on the arcs `tail -> head` that meets each node's `supply`, with its proof.
+    """Find the cheapest flow that meets each node's supply, and prove it optimal.
 
-    An arc's flow x lies from `lower` to `upper`, and costs `cost*x + quadratic*x**2`. A positive supply is a
-    source; `Between(low, high)` gives ranges. Node ids start at 0, and a scalar stands for every arc.
-    Of a flow x, `gain*x` arrives. A family from `simdflow.costs` may stand for `cost`. What arrives at a node
-    is at most its `node_capacity`, and pays its `node_cost`; its demand may go short at its `shortage_cost`.
-    All but the ends may have leading batch axes. The options are those of `solve`.
+    A scalar stands for every arc, or every node. All but `tail` and `head` may have leading batch axes.
+
+    Parameters
+    ----------
+    tail, head : array of int, by arc
+        The node that each arc leaves, and the node that it enters. Ids start at 0.
+    cost : array by arc, or a family from `simdflow.costs`
+        A flow x on an arc costs ``cost*x + quadratic*x**2``.
+    supply : array by node, `Between` or `Soft`
+        What each node ships: its outflow less what arrives. A source's is positive.
+    lower, upper : array, by arc
+        The bounds on each arc's flow. They may be infinite.
+    quadratic : array, by arc
+        The weight of the squared flow. It may not be negative.
+    gain : array, by arc
+        Of a flow x, ``gain*x`` arrives.
+    node_capacity, node_cost : array, by node
+        A limit on all that arrives at a node by arcs, and a fee for each unit of it.
+    shortage_cost : array, by node
+        What a node pays for each unit of its demand that is not delivered.
+    **options
+        The options of `solve`.
+
+    Returns
+    -------
+    Solution
+        The `flow`, its `objective`, and the `prices` that prove it.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
+    InfeasibleError, UnboundedError, LimitError
+        If the solve ends without an optimum, unless ``strict=False``. The error holds the solution and its proof.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.min_cost_flow([0, 0, 1], [1, 2, 2], [1, 5, 2], [4, 0, -4], upper=[3, 9, 9]).flow
+    array([3, 1, 3])
     """
     by_arc = {
         "tail": tail,
@@ -85,10 +120,38 @@ def max_flow(
     num_nodes: int | None = None,
     **options: Any,
 ) -> Solution:
-    """The greatest flow from `source` to `sink` on the arcs `tail -> head`, with a minimum cut as its proof.
+    """Find the greatest flow from a source to a sink, with a minimum cut as its proof.
 
-    Either may be several nodes. `.objective` is the flow's value, and `.certificate.nodes` marks the nodes that
-    the sources still reach. Under a JAX trace, `num_nodes` is needed. The options are those of `solve`.
+    Parameters
+    ----------
+    tail, head : array of int, by arc
+        The node that each arc leaves, and the node that it enters. Ids start at 0.
+    capacity : array, by arc
+        The most that each arc carries. It may be infinite, and may have leading batch axes.
+    source, sink : int, or several
+        The nodes that the flow leaves, and those that it reaches.
+    num_nodes : int, optional
+        By default one more than the largest id. It must be given under a JAX trace.
+    **options
+        The options of `solve`.
+
+    Returns
+    -------
+    Solution
+        Its `objective` is the flow's value, and `certificate.nodes` marks the nodes that the sources still reach.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
+    UnboundedError, LimitError
+        If the solve ends without an optimum, unless ``strict=False``. The error holds the solution and its proof.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.max_flow([0, 0, 1], [1, 2, 2], [4, 2, 1], source=0, sink=2).objective
+    3
     """
     return call(
         MaxFlow, options, tail=tail, head=head, capacity=capacity, source=source, sink=sink, num_nodes=num_nodes
@@ -105,12 +168,42 @@ def assignment(
     capacity: ArrayLike = 1,
     **options: Any,
 ) -> Matching:
-    """The cheapest way to match every row or every column, whichever are fewer, with its proof.
+    """Match rows to columns at the least total cost, and prove the matching optimal.
 
-    `cost` is a matrix, a batch of them, or SciPy sparse; `inf` or a missing entry forbids a pair. With
-    `unmatched_cost`, a scalar or one a row, a row may pay that and stay single. Under `maximize` all are scores, and
-    `-inf` forbids. The masks are true for the rows and columns that take part. A column takes up to
-    its `capacity` of rows. The options are those of `solve`.
+    Every row or every column is matched, whichever are fewer. This is the linear sum assignment problem.
+
+    Parameters
+    ----------
+    cost : matrix, batch of matrices, SciPy sparse or `PointCloud`
+        The cost of each pair. ``inf`` or a missing entry forbids a pair.
+    maximize : bool
+        If true, all the costs are scores, and ``-inf`` forbids a pair.
+    unmatched_cost : number or array by row, optional
+        What a row pays to stay single. Columns then stay single for nothing.
+    row_mask, col_mask : array of bool, optional
+        True for the rows and the columns that take part.
+    capacity : int or array by column
+        How many rows each column can take.
+    **options
+        The options of `solve`.
+
+    Returns
+    -------
+    Matching
+        Its `columns` has each row's column, or -1.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
+    InfeasibleError, LimitError
+        If the solve ends without an optimum, unless ``strict=False``. The error holds the solution and its proof.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.assignment([[4, 1], [2, 3]]).columns
+    array([1, 0])
     """
     is_plain = type(cost) is np.ndarray and cost.ndim == 2 and unmatched_cost is row_mask is col_mask is None
     is_plain = is_plain and not options and type(maximize) is bool and type(capacity) is int and capacity == 1
@@ -132,12 +225,44 @@ def transport(
     total: ArrayLike | None = None,
     **options: Any,
 ) -> Plan:
-    """The cheapest plan that ships each row's `supply` to meet each column's `demand`, with its proof.
+    """Find the optimal transport plan from the rows' supplies to the columns' demands, and prove it.
 
-    A route's amount x lies from `lower` to `upper`, and costs `cost*x + quadratic*x**2 + entropy*x*(log(x) - 1)`.
-    `cost` is dense or SciPy sparse; `inf` or a missing entry forbids a route. `Between(low, high)` on either side
-    gives partial transport, of exactly `total` if that is given, and `Soft` gives unbalanced transport. Any argument
-    may have leading batch axes. The options are those of `solve`.
+    With linear costs this is the exact earth mover's problem. With `entropy` it is the problem that Sinkhorn's
+    method solves. Any argument may have leading batch axes.
+
+    Parameters
+    ----------
+    supply, demand : array, `Between` or `Soft`
+        The amounts of the rows, and of the columns. A range gives partial transport, and `Soft` unbalanced transport.
+    cost : matrix, SciPy sparse, or a class from `simdflow.costs`
+        An amount x on a route costs ``cost*x + quadratic*x**2 + entropy*x*(log(x) - 1)``. ``inf`` or a missing entry
+        forbids a route.
+    lower, upper : number or matrix
+        The bounds on each route's amount.
+    quadratic, entropy : number or matrix
+        The weights of the two regularisers. They may not be negative.
+    total : number, optional
+        What the whole plan ships, where the sides are ranges.
+    **options
+        The options of `solve`.
+
+    Returns
+    -------
+    Plan
+        The `plan`, its `objective`, and the `potentials` that prove it.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
+    InfeasibleError, UnboundedError, LimitError
+        If the solve ends without an optimum, unless ``strict=False``. The error holds the solution and its proof.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.transport([3, 1], [2, 2], [[1, 2], [4, 3]]).plan.tolist()
+    [[2, 1], [0, 1]]
     """
     cells = {"cost": cost, "lower": lower, "upper": upper, "quadratic": quadratic, "entropy": entropy}
     return call(Transport, options, supply=supply, demand=demand, **cells, total=total)
@@ -154,10 +279,43 @@ def balance(
     upper: ArrayLike | None = None,
     **options: Any,
 ) -> Plan:
-    """The table nearest to `matrix` whose rows and columns have these sums, as `.plan`, with its proof.
+    """Find the table nearest to a matrix whose rows and columns have given sums, and prove it.
 
-    `divergence` is "entropy" (RAS), "gras" for a table with negative entries, or "quadratic", with `weights`.
-    Zeros stay zero, signs are kept, and equal bounds fix a cell. The options are those of `solve`.
+    Zeros stay zero, and signs are kept. With the default divergence this is RAS, or iterative proportional fitting.
+
+    Parameters
+    ----------
+    matrix : matrix or SciPy sparse
+        The table to start from, with entries a.
+    row_sums, col_sums : array or `Between`
+        The sums that the new table x must have.
+    divergence : str
+        "entropy" minimises ``sum(x*log(x/a) - x + a)``. "gras" does the same on magnitudes, for a table with negative
+        entries. "quadratic" minimises ``sum(weights*(x - a)**2)``.
+    weights : matrix, optional
+        For the quadratic divergence. By default they are ``1/abs(a)``.
+    lower, upper : number or matrix, optional
+        Bounds on the cells. Equal bounds fix a cell.
+    **options
+        The options of `solve`.
+
+    Returns
+    -------
+    Plan
+        Its `plan` is the balanced table.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
+    InfeasibleError, LimitError
+        If the solve ends without an optimum, unless ``strict=False``. The error holds the solution and its proof.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.balance([[1, 1], [1, 1]], [1, 3], [2, 2]).plan.round(3).tolist()
+    [[0.5, 0.5], [1.5, 1.5]]
     """
     cells = {"matrix": matrix, "weights": weights, "lower": lower, "upper": upper}
     return call(Balance, options, row_sums=row_sums, col_sums=col_sums, **cells, divergence=divergence)
@@ -174,10 +332,40 @@ def multicommodity_flow(
     commodity_upper: ArrayLike = np.inf,
     **options: Any,
 ) -> SharedFlow:
-    """The cheapest flows of several commodities that share the arcs `tail -> head`, with their proof.
+    """Find the cheapest flows of several commodities that share a network's arcs, and prove them.
 
-    `supply`, `.flow`, `.prices` and the `commodity_` arguments have a row for each commodity. `cost`, which may be a
-    family, and `upper` apply to an arc's total. `.arc_prices` prices those limits. The options are those of `solve`.
+    Parameters
+    ----------
+    tail, head : array of int, by arc
+        The node that each arc leaves, and the node that it enters. Ids start at 0.
+    cost : array by arc, or a family from `simdflow.costs`
+        The cost of each arc's total flow.
+    supply : array, by commodity and node
+        What each node ships of each commodity. No flow is negative.
+    upper : array, by arc
+        The limit on each arc's total flow.
+    commodity_cost, commodity_upper : array, by commodity and arc
+        A further cost, and a limit, for each commodity's own flow.
+    **options
+        The options of `solve`.
+
+    Returns
+    -------
+    SharedFlow
+        Its `flow` and `prices` have a row for each commodity, and `arc_prices` prices the shared limits.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
+    InfeasibleError, UnboundedError, LimitError
+        If the solve ends without an optimum, unless ``strict=False``. The error holds the solution and its proof.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> round(sf.multicommodity_flow([0, 1], [1, 2], 1, [[1, 0, -1], [0, 2, -2]]).objective, 4)
+    4.0
     """
     own = {"commodity_cost": commodity_cost, "commodity_upper": commodity_upper}
     return call(MulticommodityFlow, options, tail=tail, head=head, cost=cost, supply=supply, upper=upper, **own)
@@ -196,11 +384,43 @@ def equilibrium(
     first_through: int = 0,
     **options: Any,
 ) -> Traffic:
-    """The traffic on the links `tail -> head` at which no trip has a quicker route, with its proof.
+    """Find the user equilibrium of traffic, at which no trip has a quicker route, and prove it.
 
-    `trips[i, j]`, dense or SciPy sparse, go from node i to node j, and pass through no node below `first_through`.
-    A link takes `fixed_time + free_time*(1 + b*(flow/capacity)**power)`. The result has `.flow` and `.times` by link,
-    and `.skims` by pair of zones. `tol` is the relative gap. The options are those of `solve`.
+    A link takes ``fixed_time + free_time*(1 + b*(flow/capacity)**power)``, which is the BPR function. `tol` is the
+    relative gap.
+
+    Parameters
+    ----------
+    tail, head : array of int, by link
+        The node that each link leaves, and the node that it enters. Ids start at 0.
+    free_time, capacity : array, by link
+        Each link's time with no traffic, and the flow at which it is full.
+    trips : matrix or SciPy sparse
+        ``trips[i, j]`` go from node i to node j.
+    b, power, fixed_time : array, by link
+        The other terms of a link's time.
+    first_through : int
+        No trip passes through a node whose id is below this.
+    **options
+        The options of `solve`.
+
+    Returns
+    -------
+    Traffic
+        It has `flow` and `times` by link, and `skims` by pair of zones.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
+    InfeasibleError, LimitError
+        If the solve ends without an optimum, unless ``strict=False``. The error holds the solution and its proof.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.equilibrium([0, 0], [1, 1], 10, 5, [[0, 8]]).flow.round(3)
+    array([4., 4.])
     """
     delay = {"b": b, "power": power, "fixed_time": fixed_time}
     links = {"tail": tail, "head": head, "free_time": free_time, "capacity": capacity}
@@ -208,10 +428,48 @@ def equilibrium(
 
 
 def solve(problem: Problem, **options: Any) -> Solution:
-    """Solves a problem, and proves the answer from the problem's own data.
+    """Solve a problem of any kind, and prove the answer from the problem's own data.
 
-    Options: `method`, `backend`, `tol`, `start`, `time_limit`, `max_iterations`, `progress`, `strict` and `mesh`;
-    see docs/reference.md. Unless `strict=False`, anything but an optimum raises an error that holds the solution.
+    The options are keywords. Every other call takes them too, and docs/reference.md describes them in full.
+
+    Parameters
+    ----------
+    problem : problem
+        One of the problem classes, as from `read`.
+    method : str or settings from `simdflow.methods`
+        By default "auto", which chooses by the data.
+    backend : str, optional
+        "numba", "numpy", "jax" or "cupy". By default the solve runs where its arrays are.
+    tol : float, optional
+        The relative tolerance: by default 1e-8, or 1e-4 if any of the data are float32.
+    start : Solution or prices, optional
+        A warm start. The answer is right whatever it is.
+    time_limit, max_iterations : number, optional
+        Limits on the seconds, not counting compiling, and on the methods' steps.
+    progress : bool or function
+        True shows a bar. A function gets each row of the history.
+    strict : bool
+        If false, a solve without an optimum returns its solution, and raises nothing.
+    mesh : jax.sharding.Mesh, optional
+        Devices to share the arcs among.
+
+    Returns
+    -------
+    Solution
+        The answer, in the array library of the problem's data.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
+    InfeasibleError, UnboundedError, LimitError
+        If the solve ends without an optimum, unless ``strict=False``. The error holds the solution and its proof.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.solve(sf.MinCostFlow([0], [1], 3, [2, -2])).objective
+    6
     """
     require_problem(problem)
     problem.check_before_solve()
@@ -219,10 +477,29 @@ def solve(problem: Problem, **options: Any) -> Solution:
 
 
 def repair(problem: MinCostFlow) -> shortfall.Repair:
-    """What a min-cost flow problem cannot deliver, and the least extra capacity that would deliver it.
+    """Find what a min-cost flow problem cannot deliver, and the least extra capacity that would deliver it.
 
-    The result has `.shortfall`; `.widen` by arc and `.widen_nodes`; `.problem`, with those added; and `.unmet`, by
-    node, for what no capacity can mend.
+    Parameters
+    ----------
+    problem : MinCostFlow
+        One problem, with no gains.
+
+    Returns
+    -------
+    Repair
+        It has the `shortfall`; `widen` by arc and `widen_nodes` by node; the `problem` with those added; and `unmet`,
+        by node, for what no capacity can mend.
+
+    Raises
+    ------
+    InputError
+        For any other kind of problem, a batch, or under a JAX trace.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.repair(sf.MinCostFlow([0], [1], 1, [9, -9], upper=5)).widen
+    array([4])
     """
     return shortfall.repair(problem, solve)
 

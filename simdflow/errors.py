@@ -24,4 +24,4 @@ class UnboundedError(SolveError):
 
 
 class LimitError(SolveError):
-    """The solve stopped before it had a proof. `solution` is its last iterate."""
+    """The solve stopped before it had a proof. `solution` is its best iterate."""

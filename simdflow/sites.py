@@ -32,7 +32,8 @@ class Site(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, options: Options) -> "Site":
         """Choose the site from the options, and from where the problem's arrays lie."""
-        arrays, guess = problem.arrays(), options.guess
+        arrays = problem.arrays()
+        guess = options.guess
         if options.mesh is None:
             ops = kernels.backend_for(options.backend, arrays, guess)
         else:

@@ -12,7 +12,7 @@ CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 
 def memory() -> int:
-    """The bytes that this process may use: the least of the machine's, its container's and its own limits."""
+    """Return the bytes that this process may use: the least of the machine's, its container's and its own limits."""
     if sys.platform == "win32":
         return UNLIMITED
     import resource
@@ -29,7 +29,7 @@ def _memory_of_machine() -> int:
 
 
 def lack_of_memory(need: float) -> str | None:
-    """The end of a sentence that says how many bytes are needed, if they are too many."""
+    """If these bytes are too many, return the end of a sentence that says so."""
     there = memory()
     return f"need {need / 1e9:,.1f} GB, and this process may use {there / 1e9:,.1f} GB" if need > there else None
 

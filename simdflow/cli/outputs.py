@@ -10,7 +10,7 @@ from argparse import Namespace
 from typing import Any, BinaryIO, TextIO
 
 import simdflow as sf
-from simdflow.analysis import frames
+from simdflow import frames
 from simdflow.extras import needed
 from simdflow.formats import answers, dimacs_matching, dimacs_solution, saved
 from simdflow.formats.writing import as_text_file, written_whole

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import simdflow as sf
-from simdflow.analysis import frames
+from simdflow import frames
 from simdflow.arrays import to_host
 from simdflow.proof.explain import number, some
 

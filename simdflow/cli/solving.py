@@ -8,7 +8,7 @@ from argparse import Namespace
 from typing import Any, TextIO
 
 import simdflow as sf
-from simdflow.analysis import frames
+from simdflow import frames
 from simdflow.arrays import to_host
 from simdflow.cli import shortfalls
 from simdflow.cli.outputs import Outputs, print_json, print_table

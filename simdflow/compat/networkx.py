@@ -74,7 +74,32 @@ def _array(values: list[Any]) -> np.ndarray:
 def network_simplex(
     G: Any, demand: Any = "demand", capacity: Any = "capacity", weight: Any = "weight"
 ) -> tuple[Any, dict[Any, Any]]:
-    """The least cost, and the flow as `flow[u][v]`, or `flow[u][v][key]` in a multigraph."""
+    """Find a min-cost flow and its cost, as `networkx.network_simplex` does.
+
+    Parameters
+    ----------
+    G : directed graph
+    demand, capacity, weight : str
+        The attributes that hold the nodes' demands, and the edges' capacities and costs.
+
+    Returns
+    -------
+    cost, flow
+        The flow is ``flow[u][v]``, or ``flow[u][v][key]`` in a multigraph.
+
+    Raises
+    ------
+    networkx.NetworkXException
+        In the cases in which NetworkX raises it.
+
+    Examples
+    --------
+    >>> import networkx as nx, simdflow.compat.networkx as ours
+    >>> G = nx.DiGraph([(0, 1, {"capacity": 4, "weight": 3})])
+    >>> nx.set_node_attributes(G, {0: -2, 1: 2}, "demand")
+    >>> ours.network_simplex(G)
+    (6, {0: {1: 2}, 1: {}})
+    """
     if not G.is_directed():
         raise nx.NetworkXNotImplemented("not implemented for undirected type")
     if not len(G):
@@ -111,17 +136,94 @@ def _most_direct(solution: Solution) -> np.ndarray:
 
 
 def min_cost_flow(G: Any, demand: Any = "demand", capacity: Any = "capacity", weight: Any = "weight") -> dict[Any, Any]:
+    """Find a min-cost flow, as `networkx.min_cost_flow` does.
+
+    Parameters
+    ----------
+    G : directed graph
+    demand, capacity, weight : str
+        The attributes that hold the nodes' demands, and the edges' capacities and costs.
+
+    Returns
+    -------
+    dict
+        The flow, as in `network_simplex`.
+
+    Raises
+    ------
+    networkx.NetworkXException
+        In the cases in which NetworkX raises it.
+
+    Examples
+    --------
+    >>> import networkx as nx, simdflow.compat.networkx as ours
+    >>> G = nx.DiGraph([(0, 1, {"capacity": 4, "weight": 3})])
+    >>> nx.set_node_attributes(G, {0: -2, 1: 2}, "demand")
+    >>> ours.min_cost_flow(G)
+    {0: {1: 2}, 1: {}}
+    """
     return network_simplex(G, demand, capacity, weight)[1]
 
 
 def min_cost_flow_cost(G: Any, demand: Any = "demand", capacity: Any = "capacity", weight: Any = "weight") -> Any:
+    """Find the cost of a min-cost flow, as `networkx.min_cost_flow_cost` does.
+
+    Parameters
+    ----------
+    G : directed graph
+    demand, capacity, weight : str
+        The attributes that hold the nodes' demands, and the edges' capacities and costs.
+
+    Returns
+    -------
+    number
+
+    Raises
+    ------
+    networkx.NetworkXException
+        In the cases in which NetworkX raises it.
+
+    Examples
+    --------
+    >>> import networkx as nx, simdflow.compat.networkx as ours
+    >>> G = nx.DiGraph([(0, 1, {"capacity": 4, "weight": 3})])
+    >>> nx.set_node_attributes(G, {0: -2, 1: 2}, "demand")
+    >>> ours.min_cost_flow_cost(G)
+    6
+    """
     return network_simplex(G, demand, capacity, weight)[0]
 
 
 def max_flow_min_cost(
     G: Any, s: Hashable, t: Hashable, capacity: Any = "capacity", weight: Any = "weight"
 ) -> dict[Any, Any]:
-    """The cheapest of the maximum flows from `s` to `t`."""
+    """Find the cheapest of the maximum flows, as `networkx.max_flow_min_cost` does.
+
+    Parameters
+    ----------
+    G : directed graph
+    s, t : node
+        The source and the sink.
+    capacity, weight : str
+        The attributes that hold the edges' capacities and costs.
+
+    Returns
+    -------
+    dict
+        The flow, as in `network_simplex`.
+
+    Raises
+    ------
+    networkx.NetworkXException
+        In the cases in which NetworkX raises it.
+
+    Examples
+    --------
+    >>> import networkx as nx, simdflow.compat.networkx as ours
+    >>> G = nx.DiGraph([(0, 1, {"capacity": 4, "weight": 3})])
+    >>> ours.max_flow_min_cost(G, 0, 1)
+    {0: {1: 4}, 1: {}}
+    """
     value, graph = maximum_flow_value(G, s, t, capacity), (nx.MultiDiGraph if G.is_multigraph() else nx.DiGraph)(G)
     graph.add_nodes_from([(s, {"demand": -value}), (t, {"demand": value})])
     return min_cost_flow(graph, capacity=capacity, weight=weight)
@@ -153,7 +255,34 @@ def _max_flow(
 def maximum_flow(
     flowG: Any, _s: Hashable, _t: Hashable, capacity: Any = "capacity", flow_func: Any = None, **kwargs: Any
 ) -> tuple[Any, dict[Any, Any]]:
-    """The value and the flow. `flow_func` and its settings are checked, and then have no effect."""
+    """Find a maximum flow and its value, as `networkx.maximum_flow` does.
+
+    Parameters
+    ----------
+    flowG : graph
+    _s, _t : node
+        The source and the sink.
+    capacity : str
+        The attribute that holds the edges' capacities.
+    flow_func, **kwargs
+        They are checked as NetworkX checks them, and do not choose the method.
+
+    Returns
+    -------
+    value, flow
+
+    Raises
+    ------
+    networkx.NetworkXException
+        In the cases in which NetworkX raises it.
+
+    Examples
+    --------
+    >>> import networkx as nx, simdflow.compat.networkx as ours
+    >>> G = nx.DiGraph([(0, 1, {"capacity": 4, "weight": 3})])
+    >>> ours.maximum_flow(G, 0, 1)
+    (4, {0: {1: 4}, 1: {}})
+    """
     arcs, solution, value, is_whole = _max_flow(flowG, _s, _t, capacity, flow_func, kwargs, False)
     flow = arcs.by_edge(solution.flow, is_whole)
     for tail, head, *key, _ in arcs.edges:  # only the net flow between two nodes is shown
@@ -168,7 +297,35 @@ def maximum_flow(
 def maximum_flow_value(
     flowG: Any, _s: Hashable, _t: Hashable, capacity: Any = "capacity", flow_func: Any = None, **kwargs: Any
 ) -> Any:
-    """The value of a maximum flow, or `cutoff` if that is less."""
+    """Find the value of a maximum flow, as `networkx.maximum_flow_value` does.
+
+    Parameters
+    ----------
+    flowG : graph
+    _s, _t : node
+        The source and the sink.
+    capacity : str
+        The attribute that holds the edges' capacities.
+    flow_func, **kwargs
+        They are checked as NetworkX checks them, and do not choose the method.
+
+    Returns
+    -------
+    number
+        The value, or `cutoff` if that is less.
+
+    Raises
+    ------
+    networkx.NetworkXException
+        In the cases in which NetworkX raises it.
+
+    Examples
+    --------
+    >>> import networkx as nx, simdflow.compat.networkx as ours
+    >>> G = nx.DiGraph([(0, 1, {"capacity": 4, "weight": 3})])
+    >>> ours.maximum_flow_value(G, 0, 1)
+    4
+    """
     value, cutoff = _max_flow(flowG, _s, _t, capacity, flow_func, kwargs, False)[2], kwargs.get("cutoff")
     return value if cutoff is None or flow_func is nx.flow.preflow_push else min(value, cutoff)
 
@@ -176,13 +333,69 @@ def maximum_flow_value(
 def minimum_cut_value(
     flowG: Any, _s: Hashable, _t: Hashable, capacity: Any = "capacity", flow_func: Any = None, **kwargs: Any
 ) -> Any:
+    """Find the capacity of a minimum cut, as `networkx.minimum_cut_value` does.
+
+    Parameters
+    ----------
+    flowG : graph
+    _s, _t : node
+        The source and the sink.
+    capacity : str
+        The attribute that holds the edges' capacities.
+    flow_func, **kwargs
+        They are checked as NetworkX checks them, and do not choose the method.
+
+    Returns
+    -------
+    number
+
+    Raises
+    ------
+    networkx.NetworkXException
+        In the cases in which NetworkX raises it.
+
+    Examples
+    --------
+    >>> import networkx as nx, simdflow.compat.networkx as ours
+    >>> G = nx.DiGraph([(0, 1, {"capacity": 4, "weight": 3})])
+    >>> ours.minimum_cut_value(G, 0, 1)
+    4
+    """
     return minimum_cut(flowG, _s, _t, capacity, flow_func, **kwargs)[0]
 
 
 def minimum_cut(
     flowG: Any, _s: Hashable, _t: Hashable, capacity: Any = "capacity", flow_func: Any = None, **kwargs: Any
 ) -> tuple[Any, tuple[set[Any], set[Any]]]:
-    """The value and the two sides. As in NetworkX, the sink's side is the least that it can be."""
+    """Find a minimum cut and its capacity, as `networkx.minimum_cut` does.
+
+    Parameters
+    ----------
+    flowG : graph
+    _s, _t : node
+        The source and the sink.
+    capacity : str
+        The attribute that holds the edges' capacities.
+    flow_func, **kwargs
+        They are checked as NetworkX checks them, and do not choose the method.
+
+    Returns
+    -------
+    value, sides
+        As in NetworkX, the sink's side is the least that it can be.
+
+    Raises
+    ------
+    networkx.NetworkXException
+        In the cases in which NetworkX raises it.
+
+    Examples
+    --------
+    >>> import networkx as nx, simdflow.compat.networkx as ours
+    >>> G = nx.DiGraph([(0, 1, {"capacity": 4, "weight": 3})])
+    >>> ours.minimum_cut(G, 0, 1)
+    (4, ({0}, {1}))
+    """
     if kwargs.get("cutoff") is not None and flow_func is nx.flow.preflow_push:
         raise nx.NetworkXError("cutoff should not be specified.")
     _, solution, value, _ = _max_flow(flowG, _s, _t, capacity, flow_func, kwargs, True)

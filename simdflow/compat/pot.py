@@ -133,7 +133,36 @@ def emd(
     a: Any, b: Any, M: Any, numItermax: int = 100000, log: bool = False, center_dual: bool = True, numThreads: Any = 1,
     check_marginals: bool = True, potentials_init: Any = None,
 ) -> Any:  # fmt: skip
-    """The exact plan; with `log`, also a dict of `cost`, `u`, `v`, `warning` and `result_code`."""
+    """Find the exact optimal transport plan, as `ot.emd` does.
+
+    Parameters
+    ----------
+    a, b : array
+        The masses of the rows, and of the columns.
+    M : matrix
+        The costs.
+    log : bool
+        Whether to return a dict of `cost`, `u`, `v`, `warning` and `result_code` too.
+    numItermax, center_dual, numThreads, check_marginals, potentials_init
+        They are accepted as in POT. docs/libraries.md says which have an effect.
+
+    Returns
+    -------
+    matrix
+        The plan.
+
+    Raises
+    ------
+    ValueError
+        If the data are invalid.
+
+    Examples
+    --------
+    >>> import numpy as np, simdflow.compat.pot as ot
+    >>> a, M = np.array([0.5, 0.5]), np.array([[0.0, 1], [1, 0]])
+    >>> ot.emd(a, a, M).tolist()
+    [[0.5, 0.0], [0.0, 0.5]]
+    """
     is_coo, (a, b, M) = is_tensor(M) and M.is_sparse, _arguments(a, b, M)
     plan, record = _exact(a, b, M, center_dual, check_marginals, potentials_init)
     return (_typed(plan, a, is_coo), record) if log else _typed(plan, a, is_coo)
@@ -144,7 +173,36 @@ def emd2(
     return_matrix: bool = False, center_dual: bool = True, numThreads: Any = 1, check_marginals: bool = True,
     potentials_init: Any = None,
 ) -> Any:  # fmt: skip
-    """The exact cost, which has a gradient in PyTorch and JAX; a list of them if `b` has several columns."""
+    """Find the exact optimal transport cost, as `ot.emd2` does.
+
+    Parameters
+    ----------
+    a, b : array
+        The masses of the rows, and of the columns.
+    M : matrix
+        The costs.
+    log : bool
+        Whether to return a dict of details too.
+    processes, numItermax, return_matrix, center_dual, numThreads, check_marginals, potentials_init
+        They are accepted as in POT. docs/libraries.md says which have an effect.
+
+    Returns
+    -------
+    number
+        The cost, which has a gradient in PyTorch and JAX; or a list of them, if `b` has several columns.
+
+    Raises
+    ------
+    ValueError
+        If the data are invalid.
+
+    Examples
+    --------
+    >>> import numpy as np, simdflow.compat.pot as ot
+    >>> a, M = np.array([0.5, 0.5]), np.array([[0.0, 1], [1, 0]])
+    >>> float(ot.emd2(a, np.array([1.0, 0]), M))
+    0.5
+    """
     is_coo, (a, b, M) = is_tensor(M) and M.is_sparse, _arguments(a, b, M)
 
     def cost_to(target: Any) -> Any:
@@ -170,7 +228,38 @@ def sinkhorn(
     a: Any, b: Any, M: Any, reg: float, method: str = "sinkhorn", numItermax: int = 1000, stopThr: float = 1e-9,
     verbose: bool = False, log: bool = False, warn: bool = True, warmstart: Any = None, **kwargs: Any,
 ) -> Any:  # fmt: skip
-    """The entropic plan; or, if `b` has several columns, the transport cost of each one's plan."""
+    """Find the entropic transport plan, as `ot.sinkhorn` does.
+
+    Parameters
+    ----------
+    a, b : array
+        The masses of the rows, and of the columns.
+    M : matrix
+        The costs.
+    reg : float
+        The weight of the entropy.
+    log : bool
+        Whether to return a dict of details too.
+    method, numItermax, stopThr, verbose, warn, warmstart, **kwargs
+        They are accepted as in POT. docs/libraries.md says which have an effect.
+
+    Returns
+    -------
+    matrix
+        The plan; or, if `b` has several columns, the transport cost of each one's plan.
+
+    Raises
+    ------
+    ValueError
+        If the data are invalid.
+
+    Examples
+    --------
+    >>> import numpy as np, simdflow.compat.pot as ot
+    >>> a, M = np.array([0.5, 0.5]), np.array([[0.0, 1], [1, 0]])
+    >>> ot.sinkhorn(a, a, M, 1).round(2).tolist()
+    [[0.37, 0.13], [0.13, 0.37]]
+    """
     if method.lower() not in SINKHORNS:
         raise ValueError(f"Unknown method '{method}'.")
     a, b, M = _arguments(a, b, M)
@@ -204,7 +293,38 @@ def sinkhorn2(
     a: Any, b: Any, M: Any, reg: float, method: str = "sinkhorn", numItermax: int = 1000, stopThr: float = 1e-9,
     verbose: bool = False, log: bool = False, warn: bool = False, warmstart: Any = None, **kwargs: Any,
 ) -> Any:  # fmt: skip
-    """The transport cost of the entropic plan, without the entropy; one for each column, if `b` has columns."""
+    """Find the transport cost of the entropic plan, as `ot.sinkhorn2` does.
+
+    Parameters
+    ----------
+    a, b : array
+        The masses of the rows, and of the columns.
+    M : matrix
+        The costs.
+    reg : float
+        The weight of the entropy.
+    log : bool
+        Whether to return a dict of details too.
+    method, numItermax, stopThr, verbose, warn, warmstart, **kwargs
+        They are accepted as in POT. docs/libraries.md says which have an effect.
+
+    Returns
+    -------
+    number
+        The cost without the entropy term; one for each column, if `b` has several.
+
+    Raises
+    ------
+    ValueError
+        If the data are invalid.
+
+    Examples
+    --------
+    >>> import numpy as np, simdflow.compat.pot as ot
+    >>> a, M = np.array([0.5, 0.5]), np.array([[0.0, 1], [1, 0]])
+    >>> round(float(ot.sinkhorn2(a, a, M, 1)), 2)
+    0.27
+    """
     a, b, M = _arguments(a, b, M)
     found, record = sinkhorn(a, b, M, reg, method, numItermax, stopThr, verbose, True, warn, warmstart)
     value = _cost_of(found, M) if b.ndim == 1 else found
@@ -222,8 +342,42 @@ def sinkhorn_unbalanced(
     warmstart: Any = None, numItermax: int = 1000, stopThr: float = 1e-6, verbose: bool = False, log: bool = False,
     **kwargs: Any,
 ) -> Any:  # fmt: skip
-    """The entropic plan whose sums pay `reg_m` times their divergence from `a` and `b`; or, if `b` has several columns,
-    the transport cost of each one's plan. The entropy is relative to `c`: by default the product of `a` and `b`."""
+    """Find the unbalanced entropic plan, as `ot.sinkhorn_unbalanced` does.
+
+    Parameters
+    ----------
+    a, b : array
+        The masses of the rows, and of the columns.
+    M : matrix
+        The costs.
+    reg : float
+        The weight of the entropy.
+    reg_m : float
+        The plan's sums pay this times their divergence from `a` and `b`.
+    c : matrix, optional
+        The entropy is relative to this. By default it is the product of `a` and `b`.
+    log : bool
+        Whether to return a dict of details too.
+    method, reg_type, warmstart, numItermax, stopThr, verbose, **kwargs
+        They are accepted as in POT. docs/libraries.md says which have an effect.
+
+    Returns
+    -------
+    matrix
+        The plan; or, if `b` has several columns, the transport cost of each one's plan.
+
+    Raises
+    ------
+    ValueError
+        If the data are invalid.
+
+    Examples
+    --------
+    >>> import numpy as np, simdflow.compat.pot as ot
+    >>> a, M = np.array([0.5, 0.5]), np.array([[0.0, 1], [1, 0]])
+    >>> ot.sinkhorn_unbalanced(a, a, M, 1, 1).shape
+    (2, 2)
+    """
     if method.lower() not in (*SINKHORNS, "sinkhorn_translation_invariant", "sinkhorn_reg_scaling"):
         raise ValueError(f"Unknown method '{method}'.")
     if reg_type not in ("kl", "entropy"):
@@ -254,7 +408,38 @@ def sinkhorn_unbalanced(
 def partial_wasserstein(
     a: Any, b: Any, M: Any, m: Any = None, nb_dummies: int = 1, log: bool = False, **kwargs: Any
 ) -> Any:
-    """The cheapest plan that ships `m`, with no sum over `a` or `b`. By default that is all of the smaller side."""
+    """Find the cheapest plan that ships only part of the mass, as `ot.partial.partial_wasserstein` does.
+
+    Parameters
+    ----------
+    a, b : array
+        The masses of the rows, and of the columns.
+    M : matrix
+        The costs.
+    m : float, optional
+        The mass to ship. By default that is all of the smaller side.
+    log : bool
+        Whether to return a dict of details too.
+    nb_dummies, **kwargs
+        They are accepted as in POT. docs/libraries.md says which have an effect.
+
+    Returns
+    -------
+    matrix
+        The plan, no sum of which passes `a` or `b`.
+
+    Raises
+    ------
+    ValueError
+        If the data are invalid.
+
+    Examples
+    --------
+    >>> import numpy as np, simdflow.compat.pot as ot
+    >>> a, M = np.array([0.5, 0.5]), np.array([[0.0, 1], [1, 0]])
+    >>> float(ot.partial_wasserstein(a, a, M, 0.5).sum())
+    0.5
+    """
     a, b, M = _arguments(a, b, M)
     most = namespace(a, b).minimum(a.sum(), b.sum())
     if m is not None and _is_known(a, b, m) and m < 0:

@@ -30,7 +30,29 @@ def _pairs(cost: Any, maximize: Any, if_infeasible: str) -> tuple[np.ndarray, np
 
 
 def linear_sum_assignment(cost_matrix: Any, maximize: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The matched rows, in order, and their columns."""
+    """Solve an assignment problem, as `scipy.optimize.linear_sum_assignment` does.
+
+    Parameters
+    ----------
+    cost_matrix : matrix
+    maximize : bool
+
+    Returns
+    -------
+    rows, columns : array
+        The matched rows, in order, and their columns.
+
+    Raises
+    ------
+    ValueError
+        If the data are invalid, or there is no full matching.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.sparse, simdflow.compat.scipy as ours
+    >>> ours.linear_sum_assignment([[4, 1], [2, 3]])[1].tolist()
+    [1, 0]
+    """
     if np.ma.is_masked(cost_matrix):
         raise ValueError("matrix contains invalid numeric entries: some are masked; fill those with inf to forbid them")
     cost = np.asarray(cost_matrix)
@@ -43,7 +65,30 @@ def linear_sum_assignment(cost_matrix: Any, maximize: bool = False) -> tuple[np.
 
 
 def min_weight_full_bipartite_matching(biadjacency: Any, maximize: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Matches a sparse matrix. As in SciPy, and unlike in `simdflow.assignment`, a stored zero is no edge."""
+    """Match a sparse matrix, as the function of this name in `scipy.sparse.csgraph` does.
+
+    Parameters
+    ----------
+    biadjacency : SciPy sparse
+        As in SciPy, and unlike in `simdflow.assignment`, a stored zero is no edge.
+    maximize : bool
+
+    Returns
+    -------
+    rows, columns : array
+        The matched rows, in order, and their columns.
+
+    Raises
+    ------
+    ValueError
+        If the data are invalid, or there is no full matching.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.sparse, simdflow.compat.scipy as ours
+    >>> ours.min_weight_full_bipartite_matching(scipy.sparse.csr_array([[4, 1], [2, 3]]))[1].tolist()
+    [1, 0]
+    """
     if not scipy.sparse.issparse(biadjacency):
         raise TypeError("graph must be sparse")
     if biadjacency.format not in ("csr", "csc", "coo"):
@@ -67,7 +112,32 @@ class MaximumFlowResult:
 
 
 def maximum_flow(csgraph: Any, source: int, sink: int, *, method: str = "dinic") -> MaximumFlowResult:
-    """`.flow` is antisymmetric. `method` is checked, and then has no effect."""
+    """Find a maximum flow, as `scipy.sparse.csgraph.maximum_flow` does.
+
+    Parameters
+    ----------
+    csgraph : SciPy CSR matrix of int
+        The capacities.
+    source, sink : int
+    method : str
+        It is checked, and then has no effect.
+
+    Returns
+    -------
+    result
+        It has the `flow_value`, and the `flow` as an antisymmetric matrix.
+
+    Raises
+    ------
+    ValueError
+        If the data are invalid.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.sparse, simdflow.compat.scipy as ours
+    >>> int(ours.maximum_flow(scipy.sparse.csr_array([[0, 5], [0, 0]]), 0, 1).flow_value)
+    5
+    """
     if not (scipy.sparse.issparse(csgraph) and csgraph.format == "csr"):
         raise TypeError("graph must be in CSR format")
     if csgraph.dtype.kind not in "iu":

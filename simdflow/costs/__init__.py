@@ -14,7 +14,16 @@ __all__ = ["Custom", "Entropy", "Grid", "PiecewiseLinear", "PointCloud", "Power"
 
 @dataclass(frozen=True, eq=False)
 class Power:
-    """`linear*x + coefficient*abs(x)**exponent`."""
+    """The convex cost ``linear*x + coefficient*abs(x)**exponent``.
+
+    Parameters
+    ----------
+    linear : number, or array by arc
+    coefficient : number, or array by arc
+        It may not be negative.
+    exponent : number, or array by arc
+        It is at least 1.
+    """
 
     linear: Any
     coefficient: Any
@@ -23,7 +32,14 @@ class Power:
 
 @dataclass(frozen=True, eq=False)
 class Entropy:
-    """`linear*x + weight*x*(log(x) - 1)`, for x >= 0."""
+    """The convex cost ``linear*x + weight*x*(log(x) - 1)``, for flows x that are not negative.
+
+    Parameters
+    ----------
+    linear : number, or array by arc
+    weight : number, or array by arc
+        It may not be negative.
+    """
 
     linear: Any
     weight: Any
@@ -31,7 +47,15 @@ class Entropy:
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseLinear:
-    """Zero at 0, with k `slopes` that change at k - 1 `breakpoints`, along the last axis; `inf` pads those."""
+    """A convex piecewise linear cost, which is 0 at a flow of 0.
+
+    Parameters
+    ----------
+    breakpoints : array
+        The k - 1 flows at which the slope changes, along the last axis. ``inf`` pads an arc that has fewer.
+    slopes : array
+        The k slopes, along the last axis. They may not fall.
+    """
 
     breakpoints: Any
     slopes: Any
@@ -39,7 +63,15 @@ class PiecewiseLinear:
 
 @dataclass(frozen=True, eq=False)
 class Custom:
-    """`value(x, *params)`, whose derivative is `slope(x, *params)`. Both get whole arrays, within the bounds."""
+    """A convex cost that you give as two functions. Both get whole arrays of flows, within their bounds.
+
+    Parameters
+    ----------
+    value, slope : function
+        The cost ``value(x, *params)``, and its derivative ``slope(x, *params)``.
+    params : tuple
+        Numbers, or arrays by arc.
+    """
 
     value: Callable[..., Any]
     slope: Callable[..., Any]
@@ -48,10 +80,17 @@ class Custom:
 
 @dataclass(frozen=True, eq=False)
 class PointCloud:
-    """For transport and assignment: the distances from the rows of `x` to those of `y`, to a `power`.
+    """The costs between two sets of points, for transport and assignment. A large matrix of them is never stored.
 
-    With the "cosine" metric the squared distance is 1 less the cosine. With "minkowski" the cost is the sum over the
-    axes of `abs(difference)**power`.
+    Parameters
+    ----------
+    x, y : array
+        The rows' points and the columns' points, one in each row.
+    power : float
+        The cost is the distance to this power.
+    metric : str
+        "euclidean"; "cosine", whose squared distance is 1 less the cosine; or "minkowski", whose cost is the sum over
+        the axes of ``abs(difference)**power``.
     """
 
     x: Any
@@ -70,9 +109,14 @@ class PointCloud:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """For transport: the cells of an image or volume, one unit apart, in C order, on both sides.
+    """The costs between the cells of an image or a volume, for transport. The cells are one unit apart, in C order.
 
-    The cost is the sum over the axes of `abs(difference)**power`.
+    Parameters
+    ----------
+    shape : tuple of int
+        The size of each axis, which is the same on both sides.
+    power : float
+        The cost is the sum over the axes of ``abs(difference)**power``.
     """
 
     shape: tuple[int, ...]

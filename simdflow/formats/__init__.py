@@ -18,10 +18,43 @@ def read(
     toll_factor: float | None = None,
     distance_factor: float | None = None,
 ) -> Any:
-    """A problem from a path, an open file, a data frame or a NetworkX graph. Its `labels` hold the nodes' names.
+    """Read a problem from a file, a data frame or a NetworkX graph.
 
-    A file may be DIMACS, TNTP, or a table of arcs as CSV, Excel or Parquet. `nodes` is the table of supplies, or
-    of trips. The rest settle what a source leaves open, such as `columns={"cost": "Distance"}`: see docs/files.md.
+    docs/files.md and docs/tables.md describe the formats.
+
+    Parameters
+    ----------
+    source : path, open file, data frame or graph
+        A file may be DIMACS, TNTP, or a table of arcs as CSV, Excel or Parquet.
+    nodes : path, open file or data frame, optional
+        The table of supplies, or of trips.
+    columns : dict, optional
+        The column that plays each role, where its title does not say, as in ``{"cost": "Distance"}``.
+    decimal : str, optional
+        The decimal mark, "." or ",", where the numbers leave that open.
+    no_bound : optional
+        The value that stands for no limit in a table.
+    sheet : str, optional
+        The sheet to read, if the file is an Excel workbook.
+    origin, toll_factor, distance_factor : number, optional
+        For TNTP: the one origin whose trips make a min-cost flow, and the weights of tolls and lengths in a link's
+        cost.
+
+    Returns
+    -------
+    problem
+        Its `labels` hold the nodes' names.
+
+    Raises
+    ------
+    InputError
+        If the source cannot be read or is unclear. The message names the place and the cause.
+
+    Examples
+    --------
+    >>> import io, simdflow as sf
+    >>> sf.read(io.StringIO("p min 2 1\\nn 1 4\\nn 2 -4\\na 1 2 0 9 3\\n"))
+    MinCostFlow(2 nodes, 1 arcs)
     """
     from simdflow.formats import sources  # on first use, to keep `import simdflow` short
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.analysis.frames import names_of
 from simdflow.arrays import matched
 from simdflow.errors import InputError
 from simdflow.formats import headers, sources
 from simdflow.formats.names import as_text
 from simdflow.formats.numbers import read_numbers
 from simdflow.formats.sheet import Sheet, listed, quoted
+from simdflow.frames import names_of
 from simdflow.outcome import Outcome, Solved, Summary
 from simdflow.problems import MaxFlow, MinCostFlow
 

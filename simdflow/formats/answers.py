@@ -5,12 +5,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from simdflow.analysis.frames import Columns
 from simdflow.extras import needed
 from simdflow.formats import columnar, workbook
 from simdflow.formats.names import is_formula
 from simdflow.formats.numbers import number
 from simdflow.formats.writing import as_text_file
+from simdflow.frames import Columns
 
 VERSION = "simdflow answer 1"
 SUFFIXES = {".csv": None, ".tsv": None, ".xlsx": "openpyxl", ".parquet": "pyarrow"}

@@ -23,7 +23,34 @@ def convex_netgen(
     max_capacity: int = 500,
     seed: int = 0,
 ) -> MinCostFlow:
-    """`netgen` with linear costs up to 100, and curvatures from 5 to 10. Half of them are `small`, if it is given."""
+    """Generate a `netgen` problem with linear costs up to 100, and curvatures from 5 to 10.
+
+    Parameters
+    ----------
+    nodes, arcs : int
+        By default there are 8 arcs for each node.
+    small : float, optional
+        If it is given, half of the arcs have this curvature.
+    supply, max_capacity : int
+        The total supply, and the greatest random capacity.
+    seed : int
+        The same arguments and seed give the same problem.
+
+    Returns
+    -------
+    MinCostFlow
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the problem would be too large.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.generate.convex_netgen(20)
+    MinCostFlow(20 nodes, 160 arcs)
+    """
     problem = netgen(nodes, arcs, supply=supply, max_cost=100, max_capacity=max_capacity, seed=seed)
     return problem.replace(quadratic=_curvatures(np.random.default_rng([seed, 1]), problem.num_arcs, small))
 
@@ -31,9 +58,37 @@ def convex_netgen(
 def chaingen(
     nodes: int, forward: int = 4, *, small: float | None = None, supply: int = 1000, seed: int = 0
 ) -> MinCostFlow:
-    """A ring through all the nodes, like Polymenakos's CHAINGEN, with the supply going from the first to the last.
+    """Generate a quadratic flow on a long ring, like Polymenakos's CHAINGEN.
 
-    Each node has `forward` more arcs to those after its next, and half have one back. Costs are as in `convex_netgen`.
+    The supply goes from the first node to the last. Half of the nodes have an arc back. The costs are as in
+    `convex_netgen`.
+
+    Parameters
+    ----------
+    nodes : int
+    forward : int
+        How many more arcs each node has, to those after its next.
+    small : float, optional
+        If it is given, half of the arcs have this curvature.
+    supply : int
+        The total supply.
+    seed : int
+        The same arguments and seed give the same problem.
+
+    Returns
+    -------
+    MinCostFlow
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the problem would be too large.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.generate.chaingen(20)
+    MinCostFlow(20 nodes, 96 arcs)
     """
     nodes, forward = require_count("nodes", nodes, 2), require_count("forward", forward, 0)
     supply = require_count("supply", supply, 1, LARGEST)
@@ -49,9 +104,32 @@ def chaingen(
 
 
 def tseng(number: int, *, seed: int = 0) -> Transport:
-    """Sparse quadratic transport of the size of TSENG1 to TSENG8: 500 to 1,250 a side, with 10 or 20 routes a line.
+    """Generate sparse quadratic transport of the size of TSENG1 to TSENG8.
 
-    Linear costs go up to 1000. Half of the curvatures are from 5 to 10, and the rest are 1.
+    Those have 500 to 1,250 nodes a side, with 10 or 20 routes each. Linear costs go up to 1000. Half of the
+    curvatures are from 5 to 10, and the rest are 1.
+
+    Parameters
+    ----------
+    number : int
+        From 1 to 8.
+    seed : int
+        The same arguments and seed give the same problem.
+
+    Returns
+    -------
+    Transport
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the problem would be too large.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.generate.tseng(1)
+    Transport(500 x 500)
     """
     from scipy.sparse import csr_array
 

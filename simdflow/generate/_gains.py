@@ -18,10 +18,36 @@ def netgeng(
     small: float | None = None,
     seed: int = 0,
 ) -> MinCostFlow:
-    """A feasible problem with gains, whose first half of the nodes ships to the second, by default on 10 arcs a node.
+    """Generate a feasible flow with gains, like NETGENG. The first half of the nodes ships to the second.
 
-    Costs go up to 1000 and capacities from 500 to 1000. The supplies are those of a random flow, about 1000 a source.
-    With `small`, half of the arcs have that curvature, and the rest have one from 1 to 5.
+    Costs go up to 1000, and capacities from 500 to 1000. The supplies are those of a random flow, about 1000 for
+    each source.
+
+    Parameters
+    ----------
+    nodes, arcs : int
+        By default there are 10 arcs for each node.
+    least_gain, most_gain : float
+        The range of the gains.
+    small : float, optional
+        If it is given, half of the arcs have this curvature, and the rest have one from 1 to 5.
+    seed : int
+        The same arguments and seed give the same problem.
+
+    Returns
+    -------
+    MinCostFlow
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the problem would be too large.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.generate.netgeng(20)
+    MinCostFlow(20 nodes, 200 arcs)
     """
     nodes = require_count("nodes", nodes, 2)
     arcs = require_count("arcs", 10 * nodes if arcs is None else arcs, nodes)

@@ -24,10 +24,39 @@ def gridgen(
     max_capacity: int = 1000,
     seed: int = 0,
 ) -> MinCostFlow:
-    """A two-way grid with scattered sources and sinks, like Bertsekas's GRIDGEN.
+    """Generate a two-way grid with scattered sources and sinks, like Bertsekas's GRIDGEN.
 
-    The grid's arcs are costly, and can carry all the supply. Random arcs bring the total to `degree` a node. By default
-    there are √nodes sources, as many sinks, and a total supply of 1000 a source.
+    The grid's arcs are costly, and can carry all the supply.
+
+    Parameters
+    ----------
+    width, height : int
+        The grid's size. It is square by default.
+    degree : int
+        Random arcs bring the total to this many for each node.
+    sources, sinks : int, optional
+        How many there are. Each is by default the square root of the nodes.
+    supply : int, optional
+        The total supply, by default 1000 for each source.
+    max_cost, max_capacity : int
+        The greatest random cost, and capacity.
+    seed : int
+        The same arguments and seed give the same problem.
+
+    Returns
+    -------
+    MinCostFlow
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the problem would be too large.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.generate.gridgen(6)
+    MinCostFlow(36 nodes, 288 arcs)
     """
     degree = require_count("degree", degree, 4)
     node, rng = _grid(width, height, degree, max_cost, max_capacity, seed)
@@ -50,9 +79,34 @@ def gridgen(
 def gridgraph(
     width: int, height: int | None = None, *, max_cost: int = 10_000, max_capacity: int = 1000, seed: int = 0
 ) -> MinCostFlow:
-    """A one-way grid that must carry its maximum flow from left to right, like Resende and Veiga's GRIDGRAPH.
+    """Generate a one-way grid that must carry its maximum flow, like Resende and Veiga's GRIDGRAPH.
 
-    Arcs go right and down. A source feeds the first column, and the last feeds a sink; those are the last two nodes.
+    Arcs go right and down. A source feeds the first column, and the last column feeds a sink. Those are the last two
+    nodes.
+
+    Parameters
+    ----------
+    width, height : int
+        The grid's size. It is square by default.
+    max_cost, max_capacity : int
+        The greatest random cost, and capacity.
+    seed : int
+        The same arguments and seed give the same problem.
+
+    Returns
+    -------
+    MinCostFlow
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the problem would be too large.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.generate.gridgraph(6)
+    MinCostFlow(38 nodes, 72 arcs)
     """
     node, rng = _grid(width, height, 3, max_cost, max_capacity, seed)
     (near, far), source, rows = _neighbours(node), node.size, node.shape[0]
@@ -72,10 +126,36 @@ def goto(
     max_capacity: int = 1000,
     seed: int = 0,
 ) -> MinCostFlow:
-    """A grid on a torus, cut open between a source and a sink, like Goldberg's GOTO.
+    """Generate a grid on a torus, cut open between a source and a sink, like Goldberg's GOTO.
 
-    Most arcs skip along a row, and the farther they go, the less they carry. The rest go round a column, cheaply. The
-    supply is all that the last columns can deliver. A costly path through every node can carry it.
+    Most arcs skip along a row, and the farther they go, the less they carry. The rest go round a column, cheaply.
+    The supply is all that the last columns can deliver. A costly path through every node can carry it.
+
+    Parameters
+    ----------
+    width, height : int
+        The grid's size. It is square by default.
+    degree : int
+        The arcs for each node.
+    max_cost, max_capacity : int
+        The greatest random cost, and capacity.
+    seed : int
+        The same arguments and seed give the same problem.
+
+    Returns
+    -------
+    MinCostFlow
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the problem would be too large.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.generate.goto(12)
+    MinCostFlow(146 nodes, 1333 arcs)
     """
     degree = require_count("degree", degree, 3)
     node, rng = _grid(width, height, degree + 1, max_cost, max_capacity, seed)
@@ -111,9 +191,33 @@ def mesh(
     max_capacity: int = 1000,
     seed: int = 0,
 ) -> MinCostFlow:
-    """A circulation on a torus, like Goldberg's MESH: costs have either sign, and no node has a supply.
+    """Generate a circulation on a torus, like Goldberg's MESH. Costs have either sign, and no node has a supply.
 
-    Each node has `degree` arcs, to the next nodes of its row and of its column. Longer arcs carry less.
+    Parameters
+    ----------
+    width, height : int
+        The grid's size. It is square by default.
+    degree : int
+        The arcs from each node to the next nodes of its row and its column. Longer arcs carry less.
+    max_cost, max_capacity : int
+        The greatest random cost, and capacity.
+    seed : int
+        The same arguments and seed give the same problem.
+
+    Returns
+    -------
+    MinCostFlow
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the problem would be too large.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.generate.mesh(6)
+    MinCostFlow(36 nodes, 144 arcs)
     """
     degree = require_count("degree", degree, 2)
     node, rng = _grid(width, height, degree, max_cost, max_capacity, seed)
@@ -124,10 +228,34 @@ def mesh(
 
 
 def genrmf(side: int, frames: int | None = None, *, max_capacity: int = 10_000, seed: int = 0) -> MaxFlow:
-    """A max-flow problem like Goldfarb and Grigoriadis's GENRMF: a stack of square two-way grids, by default a cube.
+    """Generate a max flow through a stack of two-way grids, like Goldfarb and Grigoriadis's GENRMF.
 
-    The arcs within a frame are wide. Narrow ones take each node to a random node of the next frame, one to one.
-    The source and the sink are opposite corners.
+    The arcs within a frame are wide. Narrow ones take each node to a random node of the next frame, one to one. The
+    source and the sink are opposite corners.
+
+    Parameters
+    ----------
+    side, frames : int
+        The side of each square grid, and how many there are. By default they make a cube.
+    max_capacity : int
+        The greatest capacity of a narrow arc.
+    seed : int
+        The same arguments and seed give the same problem.
+
+    Returns
+    -------
+    MaxFlow
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the problem would be too large.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.generate.genrmf(3)
+    MaxFlow(27 nodes, 90 arcs)
     """
     side = require_count("side", side, 1)
     frames = require_count("frames", side if frames is None else frames, 2)

@@ -22,11 +22,38 @@ def netgen(
     max_capacity: int = 1000,
     seed: int = 0,
 ) -> MinCostFlow:
-    """A feasible min-cost flow problem with integer data. The same arguments give the same problem.
+    """Generate a feasible min-cost flow problem with integer data, like NETGEN.
 
-    The defaults are 8 arcs a node, √nodes sources and as many sinks, and a total supply of 1000 a source. A skeleton of
-    costly arcs can carry all the supply: each source has a chain of other nodes, whose end feeds some sinks. The
-    remaining arcs are random, with costs up to `max_cost` and capacities up to `max_capacity`.
+    A skeleton of costly arcs can carry all the supply: each source has a chain of other nodes, whose end feeds some
+    sinks. The remaining arcs are random.
+
+    Parameters
+    ----------
+    nodes, arcs : int
+        By default there are 8 arcs for each node.
+    sources, sinks : int, optional
+        How many there are. Each is by default the square root of the nodes.
+    supply : int, optional
+        The total supply, by default 1000 for each source.
+    max_cost, max_capacity : int
+        The greatest random cost, and capacity.
+    seed : int
+        The same arguments and seed give the same problem.
+
+    Returns
+    -------
+    MinCostFlow
+
+    Raises
+    ------
+    InputError
+        If an argument is out of range, or the problem would be too large.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.generate.netgen(20)
+    MinCostFlow(20 nodes, 160 arcs)
     """
     nodes = require_count("nodes", nodes, 2)
     sources = require_count("sources", math.isqrt(nodes) if sources is None else sources, 1, nodes - 1)

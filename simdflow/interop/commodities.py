@@ -48,7 +48,8 @@ def of_traffic(data: tuple[Array, Delay, Operand], answer: tuple[Array, Operand]
 
 
 def of_products(data: tuple[Arcs, Array, Array, Array], answer: Products) -> Array:
-    (arcs, supply, own_cost, own_upper), total = data, answer.flow.sum(0)
+    (arcs, supply, own_cost, own_upper) = data
+    total = answer.flow.sum(0)
     marginal = answer.marginal_costs - answer.arc_prices
     curved = (
         _of_pieces(arcs.curve, total, marginal)

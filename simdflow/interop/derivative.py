@@ -64,7 +64,8 @@ class Response(NamedTuple):
 def held_at(tol: float, network: Network, flow: Array, prices: Array) -> Held:
     """An iterate ends near its bounds, not on them. One holds if its price is clearer than the room that is left."""
     arc = network.arcs.settled(flow.dtype)
-    tension, flows = network.tension(prices), highest(abs(flow).reshape(-1))
+    tension = network.tension(prices)
+    flows = highest(abs(flow).reshape(-1))
     price_size = highest(abs(prices)) + abs(arc.cost)
 
     def is_pressed(bound: Array, way: int) -> Array:
@@ -77,7 +78,9 @@ def held_at(tol: float, network: Network, flow: Array, prices: Array) -> Held:
     is_free = (flow > arc.lower) & (flow < arc.upper) & ~on_lower & ~on_upper
     is_tied = ~is_free & (arc.lower < arc.upper) & (abs(arc.cost - tension) <= min(tol, 1e-6) * price_size)
     if isinstance(arc.curve, Linear) and network.gain is not None:  # with gains, too few arcs cannot be solved for
-        is_free, on_lower, on_upper = is_free | is_tied, on_lower & ~is_tied, on_upper & ~is_tied
+        is_free = is_free | is_tied
+        on_lower = on_lower & ~is_tied
+        on_upper = on_upper & ~is_tied
     # The edge of a curve's domain, and the bounds of a forbidden arc, do not move with the data.
     low, high = arc.curve.domain() or (-np.inf, np.inf)
     is_open = (network.cost < np.inf) & (low < high)
@@ -90,7 +93,8 @@ def held_at(tol: float, network: Network, flow: Array, prices: Array) -> Held:
 
 def held_nodes(network: Network, outflow: Array, prices: Array, tol: float) -> tuple[Array, Array]:
     """Which nodes ship the low end of their range, and which the high end. A node with a penalty is at neither."""
-    sizes, is_fixed = (highest(abs(outflow)), highest(abs(prices)), tol), network.supply == network.high
+    sizes = (highest(abs(outflow)), highest(abs(prices)), tol)
+    is_fixed = network.supply == network.high
     at_low = where(is_fixed, prices >= 0, _holds(outflow - network.supply, prices, *sizes))
     at_high = where(is_fixed, prices < 0, _holds(network.high - outflow, -prices, *sizes))
     is_plain = True if network.penalty is None else network.penalty.weight == 0
@@ -145,7 +149,8 @@ def residuals(network: Network, held: Held, flow: Array, prices: Array) -> Resid
 
 def response_of(ops: Backend, tol: float, network: Network, held: Held, flow: Array, prices: Array) -> Response:
     """It takes a back end's arrays, and no tensors."""
-    is_pressed, curve = rises.is_pressed(network, held.at_low | held.at_high), network.arcs.settled(flow.dtype).curve
+    is_pressed = rises.is_pressed(network, held.at_low | held.at_high)
+    curve = network.arcs.settled(flow.dtype).curve
     if isinstance(curve, Linear):
 
         def of(is_used: Array) -> Response:
@@ -159,9 +164,11 @@ def response_of(ops: Backend, tol: float, network: Network, held: Held, flow: Ar
     is_flat: Operand = None
     is_sound: Operand = True
     if curve.is_flat() is not False:
-        is_flat, total = held.is_free & ~is_curved, weight.sum()
+        is_flat = held.is_free & ~is_curved
+        total = weight.sum()
         stiff = float(np.finfo(flow.dtype).eps) ** -0.2 * where(total > 0, total, 1)
-        weight, is_sound = where(is_flat, stiff, weight), rises.is_forest(ops, network, is_pressed, is_flat)
+        weight = where(is_flat, stiff, weight)
+        is_sound = rises.is_forest(ops, network, is_pressed, is_flat)
     return Response(weight, is_flat, is_sound, rises.balancer(ops, tol, network, is_pressed, prices, weight))
 
 
@@ -176,7 +183,9 @@ def corrections(
 
     `rise_for` gives the rise in prices by which a response ships a lack. `repeated` applies a step so many times.
     """
-    weight, is_flat, ground = response.weight, response.is_flat, response.balancer.ground
+    weight = response.weight
+    is_flat = response.is_flat
+    ground = response.balancer.ground
 
     def balanced(moved: Array, surplus: Array, by: Response = response) -> tuple[Array, Array]:
         rise = rise_for(by, surplus - network.outflow(moved))

@@ -33,8 +33,10 @@ def is_pressed(network: Network, is_at_an_end: Array) -> Array:
 
 def is_forest(ops: Backend, network: Network, is_pressed: Array, is_chosen: Array) -> Array:
     """Whether the nodes' balances fix the flows on the chosen arcs. A node inside its range takes any amount."""
-    layout, weight = network.layout(ops), is_chosen.astype(network.supply.dtype)
-    part, (degree,) = _components(ops, network, layout, weight), ops.to_nodes(_weights_at_ends, layout, weight, None)
+    layout = network.layout(ops)
+    weight = is_chosen.astype(network.supply.dtype)
+    part = _components(ops, network, layout, weight)
+    (degree,) = ops.to_nodes(_weights_at_ends, layout, weight, None)
     nodes, ends, loose = (
         _in_part(ops, part, one.astype(weight.dtype)) for one in (1 + 0 * degree, degree, ~is_pressed)
     )
@@ -50,10 +52,12 @@ def _in_part(ops: Backend, part: Array, values: Array) -> Array:
 
 def balancer(ops: Backend, tol: float, network: Network, is_pressed: Array, prices: Array, weight: Array) -> Balancer:
     """`weight` is how fast each arc's flow answers to its tension."""
-    layout, eps = network.layout(ops), float(np.finfo(weight.dtype).eps)
+    layout = network.layout(ops)
+    eps = float(np.finfo(weight.dtype).eps)
     (diagonal,) = ops.to_nodes(_weights_at_ends, layout, weight, network.gain)
     ground = 0 * diagonal if network.penalty is None else network.penalty.compliance(prices)
-    is_free, part = is_pressed & (diagonal + ground > 0), _components(ops, network, layout, weight)
+    is_free = is_pressed & (diagonal + ground > 0)
+    part = _components(ops, network, layout, weight)
     in_part = functools.partial(_in_part, ops, part)
     is_held = in_part(((~is_free & (diagonal > 0)) | (ground > 0)).astype(diagonal.dtype)) > 0
     share = where(is_free & ~is_held, diagonal / in_part(diagonal), 0)

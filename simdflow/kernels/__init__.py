@@ -17,7 +17,28 @@ HOST_BACKENDS = ("numba", "numpy")
 
 
 def backend(name: str) -> Backend:
-    """The back end of this name, imported on first use."""
+    """Return a back end by its name, and import it on first use.
+
+    Parameters
+    ----------
+    name : str
+        "numba", "numpy", "jax" or "cupy".
+
+    Returns
+    -------
+    Backend
+
+    Raises
+    ------
+    InputError
+        If there is no such back end, or its library or device is missing.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> sf.kernels.backend("numpy").name
+    'numpy'
+    """
     if not isinstance(name, str) or name not in BACKENDS:
         raise InputError(f"backend: {name!r} is not one of {', '.join(BACKENDS)}")
     return _load(name)

@@ -12,7 +12,10 @@ class Listed(Computed):
     """Cells on a device, which count along the rows, with zeros in the others. No value is negative."""
 
     def __init__(self, ops: Sweeps, cells: Array, values: Array, shape: tuple[int, int]) -> None:
-        self.ops, self.cells, self.values, self.shape = ops, cells, values, shape
+        self.ops = ops
+        self.cells = cells
+        self.values = values
+        self.shape = shape
 
     @property
     def dtype(self) -> np.dtype:  # type: ignore[override]
@@ -28,5 +31,6 @@ class Listed(Computed):
     def on_host(self) -> Scattered:
         from scipy.sparse import csr_array
 
-        cells, values = to_host(self.cells), to_host(self.values).astype(np.float64)
+        cells = to_host(self.cells)
+        values = to_host(self.values).astype(np.float64)
         return Scattered(csr_array((values[values != 0], np.divmod(cells[values != 0], self.shape[1])), self.shape))

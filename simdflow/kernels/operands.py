@@ -8,7 +8,12 @@ from simdflow.arrays import Array, Operand
 
 
 class At(NamedTuple):
-    """An operand that a sweep gathers: entry i is `values[index[i]]`."""
+    """An operand that a sweep gathers. Its entry i is ``values[index[i]]``.
+
+    Parameters
+    ----------
+    values, index : array
+    """
 
     values: Operand
     index: Any
@@ -16,7 +21,13 @@ class At(NamedTuple):
 
 
 class AtEnds(NamedTuple):
-    """What an arc gives its tail, and its head. None gives nothing."""
+    """What an arc gives its two nodes, in a rule for `Backend.to_nodes`.
+
+    Parameters
+    ----------
+    tail, head : value or None
+        None gives nothing to that end.
+    """
 
     tail: Operand
     head: Operand

@@ -8,7 +8,11 @@ class Points(Computed):
     """The distances between two sets of points on a CUDA device, to a power."""
 
     def __init__(self, x: Array, y: Array, metric: Metric) -> None:
-        self.x, self.y, self.metric, self.shape, self.dtype = x, y, metric, (len(x), len(y)), x.dtype
+        self.x = x
+        self.y = y
+        self.metric = metric
+        self.shape = (len(x), len(y))
+        self.dtype = x.dtype
 
     def rows(self, start: int, stop: int) -> Array:
         return between(self.x[start:stop, None], self.y[None], self.metric, namespace(self.x))

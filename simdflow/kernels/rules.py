@@ -42,6 +42,22 @@ def _are_doubles(a: Numbers, b: Numbers) -> bool:
 
 
 def where(test: Numbers, then: Numbers, otherwise: Numbers) -> Operand:
+    """Choose between two values by a test, elementwise. In a rule this works on every back end.
+
+    Parameters
+    ----------
+    test, then, otherwise : array or scalar
+
+    Returns
+    -------
+    array or scalar
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> float(sf.kernels.where(True, 1.0, 2.0))
+    1.0
+    """
     if type(test) is bool:  # CuPy takes only an array for the test
         return then if test else otherwise
     if type(test) is np.bool_:  # arithmetic on NumPy's scalars is several times quicker than on its 0-d arrays
@@ -52,30 +68,126 @@ def where(test: Numbers, then: Numbers, otherwise: Numbers) -> Operand:
 
 
 def minimum(a: Numbers, b: Numbers) -> Operand:
+    """Take the lesser of two values, elementwise. In a rule this works on every back end.
+
+    Parameters
+    ----------
+    a, b : array or scalar
+
+    Returns
+    -------
+    array or scalar
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> float(sf.kernels.minimum(1.0, 2.0))
+    1.0
+    """
     if _are_doubles(a, b):
         return np.float64(a if a < b or a != a else b)  # type: ignore[operator]
     return _call("minimum", a, b)
 
 
 def maximum(a: Numbers, b: Numbers) -> Operand:
+    """Take the greater of two values, elementwise. In a rule this works on every back end.
+
+    Parameters
+    ----------
+    a, b : array or scalar
+
+    Returns
+    -------
+    array or scalar
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> float(sf.kernels.maximum(1.0, 2.0))
+    2.0
+    """
     if _are_doubles(a, b):
         return np.float64(a if a > b or a != a else b)  # type: ignore[operator]
     return _call("maximum", a, b)
 
 
 def clip(value: Numbers, low: Numbers, high: Numbers) -> Array:
+    """Limit a value to a range, elementwise. In a rule this works on every back end.
+
+    Parameters
+    ----------
+    value, low, high : array or scalar
+
+    Returns
+    -------
+    array or scalar
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> float(sf.kernels.clip(5.0, 0.0, 3.0))
+    3.0
+    """
     return minimum(maximum(value, low), high)
 
 
 def exp(value: Numbers) -> Array:
+    """Take the exponential, elementwise. In a rule this works on every back end.
+
+    Parameters
+    ----------
+    value : array or scalar
+
+    Returns
+    -------
+    array or scalar
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> float(sf.kernels.exp(0.0))
+    1.0
+    """
     return _call("exp", value)
 
 
 def log(value: Numbers) -> Array:
+    """Take the natural logarithm, elementwise. In a rule this works on every back end.
+
+    Parameters
+    ----------
+    value : array or scalar
+
+    Returns
+    -------
+    array or scalar
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> float(sf.kernels.log(1.0))
+    0.0
+    """
     return _call("log", value)
 
 
 def sqrt(value: Numbers) -> Array:
+    """Take the square root, elementwise. In a rule this works on every back end.
+
+    Parameters
+    ----------
+    value : array or scalar
+
+    Returns
+    -------
+    array or scalar
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> float(sf.kernels.sqrt(4.0))
+    2.0
+    """
     return _call("sqrt", value)
 
 

@@ -17,9 +17,18 @@ from simdflow.models.precision import Precision
 
 
 class Work(NamedTuple):
-    """What stays fixed in a solve. Fixed supplies balance.
+    """What a bulk method is given, and what stays fixed in a solve. Fixed supplies balance.
 
-    Unless the method `takes_any_network`, the network is full, has no ranges, and has one dtype for its numbers.
+    Attributes
+    ----------
+    ops : Backend
+        The sweeps.
+    precision : Precision
+        The tolerance, and the rounding of the data.
+    network : Network
+        Unless the method `takes_any_network`, it has a vector for each number, one dtype and no ranges.
+    layout : Layout
+        The arcs' ends, sorted by node.
     """
 
     ops: Backend
@@ -91,11 +100,12 @@ Phase: TypeAlias = Callable[[Work, Any, Repeat], Any]
 
 
 class BulkMethod(ABC):
-    """A method as pure functions on a state of fixed-shape arrays, with no branch on data and no read.
+    """The base class of a bulk method, whose steps are array operations that run on every back end.
 
-    The state is a NamedTuple with an int32 scalar `phase`. For each block the driver calls that phase, which
-    passes its step to `repeat`. A phase past the last means that the method has ended. Instances are
-    immutable and hashable: they key compiled code.
+    A method is pure functions on a state of fixed-shape arrays, with no branch on the data and no read from the
+    device. The state is a NamedTuple with an int32 scalar `phase`. For each block the driver calls that phase, which
+    passes its step to `repeat`. A phase past the last means that the method has ended. Instances are immutable and
+    hashable, because they key compiled code. docs/writing-methods.md has an example.
     """
 
     name: ClassVar[str]

@@ -18,12 +18,17 @@ Choice: TypeAlias = str | Settings | None
 
 @dataclass(frozen=True, kw_only=True)
 class EpsilonRelaxation:
-    """ε-relaxation with ε-scaling, for linear and convex costs.
+    """Bertsekas's ε-relaxation with ε-scaling, for linear and convex costs. It is also known as cost scaling.
 
-    `order` is "jacobi", in which all nodes act at once; "gauss_seidel", the tuned serial order; or for max flow,
-    "highest_label". The default is serial on the Numba back end, and Jacobi elsewhere. Each phase divides ε by
-    `factor`. In the Gauss-Seidel order, `direction` says which way prices move: "up", "down", or "alternate" from
-    phase to phase.
+    Parameters
+    ----------
+    order : str, optional
+        "jacobi", in which all nodes act at once; "gauss_seidel", the tuned serial order; or for max flow
+        "highest_label". The default is serial on the Numba back end, and Jacobi elsewhere.
+    factor : int, optional
+        Each phase divides ε by this, which is a power of two from 2 to 1024.
+    direction : str
+        Which way prices move in the Gauss-Seidel order: "up", "down", or "alternate" from phase to phase.
     """
 
     name: ClassVar[str] = "epsilon_relaxation"
@@ -43,7 +48,13 @@ class EpsilonRelaxation:
 
 @dataclass(frozen=True, kw_only=True)
 class AuctionPath:
-    """The auction/sequential shortest path method with ε-scaling. Each phase divides ε by `factor`."""
+    """The auction/sequential shortest path method, with ε-scaling.
+
+    Parameters
+    ----------
+    factor : int, optional
+        Each phase divides ε by this, which is a power of two from 2 to 1024.
+    """
 
     name: ClassVar[str] = "auction_path"
     factor: int | None = None
@@ -55,7 +66,13 @@ class AuctionPath:
 
 @dataclass(frozen=True, kw_only=True)
 class Relax:
-    """RELAX-IV. A cold start takes its prices from `auction_phases` phases of `auction_path`, which may be 0."""
+    """Bertsekas and Tseng's relaxation method, as in RELAX-IV, for linear costs.
+
+    Parameters
+    ----------
+    auction_phases : int
+        A cold start takes its prices from so many phases of `AuctionPath`. It may be 0.
+    """
 
     name: ClassVar[str] = "relax"
     auction_phases: int = 1
@@ -67,7 +84,13 @@ class Relax:
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkSimplex:
-    """The primal network simplex method. Each pivot takes the best of `block_size` arcs: by default, √arcs."""
+    """The primal network simplex method, for linear costs with or without gains.
+
+    Parameters
+    ----------
+    block_size : int, optional
+        Each pivot takes the best of so many arcs. By default that is the square root of their number.
+    """
 
     name: ClassVar[str] = "network_simplex"
     block_size: int | None = None
@@ -97,11 +120,19 @@ AUCTION_ORDERS = ("gauss_seidel", "block", "hybrid", "asynchronous", "jacobi")
 
 @dataclass(frozen=True, kw_only=True)
 class Auction:
-    """The auction with ε-scaling, for assignment.
+    """The auction with ε-scaling, for assignment and linear transport.
 
-    `order` is one of AUCTION_ORDERS: by default "gauss_seidel" on the Numba back end, and "jacobi" elsewhere. In
-    the other orders, `width` bids are made at once. Each phase divides ε by `factor`. `seed` sets the delays of
-    the asynchronous order.
+    Parameters
+    ----------
+    order : str, optional
+        "gauss_seidel", "block", "hybrid", "asynchronous" or "jacobi". The default is the first on the Numba back end,
+        and the last elsewhere.
+    factor : int, optional
+        Each phase divides ε by this, which is a power of two from 2 to 1024.
+    width : int, optional
+        How many bids are made at once, in any order but Gauss-Seidel.
+    seed : int
+        It sets the delays of the asynchronous order.
     """
 
     name: ClassVar[str] = "auction"
@@ -121,10 +152,16 @@ class Auction:
 
 @dataclass(frozen=True, kw_only=True)
 class ShortestPath:
-    """Shortest augmenting paths.
+    """Shortest augmenting paths, for assignment and for linear flows.
 
-    On a network, `paths` searches are under way at once. They start from the same prices, unless they are
-    `asynchronous`: then they end in an order that `seed` sets.
+    Parameters
+    ----------
+    paths : int
+        On a network, how many searches are under way at once.
+    asynchronous : bool
+        If false, those searches start from the same prices. If true, they end in a random order.
+    seed : int
+        It sets that order.
     """
 
     name: ClassVar[str] = "shortest_path"

@@ -81,13 +81,13 @@ class Network(NamedTuple):
         return AtEnds(At(by_node, self.tail), At(by_node, self.head))
 
     def tension(self, prices: Array) -> Array:
-        """Each arc's price difference. It is no sweep, so JAX and PyTorch can differentiate it."""
+        """Return each arc's difference of prices. This is no sweep, so JAX and PyTorch can differentiate it."""
         if type(self.tail) is Side:
             return self.tail.part_of(prices)[:, None] - self.head.part_of(prices)  # type: ignore[union-attr]
         return prices[self.tail] - times(prices[self.head], self.gain)
 
     def outflow(self, flow: Array) -> Array:
-        """Each node's net outflow, likewise."""
+        """Return each node's net outflow, in a form that JAX and PyTorch can differentiate."""
         xp = namespace(flow)
         if self.is_matrix:
             return xp.concatenate([flow.sum(1), -flow.sum(0)])
@@ -101,7 +101,10 @@ class Network(NamedTuple):
         return Network(self.tail, self.head, *each_leaf(convert, self[2:]))
 
     def astype(self, dtype: DTypeLike | None) -> "Network":
-        """A matrix stays as it is, to spare a copy: rules convert as they read."""
+        """Convert the numbers to this type.
+
+        A matrix stays as it is, to spare a copy, since rules convert as they read.
+        """
         return Network(self.tail, self.head, *_in_dtype(dtype, self[2:]))
 
     def in_integers(self, limit: int) -> "Network":
@@ -117,13 +120,17 @@ class Network(NamedTuple):
         )
 
     def listed(self, arcs: Array | None = None) -> "Network":
-        """The full network of these arcs, numbered along the rows of a matrix; by default, of all."""
+        """Make the full network of these arcs, which count along the rows of a matrix.
+
+        By default it has all the arcs.
+        """
         xp = namespace(self.supply)
         is_all = arcs is None and xp is not np  # on a mesh, a gather would bring all arcs to each device
         index_dtype(2 * self.num_arcs if arcs is None else 0)  # it refuses a list that a program could not index
         arcs = xp.arange(self.num_arcs) if arcs is None else arcs
         if self.is_matrix:
-            rows, width = self.tail.shape[0], max(self.tail.shape[1], 1)
+            rows = self.tail.shape[0]
+            width = max(self.tail.shape[1], 1)
             ends = [arcs // width, arcs - arcs // width * width + rows]
         else:
             ends = [ids if is_all else ids[arcs] for ids in (self.tail, self.head)]
@@ -164,7 +171,7 @@ def _saturated(limit: int, numbers: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def as_vector(ops: Backend, value: Any, size: int | tuple[()], dtype: DTypeLike | None) -> Array:
-    """A scalar or a vector at this size, as `dtype`; by default as int64 or float64, whichever loses nothing."""
+    """Convert a scalar or a vector to this size and `dtype`: by default int64 or float64, whichever loses nothing."""
     if dtype is None:
         dtype = np.int64 if type(value) is int or (type(value) is not float and is_integer(value)) else np.float64
     if type(value) in (int, float):
@@ -174,7 +181,7 @@ def as_vector(ops: Backend, value: Any, size: int | tuple[()], dtype: DTypeLike 
 
 
 def has_whole_numbers(network: Network, precision: Precision) -> bool:
-    """Whether the data are whole numbers, with no gains."""
+    """Tell whether the data are whole numbers, with no gains."""
     if network.gain is not None or isinstance(network.cost, Computed):
         return False
     xp = namespace(network.supply)
@@ -192,7 +199,7 @@ def has_whole_numbers(network: Network, precision: Precision) -> bool:
 
 
 def balanced(ops: Backend, network: Network, precision: Precision) -> tuple[Network, Operand]:
-    """Spreads a small difference between the totals of float supply and demand over them, in proportion.
+    """Spread a small difference between the totals of float supply and demand over them, in proportion.
 
     Also gives the rounding of a sum of supplies. Whole numbers whose sums are exact have none, and stay as they are.
     """
@@ -203,7 +210,7 @@ def balanced(ops: Backend, network: Network, precision: Precision) -> tuple[Netw
 
 
 def evened(precision: Precision, supply: Array, total: Array, size: Array, fractions: Array) -> tuple[Array, Array]:
-    """As `balanced`, given the sums of the supplies, of their sizes and of their fractions."""
+    """Do as `balanced`, given the sums of the supplies, of their sizes and of their fractions."""
     is_exact = (fractions == 0) & (size <= min(2 * precision.largest_whole, 2 / float(np.finfo(size.dtype).eps)))
     share = where(~is_exact & (abs(total) <= precision.mismatch * size), total / where(size > 0, size, 1), 0)
     # A share of the total that underflows in any product with it counts as 0, as it does in a sum.
@@ -217,12 +224,12 @@ def _with_size(value: Array) -> tuple[Array, ...]:
 
 
 def is_oblong(network: Network) -> bool:
-    """Whether it is a matrix with far fewer columns than rows, or the reverse. The short side's prices settle all."""
+    """Tell whether it is a matrix with one side far shorter than the other. That side's prices then settle all."""
     return network.is_matrix and 16 * min(network.tail.shape) < max(network.tail.shape)
 
 
 def candidates_for(network: Network) -> int:
-    """How many candidate arcs each node of a transport problem has at first.
+    """Choose how many candidate arcs each node of a transport problem has at first.
 
     Past the cache, a short list saves the most.
     """
@@ -237,12 +244,12 @@ def candidates_for(network: Network) -> int:
 
 
 def needs_column_generation(network: Network) -> bool:
-    """Whether a transport problem has many more arcs than a list of candidates would hold."""
+    """Tell whether a transport problem has many more arcs than a list of candidates would hold."""
     return network.num_arcs > max(thresholds.UNLISTED_ARCS, 3 * candidates_for(network) * network.supply.shape[0])
 
 
 def round_off_matters(ops: Backend, precision: Precision, network: Network, flow: Array) -> Array:
-    """Whether rounding alone may have put flow on arcs so costly that it shows in the objective."""
+    """Tell whether rounding alone may have put flow on arcs so costly that it shows in the objective."""
     flow = flow.astype(np.float64, copy=False)
     amount = ops.total(abs, flow)
     operands = flow, network.arcs, precision.supply_rounding * amount
@@ -251,7 +258,7 @@ def round_off_matters(ops: Backend, precision: Precision, network: Network, flow
 
 
 def _paid_apart(flow: Array, arcs: Arcs, tiny: Array, costly: Array) -> tuple[Array, Array]:
-    """What is paid for a real flow, and for a tiny one on a costly arc."""
+    """Return what an arc pays for a real flow, and what a costly one pays for a tiny flow."""
     cost, _, lower, upper, _ = arcs.settled(flow.dtype)
     extra = abs(flow - where(cost > 0, lower, upper))
     is_tiny = (extra <= tiny) & (extra > 0)
@@ -259,14 +266,15 @@ def _paid_apart(flow: Array, arcs: Arcs, tiny: Array, costly: Array) -> tuple[Ar
 
 
 def without_ranges(network: Network, ops: Backend | None = None) -> Network:
-    """The same problem with fixed supplies: a last node feeds each other one through an arc with its range.
+    """Restate the network with fixed supplies. A last node feeds each other one through an arc with its range.
 
-    With gains no such node is needed: each node loses what it does not ship on a loop of gain 0. Only a network
-    on the host may come without its `ops`.
+    With gains no such node is needed: each node loses what it does not ship on a loop of gain 0. Only a network on the
+    host may come without its `ops`.
     """
     if network.most is None:
         return network
-    xp, nodes = namespace(network.cost), network.supply.shape[0]
+    xp = namespace(network.cost)
+    nodes = network.supply.shape[0]
     ids = xp.arange(nodes, dtype=network.tail.dtype)
 
     joined = np.append if ops is None else ops.concatenated
@@ -299,7 +307,7 @@ def exactly_alike(*bounds: Array) -> tuple[Array, ...]:
 
 
 def with_ranges(network: Network, answer: Answer) -> Answer:
-    """An answer to `without_ranges(network)` as one to `network`."""
+    """Restate an answer to `without_ranges(network)` as one to `network`."""
     if network.most is None:
         return answer
     arcs = network.tail.shape[0]

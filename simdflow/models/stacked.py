@@ -34,7 +34,8 @@ class Totals(namedtuple("Totals", "arcs first owner amounts"), Curve):
         return values.reshape(values.shape[0] // self.amounts.shape[0], self.amounts.shape[0])
 
     def dropped(self, test: Array) -> "Totals":
-        cost, curve = where(test, 0, self.arcs.cost), self.arcs.curve.dropped(test)
+        cost = where(test, 0, self.arcs.cost)
+        curve = self.arcs.curve.dropped(test)
         return self._replace(arcs=self.arcs._replace(cost=cost, curve=curve))
 
 
@@ -61,7 +62,9 @@ def unlimited(network: Network) -> Network:
 
 def stacked(ops: Backend, tail: Array, head: Array, shared: Arcs, supply: Array, cost: Array, upper: Array) -> Network:
     """`supply`, and the commodities' own `cost` and `upper`, have a row for each commodity."""
-    xp, (count, nodes), arcs = ops.xp, supply.shape, tail.shape[0]
+    xp = ops.xp
+    (count, nodes) = supply.shape
+    arcs = tail.shape[0]
     if cause := too_large(count * nodes, count * arcs):
         raise InputError(f"a copy of the network for each of {count:,} commodities is too large: {cause}")
     ids = index_dtype(2 * count * (arcs + nodes) + 2)
@@ -96,7 +99,9 @@ class Roads(NamedTuple):
 
     def network(self, ops: Backend) -> Network:
         """Each origin's trips are a commodity."""
-        xp, dtype, own = ops.xp, self.trips.dtype, self.origins[:, None]
+        xp = ops.xp
+        dtype = self.trips.dtype
+        own = self.origins[:, None]
         ends = xp.concatenate([self.trips, xp.zeros((own.shape[0], self.nodes - self.trips.shape[1]), dtype)], axis=1)
         supply = where(xp.arange(self.nodes) == own, ends.sum(axis=1)[:, None], -ends)
         is_open = (self.head != own) & ((self.tail == own) | (self.tail >= self.first_through))

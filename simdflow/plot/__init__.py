@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.analysis import frames as _frames
+from simdflow import frames as _frames
 from simdflow.arrays import to_host as _to_host
 from simdflow.errors import InputError as _InputError
 from simdflow.plot import _network, _plan, _style
@@ -14,7 +14,29 @@ __all__ = ["convergence", "network", "plan"]
 
 
 def convergence(solution: Solution, *, ax: Any = None) -> Any:
-    """The duality gap and the imbalance, by iteration. What is exact is drawn at the bottom."""
+    """Plot the duality gap and the imbalance against the iterations. What is exact is drawn at the bottom.
+
+    Parameters
+    ----------
+    solution : Solution
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    InputError
+        For a batch, or for a kind of problem that this picture cannot show.
+
+    Examples
+    --------
+    >>> import simdflow as sf, simdflow.plot
+    >>> sf.plot.convergence(sf.solve(sf.generate.netgen(20))).has_data()
+    True
+    """
     solution = _style.checked(solution)
     history = {name: _to_host(values).astype(float) for name, values in solution.history.items()}
     ax, floor = _style.axes_or_new(ax, (6, 4)), 1e-16
@@ -43,9 +65,30 @@ def convergence(solution: Solution, *, ax: Any = None) -> Any:
 
 
 def network(solution: Solution, *, positions: Any = None, ax: Any = None) -> Any:
-    """The flow, with full arcs marked; or the cut or the cycle that shows why there is no optimum.
+    """Draw a flow with its full arcs marked, or the cut or the cycle that shows why there is no optimum.
 
-    `positions` has an x and a y for each node, as an array or as a dict by name.
+    Parameters
+    ----------
+    solution : Solution
+    positions : array or dict, optional
+        An x and a y for each node, by position or by name.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    InputError
+        For a batch, or for a kind of problem that this picture cannot show.
+
+    Examples
+    --------
+    >>> import simdflow as sf, simdflow.plot
+    >>> sf.plot.network(sf.solve(sf.generate.netgen(20))).has_data()
+    True
     """
     if _frames.is_table(solution := _style.checked(solution)):
         raise _InputError("solution: this is a plan or a matching, which plot.plan draws")
@@ -54,7 +97,29 @@ def network(solution: Solution, *, positions: Any = None, ax: Any = None) -> Any
 
 
 def plan(solution: Solution, *, ax: Any = None) -> Any:
-    """A transport plan, a balanced table or a matching; or the rows and columns that make it infeasible."""
+    """Draw a transport plan, a balanced table or a matching; or the rows and columns that make it infeasible.
+
+    Parameters
+    ----------
+    solution : Plan or Matching
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    InputError
+        For a batch, or for a kind of problem that this picture cannot show.
+
+    Examples
+    --------
+    >>> import simdflow as sf, simdflow.plot
+    >>> sf.plot.plan(sf.assignment([[4, 1], [2, 3]])).has_data()
+    True
+    """
     if not _frames.is_table(solution := _style.checked(solution)):
         raise _InputError("solution: this is a flow, which plot.network draws")
     _plan.draw(ax := _style.axes_or_new(ax, (6, 5)), solution)

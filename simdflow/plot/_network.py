@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.analysis import frames
+from simdflow import frames
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.plot._layout import positions_of

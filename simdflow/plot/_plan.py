@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.analysis import frames
+from simdflow import frames
 from simdflow.arrays import to_host
 from simdflow.plot._style import BLUE, RED, label, title_of
 from simdflow.results.solutions import Solution

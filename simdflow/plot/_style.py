@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from simdflow.analysis import frames
+from simdflow import frames
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.extras import needed

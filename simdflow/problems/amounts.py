@@ -18,10 +18,18 @@ DIVERGENCES = ("entropy", "quadratic", "linear")
 @joins_jax
 @dataclasses.dataclass(frozen=True, eq=False)
 class Soft:
-    """In place of a supply or a demand: a node ships any x of its `amount`'s sign, and pays for missing that.
+    """A soft amount in place of a supply or a demand. A node may miss its amount, and pays for that.
 
-    It pays `weight` times a divergence of the magnitudes: "entropy" is `x*log(x/a) - x + a`, "quadratic" is
-    `(x - a)**2`, and "linear" is `abs(x - a)`. An infinite weight fixes the amount, and so does an amount of 0.
+    It ships any x that has the sign of its amount a. An infinite weight fixes the amount, and so does an amount of
+    0.
+
+    Parameters
+    ----------
+    amount : number or array
+    weight : number or array
+        The node pays this times the divergence between the magnitudes of x and a.
+    divergence : str
+        "entropy" is ``x*log(x/a) - x + a``, "quadratic" is ``(x - a)**2``, and "linear" is ``abs(x - a)``.
     """
 
     amount: Operand
@@ -59,7 +67,8 @@ def range_of(side: Any) -> Between:
     """The least and the most that it may ship."""
     if not isinstance(side, Soft):
         return side if isinstance(side, Between) else Between(side, side)
-    amount, is_fixed = side.amount, side.weight == np.inf
+    amount = side.amount
+    is_fixed = side.weight == np.inf
     far = 0.0 * amount + np.inf
     return Between(
         where(is_fixed, amount, where(amount < 0, -far, 0)), where(is_fixed, amount, where(amount > 0, far, 0))

@@ -26,11 +26,21 @@ DIVERGENCES = ("entropy", "gras", "quadratic")
 
 @problem_kind
 class Balance(Table):
-    """The table nearest to `matrix` whose rows and columns have these sums. Zeros stay zero, and signs are kept.
+    """The data of a matrix balancing problem, validated.
 
-    "entropy" minimises `sum(x*log(x/a) - x + a)`, and "gras" the same on magnitudes. "quadratic" minimises
-    `sum(weights*(x - a)**2)`, by default with `1/abs(a)`. Equal bounds fix a cell. The arrays are the caller's,
-    neither copied nor changed.
+    It shows its arguments as attributes. The arrays are the caller's, and are never changed.
+
+    Parameters
+    ----------
+    matrix, row_sums, col_sums, divergence, weights, lower, upper
+        As in `balance`.
+    row_labels, col_labels : array, optional
+        Names for the rows and the columns in messages and files.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
     """
 
     TITLE = "a balance"

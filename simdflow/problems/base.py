@@ -139,7 +139,7 @@ class Problem:
 
     def numbers(self, *roles: str) -> list[Operand]:
         """List the arrays of the arguments that have these roles. A point cloud stays whole."""
-        found = []
+        found: list[Any] = []
         for name, field in self.FIELDS.items():
             if field.role in roles:
                 value = getattr(self, name)

@@ -66,7 +66,8 @@ def on_sphere(points: Any) -> Any:
 
 def checked(cloud: PointCloud) -> PointCloud:
     """The validated cloud, with a row for each point. A vector stands for points on a line."""
-    power, sides = as_scalar(cloud.power), [as_array(f"cost.{name}", getattr(cloud, name), "point") for name in "xy"]
+    power = as_scalar(cloud.power)
+    sides = [as_array(f"cost.{name}", getattr(cloud, name), "point") for name in "xy"]
     require(isinstance(power, numbers.Real) and 0 < float(power) < np.inf, "cost.power", power, "a positive number")
     require(cloud.metric in METRICS, "cost.metric", cloud.metric, f"one of {', '.join(METRICS)}")
     x, y = (points[:, None] if points.ndim == 1 else points for points in sides)

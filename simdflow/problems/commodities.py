@@ -44,8 +44,23 @@ class SharedNetwork(ArcList):
 
 @problem_kind
 class MulticommodityFlow(SharedNetwork):
-    """Each row of `supply` is a commodity with its own flow, which is not negative. `cost`, which may be a family, and
-    `upper` apply to an arc's total. The `commodity_` arguments apply to each commodity's flow.
+    """The data of a multicommodity flow problem, validated.
+
+    It shows its arguments as attributes. The arrays are the caller's, and are never changed.
+
+    Parameters
+    ----------
+    tail, head, cost, supply, upper, commodity_cost, commodity_upper
+        As in `multicommodity_flow`.
+    labels : array, by node, optional
+        Names for the nodes in messages and files.
+    commodity_labels : array, optional
+        Names for the commodities.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
     """
 
     TITLE = "a multicommodity flow"
@@ -120,7 +135,8 @@ class MulticommodityFlow(SharedNetwork):
     def shared_arcs(self, ops: Backend, dtype: DTypeLike) -> Arcs:
         given = [*families.by_arc(self.cost).values(), 0, self.upper]
         *costs, lower, upper = (as_vector(ops, value, self.num_arcs, dtype) for value in given)
-        cost, curve = costs[0], Linear()
+        cost = costs[0]
+        curve = Linear()
         if families.is_family(self.cost):
             cost, curve, _ = families.arcs_for(self.cost, costs, None, lower, upper, dtype, False)
         return Arcs(cost, Bent(*curve[:2]) if isinstance(curve, families.Pieces) else curve, lower, upper)

@@ -31,10 +31,21 @@ BYTES_A_LINK, BYTES_A_NODE = 9, 40  # for each origin
 
 @problem_kind
 class Equilibrium(SharedNetwork):
-    """`trips[i, j]` go from node i to node j, each by a quickest route.
+    """The data of a traffic assignment problem, validated.
 
-    A link takes `fixed_time + free_time*(1 + b*(flow/capacity)**power)`. No trip passes through a node below
-    `first_through`.
+    It shows its arguments as attributes. The arrays are the caller's, and are never changed.
+
+    Parameters
+    ----------
+    tail, head, free_time, capacity, trips, b, power, fixed_time, first_through
+        As in `equilibrium`.
+    labels : array, by node, optional
+        Names for the nodes in messages and files.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
     """
 
     TITLE = "an equilibrium"
@@ -56,7 +67,8 @@ class Equilibrium(SharedNetwork):
     def take_arguments(self) -> None:
         links = {name: as_series(getattr(self, name)) for name in LINK_FIELDS}
         align(links, leader="tail")
-        trips, labels = as_matrix("trips", self.trips, 0), self.labels
+        trips = as_matrix("trips", self.trips, 0)
+        labels = self.labels
         first_through = require_count("first_through", self.first_through, 0)
         if is_frame(trips):
             *ends, trips, labels, first_through = zones.numbered(
@@ -129,7 +141,10 @@ class Equilibrium(SharedNetwork):
         return origins if origins.size else np.zeros(1, np.int32)
 
     def roads(self, ops: Backend, dtype: DTypeLike) -> Roads:
-        xp, origins, nodes, links = ops.xp, self.origins_in_use(), self.num_nodes, self.num_arcs
+        xp = ops.xp
+        origins = self.origins_in_use()
+        nodes = self.num_nodes
+        links = self.num_arcs
         if lack := lack_of_memory(origins.size * (BYTES_A_LINK * links + BYTES_A_NODE * nodes)):
             raise InputError(f"trips: {origins.size:,} origins on {links:,} links {lack}")
         tail, head = (as_vector(ops, ids, links, np.int32) for ids in (self.tail, self.head))

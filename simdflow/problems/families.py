@@ -134,7 +134,8 @@ def _slope_rules(family: Custom, params: list[Array], lower: Array, upper: Array
     for flows in ([lower + share * width for share in SHARES], [*(-x for x in AMOUNTS[::-1]), 0.0, *AMOUNTS]):
         flows = [clip(clip(flow + xp.zeros(shape), -1e12, 1e12), lower, upper) for flow in flows]
         try:
-            slopes, value = [curve.slope(flow) for flow in flows], curve.value(flows[len(flows) // 2])
+            slopes = [curve.slope(flow) for flow in flows]
+            value = curve.value(flows[len(flows) // 2])
         except (TypeError, ValueError) as error:
             if is_traced(lower):
                 raise

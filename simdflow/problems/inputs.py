@@ -18,7 +18,13 @@ INT64 = np.iinfo(np.int64)
 
 
 class Between(NamedTuple):
-    """A range in place of a supply: each node ships any amount from `low` to `high`."""
+    """A range in place of a supply or a demand. Each node ships any amount within its range.
+
+    Parameters
+    ----------
+    low, high : number or array
+        The ends of each node's range. They may be infinite.
+    """
 
     low: Any
     high: Any

@@ -48,10 +48,8 @@ def align(arguments: dict[str, Any], axes: dict[str, int] | None = None, known: 
     if not own:
         return None
     first = leader if leader in own else next(iter(own))
-    labels, plain = (
-        own[first],
-        [name for name in arguments if name not in own and _spans(arguments[name], axes.get(name))],
-    )
+    labels = own[first]
+    plain = [name for name in arguments if name not in own and _spans(arguments[name], axes.get(name))]
     is_settled = known is not None and bool(plain) and are_alike(known := as_index(known), labels)
     labels = known if is_settled else labels
     for name in (name for name in own if not own[name].equals(labels)):

@@ -30,10 +30,21 @@ TERMINALS = ("source", "sink")
 
 @problem_kind
 class MaxFlow(ArcList):
-    """Send as much as can be from `source` to `sink`, with each arc's flow from 0 to its `capacity`.
+    """The data of a max-flow problem, validated.
 
-    Either may be several nodes. Node ids start at 0, and `num_nodes` is by default one more than the largest.
-    `labels` names the nodes in messages and files. The arrays are the caller's, neither copied nor changed.
+    It shows its arguments as attributes. The arrays are the caller's, and are never changed.
+
+    Parameters
+    ----------
+    tail, head, capacity, source, sink, num_nodes
+        As in `max_flow`.
+    labels : array, by node, optional
+        Names for the nodes in messages and files.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
     """
 
     TITLE = "a max-flow"
@@ -73,7 +84,8 @@ class MaxFlow(ArcList):
 
     def network(self, ops: Backend, dtype: DTypeLike | None = None) -> Network:
         """Each unit that leaves the sources earns 1. Prices that prove a cut are 1 inside it, but 0 at the sources."""
-        xp, arcs = ops.xp, self.num_arcs
+        xp = ops.xp
+        arcs = self.num_arcs
         tail, head = self.ends(ops)
         upper = as_vector(ops, self.capacity, arcs, dtype)
         is_source, is_sink = (self.terminal_mask(ops, name) for name in TERMINALS)
@@ -127,5 +139,6 @@ def _cost_of_leaving(ops: Backend, tail: Array, head: Array, upper: Array, is_so
 
 @fused()
 def _ranges(most: Any, is_source: Array, is_sink: Array) -> tuple[Array, Array]:
-    xp, zero = namespace(is_source), most.dtype.type(0)
+    xp = namespace(is_source)
+    zero = most.dtype.type(0)
     return xp.where(is_sink, -most, zero), xp.where(is_source, most, zero)

@@ -22,13 +22,21 @@ from simdflow.problems.rules import Rule, exceeds
 
 @problem_kind
 class MinCostFlow(ArcList):
-    """Minimise the sum of `cost*x + quadratic*x**2` over flows x between `lower` and `upper`.
+    """The data of a min-cost flow problem, validated.
 
-    A family from `simdflow.costs` may stand for `cost`.
-    At each node, outflow minus `gain` times inflow equals `supply`, or lies in its `Between` range, or is `Soft`.
-    What arrives at a node by arcs is at most its `node_capacity`, and each unit pays its `node_cost`. Its demand may go
-    short, at its `shortage_cost` a unit. Node ids start at 0;
-    `labels` names the nodes in messages and files. The arrays are the caller's, and are not changed.
+    It shows its arguments as attributes. The arrays are the caller's, and are never changed.
+
+    Parameters
+    ----------
+    tail, head, cost, supply, lower, upper, quadratic, gain, node_capacity, node_cost, shortage_cost
+        As in `min_cost_flow`.
+    labels : array, by node, optional
+        Names for the nodes in messages and files.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
     """
 
     TITLE = "a min-cost flow"
@@ -76,7 +84,8 @@ class MinCostFlow(ArcList):
         given = [*families.by_arc(self.cost).values(), self.lower, self.upper]
         *costs, lower, upper = (as_vector(ops, value, arcs, dtype) for value in given)
         quadratic = None if is_zero(self.quadratic) else as_vector(ops, self.quadratic, arcs, dtype)
-        cost, curve = costs[0], Linear() if quadratic is None else Quadratic(quadratic)
+        cost = costs[0]
+        curve = Linear() if quadratic is None else Quadratic(quadratic)
         if families.is_family(self.cost):
             bends = families.may_bend(self.cost, self.lower)
             cost, curve, lower = families.arcs_for(self.cost, costs, quadratic, lower, upper, dtype, bends)

@@ -13,7 +13,8 @@ from simdflow.problems.labels import as_series, is_series
 
 def by_label(start: Any, problem: Any) -> Any:
     """The start itself if it is in the problem's order already, or goes by position. Otherwise only its prices."""
-    wanted, start = problem.labels_by_side(), as_series(start)
+    wanted = problem.labels_by_side()
+    start = as_series(start)
     if any(labels is None for labels in wanted):
         return start.sort_index() if is_series(start) and start.index.dtype.kind in "iu" else start
     if is_series(start):
@@ -44,7 +45,8 @@ def _sides_of_series(start: Any, wanted: list[Any]) -> list[tuple[Any, np.ndarra
     if type(start.index).__name__ == "RangeIndex" and start.index.start == 0:  # that counts places, and names nothing
         return [(np.zeros(0), values[:0])] * len(wanted)
     if len(wanted) == 2 and start.index.nlevels == 2 and start.index.get_level_values(0).isin(["row", "column"]).all():
-        is_row, names = start.index.get_level_values(0) == "row", start.index.get_level_values(1)
+        is_row = start.index.get_level_values(0) == "row"
+        names = start.index.get_level_values(1)
         return [(names[is_row], values[is_row]), (names[~is_row], -values[~is_row])]
     # A name that is both a row's and a column's comes twice, and the row's comes first.
     keeps = ("first", "last")[: len(wanted)]
@@ -61,7 +63,8 @@ def for_assignment(problem: Any, start: Any) -> Operand:
     old_rows = start.outcome.columns.shape[-1] if is_matching else rows
     if prices.shape == (*batch, rows + columns) and old_rows == rows:
         return prices
-    xp, shape = namespace(prices), prices.shape[:-1]
+    xp = namespace(prices)
+    shape = prices.shape[:-1]
     if not prices.ndim or (shape and shape != tuple(batch)):
         return xp.full(rows + columns, np.nan, np.float32) if is_traced(prices) else None
     with kernels.backend(library(prices)).scope([prices]) if not is_traced(prices) else np.errstate():

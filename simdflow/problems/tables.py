@@ -90,8 +90,10 @@ class Table(NetworkProblem):
         assign(self, **{name: amounts.mapped(flat, data[name]) for name in self.SIDES})
 
     def _aligned_by_label(self) -> dict[str, Any]:
-        data, first = fields_of(self), self.CELLS[0]
-        is_family, cloud = families.is_family(data[first]), clouds.by_column_name(data[first])
+        data = fields_of(self)
+        first = self.CELLS[0]
+        is_family = families.is_family(data[first])
+        cloud = clouds.by_column_name(data[first])
         cells = {name: as_matrix(name, data[name], self.FIELDS[name].missing) for name in self.CELLS}
         cells = (families.given(cells.pop(first)) if is_family else {}) | cells
         leader = next(iter(cells))
@@ -128,7 +130,8 @@ class Table(NetworkProblem):
         return data | {name: np.asarray(data[name]) for name in LABELS if data[name] is not None}
 
     def check_shapes(self) -> None:
-        first, shape = self.CELLS[0], self.table.shape
+        first = self.CELLS[0]
+        shape = self.table.shape
         if len(shape) != 2:
             raise InputError(f"{first}: expected a matrix, not an array of shape {shape}")
         for name, value in list(self._cells().items())[1:]:
@@ -186,7 +189,8 @@ class Table(NetworkProblem):
             yield Rule(exceeds(lower, upper), "cell", "lower bound {} is over its upper bound {}", (lower, upper))
 
     def network_of(self, ops: Backend, dtype: DTypeLike | None, pattern: Pattern | None, *arcs: Any) -> Network:
-        (rows, columns), xp = self.table_shape, ops.xp
+        (rows, columns) = self.table_shape
+        xp = ops.xp
         if pattern is None:
             grid = Matrix(rows, columns, isinstance(arcs[0], Computed))
             ends: tuple[Operand, Operand] = grid.tail, grid.head

@@ -29,13 +29,21 @@ from simdflow.records import assign
 
 @problem_kind
 class Transport(Table):
-    """Ship each row's `supply` to meet each column's `demand`, at the least cost.
+    """The data of a transport problem, validated.
 
-    A route's amount x lies from `lower` to `upper`, and costs `cost*x + quadratic*x**2 + entropy*x*(log(x) - 1)`.
-    `cost` is dense or SciPy sparse; `inf` or a missing entry forbids a route. A family from `simdflow.costs` or a
-    `PointCloud` may stand for it. Either side may be a `Between` or `Soft`, and the whole plan ships any `total`.
-    The labels name rows and columns in messages. The
-    arrays are the caller's, neither copied nor changed.
+    It shows its arguments as attributes. The arrays are the caller's, and are never changed.
+
+    Parameters
+    ----------
+    supply, demand, cost, lower, upper, quadratic, entropy, total
+        As in `transport`.
+    row_labels, col_labels : array, optional
+        Names for the rows and the columns in messages and files.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
     """
 
     TITLE = "a transport"
@@ -152,7 +160,8 @@ class Transport(Table):
         cost, lower, upper, quadratic, entropy, *rest = (as_operand(ops, value, dtype) for value in given.values())
         has_entropy = not is_absent(self.entropy)
         if isinstance(self.cost, costs.Entropy) and _is_known_positive(self.cost.weight):
-            entropy, has_entropy = rest[0], True
+            entropy = rest[0]
+            has_entropy = True
         elif families.is_family(self.cost):
             added = None if is_absent(self.quadratic) else quadratic
             arcs = families.arcs_for(

@@ -39,7 +39,8 @@ class Expansion(NamedTuple):
         flatten(network.arcs[1:], numbers := list[Array]())
         is_full = all(np.ndim(value) == 1 for value in numbers)
         whole = network if is_full and not network.is_matrix else network.listed()
-        xp, slopes = namespace(whole.tail), _pieces(whole).slopes
+        xp = namespace(whole.tail)
+        slopes = _pieces(whole).slopes
         shared = (*whole[:2], whole.gain, _pieces(whole).curve)
         tail, head, gain, curve = each_leaf(lambda one: xp.concatenate([one] * len(slopes)), shared)
         bounds = _parts(whole, whole.lower), _parts(whole, whole.upper)
@@ -112,7 +113,8 @@ def _pieces(network: Network) -> Pieces:
 
 def _parts(whole: Network, flow: Array) -> Array:
     """Return the part of the flow that lies within each piece, piece after piece."""
-    breaks, found = _pieces(whole).breakpoints, []
+    breaks = _pieces(whole).breakpoints
+    found = []
     for start, end in zip((None, *breaks), (*breaks, None), strict=True):
 
         def within(amount: Array, start: Operand = start, end: Operand = end) -> Array:

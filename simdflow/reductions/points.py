@@ -154,7 +154,8 @@ def _as_transport(problem: Transport | Assignment) -> Transport:
 def _as_matching(outcome: Outcome) -> Outcome:
     """Restate a sparse plan that ships single units as the matching that it is."""
     cells = outcome.flow.matrix.tocoo()
-    rows, columns = cells.row[cells.data > 0.5], cells.col[cells.data > 0.5]
+    rows = cells.row[cells.data > 0.5]
+    columns = cells.col[cells.data > 0.5]
     by_row, by_column = (np.full(count, -1) for count in cells.shape)
     by_row[rows], by_column[columns] = columns, rows
     with scope_of(outcome):

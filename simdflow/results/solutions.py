@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from simdflow.analysis import frames
+from simdflow import frames
 from simdflow.answers import STATUSES, Certificate, Status
 from simdflow.arrays import Array, copy_of, library
 from simdflow.kernels.computed import Computed, MemberPlans

@@ -65,13 +65,15 @@ class Best:
     """
 
     def __init__(self, replay: Replays, is_kept: bool) -> None:
-        self.replay, self.error = replay, np.inf if is_kept else -np.inf
+        self.replay = replay
+        self.error = np.inf if is_kept else -np.inf
         self.flow: Operand = None
         self.prices: Operand = None
 
     def offer(self, answer: Answer, error: float) -> None:
         if error < BETTER * self.error:
-            self.error, (self.flow, self.prices) = error, self.replay.kept((answer.flow, answer.prices))
+            self.error = error
+            (self.flow, self.prices) = self.replay.kept((answer.flow, answer.prices))
 
 
 class StepCounter:
@@ -132,7 +134,9 @@ class Run(NamedTuple):
 def begin(
     setup: Setup, network: Network, given: Network, given_layout: Layout | Matrix, hint: Hint
 ) -> tuple[Data, Run]:
-    ops, xp, layout = setup.ops, setup.ops.xp, given_layout
+    ops = setup.ops
+    xp = setup.ops.xp
+    layout = given_layout
     network = network if is_integer(network.supply) else balanced(ops, network, setup.precision)[0]
     if hint.direction is not None:  # then any feasible flow completes the proof
         is_found = (hint.direction != 0).any()
@@ -144,7 +148,8 @@ def begin(
     is_tail = None if setup.origins is None else xp.arange(network.supply.shape[0]) < setup.origins
     data = Data(network, layout, is_tail, given, given_layout, hint.direction)
     state = setup.method.start(_work(setup, data), hint)
-    zero, unknown = xp.zeros((), np.int32), xp.full((), np.inf, given.supply.dtype)
+    zero = xp.zeros((), np.int32)
+    unknown = xp.full((), np.inf, given.supply.dtype)
     is_over = _is_unbalanced(setup, network) | (state.phase >= len(setup.method.phases()))
     record = _record(setup, given, where(is_over, -1, state.phase), False, 0, *[np.nan] * 4)
     return data, ops.as_state(Run(state, zero, Restarts(zero, unknown, unknown), unknown, zero, record))
@@ -152,7 +157,9 @@ def begin(
 
 def advance(setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Run, phase: Any, count: Operand) -> Run:
     """One block of `count` steps. It reads nothing from the device."""
-    ops, method, work = setup.ops, setup.method, _work(setup, data)
+    ops = setup.ops
+    method = setup.method
+    work = _work(setup, data)
     steps = Repeat(count, repeat or functools.partial(ops.block_loop, method.block))
     branches = [functools.partial(_run_phase, one, work, steps) for one in method.phases()]
     state, restarts = restarted(method, work, ops.switch(phase, branches, run.state), run.restarts, run.steps + count)
@@ -166,7 +173,8 @@ def advance(setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Ru
 
 def examine(setup: Setup, data: Data, run: Run) -> tuple[Run, Answer, Verdict]:
     """Has the answer judged, and stops the run if it is proved or has stalled."""
-    method, given = setup.method, data.given
+    method = setup.method
+    given = data.given
     answer = method.answer(_work(setup, data), run.state)
     answer = answer if data.is_tail is None or isinstance(answer.flow, Listed) else repaired(_work(setup, data), answer)
     if given.gain is None and answer.nodes.dtype == bool:
@@ -223,7 +231,8 @@ def drive(
         best = Best(replay, is_kept=not given.is_matrix and (setup.ops.is_host or limits.has_limit))
         run, found = _blocks_from_host(setup, replay, data, run, limits, most_steps, best)
         if limits.limit_reached and _concludes(setup.method):
-            run, found = replay(conclude, 1, 2)(setup, data, run), None
+            run = replay(conclude, 1, 2)(setup, data, run)
+            found = None
         last = replay.kept(JudgedAnswer(*(found or replay(examine, 1, 2)(setup, data, run)[1:])))
     if best.flow is None or last.status != LIMIT or not best.error < float(last.verdict.error):
         return last
@@ -242,7 +251,8 @@ def approach(
     if isinstance(limits, Watch):
         data, run = replay(begin, 1)(setup, network, network, layout, hint)
         return _work(setup, data), _blocks_from_host(setup, replay, data, run, limits)[0].state
-    (data, run), limit = begin(setup, network, network, layout, hint), limits.limit
+    (data, run) = begin(setup, network, network, layout, hint)
+    limit = limits.limit
     run = setup.ops.while_loop(
         lambda run: (run.record[0] >= 0) & (run.steps < limit), lambda run: _block(setup, data, run, limit), run
     )
@@ -270,13 +280,16 @@ def _blocks_from_host(
 
     Also gives the answer and its verdict, if the last block had them.
     """
-    ops, found = setup.ops, None
+    ops = setup.ops
+    found = None
     longest, between_looks = setup.method.steps_at_once(_work(setup, data))
-    block, estimates = min(setup.method.block, longest), type(setup.method).estimate is not BulkMethod.estimate
+    block = min(setup.method.block, longest)
+    estimates = type(setup.method).estimate is not BulkMethod.estimate
 
     def repeat_until_limit(count: int, step: Callable[[Any], Any], state: Any, until: Until | None = None) -> Any:
         while count > 0 and watch.budget(1):
-            state, count = ops.loop(min(count, between_looks), step, state, until), count - between_looks
+            state = ops.loop(min(count, between_looks), step, state, until)
+            count = count - between_looks
         return state
 
     repeat = repeat_until_limit if between_looks < block else None
@@ -302,7 +315,10 @@ def _blocks_from_host(
 
 def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter, most_steps: float) -> JudgedAnswer:
     """An inner loop takes blocks until the answer is due to be judged, and an outer one has it judged."""
-    ops, xp, earlier, limit = setup.ops, setup.ops.xp, counter.iterations, counter.limit - counter.iterations
+    ops = setup.ops
+    xp = setup.ops.xp
+    earlier = counter.iterations
+    limit = counter.limit - counter.iterations
     limit = limit if most_steps == np.inf else minimum(limit, most_steps)
     history = xp.full((HISTORY_ROWS, 4), np.nan, run.record.dtype) if counter.history is None else counter.history
 
@@ -349,7 +365,8 @@ def _work(setup: Setup, data: Data) -> Work:
 
 
 def _record(setup: Setup, given: Network, *values: Operand) -> Array:
-    xp, dtype = setup.ops.xp, given.supply.dtype
+    xp = setup.ops.xp
+    dtype = given.supply.dtype
     return xp.stack(
         [value.astype(dtype) if hasattr(value, "astype") else xp.full((), value, dtype) for value in values]
     )
@@ -360,5 +377,6 @@ def _is_unbalanced(setup: Setup, network: Network) -> Operand:
     if network.gain is not None or network.shortage is not None:
         return False
     rounding = 0 if is_integer(network.supply) else balanced(setup.ops, network, setup.precision)[1]
-    excess, lack = network.supply, -network.high
+    excess = network.supply
+    lack = -network.high
     return (excess.sum() > rounding * abs(excess).sum()) | (lack.sum() > rounding * abs(lack).sum())

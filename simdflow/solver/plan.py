@@ -125,8 +125,9 @@ def first_stages(problem: Any, options: Options) -> tuple[Stage, ...]:
 
 
 def for_network(ops: Backend, network: Network, request: Request, is_exact: bool = False) -> tuple[Stage, ...]:
-    """`is_exact` says that the data are linear and whole, so that an exact optimum is due."""
-    is_automatic, is_linear = request.method is None, isinstance(network.curve, Linear)
+    """Plan the solve of a network. `is_exact` says that the data are linear and whole, so an exact optimum is due."""
+    is_automatic = request.method is None
+    is_linear = isinstance(network.curve, Linear)
     if network.penalty is not None:
         row_action = RowAction(tuning=Tuning(starts_in_float32=ops.favours_serial))
         return (Stage(row_action if is_automatic else _named(ops, network, request).settings),)
@@ -169,20 +170,20 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
 
 
 def _steps_before_interior_point(ops: Backend, network: Network, request: Request, method: BulkMethod | None) -> int:
-    """Two methods win only on well curved costs, so the automatic rule gives them a budget. Any other gets 0."""
+    """Return the budget of a method that wins only on well curved costs, or 0 for any other."""
     if isinstance(method, DualNewton) and request.kind in ("quadratic", "convex with gains"):
         return thresholds.NEWTON_STEPS if _suits_interior_point(ops, network, request) else 0
     return thresholds.ALTERNATING_STEPS if isinstance(method, AlternatingStep) else 0
 
 
 def _is_large_map(network: Network, request: Request) -> bool:
-    """There ε-relaxation may have to move prices a long way, and the interior point method does not mind."""
+    """Tell whether ε-relaxation may have to move prices a long way, which the interior point method does not mind."""
     is_list = request.kind == "linear" or not (network.is_matrix or needs_column_generation(network))
     return is_list and network.num_arcs > thresholds.LARGE_MAP_ARCS and traits.has_great_diameter(network)
 
 
 def _generates_columns(network: Network, request: Request) -> bool:
-    """Whether column generation pays. With no prices to start from, it takes several times the steps."""
+    """Tell whether column generation pays. With no prices to start from, it takes several times the steps."""
     is_cold = (request.is_traced or request.method is not None) and not request.has_prices
     length = column_generation.length_for(network)
     is_long = network.num_arcs > (max(8 * length, thresholds.COLD_LISTED_ARCS) if is_cold else 3 * length)
@@ -203,8 +204,9 @@ def _named(ops: Backend, network: Network, request: Request) -> Form:
 
 
 def _automatic(ops: Backend, network: Network, request: Request) -> Form:
-    """The rule behind `method="auto"`, which docs/methods.md gives as a table."""
-    kind, nodes = request.kind, network.supply.shape[0]
+    """Apply the rule behind `method="auto"`, which docs/methods.md gives as a table."""
+    kind = request.kind
+    nodes = network.supply.shape[0]
     if isinstance(network.curve, Linear) and not ops.is_host:
         return table.resolve("interior_point", kind, ops)
     if kind in ("linear transport", "linear with gains"):
@@ -238,8 +240,10 @@ def _automatic(ops: Backend, network: Network, request: Request) -> Form:
 
 
 def _warm_starts(ops: Backend, network: Network, request: Request, method: BulkMethod | None) -> tuple[Stage, ...]:
-    """What the automatic rule runs before its main method."""
-    kind, nodes, is_listed = request.kind, network.supply.shape[0], isinstance(method, ColumnGeneration)
+    """Choose the stages that the automatic rule runs before its main method."""
+    kind = request.kind
+    nodes = network.supply.shape[0]
+    is_listed = isinstance(method, ColumnGeneration)
     # A sweep costs a device far less than the Newton steps that finer prices save.
     approach = Tuning(patience=24, first_weight=1 / 250, last_weight=1e-4 if is_listed else 1e-3)
     entropic = Stage(RowAction(tuning=approach), "warm_start")
@@ -267,7 +271,7 @@ def _warm_starts(ops: Backend, network: Network, request: Request, method: BulkM
 def _with_simplex(
     ops: Backend, network: Network, form: Form, method: BulkMethod, is_exact: bool, wants_vertex: bool
 ) -> tuple[Stage, ...]:
-    """A bulk method on linear costs. The simplex method finishes if it stalls, or cannot give the promised answer."""
+    """Plan a bulk method on linear costs. The simplex method finishes if that stalls, or falls short of its promise."""
     on_integers = form.exact and is_exact and (not method.takes_integers or fits_in_int64(network))
     falls_short = form.exact and not on_integers
     # Floats need only meet `tol` on a device. The interior method's crossover takes them to rounding anywhere.
@@ -280,7 +284,7 @@ def _with_simplex(
 
 
 def _with_fallbacks(network: Network, kind: str, method: BulkMethod) -> tuple[Stage, ...]:
-    """A method for curved costs, and those that follow if it stalls. Each copes with scales that the last cannot.
+    """Plan a method for curved costs, and those that follow if it stalls. Each copes with scales that the last cannot.
 
     The simplex method first tells whether the stall was for want of a feasible flow.
     """
@@ -297,7 +301,7 @@ def _with_fallbacks(network: Network, kind: str, method: BulkMethod) -> tuple[St
 
 
 def for_commodities(ops: Backend, is_traffic: bool, method: Choice) -> tuple[Stage, ...]:
-    """Each stage runs if those before it end with no proof. Traffic goes on from the best flows so far."""
+    """Plan the solve for several commodities. Each stage runs if those before it end with no proof."""
     is_on_host = method is None and ops.is_host
     kind, automatic = ("equilibrium", AlgorithmB()) if is_traffic else ("multicommodity flow", InteriorPoint())
     settings = table.resolve(method or (automatic if is_on_host else AlternatingStep()), kind, ops).settings
@@ -319,15 +323,20 @@ def for_commodities(ops: Backend, is_traffic: bool, method: Choice) -> tuple[Sta
 
 
 def for_derivative(last: Stage) -> BulkMethod | None:
-    """A derivative turns on exactly which arcs are at their bounds, and a first-order method's flow is accurate only
-    to the root of the tolerance. So this method goes on from its prices."""
+    """Choose the method that sharpens an answer for its derivative, if one is needed.
+
+    A derivative turns on exactly which arcs are at their bounds, and a first-order method's flow is accurate only to
+    the root of the tolerance. So this method goes on from its prices.
+    """
     return None if isinstance(last.method, DualNewton | RowAction) else DualNewton()
 
 
 def for_assignment(
     ops: Backend, method: Choice, shape: tuple[int, ...], is_sparse: bool, is_warm: bool, is_program: bool = False
 ) -> tuple[Stage, ...]:
-    """On the CPU the automatic rule tries shortest paths while they are short, and then the auction.
+    """Plan an assignment.
+
+    On the CPU the automatic rule tries shortest paths while they are short, and then the auction.
 
     If that is slow to start on a sparse graph of great diameter, the Hungarian method takes over.
 
@@ -353,12 +362,15 @@ def for_assignment(
 
 
 def is_for_cuts(method: Choice) -> bool:
-    """Whether it takes only max flow, and ends with the least cut."""
+    """Tell whether the method takes only max flow, and ends with the least cut."""
     return isinstance(method, SearchTrees) or getattr(method, "order", None) == "highest_label"
 
 
 def _suits_interior_point(ops: Backend, network: Network, request: Request) -> bool:
-    """On a CPU the other methods win on a small network, and gain more from a start."""
+    """Tell whether the interior point method suits.
+
+    On a CPU the others win on a small network, and gain more from a start.
+    """
     if request.is_traced or traits.is_custom(network):
         return False
     return not ops.is_host or (
@@ -367,7 +379,7 @@ def _suits_interior_point(ops: Backend, network: Network, request: Request) -> b
 
 
 def _is_easy(ops: Backend, network: Network, request: Request) -> bool:
-    """Whether Newton's method on the prices will be quick. It needs even curvatures, and is slow on long paths."""
+    """Tell whether Newton's method on the prices will be quick. It needs even curvatures, and is slow on long paths."""
     if type(network.curve) is not Quadratic or (request.kind in GAINS and network.num_arcs <= thresholds.PRIMAL_ARCS):
         return False
     if request.kind in FLOWS and not traits.has_short_paths(network) and _suits_interior_point(ops, network, request):
@@ -377,5 +389,5 @@ def _is_easy(ops: Backend, network: Network, request: Request) -> bool:
 
 
 def _starts_close(network: Network, request: Request) -> bool:
-    """Whether a coarser transport problem leaves only a few pivots: it does on a lattice, or with few columns."""
+    """Tell whether a coarser transport problem leaves only a few pivots. It does on a lattice, or with few columns."""
     return hasattr(network.cost, "by_axis") or (request.has_free_arcs and is_oblong(network))

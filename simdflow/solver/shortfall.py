@@ -62,7 +62,9 @@ def _limits_of(problem: MinCostFlow) -> tuple[Network, np.ndarray]:
 def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Relaxed:
     """One more node makes up for what the others miss. That costs more than widening all the arcs of any path."""
     tail, head, _, _, lower, upper, low, high = network[:8]
-    last, ids, price = low.size, np.arange(nodes), low.size + 1 if may_widen else 1
+    last = low.size
+    ids = np.arange(nodes)
+    price = low.size + 1 if may_widen else 1
     limited = np.flatnonzero((upper < np.inf) & may_widen)
     groups = [(tail, head, 0, lower, upper), (tail[limited], head[limited], 1, 0, np.inf)]
     groups += [(last, ids, price, 0, np.maximum(-high[:nodes], 0)), (ids, last, price, 0, np.maximum(low[:nodes], 0))]
@@ -73,7 +75,9 @@ def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Rel
     supply = Between(np.r_[low, -np.inf], np.r_[high, np.inf])
     found = solve(MinCostFlow(columns[0], columns[1], columns[2], supply, lower=columns[3], upper=columns[4]))
     _, more, *missed = np.split(found.flow, np.cumsum([part[0].size for part in parts[:-1]]))
-    short, left, beyond = missed[0], missed[1], np.zeros(tail.size, found.flow.dtype)
+    short = missed[0]
+    left = missed[1]
+    beyond = np.zeros(tail.size, found.flow.dtype)
     for own, forced in zip((short, left), missed[2:], strict=False):
         np.add.at(own, np.r_[ids, head[tail.size - (last - nodes) :]], forced)
     beyond[limited] = more
@@ -83,9 +87,12 @@ def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Rel
 def repair(problem: Problem, solve: Solve) -> Repair:
     if not can_relax(problem):
         raise InputError("problem: repair takes one min-cost flow problem with no gains, outside a JAX trace")
-    (network, split), nodes, arcs = _limits_of(problem), problem.num_nodes, problem.num_arcs
+    (network, split) = _limits_of(problem)
+    nodes = problem.num_nodes
+    arcs = problem.num_arcs
     now, at_best = (_relaxed(network, nodes, may_widen, solve) for may_widen in (False, True))
-    widen, widen_nodes = at_best.beyond[:arcs], np.zeros(nodes, at_best.beyond.dtype)
+    widen = at_best.beyond[:arcs]
+    widen_nodes = np.zeros(nodes, at_best.beyond.dtype)
     widen_nodes[split] = at_best.beyond[arcs:]
     changes = {"upper": widen, "node_capacity": widen_nodes}
     wider = {
@@ -107,16 +114,16 @@ def explain(problem: MinCostFlow, cut: np.ndarray, proof: str, solve: Solve) -> 
 
     `proof` words one cut, which may show only a part of the shortfall. It is kept if it is short.
     """
-    (network, split), arcs = _limits_of(problem), problem.num_arcs
+    (network, split) = _limits_of(problem)
+    arcs = problem.num_arcs
     found = _relaxed(network, problem.num_nodes, False, solve)
-    names, binding = (
-        np.arange(problem.num_nodes) if problem.labels is None else problem.labels,
-        np.flatnonzero(found.binds),
-    )
+    names = np.arange(problem.num_nodes) if problem.labels is None else problem.labels
+    binding = np.flatnonzero(found.binds)
     if not binding.size and cut.all():
         return proof
     head = np.broadcast_to(to_host(problem.head), arcs).astype(int)
-    at_nodes, on_arcs = split[binding[binding >= arcs] - arcs], binding[binding < arcs]
+    at_nodes = split[binding[binding >= arcs] - arcs]
+    on_arcs = binding[binding < arcs]
     limits = [f"at {some(names[at_nodes], str)}"] * bool(at_nodes.size)
     limits += [f"on {some(on_arcs, lambda arc: f'{names[network.tail[arc]]} -> {names[head[arc]]}')}"] * bool(
         on_arcs.size

@@ -57,7 +57,8 @@ def suits_simplex(network: Network, is_warm: bool) -> bool:
     The paths are estimated as the supplies over the lower quartile of the capacities. Each source adds one, and so
     does each arc with a negative cost or a lower bound. If those arcs alone are many, being sparse is not enough.
     """
-    nodes, arcs = network.supply.size, network.num_arcs
+    nodes = network.supply.size
+    arcs = network.num_arcs
     if is_warm or arcs <= thresholds.SIMPLEX_ARCS:
         return True
     forced = np.count_nonzero((network.cost < 0) | (network.lower != 0))

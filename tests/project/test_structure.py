@@ -29,6 +29,7 @@ LAYERS = (
     {"interop.torch"},
     {"results"},
     {"formats"},
+    {"frames"},
     {"analysis", "certification"},
     {"reductions"},
     {"interop"},

@@ -37,7 +37,9 @@ def of_exact_plan(problem: Transport, outcome: Outcome, plan: Any) -> Outcome:
 
     The plan has no derivative in the masses, nor the potentials in the points.
     """
-    cloud, cells, dtype = problem.cost, plan.tocoo(), outcome.objective.dtype
+    cloud = problem.cost
+    cells = plan.tocoo()
+    dtype = outcome.objective.dtype
     points = tuple(jnp.asarray(side, dtype) for side in (cloud.x, cloud.y))
     ranges = tuple(tuple(jnp.asarray(end, dtype) for end in problem.supply_range(axis)) for axis in (0, 1))
 
@@ -112,7 +114,8 @@ def _implicit(
 @_implicit.defjvp
 def _(ops: Backend, tol: float, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     network, has_answer, flow, _, ends = primals
-    prices, layout = _implicit(ops, tol, *primals), network.layout(ops)
+    prices = _implicit(ops, tol, *primals)
+    layout = network.layout(ops)
     flow = ops.map(_following, flow, network.arcs, network.at_ends(prices), has_answer)
     weight = ops.map(_weight, flow, network.arcs, has_answer)
     moved = jax.jvp(

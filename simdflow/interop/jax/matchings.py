@@ -14,10 +14,12 @@ from simdflow.problems.assignment.matrices import dual_bounds
 
 def with_derivatives(results: Outcome, network: Network | None, sign: int) -> Outcome:
     """The results by member, with NaN for each that has no answer. Without a network they are constants."""
-    has_answer, data = (results.status == OPTIMAL) | (results.status == LIMIT), results.objective
+    has_answer = (results.status == OPTIMAL) | (results.status == LIMIT)
+    data = results.objective
     figures = {name: getattr(results, name) for name in ("objective", "bound", "residual", "prices")}
     if network is not None:
-        mate, dual_bound = results.columns, dual_bounds(network)[0]
+        mate = results.columns
+        dual_bound = dual_bounds(network)[0]
         single = jnp.where(dual_bound > -np.inf, -dual_bound, 0)
         paid = sign * jnp.where(mate >= 0, at(network.cost, mate[..., None])[..., 0], single)
         data = network.cost, dual_bound

@@ -26,7 +26,8 @@ def of_flow(ops: Backend, tol: float, sharpen: Sharpen, network: Network, has_an
     flow, prices = (jnp.where(has_answer, part, 0) for part in (found.flow, found.prices))
     sharpen = None if isinstance(network.curve, Linear) else sharpen
     flow, prices = _implicit(ops, tol, sharpen, network, has_answer, flow, prices)
-    figures, answer = jnp.stack([found.objective, found.bound]), (network, flow, prices)
+    figures = jnp.stack([found.objective, found.bound])
+    answer = (network, flow, prices)
     objective, bound = following(functools.partial(_lagrangian, tol), figures, network, answer)
     supply = following(functools.partial(_supplied, tol), found.supply, answer, answer)
     return found._replace(objective=objective, bound=bound, flow=flow, prices=prices, supply=supply)

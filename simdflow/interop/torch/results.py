@@ -95,13 +95,15 @@ class _Optimum:
 
     def __init__(self, builder: Builder, solved: Solved) -> None:
         problem, outcome = solved
-        self.builder, self.tol = builder, outcome.summary.tol or 1e-8
+        self.builder = builder
+        self.tol = outcome.summary.tol or 1e-8
         self.ops = kernels.backend(library(outcome.prices))
         with self.ops.scope([outcome.prices]):
             if clouds.is_cloud(getattr(problem, "cost", None)):
                 problem = problem.unchecked(cost=clouds.stored(problem.cost))
             self.expansion, network = Expansion.of(problem.network(self.ops))
-            self.network, flow = network.astype(float), outcome.flow
+            self.network = network.astype(float)
+            flow = outcome.flow
             flow = self.ops.asarray(flow.rows(0, flow.shape[0]) if isinstance(flow, Computed) else flow, float)
             self.flow = self.expansion.unfolded(flow)
             self.prices = outcome.prices.astype(float)
@@ -114,7 +116,8 @@ class _Optimum:
 
     def moving(self, problem: Any, order: int, wants_only_figures: bool) -> dict[str, Any]:
         """Each of Newton's steps from the optimum, with the optimum's own matrix, is right to one more order."""
-        network, steps = self._network_of(problem), order - wants_only_figures
+        network = self._network_of(problem)
+        steps = order - wants_only_figures
         flow, prices = self._tensors((self.flow, self.prices))
         has_bounds = steps > 0 or any(
             getattr(bound, "requires_grad", False) for bound in (network.lower, network.upper)
@@ -147,7 +150,8 @@ class _Optimum:
         if clouds.is_cloud(getattr(problem, "cost", None)):
             cloud = clouds.plain(problem.cost)
             problem = problem.unchecked(cost=between(cloud.x[:, None], cloud.y[None], cloud.norm, torch))
-        network, whole = problem.network(self.builder, np.float64), self.expansion.whole
+        network = problem.network(self.builder, np.float64)
+        whole = self.expansion.whole
         if whole is None:
             return network
         # Pieces need a list of arcs, each with all its numbers.
@@ -158,7 +162,8 @@ class _Optimum:
         return Expansion.of(listed)[1]
 
     def _corrections(self, held: derivative.Held) -> Callable[[derivative.Residuals], tuple[Any, Any]]:
-        ops, scope = self.ops, [self.prices]
+        ops = self.ops
+        scope = [self.prices]
         with ops.scope(scope):
             response = derivative.response_of(ops, min(self.tol, 1e-6), self.network, held, self.flow, self.prices)
         if not response.is_sound:
@@ -202,7 +207,8 @@ def _repeated(step: Callable[[Any], Any], state: Any, count: int) -> Any:
 
 def _of_cloud(builder: Builder, problem: Any, outcome: Outcome) -> Any:
     """A value with the objective's gradient. The plan's cost is taken a block at a time, so no matrix is formed."""
-    cloud, flow = clouds.plain(problem.cost), outcome.flow
+    cloud = clouds.plain(problem.cost)
+    flow = outcome.flow
     given = [cloud.x, cloud.y, builder.asarray(problem.entropy, np.float64)]
     x, y, weight = copies = [tensor.detach().requires_grad_() for tensor in given]
     if isinstance(flow, Scattered):
@@ -226,7 +232,9 @@ def _of_cloud(builder: Builder, problem: Any, outcome: Outcome) -> Any:
 
 def _of_matching(builder: Builder, problem: Any, columns: Any) -> Any:
     """What it pays. The pairs stay as they are under any small change."""
-    is_matched, cost, places = columns >= 0, problem.cost, columns.clamp(min=0).long()
+    is_matched = columns >= 0
+    cost = problem.cost
+    places = columns.clamp(min=0).long()
     paid = torch.zeros(columns.shape, device=columns.device)
     if clouds.is_cloud(cost) and cost.shape[-1]:
         cloud = clouds.plain(cost)

@@ -107,7 +107,8 @@ class _Pulled(_Derived):
     @torch.enable_grad()
     def stand_ins(self, order: int, wanted: Sequence[int], *tensors: Any) -> Sequence[Any]:
         count = len(tensors) - len(self.used)
-        inputs, weights = self._inputs(order, tensors[:count]), tensors[count:]
+        inputs = self._inputs(order, tensors[:count])
+        weights = tensors[count:]
         outputs = self.results.stand_ins(order + 1, self.used, *inputs)
         return _gradients(outputs, [inputs[self.varied[k]] for k in wanted], weights, order > 0)
 
@@ -125,7 +126,8 @@ class _Pushed(_Derived):
     @torch.enable_grad()
     def stand_ins(self, order: int, wanted: Sequence[int], *tensors: Any) -> Sequence[Any]:
         count = len(tensors) - len(self.varied)
-        inputs, tangents = self._inputs(order, tensors[:count]), tensors[count:]
+        inputs = self._inputs(order, tensors[:count])
+        tangents = tensors[count:]
 
         def change(k: int) -> Any:
             shape, dtype = self.shapes[k]

@@ -68,7 +68,8 @@ def _plan_parts(plain: Plan, flow: Any, device: Any, dtype: Any) -> dict[str, An
     """Choose the `plan` that goes with this flow. A sparse one stays SciPy's, and a computed one is made later."""
     if isinstance(plain.flow, Scattered):
         cells = plain.flow.matrix.tocoo()
-        places, amounts = as_tensor(np.stack(cells.coords), device), as_tensor(cells.data, device).to(dtype)
+        places = as_tensor(np.stack(cells.coords), device)
+        amounts = as_tensor(cells.data, device).to(dtype)
         return {"plan": torch.sparse_coo_tensor(places, amounts, cells.shape, check_invariants=False)}
     if isinstance(flow, Computed | MemberPlans):
         return {}
@@ -107,7 +108,9 @@ class _Solved:
         return found
 
     def stand_ins(self, order: int, wanted: Sequence[int], *tensors: Any) -> Sequence[Any]:
-        plain, remaining, names = self.plain, iter(tensors), [self.names[k] for k in wanted]
+        plain = self.plain
+        remaining = iter(tensors)
+        names = [self.names[k] for k in wanted]
         if any(tensor._version != version for tensor, version in self.shared):
             raise RuntimeError(
                 "a result of the solve was changed in place, and its gradient needs it: clone() it first"

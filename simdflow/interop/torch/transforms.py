@@ -27,7 +27,8 @@ def run_call(call: Callable[..., Any], options: dict[str, Any], arguments: dict[
     if not any(map(is_wrapped, given)):
         return call(options, **arguments)
     outputs = Smooth.apply(results := _Call(call, options, arguments), *given)
-    last, (code, *certificate) = results.last, outputs[len(NAMES) :]
+    last = results.last
+    (code, *certificate) = outputs[len(NAMES) :]
     named = zip(NAMES, outputs, strict=False)
     parts = {name: None if getattr(last, name) is None else one for name, one in named if hasattr(last, name)}
     parts |= {"status": Status(code), "certificate": Certificate(*certificate)}

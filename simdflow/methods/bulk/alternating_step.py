@@ -62,10 +62,21 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class AlternatingStep(BulkMethod):
-    """The alternating step method. It wins on well-conditioned quadratic costs, and crawls on linear ones.
+    """The alternating step method, a form of ADMM. It wins on well-conditioned quadratic costs, and crawls on linear
+    ones.
 
-    `relaxation` is the paper's ρ. `penalty` is the first λ, by default chosen from the data; it stays fixed
-    unless `adaptive`. With `restarts=False` and a relaxation under 2, this is the paper's iteration.
+    With ``restarts=False`` and a relaxation under 2, this is the published iteration.
+
+    Parameters
+    ----------
+    relaxation : float
+        The over-relaxation ρ.
+    penalty : float, optional
+        The first penalty λ. By default it is chosen from the data.
+    adaptive : bool
+        Whether restarts change the penalty.
+    restarts : bool
+        Whether the steps are anchored and restarted.
     """
 
     name: ClassVar[str] = "alternating_step"

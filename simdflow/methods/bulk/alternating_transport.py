@@ -8,7 +8,8 @@ destination's price p, surplus g and degree d, the method of multipliers then ta
     p' = p + λ (2 g(x') - g(x)) / d
 
 Invariant: that step is firmly nonexpansive. An origin's price is its simplex's multiplier, found by Newton's method
-in a bracket. The step is taken once every origin has found it. Steps are anchored and restarted as in `splitting`.
+in a bracket. The step is taken once every origin has found it. Steps are anchored and restarted as in
+`common/splitting.py`.
 """
 
 from collections.abc import Sequence
@@ -84,7 +85,13 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class AlternatingTransport(BulkMethod):
-    """The aggregated alternating direction method. `penalty` is the first λ, by default chosen from the data."""
+    """The aggregated alternating direction method (ADMM), for linear and quadratic transport.
+
+    Parameters
+    ----------
+    penalty : float, optional
+        The first penalty λ. By default it is chosen from the data.
+    """
 
     name: ClassVar[str] = "alternating_transport"
     takes_any_network: ClassVar[bool] = True

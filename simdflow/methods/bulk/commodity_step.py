@@ -9,7 +9,8 @@ penalty λ, and a weight w for each commodity on each arc, one step takes flows 
     q' = q + λ/W (total of z - y)                   W is their sum on the arc, and y the proximal step of its cost
 
 Invariant: the step is firmly nonexpansive, so no step moves away from an optimum. As in `alternating_step`, steps are
-pulled towards the last restart, and each restart adapts λ. A weight is the most that the commodity could send there.
+pulled towards the last restart, and each restart adapts λ. The weight w is the most that a commodity could send on an
+arc.
 """
 
 from collections.abc import Sequence
@@ -64,9 +65,15 @@ class CommodityStep(BulkMethod):
     """Roads have no limits, and their checker finds a missing route itself."""
 
     def start(self, work: Work, hint: Hint) -> State:
-        ops, xp, network, layout, zero = work.ops, work.ops.xp, work.network, work.layout, work.scalar(0)
-        totals, nodes = totals_in(work.network), work.network.supply.shape[0]
-        arcs, weight = totals.arcs, reach(work).reshape(-1)
+        ops = work.ops
+        xp = work.ops.xp
+        network = work.network
+        layout = work.layout
+        zero = work.scalar(0)
+        totals = totals_in(work.network)
+        nodes = work.network.supply.shape[0]
+        arcs = totals.arcs
+        weight = reach(work).reshape(-1)
         at_nodes, on_arcs = ops.reduce(same, layout, At(weight, layout.arc)), ops.reduce(same, totals.segments, weight)
         rates = Point(weight * (DAMPING / ROWS), *(1 / where(sums > 0, sums, 1) for sums in (at_nodes, on_arcs)))
         own = abs(network.cost + (arcs.cost + arcs.curve.slope(0 * arcs.cost))[totals.owner])
@@ -74,7 +81,8 @@ class CommodityStep(BulkMethod):
         flow = 0 * weight if hint.flow is None else minimum(hint.flow, where(weight > 0, network.upper, 0))
         prices = xp.concatenate([0 * at_nodes, arcs.cost]) if hint.prices is None else hint.prices
         point = Point(flow, prices[:nodes], prices[nodes:])
-        drift, movement = 0 * at_nodes, Movement(zero + np.inf, zero, zero)
+        drift = 0 * at_nodes
+        movement = Movement(zero + np.inf, zero, zero)
         penalty = where((penalty > 0) & (penalty < np.inf), penalty, 1)
         return State(work.scalar(0, np.int32), point, point, point, rates, movement, zero, penalty, drift)
 
@@ -104,7 +112,8 @@ class CommodityStep(BulkMethod):
         def chosen(otherwise: Point) -> Point:
             return Point(*(work.ops.map(where, due, *pair) for pair in zip(state.candidate, otherwise, strict=True)))
 
-        age, penalty = where(due, 0, state.age), state.penalty * where(due, change, 1)
+        age = where(due, 0, state.age)
+        penalty = state.penalty * where(due, change, 1)
         return state._replace(point=chosen(state.point), anchor=chosen(state.anchor), age=age, penalty=penalty)
 
     def answer(self, work: Work, state: State) -> Answer:
@@ -112,12 +121,15 @@ class CommodityStep(BulkMethod):
 
 
 def _step(work: Work, state: State, point: Point, relaxation: float, anchoring: Array) -> Point:
-    ops, network, totals = work.ops, work.network, totals_in(work.network)
+    ops = work.ops
+    network = work.network
+    totals = totals_in(work.network)
     by_flow, by_node, by_arc = zip(point, state.anchor, state.rates, strict=True)
     settings = state.penalty, relaxation, anchoring
     seen = network.at_ends(point.prices), At(point.marginal, totals.owner), network.cost, network.upper
     ahead, flow = ops.map(_flow_step, *by_flow, *seen, *settings)
-    outflow, total = ops.segment_outflow(work.layout, ahead), ops.segment_sum(totals.segments, ahead)
+    outflow = ops.segment_outflow(work.layout, ahead)
+    total = ops.segment_sum(totals.segments, ahead)
     prices = ops.map(_node_step, *by_node, network.supply, outflow, *settings)
     return Point(flow, prices, ops.map(_arc_step, *by_arc, totals.arcs, total, *settings))
 
@@ -153,7 +165,10 @@ def _arc_step(
     relaxation: Array,
     anchoring: Array,
 ) -> Array:
-    """Only a curve needs its total to stay over 0. A linear arc's marginal cost then never falls under its cost."""
+    """Take the step in one arc's marginal cost.
+
+    Only a curve needs its total to stay over 0. A linear arc's marginal cost then never falls under its cost.
+    """
     weight = penalty * rate
     wanted = minimum(arcs.curve.proximal_step(total, marginal - arcs.cost, weight), arcs.upper)
     wanted = wanted if isinstance(arcs.curve, Linear) else maximum(wanted, 0)

@@ -1,6 +1,10 @@
 """ε-relaxation for convex costs in the Jacobi order: every node with a surplus pushes, or raises its price, at once.
 
-The source and the invariant are those of `convex_scaling`. An arc is on one push list at most, so no two pushes meet.
+Source: Bertsekas, Polymenakos and Tseng, "ε-Relaxation and Auction Methods for Separable Convex Cost Network Flow
+Problems". The phases are in `common/convex_scaling.py`.
+
+Invariant (ε-complementary slackness): each arc's difference of prices is within ε of a slope of its cost at its flow.
+Only one end of an arc can push along it at a time, so no two pushes meet.
 """
 
 from dataclasses import dataclass

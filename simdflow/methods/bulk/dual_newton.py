@@ -1,9 +1,9 @@
 """Semismooth Newton's method on the prices, for strictly convex costs.
 
-The dual is that of Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network Optimization", (53). Its
-gradient is the surplus g, and its curvature is the Laplacian L of the compliances of the arcs strictly between their
-bounds. A step solves (L + diag(|g|/radius)) d = g roughly, by conjugate gradients. By the maximum principle no price
-then moves by more than the radius, and the damping vanishes as fast as the surplus does.
+Source: the dual of Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network Optimization", (53). Its
+gradient is the surplus g, and its curvature is the Laplacian L of the inverse curvatures of the arcs strictly between
+their bounds. A step solves (L + diag(|g|/radius)) d = g roughly, by conjugate gradients. By the maximum principle no
+price then moves by more than the radius, and the damping vanishes as fast as the surplus does.
 
 Invariant: the dual rises with every step at one ε. Between stages, prices follow the tangent of the path of optima. A
 node with a range stops at price 0, and is left out of the system while its range would take its flow. With gains, L is
@@ -78,7 +78,10 @@ class State(NamedTuple):
 class DualNewton(BulkMethod):
     """Newton's method on the prices. It wins on quadratic costs, small entropy weights and tight tolerances.
 
-    `preconditioner` is "diagonal", or None for the back end's own: a multilevel one, or an approximate Cholesky factor.
+    Parameters
+    ----------
+    preconditioner : str, optional
+        "diagonal", or None for the back end's own, which is multilevel or an approximate Cholesky factor.
     """
 
     name: ClassVar[str] = "dual_newton"

@@ -44,10 +44,18 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class DualRelaxation(BulkMethod):
-    """Dual coordinate ascent. It is simple, and slows as the curvatures spread.
+    """Dual coordinate ascent, for strictly convex costs. It is simple, and slows as the curvatures spread.
 
-    `order` is "colours", the default; "jacobi"; or on the CPU "asynchronous", with delays that `seed` sets. In the
-    last two a price goes `damping` of the way. `line_search` is "newton" or "exact".
+    Parameters
+    ----------
+    order : str
+        "colours", "jacobi", or on the CPU "asynchronous".
+    line_search : str
+        "newton" or "exact".
+    damping : float
+        In the Jacobi and asynchronous orders, the share of the way that a price goes.
+    seed : int
+        It sets the delays of the asynchronous order.
     """
 
     name: ClassVar[str] = "dual_relaxation"

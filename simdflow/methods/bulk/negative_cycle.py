@@ -1,7 +1,9 @@
 """Looks for a negative cycle that makes the problem unbounded, by the Bellman-Ford method.
 
-Its arcs have no bound in the cycle's direction and a cost that is linear in the end, and their sum is negative by more
-than rounding. Most methods show an unbounded problem only in the limit, so this runs first. If it finds a cycle, the
+Invariant: each node's distance is the length of some walk, on arcs that have no bound in the walk's direction and whose
+cost is linear in the end. A cycle counts only if its length is negative by more than rounding.
+
+Most methods show an unbounded problem only in the limit, so this search runs first. If it finds a cycle, the
 costs are dropped, because any feasible flow then completes the proof.
 """
 

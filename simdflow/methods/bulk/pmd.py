@@ -57,11 +57,18 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Pmd(BulkMethod):
-    """Proximal minimisation, for linear costs and for a mix of linear and quadratic ones.
+    """Proximal minimisation with D-functions, for linear costs and for a mix of linear and curved ones.
 
-    `divergence` is the D-function: "quadratic", or for linear transport "entropy". `inner` is the method that solves
-    each subproblem. `weight` is the first weight of D, by default chosen from the data, and an easy subproblem divides
-    it by `factor`.
+    Parameters
+    ----------
+    divergence : str
+        The D-function: "quadratic", or for linear transport "entropy".
+    inner : method
+        The method for strictly convex costs that solves each subproblem.
+    weight : float, optional
+        The first weight of the D-function. By default it is chosen from the data.
+    factor : float
+        An easy subproblem divides the weight by this.
     """
 
     name: ClassVar[str] = "pmd"

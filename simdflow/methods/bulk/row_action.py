@@ -1,7 +1,8 @@
 """The row-action method for strictly convex transport and balancing. With entropy it is Sinkhorn's method, or RAS.
 
 Source: Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network Optimization", sections 3.1.2 and
-3.3.2. The sweep itself is in `relaxing`.
+3.3.2. Each sweep sets the rows' prices so that the rows balance, and then does the same for the columns. It is in
+`common/relaxing.py`.
 
 Invariant: the dual does not fall from one accepted point to the next.
 
@@ -86,11 +87,18 @@ class Tuning(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class RowAction(BulkMethod):
-    """The row-action method. It wins on entropy at moderate weights, and slows as the plan nears a vertex.
+    """The row-action method, which with entropy is Sinkhorn's method or RAS.
 
-    `step` is "exact", or "mart" for the secant step that takes each node's least entropy weight for all its cells.
-    `memory` is the number of sweeps that the acceleration remembers. With `accelerated=False` it is the published
-    iteration.
+    It wins on entropy at moderate weights, and slows as the plan nears a vertex.
+
+    Parameters
+    ----------
+    step : str
+        "exact", or "mart" for the secant step that takes each node's least entropy weight for all its cells.
+    accelerated : bool
+        If false, this is the published iteration.
+    memory : int
+        How many sweeps the acceleration remembers.
     """
 
     name: ClassVar[str] = "row_action"

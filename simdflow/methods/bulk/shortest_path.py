@@ -2,8 +2,10 @@
 
 Source: Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network Optimization", section 2.1.2.
 
-Invariant: each matched person holds their cheapest object, prices included. In a step, each member scans one person of
-its search, or walks one pair back along a finished path, so no member waits for another. It takes dense matrices.
+Invariant: each matched person holds their cheapest object, prices included.
+
+The matrices are dense, and each has its own search under way. In one step a matrix either scans one person of its
+search, or walks one pair back along a finished path, so no matrix waits for another.
 """
 
 from collections.abc import Sequence

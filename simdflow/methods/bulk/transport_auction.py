@@ -10,7 +10,7 @@ Invariant (ε-complementary slackness): an arc in use has a reduced cost of at m
 one of at least -ε, unless it carries all of its origin's supply. Prices only rise within a phase. The first ε grows for
 as long as its phase is slow to end, so no price war lasts.
 
-Ranges are arcs from a root, which takes a turn of its own.
+A node with a range of supply gets an arc from an extra root node, which bids in a turn of its own.
 """
 
 from collections.abc import Sequence

@@ -34,16 +34,18 @@ class Limits(NamedTuple):
     """How far an upper limit yields to a change of its price. If all flows fill it, that price would have no bound."""
 
     def slacks(self, flow: np.ndarray, total: np.ndarray) -> np.ndarray:
-        """Each inequality's slack, less its constant."""
+        """Return each inequality's slack, less its constant."""
         return np.concatenate([flow.ravel(), -flow.ravel()[self.own], -total[self.shared]])
 
     def parts(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, [self.is_open.size, self.is_open.size + self.own.size])
 
     def on_flows(self, values: np.ndarray, sign: int) -> tuple[np.ndarray, np.ndarray]:
-        """By flow and by arc, with this sign on the upper limits."""
-        (low, own, shared), by_arc = self.parts(values), np.zeros(len(self.is_open))
-        by_flow, by_arc[self.shared] = low.copy(), sign * shared
+        """Add up values on the inequalities, by flow and by arc, with this sign on the upper limits."""
+        (low, own, shared) = self.parts(values)
+        by_arc = np.zeros(len(self.is_open))
+        by_flow = low.copy()
+        by_arc[self.shared] = sign * shared
         by_flow[self.own] += sign * own
         return by_flow.reshape(self.is_open.shape), by_arc
 
@@ -77,14 +79,19 @@ class CommodityBarrier(BulkMethod):
     def start(self, work: Work, hint: Hint) -> State:
         from simdflow.methods.serial import block_cholesky
 
-        network, totals, size = work.network, totals_in(work.network), reach(work)
-        arcs, count, prices = totals.arcs, totals.amounts.size, totals.by_commodity(0 * network.supply)
+        network = work.network
+        totals = totals_in(work.network)
+        size = reach(work)
+        arcs = totals.arcs
+        count = totals.amounts.size
+        prices = totals.by_commodity(0 * network.supply)
         tail, head = (end[::count] // count for end in (network.tail, network.head))
         most_work = self.most_work * size.size + LEAST_WORK
         is_smooth = size.any() and not isinstance(arcs.curve, Bent)
         if not is_smooth or (pattern := block_cholesky.pattern_of(tail, head, len(prices), count, most_work)) is None:
             return State(np.int32(1), flow=0 * size, prices=prices, drift=prices)
-        is_open, upper = size > 0, totals.by_commodity(network.upper)
+        is_open = size > 0
+        upper = totals.by_commodity(network.upper)
         own = np.flatnonzero(is_open & (upper < arcs.upper[:, None]))
         shared = np.flatnonzero(is_open.any(axis=1) & (arcs.upper < np.inf))
         constant = np.concatenate([1.0 * ~is_open.ravel(), network.upper[own], arcs.upper[shared]])
@@ -108,7 +115,8 @@ class CommodityBarrier(BulkMethod):
         return Estimate(np.nan, np.nan, np.nan, is_whole, int(is_whole))
 
     def answer(self, work: Work, state: State) -> Answer:
-        flow, marginal = state.flow, _slopes(work, state.flow)[1]
+        flow = state.flow
+        marginal = _slopes(work, state.flow)[1]
         if state.limits is not None:
             marginal = marginal + state.limits.on_flows(state.dual, 1)[1]
             # The barrier leaves a trace of flow on each arc that is not worth using.
@@ -124,7 +132,7 @@ def _total(flow: np.ndarray) -> np.ndarray:
 
 
 def _slopes(work: Work, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By flow, and by arc."""
+    """Return the marginal costs of the flows, and of the arcs' totals."""
     totals = totals_in(work.network)
     marginal = totals.arcs.cost + totals.arcs.curve.slope(_total(flow))
     return totals.by_commodity(work.network.cost) + marginal[:, None], marginal
@@ -135,8 +143,9 @@ def _typical_cost(work: Work, flow: np.ndarray) -> float:
 
 
 def _weights(give: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of `diag(1/give) + stiffness` for each arc, and its rows' sums. A difference here would cancel."""
-    count, slack = give.shape[1], 1 / np.maximum(stiffness, 1e-150)[:, None]
+    """Invert `diag(1/give) + stiffness` for each arc, and sum its rows. A difference here would cancel."""
+    count = give.shape[1]
+    slack = 1 / np.maximum(stiffness, 1e-150)[:, None]
     share = give / (slack + _total(give)[:, None])
     weights = np.einsum("ak,al->akl", -share, give)
     weights.reshape(len(give), -1)[:, :: count + 1] = share * (slack + give @ (1 - np.eye(count)))
@@ -153,7 +162,9 @@ def _resumed(work: Work, state: State, repeat: Repeat) -> State:
 
 
 def _step(work: Work, state: State) -> Generator[None, None, State]:
-    network, totals, limits = work.network, totals_in(work.network), state.limits
+    network = work.network
+    totals = totals_in(work.network)
+    limits = state.limits
     flow, slack, dual = state.flow, state.slack, state.dual
 
     def tension(prices: np.ndarray) -> np.ndarray:
@@ -174,17 +185,16 @@ def _step(work: Work, state: State) -> Generator[None, None, State]:
     spare = limits.constant + limits.slacks(flow, _total(flow)) - slack
 
     def newton(wanted: np.ndarray, refinements: int) -> tuple[Any, ...]:
-        """The changes, if each slack would widen by so much at its present price."""
+        """Solve for the changes, if each slack would widen by so much at its present price."""
         by_flow, by_arc = limits.on_flows(stiffness * (wanted - spare), -1)
-        force, rise = minus_reduced + by_flow, 0
+        force = minus_reduced + by_flow
+        rise = 0
         change = np.einsum("akl,al->ak", weights, force) + sums * by_arc[:, None]
         for _ in range(1 + refinements):
             rise_across = tension(more := state.factor.solve(surplus(flow + change)))
-            change, force, rise = (
-                change + np.einsum("akl,al->ak", weights, rise_across),
-                force + rise_across,
-                rise + more,
-            )
+            change = change + np.einsum("akl,al->ak", weights, rise_across)
+            force = force + rise_across
+            rise = rise + more
         wider = spare + limits.slacks(change, _total(sums * (force + by_arc[:, None])))
         dearer = stiffness * (wanted - wider)
         return change, rise, wider + softness * dearer, dearer

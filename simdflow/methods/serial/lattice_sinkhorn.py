@@ -1,4 +1,4 @@
-"""Row action for entropic transport on a lattice, where a sweep is one small product for each axis.
+"""Sinkhorn's method for entropic transport on a lattice, where a sweep is one small product for each axis.
 
 Source: Solomon and others, "Convolutional Wasserstein Distances: Efficient Optimal Transportation on Geometric
 Domains".
@@ -25,15 +25,22 @@ def solve(
     cost: Lattice, weight: float, masses: tuple[np.ndarray, ...], guess: np.ndarray | None, tol: float,
     proves: Callable[[tuple[np.ndarray, ...]], bool], watch: Watch,
 ) -> Chunks[tuple[np.ndarray, ...]]:  # fmt: skip
-    """The prices of the rows and of the columns. The masses have one total."""
-    back, ops, (supply, demand) = cost.transposed(), backend("numpy"), masses
-    logs, has_mass = (np.log(supply), np.log(demand)), supply > 0
-    amounts, spread = supply[has_mass], sum(float(np.ptp(costs)) for costs in cost.by_axis)
+    """Find the prices of the rows and of the columns. The masses must have one total."""
+    back = cost.transposed()
+    ops = backend("numpy")
+    (supply, demand) = masses
+    logs = (np.log(supply), np.log(demand))
+    has_mass = supply > 0
+    amounts = supply[has_mass]
+    spread = sum(float(np.ptp(costs)) for costs in cost.by_axis)
     stage = max(weight, spread / 50) if guess is None else weight
     trial = np.zeros(amounts.size) if guess is None else (guess - guess.mean()).clip(-spread, spread)[has_mass]
 
     def swept(own: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """All the rows' prices, the columns' that answer them, and the rows' that answer those at a mass of 1."""
+        """Take a sweep.
+
+        Return all the rows' prices, the columns' that answer them, and the rows' that answer those at a mass of 1.
+        """
         rows = np.full(supply.size, -np.inf)
         rows[has_mass] = own
         columns = -(back.soft_least(-rows, stage) + stage * logs[1])
@@ -46,27 +53,34 @@ def solve(
         centre = (amounts * rows[has_mass]).sum() / amounts.sum()
         return rows - centre, columns - centre
 
-    memory, best, least, idle, safe = Memory.blank(trial, MEMORY), -np.inf, np.inf, 0, trial
+    memory = Memory.blank(trial, MEMORY)
+    best = -np.inf
+    least = np.inf
+    idle = 0
+    safe = trial
     point = swept(trial)
     while idle < PATIENCE and (yield 1):
         watch.iterations, idle = watch.iterations + 1, idle + 1
         terms = amounts * trial, (demand * np.where(demand > 0, point[1], 0))
-        dual, onward = terms[0].sum() - terms[1].sum(), (point[2] + stage * logs[0])[has_mass]
+        dual = terms[0].sum() - terms[1].sum()
+        onward = (point[2] + stage * logs[0])[has_mass]
         if not dual >= best - 2.0**-48 * sum(abs(one).sum() for one in terms):
-            trial, memory, best = safe, memory.wiped(True), -np.inf
+            trial = safe
+            memory = memory.wiped(True)
+            best = -np.inf
         else:
-            step, best, safe = (onward - trial) / stage, dual, onward
+            step = (onward - trial) / stage
+            best = dual
+            safe = onward
             excess = amounts * abs(np.expm1(-step))
             error = excess.sum() / amounts.sum() if stage > weight else excess.max() / amounts.max()
             least, idle = (error, 0) if error < least / 2 else (least, idle)
             if stage > weight and error < ROUGH:
-                stage, trial, memory, best, least = (
-                    max(stage / FACTOR, weight),
-                    onward,
-                    memory.wiped(True),
-                    -np.inf,
-                    np.inf,
-                )
+                stage = max(stage / FACTOR, weight)
+                trial = onward
+                memory = memory.wiped(True)
+                best = -np.inf
+                least = np.inf
             elif error <= tol and proves(finite(*point)):
                 break
             else:

@@ -38,7 +38,7 @@ class Matrices(NamedTuple):
 
     @classmethod
     def of(cls, ops: Backend, problem: Assignment) -> "Matrices":
-        """On the back end. A lone matrix gets its batch axis here, where that costs no copy."""
+        """Put the arrays on the back end. A lone matrix gets its batch axis here, where that costs no copy."""
         given = (getattr(problem, name) for name in cls._fields)
         found = cls._make(None if array is None else ops.asarray(array) for array in given)
         return found._replace(cost=found.cost[None]) if found.cost.ndim == 2 else found
@@ -53,11 +53,15 @@ def as_network(ops: Backend, problem: Assignment, dtype: np.dtype) -> Network:
 
 
 def network_of(ops: Backend, dtype: np.dtype, maximize: bool, problem: Assignment | Matrices) -> Network:
-    """A masked row or column has no pairs, and stays single for nothing. A bad mask gives a shortage cost of NaN.
+    """Build the batch of networks.
+
+    A masked row or column has no pairs, and stays single for nothing. A bad mask gives a shortage cost of NaN.
 
     Floats narrower than `dtype` stay so, to spare a copy.
     """
-    xp, batch, (rows, columns) = ops.xp, problem.cost.shape[:-2], problem.cost.shape[-2:]
+    xp = ops.xp
+    batch = problem.cost.shape[:-2]
+    (rows, columns) = problem.cost.shape[-2:]
     is_wide = is_integer(problem.cost) or problem.cost.dtype.itemsize > 4
     cost = ops.asarray(problem.cost, dtype if is_wide else np.float32).reshape(math.prod(batch), rows, columns)
     cost = -cost if maximize else cost
@@ -75,12 +79,13 @@ def network_of(ops: Backend, dtype: np.dtype, maximize: bool, problem: Assignmen
         single = by_member(ops, problem.unmatched_cost, batch, rows, dtype)
         singles = [xp.where(kept[0], -single if maximize else single, 0), xp.zeros_like(singles[1])]
     singles = [xp.where((mask == 0) | (mask == 1), one, np.nan) for mask, one in zip(masks, singles, strict=True)]
-    supply, grid = xp.concatenate([kept[0].astype(dtype), -kept[1].astype(dtype)], axis=1), Matrix(rows, columns)
+    supply = xp.concatenate([kept[0].astype(dtype), -kept[1].astype(dtype)], axis=1)
+    grid = Matrix(rows, columns)
     return Network(grid.tail, grid.head, cost, Linear(), None, None, supply, shortage=xp.concatenate(singles, axis=1))
 
 
 def dual_bounds(network: Network) -> tuple[Array, Array]:
-    """By row, and by column: minus the cost of staying single."""
+    """Return minus the cost of staying single, by row and by column."""
     rows = network.tail.shape[0]
     return 0 - network.shortage[:, :rows], 0 - network.shortage[:, rows:]
 
@@ -90,8 +95,11 @@ def is_valid(network: Network) -> Array:
 
 
 def scales_of(has_singles: bool, network: Network) -> Scales:
-    cost, single, (rows, columns) = network.cost, -dual_bounds(network)[0], network.tail.shape
-    xp, dtype = namespace(cost), single.dtype
+    cost = network.cost
+    single = -dual_bounds(network)[0]
+    (rows, columns) = network.tail.shape
+    xp = namespace(cost)
+    dtype = single.dtype
     ceiling = single.max(axis=1)[:, None, None] if has_singles else np.inf
     parts = (cost, single[:, :, None]) if has_singles else (cost,)
 
@@ -99,7 +107,8 @@ def scales_of(has_singles: bool, network: Network) -> Scales:
         tops = [xp.where((part < under) & (part <= ceiling), part, -np.inf).max(axis=(1, 2)) for part in parts]
         return xp.maximum(tops[0], tops[-1]).astype(dtype)
 
-    low, top = xp.minimum(cost.min(axis=(1, 2)), parts[-1].min(axis=(1, 2))).astype(dtype), greatest(np.inf)
+    low = xp.minimum(cost.min(axis=(1, 2)), parts[-1].min(axis=(1, 2))).astype(dtype)
+    top = greatest(np.inf)
     second = greatest(top[:, None, None])
     wholes = [(xp.floor(part) == part).all(axis=(1, 2)) for part in parts]
     largest = xp.where(low <= top, xp.maximum(abs(low), abs(top)), 0)
@@ -115,6 +124,6 @@ def scales_of(has_singles: bool, network: Network) -> Scales:
 
 
 def modest(costs: Array, scales: Scales) -> Array:
-    """The costs, with `modest_m` for a big-M. No optimum holds one above it."""
+    """Return the costs with `modest_m` in place of each member's big-M."""
     shape = (-1, *[1] * (costs.ndim - 1))
     return replace(costs, scales.big_m.reshape(shape), scales.modest_m.reshape(shape).astype(costs.dtype))

@@ -28,7 +28,7 @@ class Segments(NamedTuple):
 
 
 def readable(array: Array) -> np.ndarray:
-    """The array on the host, copied only if the kernels cannot read its dtype."""
+    """Return the array on the host. It is copied only if the kernels cannot read its dtype."""
     array = to_host(array)
     if array.dtype in KINDS:
         return array
@@ -48,7 +48,9 @@ class Pairs:
     """Axis 0 is the rows, and axis 1 the columns. `dual_bounds` holds minus the cost of each one's staying single."""
 
     def __init__(self, problem: Assignment, member: tuple[Any, ...] = ()) -> None:
-        self.problem, self.member, self.sign = problem, member, -1 if problem.maximize else 1
+        self.problem = problem
+        self.member = member
+        self.sign = -1 if problem.maximize else 1
         *batch, rows, columns = problem.cost.shape
 
         def own(values: Array, count: int) -> np.ndarray:
@@ -82,7 +84,8 @@ class Pairs:
 
     def _survey(self) -> None:
         def survey_of(grid: Grid, ceiling: float) -> list[survey.Survey]:
-            parts, width = [], grid.entry_at.size
+            parts = []
+            width = grid.entry_at.size
 
             def run(start: int, stop: int) -> None:
                 parts.append(survey.Survey(*survey.of_rows(grid, ceiling, np.empty(width + LANES), start, stop)))
@@ -117,14 +120,14 @@ class Pairs:
         return int(self.is_dense and not self.grid(0).is_along_memory)
 
     def grid(self, axis: int, copy: np.ndarray | None = None) -> Grid:
-        """The dense matrix or a copy of it, transposed if `axis` is 1."""
+        """Describe the dense matrix, or a copy of it, for the kernels. It is transposed if `axis` is 1."""
         grid = grid_of(self.matrix if copy is None else copy, self.kept[0], self.kept[1], self.sign)
         if self.arithmetic == survey.INTEGERS and self._single is not None:
             grid = grid._replace(big_m=float(FAR_INTEGER))  # costs above the ceiling may be of any size
         return grid.transposed() if axis else grid
 
     def segments(self, axis: int, dtype: np.dtype) -> Segments:
-        """The sparse matrix by rows, or by columns if `axis` is 1."""
+        """Return the sparse matrix by rows, or by columns if `axis` is 1."""
         made = self._segments
         if (axis, dtype) not in made:
             matrix = self.matrix.tocsc() if axis else self.matrix

@@ -27,13 +27,21 @@ CELLS_AT_ONCE = 1 << 20
 
 @problem_kind
 class Assignment(Problem):
-    """Match every row or every column, whichever are fewer, at the least total cost.
+    """The data of an assignment problem, validated.
 
-    `cost` is dense, with any leading batch axes, or SciPy sparse. `inf` or a missing entry forbids a pair. With
-    `unmatched_cost`, any row may pay that and stay single, and columns stay single for nothing. Under `maximize`
-    all are scores, and `-inf` forbids. The masks are true for the rows and columns that take part. A column takes up to
-    its `capacity` of rows. The labels
-    name them in messages and files. The arrays are the caller's, neither copied nor changed.
+    It shows its arguments as attributes. The arrays are the caller's, and are never changed.
+
+    Parameters
+    ----------
+    cost, maximize, unmatched_cost, row_mask, col_mask, capacity
+        As in `assignment`.
+    row_labels, col_labels : array, optional
+        Names for the rows and the columns in messages and files.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
     """
 
     TITLE = "an assignment"
@@ -103,7 +111,7 @@ class Assignment(Problem):
         return np.repeat(np.arange(columns), np.minimum(np.broadcast_to(self.capacity, columns), rows + 1))
 
     def in_slots(self) -> "Assignment":
-        """The problem with each column repeated, once for each row that it can take."""
+        """Return the problem with each column repeated, once for each row that it can take."""
         owners = self.slot_owners
         cost: Given = clouds.stored(self.cost) if clouds.is_cloud(self.cost) else self.cost
         return self.unchecked(
@@ -125,7 +133,8 @@ class Assignment(Problem):
         cost = self.cost
         if not cost.shape[-1]:
             return np.zeros(columns.shape)
-        rows, columns = np.arange(cost.shape[-2]), columns.clip(0)
+        rows = np.arange(cost.shape[-2])
+        columns = columns.clip(0)
         if is_sparse(cost):
             return Pattern(rows, columns.ravel(), columns.ravel()).picked(cost).reshape(columns.shape)
         if clouds.is_cloud(cost):
@@ -134,7 +143,7 @@ class Assignment(Problem):
         return np.take_along_axis(to_host(cost), columns.reshape(*cost.shape[:-1], 1), -1).reshape(columns.shape)
 
     def as_transport(self) -> Transport:
-        """A plain problem as transport: each row or column of the shorter side ships one unit."""
+        """Restate a plain problem as transport, in which each row or column of the shorter side ships one unit."""
         sides = (1 if count == min(self.cost.shape) else Between(0, 1) for count in self.cost.shape)
         return Transport(next(sides), next(sides), self.cost, row_labels=self.row_labels, col_labels=self.col_labels)
 
@@ -188,7 +197,8 @@ class Assignment(Problem):
         for axis, (place, name) in enumerate(LABELS.items()):
             side = {key: as_series(data[key]) for key in BY_SIDE if BY_SIDE[key][0] == place}
             side |= {"capacity": as_series(self.capacity)} if axis else {}
-            side["cost"], axes = cost if cloud is None else cloud[axis], {"cost": axis if cloud is None else 0}
+            side["cost"] = cost if cloud is None else cloud[axis]
+            axes = {"cost": axis if cloud is None else 0}
             if (labels := align(side, axes, data.get(name), "cost")) is not None:
                 data[name] = labels
             if cloud is None:
@@ -199,7 +209,7 @@ class Assignment(Problem):
         data["cost"] = cost if cloud is None else clouds.with_points(self.cost, *cloud)
 
     def check_values(self) -> None:
-        """Under a trace, bad values make the status "invalid" instead."""
+        """Raise an `InputError` for a bad cost or mask. Under a trace, those make the status "invalid" instead."""
         if is_traced(*self.arrays()) or clouds.is_cloud(self.cost):
             return
         with working_on(*self.arrays()):
@@ -259,7 +269,8 @@ def _place(at: Any, *names: str) -> str:
     at = [int(index) for index in at]
     if len(at) < len(names):
         return ""
-    member, parts = at[: -len(names)], [f"{name} {k}" for name, k in zip(names, at[-len(names) :], strict=True)]
+    member = at[: -len(names)]
+    parts = [f"{name} {k}" for name, k in zip(names, at[-len(names) :], strict=True)]
     return f" ({', '.join([Assignment.name_member(tuple(member))] * bool(member) + parts)})"
 
 

@@ -47,15 +47,20 @@ def merged(a: Survey, b: Survey) -> Survey:
 
 @routine
 def survey_rows(grid: Grid, ceiling: float, buffer: np.ndarray, start: int, stop: int) -> Survey:
-    """No optimum holds a cost above `ceiling`."""
-    columns, ceiling = grid.entry_at.size, min(ceiling, 1.7976931348623157e308)
-    low, top, second = splat(np.inf), splat(-np.inf), splat(-np.inf)
+    """Survey some rows' costs. Those above `ceiling` are left out of the top two, since no optimum pays one."""
+    columns = grid.entry_at.size
+    ceiling = min(ceiling, 1.7976931348623157e308)
+    low = splat(np.inf)
+    top = splat(-np.inf)
+    second = splat(-np.inf)
     whole = valid = low > 0
     for i in range(start, stop if columns else start):
         costs = read_row(grid, i, buffer)
         for j in range(0, columns, LANES):
             cost = blend(lane_numbers() < columns - j, load(costs, j), np.inf)
-            whole, valid, low = whole & (rounded(cost) == cost), valid & (cost > -np.inf), lesser(cost, low)
+            whole = whole & (rounded(cost) == cost)
+            valid = valid & (cost > -np.inf)
+            low = lesser(cost, low)
             cost = blend(cost <= ceiling, cost, -np.inf)
             second = blend(cost == top, second, greater(lesser(cost, top), second))
             top = greater(cost, top)
@@ -67,8 +72,9 @@ def survey_rows(grid: Grid, ceiling: float, buffer: np.ndarray, start: int, stop
 
 @helper
 def survey_dual_bounds(dual_bound: np.ndarray, count: int) -> tuple[Survey, float]:
-    """Gives the survey of the costs of staying single, and the ceiling that they set."""
-    found, ceiling = NOTHING, -np.inf if count else np.inf
+    """Survey the costs of staying single. Also return the ceiling that they set."""
+    found = NOTHING
+    ceiling = -np.inf if count else np.inf
     for i in range(count):
         cost = -dual_bound[i]
         top = cost if cost < np.inf else -np.inf
@@ -79,14 +85,12 @@ def survey_dual_bounds(dual_bound: np.ndarray, count: int) -> tuple[Survey, floa
 
 @helper
 def arithmetic_for(found: Survey, rows: int, columns: int) -> tuple[int, float, float]:
-    """The arithmetic; and a big-M, with a modest cost that gives the same optima, or inf twice.
+    """Choose the arithmetic. Also return any big-M, and a modest cost that gives the same optima; or inf twice.
 
     Both costs are so high that an optimum holds as few of them as it can, but the modest one swamps nothing.
     """
-    most_pairs, largest = (
-        max(min(rows, columns), 1),
-        max(abs(found.low), abs(found.top)) if found.low <= found.top else 0.0,
-    )
+    most_pairs = max(min(rows, columns), 1)
+    largest = max(abs(found.low), abs(found.top)) if found.low <= found.top else 0.0
     if found.is_whole and largest * (rows + columns + 2) < 2.0**49:
         return WHOLE_FLOATS, np.inf, np.inf
     if (

@@ -96,12 +96,14 @@ def _part(claim: Outcome, name: str, *shape: int) -> np.ndarray:
 
 def _mates(pairs: Pairs, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the claimed columns, and their inverse, among the rows and columns that take part."""
-    columns, kept = pairs.problem.cost.shape[-1], pairs.kept
+    columns = pairs.problem.cost.shape[-1]
+    kept = pairs.kept
     for row in np.flatnonzero(~((given >= -1) & (given < columns) & (given == np.floor(given * 1.0))))[:1]:
         raise Flaw(f"columns: {given[row]} is neither a column nor -1 (row {row})")
     place = np.full(columns + 1, -1)
     place[kept[1]] = np.arange(kept[1].size)
-    mate, owner = place[given.astype(np.int64)[kept[0]]], np.full(kept[1].size, -1)
+    mate = place[given.astype(np.int64)[kept[0]]]
+    owner = np.full(kept[1].size, -1)
     if (mate >= 0).sum() != (given >= 0).sum():
         raise Flaw("a masked row or column is matched")
     owner[mate[mate >= 0]] = np.flatnonzero(mate >= 0)

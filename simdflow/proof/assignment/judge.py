@@ -27,10 +27,19 @@ def judge(claim: MatchingAnswer, dual_bounds: Any, axis: int, sweep: Sweep, tol:
     all that must be matched are. Its `size` is infinite if a sum has overflowed. Its `error` is the finest tolerance
     that the prices can carry, so it is large where a price swamps the objective.
     """
-    mate, price, dual_bound = claim.mates[axis], claim.prices[axis], dual_bounds[axis]
-    other_mate, given_price, other_bound = claim.mates[1 - axis], claim.prices[1 - axis], dual_bounds[1 - axis]
-    xp, persons, others = namespace(price), mate.shape[-1], other_mate.shape[-1]
-    matched, taken, needed, other_needed = mate >= 0, other_mate >= 0, dual_bound == -far, other_bound == -far
+    mate = claim.mates[axis]
+    price = claim.prices[axis]
+    dual_bound = dual_bounds[axis]
+    other_mate = claim.mates[1 - axis]
+    given_price = claim.prices[1 - axis]
+    other_bound = dual_bounds[1 - axis]
+    xp = namespace(price)
+    persons = mate.shape[-1]
+    others = other_mate.shape[-1]
+    matched = mate >= 0
+    taken = other_mate >= 0
+    needed = dual_bound == -far
+    other_needed = other_bound == -far
 
     other_price = xp.maximum(given_price, other_bound)
     under_bound = other_price - given_price

@@ -15,7 +15,8 @@ def verdict_on(network: Network, claim: MatchingAnswer, tol: Array) -> Verdict:
 
     Costs and prices are each compared with the row's own before they are added, so a huge price hides nothing.
     """
-    cost, xp = network.cost, namespace(network.cost)
+    cost = network.cost
+    xp = namespace(network.cost)
 
     def regrets(mate: Array, single: Array, price: Array) -> tuple[Array, Array, Array]:
         own = xp.where(mate >= 0, at(cost, mate[..., None])[..., 0], single)

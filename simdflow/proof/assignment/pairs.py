@@ -27,7 +27,8 @@ def can_be_exact(pairs: Pairs, claim: MatchingAnswer) -> bool:
 def verdict_on(pairs: Pairs, claim: MatchingAnswer, tol: float, across: bool = False) -> Verdict:
     """Judge a matching by one side's prices. With `across`, that is the side that makes for the slower pass."""
     dtype = pairs.dtype if can_be_exact(pairs, claim) else FLOAT
-    axis, far = pairs.axis_along_memory ^ across, np.inf if dtype == FLOAT else FAR_INTEGER
+    axis = pairs.axis_along_memory ^ across
+    far = np.inf if dtype == FLOAT else FAR_INTEGER
     prices = (claim.prices[0].astype(dtype, copy=False), claim.prices[1].astype(dtype, copy=False))
     sweep = functools.partial(_regrets, pairs, axis)
     return judge(claim._replace(prices=prices), pairs.dual_bounds(dtype), axis, sweep, tol, far)
@@ -38,17 +39,21 @@ def violator_axis(pairs: Pairs, nodes: tuple[np.ndarray, np.ndarray]) -> int | N
     """Return the axis whose marked persons are proved to compete for too few of the other's, or None."""
     for axis in (0, 1):
         if nodes[axis].sum() > nodes[1 - axis].sum():
-            count, barred = pairs.shape[axis], np.where(nodes[1 - axis], np.inf, 0)
+            count = pairs.shape[axis]
+            barred = np.where(nodes[1 - axis], np.inf, 0)
             escapes = _regrets(pairs, axis, np.full(count, -1), np.zeros(count), barred).regret > -np.inf
             return axis if violates_hall(nodes, pairs.dual_bounds(FLOAT), axis, escapes) else None
     return None
 
 
 def _regrets(pairs: Pairs, axis: int, mate: np.ndarray, single: np.ndarray, price: np.ndarray) -> regrets.Regrets:
-    dtype, persons, others = price.dtype, mate.size, price.size
+    dtype = price.dtype
+    persons = mate.size
+    others = price.size
     far = np.inf if dtype == FLOAT else FAR_INTEGER
     found = regrets.Regrets(single.astype(dtype), np.full(persons, -far, dtype), np.full(persons, far, dtype))
-    mate, price = np.where(mate < others, mate, -1).astype(np.int64), np.concatenate([price, np.zeros(LANES, dtype)])
+    mate = np.where(mate < others, mate, -1).astype(np.int64)
+    price = np.concatenate([price, np.zeros(LANES, dtype)])
     if not pairs.is_dense:
         segments = pairs.segments(axis, dtype)
         width = 8 * segments.other.size // max(persons, 1)

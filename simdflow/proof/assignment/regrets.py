@@ -25,11 +25,13 @@ class Regrets(NamedTuple):
 
 @helper
 def of_row(grid: Grid, i: int, mate: int, single: Any, price: np.ndarray, buffer: np.ndarray) -> tuple[Any, Any, Any]:
-    columns, costs = grid.entry_at.size, read_row(grid, i, buffer)
+    columns = grid.entry_at.size
+    costs = read_row(grid, i, buffer)
     own, own_price = (costs[mate], price[mate]) if mate >= 0 else (single, price.dtype.type(0))
     best = cheapest = splat(far(price))
     for j in range(0, columns, LANES):
-        inside, cost = lane_numbers() < columns - j, load(costs, j)
+        inside = lane_numbers() < columns - j
+        cost = load(costs, j)
         best = blend(inside, lesser((cost - own) + (load(price, j) - own_price), best), best)
         cheapest = blend(inside, lesser(cost, cheapest), cheapest)
     return own, -least(best), least(cheapest)
@@ -73,7 +75,9 @@ def judge_small(
         j = mate[i]
         if j >= other_bound.size or (j >= 0 and taken[j]):
             return np.nan, np.nan, np.nan
-        own, regret, cheapest = -dual_bound[i], 0.0, np.inf
+        own = -dual_bound[i]
+        regret = 0.0
+        cheapest = np.inf
         if other_bound.size:
             own, regret, cheapest = of_row(grid, i, j, own, other_price, buffer)
         if j >= 0:

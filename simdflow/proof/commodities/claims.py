@@ -26,7 +26,9 @@ def report(problem: Any, claim: Outcome, tol: float | None) -> Report:
     precision = precision_of(problem, backend("numpy"), granted(claim.summary) if tol is None else tol)
     with np.errstate(all="ignore"):
         verdict = (_of_traffic if problem.is_traffic else _of_products)(problem, claim, precision)
-    residual, gap, claimed = float(verdict.residual), float(verdict.gap), claim.objective
+    residual = float(verdict.residual)
+    gap = float(verdict.gap)
+    claimed = claim.objective
     kind = "relative gap" if problem.is_traffic else "duality gap"
     sizes = f"the imbalance is {residual:.1e} and the {kind} {gap:.1e} (tolerance {precision.tol:g})"
     if verdict.status != status:
@@ -55,7 +57,8 @@ def _of_traffic(problem: Equilibrium, claim: Outcome, precision: Precision) -> V
     if claim.status != OPTIMAL:
         return traffic.on_host(roads, np.zeros((roads.origins.size, problem.num_arcs)), precision)[0]
     origins = to_host(roads.origins if claim.origins is None else claim.origins)
-    flow, is_used = _part(claim, "origin_flow", (origins.size, problem.num_arcs)), np.isin(origins, roads.origins)
+    flow = _part(claim, "origin_flow", (origins.size, problem.num_arcs))
+    is_used = np.isin(origins, roads.origins)
     if not np.array_equal(origins[is_used], roads.origins):
         raise Flaw("the solution needs a row of origin_flow for each zone that trips leave")
     flow = flow if is_used.all() else flow[is_used]
@@ -93,10 +96,14 @@ def _ray(problem: MulticommodityFlow, claim: Outcome) -> np.ndarray:
 
 
 def _of_products(problem: MulticommodityFlow, claim: Outcome, precision: Precision) -> Verdict:
-    ops, arcs = backend("numpy"), problem.num_arcs
-    network, by_arc = problem.network(ops, np.float64), (len(problem.supply), arcs)
+    ops = backend("numpy")
+    arcs = problem.num_arcs
+    network = problem.network(ops, np.float64)
+    by_arc = (len(problem.supply), arcs)
     direction: Any
-    flow, ray, direction = np.zeros(network.num_arcs), np.zeros(network.supply.size + arcs), np.zeros(())
+    flow = np.zeros(network.num_arcs)
+    ray = np.zeros(network.supply.size + arcs)
+    direction = np.zeros(())
     prices = ray.copy()
     if claim.status == INFEASIBLE:
         ray = _ray(problem, claim)
@@ -115,7 +122,8 @@ def _of_products(problem: MulticommodityFlow, claim: Outcome, precision: Precisi
 def _marginal_costs(network: Network, claim: Outcome, flow: np.ndarray) -> np.ndarray:
     """Return the claim's marginal costs, or else those that its flow and its arcs' prices give."""
     totals = totals_in(network)
-    arcs, total = totals.arcs, totals.by_commodity(flow).sum(axis=1)
+    arcs = totals.arcs
+    total = totals.by_commodity(flow).sum(axis=1)
     if claim.marginal_costs is not None:
         return _part(claim, "marginal_costs", total.shape)
     has_tolls = claim.arc_prices is not None
@@ -127,8 +135,11 @@ def _check_arc_prices(
 ) -> None:
     """Check that an arc has a price only where it is full, and that it makes up the gap to the nodes' prices."""
     totals = totals_in(network)
-    flow, upper, arcs = totals.by_commodity(flow), totals.by_commodity(network.upper), totals.arcs
-    total, wanted = flow.sum(axis=1), np.minimum(np.minimum(upper, arcs.upper[:, None]), totals.amounts)
+    flow = totals.by_commodity(flow)
+    upper = totals.by_commodity(network.upper)
+    arcs = totals.arcs
+    total = flow.sum(axis=1)
+    wanted = np.minimum(np.minimum(upper, arcs.upper[:, None]), totals.amounts)
     offered = totals.by_commodity(network.tension(prices) - network.cost) - (arcs.cost + tolls)[:, None]
     # At a bend of its cost, an arc's slope is any between those on its two sides.
     below, above = (np.c_[arcs.curve.slope(total * (1 + side * 1e-3)) + 0 * total] for side in (-1, 1))

@@ -39,8 +39,12 @@ class Judge:
     ops: Backend
 
     def __call__(self, precision: Precision, network: Network, layout: Any, answer: Answer) -> Verdict:
-        ops, totals, tol, nodes = self.ops, totals_in(network), precision.tol, network.supply.shape[0]
-        arcs, (supply, _) = totals.arcs, even_supplies(network, precision)
+        ops = self.ops
+        totals = totals_in(network)
+        tol = precision.tol
+        nodes = network.supply.shape[0]
+        arcs = totals.arcs
+        (supply, _) = even_supplies(network, precision)
         flow, cost, upper = map(totals.by_commodity, (answer.flow, network.cost, network.upper))
         total = flow.sum(axis=1)
         shipped, throughput = tolerance.outflow_and_throughput(ops, layout, answer.flow, None)
@@ -82,13 +86,14 @@ class Judge:
 
 
 def balance_of(precision: Precision, reach: Array, supply: Array, surplus: Array, throughput: Array) -> Carried:
-    """The largest imbalance as a share of its commodity's largest supply, and whether each is allowed.
+    """Return the largest imbalance as a share of its commodity's largest supply, and whether each is allowed.
 
     The arrays have a column for each commodity. One that ships nothing goes by the others' amounts.
     """
     xp = namespace(surplus)
     padded = xp.concatenate([abs(supply), 0 * reach[None]])
-    largest, least = padded.max(axis=0), where(padded > 0, padded, np.inf).min(axis=0)
+    largest = padded.max(axis=0)
+    least = where(padded > 0, padded, np.inf).min(axis=0)
     scale = where(largest > 0, largest, maximum(largest.max(), minimum(reach, highest(throughput.reshape(-1)))))
     passed = minimum(throughput, 2 * reach)
     allowed = allowances.imbalance_allowed(precision.tol, scale, supply, passed, minimum(least, scale))
@@ -99,23 +104,27 @@ def balance_of(precision: Precision, reach: Array, supply: Array, surplus: Array
 
 
 def _most(network: Network, flow: Array) -> Array:
-    """By arc and commodity: a flow that some optimum does not pass, and no less than this one.
+    """Bound each commodity's flow on each arc in some optimum. The bound is no less than this flow.
 
     A path carries no more than its commodity's amount. A cycle pays only if one of its arcs has a negative cost.
     """
     totals = totals_in(network)
-    arcs, cost, upper = totals.arcs, totals.by_commodity(network.cost), totals.by_commodity(network.upper)
+    arcs = totals.arcs
+    cost = totals.by_commodity(network.cost)
+    upper = totals.by_commodity(network.upper)
     paying = clip(arcs.curve.inverse_slope(-arcs.cost - cost.min(axis=1)), 0, minimum(arcs.upper, upper.sum(axis=1)))
     return maximum(minimum(minimum(upper, arcs.upper[:, None]), totals.amounts + paying.sum()), flow)
 
 
 def suited(ops: Backend, precision: Precision, network: Network, layout: Any, answer: Answer) -> Array:
-    """The nodes' prices, lowered by Bellman and Ford's method until they favour no flow that has a far limit or none.
+    """Lower the nodes' prices by Bellman and Ford's method, until they favour no flow that has a far limit or none.
 
     The least error would count there for all that a cycle could carry. Any prices give a bound, so these may differ.
     """
-    totals, nodes = totals_in(network), network.supply.shape[0]
-    flow, arcs = totals.by_commodity(answer.flow), totals.arcs
+    totals = totals_in(network)
+    nodes = network.supply.shape[0]
+    flow = totals.by_commodity(answer.flow)
+    arcs = totals.arcs
     is_far = _most(network, flow) > FAR_LIMIT * maximum(totals.amounts.max(), flow)
     least = arcs.cost + arcs.curve.far_slope(1 + 0 * arcs.cost)
     marginal = where(arcs.upper < np.inf, maximum(answer.prices[nodes:], least), least)
@@ -139,8 +148,12 @@ def _by_arc(sign: Array, onward: Array, length: Array) -> Array:
 
 
 def slack_of(precision: Precision, network: Network, flow: Array, prices: Array, marginal: Array) -> Slack:
-    """An arc takes its given marginal cost, or the most that a commodity would pay, whichever leaves less of a gap."""
-    totals, most = totals_in(network), _most(network, flow)
+    """Measure each arc's share of the duality gap.
+
+    An arc takes its given marginal cost, or the most that a commodity would pay, whichever leaves less of a gap.
+    """
+    totals = totals_in(network)
+    most = _most(network, flow)
     tension = totals.by_commodity(network.tension(prices) - network.cost)
     height = totals.by_commodity(abs(prices[network.tail]) + abs(prices[network.head]) + abs(network.cost))
     # Prices count only as far as the costs can explain them.
@@ -156,8 +169,11 @@ def _slack_at(
     tol: float, network: Network, flow: Array, most: Array, tension: Array, rounding: Array, marginal: Array
 ) -> Slack:
     """`tension` is each flow's price difference, less its own cost."""
-    totals, total, gain = totals_in(network), flow.sum(axis=1), tension - marginal[:, None]
-    arcs, upper = totals.arcs, totals.by_commodity(network.upper)
+    totals = totals_in(network)
+    total = flow.sum(axis=1)
+    gain = tension - marginal[:, None]
+    arcs = totals.arcs
+    upper = totals.by_commodity(network.upper)
     # Against no limit, rounding alone would make the gap infinite.
     is_endless = most > FAR_LIMIT * maximum(totals.amounts.max(), flow)
     own = where(gain > where(is_endless, rounding, 0), gain * (most - flow), maximum(-gain, 0) * flow)
@@ -173,13 +189,15 @@ def _slack_at(
 
 
 def excesses(network: Network, ray: Array, precision: Precision) -> tuple[Array, Array]:
-    """In the ray's weights: what each commodity must send through the tolled arcs, and what those carry in all.
+    """Return what each commodity must send through the tolled arcs, and what those carry, in the ray's weights.
 
     If there is a flow there is one with no cycles, which sends no more than a commodity's whole amount on any arc.
     """
     totals = totals_in(network)
-    limit, nodes = totals.arcs.upper, network.supply.shape[0]
-    toll, most = maximum(ray[nodes:], 0), minimum(totals.by_commodity(network.upper), totals.amounts)
+    limit = totals.arcs.upper
+    nodes = network.supply.shape[0]
+    toll = maximum(ray[nodes:], 0)
+    most = minimum(totals.by_commodity(network.upper), totals.amounts)
     own = most * maximum(totals.by_commodity(network.tension(ray[:nodes])) - toll[:, None], 0)
     needed = (even_supplies(network, precision)[0] * totals.by_commodity(ray[:nodes])).sum(axis=0)
     return needed - own.sum(axis=0), (toll * where(toll > 0, limit, 0)).sum()

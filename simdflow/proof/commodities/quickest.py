@@ -10,8 +10,9 @@ LANES = 16
 
 
 def times_from(roads: Roads, time: np.ndarray, origins: np.ndarray, width: int) -> np.ndarray:
-    """The quickest time from each origin to each of the first `width` nodes. It is infinite where no road leads."""
-    order, found = np.argsort(roads.tail, kind="stable"), np.empty((origins.size, width))
+    """Find the quickest time from each origin to each of the first `width` nodes. With no road it is infinite."""
+    order = np.argsort(roads.tail, kind="stable")
+    found = np.empty((origins.size, width))
     first = np.searchsorted(roads.tail[order], np.arange(roads.nodes + 1))
     links = first.astype(np.uint32), roads.head[order].astype(np.uint32), time[order], roads.first_through
 
@@ -37,9 +38,11 @@ def _label(
     label[:] = np.inf
     for lane, origin in enumerate(origins):
         label[origin, lane], queue[lane], is_queued[origin] = 0, origin, True
-    front, back = 0, origins.size
+    front = 0
+    back = origins.size
     while front != back:
-        node, front = queue[front], front + 1 if front + 1 < queue.size else 0
+        node = queue[front]
+        front = front + 1 if front + 1 < queue.size else 0
         is_queued[node] = False
         for lane in range(LANES):
             own[lane] = label[node, lane]
@@ -47,13 +50,15 @@ def _label(
             for lane, origin in enumerate(origins):
                 own[lane] = 0 if origin == node else np.inf
         for link in range(first[node], first[node + 1]):
-            other, falls = label[head[link]], 0
+            other = label[head[link]]
+            falls = 0
             for lane in range(other.size):
                 arrival = own[lane] + time[link]
                 falls += arrival < other[lane]
                 other[lane] = arrival if arrival < other[lane] else other[lane]
             if falls and head[link] >= first_through and not is_queued[head[link]]:
-                queue[back], is_queued[head[link]] = head[link], True
+                queue[back] = head[link]
+                is_queued[head[link]] = True
                 back = back + 1 if back + 1 < queue.size else 0
     for node in range(found.shape[1]):
         for lane in range(origins.size):
@@ -61,7 +66,7 @@ def _label(
 
 
 def balances(roads: Roads, flow: np.ndarray) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray]:
-    """Whether each flow is allowed. Then by origin and node: the supply, what is left of it, and the throughput."""
+    """Tell whether each flow is allowed. Also return, by origin and node, the supply, its rest and the throughput."""
     supply, throughput = np.zeros((2, len(flow), roads.nodes))
     supply[:, : roads.trips.shape[1]] -= roads.trips
     supply[np.arange(len(flow)), roads.origins] += roads.trips.sum(axis=1)

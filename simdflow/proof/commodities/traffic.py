@@ -22,7 +22,7 @@ NODES_AT_ONCE = 1 << 16
 
 
 def quickest_times(ops: Backend, network: Network, layout: Any, time: Array, is_origin: Array) -> Array:
-    """By node of a stacked network: Bellman and Ford's method, for all origins at once."""
+    """Find the quickest time to each node of a stacked network, for all origins at once, by Bellman and Ford."""
     totals = totals_in(network)
     length = where(network.upper > 0, time[totals.owner], np.inf)
 
@@ -46,7 +46,8 @@ class Judge:
 
     def __call__(self, precision: Precision, network: Network, layout: Any, answer: Answer) -> Verdict:
         totals = totals_in(network)
-        flow, links = answer.flow, totals.arcs
+        flow = answer.flow
+        links = totals.arcs
         total = totals.by_commodity(flow).sum(axis=1)
         shipped, throughput = tolerance.outflow_and_throughput(self.ops, layout, flow, None)
         time = links.cost + links.curve.slope(total)
@@ -60,7 +61,7 @@ class Judge:
 
 
 def on_host(roads: Roads, flow: np.ndarray, precision: Precision) -> tuple[Verdict, np.ndarray]:
-    """Judges a row of flows for each origin. Also gives the quickest times from each."""
+    """Judge a row of flows for each origin. Also return the quickest times from each."""
     from simdflow.proof.commodities import quickest  # on first use, since it brings in Numba
 
     total = flow.sum(axis=0)
@@ -74,10 +75,14 @@ def on_host(roads: Roads, flow: np.ndarray, precision: Precision) -> tuple[Verdi
 
 
 def _balance_on_host(roads: Roads, flow: np.ndarray, precision: Precision) -> tuple[Any, ...]:
-    """Whether every flow is allowed; and the results of `balance_of`. A few origins at a time stay in the cache."""
+    """Tell whether every flow is allowed, with the results of `balance_of`.
+
+    It takes a few origins at a time, which stay in the cache.
+    """
     from simdflow.proof.commodities import quickest
 
-    found, step = [], NODES_AT_ONCE // roads.nodes + 1
+    found = []
+    step = NODES_AT_ONCE // roads.nodes + 1
     for rows in (slice(start, start + step) for start in range(0, len(flow), step)):
         own = roads._replace(origins=roads.origins[rows], trips=roads.trips[rows])
         is_allowed, *by_node = quickest.balances(own, flow[rows])
@@ -96,7 +101,10 @@ def _verdict(
     residual: Array,
     balances: Array,
 ) -> Verdict:
-    """The objective is convex and the times are its gradient, so it can fall only by the time to be saved."""
+    """Make the verdict on an equilibrium.
+
+    The objective is convex and the times are its gradient, so it can fall only by the time to be saved.
+    """
     xp = namespace(residual)
     gap = allowances.share(abs(spent - needed), spent)
     error = maximum(gap, maximum(residual, where(balances, 0, tol)))

@@ -47,7 +47,9 @@ class Checker:
     ) -> None:
         self.on_host = ops.is_host
         self.ops = backend("numpy") if self.on_host and network.num_arcs < SMALL else ops
-        self.network, self.precision, self.origins = network, precision, origins
+        self.network = network
+        self.precision = precision
+        self.origins = origins
         self.may_be_unbounded = may_be_unbounded
         self.linear = isinstance(network.curve, Linear)
         if whole is None:
@@ -58,11 +60,11 @@ class Checker:
         """The float type that bulk methods and the check to a tolerance work in."""
 
     def of_part(self, part: Network, ops: Backend | None = None) -> "Checker":
-        """The checker for a full network of some of the arcs."""
+        """Return the checker for a full network of some of the arcs."""
         return Checker(ops or self.ops, part, self.precision, None, self.may_be_unbounded, self.whole)
 
     def in_doubles(self) -> "Checker":
-        """A checker that allows only float64's rounding, for a method that finds whole numbers in floats."""
+        """Return a checker that allows only float64's rounding, for a method that finds whole numbers in floats."""
         checker = Checker(self.ops, self.network, self.precision, self.origins, self.may_be_unbounded, self.whole)
         checker.layout = self.layout
         checker.precision, checker.dtype = DOUBLE, DOUBLE.dtype
@@ -86,12 +88,18 @@ class Checker:
         return judge(self.ops, self.precision, self.floats, self.layout, answer.astype(self.dtype))
 
     def _on_few_arcs(self, answer: Answer) -> Verdict | None:
-        """A sparse plan between points. An idle arc adds nothing to the gap if its reduced cost is not negative by more
-        than the tolerance of its row's price. So only the other rows are listed whole."""
-        cost, tol = self.network.cost, self.precision.tol
+        """Judge a sparse plan between points on a few of its arcs, or return None if too many are in doubt.
+
+        An idle arc adds nothing to the gap if its reduced cost is not negative by more than the tolerance of its row's
+        price. So only the other rows are listed whole.
+        """
+        cost = self.network.cost
+        tol = self.precision.tol
         if not (isinstance(answer.flow, Scattered) and isinstance(cost, Computed)):
             return None
-        (rows, columns), used, prices = cost.shape, answer.flow.matrix.tocoo(), answer.prices.astype(np.float64)
+        (rows, columns) = cost.shape
+        used = answer.flow.matrix.tocoo()
+        prices = answer.prices.astype(np.float64)
         cells = used.row.astype(np.int64) * columns + used.col
         if not (np.isfinite(prices).all() and answer.flow.matrix.has_canonical_format and min(rows, columns)):
             return None

@@ -29,10 +29,12 @@ NO_ROUNDING = Precision(np.dtype(np.float64), 0.0, 0.0, 0.0, 0.0, 0.0, 2.0**53, 
 
 
 def judge(ops: Backend, network: Network, layout: Callable[[], Layout], answer: Answer) -> Verdict:
-    """Checks an answer whose flows, prices and direction are whole numbers, in any dtype."""
+    """Check an answer whose flows, prices and direction are whole numbers, in any dtype."""
     deliver = ops.asarray
     *sizes, has_cut, has_direction = map(float, _measured(ops, network.cost, answer))
-    size, cut_side, falls_forever = sizes[1], 0, False
+    size = sizes[1]
+    cut_side = 0
+    falls_forever = False
     if has_cut or has_direction:
         cut_side, falls_forever = _judge_certificate(ops, network, layout, answer, bool(has_direction))
     if max(sizes) < INTEGER_INFINITY / 4:
@@ -54,7 +56,7 @@ def judge(ops: Backend, network: Network, layout: Callable[[], Layout], answer: 
 
 @fused(static=1)
 def _measured(ops: Backend, cost: Array, answer: Answer) -> tuple[Any, ...]:
-    """The total flow, the objective's absolute terms and the largest price; and whether it has a cut, or a ray."""
+    """Measure the total flow, the objective's absolute terms and the largest price. Also flag a cut, and a ray."""
     moved, size = ops.total(_sizes, answer.flow, cost, np.float64(1))
     return moved, size, highest(abs(answer.prices.astype(np.float64))), answer.nodes.any(), answer.direction.any()
 
@@ -72,7 +74,7 @@ def _count_in_int64(
 def _count(
     ops: Backend, network: Network, layout: Layout | None, flow: Array, prices: Array
 ) -> tuple[tuple[Any, ...], Array]:
-    """The objective, and how many arcs and nodes break each condition; and what each node ships."""
+    """Return the objective, how many arcs and nodes break each condition, and what each node ships."""
     if isinstance(ops, HostBackend):
         outflow = ops.outflow(network.tail, network.head, flow, prices.size)
     else:
@@ -87,7 +89,8 @@ def _judge_certificate(
     ops: Backend, network: Network, layout: Callable[[], Layout], answer: Answer, has_direction: bool
 ) -> tuple[int, bool]:
     """Whole numbers whose sums stay under 2**52 add exactly in float64, where infinite bounds need no care."""
-    floats, direction = network.astype(np.float64), answer.direction.astype(np.float64)
+    floats = network.astype(np.float64)
+    direction = answer.direction.astype(np.float64)
     forced = (
         clip(0, floats.lower, floats.upper),
         clip(0, floats.supply, floats.high),
@@ -103,7 +106,7 @@ def _judge_certificate(
 
 
 def python_numbers(array: Array) -> np.ndarray:
-    """The entries as Python numbers on the host: integers of any size where they are whole."""
+    """Convert the entries to Python numbers on the host. Whole ones become integers of any size."""
     host = to_host(array)
     if host.dtype.kind != "f":
         return host.astype(object)
@@ -111,7 +114,7 @@ def python_numbers(array: Array) -> np.ndarray:
 
 
 def arcs_that_matter(ops: Backend, network: Network, answer: Answer) -> Array:
-    """A mask. Every other arc has no flow, rests on its lower bound, is not cheap at the prices and is not cut."""
+    """Mark the arcs to check. Any other has no flow, rests on its lower bound, is not cheap and is not cut."""
     prices, nodes = network.at_ends(answer.prices.astype(np.float64)), network.at_ends(answer.nodes)
     return ops.map(_matters, answer.flow, answer.direction, network.arcs, prices, nodes)
 
@@ -146,7 +149,7 @@ def _sum(array: np.ndarray) -> Any:
 
 
 def cut_amounts(network: Network, nodes: Array, side: int) -> tuple[Any, Any, Any]:
-    """What the nodes must ship (side 1) or take (-1), what the cut carries that way, and what it must carry back."""
+    """Return what the nodes must ship (side 1) or take (-1), what the cut carries that way, and what it must back."""
     inside, tail, head, lower, upper = map(to_host, (nodes, network.tail, network.head, network.lower, network.upper))
     leaves, enters = inside[tail] & ~inside[head], inside[head] & ~inside[tail]
     along, against = (leaves, enters) if side > 0 else (enters, leaves)
@@ -169,7 +172,8 @@ def _falls_forever(network: Network, direction: Array) -> bool:
         for array in (network.tail, network.head, network.cost, network.lower, network.upper, direction)
     )
     is_open = np.where(step > 0, upper == np.inf, lower == -np.inf)
-    step, change = python_numbers(step), np.zeros(network.supply.shape[0], object)
+    step = python_numbers(step)
+    change = np.zeros(network.supply.shape[0], object)
     np.add.at(change, np.concatenate([tail, head]), np.concatenate([step, -step]))
     absorbed = (change == 0) | np.where(change > 0, to_host(network.high) == np.inf, to_host(network.supply) == -np.inf)
     return bool(is_open.all() and absorbed.all() and (python_numbers(cost) * step).sum() < 0)

@@ -19,7 +19,7 @@ NEAR = 1e3  # laps, past which the gains round a cycle may nearly cancel, too
 
 
 def stretch(ops: Backend, gain: Operand) -> Array:
-    """How far gains may multiply a flow or a price: by four of the widest in a row, and a lap of the nearest to 1."""
+    """Estimate how far gains may multiply a flow or a price: by four of the widest, and a lap of the nearest to 1."""
     widest, lap = (maximum(value, 1) for value in ops.total(_width_and_lap, gain, how="max"))
     return minimum(
         widest * widest * widest * widest * lap * clip(lap / NEAR, 1, NEAR), float(np.finfo(gain.dtype).max) ** 0.5
@@ -37,7 +37,10 @@ def ray_proves(ops: Backend, precision: Precision, network: Network, ray: Array)
 
 
 def ray_amounts(ops: Backend, network: Network, ray: Array, rounding: float) -> tuple[Array, Array, Array]:
-    """Those two sides, and the sum of their absolute terms. An arc that balances to rounding counts for nothing."""
+    """Return the two sides of the ray's inequality, and the sum of their absolute terms.
+
+    An arc that balances to rounding counts for nothing.
+    """
     need, by_node = ops.total(_least_shipped, ray, network.supply, network.high)
     capacity, by_arc = ops.total(_most_carried, network.at_ends(ray), network.gain, network.arcs, rounding)
     return need, capacity, by_node + by_arc

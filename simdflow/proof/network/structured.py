@@ -23,8 +23,11 @@ NEARLY_EXACT, SWAMPING = 2.0**-40, 2.0**32
 def of_staircase(
     precision: Precision, given: Any, taken: Any, shares: tuple[float, float], power: float, cells: Any
 ) -> Verdict:
-    """On a line, a convex cost of the distance is a Monge array. So prices that are tight along a staircase through
-    the sorted points, and that suit both corners of any diagonal step, suit every pair."""
+    """Judge a plan between points on a line.
+
+    On a line, a convex cost of the distance is a Monge array. So prices that are tight along a staircase through the
+    sorted points, and that suit both corners of any diagonal step, suit every pair.
+    """
     shipped = np.zeros(given.masses.size), np.zeros(taken.masses.size)
     objective = _along(given.points, taken.points, given.prices, taken.prices, power, *cells, *shipped)
     masses, prices = (given.masses, taken.masses), (given.prices, taken.prices)
@@ -35,7 +38,7 @@ def of_entropic_lattice(
     precision: Precision, cost: Any, weight: float, masses: BySide, prices: BySide,
     shares: tuple[float, float],
 ) -> Verdict:  # fmt: skip
-    """The plan is the best at the prices: `exp((prices[0][i] - prices[1][j] - cost) / weight)`."""
+    """Judge the entropic plan that is best at the prices: `exp((prices[0][i] - prices[1][j] - cost) / weight)`."""
     rows, columns = prices
     shipped = (
         np.exp((rows - cost.soft_least(columns, weight)) / weight),
@@ -77,16 +80,29 @@ def of_small_entropic(
     plan: np.ndarray,
     shipped: BySide,
 ) -> tuple[float, float, float]:
-    """Writes the plan that is best at the prices. Gives its objective, or NaN if it is not proved; its bound; and the
-    residual."""
-    sent, received, objective, total, per = shipped[0], shipped[1], 0.0, 0.0, 1 / weight
-    received[:], columns = 0, prices[1]
+    """Write the entropic plan that is best at the prices, and judge it.
+
+    Return its objective, or NaN if it is not proved; its bound; and the residual.
+    """
+    sent = shipped[0]
+    received = shipped[1]
+    objective = 0.0
+    total = 0.0
+    per = 1 / weight
+    received[:] = 0
+    columns = prices[1]
     for i in range(sent.size):
-        row, out, price, own = cost[i], plan[i], prices[0][i], 0.0
+        row = cost[i]
+        out = plan[i]
+        price = prices[0][i]
+        own = 0.0
         for j in range(out.size):
             out[j] = amount = exp((price - columns[j] - row[j]) * per)
-            own, received[j] = add_in_lanes(own, amount), received[j] + amount
-        sent[i], objective, total = own, objective + price * own, total + own
+            own = add_in_lanes(own, amount)
+            received[j] = received[j] + amount
+        sent[i] = own
+        objective = objective + price * own
+        total = total + own
     for j in range(received.size):
         objective -= columns[j] * received[j]
     objective -= weight * total
@@ -106,15 +122,28 @@ def of_small_plan(
     plan: np.ndarray,
     shipped: BySide,
 ) -> tuple[float, float, float]:
-    """For linear costs. Gives the objective, or NaN if it is not proved to rounding; its bound; and the residual.
+    """Judge a plan for linear costs.
 
-    No reduced cost may be negative, but for its own rounding. Prices far above a paid or negative cost
-    could hide a better plan in theirs, so they prove nothing here. A `tol` of 0 asks for no error at all.
+    Return the objective, or NaN unless proved to rounding; its bound; and the residual.
+
+    No reduced cost may be negative, but for its own rounding. Prices far above a paid or negative cost could hide a
+    better plan in theirs, so they prove nothing here. A `tol` of 0 asks for no error at all.
     """
-    sent, received, columns, objective, size, gap = shipped[0], shipped[1], prices[1], 0.0, 0.0, 0.0
-    received[:], is_sound, top, finest = 0, True, 0.0, np.inf
+    sent = shipped[0]
+    received = shipped[1]
+    columns = prices[1]
+    objective = 0.0
+    size = 0.0
+    gap = 0.0
+    received[:] = 0
+    is_sound = True
+    top = 0.0
+    finest = np.inf
     for i in range(sent.size):
-        row, out, price, sent[i] = cost[i], plan[i], prices[0][i], 0.0
+        row = cost[i]
+        out = plan[i]
+        price = prices[0][i]
+        sent[i] = 0.0
         for j in range(out.size):
             reduced = row[j] + columns[j] - price
             if out[j] != 0 or row[j] < 0 or not 0 <= reduced < np.inf:
@@ -122,7 +151,8 @@ def of_small_plan(
                 is_sound &= out[j] >= 0 and 0 <= reduced < np.inf
                 sent[i], received[j], gap = sent[i] + out[j], received[j] + out[j], gap + reduced * out[j]
                 objective, size = objective + row[j] * out[j], size + abs(row[j]) * out[j]
-                top, finest = max(top, abs(price), abs(columns[j])), min(finest, abs(row[j]) if row[j] else np.inf)
+                top = max(top, abs(price), abs(columns[j]))
+                finest = min(finest, abs(row[j]) if row[j] else np.inf)
     worth, leeway, residual, is_balanced = _balances(shipped, masses, prices, shares, tol)
     gap += max(abs(worth) - leeway, 0.0)
     is_fine = tol == 0 or top <= min(SWAMPING * finest, SWAMPING**0.5 * size / sent.sum())
@@ -134,12 +164,13 @@ def of_small_plan(
 def _balances(
     shipped: BySide, masses: BySide, prices: BySide, shares: tuple[float, float], tol: float
 ) -> tuple[float, float, float, bool]:
-    """The worth of the imbalances, and its rounding; the residual; and whether every node balances."""
+    """Return the worth of the imbalances and its rounding, the residual, and whether every node balances."""
     worth = leeway = scale = worst = residual = 0.0
     is_balanced = True
     for side in range(2):
         for k in range(masses[side].size):
-            mass, price = masses[side][k] * shares[side], prices[side][k]
+            mass = masses[side][k] * shares[side]
+            price = prices[side][k]
             excess = shipped[side][k] - mass
             worth += -price * excess if side else price * excess
             leeway += abs(price) * min(SUM_ERROR * mass, abs(excess))
@@ -151,7 +182,7 @@ def _balances(
 
 @helper
 def _reduced(x: float, y: float, power: float, row_price: float, column_price: float) -> tuple[float, float, float]:
-    """The cost, the reduced cost, and the rounding of that."""
+    """Return a pair's cost, its reduced cost, and the rounding of that."""
     cost = abs(x - y)
     cost = cost * cost if power == 2 else cost if power == 1 else cost**power
     return cost, cost - (row_price - column_price), ROUNDING * (cost + abs(row_price) + abs(column_price))
@@ -162,11 +193,18 @@ def _along(
     x: np.ndarray, y: np.ndarray, u: np.ndarray, p: np.ndarray, power: float, rows: np.ndarray, columns: np.ndarray,
     amounts: np.ndarray, sent: np.ndarray, received: np.ndarray,
 ) -> float:  # fmt: skip
-    """The objective, or NaN if anything is amiss."""
-    objective, last = 0.0, rows.size - 1
+    """Check each cell of the staircase, and add up what is shipped.
+
+    Return the objective, or NaN if anything is amiss.
+    """
+    objective = 0.0
+    last = rows.size - 1
     is_sound = power >= 1 and rows[0] == columns[0] == 0 and rows[last] == x.size - 1 and columns[last] == y.size - 1
     for k in range(rows.size):
-        i, j, above, left = rows[k], columns[k], rows[max(k - 1, 0)], columns[max(k - 1, 0)]
+        i = rows[k]
+        j = columns[k]
+        above = rows[max(k - 1, 0)]
+        left = columns[max(k - 1, 0)]
         if not (is_sound and above <= i <= min(above + 1, x.size - 1) and left <= j <= min(left + 1, y.size - 1)):
             return np.nan
         cost, reduced, rounding = _reduced(x[i], y[j], power, u[i], p[j])
@@ -175,5 +213,7 @@ def _along(
             row, column = (above, j) if corner else (i, left)
             _, reduced, own = _reduced(x[row], y[column], power, u[row], p[column])
             is_sound &= reduced >= -(own + rounding)
-        objective, sent[i], received[j] = objective + cost * amounts[k], sent[i] + amounts[k], received[j] + amounts[k]
+        objective = objective + cost * amounts[k]
+        sent[i] = sent[i] + amounts[k]
+        received[j] = received[j] + amounts[k]
     return objective if is_sound else np.nan

@@ -27,8 +27,9 @@ SUM_ERROR = 2.0**-46  # of a sum in float64. No gap is forgiven for a coarser ro
 
 
 def judge(ops: Backend, precision: Precision, network: Network, layout: Layout | Matrix, answer: Answer) -> Verdict:
-    """Checks float arrays of one dtype. NaN anywhere fails the check that reads it."""
-    has_direction, side_of = answer.direction.ndim > 0, cut_side if network.gain is None else gains.ray_proves
+    """Check an answer whose arrays are floats of one dtype. NaN anywhere fails the check that reads it."""
+    has_direction = answer.direction.ndim > 0
+    side_of = cut_side if network.gain is None else gains.ray_proves
     return judge_flow(ops, precision, network, layout, answer)._replace(
         cut_side=side_of(ops, precision, network, answer.nodes),
         falls_forever=has_direction and falls_forever(ops, precision, network, layout, answer.direction),
@@ -38,9 +39,13 @@ def judge(ops: Backend, precision: Precision, network: Network, layout: Layout |
 def judge_flow(
     ops: Backend, precision: Precision, network: Network, layout: Layout | Matrix, answer: Answer
 ) -> Verdict:
-    """Judges an answer with no cut and no direction."""
-    flow, prices, tol, arcs = answer.flow, answer.prices, precision.tol, network.arcs
-    given, even = (network.supply, network.high), balanced(ops, network, precision)[0]
+    """Check an answer that has no cut and no direction."""
+    flow = answer.flow
+    prices = answer.prices
+    tol = precision.tol
+    arcs = network.arcs
+    given = (network.supply, network.high)
+    even = balanced(ops, network, precision)[0]
     ranges = even.supply, even.high
 
     outflow, throughput = outflow_and_throughput(ops, layout, flow, network.gain)
@@ -75,7 +80,8 @@ def judge_flow(
     def explained(size: Array) -> Array:
         return minimum(size, ops.total(_size_within, flow, arcs, flow_reach))
 
-    size, scale = ops.loop(1, explained, size, lambda _: top_flow <= flow_reach), minimum(scale, flow_reach)
+    size = ops.loop(1, explained, size, lambda _: top_flow <= flow_reach)
+    scale = minimum(scale, flow_reach)
     limits_by_node = tol, scale, least_amount, flow_reach, price_scale
     roundings = 4 * precision.supply_rounding, 4 * precision.flow_rounding, times(held + all_shipped, stretch)
     node_gap, leeway, unbalanced, node_stray = ops.total(
@@ -90,7 +96,8 @@ def judge_flow(
     )
 
     objective, size = objective + paid, size + paid
-    gap, stray = arc_gap + node_gap + missed, maximum(maximum(arc_stray, node_stray), 0)
+    gap = arc_gap + node_gap + missed
+    stray = maximum(maximum(arc_stray, node_stray), 0)
     gap = gap - clip(gap, -leeway, leeway)
     residual, relative_gap = (
         allowances.share(maximum(imbalance, 0), where(scale > 0, scale, top_flow + top_shipped)),
@@ -168,7 +175,7 @@ def _node_totals(outflow: Array, low: Array, high: Array, price: Array) -> tuple
 
 
 def _driven_at_node(outflow: Array, low: Array, high: Array, price: Array, faint: Array) -> Array:
-    """What the node must ship, or is clearly paid to."""
+    """Return what the node must ship, or is clearly paid to."""
     best = where(abs(price) <= faint, clip(0 * outflow, low, high), where(price > 0, low, high))
     return minimum(abs(best), abs(clip(outflow, low, high)))
 
@@ -177,13 +184,16 @@ def _arc_gap(
     flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand, stretch: Array, price_reach: Array, huge: Array, tol: Array,
     rounding: Array, gain_rounding: Array,
 ) -> tuple[Array, ...]:  # fmt: skip
-    """The arc's share of the gap; the flow that the prices hold on it, and that which they clearly drive; and by how
-    much its reduced cost favours a way that has no bound.
+    """Return the arc's share of the gap, and three more terms.
+
+    They are the flow that the prices hold on it, the flow that they clearly drive, and how much its reduced cost
+    favours a way that has no bound.
     """
     cost, curve, lower, upper, _ = arc = arcs.settled(flow.dtype)
     arriving = times(prices.head, gain)
     minus_reduced, height = (prices.tail - arriving) - cost, abs(prices.tail) + abs(arriving)
-    best, idle = clip(curve.inverse_slope(minus_reduced), lower, upper), abs(clip(0 * flow, lower, upper))
+    best = clip(curve.inverse_slope(minus_reduced), lower, upper)
+    idle = abs(clip(0 * flow, lower, upper))
     own = abs(cost) + minimum(height, 2 * price_reach)
     forgiven = where(abs(best) > huge, tol, rounding) * own
     if gain is not None:
@@ -202,10 +212,13 @@ def _node_gap(
     least_amount: Array, flow_reach: Array, price_scale: Array, supply_rounding: Array, flow_rounding: Array,
     held: Array,
 ) -> tuple[Array, ...]:  # fmt: skip
-    """The node's share of the gap, that share's rounding, whether its imbalance is too much, and by how much its price
-    favours an open end of its range.
+    """Return the node's share of the gap, and three more terms.
+
+    They are that share's rounding, whether its imbalance is too much, and how much its price favours an open end of its
+    range.
     """
-    shipped, passed = clip(outflow, low, high), minimum(throughput, held)
+    shipped = clip(outflow, low, high)
+    passed = minimum(throughput, held)
     limit = allowances.imbalance_allowed(tol, scale, shipped, minimum(throughput, flow_reach), least_amount)
     limit = limit + supply_rounding * abs(shipped) + flow_rounding * passed
     best = where(abs(price) <= flow_rounding * price_scale, shipped, where(price > 0, low, high))

@@ -115,7 +115,8 @@ def _of_flow(problem: MinCostFlow, given: dict[str, Any], splits_all: bool) -> E
         groups.append(Group(split.size, arrival[split], split, _at(fee, split), lower, _at(limit, split)))
     side, soft = _with_soft_arcs(amounts.mapped(_vector, given["supply"]), 0, nodes, 1, nodes + split.size)
     if problem.may_go_short:
-        price, high = _vector(given["shortage_cost"]), amounts.range_of(side).high
+        price = _vector(given["shortage_cost"])
+        high = amounts.range_of(side).high
         most = where((price < np.inf) & (high < 0), 0 - high, 0)
         soft = [Group(nodes, nodes + split.size, np.arange(nodes), where(price < np.inf, price, 0), upper=most)]
     sides = [(side, nodes), (0, split.size), *[(Between(-np.inf, np.inf), 1)] * bool(soft)]
@@ -131,7 +132,8 @@ def _of_flow(problem: MinCostFlow, given: dict[str, Any], splits_all: bool) -> E
 
 def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
     """Extend a transport problem: list its routes, and add the arcs of its total or its soft amounts."""
-    (rows, columns), cost = problem.table_shape, given["cost"]
+    (rows, columns) = problem.table_shape
+    cost = given["cost"]
     if isinstance(cost, costs.PiecewiseLinear | costs.Custom):
         raise InputError(f"cost: a {type(cost).__name__} cost cannot go with Soft amounts or a total")
     if isinstance(cost, costs.Grid):
@@ -163,7 +165,8 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
     parts[next(iter(parts))] = where(is_open, next(iter(parts.values())), 0)
     if is_traced(is_open) or not namespace(is_open).all(is_open):
         cells |= {name: where(is_open, cells[name], 0) for name in ("lower", "upper")}
-    groups, nodes = [Group(tail.size, tail, rows + head, **cells)], rows + columns
+    groups = [Group(tail.size, tail, rows + head, **cells)]
+    nodes = rows + columns
 
     supply, demand = (amounts.mapped(_vector, given[name]) for name in problem.SIDES)
     labels = [
@@ -175,10 +178,13 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
     demand, soft = _with_soft_arcs(demand, rows, columns, -1, nodes)
     if problem.total is None:
         supply, more = _with_soft_arcs(supply, 0, rows, 1, nodes)
-        groups, last = groups + more + soft, Between(-np.inf, np.inf)
+        groups = groups + more + soft
+        last = Between(-np.inf, np.inf)
     else:
         low, high = amounts.range_of(supply)
-        groups, supply, last = [*groups, Group(rows, nodes, np.arange(rows), 0, low, high)], 0, _vector(given["total"])
+        groups = [*groups, Group(rows, nodes, np.arange(rows), 0, low, high)]
+        supply = 0
+        last = _vector(given["total"])
     labels.append("the soft amounts" if problem.total is None else "the total")
     cost = families.replaced(cost, parts) if families.is_family(cost) else parts["cost"]
     network = _network(cost, groups, [(supply, rows), (demand, columns), (last, 1)], labels, problem.lower)
@@ -191,7 +197,8 @@ def _with_soft_arcs(side: Any, first: int, count: int, sign: int, last: int) -> 
     if not isinstance(side, Soft):
         return (side if sign > 0 else Between(-side.high, -side.low) if isinstance(side, Between) else -side), []
     amount, own = sign * side.amount, first + np.arange(count)
-    size, is_soft = abs(amount), (side.weight < np.inf) & (amount != 0)
+    size = abs(amount)
+    is_soft = (side.weight < np.inf) & (amount != 0)
     weight, most = where(is_soft, side.weight, 0), where(is_soft, size, 0)
     tail, head = (_chosen(amount > 0, *ends) for ends in ((last, own), (own, last)))
     more = Group(count, tail, head, upper=where(is_soft, 0.0 * weight + np.inf, 0))
@@ -222,7 +229,8 @@ def _network(
     if has_entropy and not isinstance(cost, costs.Entropy) and is_absent(groups[0].entropy) and _is_negative(lower):
         raise InputError('lower: a Soft amount with divergence="entropy" takes no negative bound')
     if isinstance(cost, costs.PiecewiseLinear):
-        pieces, added = np.shape(cost.slopes)[-1], column("cost")
+        pieces = np.shape(cost.slopes)[-1]
+        added = column("cost")
         added = added[counts[0] :] if np.ndim(added) else added
         breaks = [padded(_piece(cost.breakpoints, k), np.inf) for k in range(pieces - 1)]
         slopes = [padded(_piece(cost.slopes, k), added) for k in range(pieces)]
@@ -266,7 +274,8 @@ def _joined(values: list[Any], counts: list[int], is_vector: bool = False) -> Ar
     arrays = [value for value in values if type(value) not in (int, float)]
     if not (arrays or is_vector) and len(set(values)) == 1:
         return values[0]
-    xp, like = namespace(*arrays), next(filter(is_tensor, arrays), None)
+    xp = namespace(*arrays)
+    like = next(filter(is_tensor, arrays), None)
     if xp is np:
         parts = exactly_alike(*map(np.asarray, values))
         return np.concatenate([np.broadcast_to(part, (count,)) for part, count in zip(parts, counts, strict=True)])

@@ -51,17 +51,22 @@ def _with_added_arcs(
 
     A direction is extended likewise, but has no supplies or bounds to meet.
     """
-    arcs, split, count = flow.size, extension.split, network.supply.size
+    arcs = flow.size
+    split = extension.split
+    count = network.supply.size
     flow = flow if flow.dtype.kind == "i" and network.gain is None else flow.astype(float)
-    outflow, arriving = np.zeros(count, flow.dtype), flow if network.gain is None else flow * network.gain[:arcs]
+    outflow = np.zeros(count, flow.dtype)
+    arriving = flow if network.gain is None else flow * network.gain[:arcs]
     np.add.at(outflow, np.r_[network.tail[:arcs], network.head[:arcs]], np.r_[flow, -arriving])
     passed = -outflow[extension.nodes : extension.nodes + split.size]
     outflow[split] -= passed
     outflow = outflow if shipped is None else np.r_[shipped, outflow[extension.nodes :]]
-    tail, head = network.tail[arcs + split.size :], network.head[arcs + split.size :]
+    tail = network.tail[arcs + split.size :]
+    head = network.head[arcs + split.size :]
     lower, upper = (bound[arcs:] for bound in (network.lower, network.upper))
     excess = outflow - is_flow * np.where(np.isfinite(network.high), network.high, 0)
-    own, sign = np.minimum(tail, head), np.where(head < tail, 1, -1)
+    own = np.minimum(tail, head)
+    sign = np.where(head < tail, 1, -1)
     excess = excess + is_flow * np.bincount(own, -sign * lower[split.size :], count) * (not extension.has_total)
     added = np.r_[passed, sign * excess[own] + is_flow * lower[split.size :] * (not extension.has_total)]
     if not is_flow:  # a direction goes only where there is no bound
@@ -69,7 +74,8 @@ def _with_added_arcs(
     whole = np.r_[flow, np.clip(added, lower, upper)]
     if is_flow and flow.dtype.kind == "f" and split.size:
         # A node and its way in may each have missed their balance, so they share what is left.
-        outflow, own = network.outflow(whole), slice(arcs, arcs + split.size)
+        outflow = network.outflow(whole)
+        own = slice(arcs, arcs + split.size)
         miss = (outflow - np.clip(outflow, network.supply, network.high))[split]
         whole[own] = np.clip(whole[own] + miss / 2, network.lower[own], network.upper[own])
     return whole
@@ -79,7 +85,8 @@ def _arrival_prices(
     extension: Extension, network: Network, claim: Outcome, flow: np.ndarray, prices: np.ndarray
 ) -> Any:
     """Return the claim's arrival prices; or else the least at which no arc into a full node would take more flow."""
-    split, arcs = extension.split, int(np.prod(extension.shape))
+    split = extension.split
+    arcs = int(np.prod(extension.shape))
     given: Any = claim.arrival_prices
     if not split.size or np.shape(given) == prices.shape:
         return to_host(given)[split] if split.size else prices[:0]
@@ -89,7 +96,8 @@ def _arrival_prices(
     tail_prices = np.r_[prices, np.zeros(least.size - prices.size)][parts.tail]
     wanted = (tail_prices - parts.cost - parts.curve.slope(amounts)) / (1 if parts.gain is None else parts.gain)
     np.fmax.at(least, parts.head[amounts < parts.upper], wanted[amounts < parts.upper])
-    own, free = slice(arcs, arcs + split.size), prices[split] + network.cost[arcs : arcs + split.size]
+    own = slice(arcs, arcs + split.size)
+    free = prices[split] + network.cost[arcs : arcs + split.size]
     is_full = flow[own] >= network.upper[own] * (1 - 1e-12)
     return np.where(is_full, np.maximum(least[network.tail[own]], free), free)
 
@@ -97,7 +105,8 @@ def _arrival_prices(
 def _price_of_total(extension: Extension, network: Network, prices: np.ndarray) -> float:
     """Find the price of the last row to ship, if the rows with the lowest prices ship first."""
     rows = slice(int(np.prod(extension.shape)), None)
-    lower, order = network.lower[rows].clip(0), np.argsort(prices[network.head[rows]], kind="stable")
+    lower = network.lower[rows].clip(0)
+    order = np.argsort(prices[network.head[rows]], kind="stable")
     filled = np.cumsum((network.upper[rows] - lower)[order]) + lower.sum()
     return prices[order[min(int(np.searchsorted(filled, network.supply[-1])), order.size - 1)]] if order.size else 0.0
 
@@ -107,7 +116,8 @@ def _rest_of_cut(extension: Extension, network: Network, claim: Outcome, nodes: 
 
     The ways in have the claim's own weights, if it has them. A node that ships a total may lie on either side.
     """
-    split, given = extension.split, claim.arrival_prices
+    split = extension.split
+    given = claim.arrival_prices
     own = [to_host(given)[split]] if np.shape(given) == nodes.shape else []
     if network.gain is None:
         own = [*(weights != 0 for weights in own), *_ways_in(extension, network, nodes != 0)]
@@ -121,7 +131,8 @@ def _ways_in(extension: Extension, network: Network, inside: np.ndarray) -> Iter
 
     Each lies on whichever side lets less leave the nodes that send.
     """
-    split, arcs = extension.split, int(np.prod(extension.shape))
+    split = extension.split
+    arcs = int(np.prod(extension.shape))
     tail, head, lower, upper = (part[:arcs] for part in (network.tail, network.head, network.lower, network.upper))
     own, ways = slice(arcs, arcs + split.size), slice(extension.nodes, extension.nodes + split.size)
 

@@ -104,7 +104,8 @@ def solve(
             problem.check_values()
         runner = BatchRunner(frame._replace(has_big_m=has_big_m), replay, survey, guess, not problem.batch_shape)
         stages.run(runner, planned, watch)
-        results, read = replay.kept(runner.results), runner.read
+        results = replay.kept(runner.results)
+        read = runner.read
     results = results._replace(status=read.status, is_exact=read.is_exact != 0)
     if read.is_long.any() and not watch.limit_reached:
         results = results.map(lambda array: np.array(to_host(array)))
@@ -171,7 +172,9 @@ def _survey(frame: Frame, is_integer_typed: bool, matrices: Matrices) -> tuple[S
 
 def _summarise(frame: Frame, survey: Survey, progress: Progress) -> tuple[Outcome, Array]:
     """Return the results in their final types, and the `Readout` as one array."""
-    xp, results, mate = frame.ops.xp, progress.results, progress.results.columns
+    xp = frame.ops.xp
+    results = progress.results
+    mate = progress.results.columns
     paid = xp.where(mate >= 0, Cells(survey.network.cost).of_pairs(frame.ops, 0, mate), dual_bounds(survey.network)[0])
     is_swamped = (results.status == OPTIMAL) & ~results.is_exact & has_tiers(paid)
     figures = Readout(results.status, results.is_exact, progress.is_done, survey.is_long, is_swamped)
@@ -191,9 +194,11 @@ def as_program(
     limit: int | None,
 ) -> Outcome:
     """Trace the plan on a batch, as one JAX program."""
-    ops, builder = site.ops, site.builder if problem.cost.size else site.ops
+    ops = site.ops
+    builder = site.builder if problem.cost.size else site.ops
     *batch, rows, columns = problem.cost.shape
-    network, frame = as_network(builder, problem, dtype), Frame.of(ops, problem, tol, tol, False)
+    network = as_network(builder, problem, dtype)
+    frame = Frame.of(ops, problem, tol, tol, False)
     guess = None if guess is None else by_member(builder, guess, tuple(batch), rows + columns, dtype)
     placed = (
         ops.constant((network, guess)) if builder is ops else (network._replace(cost=ops.placed(network.cost)), guess)
@@ -206,7 +211,8 @@ def as_program(
 
 def _program(frame: Frame, planned: Sequence[Stage], limit: int, network: Network, guess: Operand) -> Outcome:
     network = network._replace(cost=frame.ops.opened(network.cost))
-    scales, replay = scales_of(frame.has_singles, network), Replays(frame.ops)
+    scales = scales_of(frame.has_singles, network)
+    replay = Replays(frame.ops)
     survey = Survey(network, scales, frame.ops.xp.zeros_like(scales.is_long))
     return stages.run(BatchRunner(frame, replay, survey, guess), planned, driver.StepCounter(limit)).results
 
@@ -221,7 +227,9 @@ def _run_stage(
     limits: driver.Limits,
 ) -> Progress:
     """Run one stage on the members that are not done."""
-    ops, lead, guess = frame.ops, frame.leading[0], None if stage.start == "cold" else guess
+    ops = frame.ops
+    lead = frame.leading[0]
+    guess = None if stage.start == "cold" else guess
     batch, hint = replay(_open_stage, 1)(frame, survey, guess, None if before is None else before.is_done)
     if stage.on_host:
         assert before is not None and isinstance(limits, Watch)
@@ -257,9 +265,12 @@ def _conclude_stage(
 
 def _batch_of(frame: Frame, network: Network, scales: Scales) -> Batch:
     """Make the batch that the methods read, with a modest cost in place of any big-M."""
-    xp, cost, bounds = frame.ops.xp, network.cost, dual_bounds(network)
+    xp = frame.ops.xp
+    cost = network.cost
+    bounds = dual_bounds(network)
     if frame.has_big_m:
-        cost, bounds = modest(cost, scales), (-modest(-bounds[0], scales), bounds[1])
+        cost = modest(cost, scales)
+        bounds = (-modest(-bounds[0], scales), bounds[1])
     is_tall = (bounds[1] == -np.inf).any(axis=1) & ~(bounds[0] == -np.inf).any(axis=1)
     leads = is_tall.astype(np.int32) if len(frame.leading) > 1 else xp.full(is_tall.shape, frame.leading[0], np.int32)
     return Batch(Cells(cost), bounds, leads, scales.spread, scales.is_whole)
@@ -275,7 +286,10 @@ def _judge_stage(
     before: Outcome | None,
 ) -> Progress:
     """Have a stage's last view and Hall violator judged. The `skipped` members keep their results from `before`."""
-    xp, (network, scales, _), view, dtype = frame.ops.xp, survey, last, last.price.dtype
+    xp = frame.ops.xp
+    (network, scales, _) = survey
+    view = last
+    dtype = last.price.dtype
     nodes = nodes or (view.mate < -1, view.owner < -1)
     for axis in frame.leading:
         view = _with_given_costs(frame, axis, batch, survey, view.facing(axis)).facing(axis)
@@ -306,12 +320,16 @@ def _judge_stage(
 
 def _with_given_costs(frame: Frame, axis: int, batch: Batch, survey: Survey, view: View) -> View:
     """Find finite prices for the caller's own costs, in the members that this axis leads."""
-    ops, xp, (network, scales, _) = frame.ops, frame.ops.xp, survey
-    members, dual_bound = batch.leads == axis, dual_bounds(network)[axis]
+    ops = frame.ops
+    xp = frame.ops.xp
+    (network, scales, _) = survey
+    members = batch.leads == axis
+    dual_bound = dual_bounds(network)[axis]
     given = batch._replace(form=Cells(network.cost), dual_bounds=dual_bounds(network))
     if frame.has_big_m:
         paid = xp.where(view.mate >= 0, given.form.of_pairs(ops, axis, view.mate), -dual_bound)
-        costly, modest_m = scales.big_m[:, None], scales.modest_m[:, None]
+        costly = scales.big_m[:, None]
+        modest_m = scales.modest_m[:, None]
         is_paid = members & ((paid == costly) & (costly < np.inf)).any(axis=1)
         lifted = restore_prices(view.price, costly, modest_m)
         view = view._replace(price=xp.where(is_paid[:, None], lifted, view.price))
@@ -321,7 +339,8 @@ def _with_given_costs(frame: Frame, axis: int, batch: Batch, survey: Survey, vie
 
 def _merge(is_done: Array, first: Outcome, second: Outcome) -> Outcome:
     """Take the second results for the members that the first left undone, unless the second did worse."""
-    xp, keep = namespace(is_done), is_done | ((first.status == OPTIMAL) & (second.status != OPTIMAL))
+    xp = namespace(is_done)
+    keep = is_done | ((first.status == OPTIMAL) & (second.status != OPTIMAL))
 
     def choose(old: Array, new: Array) -> Array:
         return xp.where(keep.reshape(-1, *[1] * (old.ndim - 1)), old, new)
@@ -332,18 +351,23 @@ def _merge(is_done: Array, first: Outcome, second: Outcome) -> Outcome:
 
 def _hints(frame: Frame, network: Network, guess: Operand) -> tuple[Array, Array]:
     """Convert a guess in the caller's terms, or None, to the methods' prices."""
-    xp, (members, rows, columns) = frame.ops.xp, network.cost.shape
+    xp = frame.ops.xp
+    (members, rows, columns) = network.cost.shape
     guess = xp.full((members, rows + columns), np.nan, network.supply.dtype) if guess is None else guess
     return -frame.sign * guess[:, :rows], frame.sign * guess[:, rows:]
 
 
 def _without_pairs(frame: Frame, network: Network) -> Outcome:
     """Solve a batch with no rows, no columns or no matrices, in which every row stays single if it can."""
-    xp, dual_bound, (members, rows, columns) = frame.ops.xp, dual_bounds(network)[0], network.cost.shape
+    xp = frame.ops.xp
+    dual_bound = dual_bounds(network)[0]
+    (members, rows, columns) = network.cost.shape
     needed = dual_bound == -np.inf
-    is_feasible, cost = ~needed.any(axis=1), frame.sign * xp.where(needed, 0, -dual_bound)
+    is_feasible = ~needed.any(axis=1)
+    cost = frame.sign * xp.where(needed, 0, -dual_bound)
     status = xp.where(is_valid(network), xp.where(is_feasible, OPTIMAL, INFEASIBLE), INVALID).astype(np.int32)
-    objective, by_column = xp.where(status == OPTIMAL, cost.sum(axis=1), np.nan), xp.zeros((members, columns), bool)
+    objective = xp.where(status == OPTIMAL, cost.sum(axis=1), np.nan)
+    by_column = xp.zeros((members, columns), bool)
     return Outcome(
         status=status,
         objective=objective,

@@ -71,7 +71,8 @@ def solve(
         watch.begin(ShortestPath.name)
 
     is_undone = ending <= SLOW
-    mates, prices = first.mates.reshape(shape), first.prices.reshape(shape)
+    mates = first.mates.reshape(shape)
+    prices = first.prices.reshape(shape)
     mates[is_undone], prices[is_undone] = -1, 0
     results = Outcome(
         status=np.where(is_undone, LIMIT, OPTIMAL).astype(np.int32),
@@ -173,7 +174,9 @@ def _solve_member(
     objective, bound, residual = _figures(sign, verdict)
     status = OPTIMAL if is_proved(verdict) else LIMIT
     if status != OPTIMAL and violator_axis(pairs, answer.nodes) is not None:
-        status, objective, bound = INFEASIBLE, np.nan, np.nan
+        status = INFEASIBLE
+        objective = np.nan
+        bound = np.nan
     elif status != OPTIMAL and not watch.limit_reached and max(-pairs.survey.low, pairs.survey.top) > 2.0**990:
         status = INVALID
 
@@ -225,7 +228,8 @@ class MatrixRunner(stages.Runner):
         if is_empty:
             if self.pairs.shape[self.state.axis]:
                 drive_serial(self.state.find_hall_violator(), watch)
-            self.last, self.is_done = self._judge(), True
+            self.last = self._judge()
+            self.is_done = True
             return
         is_due = self._run_auction(stage) if isinstance(stage.method, Auction) else self._run_paths(stage)
         if is_due:
@@ -281,12 +285,15 @@ class MatrixRunner(stages.Runner):
 
 def _jacobi_auction(ops: Backend, state: MatchingState, stage: Stage) -> bool:
     """Run the Jacobi auction on a sparse matrix, on the back end, and take its prices. Return False if it gave up."""
-    shape, lists, axis = state.pairs.shape, state.lists(0), state.axis
+    shape = state.pairs.shape
+    lists = state.lists(0)
+    axis = state.axis
     if not (size := int(lists.stop[-1])):
         return False
     axes = (axis,) if state.is_square else (axis, 1 - axis)
     method = JacobiAuction.of(stage.method, axes, TO_ROUNDING / 2, stage.stragglers)
-    rows, columns = np.repeat(np.arange(shape[0]), lists.stop - lists.first), lists.other[:size].astype(np.int64)
+    rows = np.repeat(np.arange(shape[0]), lists.stop - lists.first)
+    columns = lists.other[:size].astype(np.int64)
     ends = Ends.of(ops, shape, rows, columns, lists.cost[:size])
 
     def member(value: Any, dtype: DTypeLike | None = None) -> Any:

@@ -67,7 +67,8 @@ def solve_tiny_matrix(cost: np.ndarray, maximize: bool) -> Matching | None:
     if rows > TINY or columns > TINY or (kind := KINDS.get(cost.dtype)) is None:
         return None
     register_with_jax()
-    cells, found = cost.tobytes(), np.empty(2 * (rows + columns) + FIGURES, np.int64)
+    cells = cost.tobytes()
+    found = np.empty(2 * (rows + columns) + FIGURES, np.int64)
     if not solve_tiny(cells, kind, maximize, rows, columns, found):
         return None
     packed = _unpack_tiny, cost, maximize, cells, found
@@ -96,7 +97,9 @@ def outcome_of(problem: Assignment, found: Buffers) -> Outcome | None:
     else:
         summary = IN_INTEGERS
         if cost.dtype.kind != "f" and problem.is_integer_typed():
-            objective, bound, prices = int(objective), int(bound), prices.astype(np.int64)
+            objective = int(objective)
+            bound = int(bound)
+            prices = prices.astype(np.int64)
     rows = len(cost)
     return Outcome(
         OPTIMAL, objective, bound, 0.0, int(scans), prices, columns=mates[:rows], rows=mates[rows:], summary=summary
@@ -143,12 +146,15 @@ def solve_one(problem: Assignment, guess: np.ndarray | None) -> Buffers:
 
 def solve(problem: Assignment, guess: np.ndarray | None, is_patient: bool, tol: float) -> Chunks[Buffers]:
     """Solve every matrix, on threads. A patient solve leaves none to the auction. The arrays must be on the host."""
-    cost, member_at = readable(problem.cost), ONE_MEMBER
+    cost = readable(problem.cost)
+    member_at = ONE_MEMBER
     *batch, rows, columns = cost.shape
     for count, stride in zip(batch, cost.strides, strict=False):
         member_at = (member_at[:, None] + np.arange(count) * stride).ravel()
     given = (*_arguments(problem, cost, member_at, guess), is_patient, min(tol, TO_ROUNDING))
-    members, cells, found = member_at.size, (rows + LANES) * (columns + LANES), nothing(member_at.size, rows + columns)
+    members = member_at.size
+    cells = (rows + LANES) * (columns + LANES)
+    found = nothing(member_at.size, rows + columns)
 
     def run(first: int, start: int, stop: int) -> None:
         solve_members(*given, _scratch(rows, columns), *found, first + start, first + stop)
@@ -173,7 +179,9 @@ def _scratch(rows: int, columns: int) -> np.ndarray:
 def _arguments(problem: Assignment, cost: np.ndarray, member_at: np.ndarray, guess: np.ndarray | None) -> tuple:
     """Convert the problem to the arguments of the compiled call."""
     single, row_mask, col_mask = problem.unmatched_cost, problem.row_mask, problem.col_mask
-    batch, (rows, columns), (down, across) = cost.shape[:-2], cost.shape[-2:], cost.strides[-2:]
+    batch = cost.shape[:-2]
+    (rows, columns) = cost.shape[-2:]
+    (down, across) = cost.strides[-2:]
     matrix = *span(cost), KINDS[cost.dtype], -1 if problem.maximize else 1, rows, columns, down, across, member_at
     return (
         *matrix,

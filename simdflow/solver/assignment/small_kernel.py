@@ -40,12 +40,12 @@ class Axis(NamedTuple):
 def _axis(count: int, stride: int, mask: np.ndarray, member: int, base: int, size: int) -> Axis:
     """The rows or columns that take part, with no mates, prices or dual bounds yet, in six vectors from `base`."""
     step = 8 * size
-    ids, offsets, mate = (
-        array_at(base, size, INT),
-        array_at(base + step, size, INT),
-        array_at(base + step * 2, size, INT),
-    )
-    price, dual_bound, kept = array_at(base + step * 3, size, FLOAT), array_at(base + step * 4, size, FLOAT), 0
+    ids = array_at(base, size, INT)
+    offsets = array_at(base + step, size, INT)
+    mate = array_at(base + step * 2, size, INT)
+    price = array_at(base + step * 3, size, FLOAT)
+    dual_bound = array_at(base + step * 4, size, FLOAT)
+    kept = 0
     for k in range(count):
         ids[kept], offsets[kept] = k, k * stride
         kept += mask[member % len(mask), k] if len(mask) else 1
@@ -57,7 +57,8 @@ def _axis(count: int, stride: int, mask: np.ndarray, member: int, base: int, siz
 
 @routine
 def _set_dual_bounds(rows: Axis, columns: Axis, single: np.ndarray, member: int, sign: int) -> None:
-    height, width = rows.kept.size, columns.kept.size
+    height = rows.kept.size
+    width = columns.kept.size
     for i in range(height if len(single) or height <= width else 0):
         rows.side.dual_bound[i] = -sign * single[member % len(single), rows.kept[i]] if len(single) else -np.inf
     for j in range(0 if len(single) or height < width else width):
@@ -76,12 +77,14 @@ def _deliver(own: Axis, other: Axis, sign: int, mates: np.ndarray, prices: np.nd
 @routine
 def _pays_big_m(grid: Grid, side: Side, buffer: np.ndarray) -> bool:
     """Whether the prices may have lost the smallest costs paid."""
-    top, least = 0.0, np.inf
+    top = 0.0
+    least = np.inf
     for i in range(grid.row_at.size):
         buffer[0] = side.dual_bound[i]
         if side.mate[i] >= 0:
             put_entry(grid, i, side.mate[i], buffer, 0)
-        top, least = max(top, abs(buffer[0])), min(least, abs(buffer[0]) or np.inf)
+        top = max(top, abs(buffer[0]))
+        least = min(least, abs(buffer[0]) or np.inf)
     return top > PAID_IN_MATCHING * least
 
 
@@ -93,7 +96,9 @@ def solve_members(
     mates: np.ndarray, prices: np.ndarray, figures: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
     """The masks, `single` and `guess` have a row for each member, one for all, or none."""
-    size, base, has_singles = padded(max(height, width, 1)), (address_of(scratch) + 63) & -64, len(single) > 0
+    size = padded(max(height, width, 1))
+    base = (address_of(scratch) + 63) & -64
+    has_singles = len(single) > 0
     step = 8 * size
     search = paths.Search(
         array_at(base + step * FOR_SEARCH, size, FLOAT),
@@ -115,7 +120,8 @@ def solve_members(
         rows = _axis(height, down, row_mask, member, base + step * FOR_ROWS, size)
         columns = _axis(width, across, col_mask, member, base + step * FOR_COLUMNS, size)
         _set_dual_bounds(rows, columns, single, member, sign)
-        n, m = rows.kept.size, columns.kept.size
+        n = rows.kept.size
+        m = columns.kept.size
 
         # The survey and the proof read a copy if the search needs one, and otherwise go along memory.
         given = Grid(address + member_at[member], end, kind, rows.offsets, columns.offsets, sign, np.inf, np.inf)
@@ -141,10 +147,8 @@ def solve_members(
         grid = Grid(grid.address, grid.end, grid.kind, grid.row_at, grid.entry_at, grid.sign, big_m, modest_m)
         is_warm = len(guess) > 0 and big_m == np.inf
         if is_warm:
-            hint, reach = (
-                guess[member % len(guess)][0 if is_transposed else height :],
-                max(found.top - found.low, 0.0) * min(n, m),
-            )
+            hint = guess[member % len(guess)][0 if is_transposed else height :]
+            reach = max(found.top - found.low, 0.0) * min(n, m)
             at_once.start_from(
                 hint, theirs.kept, -sign if is_transposed else sign, is_square, is_exact, reach, theirs.side
             )
@@ -180,9 +184,13 @@ def solve_members(
 @kernel
 def solve_tiny(cells: bytes, kind: int, maximize: bool, rows: int, columns: int, found: np.ndarray) -> bool:
     """`solve_members` for one plain matrix in C order, with few arguments: Numba takes its time over each."""
-    address, nodes, scratch = address_of(cells), rows + columns, array_at(on_stack(TINY_SCRATCH), TINY_SCRATCH, FLOAT)
-    width, member_at = len(cells) // max(rows * columns, 1), array_at(on_stack(1), 1, INT)
-    prices, member_at[0] = array_at(address_of(found) + 8 * nodes, nodes, FLOAT), 0
+    address = address_of(cells)
+    nodes = rows + columns
+    scratch = array_at(on_stack(TINY_SCRATCH), TINY_SCRATCH, FLOAT)
+    width = len(cells) // max(rows * columns, 1)
+    member_at = array_at(on_stack(1), 1, INT)
+    prices = array_at(address_of(found) + 8 * nodes, nodes, FLOAT)
+    member_at[0] = 0
     figures = array_at(address_of(found) + 16 * nodes, FIGURES, FLOAT)
     solve_members(
         address, address + len(cells), kind, -1 if maximize else 1, rows, columns, width * columns, width, member_at,

@@ -38,7 +38,8 @@ class Lists(NamedTuple):
     costs: np.ndarray
 
     def with_pairs(self, cells: np.ndarray, costs: np.ndarray) -> "Lists":
-        cells, costs = cells[costs < np.inf], costs[costs < np.inf]
+        cells = cells[costs < np.inf]
+        costs = costs[costs < np.inf]
         joined = distinct(self.cells, cells)
         found = np.empty(joined.size)
         found[np.searchsorted(joined, self.cells)] = self.costs
@@ -58,7 +59,9 @@ def finish(
 ) -> View:
     """The rows' view, with each member solved. One whose lists hold no matching stays as it was."""
     found = View(*(np.array(to_host(part)) for part in view))
-    rows, single, kept = found.mate.shape[1], -to_host(batch.dual_bounds[0]), to_host(network.supply) != 0
+    rows = found.mate.shape[1]
+    single = -to_host(batch.dual_bounds[0])
+    kept = to_host(network.supply) != 0
     found.steps[:] = 0
     for k in np.flatnonzero(~to_host(skipped) & ~found.stuck).tolist():
         masks = {"row_mask": kept[k, :rows], "col_mask": kept[k, rows:]} if not kept[k].all() else {}
@@ -70,7 +73,8 @@ def finish(
 
 def _finish_matrix(ops: Backend, form: Cells, view: View, terms: dict[str, Any], tol: float, watch: Watch) -> None:
     """Writes the optimum into the view of this one matrix, which is on the host."""
-    host, (rows, columns) = kernels.host(), form.cost.shape[1:]
+    host = kernels.host()
+    (rows, columns) = form.cost.shape[1:]
     prices = [np.where(np.isfinite(part[0]), part[0], 0) for part in (view.own_price, view.price)]
     lists = _completed_matching(ops, form, view)
     cells, costs, values = _candidates(ops, form, prices[1])
@@ -78,7 +82,9 @@ def _finish_matrix(ops: Backend, form: Cells, view: View, terms: dict[str, Any],
     prices[0] = -values.min(axis=1)
     for _ in range(MOST_PRICINGS):
         matrix = scipy.sparse.csr_array((lists.costs, np.divmod(lists.cells, columns)), (rows, columns))
-        problem, guess, nested = Assignment(matrix, **terms), np.r_[-prices[0], prices[1]], watch.nested()
+        problem = Assignment(matrix, **terms)
+        guess = np.r_[-prices[0], prices[1]]
+        nested = watch.nested()
         # Shortest paths move the prices least, and so leave the fewest pairs to add.
         found = serial.solve(host, problem, plan.PATHS, guess, tol, nested)
         watch.iterations += int(found.iterations[0])
@@ -100,7 +106,8 @@ def _finish_matrix(ops: Backend, form: Cells, view: View, terms: dict[str, Any],
 
 def _completed_matching(ops: Backend, form: Cells, view: View) -> Lists:
     """The auction's pairs, and its free rows paired with its free columns in order, so that the lists are feasible."""
-    mate, (rows, columns) = view.mate[0].copy(), form.cost.shape[1:]
+    mate = view.mate[0].copy()
+    (rows, columns) = form.cost.shape[1:]
     free_rows, free_columns = np.flatnonzero(mate < 0), np.flatnonzero(view.owner[0] < 0)
     mate[free_rows[: free_columns.size]] = free_columns[: free_rows.size]
     costs = to_host(ops.compiled(_pair_costs, 1)(ops, form, ops.asarray(mate[None])))[0]

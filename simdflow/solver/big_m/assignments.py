@@ -61,7 +61,8 @@ def _rematch(pairs: Pairs, columns: np.ndarray, rows: np.ndarray, watch: Watch) 
     else:
         tail, head, values = Pattern.of(cost[pairs.kept[0]][:, pairs.kept[1]])
     row_bound, column_bound = pairs._dual_bounds
-    tail, head = np.r_[tail, :height], np.r_[head, np.full(height, width)] + height
+    tail = np.r_[tail, :height]
+    head = np.r_[head, np.full(height, width)] + height
     values = np.r_[pairs.sign * values.astype(np.float64), -row_bound]
     tail, head, values = (array[values < np.inf] for array in (tail, head, values))
     if abs(values[values < values.max()]).max(initial=0) * PAID_IN_MATCHING < values.max():  # It had only one big-M.
@@ -76,6 +77,7 @@ def _rematch(pairs: Pairs, columns: np.ndarray, rows: np.ndarray, watch: Watch) 
         return
     watch.begin(aside.method)
     is_pair = (answer.flow > 0.5) & (head < height + width)
-    own, other = pairs.kept[0][tail[is_pair]], pairs.kept[1][head[is_pair] - height]
+    own = pairs.kept[0][tail[is_pair]]
+    other = pairs.kept[1][head[is_pair] - height]
     columns[:], rows[:] = -1, -1
     columns[own], rows[other] = other, own

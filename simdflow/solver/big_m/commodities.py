@@ -16,7 +16,8 @@ def cap_costs(network: Network, flow: Array, tol: float) -> tuple[Network, Array
     idle is the caller's too, and the same prices prove it.
     """
     totals = totals_in(network)
-    arcs, is_used = totals.arcs, flow > tol * highest(totals.amounts)
+    arcs = totals.arcs
+    is_used = flow > tol * highest(totals.amounts)
     marginal = abs(arcs.cost) + abs(arcs.curve.slope(totals.by_commodity(flow).sum(axis=1)))
     cap = IDLE_COMMODITY_COST * highest(where(is_used, abs(network.cost) + marginal[totals.owner], 0))
     is_capped = (cap > 0) & (cap < maximum(highest(network.cost), highest(arcs.cost)))

@@ -102,8 +102,11 @@ def _outcome_of(
     setup: driver.Setup, problem: Any, network: Network, layout: Any, answer: Answer, verdict: Verdict
 ) -> Outcome:
     """Restate the stacked network's answer with a row for each commodity."""
-    ops, totals = setup.ops, totals_in(network)
-    arcs, nodes, is_infeasible = totals.arcs, network.supply.shape[0], verdict.status == INFEASIBLE
+    ops = setup.ops
+    totals = totals_in(network)
+    arcs = totals.arcs
+    nodes = network.supply.shape[0]
+    is_infeasible = verdict.status == INFEASIBLE
 
     def rows(values: Array) -> Array:
         return totals.by_commodity(values).T
@@ -116,7 +119,8 @@ def _outcome_of(
         supply = rows(network.supply)
         cut = (least < np.inf) & ((supply < 0) & (least == np.inf)).any(axis=1)[:, None]
         return traffic.outcome_of(ops.asarray(problem.origins_in_use()), flow, total, marginal, least, supply, cut)
-    ray, given = where(is_infeasible, answer.nodes, 0), answer.prices[nodes:]
+    ray = where(is_infeasible, answer.nodes, 0)
+    given = answer.prices[nodes:]
     direction = where(verdict.status == UNBOUNDED, answer.direction + 0 * answer.flow, 0)
     is_full = total >= arcs.upper - max(1e-4, setup.precision.tol**0.5) * abs(total)
     return Outcome(

@@ -34,7 +34,8 @@ def on_bushes(
     """Run Algorithm B until the checker proves its flows, or it stops."""
     from simdflow.methods.serial.traffic import algorithm_b, bush
 
-    order, judged = np.argsort(roads.head, kind="stable"), dict[int, tuple[Verdict, np.ndarray]]()
+    order = np.argsort(roads.head, kind="stable")
+    judged = dict[int, tuple[Verdict, np.ndarray]]()
     by_head = roads.reordered(order)
     flow = np.zeros((roads.origins.size, order.size)) if start is None else origin_flow(start, problem, by_head)
     bushes = bush.Bushes.of(roads, flow)
@@ -54,10 +55,12 @@ def on_bushes(
     if watch.limit_reached:  # it may have stopped within a round
         judged.clear()
     is_proved()
-    (verdict, least), back = judged[watch.iterations], np.argsort(order)
+    (verdict, least) = judged[watch.iterations]
+    back = np.argsort(order)
     for rows in np.array_split(flow, flow.size // 100_000 + 1):  # in place, since this is most of the memory
         rows[:] = rows.take(back, axis=1)
-    total, zones = flow.sum(axis=0), roads.trips.shape[1]
+    total = flow.sum(axis=0)
+    zones = roads.trips.shape[1]
     if not np.isfinite(times := roads.times(total)).all():
         raise InputError(f"capacity, power: the time on link {np.isfinite(times).argmin()} overflows")
     supply, cut = np.zeros((1, roads.nodes)), np.zeros(least.shape, bool)
@@ -71,7 +74,8 @@ def on_bushes(
 
 def origin_flow(start: Solved, problem: Equilibrium, roads: Roads) -> np.ndarray:
     """Carry a start's flows to these roads. Links are matched by their ends, and nodes by label if they have one."""
-    old, given = start.problem, to_host(start.outcome.origin_flow)
+    old = start.problem
+    given = to_host(start.outcome.origin_flow)
     ids = np.arange(start.outcome.prices.shape[1])
     if old.labels is not None and problem.labels is not None:
         places = {name: k for k, name in enumerate(problem.labels.tolist())}

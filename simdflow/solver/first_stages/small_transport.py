@@ -122,7 +122,8 @@ def _evened(masses: Any, mismatch: float, even: Any) -> tuple[float, bool]:
     for side in range(2):
         for mass in masses[side]:
             # The sum is compensated, for one column would have to take up all its rounding.
-            term, before = (1 - 2 * side) * mass, excess
+            term = (1 - 2 * side) * mass
+            before = excess
             excess, total = before + term, total + mass
             lost += (before - excess) + term if abs(before) >= abs(term) else (term - excess) + before
             is_whole, is_valid = is_whole & (np.floor(mass) == mass), is_valid & (mass >= 0)
@@ -143,7 +144,8 @@ def _whole_and_largest(cost: np.ndarray) -> tuple[bool, float]:
     is_whole, top = True, 1.0
     for row in cost:
         for value in row:
-            is_whole, top = is_whole & (np.floor(value) == value), max(top, abs(value))
+            is_whole = is_whole & (np.floor(value) == value)
+            top = max(top, abs(value))
     return is_whole, top
 
 
@@ -160,9 +162,13 @@ def _solve(
     rows, columns = flow.shape[1:]
     even, shipped = _by_side(scratch[0], rows, columns), _by_side(scratch[1], rows, columns)
     for k in range(start, stop):
-        cost, masses, result = costs[cost_of[k]], (supplies[supply_of[k]], demands[demand_of[k]]), figures[k]
-        (share, is_whole), result[OBJECTIVE] = _evened(masses, mismatch, even), np.nan
-        found, shares = _by_side(prices[k], rows, columns), (1 - share, 1 + share)
+        cost = costs[cost_of[k]]
+        masses = (supplies[supply_of[k]], demands[demand_of[k]])
+        result = figures[k]
+        (share, is_whole) = _evened(masses, mismatch, even)
+        result[OBJECTIVE] = np.nan
+        found = _by_side(prices[k], rows, columns)
+        shares = (1 - share, 1 + share)
         if share != share:
             continue
         if weights is not None and 0 < weights[k] < np.inf:

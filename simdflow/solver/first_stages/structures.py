@@ -24,8 +24,11 @@ from simdflow.solver.driver import drive_serial
 
 def solve_on_line(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
     """Sort the points of each side, and ship them in that order."""
-    cloud, precision = problem.cost, precision_of(problem, host(), options.tol)
-    masses, orders, lines = _masses(problem), [], []
+    cloud = problem.cost
+    precision = precision_of(problem, host(), options.tol)
+    masses = _masses(problem)
+    orders = []
+    lines = []
     if (shares := _shares(masses, precision)) is None:
         return None
     for points, amounts in zip((cloud.x, cloud.y), masses, strict=True):
@@ -76,7 +79,8 @@ def solve_on_lattice(problem: Transport, options: Options, watch: Watch) -> Outc
         verdicts.append(structured.of_entropic_lattice(precision, cost, weight, masses, prices, shares))
         return bool(verdicts[-1].status == OPTIMAL)
 
-    even, start = (masses[0] * shares[0], masses[1] * shares[1]), guess[: cost.shape[0]] if is_known else None
+    even = (masses[0] * shares[0], masses[1] * shares[1])
+    start = guess[: cost.shape[0]] if is_known else None
     watch.begin("row_action")
     prices = drive_serial(lattice_sinkhorn.solve(cost, weight, even, start, precision.tol, proves, watch), watch)
     is_optimal = (bool(verdicts) and verdicts[-1].status == OPTIMAL) or proves(prices)
@@ -96,7 +100,10 @@ class _Entropic(Computed):
     """The entropic plan that is best at these prices, as a computed matrix."""
 
     def __init__(self, cost: Computed, weight: float, by_row: np.ndarray, by_column: np.ndarray) -> None:
-        self.cost, self.weight, self.prices, self.shape = cost, weight, (by_row, by_column), cost.shape
+        self.cost = cost
+        self.weight = weight
+        self.prices = (by_row, by_column)
+        self.shape = cost.shape
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         tension = self.prices[0][start:stop, None] - self.prices[1]

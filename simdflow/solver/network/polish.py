@@ -35,7 +35,8 @@ def polish(ops: Backend, checker: Checker, judged: JudgedAnswer, watch: Watch, r
         return judged
     if judged.status in (OPTIMAL, LIMIT):
         judged = with_modest_penalty(ops, checker, judged.answer.flow, watch, request) or judged
-    network, (answer, verdict) = checker.floats, judged
+    network = checker.floats
+    (answer, verdict) = judged
     if (
         int(verdict.status) == OPTIMAL
         and has_cycles(network, checker.origins)
@@ -79,16 +80,20 @@ def without_free_cycles(network: Network, precision: Precision, flow: np.ndarray
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    full, amounts = network.listed(), flow.astype(np.float64).ravel()
-    idle, nodes = np.clip(0, full.lower, full.upper), network.supply.size
+    full = network.listed()
+    amounts = flow.astype(np.float64).ravel()
+    idle = np.clip(0, full.lower, full.upper)
+    nodes = network.supply.size
     arcs = np.flatnonzero((amounts != idle) & full.curve.is_flat() & (True if full.gain is None else full.gain == 1))
     ends = np.where(amounts[arcs] > idle[arcs], *(np.stack(pair) for pair in _both_ways(full, arcs)))
     part = connected_components(coo_array((np.ones(arcs.size), tuple(ends)), (nodes, nodes)), connection="strong")[1]
     is_on_cycle = part[ends[0]] == part[ends[1]]
     if not is_on_cycle.any():
         return flow
-    arcs, (tail, head) = arcs[is_on_cycle], ends[:, is_on_cycle]
-    way, extra = np.sign(amounts[arcs] - idle[arcs]), abs(amounts[arcs] - idle[arcs])
+    arcs = arcs[is_on_cycle]
+    (tail, head) = ends[:, is_on_cycle]
+    way = np.sign(amounts[arcs] - idle[arcs])
+    extra = abs(amounts[arcs] - idle[arcs])
     cost = way * full.cost[arcs]
     cost = cost + max(precision.tol / 16, 4 * precision.cost_rounding) * (
         abs(cost) + abs(cost[cost != 0]).min(initial=1)
@@ -102,5 +107,6 @@ def without_free_cycles(network: Network, precision: Precision, flow: np.ndarray
 
 
 def _both_ways(network: Network, arcs: np.ndarray) -> tuple[Any, Any]:
-    tail, head = network.tail[arcs], network.head[arcs]
+    tail = network.tail[arcs]
+    head = network.head[arcs]
     return (tail, head), (head, tail)

@@ -92,7 +92,8 @@ def _solve_by_bridge(program: Program, given: FlowModel, options: Options, solve
 
     The host takes the problem itself, to use any structure in it. Its outcome is then lowered as a claim would be.
     """
-    ops, dtype = program.ops, program.precision.dtype
+    ops = program.ops
+    dtype = program.precision.dtype
     model = given._replace(network=ops.constant(given.network))
     network = model.network
     is_computed = isinstance(network.cost, Computed)
@@ -122,7 +123,8 @@ def _solve_by_bridge(program: Program, given: FlowModel, options: Options, solve
 @functools.partial(jax.jit, static_argnums=0)
 def _with_derivatives(program: Program, network: Network, outcome: Outcome) -> Outcome:
     """Give the results their implicit derivatives in the network's numbers."""
-    ops, tol = program.ops, program.precision.tol
+    ops = program.ops
+    tol = program.precision.tol
     has_answer = (outcome.status == OPTIMAL) | (outcome.status == LIMIT)
     if isinstance(network.cost, Computed):
         outcome = of_entropic_plan(ops, tol, network, has_answer, outcome)
@@ -146,10 +148,12 @@ def _sharpen(
     program: Program, method: BulkMethod, network: Network, has_answer: Array, flow: Array, prices: Array
 ) -> tuple[Array, Array]:
     """Find a more accurate flow and prices for a derivative, unless there are linear arcs, which Newton cannot take."""
-    ops, tol = program.ops, program.precision.tol
+    ops = program.ops
+    tol = program.precision.tol
     finer = program.precision._replace(tol=min(tol, max(SHARP * tol, 64 * program.precision.eps)))
     skip = ~has_answer | ops.total(_is_linear, flow, network.arcs, how="max").astype(bool)
-    setup, counter = driver.Setup(ops, finer, method, Judge(ops), program.origins), StepCounter(SHARP_STEPS, skip)
+    setup = driver.Setup(ops, finer, method, Judge(ops), program.origins)
+    counter = StepCounter(SHARP_STEPS, skip)
     answer, verdict = driver.drive(setup, network, network, network.layout(ops), Hint(prices), counter)
     is_better = ~skip & (verdict.error <= tol)
     return jnp.where(is_better, answer.flow, flow), jnp.where(is_better, answer.prices, prices)

@@ -14,7 +14,7 @@ def drive(
     setup: driver.Setup, order: np.ndarray, network: Network, given: Network, hint: Hint, limits: driver.Limits,
     most_steps: float,
 ) -> driver.JudgedAnswer:  # fmt: skip
-    """As `driver.drive`, on the host. Arc k of the method's network is the caller's arc `order[k]`."""
+    """Do as `driver.drive`, on the host. Arc k of the method's network is the caller's arc `order[k]`."""
 
     def picked(values: Any) -> Any:
         return setup.ops.gather(values, order) if np.ndim(values) else values
@@ -31,7 +31,8 @@ def drive(
 
     # A hint's flow may go on past the caller's arcs, to those that stand for ranges.
     flow = None if hint.flow is None else np.concatenate([picked(hint.flow), hint.flow[order.size :]])
-    judged, hint = reordered(given), Hint(hint.prices, flow, picked(hint.direction))
+    judged = reordered(given)
+    hint = Hint(hint.prices, flow, picked(hint.direction))
     network = judged if network is given else reordered(network)
     answer, verdict = driver.drive(setup, network, judged, judged.layout(setup.ops), hint, limits, most_steps)
     return driver.JudgedAnswer(

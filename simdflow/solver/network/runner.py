@@ -60,7 +60,8 @@ class NetworkRunner(stages.Runner):
     def is_due(self, stage: Stage) -> bool:
         if self.last is None or (status := self.last.status) in stage.takes_over:
             return True
-        checker, flow = self.checker, self.last.answer.flow
+        checker = self.checker
+        flow = self.last.answer.flow
         if not stage.repairs_round_off or status == INFEASIBLE or isinstance(flow, Computed):
             return False
         return bool(checker.ops.compiled(round_off_matters, 2)(checker.ops, checker.precision, checker.floats, flow))
@@ -147,7 +148,8 @@ def _drive_bulk(ops: Backend, stage: Stage, checker: Checker, start: Start, limi
     if stage.goal == "exact" and not stage.method.takes_integers:
         answer = _run_bulk(ops, stage._replace(goal="tolerance"), checker.in_doubles(), start, limits).answer
         return judge_answer(checker, _round_to_integers(checker.network, answer))
-    is_exact, is_primal = stage.goal == "exact", isinstance(stage.method, ActiveSet)
+    is_exact = stage.goal == "exact"
+    is_primal = isinstance(stage.method, ActiveSet)
     method = stage.method
     if is_primal and isinstance(limits, Watch):
         method = dataclasses.replace(method, drive=functools.partial(driver.drive_nested, limits))
@@ -209,7 +211,8 @@ def _unbounded_direction(setup: driver.Setup, checker: Checker, network: Network
 
 def _warm_start(ops: Backend, stage: Stage, checker: Checker, start: Start, watch: Watch) -> Start:
     """Run a bulk method to get a start for the next stage. Row action solves the problem with a little entropy."""
-    network, setup = checker.floats, _setup(ops, stage.method, checker)
+    network = checker.floats
+    setup = _setup(ops, stage.method, checker)
     if isinstance(stage.method, row_action.RowAction):
         curve = Entropy(ops.xp.zeros((), checker.dtype))
         network = network._replace(curve=curve, lower=None if is_zero(network.lower) else network.lower)
@@ -247,7 +250,8 @@ def _run_serial(ops: Backend, stage: Stage, checker: Checker, start: Start, watc
     from simdflow.methods.serial.gains import linear
     from simdflow.methods.serial.refinement import exact
 
-    network, host = checker.network.on_host(), ops if ops.is_host else kernels.host()
+    network = checker.network.on_host()
+    host = ops if ops.is_host else kernels.host()
     is_free = stage.goal == "feasibility"
     task = Task(stage.method, stage.finisher, stage.goal != "exact", checker.whole, watch)
     task = task._replace(first=stage.first, patience=stage.patience)
@@ -279,7 +283,8 @@ def _run_serial(ops: Backend, stage: Stage, checker: Checker, start: Start, watc
     if ops.is_host or not isinstance(answer.flow, Scattered):
         return judge_answer(checker, answer)
     used = answer.flow.matrix.tocoo()
-    cells, amounts = used.row.astype(np.int64) * used.shape[1] + used.col, used.data.astype(checker.dtype)
+    cells = used.row.astype(np.int64) * used.shape[1] + used.col
+    amounts = used.data.astype(checker.dtype)
     listed = ops.scattered(checker.network.tail, ops.asarray(cells), ops.asarray(amounts))
     return judge_answer(checker, answer._replace(flow=listed))._replace(answer=answer)
 

@@ -26,19 +26,23 @@ def start_for(network: Network, solve: Solver) -> Start:
 
 
 def _from_a_sample(network: Network, solve: Solver) -> Start:
-    """Each point that was left out gets the best price that the others allow."""
-    cost, rows, rng = network.cost, network.cost.shape[0], np.random.default_rng(0)
-    kept, is_stored = min(cost.shape) if is_oblong(network) else 256, not isinstance(cost, Computed)
+    """Solve on a sample of the points. Each point that was left out gets the best price that the others allow."""
+    cost = network.cost
+    rows = network.cost.shape[0]
+    rng = np.random.default_rng(0)
+    kept = min(cost.shape) if is_oblong(network) else 256
+    is_stored = not isinstance(cost, Computed)
     picks = [np.sort(rng.permutation(count)[: max(count // COARSER, min(count, kept))]) for count in cost.shape]
 
     def thinned(by_node: np.ndarray) -> np.ndarray:
-        """Each side keeps its total."""
+        """Take a sample of the masses, scaled so that each side keeps its total."""
         sides = zip(np.split(by_node, [rows]), picks, strict=True)
         return np.concatenate(
             [side[at] * np.nan_to_num(side.sum() / side[at].sum(), nan=1, posinf=1) for side, at in sides]
         )
 
-    low, high = thinned(network.supply), each_leaf(thinned, network.most)
+    low = thinned(network.supply)
+    high = each_leaf(thinned, network.most)
     if high is not None:  # where the two ends of a range have crossed, the end that is nearer to 0 gives way
         is_row = np.arange(low.size) < picks[0].size
         low, high = np.where(is_row, np.minimum(low, high), low), np.where(is_row, high, np.maximum(low, high))
@@ -55,8 +59,9 @@ def _from_a_sample(network: Network, solve: Solver) -> Start:
 
 
 def _from_the_short_side(network: Network, by_row: np.ndarray, by_column: np.ndarray) -> np.ndarray:
-    """A sample of an oblong matrix holds all of its short side, in order."""
-    (rows, columns), host = network.cost.shape, kernels.host()
+    """Solve an oblong matrix on all of its short side, and a sample of its long side."""
+    (rows, columns) = network.cost.shape
+    host = kernels.host()
     is_tall = rows > columns
     prices = np.r_[np.zeros(rows), by_column] if is_tall else np.r_[by_row, np.zeros(columns)]
     (least,) = host.to_nodes(_reduced_cost, network.layout(host), network.cost, network.at_ends(prices), how="min")
@@ -69,7 +74,10 @@ def _reduced_cost(cost: Array, prices: AtEnds) -> tuple[AtEnds]:
 
 
 def _from_coarser(network: Network, solve: Solver) -> Start:
-    """As in Schmitzer's multiscale method, the cells of each coarse route in use are candidates. They hold a plan."""
+    """Start from the solution on a coarser lattice.
+
+    As in Schmitzer's multiscale method, the cells of each coarse route in use are candidates. They hold a plan.
+    """
     cost = network.cost
     (rows, above), (columns, beside) = (side.coarser() for side in cost.sides)
     few = Lattice(rows, columns, cost.metric)

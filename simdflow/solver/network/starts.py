@@ -21,10 +21,13 @@ STRETCH = 1e3  # Gains can make flows and prices larger than the sums of the dat
 
 def fit(ops: Backend, problem: NetworkProblem, network: Network, options: Options, dtype: DTypeLike | None) -> Start:
     """Fit the start to this problem by position. It is cut or padded, a table's rows and columns each alone."""
-    start, nodes, origins = options.start, problem.num_nodes, problem.num_origins
+    start = options.start
+    nodes = problem.num_nodes
+    origins = problem.num_origins
 
     def fitted(values: Array, size: int) -> Array:
-        xp, values = namespace(values), values[:size]
+        xp = namespace(values)
+        values = values[:size]
         return xp.concatenate([values, xp.full(size - values.shape[0], np.nan, dtype)])
 
     def by_node(values: Array) -> Array:
@@ -54,7 +57,8 @@ def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
 
     The hint is for `without_ranges(network)`.
     """
-    dtype, (prices, flow) = network.cost.dtype, _without_ranges(ops, network, start)
+    dtype = network.cost.dtype
+    (prices, flow) = _without_ranges(ops, network, start)
     if prices is None:
         return Hint()
     network = without_ranges(network, ops)
@@ -79,14 +83,13 @@ def _carried_flow(tail: Array, head: Array, flow: Array, network: Network) -> Ar
     """Carry an earlier flow to the arcs that still join the same nodes. New arcs get 0. Parallel ones go in order."""
     if is_traced(tail, head, flow, network.tail) or not np.shape(tail) == np.shape(head) == np.shape(flow):
         return flow
-    old, new, nodes = (
-        (to_host(tail), to_host(head)),
-        (to_host(network.tail), to_host(network.head)),
-        network.supply.size,
-    )
+    old = (to_host(tail), to_host(head))
+    new = (to_host(network.tail), to_host(network.head))
+    nodes = network.supply.size
     if np.ndim(flow) != 1 or all(map(np.array_equal, old, new)):
         return flow
-    amounts, is_used = to_host(flow), np.zeros(nodes + 1, bool)
+    amounts = to_host(flow)
+    is_used = np.zeros(nodes + 1, bool)
     ends = [ids.astype(np.int64, copy=False).clip(0, nodes) for ids in old]
     is_used[ends[0][amounts != 0]] = is_used[ends[1][amounts != 0]] = True
 
@@ -95,7 +98,8 @@ def _carried_flow(tail: Array, head: Array, flow: Array, network: Network) -> Ar
         return arcs, tail[arcs].astype(np.int64) * (nodes + 1) + head[arcs]
 
     (old_arcs, old_keys), (arcs, keys) = by_ends(*ends), by_ends(*new)
-    carried, place = np.zeros(new[0].size, amounts.dtype), matched(old_keys, keys)
+    carried = np.zeros(new[0].size, amounts.dtype)
+    place = matched(old_keys, keys)
     carried[arcs[place >= 0]] = amounts[old_arcs[place[place >= 0]]]
     return carried
 

@@ -66,7 +66,10 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, ops: Backend, network: Network) -> "Units | None":
-        """The least squares fit to the logarithms of the gains. None if the gains are near enough to 1."""
+        """Fit the units to the logarithms of the gains by least squares.
+
+        Return None if the gains are near enough to 1.
+        """
         if network.gain is None or not _widest(network.gain) > WIDE:
             return None
         from scipy.sparse import csr_array
@@ -100,7 +103,7 @@ class Units(NamedTuple):
         return Start(*(None if part is None else part * factor for part, factor in zip(start, factors, strict=False)))
 
     def answer(self, answer: Answer) -> Answer:
-        """An answer in these units, as one in the caller's."""
+        """Convert an answer in these units to the caller's."""
         direction = answer.direction / self.by_arc if answer.direction.ndim else answer.direction
         return Answer(answer.flow / self.by_arc, answer.prices * self.by_node, answer.nodes * self.by_node, direction)
 

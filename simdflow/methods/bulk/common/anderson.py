@@ -29,20 +29,23 @@ class Memory(NamedTuple):
     def blank(cls, like: Array, depth: int) -> "Memory":
         xp = namespace(like)
         changes, moves = (xp.zeros((depth, like.shape[0]), like.dtype) for _ in range(2))
-        products, blank = xp.zeros((depth, depth), like.dtype), xp.zeros_like(like)
+        products = xp.zeros((depth, depth), like.dtype)
+        blank = xp.zeros_like(like)
         return cls(changes, moves, products, blank, blank, blank, xp.zeros((), np.int32))
 
     def wiped(self, test: Numbers) -> "Memory":
         return self._replace(age=where(test, 0, self.age))
 
     def extrapolated(self, ops: Backend, step: Array, image: Array, importance: Array) -> tuple["Memory", Array]:
-        """Takes in a step, and gives what to add to its image. That is huge where the steps merely repeat.
+        """Record a step, and return what to add to its image. That is huge where the steps merely repeat.
 
         This memory is overwritten, so use only the one that is returned.
         """
         weights = where(self.age == 0, sqrt(importance / maximum(highest(importance), 1e-30)), self.weights)
-        depth, residual = self.changes.shape[0], weights * step
-        rows, slot = ops.xp.arange(depth, dtype=np.int32), self.age - 1 - (self.age - 1) // depth * depth
+        depth = self.changes.shape[0]
+        residual = weights * step
+        rows = ops.xp.arange(depth, dtype=np.int32)
+        slot = self.age - 1 - (self.age - 1) // depth * depth
         change = residual - self.residual
         length = sqrt((change * change).sum())
         change, move = change / length, (image - self.image) / length

@@ -76,8 +76,11 @@ class Barrier(NamedTuple):
         return self._replace(point=self.point._replace(flow=flow))
 
     def bounds(self) -> tuple[Array, Array]:
-        """Where no flow lies strictly within all bounds, prices stay huge. Gains would multiply their rounding, so
-        there a linear arc has a little leeway."""
+        """Return the bounds that the barrier guards.
+
+        Where no flow lies strictly within all bounds, prices stay huge. Gains would multiply their rounding, so there a
+        linear arc has a little leeway.
+        """
         _, curve, lower, upper = self.arcs
         if self.gain is None:
             return lower, upper
@@ -85,14 +88,16 @@ class Barrier(NamedTuple):
         return lower - leeway, upper + leeway
 
     def slacks(self) -> tuple[Array, Array]:
-        """Each is infinite where there is no barrier, and at least the rounding of its bound."""
-        (lower, upper), flow, limits = self.bounds(), self.point.flow, np.finfo(self.size.dtype)
+        """Return the distances to the bounds. Each is infinite with no barrier, and at least its bound's rounding."""
+        (lower, upper) = self.bounds()
+        flow = self.point.flow
+        limits = np.finfo(self.size.dtype)
         least = float(limits.eps) * abs(flow) + float(limits.tiny / limits.eps)
         below, above = (where(self.size > 0, maximum(slack, least), np.inf) for slack in (flow - lower, upper - flow))
         return below, above
 
     def products(self, point: Point) -> Array:
-        """The complementarity of a nearby point, leaving out a bound that rounding keeps it from coming nearer to."""
+        """Return the complementarity of a nearby point. A bound that rounding keeps it from nearing is left out."""
         lower, upper, least = *self.bounds(), 2 * float(np.finfo(self.size.dtype).eps) * abs(point.flow)
         pairs = (point.flow - lower, point.at_lower), (upper - point.flow, point.at_upper)
         below, above = (where((slack > least) & (dual > 0), slack * dual, 0) for slack, dual in pairs)
@@ -110,15 +115,18 @@ class Barrier(NamedTuple):
         return mu * (self.size / self.amount) * (extra / maximum(self.amount, abs(extra)))
 
     def weight(self) -> Array:
-        """How fast the flow answers to the tension."""
-        (_, curve, lower, upper), (flow, at_lower, at_upper), (below, above) = self.arcs, self.point, self.slacks()
+        """Return how fast the flow responds to the difference of prices."""
+        (_, curve, lower, upper) = self.arcs
+        (flow, at_lower, at_upper) = self.point
+        (below, above) = self.slacks()
         far = maximum(self.amount, abs(flow - clip(0, lower, upper)))
         proximal = self.stiffness * maximum(self.price, abs(self.prices.tail)) + self.mu * (self.size / far) / far
         curvature = at_lower / below + at_upper / above + proximal + 1 / curve.compliance(flow)
         return where(self.size > 0, 1 / curvature, 0)
 
     def direction(self, change: Change) -> Point:
-        (_, at_lower, at_upper), (below, above) = self.point, self.slacks()
+        (_, at_lower, at_upper) = self.point
+        (below, above) = self.slacks()
         low = high = change.target * self.size
         if change.predicted is not None:
             first = self.direction(Change(change.predicted, 0))
@@ -129,8 +137,13 @@ class Barrier(NamedTuple):
         return Point(step, (low - at_lower * step) / below - at_lower, (high + at_upper * step) / above - at_upper)
 
     def moved(self, change: Change, primal: Array, dual: Array) -> Point:
-        """The few arcs that would pass a bound stop short of it. Later steps make up for that."""
-        way, (below, above), (flow, *duals) = self.direction(change), self.slacks(), self.point
+        """Return the point after a step.
+
+        The few arcs that would pass a bound stop short, and later steps make up for it.
+        """
+        way = self.direction(change)
+        (below, above) = self.slacks()
+        (flow, *duals) = self.point
         flow = clip(flow + clip(primal * way.flow, (KEPT - 1) * below, (1 - KEPT) * above), *self.bounds())
         least = (CENTRAL * change.target * self.size / slack for slack in self.at(flow).slacks())
         sides = zip(duals, way[1:], least, strict=True)
@@ -150,15 +163,19 @@ def flow_change(barrier: Barrier, change: Change) -> tuple[AtEnds]:
 
 
 def blocking(barrier: Barrier, change: Change) -> tuple[Array, Array]:
-    """One over the lengths at which a slack, and a multiplier, reach 0."""
-    way, (below, above), pairs = barrier.direction(change), barrier.slacks(), barrier.point[1:]
+    """Return the inverses of the step lengths at which a slack, and a multiplier, reach 0."""
+    way = barrier.direction(change)
+    (below, above) = barrier.slacks()
+    pairs = barrier.point[1:]
     falls = (where(old > 0, -rise / old, 0) for old, rise in zip(pairs, way[1:], strict=True))
     return maximum(-way.flow / below, way.flow / above), maximum(*falls)
 
 
 def measures(barrier: Barrier) -> tuple[Operand, ...]:
-    """The complementarity and its weight; the objective and its absolute terms; and the multipliers' error."""
-    cost, curve, flow = barrier.cost, barrier.arcs.curve, barrier.point.flow
+    """Return an arc's complementarity and its weight, its objective and absolute terms, and its multipliers' error."""
+    cost = barrier.cost
+    curve = barrier.arcs.curve
+    flow = barrier.point.flow
     bounds = sum(where(slack < np.inf, barrier.size, 0) for slack in barrier.slacks())
     terms = where(barrier.size > 0, abs(cost * flow) + curve.size(flow), 0)
     below, above = barrier.slacks()
@@ -177,10 +194,13 @@ def outflow_and_throughput(flow: Array, gain: Operand) -> tuple[AtEnds, AtEnds]:
 
 
 def sizes_of(work: Work) -> tuple[Sizes, Array, Array]:
-    """Gives the sizes; and by arc, the flow nearest to 0 that its nodes allow, and how far from its bounds it should
-    start.
+    """Measure the problem's sizes.
+
+    Also return, by arc, the least flow that its nodes allow, and its starting margin.
     """
-    ops, network, mantissa = work.ops, work.network, np.finfo(work.network.supply.dtype).nmant
+    ops = work.ops
+    network = work.network
+    mantissa = np.finfo(work.network.supply.dtype).nmant
     idle, out, taken, forced = ops.to_nodes(_idle_and_spare, work.layout, network.arcs, network.gain)
     out, taken = out + network.supply, taken - network.supply
     driven = ops.map(_driven, network.arcs, network.gain, network.at_ends(out), network.at_ends(taken))
@@ -199,12 +219,14 @@ def sizes_of(work: Work) -> tuple[Sizes, Array, Array]:
     (cheapest,) = ops.to_nodes(_if_open, work.layout, marginal, margin, how="min")
     weight = where(cheapest < np.inf, abs(network.supply), 0)
     paid = exp((weight * finite_log(where(weight > 0, cheapest, 1))).sum() / weight.sum())
-    price, top = where(paid > price, paid, price), largest_size(ops, margin)
+    price = where(paid > price, paid, price)
+    top = largest_size(ops, margin)
     by_arc = ops.map(
         _levelled, margin, geometric_mean(ops, margin) / SPREAD, top, None if network.gain is not None else spares
     )
     fractions = ops.total(_fractions, network.arcs)
-    is_pure, is_even = network.gain is None, (floor(network.supply) == network.supply).all()
+    is_pure = network.gain is None
+    is_even = (floor(network.supply) == network.supply).all()
     sizes = Sizes(
         by_arc,
         ops.to_nodes(outflow_and_throughput, work.layout, margin, network.gain)[1],
@@ -217,11 +239,12 @@ def sizes_of(work: Work) -> tuple[Sizes, Array, Array]:
 
 
 def centred(barrier: Barrier, margin: Array) -> Point:
-    """A point near the central path at these prices, whose flow keeps `margin` from each bound.
+    """Find a point near the central path at these prices, whose flow keeps `margin` from each bound.
 
     A linear arc with a large reduced cost starts nearer to its bound, where the central path has it.
     """
-    (_, curve, lower, upper), product = barrier.arcs, barrier.mu * barrier.size
+    (_, curve, lower, upper) = barrier.arcs
+    product = barrier.mu * barrier.size
     flow = clip(minimum(maximum(barrier.point.flow, lower + margin), upper - margin), lower, upper)
     minus_reduced = barrier.at(flow).minus_reduced()
     held = where(minus_reduced < 0, lower, upper) - product / minus_reduced
@@ -232,7 +255,7 @@ def centred(barrier: Barrier, margin: Array) -> Point:
 
 
 def geometric_mean(ops: Backend, values: Array) -> Array:
-    """It counts the magnitudes that are finite and not 0, and is infinite if there are none."""
+    """Return the geometric mean of the magnitudes that are finite and not 0, or infinity if there are none."""
     logs, count = ops.total(_counted_log, values)
     return where(count > 0, exp(logs / count), np.inf)
 
@@ -243,7 +266,7 @@ def _counted_log(value: Array) -> tuple[Array, Array]:
 
 
 def _idle_and_spare(arcs: Arcs, gain: Operand) -> tuple[AtEnds, ...]:
-    """The idle flow; and what the arcs let a node send out, and take in, beyond their lower bounds; and those."""
+    """Return the idle flow, what the arcs let a node send and take beyond their lower bounds, and those bounds."""
     _, _, lower, upper = arcs
     least, most = (bound if gain is None else where(gain == 0, 0, gain * bound) for bound in (lower, upper))
     forced = AtEnds(*(where(bound > -np.inf, abs(bound), 0) for bound in (lower, least)))
@@ -255,7 +278,7 @@ def _spare(gain: Operand, out: AtEnds, taken: AtEnds) -> Array:
 
 
 def _driven(arcs: Arcs, gain: Operand, out: AtEnds, taken: AtEnds) -> Array:
-    """How far the arc's own cost would take it from idleness, if its nodes allow."""
+    """Return how far the arc's own cost would take it from its idle flow, if its nodes allow."""
     cost, curve, lower, upper = arcs
     most = where(lower > -np.inf, minimum(upper, lower + maximum(_spare(gain, out, taken), 0)), upper)
     return abs(clip(curve.inverse_slope(-cost), lower, most) - clip(0, lower, most))
@@ -271,7 +294,7 @@ def _most_carried(arcs: Arcs, gain: Operand, out: AtEnds, taken: AtEnds, amount:
 
 
 def _off_the_steep(curve: Curve, margin: Array, price: Array) -> Array:
-    """Newton's method comes down a steep curve slowly."""
+    """Move a first flow off the steep part of its curve, which Newton's method would come down slowly."""
     return where(price < np.inf, clip(curve.inverse_slope(price + 0 * margin), margin / 1000, margin), margin)
 
 
@@ -293,7 +316,7 @@ def _levelled(margin: Array, small: Array, top: Array, spares: tuple[AtEnds, AtE
 
 
 def _fractions(arcs: Arcs) -> tuple[Array, Array]:
-    """Whether its cost, and its bounds, keep the optimum from being whole."""
+    """Tell whether the arc's cost, and whether its bounds, keep the optimum from being whole."""
     cost, curve, lower, upper = arcs
     is_curved = where(curve.is_flat(), 0, 1) * where(lower < upper, 1, 0)
     is_broken = (floor(lower) != lower) | (floor(upper) != upper)

@@ -33,13 +33,19 @@ def far(values: Array) -> Any:
 
 
 def idle(work: Work) -> Labels:
-    xp, nodes = work.ops.xp, work.network.supply
+    xp = work.ops.xp
+    nodes = work.network.supply
     return Labels(xp.zeros_like(nodes), xp.zeros(nodes.shape, np.int32), work.scalar(0, np.int32))
 
 
 def relax_labels(work: Work, length: Array, first_label: Array, labels: Labels, repeat: Repeat) -> tuple[Labels, Array]:
-    """One block of sweeps over ends of these lengths (`far` bars an end), and whether the labels have settled."""
-    ops, layout, fresh = work.ops, work.layout, labels.sweeps == 0
+    """Take one block of sweeps over ends of these lengths, and tell whether the labels have settled.
+
+    `far` bars an end.
+    """
+    ops = work.ops
+    layout = work.layout
+    fresh = labels.sweeps == 0
 
     def sweep(labels: Labels) -> Labels:
         best = ops.reduce(_via, layout, length, At(labels.label, layout.other), far(length), how="min")
@@ -48,11 +54,13 @@ def relax_labels(work: Work, length: Array, first_label: Array, labels: Labels, 
         return Labels(label, stamp, sweeps)
 
     def step(part: frontier.Part, labels: Labels) -> tuple[Labels, Array]:
-        """The same sweep, from the nodes whose labels have just fallen."""
-        (label, stamp, sweeps), none = labels, labels.label.shape[0]
+        """Take the same sweep, but only from the nodes whose labels have just fallen."""
+        (label, stamp, sweeps) = labels
+        none = labels.label.shape[0]
         via = ops.map(_via, At(length, ops.gather(layout.mate, part.real)), At(label, part.node), far(length))
         falls = (part.ends == part.real) & (via < ops.gather(label, part.other) - _noise(work) * abs(via))
-        lowered, sweeps = where(falls, part.other, none), sweeps + (part.nodes[0] < none)
+        lowered = where(falls, part.other, none)
+        sweeps = sweeps + (part.nodes[0] < none)
         return Labels(
             ops.put(label, lowered, via, "min"), ops.put(stamp, lowered, 0 * lowered + sweeps), sweeps
         ), lowered
@@ -63,9 +71,12 @@ def relax_labels(work: Work, length: Array, first_label: Array, labels: Labels, 
 
 
 def cycles(work: Work, length: Array, labels: Labels) -> Array:
-    """By end: whether it lies on a negative cycle that the labels have gone round. No two such cycles share a node."""
-    ops, layout, xp = work.ops, work.layout, work.ops.xp
-    nodes, ends = labels.label.shape[0], xp.arange(length.shape[0], dtype=layout.node.dtype)
+    """Mark the ends on a negative cycle that the labels have gone round. No two such cycles share a node."""
+    ops = work.ops
+    layout = work.layout
+    xp = work.ops.xp
+    nodes = labels.label.shape[0]
+    ends = xp.arange(length.shape[0], dtype=layout.node.dtype)
     sides = [At(values, side) for side in (layout.node, layout.other) for values in (labels.label, labels.stamp)]
     limits = (far(length), _noise(work), ends.shape[0])
     parent_end = minimum(ops.reduce(_if_parent, layout, length, *sides, ends, *limits, how="min"), ends.shape[0])
@@ -80,23 +91,25 @@ def cycles(work: Work, length: Array, labels: Labels) -> Array:
 
 
 def tail_ends(work: Work) -> Array:
-    """By arc: the position of its tail end."""
-    xp, layout = work.ops.xp, work.layout
+    """Return the position of each arc's tail end."""
+    xp = work.ops.xp
+    layout = work.layout
     ends = xp.arange(layout.node.shape[0], dtype=layout.node.dtype)
     target = xp.full(work.network.tail.shape, ends.shape[0], ends.dtype)
     return work.ops.scatter_min(target, layout.arc, where(layout.sign > 0, ends, layout.mate))
 
 
 def direction_of(work: Work, on_cycle: Array, tail_end: Array) -> Array:
-    """By arc: one unit round the cycles."""
-    ops, dtype = work.ops, work.network.cost.dtype
+    """Return, by arc, one unit of flow round the cycles."""
+    ops = work.ops
+    dtype = work.network.cost.dtype
     return ops.gather(on_cycle, tail_end).astype(dtype) - ops.gather(
         on_cycle, ops.gather(work.layout.mate, tail_end)
     ).astype(dtype)
 
 
 def _noise(work: Work) -> Any:
-    """The share of a label by which it must fall to count, so that rounding makes no cycle negative."""
+    """Return the share of a label by which it must fall to count, so that rounding makes no cycle negative."""
     dtype = work.network.cost.dtype
     return 0 if dtype.kind == "i" else 4 * float(np.finfo(dtype).eps)
 

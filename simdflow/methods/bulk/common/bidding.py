@@ -44,8 +44,13 @@ class Slots(NamedTuple):
 
 
 def rounds(setting: Setting, batch: Batch, terms: Terms, sale: Sale, most: Array) -> Sale:
-    """Takes up to `most` rounds. With no width set, all bid at first, and fewer once few wait or most bids collide."""
-    ops, view, persons = setting.ops, sale.view, sale.view.mate.shape[1]
+    """Take up to `most` rounds of bids.
+
+    With no width set, all bid at first, and fewer once few wait or bids collide.
+    """
+    ops = setting.ops
+    view = sale.view
+    persons = sale.view.mate.shape[1]
     if kernel := ops.hand_written("bid"):
         queue = first_in_each(ops, view.waiting(terms.dual_bound), persons)
         found = kernel(batch.form, setting, most, terms, queue, (*view, *sale.lists, sale.effort))
@@ -63,8 +68,11 @@ def _at_width(
     setting: Setting, batch: Batch, terms: Terms, sale: Sale, most: Array, width: int, lower: int
 ) -> tuple[Sale, Array]:
     """While the `lower` width would be slower. It also gives the rounds that are left."""
-    ops, xp, waits = setting.ops, setting.ops.xp, sale.view.waiting(terms.dual_bound)
-    queue, count = first_in_each(ops, waits, waits.shape[1] + 1), waits.sum(axis=1)
+    ops = setting.ops
+    xp = setting.ops.xp
+    waits = sale.view.waiting(terms.dual_bound)
+    queue = first_in_each(ops, waits, waits.shape[1] + 1)
+    count = waits.sum(axis=1)
     listing = width if setting.width else max(width // NARROWER, 1)
 
     def is_live(now: Slots) -> Array:
@@ -80,7 +88,8 @@ def _at_width(
         sale, bidder, served = _bid(setting, batch, terms, now.sale, bidder, listing)
         return Slots(sale, bidder, xp.minimum(drawn[:, -1], waits.shape[1]), served, now.rounds - 1)
 
-    none, zero = xp.full((waits.shape[0], width), -1, np.int32), xp.zeros((), np.int32)
+    none = xp.full((waits.shape[0], width), -1, np.int32)
+    zero = xp.zeros((), np.int32)
     last = ops.while_loop(goes_on, step, Slots(sale, none, zero + 0 * none[:, 0], zero + width, zero + most))
     view = last.sale.view
     mate = least_at(ops, waits.shape[1], view.owner, numbered(view.owner), view.owner.shape[1])
@@ -96,16 +105,24 @@ def values_of(lists: Candidates, prices: Array) -> Array:
 def _bid(
     setting: Setting, batch: Batch, terms: Terms, sale: Sale, bidder: Array, listing: int
 ) -> tuple[Sale, Array, Array]:
-    """One round, which leaves the mates behind. It gives the next bidders, and how many were served."""
-    ops, xp, view, persons = setting.ops, setting.ops.xp, sale.view, sale.view.mate.shape[1]
-    (epsilon, most_raise, rounding), person = (one[:, None] for one in terms[1:]), xp.maximum(bidder, 0)
+    """Take one round, without updating the mates. Return the next bidders, and how many were served."""
+    ops = setting.ops
+    xp = setting.ops.xp
+    view = sale.view
+    persons = sale.view.mate.shape[1]
+    (epsilon, most_raise, rounding) = (one[:, None] for one in terms[1:])
+    person = xp.maximum(bidder, 0)
     own = Candidates(*(part[xp.arange(bidder.shape[0])[:, None], person] for part in sale.lists))
     place, best, second = least_from(values_of(own, view.price).reshape(own.cost.shape), person, 2)
-    is_stale, second = (bidder >= 0) & (best > own.bound), xp.minimum(second, own.bound)
+    is_stale = (bidder >= 0) & (best > own.bound)
+    second = xp.minimum(second, own.bound)
     lists, listed = _relisted(setting, batch, sale.lists, view.price, bidder, is_stale, listing)
 
-    bids, wanted = (bidder >= 0) & ~is_stale, at(own.objects, place[..., None])[..., 0]
-    alone, now, holder = -at(terms.dual_bound, person), at(view.price, wanted), at(view.owner, wanted)
+    bids = (bidder >= 0) & ~is_stale
+    wanted = at(own.objects, place[..., None])[..., 0]
+    alone = -at(terms.dual_bound, person)
+    now = at(view.price, wanted)
+    holder = at(view.owner, wanted)
     step = xp.maximum(epsilon, (abs(best) + abs(now)) * rounding)  # a step that rounds away would never end
     offer = now + xp.maximum(xp.minimum(xp.minimum(second - best, most_raise) + step, alone - best), step)
     wanted = xp.where(bids & (best < np.inf) & (best + epsilon <= alone), wanted, -1)
@@ -115,7 +132,8 @@ def _bid(
     price = put_in_each(ops, view.price, wanted, offer, "max")
     owner = put_in_each(ops, view.owner, wanted, xp.full_like(bidder, persons))
     owner = put_in_each(ops, owner, xp.where(offer == at(price, wanted), wanted, -1), bidder, "min")
-    wins, is_busy = (wanted >= 0) & (at(owner, wanted) == bidder), (bidder >= 0).any(axis=1)
+    wins = (wanted >= 0) & (at(owner, wanted) == bidder)
+    is_busy = (bidder >= 0).any(axis=1)
     own_price = put_in_each(ops, view.own_price, xp.where(gives_up & (alone < np.inf), bidder, -1), -alone)
     stuck = view.stuck | (gives_up & (alone == np.inf)).any(axis=1)
     view = View(own_price, view.mate, price, owner, stuck, view.steps + is_busy)
@@ -128,7 +146,9 @@ def _relisted(
     setting: Setting, batch: Batch, lists: Candidates, prices: Array, bidder: Array, is_stale: Array, count: int
 ) -> tuple[Candidates, Array]:
     """New lists for up to `count` persons in each member. They wait until they are enough to be worth the scan."""
-    ops, xp, stale = setting.ops, setting.ops.xp, is_stale.sum(axis=1)
+    ops = setting.ops
+    xp = setting.ops.xp
+    stale = is_stale.sum(axis=1)
     is_due = (
         (stale > 0) & ((count == bidder.shape[1]) | (stale >= count) | (2 * stale >= (bidder >= 0).sum(axis=1)))
     ).any()

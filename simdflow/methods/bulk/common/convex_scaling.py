@@ -53,17 +53,20 @@ class ConvexScaling(BulkMethod):
     most_patience: ClassVar[int] = 40_960
 
     def moved(self, work: Work, state: State, repeat: Repeat) -> tuple[State, Operand]:
-        """One block of a phase, and whether no surplus is then left."""
+        """Take one block of a phase, and tell whether no surplus is then left."""
         raise NotImplementedError
 
     def start(self, work: Work, hint: Hint) -> State:
-        ops, network, count = work.ops, work.network, work.scalar(0, np.int32)
+        ops = work.ops
+        network = work.network
+        count = work.scalar(0, np.int32)
         idle = ops.map(clip, work.scalar(0), network.lower, network.upper)
         amount = maximum(highest(abs(network.supply)), highest(abs(idle)))
         amount = where(amount > 0, amount, sizing.measured(work)[0].amount)
         epsilon = typical_size(ops, ops.map(_price_of, network.arcs, amount))
         epsilon = where(epsilon > 0, epsilon, 1) / (1 if hint.prices is None else 64)
-        reach, zeros = maximum(abs(network.supply).sum() + 2 * abs(idle).sum(), amount), 0 * network.supply
+        reach = maximum(abs(network.supply).sum() + 2 * abs(idle).sum(), amount)
+        zeros = 0 * network.supply
         flow, prices = idle if hint.flow is None else hint.flow, zeros if hint.prices is None else hint.prices
         counts = count, count + self.patience, count
         return State._make([count + OPEN, flow, prices, epsilon, reach, amount, zeros != 0, *counts, count != 0])
@@ -72,7 +75,7 @@ class ConvexScaling(BulkMethod):
         return self._open, self._move
 
     def _open(self, work: Work, state: State, repeat: Repeat) -> State:
-        """Starts a phase with empty push lists."""
+        """Start a phase with empty push lists."""
         ops, network = work.ops, work.network
         prices = state.prices - (state.prices.min() if state.prices.shape[0] and network.gain is None else 0)
         ends = network.at_ends(prices), network.gain
@@ -122,8 +125,9 @@ class ConvexScaling(BulkMethod):
 
 
 def round_off(work: Work, state: State) -> Array:
-    """A surplus that may be left where it is."""
-    limits, nodes = np.finfo(state.flow.dtype), max(state.prices.shape[0], 1)
+    """Return the surplus that is small enough to be left where it is."""
+    limits = np.finfo(state.flow.dtype)
+    nodes = max(state.prices.shape[0], 1)
     return max(work.precision.tol / (64 * nodes), float(limits.eps) / 4) * state.amount
 
 
@@ -148,6 +152,7 @@ def _held_back(flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand, reach: Ar
 
 
 def settled_flow(flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand, reach: Array, epsilon: Array) -> Array:
-    (low, high), minus_reduced = box(arcs, reach), duals.tension(prices, gain) - arcs.cost
+    (low, high) = box(arcs, reach)
+    minus_reduced = duals.tension(prices, gain) - arcs.cost
     is_near = abs(minus_reduced - arcs.curve.slope(flow)) <= epsilon / 2
     return clip(where(is_near, flow, arcs.curve.inverse_slope(minus_reduced)), low, high)

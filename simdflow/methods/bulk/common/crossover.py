@@ -76,7 +76,8 @@ def crossed_over(work: Work, guess: Guess) -> Offer:
     # is 0 only at very large prices.
     top = maximum(ops.total(abs, flow, how="max"), highest(abs(network.supply)))
     extreme = where(ops.total(abs, flow) == 0, 1e3 * guess.prices, 0)
-    choices, is_exact = (prices, guess.prices, extreme), guess.has_whole_costs & guess.has_whole_amounts
+    choices = (prices, guess.prices, extreme)
+    is_exact = guess.has_whole_costs & guess.has_whole_amounts
     rounding = where(guess.has_whole_costs, 0, work.scalar(8 * np.finfo(flow.dtype).eps))
     operands = network.arcs, tuple(map(network.at_ends, choices)), network.gain, top / work.precision.tol**0.5, rounding
     terms, *gaps = ops.total(_gaps, flow, *operands, work.precision.tol)
@@ -88,8 +89,10 @@ def crossed_over(work: Work, guess: Guess) -> Offer:
 
 
 def halved(work: Work, flow: Array, grid: Array) -> Array:
-    """The same balances on a grid twice as coarse. No flow passes a whole number."""
-    ops, layout, xp = work.ops, work.layout, work.ops.xp
+    """Round the flows to a grid twice as coarse, with the same balances. No flow passes a whole number."""
+    ops = work.ops
+    layout = work.layout
+    xp = work.ops.xp
     ends = xp.arange(layout.node.shape[0], dtype=layout.node.dtype)
     is_odd = ops.map(_is_odd, At(flow, layout.arc), grid)
     # A walk that comes to a node by one of its odd ends leaves by that end's partner.
@@ -112,14 +115,16 @@ def halved(work: Work, flow: Array, grid: Array) -> Array:
 
 
 def surplus_of(work: Work, flow: Array) -> tuple[Array, Array]:
-    """By node: the surplus, and the sum of its absolute terms."""
+    """Return each node's surplus, and the sum of its absolute terms."""
     outflow, throughput = work.ops.to_nodes(outflow_and_throughput, work.layout, flow, work.network.gain)
     return work.network.supply - outflow, throughput + abs(work.network.supply)
 
 
 def _imbalance(work: Work, flow: Array, grid: Array, aim: Array) -> Array:
-    (surplus, size), tol = surplus_of(work, flow), work.precision.tol
-    top, rounding = highest(abs(work.network.supply)), work.precision.supply_rounding * abs(work.network.supply).sum()
+    (surplus, size) = surplus_of(work, flow)
+    tol = work.precision.tol
+    top = highest(abs(work.network.supply))
+    rounding = work.precision.supply_rounding * abs(work.network.supply).sum()
     top = where(top > 0, top, highest(size) / 4)
     allowed = minimum(aim * top + rounding, tol * top)
     allowed = where(work.network.supply == 0, allowed, minimum(allowed, tol**0.5 * abs(work.network.supply)))
@@ -132,7 +137,9 @@ def _in_forest(work: Work, forest: Forest) -> tuple[Array, AtEnds]:
 
 
 def _on_a_grid(work: Work, forest: Forest, flow: Array, is_whole: Array) -> Carried:
-    ops, network, rounding = work.ops, work.network, float(np.finfo(flow.dtype).eps)
+    ops = work.ops
+    network = work.network
+    rounding = float(np.finfo(flow.dtype).eps)
 
     def routed(carried: Carried) -> Carried:
         flow, grid, is_over = carried
@@ -155,7 +162,7 @@ def _on_a_grid(work: Work, forest: Forest, flow: Array, is_whole: Array) -> Carr
 
 
 def _along(work: Work, forest: Forest, flow: Array, prices: Array) -> Array:
-    """By node: how much more its price must rise than its parent's."""
+    """Return how much more each node's price must rise than its parent's."""
     network = work.network
     reduced = work.ops.map(_reduced, flow, network.arcs, network.at_ends(prices), None)
     return where(forest.arc < 0, 0, forest.sign * work.ops.gather(reduced, maximum(forest.arc, 0)))
@@ -168,7 +175,7 @@ def _reduced(flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand) -> Array:
 def _pinned(
     flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand, size: Array, weight: Array, pinning: Array
 ) -> tuple[Array, Array]:
-    """The flow, and its weight in the forest."""
+    """Pin an arc to a bound if it seems to be there. Return its flow, and its weight in the forest."""
     reduced = _reduced(flow, arcs, prices, gain)
     bound = where(reduced > 0, arcs.lower, arcs.upper)
     is_pinned = (reduced != 0) & ((abs(flow - bound) < pinning * abs(reduced) * size) | (size == 0))
@@ -176,7 +183,10 @@ def _pinned(
 
 
 def _price_if_grounded(weight: Array, arcs: Arcs, gain: Operand) -> tuple[AtEnds]:
-    """A linear arc that loses all its flow, as a node's range does, fixes its tail's price unless it is at a bound."""
+    """Return the price that an arc forces on its tail, if any.
+
+    A linear arc that loses all its flow, as a node's range does, fixes its tail's price unless it is at a bound.
+    """
     return (AtEnds(where((weight > 0) & (gain == 0) & arcs.curve.is_flat(), arcs.cost, np.inf), None),)
 
 
@@ -200,7 +210,7 @@ def _is_tied(flow: Array, arcs: Arcs, arc: Array, links: AtEnds) -> Array:
 def _gaps(
     flow: Array, arcs: Arcs, choices: tuple[AtEnds, ...], gain: Operand, huge: Array, rounding: Array, tol: Array
 ) -> tuple[Array, ...]:
-    """The objective's absolute terms, and the arc's share of the duality gap at each choice of prices."""
+    """Return the objective's absolute terms, and the arc's share of the duality gap at each choice of prices."""
     cost, curve, lower, upper = arcs
 
     def gap(prices: AtEnds) -> Array:
@@ -220,7 +230,7 @@ def _is_odd(flow: Array, grid: Array) -> Array:
 
 
 def _slot(is_odd: Array, count: Array, pairs: Array, first: Array, none: Array) -> tuple[Array, Array]:
-    """Where the end is listed among its node's odd ones, and where its partner is."""
+    """Return where the end is listed among its node's odd ones, and where its partner is."""
     own = first + count - 1
     return where(is_odd > 0, own, none), where(is_odd > 0, where(2 * pairs == count, own - 1, own + 1), none)
 

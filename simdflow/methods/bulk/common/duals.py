@@ -34,7 +34,7 @@ class Prices(NamedTuple):
         return self.base + self.offset
 
     def raised(self, rise: Array) -> "Prices":
-        """A rise of minus the price gives exactly 0, as a node inside its range needs."""
+        """Raise the prices. A rise of minus the price gives exactly 0, as a node inside its range needs."""
         return self._replace(offset=where(rise == -self.whole, -self.base, self.offset + rise))
 
 
@@ -59,7 +59,7 @@ class Priced(NamedTuple):
     gain: Operand = None
 
     def read(self) -> tuple[SettledArcs, Array]:
-        """The regularised arc, and minus its reduced cost at a flow of 0."""
+        """Return the regularised arc, and minus its reduced cost at a flow of 0."""
         arc = self.arcs.settled(self.epsilon.dtype)
         minus_reduced = (tension(self.base, self.gain) - arc.cost) + tension(self.offset, self.gain)
         return arc._replace(curve=arc.curve.regularised(self.epsilon, self.amount)), minus_reduced
@@ -83,7 +83,10 @@ class Termination(NamedTuple):
         return cls(unknown, unknown, work.scalar(work.precision.tol / 2), zero, zero, work.scalar(False, bool), zero)
 
     def after(self, error: Array, wait: int) -> "Termination":
-        """An answer is also due after every `wait` steps without progress, since it may hold a cut."""
+        """Update the record of progress after a block.
+
+        An answer is also due after every `wait` steps without progress, since it may hold a cut.
+        """
         is_better = error < self.best / 2
         idle = where(is_better, 0, self.idle + 1)
         is_due = (error <= self.bar) | ((idle > 0) & (idle // wait * wait == idle))
@@ -96,12 +99,13 @@ class Termination(NamedTuple):
         return self._replace(is_due=self.is_due & False)
 
     def is_stalled(self, patience: int, growth: float = 1) -> Array:
-        """A run that has made progress for long gets more patience."""
+        """Tell whether the run has stalled. One that has made progress for long gets more patience."""
         return self.idle > patience + growth * (self.count - self.idle)
 
 
 def priced(work: Work, scale: Scale, prices: Prices) -> Priced:
-    network, far = work.network, float(np.finfo(prices.base.dtype).max) / 8
+    network = work.network
+    far = float(np.finfo(prices.base.dtype).max) / 8
     base = where(scale.closed == 0, prices.base, far * scale.closed)
     ends = network.at_ends(base), network.at_ends(prices.offset)
     return Priced(network.arcs, *ends, prices.epsilon, scale.amount, network.gain)
@@ -121,7 +125,7 @@ class Imbalance(NamedTuple):
 
 
 def finest_epsilon(scale: Scale, prices: Prices, size: Array | None = None) -> Array:
-    """Under this ε, the rounding of the bases would swamp the curvature. `size` is that of the prices, if known."""
+    """Return the ε under which the bases' rounding would swamp the curvature. `size` is the prices' size, if known."""
     size = _price_size(scale, prices) if size is None else size
     return maximum(scale.own, 8 * float(np.finfo(prices.base.dtype).eps) * size)
 
@@ -135,12 +139,13 @@ def _price_size(scale: Scale, prices: Prices) -> Array:
 def stage(
     work: Work, scale: Scale, prices: Prices, imbalance: Imbalance, factor: float, is_thorough: bool
 ) -> tuple[Array, Array]:
-    """The ε to go on with, and the distance from an answer, which is over 1 while ε is much too large.
+    """Choose the ε to go on with. Also return the distance from an answer, which is over 1 while ε is much too large.
 
     A stage is solved more finely as ε falls, or the prices would later have far to go in small steps. If it
     `is_thorough`, that holds for every node and not just on average.
     """
-    tol, size = work.precision.tol, _price_size(scale, prices)
+    tol = work.precision.tol
+    size = _price_size(scale, prices)
     finest = finest_epsilon(scale, prices, size)
     goal, fineness = maximum(finest, 1e-3 * tol * size), maximum(prices.epsilon / size, tol)
     is_rough = prices.epsilon > 1.01 * goal
@@ -157,14 +162,15 @@ def stage(
 
 
 def has_long_offsets(work: Work, scale: Scale, prices: Prices) -> Array:
-    """Whether their rounding would show in the flows."""
+    """Tell whether the offsets of the prices are so large that their rounding would show in the flows."""
     reach = max(work.precision.tol / float(np.finfo(prices.base.dtype).eps) / 64, 8)
     return highest(where(scale.closed == 0, abs(prices.offset), 0)) > reach * prices.epsilon
 
 
 def absorbed(work: Work, scale: Scale, prices: Prices, epsilon: Array) -> Prices:
-    """The same prices with no offsets, and with bases as small as the problem lets them be."""
-    base, is_open = prices.whole, scale.closed == 0
+    """Return the same prices with no offsets, and with bases as small as the problem lets them be."""
+    base = prices.whole
+    is_open = scale.closed == 0
     if not work.nodes.is_elastic and work.network.gain is None:
         level = where(is_open, base, 0).sum() / maximum(is_open.sum(), 1).astype(base.dtype)
         base = where(is_open, base - where(abs(level) > highest(abs(where(is_open, base - level, 0))), level, 0), 0)
@@ -191,7 +197,10 @@ def best_flow(operand: Priced) -> Array:
 
 
 def _noise(work: Work, amount: Array, checks: Array) -> Array:
-    """With nothing to ship, a relative test fails on noise in flows that should be 0. Every other check drops it."""
+    """Return the flow under which an arc counts as idle.
+
+    With nothing to ship, a relative test fails on noise in flows that should be 0. Every other check drops it.
+    """
     is_idle = highest(abs(clip(0, work.network.supply, work.network.high))) == 0
     return where(is_idle & (checks // 2 * 2 == checks), work.precision.tol * amount, 0)
 
@@ -209,7 +218,7 @@ def _final_flow(operand: Priced, noise: Array) -> Array:
 
 
 def final_prices(work: Work, scale: Scale, prices: Prices) -> Array:
-    """A closed node gets the price at which its arcs are about to open."""
+    """Return the prices to offer. A closed node gets the price at which its arcs are about to open."""
 
     def opened(whole: Array) -> Array:
         for side, rule in ((-1, _slack_at_tail), (1, _slack_at_head)):
@@ -245,12 +254,16 @@ def answer(work: Work, scale: Scale, prices: Prices, drift: Array, checks: Array
 
 
 def cut_from(work: Work, drift: Array, closed: Array, checks: Array) -> Array:
-    """With no feasible flow the prices drift along a ray, and one of its level sets is a cut. Each check tries one."""
+    """Propose a cut from the prices.
+
+    With no feasible flow the prices drift along a ray, and one of its level sets is a cut. Each check tries one.
+    """
     if work.network.gain is not None:
         return ray_from(work, drift, checks)
     xp = work.ops.xp
     levels = xp.sort(xp.concatenate([where(closed == 0, drift, 0), xp.zeros(2, drift.dtype)]))
-    widest, span = (levels[1:] - levels[:-1]).argmax(), levels[-1] - levels[0]
+    widest = (levels[1:] - levels[:-1]).argmax()
+    span = levels[-1] - levels[0]
     kind = checks - checks // 3 * 3
     level = where(
         kind == 0, (levels[widest] + levels[widest + 1]) / 2, levels[0] + span * where(kind == 1, 0.9, work.scalar(0.1))
@@ -268,5 +281,5 @@ def tension(prices: AtEnds, gain: Operand) -> Array:
 
 
 def levelled(work: Work, prices: Array) -> Array:
-    """Sets the last node's price to 0, since ranges are arcs from that node. With gains no shift is allowed."""
+    """Set the last node's price to 0, since ranges are arcs from that node. With gains no shift is allowed."""
     return prices - prices[-1:] if work.network.gain is None else prices

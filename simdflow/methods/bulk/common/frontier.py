@@ -46,7 +46,7 @@ Step = Callable[[Part, Any], tuple[Any, Array]]
 
 
 def capacities(work: Work) -> tuple[int, ...]:
-    """The sizes of active set that save work. On a mesh, a node's ends are on many devices, so there is none."""
+    """List the sizes of active set that save work. A mesh has none, since a node's ends are on many devices."""
     ends = work.layout.node.shape[0] if work.ops.local is work.ops else 0
     return tuple(capacity for capacity in CAPACITIES if 4 * DEARER * capacity <= ends)
 
@@ -62,18 +62,22 @@ def load_of(work: Work, is_active: Array) -> Array:
 def in_steps(
     work: Work, repeat: Repeat, sweep: Callable[[Any], Any], step: Step, active: Callable[[Any], Array], state: Any
 ) -> Any:
-    """A block: sweeps while the `active` nodes are many, and then steps on them alone. Its first step is a sweep.
+    """Take a block: a sweep, more sweeps while the `active` nodes are many, and then steps on those alone.
 
     A narrow step must change nothing if its part is empty.
     """
-    ops, xp, sizes, nodes = work.ops, work.ops.xp, capacities(work), work.network.supply.shape[0]
+    ops = work.ops
+    xp = work.ops.xp
+    sizes = capacities(work)
+    nodes = work.network.supply.shape[0]
     if not sizes:
         return repeat(sweep, state)
 
     def swept(now: tuple[Any, Array]) -> tuple[Any, Array]:
         return (later := sweep(now[0])), load_of(work, active(later)) <= sizes[0]
 
-    state, degree = repeat(swept, (state, work.scalar(False, bool)), lambda now: now[1])[0], degrees(work)
+    state = repeat(swept, (state, work.scalar(False, bool)), lambda now: now[1])[0]
+    degree = degrees(work)
     for capacity, lower in zip(sizes, (*sizes[1:], 0), strict=True):
 
         def stepped(now: tuple[Any, Frontier], capacity: int = capacity) -> tuple[Any, Frontier]:
@@ -92,11 +96,16 @@ def in_steps(
 
 
 def _part(work: Work, degree: Array, frontier: Frontier, capacity: int) -> Part:
-    ops, xp, layout, none = work.ops, work.ops.xp, work.layout, degree.shape[0]
+    ops = work.ops
+    xp = work.ops.xp
+    layout = work.layout
+    none = degree.shape[0]
     nodes = xp.concatenate([where(frontier.load > capacity, none, frontier.nodes), xp.full(1, none, degree.dtype)])
-    ids, spare = minimum(nodes, none - 1), nodes.shape[0] - 1
+    ids = minimum(nodes, none - 1)
+    spare = nodes.shape[0] - 1
     counts = where(nodes < none, ops.gather(degree, ids), 0)
-    stops, places = xp.cumsum(counts, dtype=degree.dtype), xp.arange(capacity, dtype=degree.dtype)
+    stops = xp.cumsum(counts, dtype=degree.dtype)
+    places = xp.arange(capacity, dtype=degree.dtype)
     marks = ops.put(xp.zeros(capacity, degree.dtype), where(counts > 0, stops, capacity), 0 * counts + 1)
     slot = where(places < stops[-1], xp.cumsum(marks, dtype=degree.dtype), spare)
     shift = ops.gather(layout.first, ids) - (stops - counts)
@@ -108,8 +117,11 @@ def _part(work: Work, degree: Array, frontier: Frontier, capacity: int) -> Part:
 
 
 def _distinct(work: Work, degree: Array, old: Frontier, named: Array) -> Frontier:
-    ops, xp, none = work.ops, work.ops.xp, degree.shape[0]
-    places, ids = xp.arange(named.shape[0], dtype=degree.dtype), minimum(named, none - 1)
+    ops = work.ops
+    xp = work.ops.xp
+    none = degree.shape[0]
+    places = xp.arange(named.shape[0], dtype=degree.dtype)
+    ids = minimum(named, none - 1)
     claims = ops.put(ops.put(old.claims, named, 0 * places), named, places, "max")
     is_first = (named < none) & (ops.gather(claims, ids) == places)
     slot = where(is_first, xp.cumsum(is_first, dtype=degree.dtype) - 1, old.nodes.shape[0])

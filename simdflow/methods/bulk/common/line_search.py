@@ -35,13 +35,14 @@ class Search(NamedTuple):
     def after(
         self, gain: Operand, slope: Array, first_slope: Array, is_faint: Array, scales: bool
     ) -> tuple["Search", Array]:
-        """The next trial, and whether this one will do. If `is_faint`, the rise in the dual is lost in rounding."""
+        """Return the next trial, and whether this one will do. If `is_faint`, the dual's rise is lost in rounding."""
         short = self.short._replace(slope=where(self.short.length == 0, first_slope, self.short.slope))
         gain = where(is_faint, short.gain + (self.length - short.length) * (short.slope + slope) / 2, gain)
         has_gained = gain >= ENOUGH_GAIN * self.length * first_slope
         has_bent = (slope <= ENOUGH_BEND * first_slope) | (self.trials == 0)
         is_last = self.trials >= MOST_TRIALS
-        is_short, found = has_gained | (is_faint & (slope > 0)), Sample(self.length, gain, slope)
+        is_short = has_gained | (is_faint & (slope > 0))
+        found = Sample(self.length, gain, slope)
         short, long = (
             Sample(*(where(test, new, old) for new, old in zip(found, kept, strict=True)))
             for test, kept in ((is_short, short), (~is_short, self.long))

@@ -44,7 +44,7 @@ class View(NamedTuple):
 
     @classmethod
     def opened(cls, work: Work, hint: Hint) -> "View":
-        """The first view, with the rows as persons.
+        """Make the first view, with the rows as persons.
 
         A hint's flow is the mates. It and the prices are each by row, and by column.
         """
@@ -55,7 +55,7 @@ class View(NamedTuple):
         return View(self.price, self.owner, self.own_price, self.mate, self.stuck, self.steps)
 
     def facing(self, axis: int) -> "View":
-        """Turns the rows' view into that of `axis`, or back."""
+        """Turn the rows' view into that of `axis`, or back."""
         return self.flipped() if axis else self
 
     def waiting(self, dual_bound: Array) -> Array:
@@ -86,7 +86,7 @@ class MatchingMethod(BulkMethod):
 
     @abstractmethod
     def concluded(self, work: Work, state: Any) -> tuple[View, tuple[Array, Array]]:
-        """The rows' view with final prices, and the rows and columns of any Hall violator."""
+        """Return the rows' view with final prices, and the rows and columns of any Hall violator."""
 
     def answer(self, work: Work, state: Any) -> Answer:
         view, nodes = self.concluded(work, state)
@@ -101,7 +101,7 @@ class MatchingMethod(BulkMethod):
 
 
 def opening(ops: Backend, batch: Batch, guess: tuple[Array, Array], skipped: Array) -> Hint:
-    """The empty matching, in which the leading side waits. `guess` may hold anything."""
+    """Make the empty matching, in which the leading side waits. `guess` may hold anything."""
     xp = ops.xp
     reach = batch.spread[:, None] * min(dual_bound.shape[1] for dual_bound in batch.dual_bounds)
     prices, mates = [], []
@@ -116,7 +116,7 @@ def opening(ops: Backend, batch: Batch, guess: tuple[Array, Array], skipped: Arr
 
 
 def priced(setting: Setting, batch: Batch, view: View, members: Array) -> View:
-    """Prices the matched persons of these members, so that the other side can choose."""
+    """Price the matched persons of these members, so that the other side can choose."""
     ops = setting.ops
     paid = batch.form.of_pairs(ops, setting.axis, view.mate) + at(view.price, view.mate)
     own = ops.xp.maximum(-paid, batch.dual_bounds[setting.axis])  # only rounding takes it lower

@@ -17,11 +17,14 @@ PASSES = 12
 
 
 def best_level_set(work: Work, drift: Array) -> Array:
-    """The nodes above the level at which their supply most exceeds what the arcs can carry away, on a full network."""
-    ops, xp, network = work.ops, work.ops.xp, work.network
+    """Mark the nodes above the level at which their supply most exceeds what the arcs can carry away."""
+    ops = work.ops
+    xp = work.ops.xp
+    network = work.network
     if not drift.shape[0]:
         return drift > 0
-    ids, order = xp.arange(drift.shape[0], dtype=np.int32), xp.argsort(-drift).astype(np.int32)
+    ids = xp.arange(drift.shape[0], dtype=np.int32)
+    order = xp.argsort(-drift).astype(np.int32)
     rank = ops.scatter_min(xp.full_like(ids, drift.shape[0]), order, ids)
     # No cut holds an arc that could carry all the supplies and forced flows, so larger bounds need not be summed.
     most = 2 * (abs(network.supply).sum() + ops.total(_forced, network.lower, network.upper))
@@ -36,7 +39,10 @@ def _forced(lower: Array, upper: Array) -> Array:
 
 
 def _across(rank: AtEnds, lower: Array, upper: Array, most: Array) -> tuple[AtEnds]:
-    """The arc crosses the level sets from its first end in the order up to its second."""
+    """Return what an arc adds to the capacity of the level sets, at each of its ends.
+
+    The arc crosses the level sets from its first end in the order up to its second.
+    """
     carried = where(rank.tail < rank.head, minimum(upper, most), where(rank.tail > rank.head, maximum(lower, -most), 0))
     return (AtEnds(carried, -carried),)
 
@@ -44,7 +50,8 @@ def _across(rank: AtEnds, lower: Array, upper: Array, most: Array) -> tuple[AtEn
 def ray_from(work: Work, drift: Array, checks: Array) -> Array:
     """Zeros, if no ray is in sight. Successive checks differ in how small a weight they take for noise."""
     ops, network = work.ops, work.network
-    top, sign = highest(abs(drift)), where(highest(drift) >= highest(-drift), 1, work.scalar(-1))
+    top = highest(abs(drift))
+    sign = where(highest(drift) >= highest(-drift), 1, work.scalar(-1))
     noise, forced = (
         where(checks // 2 * 2 == checks, 1e-2, work.scalar(1e-5)),
         where(sign > 0, network.supply, -network.high),
@@ -65,13 +72,14 @@ def ray_from(work: Work, drift: Array, checks: Array) -> Array:
 
 
 def _capacities(bounds: tuple, sign: Array) -> tuple[Array, Array]:
-    """The most that can be drained from the tail, and from the head."""
+    """Return the most that the arc can drain from its tail, and from its head."""
     lower, upper = bounds
     return where(sign > 0, upper, -lower), where(sign > 0, -lower, upper)
 
 
 def _carried(weights: AtEnds, gain: Operand, bounds: tuple, sign: Array, huge: Array) -> Array:
-    (onward, back), weight = _capacities(bounds, sign), weights.tail - gain * weights.head
+    (onward, back) = _capacities(bounds, sign)
+    weight = weights.tail - gain * weights.head
     capacity = where(weight > 0, onward, back)
     return abs(weight) * where(capacity < huge, capacity, maximum(-where(weight > 0, back, onward), 0))
 

@@ -83,13 +83,14 @@ class Kernel(NamedTuple):
         )
 
     def is_spent(self, prices: Prices) -> Array:
-        """Whether flows that underflowed in it could matter at these prices."""
+        """Tell whether flows that underflowed in the stored kernel could matter at these prices."""
         return ~(highest(abs(prices.offset - self.offset)) <= self.stiffness * _longest(self.flow))
 
 
 def idle_conjugate(work: Work) -> Array:
-    """By tail, what its arcs' conjugates come to at no flow."""
-    network, zeros = work.network, work.ops.xp.zeros_like(work.network.supply)
+    """Return, by tail, what its arcs' conjugates come to at no flow."""
+    network = work.network
+    zeros = work.ops.xp.zeros_like(work.network.supply)
     if network.curve.common_stiffness() is None or not shape_of((network.curve,)):
         return zeros
     return work.ops.to_nodes(_idle_conjugate, work.layout, network.curve, network.at_ends(zeros))[0]
@@ -104,7 +105,9 @@ def sweep(
     work: Work, scale: Scale, prices: Prices, epsilons: Operand, share: Operand, kernel: Kernel | None = None
 ) -> Sweep:
     """`share` of the compliance of the arcs at their bounds is counted: all of it in the published step."""
-    network, scales, is_tail = work.network, work.network.curve.scales, work.is_tail
+    network = work.network
+    scales = work.network.curve.scales
+    is_tail = work.is_tail
     sign = where(is_tail, 1, work.scalar(-1))
     low, high = where(is_tail, network.supply, -network.high), where(is_tail, network.high, -network.supply)
     node = Node(
@@ -116,7 +119,8 @@ def sweep(
         network.penalty and network.penalty._replace(amount=abs(network.penalty.amount)),
     )
     if kernel is None:
-        rules, operands = SCALING if scales else ADDING, (duals.priced(work, scale, prices), share)
+        rules = SCALING if scales else ADDING
+        operands = (duals.priced(work, scale, prices), share)
         at_tails, at_heads = work.ops.fused_update(rules, work.layout, operands, (node,))
         conjugate, at_tails = at_tails[0], at_tails[1:]
     else:
@@ -147,7 +151,8 @@ def _outcome(sums: Sums, node: Node, is_tail: Array, rise: Array, growth: Array)
 
 def _scaled_outcome(at_tail: tuple, at_head: tuple, node: Node, is_tail: Array, is_open: Array) -> tuple[Array, ...]:
     sums = Sums(*(a + b for a, b in zip(at_tail, at_head, strict=True)))
-    rise, stiffness = where(is_open, _scaled_rise(sums, node), 0), sums.stiffness(node)
+    rise = where(is_open, _scaled_rise(sums, node), 0)
+    stiffness = sums.stiffness(node)
     factor = exp(rise / stiffness)
     return _outcome(
         sums, node, is_tail, rise, stiffness * (sums.flow * (factor - 1) + sums.negative * (1 / factor - 1))
@@ -185,7 +190,8 @@ def _scaled_to_head(flow: Array, rise: Array, operand: Priced, share: Array) -> 
 
 
 def _relative_flow(operand: Priced, like: Array) -> Array:
-    share, limits = duals.best_flow(operand) * (1 / operand.amount), np.finfo(like.dtype)
+    share = duals.best_flow(operand) * (1 / operand.amount)
+    limits = np.finfo(like.dtype)
     return where(share < float(limits.tiny), 0, minimum(share, float(limits.max))).astype(like.dtype)
 
 
@@ -202,13 +208,13 @@ def _stored_to_head(flow: Array, own_factor: Array, same: Array, factor: Array) 
 
 
 def _longest(like: Array) -> float:
-    """The most by which one step may change a flow's logarithm."""
+    """Return the most by which one step may change a flow's logarithm."""
     return float(np.log(np.finfo(like.dtype).max)) / 3
 
 
 def _scaled_rise(sums: Sums, node: Any) -> Array:
     def towards(amount: Array) -> Array:
-        """The logarithm of the r for which `flow * r - negative / r` is the amount."""
+        """Return the logarithm of the r for which `flow * r - negative / r` is the amount."""
         root = where(sums.negative > 0, sqrt(amount * amount + 4 * sums.flow * sums.negative), abs(amount))
         ratio = where(amount >= 0, (amount + root) / (2 * sums.flow), 2 * sums.negative / (root - amount))
         lack = amount - (sums.flow - sums.negative)

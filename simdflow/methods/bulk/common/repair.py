@@ -17,13 +17,18 @@ from simdflow.methods.protocol import Work
 
 
 def repaired(work: Work, answer: Answer) -> Answer:
-    ops, network, root = work.ops, work.network, work.precision.tol**0.5
+    ops = work.ops
+    network = work.network
+    root = work.precision.tol**0.5
     least, most = where(work.is_tail, network.supply, -network.high), where(work.is_tail, network.high, -network.supply)
     size = clip(0, least, most)
     is_small = (size > 0) & (size < root * highest(size))
 
     def tightened(prices: Array) -> Array:
-        """With linear costs, nothing holds a small node's price near the rest. Each comes most of the way back."""
+        """Bring each small node's price most of the way back to the rest.
+
+        With linear costs, nothing else holds it there.
+        """
         for rule, way in ((_least_at_tail, 1), (_least_at_head, -1)):
             (slack,) = ops.to_nodes(rule, work.layout, network.arcs, network.at_ends(prices), how="min")
             prices = prices + where(is_small & (slack > 0) & (slack < np.inf), way * 0.999 * slack, 0)

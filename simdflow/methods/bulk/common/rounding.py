@@ -7,13 +7,16 @@ from simdflow.methods.protocol import Work
 
 
 def polished_prices(work: Work, flow: Array, prices: Array, checks: Operand) -> Array:
-    """A relative test fails on noise in a reduced cost that should be 0. So every other check is offered rounded
-    prices, or zeros if the flow costs nothing or the prices are negligible beside its cost.
+    """Choose the prices to offer at this check.
+
+    A relative test fails on noise in a reduced cost that should be 0. So every other check is offered rounded prices,
+    or zeros if the flow costs nothing or the prices are negligible beside its cost.
     """
     unit = max(8 * work.precision.eps, 1e-4 * work.precision.tol) * highest(abs(prices))
     size, carried = work.ops.total(_size, flow, work.network.arcs, how=("sum", "sum"))
     is_free = (size == 0) | (highest(abs(prices)) * carried <= 0.01 * work.precision.tol * size)
-    kind, rounded = checks - checks // 4 * 4, where(unit > 0, (prices / unit).round() * unit, prices)
+    kind = checks - checks // 4 * 4
+    rounded = where(unit > 0, (prices / unit).round() * unit, prices)
     # An entropic flow is 0 only at a very large reduced cost.
     prices = where((carried == 0) & (kind == 2), 1e3 * prices, prices)
     return where(is_free & (kind == 1), 0, where((kind == 1) | (kind == 3), rounded, prices))

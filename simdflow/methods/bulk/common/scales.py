@@ -12,7 +12,7 @@ from simdflow.kernels.rules import maximum, where
 
 
 def typical_size(ops: Backend, values: Any, size: Rule = abs) -> Array:
-    """The largest magnitude, leaving out big-Ms, which are far larger than all the rest."""
+    """Return the largest magnitude, leaving out big-Ms, which are far larger than all the rest."""
 
     def lowered(carried: tuple[Array, Array]) -> tuple[Array, Array]:
         top = carried[0]

@@ -27,8 +27,9 @@ WARM = 0.3  # the share of all supply that may be out of place at a guess that i
 
 
 def measured(work: Work) -> tuple[Scale, Prices]:
-    """In a transport problem, the prices make each node's best arc just worth using."""
-    amount, zeros = _typical_amount(work), work.ops.xp.zeros_like(work.network.supply)
+    """Measure the problem, and choose first prices. In transport those make each node's best arc just worth using."""
+    amount = _typical_amount(work)
+    zeros = work.ops.xp.zeros_like(work.network.supply)
     own, stiffest = stiffnesses(work, amount)
     scale = Scale(amount, own, work.scalar(0), _closed_nodes(work))
     level = _aimed(work, scale, Prices(zeros, zeros, work.scalar(0)), True)
@@ -43,15 +44,19 @@ def measured(work: Work) -> tuple[Scale, Prices]:
 
 
 def guessed(hint: Hint, scale: Scale, level: Prices) -> Array:
-    """The caller's prices where they are of a sensible size, and the aimed ones elsewhere."""
+    """Take the caller's prices where they are of a sensible size, and the aimed ones elsewhere."""
     if hint.prices is None:
         return level.base
     return where(abs(hint.prices - level.base) <= scale.spread * level.base.shape[0], hint.prices, level.base)
 
 
 def start(work: Work, hint: Hint, first_share: float) -> tuple[Scale, Prices]:
-    """A guess is kept if the flows at it nearly balance. Otherwise ε starts at `first_share` of the costs' spread."""
-    ops, (scale, level) = work.ops, measured(work)
+    """Choose the first prices and the first ε.
+
+    A guess is kept if the flows at it nearly balance. Otherwise ε starts at `first_share` of the costs' spread.
+    """
+    ops = work.ops
+    (scale, level) = measured(work)
     cold = level._replace(epsilon=maximum(first_share * scale.spread, finest_epsilon(scale, level)))
     if not work.is_bipartite:  # a continuation of one stage would not repay its change of ε
         cold = cold._replace(epsilon=where(cold.epsilon < 5 * scale.own, finest_epsilon(scale, level), cold.epsilon))
@@ -74,13 +79,13 @@ def start(work: Work, hint: Hint, first_share: float) -> tuple[Scale, Prices]:
 
 
 def rescaled(work: Work, scale: Scale, old: Prices, new: Prices) -> Prices:
-    """The prices for a new ε with entropic costs, shifted so that a flow of the typical amount stays as it is."""
+    """Shift the prices for a new ε with entropic costs, so that a flow of the typical amount stays as it is."""
     shift = (new.epsilon - maximum(old.epsilon, scale.own)) * log(scale.amount)
     return new._replace(base=work.nodes.permitted(new.base + where(work.is_tail, shift, 0)))
 
 
 def without_overflow(work: Work, scale: Scale, prices: Prices) -> Prices:
-    """Moves each tail until its best arc has a typical flow. One whose price sets what it ships only comes down."""
+    """Move each tail until its best arc has a typical flow. One whose price sets what it ships only comes down."""
     (headroom,) = work.ops.to_nodes(_headroom_at_tail, work.layout, priced(work, scale, prices), how="min")
     moves = (
         (abs(headroom) < np.inf) & (scale.closed == 0) & ((headroom < 0) | (work.network.supply == work.network.high))
@@ -93,7 +98,7 @@ def own_epsilon(work: Work, amount: Array) -> Array:
 
 
 def stiffnesses(work: Work, amount: Array) -> tuple[Array, Array]:
-    """The least and the greatest stiffness of any arc."""
+    """Return the least and the greatest curvature of any arc."""
     network = work.network
     if (common := network.curve.common_stiffness()) is not None:
         return work.scalar(0) + common, work.scalar(0) + common
@@ -114,7 +119,7 @@ def _typical_amount(work: Work) -> Array:
 
 
 def _circulating_amount(work: Work) -> Array:
-    """The typical bound, unless curvature would stop a flow far short of it."""
+    """Return the typical bound, unless curvature would stop a flow far short of it."""
     ops, network = work.ops, work.network
     bound = typical_bound(ops, network.lower, network.upper)
     natural = FAR_SHORT * typical_size(ops, (network.arcs, work.scalar(1)), _unbounded_flow)
@@ -129,7 +134,7 @@ def _unbounded_flow(operand: tuple[Arcs, Array]) -> Array:
 
 
 def _closed_nodes(work: Work) -> Array:
-    """The nodes that must have no flow at all. Entropy would bring their flows to 0 only in the limit."""
+    """Mark the nodes that must have no flow at all. Entropy would bring their flows to 0 only in the limit."""
     network = work.network
     if not work.is_bipartite:
         return work.ops.xp.zeros_like(network.supply)
@@ -142,7 +147,7 @@ def _closed_nodes(work: Work) -> Array:
 
 
 def _aimed(work: Work, scale: Scale, prices: Prices, is_free: Numbers) -> Prices:
-    """Moves these tails, and then these heads, until each one's best arc has a typical flow."""
+    """Move these tails, and then these heads, until each one's best arc has a typical flow."""
     for rule in (_headroom_at_tail, _headroom_at_head) if work.is_bipartite else ():
         (headroom,) = work.ops.to_nodes(rule, work.layout, priced(work, scale, prices), how="min")
         rise = where(
@@ -156,7 +161,8 @@ def _aimed(work: Work, scale: Scale, prices: Prices, is_free: Numbers) -> Prices
 
 def _stiffness(arcs: Arcs, ends: AtEnds, amount: Array) -> tuple[Array, Array]:
     arc = arcs.settled(amount.dtype)
-    own, is_open = arc.curve.stiffness(amount), arc.lower < arc.upper
+    own = arc.curve.stiffness(amount)
+    is_open = arc.lower < arc.upper
     return where(is_open, own, amount.dtype.type(np.inf)), where(is_open, own, amount.dtype.type(0))
 
 
@@ -170,7 +176,7 @@ def idle_flow(arcs: Arcs, ends: AtEnds) -> Array:
 
 
 def _headroom(operand: Priced) -> Array:
-    """By how much the reduced cost may fall before the arc has a typical flow; infinite if it can have none."""
+    """Return how far the reduced cost may fall before the arc has a typical flow. That is infinite if it never has."""
     arc, minus_reduced = operand.read()
     flow = arc.curve.resting_flow(operand.amount)
     headroom = arc.curve.slope(clip(flow, arc.lower, arc.upper) if arc.has_bounds else flow) - minus_reduced
@@ -188,9 +194,10 @@ def _headroom_at_head(operand: Priced) -> tuple[AtEnds]:
 
 
 def _distance(operand: Priced) -> Array:
-    """The size of the reduced cost, unless that is only round-off."""
+    """Return the size of the reduced cost, unless that is only round-off."""
     arc, minus_reduced = operand.read()
-    limits, size = np.finfo(minus_reduced.dtype), abs(operand.base.tail) + abs(operand.base.head)
+    limits = np.finfo(minus_reduced.dtype)
+    size = abs(operand.base.tail) + abs(operand.base.head)
     counts = (
         (arc.lower < arc.upper)
         & (abs(minus_reduced) < float(limits.max) / 16)

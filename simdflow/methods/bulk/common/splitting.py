@@ -21,13 +21,13 @@ class Movement(NamedTuple):
 
 
 def blend(old: Array, plain: Array, anchor: Array, relaxation: Operand, anchoring: Array) -> Array:
-    """Halpern's step: the relaxed step, moved by the share `anchoring` of the way to the anchor."""
+    """Take Halpern's step: the relaxed step, moved by the share `anchoring` of the way to the anchor."""
     relaxed = plain + (relaxation - 1) * (plain - old)  # this form leaves a plain step exact
     return relaxed + anchoring * (anchor - relaxed)
 
 
 def adapted(work: Work, penalty: Array, first: Array, travel: Movement, peak_flow: Array, peak_price: Array) -> Array:
-    """Moves λ towards the ratio of the distances that prices and flows travelled."""
+    """Move λ towards the ratio of the distances that prices and flows travelled."""
     # Once either side moves only by rounding, the bare ratio would run away and blow that rounding up.
     noise = 4 * work.precision.eps * work.network.num_arcs**0.5
     wanted = (sqrt(travel.prices) + noise * peak_price) / (sqrt(travel.flows) + noise * peak_flow)

@@ -14,7 +14,7 @@ WHOLE = 1 << 16
 
 
 def reach(work: Work) -> Array:
-    """By arc and commodity: the most that it could send there, short of going round a cycle."""
+    """Return the most that each commodity could send on each arc, short of going round a cycle."""
     totals = totals_in(work.network)
     largest = totals.amounts.max()
     amounts = where(totals.amounts > 0, totals.amounts, where(largest > 0, largest, 1))
@@ -22,8 +22,9 @@ def reach(work: Work) -> Array:
 
 
 def answer_of(work: Work, flow: Array, prices: Array, marginal: Array, drift: Array | None) -> Answer:
-    """Flows that pass a shared limit shrink to fit it. A drift of None offers no ray."""
-    ops, totals = work.ops, totals_in(work.network)
+    """Make the answer, with the flows that pass a shared limit shrunk to fit. A drift of None offers no ray."""
+    ops = work.ops
+    totals = totals_in(work.network)
     total = ops.reduce(same, totals.segments, flow)
     flow = ops.map(_within, flow, At(total, totals.owner), At(totals.arcs.upper, totals.owner))
     prices = ops.xp.concatenate([prices, marginal])
@@ -35,18 +36,18 @@ def _within(flow: Array, total: Array, limit: Array) -> Array:
 
 
 def _ray(work: Work, drift: Array) -> Array:
-    """The nodes' drift, or all the nodes of a commodity that does not balance; and then a toll for each arc."""
-    xp, network, totals = work.ops.xp, work.network, totals_in(work.network)
+    """Propose a ray: the drift, or all the nodes of a commodity that does not balance; and a toll for each arc."""
+    xp = work.ops.xp
+    network = work.network
+    totals = totals_in(work.network)
     supply, rounding = even_supplies(network, work.precision)
     excess = supply.sum(axis=0)
     side = where(abs(excess) > 8 * rounding * totals.amounts, xp.sign(excess), 0)
     drift = drift / maximum(largest_size(work.ops, drift), np.finfo(drift.dtype).tiny)
     drift = where((side != 0).any(), (0 * supply + side).reshape(-1), drift)
     # Commodities would fill the arc in the order of their tensions. The toll is that of the first that does not fit.
-    tension, most = (
-        totals.by_commodity(network.tension(drift)),
-        minimum(totals.by_commodity(network.upper), totals.amounts),
-    )
+    tension = totals.by_commodity(network.tension(drift))
+    most = minimum(totals.by_commodity(network.upper), totals.amounts)
     order = xp.argsort(-tension, axis=1)
     tension, most = (xp.take_along_axis(part, order, axis=1) for part in (tension, most))
     shares = where(most > 0, most / totals.arcs.upper[:, None], 0) + (totals.arcs.upper[:, None] == 0)

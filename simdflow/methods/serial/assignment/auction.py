@@ -1,4 +1,4 @@
-"""ε-scaling round the serial auction's bids.
+"""The serial auction for assignment, with ε-scaling. This file runs the phases, and `bids.py` makes the bids.
 
 Source: Bertsekas, Castañón, Eckstein and Zenios, "Parallel Computing in Network Optimization", section 2.1.3.
 

@@ -1,4 +1,4 @@
-"""Shortest paths that keep their tree: one search serves every deficit that its source can feed.
+"""Successive shortest paths that keep their search tree, so that one search serves every deficit that it can feed.
 
 Source: Wang, Wang, Wang, Wu and Yu, "muSSP: Efficient Min-cost Flow Algorithm for Multi-object Tracking", for the idea.
 

@@ -1,7 +1,9 @@
 """Algorithm B, for a traffic equilibrium: each origin keeps its flow on a bush, a set of links with no cycle.
 
 Source: Dial, "A Path-Based User-Equilibrium Traffic Assignment Algorithm That Obviates Path Storage and Enumeration".
-Invariant: each origin's trips all arrive, by links of its own bush.
+
+Invariant: each origin's trips all arrive, by links of its own bush. A round adds to each bush the links that shorten
+its paths, and then shifts flow from each origin's slowest paths to its quickest, which lowers Beckmann's objective.
 """
 
 import itertools
@@ -23,7 +25,10 @@ GOLDEN = 0.6180339887498949
 
 
 def solve(roads: Roads, bushes: Bushes, tol: float, is_proved: Callable[[], bool], watch: Watch) -> Chunks[None]:
-    """The links are sorted by head. The bushes may hold a guess at the flows, and at the orders."""
+    """Run rounds until `is_proved` holds, or the gap stops falling.
+
+    The links must be sorted by head. The bushes may hold a guess at the flows, and at the orders of the nodes.
+    """
     links, loads, flow = _links(roads), shifts.Loads.of(roads), bushes.flow
     everyone, count = np.arange(len(flow)), min(max(GROUPS, flow.size // LINKS_A_CHUNK), len(flow))
     groups, trips = [everyone[k::count].copy() for k in range(count)], roads.trips.sum()
