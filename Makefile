@@ -14,7 +14,7 @@ TORCH ?= torch==$(if $(filter cuda12,$(CUDA)),2.10.0,2.13.0)
 NEEDS_test := $(DEVICES) $(COMPILER) '$(TORCH)'
 NEEDS_bench := $(DEVICES)
 
-.PHONY: demo test test-slow test-all lint gpu gpu-virtual bench bench-all
+.PHONY: demo test test-slow test-oldest test-all lint gpu gpu-virtual bench bench-all
 
 demo: .venv/has-package
 	$(BIN)/simdflow generate netgen --nodes 65536 --output .venv/demo.min
@@ -25,6 +25,13 @@ test: .venv/has-test
 
 test-slow: .venv/has-test .venv/has-xla-for-gpu
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --all-packages -m slow
+
+# The quick tests that reach Numba's kernels. The older Numba has a folder and a cache of its own.
+test-oldest: .venv/has-test .venv/has-oldest-numba
+	PYTHONPATH=$(CURDIR)/.venv/oldest-numba NUMBA_CACHE_DIR=$(CURDIR)/.venv/oldest-numba/cache \
+		$(BIN)/pytest -q -n auto --maxprocesses 4 --all-packages -m 'not slow' \
+		-k 'not (jax or cupy or cuda or device or torch or graphs or fusion)' \
+		tests/kernels tests/methods tests/solver tests/proof tests/formats tests/analysis
 
 # Every test, with many more seeds and with XLA's optimisations on. It takes far longer than both.
 test-all: .venv/has-test .venv/has-xla-for-gpu
@@ -67,6 +74,12 @@ ifeq ($(shell uname),Linux)
 	$(BIN)/python -m pip install --quiet --upgrade --target .venv/xla-for-gpu \
 		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version 'cuda-toolkit[nvcc]==13.*'
 endif
+	touch $@
+
+# pyproject.toml names the oldest Numba, which brings an older NumPy.
+.venv/has-oldest-numba: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --upgrade --target .venv/oldest-numba \
+		numba==$$(sed -n 's/.*"numba>=\([0-9.]*\),.*/\1/p' pyproject.toml).0
 	touch $@
 
 .venv/has-%: pyproject.toml | $(BIN)/python

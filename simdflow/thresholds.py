@@ -66,7 +66,7 @@ SLOT_CELLS = 1 << 20
 DEVICE_PATHS_ROWS = 256
 """On a device, one thread block finds the shortest paths of a matrix with up to so many rows or columns."""
 STRAGGLERS = 16
-"""The bidders that a device's auction leaves to the host. With 4 it takes 3.5 times the rounds, and with 64 the host
-takes up to 5 times as long."""
+"""The bidders that a device's auction leaves to the host. On an H100, 4 take up to 1.5 times as long, and 64 up to
+2.8 times."""
 HOSTED_MATRICES = 4
 """A larger batch runs the ends of its auctions side by side on the device, where the host would take them in turn."""

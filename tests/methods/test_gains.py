@@ -12,6 +12,7 @@ from devices import SLOW_ON_JAX, moved, selected
 from forms import GAIN_FORMS, in_matrix, title
 
 import simdflow as sf
+from simdflow.solver import plan
 
 ALL_STATUSES = {"optimal", "infeasible", "unbounded"}
 SHAPE = {"nodes": 5, "arcs": 12, "ranged": False}
@@ -154,11 +155,30 @@ def test_each_bulk_method_on_each_back_end(name, method, family):
         assert solution.method == ("network_simplex+" if family == "linear" and name != "numba" else "") + method
 
 
-def test_auto_on_a_device_finishes_on_the_host_where_it_must():
+def test_auto_on_a_device_asks_the_host_only_where_a_cost_could_fall_for_ever():
     with selected("cupy") as ops:
         for seed in range(8):
             case = gains.case("linear", seed)
-            gains.check(case, sf.solve(moved(ops, case[0]), strict=False))
+            problem = case[0]
+            is_open = np.where(problem.cost < 0, problem.upper, -1.0 * problem.lower) == np.inf
+            solution = sf.solve(moved(ops, problem), strict=False)
+            gains.check(case, solution)
+            assert (
+                solution.method == "network_simplex+" * bool((is_open & (problem.cost != 0)).any()) + "interior_point"
+            )
+
+
+def test_auto_on_a_device_finishes_on_the_host_after_a_stall(monkeypatch):
+    def cut_short(*arguments, whole=plan.for_network):
+        first, *later = whole(*arguments)
+        return first._replace(steps=1), *later
+
+    monkeypatch.setattr(plan, "for_network", cut_short)
+    with selected("cupy") as ops:
+        case = gains.case("linear", 0)
+        solution = sf.solve(moved(ops, case[0]))
+        gains.check(case, solution)
+        assert solution.method == "interior_point+network_simplex"
 
 
 @pytest.mark.parametrize("family", [pytest.param("linear", marks=pytest.mark.slow), "quadratic"])

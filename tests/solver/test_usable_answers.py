@@ -196,7 +196,14 @@ def test_float32_gradients_are_within_two_per_cent(kind):
         assert np.linalg.norm(slope - right) < 0.02 * np.linalg.norm(right)
 
 
+@pytest.fixture
+def _on_cpu():
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("_on_cpu")
 def test_traced_linear_solves_on_a_cpu_are_exact_and_hold_no_callback_for_cuda():
     rng, (tail, head) = np.random.default_rng(0), grid(12)
     supply = np.r_[1.0, np.zeros(142), -1]
