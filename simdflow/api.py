@@ -97,17 +97,20 @@ def min_cost_flow(
     >>> sf.min_cost_flow([0, 0, 1], [1, 2, 2], [1, 5, 2], [4, 0, -4], upper=[3, 9, 9]).flow
     array([3, 1, 3])
     """
-    by_arc = {
+    arguments = {
         "tail": tail,
         "head": head,
         "cost": cost,
+        "supply": supply,
         "lower": lower,
         "upper": upper,
         "quadratic": quadratic,
         "gain": gain,
+        "node_capacity": node_capacity,
+        "node_cost": node_cost,
+        "shortage_cost": shortage_cost,
     }
-    by_node = {"supply": supply, "node_capacity": node_capacity, "node_cost": node_cost, "shortage_cost": shortage_cost}
-    return call(MinCostFlow, options, **by_arc, **by_node)
+    return call(MinCostFlow, arguments, options)
 
 
 def max_flow(
@@ -153,9 +156,8 @@ def max_flow(
     >>> sf.max_flow([0, 0, 1], [1, 2, 2], [4, 2, 1], source=0, sink=2).objective
     3
     """
-    return call(
-        MaxFlow, options, tail=tail, head=head, capacity=capacity, source=source, sink=sink, num_nodes=num_nodes
-    )
+    arcs = {"tail": tail, "head": head, "capacity": capacity}
+    return call(MaxFlow, arcs | {"source": source, "sink": sink, "num_nodes": num_nodes}, options)
 
 
 def assignment(
@@ -210,7 +212,7 @@ def assignment(
     if is_plain and (found := _tiny_solver()(cost, maximize)) is not None:
         return found
     lines = {"unmatched_cost": unmatched_cost, "row_mask": row_mask, "col_mask": col_mask, "capacity": capacity}
-    return call(Assignment.with_unread_costs, options, cost=cost, maximize=maximize, **lines)
+    return call(Assignment, {"cost": cost, "maximize": maximize} | lines, options)
 
 
 def transport(
@@ -265,7 +267,7 @@ def transport(
     [[2, 1], [0, 1]]
     """
     cells = {"cost": cost, "lower": lower, "upper": upper, "quadratic": quadratic, "entropy": entropy}
-    return call(Transport, options, supply=supply, demand=demand, **cells, total=total)
+    return call(Transport, cells | {"supply": supply, "demand": demand, "total": total}, options)
 
 
 def balance(
@@ -318,7 +320,7 @@ def balance(
     [[0.5, 0.5], [1.5, 1.5]]
     """
     cells = {"matrix": matrix, "weights": weights, "lower": lower, "upper": upper}
-    return call(Balance, options, row_sums=row_sums, col_sums=col_sums, **cells, divergence=divergence)
+    return call(Balance, cells | {"row_sums": row_sums, "col_sums": col_sums, "divergence": divergence}, options)
 
 
 def multicommodity_flow(
@@ -368,7 +370,8 @@ def multicommodity_flow(
     4.0
     """
     own = {"commodity_cost": commodity_cost, "commodity_upper": commodity_upper}
-    return call(MulticommodityFlow, options, tail=tail, head=head, cost=cost, supply=supply, upper=upper, **own)
+    shared = {"tail": tail, "head": head, "cost": cost, "upper": upper}
+    return call(MulticommodityFlow, shared | own | {"supply": supply}, options)
 
 
 def equilibrium(
@@ -424,7 +427,7 @@ def equilibrium(
     """
     delay = {"b": b, "power": power, "fixed_time": fixed_time}
     links = {"tail": tail, "head": head, "free_time": free_time, "capacity": capacity}
-    return call(Equilibrium, options, **links, **delay, trips=trips, first_through=first_through)
+    return call(Equilibrium, links | delay | {"trips": trips, "first_through": first_through}, options)
 
 
 def solve(problem: Problem, **options: Any) -> Solution:
@@ -504,11 +507,13 @@ def repair(problem: MinCostFlow) -> shortfall.Repair:
     return shortfall.repair(problem, solve)
 
 
-def call(kind: Callable[..., Problem], options: dict[str, Any], **arguments: Any) -> Any:
+def call(kind: type[Problem], arguments: dict[str, Any], options: dict[str, Any]) -> Any:
     """Build a problem of this kind from the arguments, and solve it. Every call above is this and a signature."""
     if "torch" not in sys.modules:
-        return _solve(kind(**arguments), options)
-    return _torch_door()(lambda options, **arguments: _solve(kind(**arguments), options), options, arguments)
+        return _solve(kind.for_solve(arguments), options)
+    from simdflow.solver import torch_operator  # It imports PyTorch, as the caller has done.
+
+    return torch_operator.call(_solve, kind, arguments, options)
 
 
 def _solve(problem: Problem, options: dict[str, Any]) -> Any:
@@ -524,10 +529,3 @@ def _tiny_solver() -> Callable[[Any, bool], Matching | None]:
     from simdflow.solver.assignment.small import solve_tiny_matrix
 
     return solve_tiny_matrix
-
-
-def _torch_door() -> Callable[..., Any]:
-    """Import what runs a call under PyTorch's transforms. The caller has imported PyTorch already."""
-    from simdflow.interop.torch.transforms import run_call
-
-    return run_call

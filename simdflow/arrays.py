@@ -126,14 +126,14 @@ def at(values: Array, index: Array) -> Array:
 
 
 def added_at(values: Any, index: Any, amounts: Any) -> Any:
-    """The values, with these amounts added at these places. Either library can differentiate it."""
+    """The values, with these amounts added at these places on the last axis. Either library can differentiate it."""
     if is_tensor(values):
         places = index if is_tensor(index) else values.new_tensor(to_host(index).astype(np.int64), dtype=int)
-        return values.index_add(0, places, amounts.to(values.dtype))
+        return values.index_add(-1, places, amounts.to(values.dtype))
     if library(values) == "jax":
-        return values.at[index].add(amounts)
+        return values.at[..., index].add(amounts)
     xp, values = namespace(values), values.astype(np.result_type(values.dtype, amounts.dtype))
-    xp.add.at(values, xp.asarray(index), amounts)
+    xp.add.at(values, (*[slice(None)] * (values.ndim - 1), xp.asarray(index)), amounts)
     return values
 
 

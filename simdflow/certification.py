@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -91,8 +92,14 @@ def _claim_in(solution: Any) -> Outcome:
 
 
 def _check_one(problem: Problem, claim: Outcome, tol: float | None) -> Report:
-    problem.check_before_solve()
     status = str(claim.status)
+    # The compiled check is far quicker, but not worth loading Numba for.
+    if problem.is_textbook_flow and status == STATUSES[OPTIMAL] and tol is None and "numba" in sys.modules:
+        from simdflow.proof.network import quick
+
+        if report := quick.report(problem, claim):
+            return report
+    problem.check_before_solve()
     if status not in (STATUSES[OPTIMAL], STATUSES[INFEASIBLE], STATUSES[UNBOUNDED]):
         return Report(False, math.nan, math.nan, f"the status is {status!r}, which claims nothing")
     claim = claim._replace(status=STATUSES.index(status))

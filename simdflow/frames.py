@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.analysis import costs
+from simdflow.analysis import costs, is_batch
 from simdflow.analysis import is_single as is_single
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
@@ -232,13 +232,29 @@ def _plan(solution: Any) -> Columns:
 
 
 def frame_of(solution: Any, part: str) -> Any:
-    pandas, columns = needed("pandas", "to_frame"), columns_of(solution, part)
+    pandas = needed("pandas", "to_frame")
+    if is_batch(solution):
+        return _frame_of_batch(pandas, solution, part)
+    columns = columns_of(solution, part)
     if part == "plan":
         plan = np.array([cells for _, cells in columns[1:]]).reshape(shape_of(solution)[::-1]).T
         return pandas.DataFrame(plan, *_sides(solution)[:2])
     if part == "skims":
         return pandas.DataFrame(dict(columns[1:]), columns[0][1])
     return pandas.DataFrame(dict(columns))
+
+
+def _frame_of_batch(pandas: Any, solution: Any, part: str) -> Any:
+    """Stack the members' frames. A member's number is a column, or for a plan the first level of the index."""
+    shape = solution.objective.shape
+    numbers = pandas.Index([index if len(shape) > 1 else index[0] for index in np.ndindex(shape)], tupleize_cols=False)
+    own = [frame_of(member, part) for member in solution.each_member()]
+    whole = pandas.concat(own, ignore_index=part != "plan")
+    members = numbers.repeat([len(frame) for frame in own])
+    if part == "plan":
+        return whole.set_axis(pandas.MultiIndex.from_arrays([members, whole.index], names=["member", None]))
+    whole.insert(0, "member", members)
+    return whole
 
 
 def largest_flows(solution: Any) -> tuple[list[Any], list[list[str]], int]:

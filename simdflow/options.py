@@ -10,7 +10,8 @@ import numpy as np
 from simdflow.arrays import Array, from_tensor, is_tensor
 from simdflow.errors import InputError
 from simdflow.outcome import Outcome, Solved
-from simdflow.problems.inputs import require, require_count, take_scalars
+from simdflow.problems.inputs import as_scalar, require, require_count
+from simdflow.records import assign, copy_with
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,15 @@ class Options:
             return DEFAULTS
         if unknown := given.keys() - NAMES:
             raise InputError(f"{min(unknown)}: no such option; there are {', '.join(NAMES)}")
-        if is_tensor(start := given.get("start")):
-            given = given | {"start": from_tensor("start", start)}
-        return cls(**given)
+        options = copy_with(DEFAULTS, **given)
+        if is_tensor(options.start):
+            assign(options, start=from_tensor("start", options.start))
+        if len(given) > ("start" in given):  # A start is checked where it is fitted to the problem.
+            options._check()
+        return options
 
-    def __post_init__(self) -> None:
-        take_scalars(self)
+    def _check(self) -> None:
+        assign(self, **{name: as_scalar(getattr(self, name)) for name in NAMES if name != "start"})
         require(self.method is not None, "method", None, '"auto", a name, or settings from simdflow.methods')
         seconds, count, progress = self.time_limit, self.max_iterations, self.progress
         valid = seconds is None or (isinstance(seconds, numbers.Real) and float(seconds) >= 0)
@@ -56,7 +60,7 @@ class Options:
     @property
     def is_automatic(self) -> bool:
         """Whether the method and the place where it runs are both left to us."""
-        return self.named_method is self.backend is self.mesh is None
+        return self is DEFAULTS or self.named_method is self.backend is self.mesh is None
 
     @property
     def is_plain(self) -> bool:

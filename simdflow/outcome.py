@@ -1,7 +1,7 @@
 """The outcome of a solve, as a record of arrays. Every model, reduction and bridge passes this one type.
 
 A result takes three forms on its way to the caller. A method offers an `Answer`, which the checker judges. The model
-turns the answer and its `Verdict` into an `Outcome`. After the reductions have lifted that, `results.build` wraps it in
+turns the answer and its `Verdict` into an `Outcome`. After the reductions have lifted that, `build` wraps it in
 a `Solution`. `certify` goes the other way: it reads anyone's solution as an outcome, which is then only a claim.
 """
 

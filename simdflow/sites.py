@@ -65,7 +65,7 @@ def may_call_host(problem: Problem, options: Options) -> bool:
 
 def moves_to_host(problem: Problem, options: Options) -> bool:
     """Tell whether an eager call's JAX arrays lie on a CPU, and so go to the host's methods."""
-    if "jax" not in sys.modules:
+    if problem.is_plain or "jax" not in sys.modules:
         return False
     arrays = problem.arrays()
     if library(*arrays) != "jax" or is_traced(*arrays, options.guess):
@@ -95,4 +95,8 @@ def scope_of(outcome: Outcome) -> contextlib.AbstractContextManager[object]:
 
 def is_left_to_host(problem: Problem, options: Options) -> bool:
     """Tell whether the data are NumPy's, and the caller has asked for no method, back end or report of progress."""
-    return options.is_automatic and not options.progress and library(*problem.arrays(), options.guess) == "numpy"
+    if not options.is_automatic or options.progress:
+        return False
+    if options.start is not None and library(options.guess) != "numpy":
+        return False
+    return problem.is_plain or library(*problem.arrays()) == "numpy"

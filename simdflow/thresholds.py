@@ -6,6 +6,11 @@ The benchmarks that are named are in `bench/`, and tests/solver/plans.txt has th
 
 # Linear flows on the host. bench/linear.py times each method on each generator.
 
+SMALL_FLOW_ARCS = 1 << 14
+SMALL_BATCHED_FLOW_ARCS = 1 << 15
+"""Up to these sizes one compiled call tries the simplex method. A batch's members start from each other's bases."""
+SMALL_CUT_ARCS = 1 << 15
+"""Up to this size one compiled call tries shortest augmenting paths on a max flow."""
 SIMPLEX_ARCS = 4096
 """Up to this many arcs, the simplex method ends before any other has repaid its set-up."""
 SPARSE_DEGREE = 4
@@ -22,6 +27,8 @@ WARM_STEPS_WITH_GAINS = 240
 
 # Curved costs. bench/convex.py and bench/gains.py time each method.
 
+SMALL_QUADRATIC_ARCS = 4096
+"""Up to this size one compiled call tries Newton's method on quadratic costs."""
 PRIMAL_ARCS = 500
 """Up to this many arcs the primal Newton method is quick. It takes seconds at 2,000."""
 INTERIOR_ARCS = 500
@@ -42,7 +49,7 @@ FACTOR_WORK = 2500
 # Transport. bench/transport.py and bench/scale.py time these routes.
 
 SMALL_TRANSPORT_NODES = 1600
-SMALL_ENTROPIC_CELLS = 1 << 16
+SMALL_ENTROPIC_CELLS = 1 << 18
 """Up to these sizes, one compiled call solves and proves a dense problem with linear costs, or with entropy."""
 SMALL_PAIRED_ROWS = 64
 """In a batch with equal masses, larger members are solved sooner as assignments."""
@@ -70,3 +77,12 @@ STRAGGLERS = 16
 2.8 times."""
 HOSTED_MATRICES = 4
 """A larger batch runs the ends of its auctions side by side on the device, where the host would take them in turn."""
+
+
+# Batches. bench/interfaces.py and bench/device.py time these routes.
+
+JOINED_ARCS_ON_HOST = 1 << 11
+JOINED_ARCS_ON_DEVICE = 1 << 18
+"""Members of up to so many arcs are solved as one network. A larger one repays the fixed cost of its own solve."""
+UNION_ARCS = 1 << 26
+"""The most arcs in such a network, which takes several hundred bytes for each."""

@@ -67,6 +67,28 @@ def everything(request):
 
 
 @pytest.fixture
+def vouched(monkeypatch):
+    """Lists what each first stage gave: an outcome, or None if it gave up."""
+    from simdflow.solver import first_stages
+
+    found, solver_for = [], first_stages.solver_for
+
+    def noting(kind):
+        return lambda *given: found.append(solver_for(kind)(*given)) or found[-1]
+
+    monkeypatch.setattr(first_stages, "solver_for", noting)
+    return found
+
+
+@pytest.fixture
+def general(monkeypatch):
+    """Leaves out the first stages, so that a small problem takes the methods of a large one."""
+    from simdflow.solver import plan
+
+    monkeypatch.setattr(plan, "first_stages", lambda problem, options: ())
+
+
+@pytest.fixture
 def run(tmp_path, capsys, monkeypatch):
     """Runs the command among these files. In a file's name, `_` stands for a dot."""
     from simdflow.cli import main

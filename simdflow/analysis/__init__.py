@@ -13,6 +13,11 @@ def is_single(solution: Any) -> bool:
     return not is_traced(solution.prices) and solution.prices.ndim == 1 + bool(solution.ROWS)
 
 
+def is_batch(solution: Any) -> bool:
+    """A batch that is not traced."""
+    return not is_traced(solution.prices) and solution.prices.ndim > 1 and not solution.ROWS
+
+
 def single_optimum(solution: Any, name: str) -> Any:
     solution = solution.on_arrays
     if not is_single(solution) or solution.ROWS:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.analysis import single_optimum
+from simdflow.analysis import is_batch, single_optimum
 from simdflow.arrays import to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
@@ -49,6 +49,10 @@ def paid_by_rows(matching: Any) -> np.ndarray:
 
 
 def reduced_costs(solution: Any) -> np.ndarray:
+    if is_batch(plain := solution.on_arrays):
+        found = [reduced_costs(one) if one.status == "optimal" else np.nan for one in plain.each_member(is_padded=True)]
+        shape = plain.as_solved.cost.shape[-2:] if plain.flow is None else plain.flow.shape[plain.objective.ndim :]
+        return np.stack([np.broadcast_to(one, shape) for one in found]).reshape(*plain.objective.shape, *shape)
     solution = single_optimum(solution, "reduced_costs")
     if isinstance(problem := solution.as_solved, Assignment) and isinstance(problem.cost, np.ndarray):
         u, v = map(to_host, solution.potentials)

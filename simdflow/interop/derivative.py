@@ -5,6 +5,8 @@ Those two move so that the optimality conditions still hold: each free arc's slo
 arc follows its bound, and every node stays in balance. `residuals` states the conditions, and `corrections` solves
 their linear form. The library differentiates the first two in the network's numbers.
 
+In a batch those numbers, the flow and the prices have a first axis for the members, and each total is by member.
+
 Source: Fiacco, "Sensitivity Analysis for Nonlinear Programming Using Penalty Methods".
 """
 
@@ -65,8 +67,8 @@ def held_at(tol: float, network: Network, flow: Array, prices: Array) -> Held:
     """An iterate ends near its bounds, not on them. One holds if its price is clearer than the room that is left."""
     arc = network.arcs.settled(flow.dtype)
     tension = network.tension(prices)
-    flows = highest(abs(flow).reshape(-1))
-    price_size = highest(abs(prices)) + abs(arc.cost)
+    flows = _largest(flow, prices, flow)
+    price_size = _largest(prices, prices, flow) + abs(arc.cost)
 
     def is_pressed(bound: Array, way: int) -> Array:
         push = way * (arc.cost + arc.curve.slope(where(abs(bound) < np.inf, bound, flow)) - tension)
@@ -93,12 +95,23 @@ def held_at(tol: float, network: Network, flow: Array, prices: Array) -> Held:
 
 def held_nodes(network: Network, outflow: Array, prices: Array, tol: float) -> tuple[Array, Array]:
     """Which nodes ship the low end of their range, and which the high end. A node with a penalty is at neither."""
-    sizes = (highest(abs(outflow)), highest(abs(prices)), tol)
+    sizes = (_largest(outflow, prices, prices), _largest(prices, prices, prices), tol)
     is_fixed = network.supply == network.high
     at_low = where(is_fixed, prices >= 0, _holds(outflow - network.supply, prices, *sizes))
     at_high = where(is_fixed, prices < 0, _holds(network.high - outflow, -prices, *sizes))
     is_plain = True if network.penalty is None else network.penalty.weight == 0
     return at_low & is_plain, at_high & is_plain
+
+
+def _largest(values: Array, prices: Array, like: Array) -> Array:
+    """The largest magnitude. In a batch, which the `prices` show, each member's, in a shape to go with `like`."""
+    if prices.ndim == 1:
+        return highest(abs(values).reshape(-1))
+    return abs(values).reshape(len(prices), -1).max(axis=1).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def _total(by_arc: Array, prices: Array) -> Array:
+    return by_arc.sum() if prices.ndim == 1 else by_arc.reshape(len(prices), -1).sum(-1)
 
 
 def _holds(room: Array, push: Array, flow_size: Array, price_size: Array, tol: float) -> Array:
@@ -120,8 +133,8 @@ def supplied(network: Network, held: Held, flow: Array, prices: Array) -> Array:
 
 def worth_of_nodes(network: Network, prices: Array, at_low: Array, at_high: Array) -> Array:
     """The nodes' part of the Lagrangian."""
-    worth = (prices * shipped(network._replace(penalty=None), at_low, at_high, prices)).sum()
-    return worth if network.penalty is None else worth + network.penalty.worth(prices).sum()
+    worth = (prices * shipped(network._replace(penalty=None), at_low, at_high, prices)).sum(-1)
+    return worth if network.penalty is None else worth + network.penalty.worth(prices).sum(-1)
 
 
 def lagrangian(network: Network, held: Held, flow: Array, prices: Array, with_bounds: bool = True) -> Array:
@@ -131,7 +144,7 @@ def lagrangian(network: Network, held: Held, flow: Array, prices: Array, with_bo
     if with_bounds:
         is_held = held.at_lower | held.at_upper
         by_arc = by_arc + where(is_held, curve.slope(flow) - minus_reduced, 0) * _room(network, held, flow)
-    return by_arc.sum() + worth_of_nodes(network, prices, held.at_low, held.at_high)
+    return _total(by_arc, prices) + worth_of_nodes(network, prices, held.at_low, held.at_high)
 
 
 def _room(network: Network, held: Held, flow: Array) -> Array:
@@ -165,7 +178,7 @@ def response_of(ops: Backend, tol: float, network: Network, held: Held, flow: Ar
     is_sound: Operand = True
     if curve.is_flat() is not False:
         is_flat = held.is_free & ~is_curved
-        total = weight.sum()
+        total = _total(weight, prices).reshape(*prices.shape[:-1], *[1] * (weight.ndim - prices.ndim + 1))
         stiff = float(np.finfo(flow.dtype).eps) ** -0.2 * where(total > 0, total, 1)
         weight = where(is_flat, stiff, weight)
         is_sound = rises.is_forest(ops, network, is_pressed, is_flat)

@@ -10,11 +10,14 @@ from simdflow.arrays import Array, Operand, highest
 from simdflow.kernels import laplacian
 from simdflow.kernels.base import Backend
 from simdflow.kernels.layouts import Layout
-from simdflow.kernels.operands import AtEnds, Matrix
+from simdflow.kernels.operands import AtEnds, Matrix, each_leaf
 from simdflow.kernels.rules import Carried, maximum, minimum, same, times, where
 from simdflow.models.network import Network
 
 MOST_STEPS = 20_000  # of conjugate gradients
+ELIMINATED_LINES = 1024  # With a longer short side, a dense factor takes longer than conjugate gradients mostly do.
+DAMPING = 2.0**-44  # It keeps a dense factor regular where the prices have a free level.
+Solve = Callable[[Array], Array]
 
 
 class Balancer(NamedTuple):
@@ -33,6 +36,8 @@ def is_pressed(network: Network, is_at_an_end: Array) -> Array:
 
 def is_forest(ops: Backend, network: Network, is_pressed: Array, is_chosen: Array) -> Array:
     """Whether the nodes' balances fix the flows on the chosen arcs. A node inside its range takes any amount."""
+    if is_pressed.ndim > 1:
+        return is_forest(ops, _side_by_side(ops, network), is_pressed.reshape(-1), is_chosen.reshape(-1))
     layout = network.layout(ops)
     weight = is_chosen.astype(network.supply.dtype)
     part = _components(ops, network, layout, weight)
@@ -51,31 +56,107 @@ def _in_part(ops: Backend, part: Array, values: Array) -> Array:
 
 
 def balancer(ops: Backend, tol: float, network: Network, is_pressed: Array, prices: Array, weight: Array) -> Balancer:
-    """`weight` is how fast each arc's flow answers to its tension."""
+    """`weight` is how fast each arc's flow answers to its tension. In a batch all have an axis for the members."""
+    ground = 0 * prices if network.penalty is None else network.penalty.compliance(prices)
+    if not ops.can_trace and _is_dense(network, weight):
+        diagonal = abs(network.outflow(weight))
+        is_free = is_pressed & (diagonal + ground > 0)
+        solve = _by_elimination(ops, weight, diagonal + ground, is_free)
+        return _projecting(lambda values: values.sum(axis=-1, keepdims=True), solve, diagonal, ground, is_free, False)
+    if prices.ndim > 1:
+        return _of_batch(ops, tol, network, is_pressed, prices, weight)
+
     layout = network.layout(ops)
     eps = float(np.finfo(weight.dtype).eps)
     (diagonal,) = ops.to_nodes(_weights_at_ends, layout, weight, network.gain)
-    ground = 0 * diagonal if network.penalty is None else network.penalty.compliance(prices)
     is_free = is_pressed & (diagonal + ground > 0)
-    part = _components(ops, network, layout, weight)
-    in_part = functools.partial(_in_part, ops, part)
-    is_held = in_part(((~is_free & (diagonal > 0)) | (ground > 0)).astype(diagonal.dtype)) > 0
-    share = where(is_free & ~is_held, diagonal / in_part(diagonal), 0)
-    share, damping = (share, 0) if network.gain is None else (0 * share, eps)  # gains leave the prices no free level
+    damping = 0 if network.gain is None else eps
     system = laplacian.System(layout, same, weight, diagonal, damping * diagonal + ground, is_free, network.gain)
 
-    def solve(side: Array) -> Array:
-        side = where(is_free, side, 0)
-        size = maximum(highest(abs(side)), float(np.finfo(side.dtype).tiny))
-        right_side = (side - share * in_part(side)) / size
-        found = ops.while_loop(
+    def by_conjugate_gradients(right_side: Array) -> Array:
+        return ops.while_loop(
             lambda now: ~now.is_done & (now.steps < MOST_STEPS),
             functools.partial(laplacian.iterated, ops, system),
             laplacian.Iterate.opened(right_side, diagonal + ground, max(tol / 100, 8 * eps), False),
         ).solution
+
+    in_part = functools.partial(_in_part, ops, _components(ops, network, layout, weight))
+    return _projecting(in_part, by_conjugate_gradients, diagonal, ground, is_free, network.gain is not None)
+
+
+def _projecting(
+    in_part: Solve, solve_system: Solve, diagonal: Array, ground: Array, is_free: Array, has_gains: bool
+) -> Balancer:
+    """Wrap a solver so that a part whose prices have a free level is asked for no total, and keeps that level.
+
+    `in_part` gives each node the sum over its part. Gains leave the prices no free level.
+    """
+    is_held = in_part(((~is_free & (diagonal > 0)) | (ground > 0)).astype(diagonal.dtype)) > 0
+    share = where(is_free & ~is_held & (not has_gains), diagonal / in_part(diagonal), 0)
+
+    def solve(side: Array) -> Array:
+        side = where(is_free, side, 0)
+        size = maximum(highest(abs(side).reshape(-1)), float(np.finfo(side.dtype).tiny))
+        found = solve_system((side - share * in_part(side)) / size)
         return (found - where(is_free, in_part(share * found), 0)) * size
 
     return Balancer(is_free, ground, solve)
+
+
+def _is_dense(network: Network, weight: Array) -> bool:
+    """Whether it is a matrix with a short side, in which the rows and columns that have any weight all meet."""
+    if not network.is_matrix or not 0 < min(weight.shape[-2:]) <= ELIMINATED_LINES:
+        return False
+    is_used = weight > 0
+    return bool((is_used == (is_used.any(axis=-1, keepdims=True) & is_used.any(axis=-2, keepdims=True))).all())
+
+
+def _by_elimination(ops: Backend, weight: Array, diagonal: Array, is_free: Array) -> Solve:
+    """Return the solver that eliminates a matrix's longer side, and factors the dense system that is left."""
+    xp = ops.xp
+    rows, columns = weight.shape[-2:]
+    scale = where(is_free, (where(is_free, diagonal, 1) * (1 + DAMPING)) ** -0.5, 0)
+    coupling = scale[..., :rows, None] * weight * scale[..., None, rows:]
+    way = 1 if rows >= columns else -1
+    coupling = coupling if way > 0 else coupling.swapaxes(-1, -2)
+    across = coupling.swapaxes(-1, -2)
+    complement = xp.eye(min(rows, columns)) - across @ coupling
+
+    def solve(side: Array) -> Array:
+        side = (scale * side)[..., None]
+        long, short = (side[..., :rows, :], side[..., rows:, :])[::way]
+        short = xp.linalg.solve(complement, short + across @ long)
+        return scale * xp.concatenate((long + coupling @ short, short)[::way], axis=-2)[..., 0]
+
+    return solve
+
+
+def _of_batch(ops: Backend, tol: float, network: Network, is_pressed: Array, prices: Array, weight: Array) -> Balancer:
+    """One solve serves all the members. Each one's lack is scaled to one size, so each is solved as accurately."""
+    flat = (part.reshape(-1) for part in (is_pressed, prices, weight))
+    is_free, ground, solve_all = balancer(ops, tol, _side_by_side(ops, network), *flat)
+    stiffness = weight.reshape(len(prices), -1).max(axis=1, keepdims=True)
+
+    def solve(side: Array) -> Array:
+        size = abs(side).max(axis=1, keepdims=True) / where(stiffness > 0, stiffness, 1) ** 0.5
+        return size * solve_all((side / where(size > 0, size, 1)).reshape(-1)).reshape(side.shape)
+
+    return Balancer(is_free.reshape(prices.shape), ground.reshape(prices.shape), solve)
+
+
+def _side_by_side(ops: Backend, network: Network) -> Network:
+    """List a batch's arcs and nodes member by member, with what a balancer reads of them."""
+    xp = ops.xp
+    count, nodes = network.supply.shape
+    ids = xp.arange(count * nodes).reshape(count, nodes)
+    if network.is_matrix:
+        tail, head = xp.broadcast_arrays(network.tail.part_of(ids)[:, :, None], network.head.part_of(ids)[:, None])
+    else:
+        tail, head = ids[:, network.tail], ids[:, network.head]
+    supply, gain, penalty = each_leaf(lambda one: one.reshape(-1), (network.supply, network.gain, network.penalty))
+    return Network(
+        tail.reshape(-1), head.reshape(-1), None, network.curve, None, None, supply, gain=gain, penalty=penalty
+    )
 
 
 def _weights_at_ends(weight: Array, gain: Operand) -> tuple[AtEnds]:

@@ -64,7 +64,8 @@ class Side:
         return Matrix(*self.shape, self.is_computed)
 
     def part_of(self, by_node: Array) -> Array:
-        return by_node[self.shape[0] :] if self.axis else by_node[: self.shape[0]]
+        cut = slice(self.shape[0], None) if self.axis else slice(self.shape[0])
+        return by_node[cut] if by_node.ndim == 1 else by_node[:, cut]
 
 
 def is_bundle(value: object) -> bool:

@@ -189,6 +189,26 @@ class SmallTransport:
 
 
 @dataclass(frozen=True)
+class SmallBalance:
+    """For the automatic rule: RAS on a small dense table, in one compiled call."""
+
+
+@dataclass(frozen=True)
+class SmallFlow:
+    """For the automatic rule: the simplex method or Newton's on a small network, in one compiled call."""
+
+
+@dataclass(frozen=True)
+class SmallCut:
+    """For the automatic rule: shortest augmenting paths for a small max flow, in one compiled call."""
+
+
+@dataclass(frozen=True)
+class AsOneNetwork:
+    """For a batch: the plan of the union of its members' networks."""
+
+
+@dataclass(frozen=True)
 class NorthWestCorner:
     """For the automatic rule: the north-west corner rule, which is optimal between points on a line."""
 

@@ -83,14 +83,14 @@ class Network(NamedTuple):
     def tension(self, prices: Array) -> Array:
         """Return each arc's difference of prices. This is no sweep, so JAX and PyTorch can differentiate it."""
         if type(self.tail) is Side:
-            return self.tail.part_of(prices)[:, None] - self.head.part_of(prices)  # type: ignore[union-attr]
-        return prices[self.tail] - times(prices[self.head], self.gain)
+            return self.tail.part_of(prices)[..., None] - self.head.part_of(prices)[..., None, :]  # type: ignore[union-attr]
+        return prices[..., self.tail] - times(prices[..., self.head], self.gain)
 
     def outflow(self, flow: Array) -> Array:
         """Return each node's net outflow, in a form that JAX and PyTorch can differentiate."""
         xp = namespace(flow)
         if self.is_matrix:
-            return xp.concatenate([flow.sum(1), -flow.sum(0)])
+            return xp.concatenate([flow.sum(-1), -flow.sum(-2)], axis=-1)
         sent = added_at(xp.zeros_like(self.supply, dtype=flow.dtype), self.tail, flow)
         return added_at(sent, self.head, -times(flow, self.gain))
 
@@ -205,7 +205,7 @@ def balanced(ops: Backend, network: Network, precision: Precision) -> tuple[Netw
     """
     if network.most is not None or network.gain is not None or network.shortage is not None:
         return network, precision.supply_rounding
-    supply, rounding = evened(precision, network.supply, *ops.total(_with_size, network.supply))
+    supply, rounding = evened(precision, network.supply, *ops.total(with_size, network.supply))
     return network._replace(supply=supply), rounding
 
 
@@ -219,7 +219,7 @@ def evened(precision: Precision, supply: Array, total: Array, size: Array, fract
     return supply - share * abs(supply), (~is_exact).astype(size.dtype) * precision.supply_rounding
 
 
-def _with_size(value: Array) -> tuple[Array, ...]:
+def with_size(value: Array) -> tuple[Array, ...]:
     return value, abs(value), value - floor(value)
 
 

@@ -55,6 +55,15 @@ class ArcList(NetworkProblem):
             raise InputError(f"{name}: under a trace it must be an array, which gives the number of nodes")
         return nodes_named(self.tail, self.head)
 
+    @property
+    def has_listed_ends(self) -> bool:
+        """Whether there are some arcs, and their tails and heads are NumPy vectors of integers."""
+        tail = self.tail
+        head = self.head
+        if type(tail) is not np.ndarray or type(head) is not np.ndarray:
+            return False
+        return tail.ndim == head.ndim == 1 and tail.size > 0 and tail.dtype.kind in "iu" and head.dtype.kind in "iu"
+
     def ends(self, ops: Backend) -> tuple[Array, Array]:
         """Return the tails and the heads on this back end, in the integers that its sweeps use."""
         arcs = self.num_arcs

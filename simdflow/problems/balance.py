@@ -36,6 +36,8 @@ class Balance(Table):
         As in `balance`.
     row_labels, col_labels : array, optional
         Names for the rows and the columns in messages and files.
+    sizes : array, optional
+        The rows and columns of each member, in a batch that was padded from a list of matrices. The padding sets it.
 
     Raises
     ------
@@ -58,6 +60,7 @@ class Balance(Table):
     upper: Operand = declare("amount", *PLACES, default=None, missing=np.inf)
     row_labels: Operand = declare("labels", "row", default=None)
     col_labels: Operand = declare("labels", "column", default=None)
+    sizes: Operand = declare("setting", default=None)
 
     def __post_init__(self) -> None:
         is_known = isinstance(self.divergence, str) and self.divergence in DIVERGENCES

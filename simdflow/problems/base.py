@@ -17,7 +17,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.fusing import fused
 from simdflow.kernels.operands import flatten
 from simdflow.models.network import Network
-from simdflow.problems import batches
+from simdflow.problems import batches, plain
 from simdflow.problems.fields import NUMBERS, Field, declarations_of, declare
 from simdflow.problems.inputs import tensors_in
 from simdflow.problems.rules import Rule
@@ -68,9 +68,14 @@ class Problem:
     uncopied: tuple[Any, ...] = ()
     """In a snapshot, the matrices that were too large to copy, each with its checksum."""
 
+    is_plain = False
+    """Whether its arguments came as NumPy arrays and numbers that need no conversion. Their values may be unread."""
+
     is_max_flow: ClassVar[bool] = False
     is_classical: Any = False
     """Whether it is the transport problem of the textbooks, for which there are solvers that use its structure."""
+    is_textbook_flow: Any = False
+    """Whether it is the min-cost flow problem of the textbooks, which compiled code can read as it is."""
     num_nodes: Any
 
     def __post_init__(self) -> None:
@@ -82,6 +87,24 @@ class Problem:
         else:
             self.take_arguments()
             self.check()
+
+    @classmethod
+    def for_solve(cls, arguments: dict[str, Any]) -> Self:
+        """Make the problem of a call, which takes over the dictionary.
+
+        Plain arguments are left unread, because a first stage proves its answer only for valid data. If none does,
+        the pipeline calls `finish_intake`.
+        """
+        if not plain.is_plain(cls.FIELDS, arguments):
+            return cls(**arguments)
+        arguments["is_plain"] = True
+        arguments["batch_shape"] = ()
+        return assemble(cls, arguments)
+
+    def finish_intake(self) -> None:
+        """Validate a problem from `for_solve`."""
+        if self.is_plain:
+            self.__post_init__()
 
     def replace(self, **changes: Any) -> Self:
         """Return a problem with some data changed.
@@ -120,6 +143,7 @@ class Problem:
 
     @classmethod
     def name_member(cls, index: tuple[Any, ...]) -> str:
+        index = tuple(k for k in index if type(k) is not slice)
         return f"{cls.MEMBER[0]} {int(index[0]) if len(index) == 1 else tuple(map(int, index))}"
 
     @functools.cached_property
@@ -167,9 +191,14 @@ class Problem:
         refuse_mixed_arrays(arrays)
         self.check_shapes()
         if not is_traced(*arrays):
-            with working_on(*arrays), np.errstate(all="ignore"):
-                for rule in () if self._passes_on_cuda(arrays) else self.rules():
-                    rule.enforce(self.describe_place)
+            self.check_values()
+
+    def check_values(self) -> None:
+        """Raise an `InputError` for the first rule that the numbers break."""
+        arrays = self.arrays()
+        with working_on(*arrays), np.errstate(all="ignore"):
+            for rule in () if self._passes_on_cuda(arrays) else self.rules():
+                rule.enforce(self.describe_place)
 
     def check_before_solve(self) -> None:
         """Check a problem that was built earlier. Its arrays are the caller's, who may have changed them."""

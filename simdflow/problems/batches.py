@@ -38,28 +38,33 @@ def mapped(visit: Visit, axes: dict[str, int], values: dict[str, Any]) -> dict[s
 
 
 def shape_of(problem: Any) -> tuple[int, ...]:
-    """Find the problem's batch axes. A lone matrix of one row or one column is a vector, and no batch."""
+    """Find the problem's batch axes."""
+    return shape_among(problem.AXES, fields_of(problem), np.broadcast_shapes)
+
+
+def shape_among(own_axes: dict[str, int], values: dict[str, Any], broadcast: Callable[..., Any]) -> tuple[int, ...]:
+    """Find the batch axes of some arguments. A lone matrix of one row or one column is a vector, and no batch."""
     found: dict[str, tuple[int, ...]] = {}
     is_certain = False
 
     def note(name: str, value: Any, axes: int) -> None:
         nonlocal is_certain
-        shape = _shape(name, value)
+        shape = shape_of_value(name, value)
         if len(shape) > axes and not is_frame(value):
             found[name] = shape[: len(shape) - axes]
             is_certain |= axes != 1 or len(shape) > 2 or 1 not in shape
 
-    mapped(note, problem.AXES, fields_of(problem))
+    mapped(note, own_axes, values)
     try:
-        return np.broadcast_shapes(*found.values()) if is_certain else ()
+        return broadcast(*found.values()) if is_certain else ()
     except ValueError:
         shapes = ", ".join(f"{name} has {shape}" for name, shape in found.items())
         raise InputError(f"the batch axes do not broadcast: {shapes}") from None
 
 
-def _shape(name: str, value: Any) -> tuple[int, ...]:
+def shape_of_value(name: str, value: Any) -> tuple[int, ...]:
     if type(value) in (list, tuple) and value:  # its first entries tell, with no conversion
-        return (len(value), *_shape(name, value[0]))
+        return (len(value), *shape_of_value(name, value[0]))
     return () if isinstance(value, costs.Grid) else tuple(getattr(value, "shape", ()))
 
 
@@ -71,14 +76,13 @@ def parts_of(name: str, value: Any) -> dict[str, Any]:
 
 
 def take(problem: Any) -> None:
-    """Turn a batch's batched arguments into arrays. Each member is checked when it is solved."""
+    """Turn a batch's arguments into arrays. The first member is checked now, and each other when it is solved."""
 
     def convert(name: str, value: Any, axes: int) -> Any:
-        return as_array(name, value, "entry") if is_tensor(value) or len(_shape(name, value)) > axes else value
+        return as_array(name, value, "entry") if is_tensor(value) or len(shape_of_value(name, value)) > axes else value
 
     assign(problem, **mapped(convert, problem.AXES, fields_of(problem)))
-    given = [*problem.arrays(), *fields_of(problem).values()]
-    if any(map(_needs_intake, given)) and math.prod(problem.batch_shape):
+    if math.prod(problem.batch_shape):
         _take_shared(problem)
 
 
@@ -102,9 +106,11 @@ def pick(axes: dict[str, int], values: dict[str, Any], index: tuple[int, ...]) -
     """Return one member's part of each argument that `axes` names."""
 
     def own_part(name: str, value: Any, axes: int) -> Any:
-        if (count := len(shape := _shape(name, value)) - axes) <= 0 or is_frame(value):
+        if (count := len(shape := shape_of_value(name, value)) - axes) <= 0 or is_frame(value):
             return value
-        own = value[tuple(k if size > 1 else 0 for k, size in zip(index[-count:], shape, strict=False))]
+        own = value[
+            tuple(k if size > 1 or type(k) is slice else 0 for k, size in zip(index[-count:], shape, strict=False))
+        ]
         return scalar_if_single(name, own)
 
     return mapped(own_part, axes, values)

@@ -28,6 +28,11 @@ def is_cloud(cost: object) -> bool:
     return isinstance(cost, PointCloud)
 
 
+def has_float_points(cost: Any) -> bool:
+    """Whether it is no cloud, or one whose points are floats. Long whole numbers must first be moved, in `checked`."""
+    return not is_cloud(cost) or not (is_integer(cost.x) or is_integer(cost.y))
+
+
 def by_column_name(cost: Any) -> list[Any] | None:
     """A cloud's two sets of points. If both are frames that share a column's name, they must share all."""
     if not is_cloud(cost):

@@ -97,6 +97,8 @@ def refuse_mixture(cost: Any, **others: Array) -> None:
 
 
 def is_absent(value: Given) -> bool:
+    if type(value) is int or type(value) is float:
+        return value == 0
     return not value.count_nonzero() if is_sparse(value) else is_zero(value)
 
 

@@ -25,6 +25,7 @@ class Field(NamedTuple):
     """How the error message for a negative value ends, or None if it may be negative."""
     missing: float
     """What a cell holds if a list of cells leaves it out."""
+    default: Any
 
     @property
     def is_bound(self) -> bool:
@@ -41,7 +42,8 @@ def declare(
     missing: float = np.nan,
 ) -> Any:
     """Declare an argument of a problem class, as in ``upper: Operand = declare("amount", "arc", default=np.inf)``."""
-    return dataclasses.field(default=default, metadata={"declared": Field(role, axes, barred, if_negative, missing)})
+    declared = Field(role, axes, barred, if_negative, missing, default)
+    return dataclasses.field(default=default, metadata={"declared": declared})
 
 
 def declarations_of(kind: Any) -> dict[str, Field]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -59,6 +59,13 @@ class MaxFlow(ArcList):
     num_nodes: Given = declare("setting", default=None)
     labels: Operand = declare("labels", "node", default=None)
 
+    @classmethod
+    def for_solve(cls, arguments: dict[str, Any]) -> Self:
+        problem = super().for_solve(arguments)
+        if problem.is_plain:
+            assign(problem, num_nodes=problem._counted_nodes())
+        return problem
+
     def take_arguments(self) -> None:
         super().take_arguments()
         for name in TERMINALS:
@@ -68,6 +75,8 @@ class MaxFlow(ArcList):
         assign(self, num_nodes=self._counted_nodes())
 
     def _counted_nodes(self) -> int:
+        if self.num_nodes is None and self.is_plain:
+            return nodes_named(self.tail, self.head, self.source, self.sink)
         if self.num_nodes is not None:
             if is_traced(self.num_nodes):
                 raise InputError("num_nodes: it sets the size of arrays, so under a trace it must be a Python int")

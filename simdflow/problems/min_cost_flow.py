@@ -14,7 +14,7 @@ from simdflow.kernels.contents import is_all, is_zero
 from simdflow.models.network import Network, as_vector
 from simdflow.problems import amounts, families
 from simdflow.problems.arc_list import ArcList
-from simdflow.problems.base import problem_kind
+from simdflow.problems.base import PLAIN, problem_kind
 from simdflow.problems.fields import declare
 from simdflow.problems.inputs import Between, Given
 from simdflow.problems.rules import Rule, exceeds
@@ -66,6 +66,13 @@ class MinCostFlow(ArcList):
     @property
     def may_go_short(self) -> bool:
         return not (type(self.shortage_cost) is float and self.shortage_cost == np.inf)
+
+    @property
+    def is_textbook_flow(self) -> bool:
+        """Whether it has a list of arcs, a NumPy vector of fixed supplies, no cost family and no terms at the nodes."""
+        if type(self.supply) is not np.ndarray or not self.supply.ndim or type(self.cost) not in PLAIN:
+            return False
+        return self.has_listed_ends and not (self.has_node_terms or self.may_go_short)
 
     def has_gains(self) -> bool:
         if type(self.gain) in (int, float) or is_varying(self.gain):

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from simdflow import kernels
 from simdflow.kernels.base import Backend
-from simdflow.models.precision import UNITS, Precision, coarsest_float, tolerance
+from simdflow.models.precision import DOUBLE, UNITS, Precision, coarsest_float, tolerance
 
 
 def precision_of(problem: Any, ops: Backend, tol: float | None) -> Precision:
@@ -34,6 +35,21 @@ def precision_of(problem: Any, ops: Backend, tol: float | None) -> Precision:
         mismatch=max(supply_rounding, supply_unit, tol / 2 if supply_unit else 0),
         gain_rounding=4 * _unit_as_given(problem, "gain"),
     )
+
+
+def precision_on_host(problem: Any, tol: float | None) -> Precision:
+    """Do as `precision_of` on the host, for a first stage. That reads no allowance which grows with the size."""
+    if tol is None and problem.derived_from is None and not problem.tensor_facts.dtypes:
+        for name in problem.DATA:
+            value = getattr(problem, name)
+            if type(value) is np.ndarray:
+                if value.itemsize < 8 and value.dtype.kind == "f":
+                    break
+            elif value is not None and type(value) is not int and type(value) is not float:
+                break
+        else:
+            return DOUBLE
+    return precision_of(problem, kernels.backend("numpy"), tol)
 
 
 def _unit_as_given(problem: Any, role: str) -> float:

@@ -58,9 +58,14 @@ def id_rules(name: str, given: Array, place: str, nodes: int) -> Iterator[Rule]:
 
 def nodes_named(*ids: Array) -> int:
     """One more than the largest id."""
-    given = [to_host(some) for some in ids if np.size(some)]
-    tops = [(some if is_integer(some) else np.nan_to_num(some, posinf=0)).max() for some in given]
-    return int(max([-1, *tops])) + 1
+    top = -1
+    for some in ids:
+        if type(some) is int:
+            top = max(top, some)
+        elif (some := some if type(some) is np.ndarray else to_host(some)).size:
+            some = some if some.dtype.kind in "iub" else np.nan_to_num(some, posinf=0)
+            top = max(top, int(some.item(some.argmax())))  # On a short array `argmax` is much quicker than `max`.
+    return top + 1
 
 
 def require_length(name: str, value: Array, count: int, place: str) -> None:

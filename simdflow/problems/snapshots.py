@@ -20,7 +20,8 @@ from simdflow.problems.labels import is_frame, is_series
 from simdflow.records import copy_with, fields_of
 
 LARGEST_COPY = 1 << 20  # cells of a matrix
-UNCHANGING = (int, float, bool, str, type(None))
+SHORT = 1 << 12  # A shorter array is copied as it is, since a look at its layout would take longer.
+UNCHANGING = frozenset((int, float, bool, str, type(None)))
 
 AnyKind = TypeVar("AnyKind", bound=Problem)
 
@@ -36,11 +37,13 @@ class Uncopied(NamedTuple):
 def snapshot(problem: AnyKind) -> AnyKind:
     """Return the problem with its own copy of each argument."""
     uncopied: list[Uncopied] = []
-    copies = {
-        name: _copied(name, value, uncopied)
-        for name, value in fields_of(problem).items()
-        if type(value) not in UNCHANGING
-    }
+    copies: dict[str, Any] = {}
+    for name in problem.FIELDS:
+        value = getattr(problem, name)
+        if type(value) is np.ndarray and value.size <= SHORT:
+            copies[name] = value.copy()
+        elif type(value) not in UNCHANGING:
+            copies[name] = _copied(name, value, uncopied)
     return copy_with(problem, **copies, tensors=NOTHING, uncopied=tuple(uncopied))
 
 

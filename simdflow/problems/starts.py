@@ -13,6 +13,8 @@ from simdflow.problems.labels import as_series, is_series
 
 def by_label(start: Any, problem: Any) -> Any:
     """The start itself if it is in the problem's order already, or goes by position. Otherwise only its prices."""
+    if problem.is_plain and isinstance(start, Solved):
+        return start
     wanted = problem.labels_by_side()
     start = as_series(start)
     if any(labels is None for labels in wanted):

@@ -16,7 +16,7 @@ from simdflow.kernels.computed import Computed
 from simdflow.kernels.layouts import index_dtype
 from simdflow.kernels.operands import Matrix
 from simdflow.models.network import Network, as_vector
-from simdflow.problems import amounts, clouds, families
+from simdflow.problems import amounts, clouds, families, ragged
 from simdflow.problems.base import NetworkProblem
 from simdflow.problems.inputs import Between, as_array, as_numbers
 from simdflow.problems.labels import align, as_matrix, as_series
@@ -39,10 +39,14 @@ class Table(NetworkProblem):
     upper: Operand
     row_labels: Operand
     col_labels: Operand
+    copies = 1
+    """In the union of a batch, how many members' tables lie one under another. Each has columns of its own."""
 
     def __post_init__(self) -> None:
         if isinstance(getattr(self, "cost", None), Grid):
             self._take_images()
+        if ragged.is_ragged(getattr(self, self.CELLS[0])):
+            assign(self, **ragged.padded(self, self.CELLS[0]))
         super().__post_init__()
 
     def take_arguments(self) -> None:
@@ -71,7 +75,12 @@ class Table(NetworkProblem):
 
     @property
     def num_nodes(self) -> int:
-        return sum(self.table_shape)
+        return sum(self.side_lengths)
+
+    @property
+    def side_lengths(self) -> tuple[int, int]:
+        rows, columns = self.table_shape
+        return rows, self.copies * columns
 
     def supply_range(self, axis: int) -> Between:
         return amounts.range_of(getattr(self, self.SIDES[axis]))
@@ -199,6 +208,7 @@ class Table(NetworkProblem):
             ends = ops.asarray(pattern.rows, ids), ops.asarray(pattern.columns.astype(ids) + ids.type(rows))
         is_ranged = any(isinstance(getattr(self, name), Between | amounts.Soft) for name in self.SIDES)
         (least_out, most_out), (least_in, most_in) = self.supply_range(0), self.supply_range(1)
+        rows, columns = self.side_lengths
         sides = [
             xp.concatenate([as_vector(ops, out, rows, dtype), 0 - as_vector(ops, taken, columns, dtype)])
             for out, taken in ((least_out, most_in), (most_out, least_in))[: 1 + is_ranged]
@@ -212,7 +222,7 @@ class Table(NetworkProblem):
         pairs = [(side.amount, side.weight) if isinstance(side, amounts.Soft) else (0, 0) for side in given]
         (supply, row_weights), (demand, column_weights) = (
             [as_vector(ops, part, count, dtype) for part in pair]
-            for pair, count in zip(pairs, self.table_shape, strict=True)
+            for pair, count in zip(pairs, self.side_lengths, strict=True)
         )
         amount, weight = ops.xp.concatenate([supply, -demand]), ops.xp.concatenate([row_weights, column_weights])
         is_soft = (weight < np.inf) & (amount != 0)

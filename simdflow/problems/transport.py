@@ -39,6 +39,8 @@ class Transport(Table):
         As in `transport`.
     row_labels, col_labels : array, optional
         Names for the rows and the columns in messages and files.
+    sizes : array, optional
+        The rows and columns of each member, in a batch that was padded from a list of matrices. The padding sets it.
 
     Raises
     ------
@@ -61,6 +63,7 @@ class Transport(Table):
     total: Operand = declare("amount", default=None)
     row_labels: Operand = declare("labels", "row", default=None)
     col_labels: Operand = declare("labels", "column", default=None)
+    sizes: Operand = declare("setting", default=None)
 
     @property
     def may_be_unbounded(self) -> bool:
@@ -89,7 +92,13 @@ class Transport(Table):
     def is_classical(self) -> bool:
         """Whether the amounts are fixed, the routes are free, and the only term besides `cost` is the entropy."""
         has_ranges = type(self.supply) in (Between, Soft) or type(self.demand) in (Between, Soft)
-        return not has_ranges and self.total is None and self.has_free_arcs and is_absent(self.quadratic)
+        return not has_ranges and self.total is None and self.has_plain_routes
+
+    @property
+    def has_plain_routes(self) -> bool:
+        """Whether the routes have no bounds but 0, and no terms besides `cost` and the entropy."""
+        is_open = type(self.upper) is float and self.upper == np.inf and is_absent(self.lower)
+        return is_open and is_absent(self.quadratic) and not families.is_family(self.cost)
 
     def is_curved(self) -> bool:
         has_terms = not (is_absent(self.quadratic) and is_absent(self.entropy))
@@ -97,8 +106,11 @@ class Transport(Table):
 
     def has_one_mass(self) -> bool:
         """Tell whether all rows and columns have the same fixed amount."""
-        mass = np.ravel(self.supply)[0]
-        return bool(0 < mass < 2**31 and np.all(self.supply == mass) and np.all(self.demand == mass))
+        supply = np.asarray(self.supply)
+        mass = supply.item(0)
+        if not 0 < mass < 2**31 or supply.item(-1) != mass:  # Most problems show at once that they have not.
+            return False
+        return bool(np.all(supply == mass) and np.all(self.demand == mass))
 
     def _cells(self) -> dict[str, Any]:
         """A family's parameters come last. If its linear cost is no matrix, the sides and the others give the shape."""

@@ -6,11 +6,19 @@ from simdflow.reductions.minimum_cut import MinimumCut
 from simdflow.reductions.node_terms.reduction import NodeTerms
 from simdflow.reductions.pieces import LinearPieces
 from simdflow.reductions.points import Points
+from simdflow.reductions.slack import SlackLines
 from simdflow.reductions.slots import RepeatedColumns, SlotsAsTransport
 
 __all__ = ["OF_NETWORKS", "OF_PROBLEMS", "FlowModel", "Reduction"]
 
-OF_PROBLEMS: tuple[type[Reduction], ...] = (NodeTerms, Points, SlotsAsTransport, RepeatedColumns, EqualMasses)
+OF_PROBLEMS: tuple[type[Reduction], ...] = (
+    SlackLines,
+    NodeTerms,
+    Points,
+    SlotsAsTransport,
+    RepeatedColumns,
+    EqualMasses,
+)
 """Each of these turns a problem into a plainer problem."""
 OF_NETWORKS: tuple[type[Reduction], ...] = (LinearPieces, MinimumCut)
 """Each of these works on a `FlowModel`, once the problem's network has been built."""

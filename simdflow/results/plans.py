@@ -64,5 +64,5 @@ class Plan(Solution):
     def potentials(self) -> tuple[Array, Array]:
         """The dual variables `u, v`. On a route strictly between its bounds, ``u[i] + v[j]`` is the marginal cost."""
         with contextlib.nullcontext() if is_traced(self.prices) else working_on(self.prices):
-            rows = self.as_solved.num_origins
+            rows = self.flow.shape[-2] if self.problem is None else self.as_solved.num_origins
             return self.prices[..., :rows], 0 - self.prices[..., rows:]

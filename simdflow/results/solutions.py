@@ -1,6 +1,6 @@
-"""The solution classes. Each attribute is read from the solve's outcome when it is first used."""
+"""The solution classes, and `build`, which makes one. Each attribute is read from the outcome when it is first used."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -8,11 +8,13 @@ import numpy as np
 
 from simdflow import frames
 from simdflow.answers import STATUSES, Certificate, Status
-from simdflow.arrays import Array, copy_of, library
+from simdflow.arrays import Array, copy_of, is_traced, library, to_host
 from simdflow.kernels.computed import Computed, MemberPlans
-from simdflow.outcome import Outcome, Solved, Summary, certificate_of, flow_of, history_of, supply_of
+from simdflow.outcome import Outcome, Solved, Summary, certificate_of, complete, flow_of, history_of, supply_of
+from simdflow.problems.snapshots import snapshot
 from simdflow.problems.trees import joins_jax
-from simdflow.records import assign, copy_with, fields_of, is_stored
+from simdflow.records import assemble, assign, copy_with, fields_of, is_stored
+from simdflow.results import members
 from simdflow.sites import scope_of
 
 KINDS: dict[str, Any] = {}
@@ -163,9 +165,35 @@ class Solution(_Keeping):
             f"method={self.method!r}, backend={self.backend!r})"
         )
 
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        """Count the members of a batch, along its first axis."""
+        return self._batch()[0]
+
+    def __getitem__(self, key: Any) -> Self:
+        """Return a member of a batch, as an ordinary solution with its own problem."""
+        index = members.index_of(key, self._batch())
+        member: Any = build(*members.member_of(self.on_arrays, index))
+        return member if self.plain is None else member.restate(**members.tensors_of(self, index), plain=member)
+
+    def _batch(self) -> tuple[int, ...]:
+        if not (shape := tuple(np.shape(self.objective))):
+            raise TypeError("this is the solution of one problem, and only a batch has members")
+        return shape
+
+    def each_member(self, is_padded: bool = False) -> Iterator["Solution"]:
+        """Yield the members of a batch in arrays, in the order of `numpy.ndindex`."""
+        for index in np.ndindex(self._batch()):
+            yield build(*members.member_of(self.on_arrays, index, is_padded))
+
     @property
     def reduced_costs(self) -> np.ndarray:
-        """By arc, its marginal cost less the difference of prices. That includes its head's fee and toll."""
+        """By arc, its marginal cost less the difference of prices. That includes its head's fee and toll.
+
+        In a batch, a member with no optimum has NaN.
+        """
         from simdflow.analysis.costs import reduced_costs
 
         return reduced_costs(self)
@@ -260,12 +288,12 @@ class Solution(_Keeping):
         Returns
         -------
         pandas.DataFrame
-            docs/tables.md lists the columns.
+            docs/tables.md lists the columns. A batch's frame starts with the column `member`.
 
         Raises
         ------
         InputError
-            For a part that this problem lacks, for a batch, or under a JAX trace.
+            For a part that this problem lacks, or under a JAX trace.
 
         Examples
         --------
@@ -296,10 +324,14 @@ class Solution(_Keeping):
     def as_start(self) -> Solved:
         """Return what a later solve can start from."""
         plain = self.on_arrays
+        outcome = plain.outcome
+        if outcome is not None and type(outcome.flow) is np.ndarray and outcome.marginal_costs is outcome.times is None:
+            own = Outcome(prices=outcome.prices, flow=outcome.flow, supply=outcome.supply, summary=outcome.summary)
+            return Solved(plain.as_solved, own)
         parts = {name: getattr(plain, name, None) for name in ("columns", "marginal_costs", "origins", "origin_flow")}
         if plain.flow is not None and not isinstance(plain.flow, Computed | MemberPlans):
             parts |= {"flow": plain.flow, "supply": plain.supply}
-        summary = Summary() if plain.outcome is None else plain.outcome.summary
+        summary = Summary() if outcome is None else outcome.summary
         return Solved(plain.as_solved, Outcome(prices=plain.prices, summary=summary, **parts))
 
     def restate(self, **parts: Any) -> Self:
@@ -377,3 +409,20 @@ class Traffic(Solution):
     skims: Array = result(_skims_of)
     origins: Array = result()
     origin_flow: Array = result()
+
+
+def build(problem: Any, outcome: Outcome) -> Solution:
+    """Wrap a problem's outcome in the solution class of its kind. This is the one place where a solve does that."""
+    parts = {"problem": problem}
+    is_jax = type(outcome.prices) is not np.ndarray and library(outcome.prices) == "jax"
+    if is_jax:  # A result that was found on first use could be found inside some later trace, and would leak from it.
+        with scope_of(outcome):
+            outcome = complete(outcome)
+    if not (is_jax and is_traced(outcome.prices)):
+        parts["snapshot"] = kept = snapshot(problem)
+        if kept.uncopied and outcome.columns is not None and not problem.batch_shape:
+            parts["paid"] = problem.costs_paid(to_host(outcome.columns))
+    if outcome.arrival_prices is not None or outcome.feasible_flow is not None:
+        parts |= {"arrival_prices": outcome.arrival_prices, "_feasible_flow": outcome.feasible_flow}
+    parts["outcome"] = outcome
+    return assemble(KINDS[problem.RESULT], parts)

@@ -1,4 +1,4 @@
-"""Solves a batch of problems on networks: as one JAX program, or else member by member."""
+"""Solves what a first stage has left of a batch on networks: as one JAX program, or else member by member."""
 
 import dataclasses
 import math
@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from simdflow.answers import LIMIT, OPTIMAL, UNBOUNDED
-from simdflow.arrays import Array, cast, namespace
+from simdflow.arrays import Array, cast, namespace, to_host
 from simdflow.errors import InfeasibleError, InputError, LimitError
 from simdflow.kernels.computed import Computed, MemberPlans, Scattered
-from simdflow.methods.watch import UNCOUNTED, Chunks, Watch, has_time
+from simdflow.methods.watch import UNCOUNTED, Chunks, Watch
 from simdflow.options import Options, Solver
-from simdflow.outcome import FIGURES, Failure, Outcome, Solved, Summary, complete
+from simdflow.outcome import Failure, Outcome, Solved, Summary, complete
 from simdflow.problems import Problem, batches
 from simdflow.records import fields_of
 from simdflow.sites import Site
@@ -31,63 +31,63 @@ def refuse_if_unfit(problem: Problem, options: Options) -> None:
 
 
 def solve(problem: Problem, options: Options, solver: Solver, first: Outcome | None, watch: Watch) -> Outcome:
-    """Solve each member with the `solver`. `first` is what a first stage has made of the whole batch, if one ran."""
-    if first is not None and (outcome := _fill_in(problem, options, solver, first, watch)) is not None:
-        return outcome
-    site = Site.of(problem, options)
-    if site.ops.can_trace:
-        return _solve_as_program(site, problem, options, solver)
+    """Solve the members with the `solver`, but for those that a first stage has proved in `first`."""
     shape = problem.batch_shape
+    if first is None and (site := Site.of(problem, options)).ops.can_trace:
+        return _solve_as_program(site, problem, options, solver)
+    if first is not None and not first.status.any():
+        return first
+    left = np.arange(math.prod(shape)) if first is None else np.flatnonzero(first.status != OPTIMAL)
+    found = drive_serial(_solve_in_turn(problem, options, solver, left, watch), watch)
+    parts = found if first is None else [first, *found]
+    summary = Summary(
+        method="+".join(dict.fromkeys(name for one in parts for name in one.summary.method.split("+"))),
+        backend=found[0].summary.backend,
+        tol=max(one.summary.tol for one in parts),
+        failure=_first_failure(problem, dict(zip(left.tolist(), found, strict=False)))
+        or _out_of_time(problem, left[len(found) :], options),
+        parts=tuple(Solved(None, one) for one in found) if first is None and problem.tensor_facts.varied else (),
+    )
+    rest = _stack(shape if first is None else left.shape, [complete(one) for one in found])
+    return (rest if first is None else _fill_in(complete(first), np.unravel_index(left, shape), rest))._replace(
+        summary=summary
+    )
+
+
+def _solve_in_turn(
+    problem: Problem, options: Options, solver: Solver, left: np.ndarray, watch: Watch
+) -> Chunks[list[Outcome]]:
+    """Check all these members, and then solve them. The first is solved in any case, since it gives the shapes."""
+    shape = problem.batch_shape
+    places = list(zip(*(axis.tolist() for axis in np.unravel_index(left, shape)), strict=True))
     members: list[Problem] = []
     found: list[Outcome] = []
-
-    def solve_in_turn() -> Chunks[None]:
-        """Check all the members, and then solve them. The first is solved in any case, since it gives the shapes."""
-        for index in np.ndindex(shape):
-            if members and not (yield UNCOUNTED):
-                break
-            members.append(problem.member(index))
-        for index, member in zip(np.ndindex(shape), members, strict=False):
-            if found and not (yield UNCOUNTED):
-                break
-            found.append(solver(member, options.within(watch.seconds_left, start=_start_of(options, shape, index))))
-
-    drive_serial(solve_in_turn(), watch)
-    summary = Summary(
-        method="+".join(dict.fromkeys(name for one in found for name in one.summary.method.split("+"))),
-        backend=found[0].summary.backend,
-        tol=max(one.summary.tol for one in found),
-        failure=_first_failure(problem, found)
-        or _out_of_time(problem, np.arange(len(found), math.prod(shape)), options),
-        parts=tuple(Solved(None, one) for one in found) if problem.tensor_facts.varied else (),
-    )
-    return _stack(shape, [complete(one) for one in found])._replace(summary=summary)
-
-
-def _fill_in(problem: Problem, options: Options, solver: Solver, first: Outcome, watch: Watch) -> Outcome | None:
-    """Solve the members that a first stage has left, and write them into its arrays.
-
-    Return None if one has no optimum or is exact, because those arrays cannot hold its certificate or its integers.
-    """
-    method = first.summary.method
-    for member in np.argwhere(first.status != OPTIMAL):
-        if not drive_serial(has_time(), watch):
+    for index in places:
+        if members and not (yield UNCOUNTED):
             break
-        index = tuple(member.tolist())
-        found = solver(problem.member(index), options.within(watch.seconds_left, strict=False))
-        if found.status == LIMIT and not drive_serial(has_time(), watch):
+        members.append(problem.member(index))
+    for index, member in zip(places, members, strict=False):
+        if found and not (yield UNCOUNTED):
             break
-        if found.status != OPTIMAL or found.summary.tol == 0:
-            return None
-        for name in ("status", "flow", "prices", *FIGURES):
-            getattr(first, name)[index] = getattr(found, name)
-        method = max(method, found.summary.method, key=len)
-    return first.with_summary(method=method, failure=_out_of_time(problem, np.flatnonzero(first.status), options))
+        found.append(solver(member, options.within(watch.seconds_left, start=_start_of(options, shape, index))))
+    return found
 
 
-def _first_failure(problem: Problem, found: list[Outcome]) -> Failure | None:
+def _fill_in(first: Outcome, places: tuple[np.ndarray, ...], rest: Outcome) -> Outcome:
+    """Write the results of the members that a first stage has left into its arrays, in types that hold both."""
+    filled = {}
+    for name, values in rest.arrays().items():
+        whole = getattr(first, name)
+        if name != "direction" or (rest.status == UNBOUNDED).any():
+            values = to_host(values) if type(whole) is np.ndarray else namespace(whole).asarray(values)
+            filled[name] = whole.astype(np.result_type(whole.dtype, values.dtype))
+            filled[name][places] = values
+    return first._replace(**filled, history=None)
+
+
+def _first_failure(problem: Problem, found: dict[int, Outcome]) -> Failure | None:
     """Name the first infeasible member, or else the first that has no optimum."""
-    failed = {k: one.summary.failure for k, one in enumerate(found) if one.summary.failure is not None}
+    failed = {k: one.summary.failure for k, one in found.items() if one.summary.failure is not None}
     if not failed:
         return None
     first = min(failed, key=lambda k: failed[k].error is not InfeasibleError)

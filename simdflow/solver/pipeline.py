@@ -1,6 +1,6 @@
 """The one path of a solve, from a problem to its solution.
 
-1. A first stage may solve a small or structured transport problem at once.
+1. A first stage may solve a small or structured problem at once.
 2. A batch becomes its members.
 3. The first reduction that applies makes a plainer problem. That takes this path too, and its outcome is lifted.
 4. A problem that needs no reduction goes to the solver of its model, which runs a plan.
@@ -22,8 +22,8 @@ from simdflow.outcome import Failure, Outcome
 from simdflow.problems import MinCostFlow, Problem
 from simdflow.problems.trees import register_with_jax
 from simdflow.reductions import OF_PROBLEMS, Reduction
-from simdflow.results.build import build
-from simdflow.results.solutions import Solution
+from simdflow.results import plans as plans  # Importing it registers its class.
+from simdflow.results.solutions import Solution, build
 from simdflow.sites import deliver, moves_to_host
 from simdflow.solver import batch, first_stages, plan, shortfall
 from simdflow.solver.plan import Stage
@@ -57,7 +57,9 @@ def outcome_of(
     is_batch = problem.batch_shape and problem.MODEL == "network"  # An assignment's methods take a whole batch.
     if is_batch:
         batch.refuse_if_unfit(problem, options)
-    planned = tuple(stage for stage in plan.first_stages(problem, options) if stage not in tried)
+    planned = plan.first_stages(problem, options)
+    if tried:
+        planned = tuple(stage for stage in planned if stage not in tried)
     if planned or is_batch:
         watch = Watch(options.time_limit, None if is_batch else options.max_iterations, None)
         first = first_stages.run(problem, options, planned, watch)
@@ -66,6 +68,7 @@ def outcome_of(
         if first is not None:
             return first
 
+    problem.finish_intake()
     for place, kind in enumerate(reductions):
         if kind.applies(problem, options):
             reduction = kind.lower(problem, options)

@@ -25,6 +25,7 @@ from simdflow.methods.serial.commodity_barrier import CommodityBarrier
 from simdflow.methods.serial.convex.stepped import ActiveSet
 from simdflow.methods.settings import (
     AlgorithmB,
+    AsOneNetwork,
     Auction,
     Choice,
     LatticeSinkhorn,
@@ -34,6 +35,9 @@ from simdflow.methods.settings import (
     SearchTrees,
     Settings,
     ShortestPath,
+    SmallBalance,
+    SmallCut,
+    SmallFlow,
     SmallTransport,
 )
 from simdflow.methods.table import FLOWS, GAINS, TRANSPORTS, Form
@@ -41,7 +45,7 @@ from simdflow.models.network import Network, is_oblong, needs_column_generation
 from simdflow.options import Options
 from simdflow.problems import clouds
 from simdflow.problems.families import is_absent
-from simdflow.sites import is_left_to_host
+from simdflow.sites import Site, is_left_to_host
 from simdflow.solver import traits
 
 
@@ -107,21 +111,45 @@ PATHS = (Stage(ShortestPath()), Stage(ShortestPath(), start="cold"))
 """A warm start can leave prices so large that they lose digits. Paths from no prices keep them least."""
 
 
+SMALL = {
+    "MinCostFlow": (traits.is_small_flow, Stage(SmallFlow(), "attempt")),
+    "MaxFlow": (traits.is_small_cut, Stage(SmallCut(), "attempt")),
+    "Transport": (traits.is_small_transport, Stage(SmallTransport(), "attempt")),
+    "Balance": (traits.is_small_balance, Stage(SmallBalance(), "attempt")),
+}
+"""By kind of problem: the test of whether one compiled call is quickest, and that call."""
+
+
 def first_stages(problem: Any, options: Options) -> tuple[Stage, ...]:
-    """Choose the solver that uses a transport problem's structure or smallness, if one may go before any other."""
-    if not (problem.is_classical and is_left_to_host(problem, options)):
-        return ()
-    cost = problem.cost
-    if clouds.is_cloud(cost) and not problem.batch_shape:
-        if not is_absent(problem.entropy):
-            return (Stage(LatticeSinkhorn(), "attempt"),) if clouds.is_large(cost) and problem.entropy > 0 else ()
-        is_line = cost.x.shape[1] == 1 and cost.power >= 1 and cost.metric != "cosine" and min(cost.shape) > 0
-        is_limited = options.max_iterations is not None or options.time_limit == 0
-        return (Stage(NorthWestCorner(), "attempt"),) if is_line and not is_limited else ()
+    """Choose the solver that uses a problem's smallness or structure, if one may go before any other."""
+    is_small, stage = SMALL.get(type(problem).__name__, (None, None))
+    is_on_host = is_left_to_host(problem, options)
     # The compiled call looks at no limit, but a batch looks at the clock between its members.
     is_unlimited = options.max_iterations is None and (options.time_limit is None or problem.batch_shape)
-    is_small = is_unlimited and options.start is None and traits.is_small_matrix(problem)
-    return (Stage(SmallTransport(), "attempt"),) if is_small else ()
+    if is_small and stage and is_on_host and is_unlimited and is_small(problem):
+        return (stage,)
+    if problem.batch_shape:
+        return (Stage(AsOneNetwork(), "attempt"),) if _is_worth_joining(problem, options) else ()
+    if not (is_on_host and problem.is_classical and clouds.is_cloud(cloud := problem.cost)):
+        return ()
+    if not is_absent(problem.entropy):
+        return (Stage(LatticeSinkhorn(), "attempt"),) if clouds.is_large(cloud) and problem.entropy > 0 else ()
+    is_line = cloud.x.shape[1] == 1 and cloud.power >= 1 and cloud.metric != "cosine" and min(cloud.shape) > 0
+    is_limited = options.max_iterations is not None or options.time_limit == 0
+    return (Stage(NorthWestCorner(), "attempt"),) if is_line and not is_limited else ()
+
+
+def _is_worth_joining(problem: Any, options: Options) -> bool:
+    """Tell whether a batch is solved as one network. Limits and progress are by member, and JAX has `vmap`."""
+    is_free = options.max_iterations is options.time_limit is None and not options.progress
+    if problem.MODEL != "network" or not is_free or math.prod(problem.batch_shape) < 2:
+        return False
+    ops = Site.of(problem, options).ops
+    if ops.can_trace or (ops.is_host and not options.is_automatic):
+        return False
+    arcs = traits.arcs_of_member(problem)
+    is_small = arcs <= (thresholds.JOINED_ARCS_ON_HOST if ops.is_host else thresholds.JOINED_ARCS_ON_DEVICE)
+    return is_small and arcs * math.prod(problem.batch_shape) <= thresholds.UNION_ARCS
 
 
 def for_network(ops: Backend, network: Network, request: Request, is_exact: bool = False) -> tuple[Stage, ...]:

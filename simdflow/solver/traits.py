@@ -10,6 +10,8 @@ from simdflow.kernels.contents import is_whole
 from simdflow.kernels.fused import is_opaque
 from simdflow.kernels.operands import flatten
 from simdflow.models.network import Network
+from simdflow.problems import clouds
+from simdflow.problems.base import PLAIN
 from simdflow.problems.families import is_absent
 
 
@@ -73,19 +75,56 @@ def suits_simplex(network: Network, is_warm: bool) -> bool:
     return bool(terminals + (amounts / sample[sample.size // 4] if sample.size else 0) <= 2 * few)
 
 
-def is_small_matrix(problem: Any) -> bool:
-    """Whether one compiled call can solve each member of a classical transport problem soonest."""
-    cost = problem.cost
-    if type(cost) is not np.ndarray or cost.ndim < 2 or not math.prod(cost.shape[-2:]):
+def is_small_flow(problem: Any) -> bool:
+    """Whether one compiled call can solve each member of a min-cost flow problem soonest."""
+    if not problem.is_textbook_flow:
         return False
-    are_arrays = all(type(side) in (np.ndarray, int, float) for side in (problem.supply, problem.demand))
-    if not are_arrays or math.prod(np.shape(problem.entropy)[-2:]) != 1:
+    size = max(problem.tail.size, problem.supply.shape[-1])
+    if not is_absent(problem.quadratic):
+        return size <= thresholds.SMALL_QUADRATIC_ARCS
+    limit = thresholds.SMALL_BATCHED_FLOW_ARCS if problem.batch_shape else thresholds.SMALL_FLOW_ARCS
+    return size <= limit and not problem.has_gains()
+
+
+def is_small_cut(problem: Any) -> bool:
+    """Whether one compiled call can solve each member of a max-flow problem soonest."""
+    return problem.has_listed_ends and max(problem.tail.size, problem.num_nodes) <= thresholds.SMALL_CUT_ARCS
+
+
+def is_small_transport(problem: Any) -> bool:
+    """Whether one compiled call can solve each member of a transport problem soonest."""
+    is_clouds = problem.batch_shape and clouds.is_cloud(problem.cost) and clouds.has_float_points(problem.cost)
+    if not ((is_clouds or _is_dense(problem.cost)) and problem.is_classical):
         return False
-    rows, columns = cost.shape[-2:]
+    rows, columns = problem.table_shape if is_clouds else problem.cost.shape[-2:]
+    if is_clouds and not 0 < rows * columns <= thresholds.SMALL_ENTROPIC_CELLS:
+        return False
+    if type(problem.entropy) is np.ndarray and math.prod(problem.entropy.shape[-2:]) != 1:
+        return False
     if not is_absent(problem.entropy):
-        return rows * columns <= thresholds.SMALL_ENTROPIC_CELLS
+        return type(problem.entropy) in PLAIN and rows * columns <= thresholds.SMALL_ENTROPIC_CELLS
+    if rows + columns > thresholds.SMALL_TRANSPORT_NODES:
+        return False
     # Equal masses make it an assignment, which has quicker methods.
-    is_pairing = (
+    return not (
         rows == columns > (thresholds.SMALL_PAIRED_ROWS if problem.batch_shape else 0) and problem.has_one_mass()
     )
-    return rows + columns <= thresholds.SMALL_TRANSPORT_NODES and not is_pairing
+
+
+def is_small_balance(problem: Any) -> bool:
+    """Whether one compiled call can balance each member's table soonest."""
+    if not _is_dense(problem.matrix) or math.prod(problem.matrix.shape[-2:]) > thresholds.SMALL_ENTROPIC_CELLS:
+        return False
+    has_fixed_sums = type(problem.row_sums) in PLAIN and type(problem.col_sums) in PLAIN
+    return (
+        has_fixed_sums and problem.lower is problem.upper is problem.weights is None and problem.divergence == "entropy"
+    )
+
+
+def arcs_of_member(problem: Any) -> int:
+    """Count the arcs, or the cells, of one member of a batch on a network."""
+    return problem.num_arcs if problem.num_origins is None else math.prod(problem.table_shape)
+
+
+def _is_dense(table: Any) -> bool:
+    return type(table) is np.ndarray and table.ndim >= 2 and table.size > 0

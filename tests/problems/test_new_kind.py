@@ -37,7 +37,7 @@ class Haulage(ArcList):
 
 
 def haul(tail, head, miles, loads, **options):
-    return api.call(Haulage, options, tail=tail, head=head, miles=miles, loads=loads)
+    return api.call(Haulage, {"tail": tail, "head": head, "miles": miles, "loads": loads}, options)
 
 
 TAIL, HEAD, MILES, LOADS = [0, 1, 0], [1, 2, 2], np.array([1.0, 2, 4]), [5, 0, -5]

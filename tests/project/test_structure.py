@@ -124,7 +124,7 @@ def test_the_solver_and_the_checker_hardly_test_a_problem_s_class():
 
 def test_a_solve_has_one_builder_and_two_loops_over_stages():
     builders = {name for name, text in sources().items() if re.search(r"assemble\((KINDS|Matching|Traffic)", text)}
-    assert builders == {"simdflow.results.build", "simdflow.solver.assignment.small", "simdflow.results.loading"}
+    assert builders == {"simdflow.results.solutions", "simdflow.solver.assignment.small", "simdflow.results.loading"}
     loop = re.compile(r"^ *for stage in ", re.MULTILINE)
     assert [name for name, text in sources("solver").items() for _ in loop.finditer(text)] == [
         "simdflow.solver.stages"

@@ -4,9 +4,6 @@ import numpy as np
 import pytest
 
 import simdflow as sf
-from simdflow.methods.settings import SmallTransport
-from simdflow.solver import first_stages
-from simdflow.solver.first_stages import small_transport
 
 COSTS = {
     "floats": lambda rng, shape: rng.random(shape) * 10.0 ** rng.integers(-30, 9),
@@ -29,15 +26,6 @@ def amounts(rng, shape, kind):
         return plan.sum(axis=1), plan.sum(axis=0)
     sides = [np.exp(rng.normal(0, 1 if kind == "even" else 30, count)) for count in shape]
     return [side / side.sum() for side in sides]
-
-
-@pytest.fixture
-def vouched(monkeypatch):
-    """Lists whether each call gave the answer itself."""
-    found, solve = [], small_transport.solve
-    solvers = first_stages._solvers() | {SmallTransport: lambda *given: found.append(solve(*given)) or found[-1]}
-    monkeypatch.setattr(first_stages, "_solvers", lambda: solvers)
-    return found
 
 
 @pytest.mark.parametrize("masses", ["whole", "even", "peaked"])
@@ -89,7 +77,7 @@ def test_a_batch_agrees_with_pot(vouched):
     found = sf.transport(supply, demand, cost)
     wanted = [[ot.emd2(supply, demand, np.minimum(one, 1e3)) for one in row] for row in cost]
     assert found.objective == pytest.approx(np.array(wanted), 1e-11) and sf.certify(found.problem, found)
-    assert vouched[0].flow is found.flow and vouched[1:] == [None]
+    assert np.count_nonzero(vouched[0].status) == 1 and vouched[1:] == [None]
 
 
 def test_a_batch_of_large_equal_masses_is_still_matched():

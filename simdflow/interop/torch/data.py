@@ -20,7 +20,7 @@ def as_tensor(value: Any, device: Any) -> Any:
     """An array as a tensor on this device. What no tensor can hold stays as it is."""
     if value is None or isinstance(value, Computed | MemberPlans) or (type(value) is int and abs(value) >= 2**63):
         return value
-    if library(value) == "cupy" and device.type == "cuda":
+    if device.type == "cuda" and library(value) == "cupy":
         # CuPy's pool knows nothing of PyTorch's streams, and would reuse the memory while one of them still read it.
         tensor = torch.from_dlpack(value).to(device, copy=True)
         torch.cuda.current_stream(device).synchronize()
@@ -29,7 +29,8 @@ def as_tensor(value: Any, device: Any) -> Any:
     if value.dtype == object:
         return value
     value = value if value.flags.writeable and min(value.strides, default=0) >= 0 else value.copy()
-    return torch.from_dlpack(value).to(device)
+    tensor = torch.from_numpy(value)
+    return tensor if device.type == "cpu" else tensor.to(device)
 
 
 def each_tensor(function: Callable[[Any], Any], value: Any) -> Any:

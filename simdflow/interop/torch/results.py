@@ -1,5 +1,6 @@
 """Tensors that move with a problem's data as its solution's results do, from the formulas in `derivative`."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,15 +16,19 @@ from simdflow.interop import commodities, derivative
 from simdflow.interop.torch.data import Builder
 from simdflow.kernels.computed import FEW_AXES, Computed, Scattered, between, blocks_of
 from simdflow.kernels.operands import each_leaf
+from simdflow.kernels.rules import same
 from simdflow.models.network import Network
+from simdflow.options import DEFAULTS
 from simdflow.outcome import Outcome, Solved
 from simdflow.problems import batches, clouds
 from simdflow.problems.sparse import is_sparse
+from simdflow.problems.union import Union
 from simdflow.reductions.node_terms.arcs import extend
-from simdflow.reductions.node_terms.reduction import extended_solve, restate
+from simdflow.reductions.node_terms.reduction import NodeTerms, extended_solve, restate
 from simdflow.reductions.pieces import Expansion
 
 BLOCK = 1 << 20  # pairs of points
+JOINED_ARCS = 1 << 18  # A larger member repays the fixed cost of its own derivative, which also takes less memory.
 FIGURES = ("objective", "bound")
 
 
@@ -36,11 +41,11 @@ def stand_ins(
     """
     problem, outcome = solved
     wants_only_figures = set(names) <= set(FIGURES)
-    if problem.batch_shape and problem.MODEL == "network":
-        return _of_batch(solved, builder, tensors, order, names)
     has_answer = builder.asarray(outcome.objective, np.float64).isfinite()
     if not has_answer.any():
         return {name: builder.zeros(np.shape(getattr(outcome, name)), np.float64) for name in names}
+    if problem.batch_shape and problem.MODEL == "network":
+        return _of_batch(solved, builder, tensors, order, names, has_answer)
     if (extended := extended_solve(outcome)) is not None:
         return _of_node_terms(problem, extended, builder, tensors, order, names)
 
@@ -62,11 +67,24 @@ def stand_ins(
 
 
 def _of_batch(
-    solved: Solved, builder: Builder, tensors: dict[str, Any], order: int, names: list[str]
+    solved: Solved, builder: Builder, tensors: dict[str, Any], order: int, names: list[str], has_answer: Any
 ) -> dict[str, Any]:
-    """Stack the members' stand-ins."""
+    """Make the stand-ins of all the members at once, if the batch has a union; or else stack each one's."""
     problem, outcome = solved
     shape = problem.batch_shape
+    is_plain = isinstance(outcome.flow, np.ndarray) or library(outcome.flow) == "cupy"
+    union = Union.of(problem) if is_plain and not NodeTerms.applies(problem, DEFAULTS) else None
+    if union is not None and math.prod(union.arcs) <= JOINED_ARCS:
+        optimum = _Optimum(builder, Solved(union.problem(problem), outcome), union)
+        found = optimum.moving(union.problem(builder.problem(problem, tensors)), order, set(names) <= set(FIGURES))
+        found = {name: found[name].reshape((*shape, *found[name].shape[1:])) for name in names}
+        if has_answer.all():
+            return found
+        return {
+            name: one.where(has_answer.reshape(*shape, *[1] * (one.ndim - len(shape))), 0)
+            for name, one in found.items()
+        }
+
     axes = {name: problem.AXES[name] for name in tensors if name in problem.AXES}
     members = []
     for k, index in enumerate(np.ndindex(shape)):
@@ -91,25 +109,42 @@ def _of_node_terms(
 
 
 class _Optimum:
-    """A solution on its network, with each piece of a cost as an arc. It holds the back end's own arrays."""
+    """A solution on its network, with each piece of a cost as an arc. It holds the back end's own arrays.
 
-    def __init__(self, builder: Builder, solved: Solved) -> None:
+    With a `union`, its problems are the one problem of a batch, and its arrays have an axis for the members.
+    """
+
+    def __init__(self, builder: Builder, solved: Solved, union: Union | None = None) -> None:
         problem, outcome = solved
         self.builder = builder
+        self.arranged = same if union is None else union.stacked
         self.tol = outcome.summary.tol or 1e-8
         self.ops = kernels.backend(library(outcome.prices))
         with self.ops.scope([outcome.prices]):
             if clouds.is_cloud(getattr(problem, "cost", None)):
                 problem = problem.unchecked(cost=clouds.stored(problem.cost))
             self.expansion, network = Expansion.of(problem.network(self.ops))
-            self.network = network.astype(float)
+            self.network = self.arranged(network.astype(float))
             flow = outcome.flow
             flow = self.ops.asarray(flow.rows(0, flow.shape[0]) if isinstance(flow, Computed) else flow, float)
-            self.flow = self.expansion.unfolded(flow)
-            self.prices = outcome.prices.astype(float)
+            self.flow = self.expansion.unfolded(flow) if union is None else union.arcs_by_member(flow)
+            self.prices = outcome.prices.astype(float).reshape(self.network.supply.shape)
+            self.has_answer = None if union is None else np.isfinite(1.0 * outcome.objective).reshape(-1)
             self.is_max_flow = problem.is_max_flow
             if self.is_max_flow:  # its solution marks the cut, sources and all
-                self.prices = self.prices - (network.most > 0)
+                self.prices = self.prices - (self.network.most > 0)
+
+    def _held(self, has_bounds: bool) -> derivative.Held:
+        """Find what holds the optimum. Nothing moves in a member that has none."""
+        with self.ops.scope([self.prices]):
+            if not has_bounds:
+                ends = derivative.held_nodes(self.network, self.network.outflow(self.flow), self.prices, self.tol)
+                return derivative.Held(None, None, None, None, *ends)  # type: ignore[arg-type]
+            held = derivative.held_at(self.tol, self.network, self.flow, self.prices)
+            if self.has_answer is None or self.has_answer.all():
+                return held
+            has_answer = self.ops.asarray(self.has_answer)
+            return derivative.Held(*(mask & has_answer.reshape(-1, *[1] * (mask.ndim - 1)) for mask in held))
 
     def _tensors(self, arrays: Any) -> Any:
         return each_leaf(lambda one: self.builder.asarray(one) if hasattr(one, "dtype") else one, arrays)
@@ -122,12 +157,7 @@ class _Optimum:
         has_bounds = steps > 0 or any(
             getattr(bound, "requires_grad", False) for bound in (network.lower, network.upper)
         )
-        with self.ops.scope([self.prices]):
-            if has_bounds:
-                plain_held = derivative.held_at(self.tol, self.network, self.flow, self.prices)
-            else:
-                ends = derivative.held_nodes(self.network, self.network.outflow(self.flow), self.prices, self.tol)
-                plain_held = derivative.Held(None, None, None, None, *ends)  # type: ignore[arg-type]
+        plain_held = self._held(has_bounds)
         held = self._tensors(plain_held)
         correct = self._corrections(plain_held) if steps else None
         for _ in range(steps):
@@ -139,21 +169,22 @@ class _Optimum:
         results = dict.fromkeys(FIGURES, -value if self.is_max_flow else value)
         if wants_only_figures:
             return results
-        whole = self.expansion.summed(flow).reshape(self.expansion.shape)
+        whole = flow if self.expansion.whole is None else self.expansion.summed(flow).reshape(self.expansion.shape)
         return results | {"flow": whole, "prices": prices, "supply": derivative.supplied(network, held, flow, prices)}
 
     def _network_of(self, problem: Any) -> Network:
         """As `self.network`, in tensors that follow the caller's."""
         if self.is_max_flow:
             network = self._tensors(self.network)
-            return network._replace(upper=problem.capacity + torch.zeros_like(network.upper))
+            upper = problem.capacity + torch.zeros_like(network.upper).reshape(-1)
+            return network._replace(upper=upper.reshape(network.upper.shape))
         if clouds.is_cloud(getattr(problem, "cost", None)):
             cloud = clouds.plain(problem.cost)
             problem = problem.unchecked(cost=between(cloud.x[:, None], cloud.y[None], cloud.norm, torch))
         network = problem.network(self.builder, np.float64)
         whole = self.expansion.whole
         if whole is None:
-            return network
+            return self.arranged(network)
         # Pieces need a list of arcs, each with all its numbers.
         arcs = each_leaf(lambda one: one.expand(self.expansion.shape).reshape(-1), network.arcs)
         tail, head, upper = self._tensors((whole.tail, whole.head, whole.upper))

@@ -4,7 +4,7 @@ It works backwards, forwards, and under `torch.func`. Each of those hands it pla
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import torch
@@ -21,6 +21,12 @@ class Results(Protocol):
 
     def stand_ins(self, order: int, wanted: Sequence[int], *tensors: Any) -> Sequence[Any]:
         """For each wanted result, a tensor with the same derivatives as far as this order."""
+
+    def mapped(self, count: int, marks: Sequence[bool]) -> "tuple[Results, Sequence[bool]] | None":
+        """The function that gives all of `count` members' results at once, or None if there is none.
+
+        The marked inputs have a first axis for the members. It also returns the marks of those that must have one.
+        """
 
 
 class Smooth(torch.autograd.Function):
@@ -44,6 +50,8 @@ class Smooth(torch.autograd.Function):
     def backward(context: Any, *weights: Any) -> tuple[Any, ...]:
         used = [k for k, weight in enumerate(weights) if weight is not None and context.is_moving[k]]
         varied = [k for k, is_needed in enumerate(context.needs_input_grad[1:]) if is_needed]
+        if not used:
+            return (None,) * (1 + len(context.saved_tensors))
         pulled = _Pulled(context.results, used, varied)
         found = dict(
             zip(varied, Smooth.apply(pulled, *context.saved_tensors, *(weights[k] for k in used)), strict=True)
@@ -62,12 +70,21 @@ class Smooth(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: tuple[Any, ...], results: Results, *tensors: Any) -> Any:
-        """One member after another."""
+        """All the members as one batch; or if they differ in what a batch must share, one after another."""
+        count = info.batch_size
+        moved = [one if axis is None else one.movedim(axis, 0) for one, axis in zip(tensors, axes[1:], strict=True)]
+        marks = [axis is not None for axis in axes[1:]]
+        if count > 1 and (found := results.mapped(count, marks)) is not None:
+            given = zip(moved, marks, found[1], strict=True)
+            outputs = Smooth.apply(
+                found[0], *(one.expand(count, *one.shape) if now > was else one for one, was, now in given)
+            )
+            return outputs, (0,) * len(outputs)
 
         def member(k: int) -> list[Any]:
-            return [one if axis is None else one.select(axis, k) for one, axis in zip(tensors, axes[1:], strict=True)]
+            return [one[k] if mark else one for one, mark in zip(moved, marks, strict=True)]
 
-        members = [Smooth.apply(results, *member(k)) for k in range(info.batch_size)]
+        members = [Smooth.apply(results, *member(k)) for k in range(count)]
         return tuple(map(torch.stack, zip(*members, strict=True))), (0,) * len(members[0])
 
 
@@ -89,6 +106,18 @@ class _Derived:
     def stand_ins(self, order: int, wanted: Sequence[int], *tensors: Any) -> Sequence[Any]:
         raise NotImplementedError
 
+    @property
+    def extras(self) -> int:
+        """How many more inputs it has than `results`."""
+        raise NotImplementedError
+
+    def mapped(self, count: int, marks: Sequence[bool]) -> tuple[Results, Sequence[bool]] | None:
+        """The members are independent, so each has its own derivative once it has its own copy of each varied input."""
+        own = [mark or k in self.varied for k, mark in enumerate(marks[: len(marks) - self.extras])]
+        if (found := self.results.mapped(count, own)) is None:
+            return None
+        return replace(self, results=found[0]), [*found[1], *[True] * self.extras]
+
     def _inputs(self, order: int, tensors: Sequence[Any]) -> list[Any]:
         """At order 0 the graph starts here. Otherwise it goes on from the caller's."""
         inputs = [one if order else one.detach() for one in tensors]
@@ -103,6 +132,10 @@ class _Pulled(_Derived):
     @property
     def moving(self) -> int:
         return len(self.varied)
+
+    @property
+    def extras(self) -> int:
+        return len(self.used)
 
     @torch.enable_grad()
     def stand_ins(self, order: int, wanted: Sequence[int], *tensors: Any) -> Sequence[Any]:
@@ -122,6 +155,14 @@ class _Pushed(_Derived):
     @property
     def moving(self) -> int:
         return len(self.used)
+
+    @property
+    def extras(self) -> int:
+        return len(self.varied)
+
+    def mapped(self, count: int, marks: Sequence[bool]) -> tuple[Results, Sequence[bool]] | None:
+        shapes = [((count, *shape), dtype) for shape, dtype in self.shapes]
+        return _Derived.mapped(replace(self, shapes=shapes), count, marks)
 
     @torch.enable_grad()
     def stand_ins(self, order: int, wanted: Sequence[int], *tensors: Any) -> Sequence[Any]:

@@ -27,10 +27,7 @@ ARRAYS = (*results.FIGURES, "flow", "prices", "supply", "arrival_prices", "colum
 def in_tensors(plain: Any) -> Any:
     """Restate a solution in tensors that have the caller's device and floats, and that join the caller's graph."""
     given = [tensor for value in plain.problem.tensors.values() for tensor in tensors_in(value)]
-    device = next((tensor.device for tensor in given if tensor.is_cuda), given[0].device)
-    floats = [tensor.dtype for tensor in given if tensor.is_floating_point()]
-    dtype = functools.reduce(torch.promote_types, floats) if floats else torch.float64
-
+    device, dtype = floats_of(given)
     shared: list[tuple[Any, int]] = []
 
     def typed(name: str, value: Any) -> Any:
@@ -55,6 +52,13 @@ def in_tensors(plain: Any) -> Any:
     if isinstance(plain, Plan):
         parts |= _plan_parts(plain, parts["flow"], device, dtype)
     return plain.restate(**parts, plain=plain)
+
+
+def floats_of(given: Sequence[Any]) -> tuple[Any, Any]:
+    """Choose the device and the float type of the results, from a call's tensors."""
+    device = next((tensor.device for tensor in given if tensor.is_cuda), given[0].device)
+    floats = [tensor.dtype for tensor in given if tensor.is_floating_point()]
+    return device, functools.reduce(torch.promote_types, floats) if floats else torch.float64
 
 
 def _as_direction(direction: Any, device: Any) -> Any:
@@ -106,6 +110,9 @@ class _Solved:
     def values(self, *tensors: Any) -> Sequence[Any]:
         found, self.found = self.found, []  # they will hold this, so it must not hold them
         return found
+
+    def mapped(self, count: int, marks: Sequence[bool]) -> None:
+        """It holds one solve."""
 
     def stand_ins(self, order: int, wanted: Sequence[int], *tensors: Any) -> Sequence[Any]:
         plain = self.plain

@@ -1,10 +1,10 @@
-"""A call under `torch.compile`, `torch.vmap` and `torch.func`, whose tensors have no memory that can be read.
+"""A call under `torch.vmap` and `torch.func`, whose tensors have no memory that can be read.
 
 Each transform hands plain tensors to an autograd function, so the whole call runs inside one.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ import torch
 from simdflow.answers import Certificate, Status
 from simdflow.arrays import is_wrapped
 from simdflow.interop.torch.data import each_tensor
+from simdflow.interop.torch.mapping import batched
 from simdflow.interop.torch.smooth import Smooth
 from simdflow.interop.torch.tensors import ARRAYS
 
@@ -19,15 +20,15 @@ NAMES = (*ARRAYS, "residual", "iterations", "origins")
 
 
 @torch.compiler.disable
-def run_call(call: Callable[..., Any], options: dict[str, Any], arguments: dict[str, Any]) -> Any:
+def run_call(solve: Callable[..., Any], kind: Any, arguments: dict[str, Any], options: dict[str, Any]) -> Any:
     """Run a call, inside an autograd function if a transform holds its tensors. `torch.compile` skips this."""
     given: list[Any] = []
     if torch._C._are_functorch_transforms_active():
         each_tensor(given.append, (options, arguments))
-    if not any(map(is_wrapped, given)):
-        return call(options, **arguments)
-    outputs = Smooth.apply(results := _Call(call, options, arguments), *given)
-    last = results.last
+    if not (given and is_wrapped(*given)):
+        return solve(kind.for_solve(arguments), options)
+    outputs = Smooth.apply(results := _Call(solve, kind, (options, arguments), given), *given)
+    last = results.solved[-1]
     (code, *certificate) = outputs[len(NAMES) :]
     named = zip(NAMES, outputs, strict=False)
     parts = {name: None if getattr(last, name) is None else one for name, one in named if hasattr(last, name)}
@@ -40,20 +41,36 @@ def run_call(call: Callable[..., Any], options: dict[str, Any], arguments: dict[
 class _Call:
     """A call's results, as a function of the tensors among its arguments."""
 
-    call: Callable[..., Any]
-    options: dict[str, Any]
-    arguments: dict[str, Any]
-    last: Any = None
+    solve: Callable[..., Any]
+    kind: Any
+    template: tuple[dict[str, Any], dict[str, Any]]
+    """The options and the arguments."""
+    given: Sequence[Any]
+    solved: list[Any] = field(default_factory=list)
     """The latest solution, for its parts that are no tensors."""
+    marks: Sequence[bool] | None = None
+    """The tensors that have the axis of `vmap` first."""
     moving: int = len(ARRAYS)
 
+    def mapped(self, count: int, marks: Sequence[bool]) -> tuple["_Call", Sequence[bool]] | None:
+        """Of several nested maps, the innermost becomes the batch."""
+        shapes = [(count,) * mark + tuple(one.shape) for one, mark in zip(self.given, marks, strict=True)]
+        empty = [torch.empty(shape, device="meta") for shape in shapes]
+        if self.marks is not None or batched(self.kind, self.template, empty, marks) is None:
+            return None
+        return replace(self, marks=marks), marks
+
     def _results(self, tensors: Sequence[Any]) -> list[Any]:
+        batch = None if self.marks is None else batched(self.kind, self.template, tensors, self.marks)
         remaining = iter(tensors)
-        options, arguments = each_tensor(lambda _: next(remaining), (self.options, self.arguments))
-        solution = self.last = self.call(options, **arguments)
+        options, arguments = batch.given if batch else each_tensor(lambda _: next(remaining), self.template)
+        solution = self.solve(self.kind.for_solve(arguments), options)
+        self.solved[:] = [solution]
         parts = [getattr(solution, name, None) for name in NAMES]
         parts += [Status.of(solution.status).code, *solution.certificate]
-        return [torch.zeros((), dtype=torch.bool) if part is None else torch.as_tensor(part) for part in parts]
+        absent = torch.zeros(solution.objective.shape, dtype=torch.bool)
+        found = [absent if part is None else torch.as_tensor(part) for part in parts]
+        return list(map(batch.result, found)) if batch else found
 
     def values(self, *tensors: Any) -> Sequence[Any]:
         return [one.clone() for one in self._results([tensor.detach() for tensor in tensors])]

@@ -38,19 +38,34 @@ class Tree(NamedTuple):
     before: np.ndarray
     """With `after`, the links between siblings."""
 
-    @classmethod
-    def blank(cls, rows: int, columns: int) -> "Tree":
-        width = -(-columns // LANES) * LANES
-        return cls(np.empty((rows, width)), *np.empty((3, rows + width)), *np.empty((5, rows + width), np.int32))
+
+def space_for(rows: int, columns: int) -> int:
+    """Return the length of the float64 buffer that `laid_out` needs. It is enough for `small_sinkhorn` too."""
+    width = columns + LANES
+    return rows * width + 6 * (rows + width)
+
+
+@helper
+def laid_out(space: np.ndarray, rows: int, columns: int) -> Tree:
+    """Cut a tree's arrays from one buffer."""
+    width = -(-columns // LANES) * LANES
+    nodes = rows + width
+    floats = space[: 3 * nodes].reshape(3, nodes)
+    ids = space[3 * nodes : 6 * nodes].view(np.int32).reshape(6, nodes)
+    cost = space[6 * nodes : 6 * nodes + rows * width].reshape(rows, width)
+    return Tree(cost, floats[0], floats[1], floats[2], ids[0], ids[1], ids[2], ids[3], ids[4])
 
 
 @routine
 def solve(
     cost: np.ndarray, supply: np.ndarray, demand: np.ndarray, tree: Tree, plan: np.ndarray, prices: np.ndarray
 ) -> int:
-    """Writes the plan, and the prices of the rows and then the columns. Gives the pivots, or GAVE_UP."""
+    """Write the plan, and the prices of the rows and then the columns. Return the pivots, or GAVE_UP.
+
+    The prices that it is given are a guess, which steers the first tree.
+    """
     (rows, width), columns = tree.cost.shape, demand.size
-    root = _first_tree(cost, supply, demand, tree)
+    root = _first_tree(cost, supply, demand, prices[rows:], tree)
     if root == GAVE_UP:
         return GAVE_UP
     pivots, row, top = 0, 0, _price_below(tree, root)
@@ -85,7 +100,7 @@ def solve(
 
 
 @helper
-def _first_tree(cost: np.ndarray, supply: np.ndarray, demand: np.ndarray, tree: Tree) -> int:
+def _first_tree(cost: np.ndarray, supply: np.ndarray, demand: np.ndarray, guess: np.ndarray, tree: Tree) -> int:
     """Each row in turn fills its cheapest open columns. The largest column is the root, and takes what is left."""
     (rows, width), columns, root, is_finite = tree.cost.shape, demand.size, 0, True
     for node in range(rows + width):
@@ -94,7 +109,7 @@ def _first_tree(cost: np.ndarray, supply: np.ndarray, demand: np.ndarray, tree: 
         root = j if demand[j] > demand[root] else root
     for j in range(width):  # for now, a column is closed by its price
         tree.flow[j] = demand[j] if j < columns else 0
-        tree.price[j] = 0 if tree.flow[j] > 0 and j != root else -np.inf
+        tree.price[j] = -min(max(guess[j], -1e290), 1e290) if tree.flow[j] > 0 and j != root else -np.inf
     for i in range(rows):
         for j in range(columns):
             is_finite &= abs(cost[i, j]) < 1e290
@@ -113,7 +128,7 @@ def _first_tree(cost: np.ndarray, supply: np.ndarray, demand: np.ndarray, tree: 
             left, tree.price[j] = left - tree.flow[j], -np.inf
             _hang(tree, j, width + i, tree.flow[j], cost[i, j])
     for j in range(width):
-        if tree.price[j] == 0:  # the supplies have fallen short
+        if tree.price[j] > -np.inf:  # the supplies have fallen short
             return GAVE_UP
         tree.price[j] = 0
     tree.depth[root] = 0

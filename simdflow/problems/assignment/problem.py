@@ -9,7 +9,7 @@ import numpy as np
 from simdflow.arrays import Array, Operand, is_integer, is_traced, library, namespace, to_host, working_on
 from simdflow.errors import InputError
 from simdflow.kernels.computed import between
-from simdflow.problems import clouds
+from simdflow.problems import clouds, ragged
 from simdflow.problems.base import Problem, problem_kind, refuse_mixed_arrays
 from simdflow.problems.fields import declare
 from simdflow.problems.inputs import Between, Given, as_array, is_being_traced, require
@@ -37,6 +37,8 @@ class Assignment(Problem):
         As in `assignment`.
     row_labels, col_labels : array, optional
         Names for the rows and the columns in messages and files.
+    sizes : array, optional
+        The rows and columns of each member, in a batch that was padded from a list of matrices. The padding sets it.
 
     Raises
     ------
@@ -58,10 +60,15 @@ class Assignment(Problem):
     capacity: Operand = declare("setting", "column", default=1)
     row_labels: Operand = declare("labels", "row", default=None)
     col_labels: Operand = declare("labels", "column", default=None)
+    sizes: Operand = declare("setting", default=None)
 
     def __post_init__(self) -> None:
         self.take_arguments()
         self.check_values()
+
+    @classmethod
+    def for_solve(cls, arguments: dict[str, Any]) -> "Assignment":
+        return cls.with_unread_costs(**arguments)
 
     @classmethod
     def with_unread_costs(
@@ -158,6 +165,8 @@ class Assignment(Problem):
         return self.unchecked(**{name: to_host(getattr(self, name)) for name in on_device})
 
     def take_arguments(self) -> None:
+        if ragged.is_ragged(self.cost):
+            assign(self, **ragged.padded(self, "cost"))
         if "torch" in sys.modules:
             self.keep_tensors()
         data = fields_of(self)

@@ -163,7 +163,11 @@ def _proof(
         return explainer_for(problem, checker.network).direction(answer.direction)
     if exact and problem.is_max_flow:
         return "every capacity holds, every node balances and the flow fills the cut, checked in integers"
-    if exact:
+    return optimality(exact, float(verdict.residual), float(verdict.gap), checker.precision.tol)
+
+
+def optimality(is_exact: bool, residual: float, gap: float, tol: float) -> str:
+    """Say how a flow has been proved optimal."""
+    if is_exact:
         return "every bound holds, every node balances and the duality gap is 0, checked in integers"
-    sizes = f"the imbalance is {float(verdict.residual):.1e} and the duality gap {float(verdict.gap):.1e}"
-    return f"every bound holds, {sizes} (tolerance {checker.precision.tol:g})"
+    return f"every bound holds, the imbalance is {residual:.1e} and the duality gap {gap:.1e} (tolerance {tol:g})"

@@ -89,6 +89,7 @@ def of_small_entropic(
     objective = 0.0
     total = 0.0
     per = 1 / weight
+    is_valid = True
     received[:] = 0
     columns = prices[1]
     for i in range(sent.size):
@@ -100,6 +101,7 @@ def of_small_entropic(
             out[j] = amount = exp((price - columns[j] - row[j]) * per)
             own = add_in_lanes(own, amount)
             received[j] = received[j] + amount
+            is_valid &= row[j] > -np.inf
         sent[i] = own
         objective = objective + price * own
         total = total + own
@@ -108,7 +110,51 @@ def of_small_entropic(
     objective -= weight * total
     worth, leeway, residual, is_balanced = _balances(shipped, masses, prices, shares, tol)
     gap = max(abs(worth) - leeway, 0.0)
-    is_proved = is_balanced and gap <= tol * max(abs(objective), weight * total) < np.inf
+    is_proved = is_valid and is_balanced and gap <= tol * max(abs(objective), weight * total) < np.inf
+    return objective if is_proved else np.nan, objective - (gap if worth > 0 else -gap), residual
+
+
+@routine
+def of_small_balance(
+    matrix: np.ndarray,
+    masses: BySide,
+    prices: BySide,
+    shares: tuple[float, float],
+    tol: float,
+    plan: np.ndarray,
+    shipped: BySide,
+) -> tuple[float, float, float]:
+    """Write the table that is nearest to the matrix at the prices, and judge it as `of_small_entropic` does."""
+    sent, received = shipped
+    rows, columns = prices
+    factors = plan[-1]  # The last row is written last, each cell after its factor has been read.
+    for j in range(columns.size):
+        factors[j] = exp(-columns[j]) if masses[1][j] else 0.0
+    received[:] = 0
+    objective = prior = total = 0.0
+    is_valid = True
+    for i in range(sent.size):
+        row = matrix[i]
+        out = plan[i]
+        factor = exp(rows[i]) if masses[0][i] else 0.0
+        own = 0.0
+        for j in range(out.size):
+            is_valid &= row[j] >= 0
+            prior = add_in_lanes(prior, row[j])
+            out[j] = amount = row[j] * factor * factors[j]
+            own = add_in_lanes(own, amount)
+            received[j] = received[j] + amount
+        is_valid &= abs(rows[i]) < 200 or not masses[0][i]  # Then no product of factors has underflowed.
+        sent[i] = own
+        objective += rows[i] * own
+        total += own
+    for j in range(received.size):
+        is_valid &= abs(columns[j]) < 200 or not masses[1][j]
+        objective -= columns[j] * received[j]
+    objective = max(objective + (prior - total), 0.0)
+    worth, leeway, residual, is_balanced = _balances(shipped, masses, prices, shares, tol)
+    gap = max(abs(worth) - leeway, 0.0)
+    is_proved = is_valid and is_balanced and gap <= tol * (prior + total) < np.inf
     return objective if is_proved else np.nan, objective - (gap if worth > 0 else -gap), residual
 
 

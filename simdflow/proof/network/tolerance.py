@@ -37,15 +37,20 @@ def judge(ops: Backend, precision: Precision, network: Network, layout: Layout |
 
 
 def judge_flow(
-    ops: Backend, precision: Precision, network: Network, layout: Layout | Matrix, answer: Answer
+    ops: Backend,
+    precision: Precision,
+    network: Network,
+    layout: Layout | Matrix,
+    answer: Answer,
+    even: Network | None = None,
 ) -> Verdict:
-    """Check an answer that has no cut and no direction."""
+    """Check an answer that has no cut and no direction. `even` is the `balanced` network, if that is at hand."""
     flow = answer.flow
     prices = answer.prices
     tol = precision.tol
     arcs = network.arcs
     given = (network.supply, network.high)
-    even = balanced(ops, network, precision)[0]
+    even = even or balanced(ops, network, precision)[0]
     ranges = even.supply, even.high
 
     outflow, throughput = outflow_and_throughput(ops, layout, flow, network.gain)

@@ -1,16 +1,14 @@
-"""The first stages: quick solvers for transport problems that are small or have a structure.
+"""The first stages: quick solvers for problems that are small or have a structure.
 
 They read the problem's own arrays, because building a network would take longer than they do. Each has its answer
-proved, and gives up where it cannot, so that the general methods take over.
+proved, and gives up where it cannot, so that the general methods take over. That includes data that are not valid.
 """
 
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
-
-from simdflow.methods.settings import LatticeSinkhorn, NorthWestCorner, SmallTransport
+from simdflow.methods import settings
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
 from simdflow.outcome import Outcome
@@ -29,8 +27,7 @@ class _Runner(stages.Runner):
         return self.last is None
 
     def run(self, stage: Stage, watch: Watch) -> None:
-        with np.errstate(all="ignore"):
-            self.last = _solvers()[type(stage.method)](self.problem, self.options, watch)
+        self.last = solver_for(type(stage.method))(self.problem, self.options, watch)
 
 
 def run(problem: Any, options: Options, planned: Sequence[Stage], watch: Watch) -> Outcome | None:
@@ -42,12 +39,24 @@ def run(problem: Any, options: Options, planned: Sequence[Stage], watch: Watch) 
 
 
 @functools.cache
-def _solvers() -> dict[type, FirstStage]:
-    """Import the solvers on first use, because they load Numba."""
-    from simdflow.solver.first_stages import small_transport, structures
+def solver_for(kind: type) -> FirstStage:
+    """Import the solver for these settings on first use, because it loads Numba."""
+    if kind is settings.SmallTransport or kind is settings.SmallBalance:
+        from simdflow.solver.first_stages import small_tables
 
-    return {
-        SmallTransport: small_transport.solve,
-        NorthWestCorner: structures.solve_on_line,
-        LatticeSinkhorn: structures.solve_on_lattice,
-    }
+        return small_tables.solve_transport if kind is settings.SmallTransport else small_tables.solve_balance
+    if kind is settings.SmallFlow:
+        from simdflow.solver.first_stages import small_flows
+
+        return small_flows.solve
+    if kind is settings.SmallCut:
+        from simdflow.solver.first_stages import small_cuts
+
+        return small_cuts.solve
+    if kind is settings.AsOneNetwork:
+        from simdflow.solver.first_stages import unions
+
+        return unions.solve
+    from simdflow.solver.first_stages import structures
+
+    return structures.solve_on_line if kind is settings.NorthWestCorner else structures.solve_on_lattice

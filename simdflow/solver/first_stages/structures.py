@@ -22,6 +22,7 @@ from simdflow.solver import failures
 from simdflow.solver.driver import drive_serial
 
 
+@np.errstate(all="ignore")
 def solve_on_line(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
     """Sort the points of each side, and ship them in that order."""
     cloud = problem.cost
@@ -64,6 +65,7 @@ def _picked(values: np.ndarray, order: np.ndarray | None) -> np.ndarray:
     return values if order is None else values[order]
 
 
+@np.errstate(all="ignore")
 def solve_on_lattice(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
     """Run Sinkhorn's method one axis at a time, if the points form a lattice. At a limit it returns what it has."""
     cost = clouds.lattice(problem.cost)

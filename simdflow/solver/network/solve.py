@@ -61,11 +61,12 @@ def solve(problem: NetworkProblem, options: Options, solver: Solver) -> Outcome:
 
             outcome = lift_all(applied, program.solve(given, model, request, start, options, solver))
             return failures.after_program(site, ops.collected(outcome, to_host=False), options)
-        outcome = lift_all(applied, _solve_eagerly(model, request, start, watch, options.strict))
+        outcome = lift_all(applied, solve_eagerly(model, request, start, watch, options.strict))
     return deliver(ops, outcome, arrays)
 
 
-def _solve_eagerly(model: FlowModel, request: plan.Request, start: Start, watch: Watch, is_strict: bool) -> Outcome:
+def solve_eagerly(model: FlowModel, request: plan.Request, start: Start, watch: Watch, is_strict: bool) -> Outcome:
+    """Run the plan for a model whose network has been built, and make the outcome."""
     site, problem, network, precision = model
     ops = site.ops
     checker = Checker(ops, network, precision, problem.num_origins, problem.may_be_unbounded)

@@ -55,7 +55,7 @@ def initial_basis(network: IntegerNetwork, flow: np.ndarray, surplus: np.ndarray
     links, stem = np.zeros(nodes + 1, LINK), np.empty((nodes + 1, 4), np.uint32)
     thread, reverse_thread, last = np.empty((3, nodes + 1), np.uint32)
     tree = Tree(links, thread, reverse_thread, last, np.zeros(nodes + 1, np.int64), stem)
-    _build_basis(network, flow, surplus, *forest, tree)
+    build_basis(network, flow, surplus, *forest, tree)
     return tree
 
 
@@ -102,7 +102,7 @@ def set_prices(tree: Tree, cost: np.ndarray, guess: np.ndarray, penalty: int) ->
 
 
 @kernel
-def _build_basis(
+def build_basis(
     network: IntegerNetwork, flow: np.ndarray, surplus: np.ndarray, order: np.ndarray, parent_arc: np.ndarray,
     tree: Tree,
 ) -> None:  # fmt: skip

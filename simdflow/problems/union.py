@@ -1,0 +1,126 @@
+"""A batch as one problem, whose members are disjoint parts of one network.
+
+The arcs go member by member. So do the nodes of a list of arcs. A table's nodes are all the members' rows, and then
+all their columns, so that the union is a sparse transport problem.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simdflow.arrays import Array, namespace, to_host
+from simdflow.kernels.computed import between
+from simdflow.kernels.layouts import index_dtype
+from simdflow.kernels.operands import Matrix, each_leaf
+from simdflow.models.network import Network
+from simdflow.problems import batches, clouds, families
+from simdflow.problems.sparse import is_sparse
+from simdflow.records import fields_of
+
+
+class Union(NamedTuple):
+    """The sizes of a batch on a network."""
+
+    batch: tuple[int, ...]
+    arcs: tuple[int, ...]
+    """The shape of one member's flow."""
+    sides: tuple[int, ...]
+    """One member's nodes; or its rows and its columns."""
+
+    @classmethod
+    def of(cls, problem: Any) -> "Union | None":
+        """Return None for a batch that has no union: one with a sparse table, a cost family, or no arcs."""
+        values = [getattr(problem, name) for name in problem.AXES]
+        if any(is_sparse(value) or families.is_family(value) for value in values):
+            return None
+        first = problem.member((0,) * len(problem.batch_shape))
+        if first.num_origins is None:
+            union = cls(problem.batch_shape, (first.num_arcs,), (first.num_nodes,))
+        else:
+            union = cls(problem.batch_shape, first.table_shape, first.table_shape)
+        return union if math.prod(union.arcs) and clouds.has_float_points(getattr(problem, "cost", None)) else None
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return math.prod(self.batch)
+
+    @property
+    def is_table(self) -> bool:
+        return len(self.sides) == 2
+
+    def problem(self, batch: Any) -> Any:
+        """Return the one problem, unchecked. A table's members lie one under another. Any array may be a tensor."""
+        lengths = dict(
+            zip(("row", "column") if self.is_table else ("arc", "node"), self.arcs + self.sides, strict=False)
+        )
+        given = fields_of(batch)
+        if clouds.is_cloud(given.get("cost")):
+            given["cost"] = stored_costs(given["cost"])
+
+        def joined(name: str, value: Any, axes: int) -> Any:
+            field = batch.FIELDS[name.split(".")[0]]
+            if not np.ndim(value) and field.role != "supply":
+                return value
+            own = [lengths[axis] for axis in field.axes]
+            value = value if hasattr(value, "shape") else np.asarray(value)
+            return namespace(value).broadcast_to(value, (*self.batch, *own)).reshape(-1, *own[1:])
+
+        changes = batches.mapped(joined, batch.AXES, given)
+        for name, field in batch.FIELDS.items():
+            if field.role == "ids":
+                ids = np.broadcast_to(to_host(given[name]), self.arcs) if "arc" in field.axes else to_host(given[name])
+                changes[name] = self._in_each_member(ids.reshape(-1), self.sides[0])
+            elif field.role == "labels" or name == "num_nodes":
+                changes[name] = None if field.role == "labels" else self.count * self.sides[0]
+        return batch.unchecked(**changes, **({"copies": self.count} if self.is_table else {}))
+
+    def _in_each_member(self, ids: np.ndarray, stride: int, first: int = 0) -> np.ndarray:
+        dtype = index_dtype(2 * self.count * (math.prod(self.arcs) + sum(self.sides)) + 2)
+        return (first + stride * np.arange(self.count, dtype=dtype)[:, None] + ids.astype(dtype)).reshape(-1)
+
+    def listed(self, ops: Any, network: Network) -> Network:
+        """Turn the network of the one problem into the union's list of arcs."""
+        if not self.is_table:
+            return network
+        rows, columns = self.sides
+        row, column = np.divmod(np.arange(rows * columns), columns)
+        ends = self._in_each_member(row, rows), self._in_each_member(column, columns, self.count * rows)
+        arcs = each_leaf(lambda cells: cells.reshape(-1) if cells.ndim else cells, network.arcs)
+        return network._replace(tail=ops.asarray(ends[0]), head=ops.asarray(ends[1]), **arcs._asdict())
+
+    def stacked(self, network: Network) -> Network:
+        """Turn the network of the one problem into one member's, whose numbers have a first axis for the members."""
+        matrix = Matrix(*self.sides) if self.is_table else None
+        ends = (matrix.tail, matrix.head) if matrix else (ids[: self.arcs[0]] for ids in network[:2])
+        by_arc = {name: getattr(network, name) for name in ("cost", "curve", "lower", "upper", "gain")}
+        by_node = {name: getattr(network, name) for name in ("supply", "most", "penalty")}
+        by_arc = {name: each_leaf(self.arcs_by_member, value) for name, value in by_arc.items()}
+        return Network(*ends, **by_arc, **{name: each_leaf(self.nodes_by_member, one) for name, one in by_node.items()})
+
+    def arcs_by_member(self, values: Array) -> Array:
+        return values.reshape(self.count, *self.arcs) if np.ndim(values) else values
+
+    def nodes_by_member(self, values: Array) -> Array:
+        if not self.is_table:
+            return values.reshape(self.count, -1)
+        origins = self.count * self.sides[0]
+        sides = [part.reshape(self.count, -1) for part in (values[:origins], values[origins:])]
+        return namespace(values).concatenate(sides, axis=1)
+
+    def nodes_joined(self, values: Array) -> Array:
+        """Undo `nodes_by_member`."""
+        rows = self.sides[0]
+        return namespace(values).concatenate([values[:, :rows].reshape(-1), values[:, rows:].reshape(-1)])
+
+
+def stored_costs(cloud: Any) -> Array:
+    """Return the costs of a batch of point clouds, in the points' own array library."""
+    x, y = (points[:, None] if points.ndim == 1 else points for points in (cloud.x, cloud.y))
+    xp = namespace(x, y)
+    x, y = (
+        points.astype(float, copy=False) if xp is np else xp.asarray(points) if xp.__name__ == "cupy" else points
+        for points in (x, y)
+    )
+    cloud = clouds.plain(clouds.with_points(cloud, x, y))
+    return between(cloud.x[..., :, None, :], cloud.y[..., None, :, :], cloud.norm, xp)
