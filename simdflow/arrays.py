@@ -56,6 +56,8 @@ def is_wrapped(*values: object) -> bool:
 def from_tensor(name: str, tensor: Any) -> Array:
     """A NumPy or CuPy array on a PyTorch tensor's own memory. Only a half-precision one is copied."""
     torch, tensor = sys.modules["torch"], tensor.detach()
+    if tensor.is_cpu and tensor.layout is torch.strided and tensor.dtype in (torch.float64, torch.float32):
+        return tensor.resolve_neg().numpy()  # This is several times quicker than DLPack.
     if tensor.layout != torch.strided or tensor.device.type not in ("cpu", "cuda"):
         kind = f"{str(tensor.layout).removeprefix('torch.')} tensor on {tensor.device}"
         raise InputError(f"{name}: expected a dense tensor on the CPU or a CUDA device, not a {kind}")

@@ -59,11 +59,16 @@ class _Arcs:
 
 
 def _are_whole(*lists: list[Any]) -> bool:
-    return all(isinstance(value, numbers.Integral) or value == math.inf for values in lists for value in values)
+    others = (values for values in lists if set(map(type, values)) != {int})
+    return all(isinstance(value, numbers.Integral) or value == math.inf for values in others for value in values)
 
 
 def _array(values: list[Any]) -> np.ndarray:
     """Integers stay exact, with 2^62 for infinity only where a float would round them."""
+    if (kinds := set(map(type, values))) == {float} or (
+        kinds == {int} and -(2**62) < min(values) <= max(values) < 2**62
+    ):
+        return np.array(values)
     values = [int(value) if isinstance(value, np.integer) else value for value in values]  # NumPy's would wrap
     fits = _are_whole(values) and all(abs(value) < 2**62 or value == math.inf for value in values)
     if fits and (math.inf not in values or any(2**53 < value < math.inf for value in values)):
@@ -100,6 +105,12 @@ def network_simplex(
     >>> ours.network_simplex(G)
     (6, {0: {1: 2}, 1: {}})
     """
+    arcs, solution, is_whole = _min_cost_flow(G, demand, capacity, weight)
+    return solution.objective, arcs.by_edge(_most_direct(solution), is_whole)
+
+
+def _min_cost_flow(G: Any, demand: Any, capacity: Any, weight: Any) -> tuple[_Arcs, Solution, bool]:
+    """Also tell whether the amounts are Python's integers."""
     if not G.is_directed():
         raise nx.NetworkXNotImplemented("not implemented for undirected type")
     if not len(G):
@@ -120,7 +131,7 @@ def network_simplex(
         raise nx.NetworkXUnfeasible(cause) from error
     except sf.UnboundedError as error:
         raise nx.NetworkXUnbounded("negative cycle with infinite capacity found") from error
-    return solution.objective, arcs.by_edge(_most_direct(solution), _are_whole(demands, upper))
+    return arcs, solution, _are_whole(demands, upper)
 
 
 def _most_direct(solution: Solution) -> np.ndarray:
@@ -191,7 +202,7 @@ def min_cost_flow_cost(G: Any, demand: Any = "demand", capacity: Any = "capacity
     >>> ours.min_cost_flow_cost(G)
     6
     """
-    return network_simplex(G, demand, capacity, weight)[0]
+    return _min_cost_flow(G, demand, capacity, weight)[1].objective
 
 
 def max_flow_min_cost(

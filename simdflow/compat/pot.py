@@ -12,6 +12,7 @@ import numpy as np
 import simdflow as sf
 from simdflow.arrays import cast, is_tensor, is_traced, is_wrapped, library, namespace, widened
 from simdflow.models.precision import UNITS
+from simdflow.problems.precision import unit_of
 from simdflow.problems.sparse import is_sparse
 
 __all__ = ["emd", "emd2", "partial_wasserstein", "sinkhorn", "sinkhorn2", "sinkhorn_unbalanced"]
@@ -53,18 +54,20 @@ def _arguments(a: Any, b: Any, cost: Any) -> tuple[Any, Any, Any]:
 
 
 def _unit(array: Any) -> float:
-    return UNITS.get(str(array.dtype).removeprefix("torch."), 0.0)
+    return unit_of(array.dtype)
 
 
 def _total(array: Any) -> Any:
     """The sum, in the widest floats that its library will give."""
+    if type(array) is np.ndarray:
+        return np.add.reduce(array, None, np.float64)
     xp = namespace(array)
     return cast(array, xp.result_type(float) if library(array) == "jax" else xp.float64).sum()
 
 
 def _have_one_total(a: Any, b: Any, allowed: float) -> bool:
-    rounding = 2 * max(_unit(a), _unit(b)) * abs(_total(a).item())
-    return bool(abs(_total(a).item() - _total(b).item()) < max(allowed, rounding))
+    total = _total(a).item()
+    return bool(abs(total - _total(b).item()) < max(allowed, 2 * max(_unit(a), _unit(b)) * abs(total)))
 
 
 def _matched(a: Any, b: Any) -> Any:
@@ -73,7 +76,8 @@ def _matched(a: Any, b: Any) -> Any:
         return b
     if _unit(b) > UNITS["float32"]:  # scaled in its own precision, it would round again
         b = cast(b, namespace(b).float32)
-    factor = _total(a) / (_total(b) + (_total(b) == 0))
+    total = _total(b)
+    factor = _total(a) / (total + (total == 0))
     return b * (
         factor.detach()
         if is_tensor(factor)
@@ -164,7 +168,7 @@ def emd(
     [[0.5, 0.0], [0.0, 0.5]]
     """
     is_coo, (a, b, M) = is_tensor(M) and M.is_sparse, _arguments(a, b, M)
-    plan, record = _exact(a, b, M, center_dual, check_marginals, potentials_init)
+    plan, record = _exact(a, b, M, center_dual and log, check_marginals, potentials_init)
     return (_typed(plan, a, is_coo), record) if log else _typed(plan, a, is_coo)
 
 
@@ -206,7 +210,7 @@ def emd2(
     is_coo, (a, b, M) = is_tensor(M) and M.is_sparse, _arguments(a, b, M)
 
     def cost_to(target: Any) -> Any:
-        plan, record = _exact(a, target, M, center_dual, check_marginals, potentials_init)
+        plan, record = _exact(a, target, M, center_dual and (log or return_matrix), check_marginals, potentials_init)
         value = record.pop("cost")
         value = np.float64(value) if isinstance(value, int | float) else value
         value = cast(value, a.dtype) if _is_float(a) and is_tensor(a) == is_tensor(value) else value
@@ -221,7 +225,12 @@ def emd2(
 
 def _cost_of(plan: Any, cost: Any) -> Any:
     """A forbidden route carries nothing, and costs nothing."""
-    return (plan * namespace(cost).where(cost < np.inf, cost, 0)).sum()
+    xp = namespace(cost)
+    if type(plan) is type(cost) is np.ndarray:  # This makes no array of the plans' size.
+        paid = np.einsum("...ij,ij->...", plan, cost)
+        if np.isfinite(paid).all():
+            return paid[()]
+    return (plan * xp.where(cost < np.inf, cost, 0)).sum((-2, -1))
 
 
 def sinkhorn(
@@ -263,30 +272,43 @@ def sinkhorn(
     if method.lower() not in SINKHORNS:
         raise ValueError(f"Unknown method '{method}'.")
     a, b, M = _arguments(a, b, M)
-    xp, is_known, plans, records = namespace(a, b, M), _is_known(a, b, M), [], []
-    is_double = all("32" not in str(one.dtype) and "16" not in str(one.dtype) for one in (a, b, M))
+    xp, is_known = namespace(a, b, M), _is_known(a, b, M)
+    is_double = all(_unit(one) in (0, UNITS["float64"]) for one in (a, b, M))
     tol = min(max(stopThr, 1e-12), 1e-8) if is_double else None
     start = None if warmstart is None or b.ndim > 1 else reg * xp.concatenate([warmstart[0], -warmstart[1]])
-    for target in [b] if b.ndim == 1 else b.T:
-        solution = sf.transport(a, _matched(a, target), M, entropy=reg, tol=tol, start=start, strict=False)
-        is_short = is_known and (
-            solution.status != "optimal" or not _have_one_total(a, target, 1e-5 * _total(a).item())
-        )
-        if is_short and warn:
+    targets = [b] if b.ndim == 1 else list(b.T)
+    demands = [_matched(a, target) for target in targets]
+    # The second axis keeps one target, or targets of one entry, from being taken for a vector.
+    demand = demands[0] if b.ndim == 1 else xp.stack(demands)[:, None]
+    solution = sf.transport(a, demand, M, entropy=reg, tol=tol, start=start, strict=False)
+    plan = solution.plan
+    if is_known:
+        status = solution.status
+        allowed = 1e-5 * _total(a).item()
+        if warn and not (np.all(status == "optimal") and all(_have_one_total(a, one, allowed) for one in targets)):
             warnings.warn("Sinkhorn did not converge: no plan has both marginals.", stacklevel=2)
-        plan = solution.plan * np.nan if is_known and solution.status == "infeasible" else solution.plan
-        plans.append(cast(plan, M.dtype) if _is_float(M) else plan)
-        sides = zip(solution.potentials, (a, target), strict=True)
-        logs = [xp.where(mass > 0, side / reg, -np.inf) for side, mass in sides]
-        records.append((solution.iterations, xp.linalg.norm(plans[-1].sum(0) - target), *logs))
-    result = plans[0] if b.ndim == 1 else xp.stack([_cost_of(plan, M) for plan in plans])
+        if np.any(status == "infeasible"):
+            plan = plan + 0 * xp.asarray(solution.objective)[..., None, None]  # That is NaN where there is no plan.
+    plan = cast(plan, M.dtype) if _is_float(M) else plan
+    result = plan if b.ndim == 1 else _cost_of(plan[:, 0], M)
     if not log:
         return result
-    log_u, log_v = (records[0][k] if b.ndim == 1 else xp.stack([one[k] for one in records], 1) for k in (2, 3))
+    u, v = (side if b.ndim == 1 else side[:, 0].T for side in solution.potentials)
+    log_u = xp.where((a if b.ndim == 1 else a[:, None]) > 0, u / reg, -np.inf)
+    log_v = xp.where(b > 0, v / reg, -np.inf)
+    plans = [plan] if b.ndim == 1 else plan[:, 0]
+    errors = [xp.linalg.norm(one.sum(0) - target) for one, target in zip(plans, targets, strict=True)]
+    steps = (
+        solution.iterations
+        if b.ndim == 1
+        else int(solution.iterations.max())
+        if is_known
+        else solution.iterations.max()
+    )
     with np.errstate(over="ignore"):
         scalings = {"u": xp.exp(log_u), "v": xp.exp(log_v), "log_u": log_u, "log_v": log_v}
     scalings |= {"alpha": reg * log_u, "beta": reg * log_v}
-    return result, {"niter": records[-1][0], "err": [one[1] for one in records]} | scalings
+    return result, {"niter": steps, "err": errors} | scalings
 
 
 def sinkhorn2(
@@ -326,7 +348,8 @@ def sinkhorn2(
     0.27
     """
     a, b, M = _arguments(a, b, M)
-    found, record = sinkhorn(a, b, M, reg, method, numItermax, stopThr, verbose, True, warn, warmstart)
+    found = sinkhorn(a, b, M, reg, method, numItermax, stopThr, verbose, log, warn, warmstart)
+    found, record = found if log else (found, None)
     value = _cost_of(found, M) if b.ndim == 1 else found
     return (value, record) if log else value
 

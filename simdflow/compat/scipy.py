@@ -1,5 +1,6 @@
 """SciPy's assignment and max-flow functions, with their arguments, results and exceptions."""
 
+import math
 import operator
 import warnings
 from dataclasses import dataclass
@@ -9,9 +10,11 @@ import numpy as np
 import scipy.sparse
 
 import simdflow as sf
+from simdflow.problems.plain import DTYPES
 from simdflow.problems.sparse import Pattern
 
 __all__ = ["linear_sum_assignment", "maximum_flow", "min_weight_full_bipartite_matching"]
+DENSE_CELLS = 1 << 17  # A smaller matrix is matched sooner with all its cells than as a list of pairs.
 
 
 def _pairs(cost: Any, maximize: Any, if_infeasible: str) -> tuple[np.ndarray, np.ndarray]:
@@ -25,6 +28,8 @@ def _pairs(cost: Any, maximize: Any, if_infeasible: str) -> tuple[np.ndarray, np
         if "overflow" in str(error):  # only the pairs are wanted, and a power of two changes no digit
             return _pairs(cost * 2.0**-64, maximize, if_infeasible)
         raise ValueError(f"matrix contains invalid numeric entries: {error}") from None
+    if cost.shape[0] <= cost.shape[1]:
+        return np.arange(columns.size), columns
     rows = np.flatnonzero(columns >= 0)
     return rows, columns[rows].astype(np.intp, copy=False)
 
@@ -53,10 +58,10 @@ def linear_sum_assignment(cost_matrix: Any, maximize: bool = False) -> tuple[np.
     >>> ours.linear_sum_assignment([[4, 1], [2, 3]])[1].tolist()
     [1, 0]
     """
-    if np.ma.is_masked(cost_matrix):
+    if type(cost_matrix) is not np.ndarray and np.ma.is_masked(cost_matrix):
         raise ValueError("matrix contains invalid numeric entries: some are masked; fill those with inf to forbid them")
     cost = np.asarray(cost_matrix)
-    if cost.dtype not in (np.float64, np.float32, np.int64, np.int32):
+    if cost.dtype not in DTYPES:
         is_listed = not isinstance(cost_matrix, np.ndarray)
         cost = cost.astype(np.float64, casting="unsafe" if is_listed else "safe")
     if cost.ndim != 2:
@@ -95,6 +100,10 @@ def min_weight_full_bipartite_matching(biadjacency: Any, maximize: bool = False)
         raise TypeError("graph must be in CSC, CSR, or COO format.")
     if biadjacency.dtype.kind not in "biuf":
         raise ValueError(f"expected a matrix containing numerical entries, got {biadjacency.dtype}")
+    if math.prod(biadjacency.shape) <= DENSE_CELLS and biadjacency.data.all() and biadjacency.has_canonical_format:
+        dense = biadjacency.toarray().astype(np.float64, copy=False)
+        dense[dense == 0] = -np.inf if maximize else np.inf
+        return _pairs(dense, maximize, "no full matching exists")
     cost = scipy.sparse.csr_array(biadjacency, dtype=np.float64, copy=True)
     if not cost.data.all():
         warnings.warn("explicit zero weights are removed before matching", stacklevel=2)

@@ -36,7 +36,7 @@ def as_list(sheet: Sheet, is_asked: bool, chosen: dict[str, str | None]) -> tupl
     body = headers.with_header(sheet, ROLES, chosen, is_strict=False)
     header = body.header or []
     used = [k for k, cells in enumerate(body.columns) if first_filled(cells) is not None]
-    used = [k for k in used if k not in headers.ignored(header, chosen)]
+    used = sorted(set(used) - headers.ignored(header, chosen))
     used = used[len(used) > 3 and header[used[0]] == "" :]  # the index that pandas wrote
     found = {role: some[0] for role, some in headers.matches(header, ROLES, chosen).items()}
     if len(used) < 3 and not is_asked:

@@ -1,5 +1,6 @@
 """Parquet files and data frames, whose columns have names and types already."""
 
+import contextlib
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from simdflow.errors import InputError
 from simdflow.extras import needed
 from simdflow.formats.files import name_of, require_bytes, whole_bytes
-from simdflow.formats.sheet import Cells, Sheet, as_objects, require_size
+from simdflow.formats.sheet import Cells, Sheet, require_size
+from simdflow.formats.texts import Texts, arrow_for
 
 
 def read_parquet(source: Any) -> Sheet:
@@ -28,14 +30,13 @@ def read_parquet(source: Any) -> Sheet:
         raise
     except Exception as error:  # a damaged file fails in many ways
         raise InputError(f"{name}: the Parquet file is damaged ({str(error)[:80]})") from None
-    return _without_empty_rows(Sheet(name, columns, 1 + np.arange(table.num_rows), "row", header=header))
+    return Sheet(name, columns, 1 + np.arange(table.num_rows), "row", header=header).without_empty_rows()
 
 
 def _of_arrow(pa: Any, column: Any) -> Cells:
     column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-        coded = column.fill_null("").dictionary_encode()  # a repeated name is then made only once
-        return as_objects(list(map(str.strip, coded.dictionary.to_pylist())))[coded.indices.to_numpy()].tolist()
+        return Texts.of(column)
     if pa.types.is_floating(column.type) or (pa.types.is_signed_integer(column.type) and not column.null_count):
         return _widened(column.to_numpy(zero_copy_only=False))
     is_number = pa.types.is_integer(column.type) or pa.types.is_decimal(column.type)
@@ -56,28 +57,23 @@ def of_frame(frame: Any, name: str, has_index: bool = False) -> Sheet:
         )
     header = ["" if str(title).startswith("Unnamed: ") else str(title).strip() for title in frame.columns]
     columns = [_of_series(series) for _, series in frame.items()]
-    return _without_empty_rows(Sheet(name, columns, np.arange(len(frame)), "row", header=header))
+    return Sheet(name, columns, np.arange(len(frame)), "row", header=header).without_empty_rows()
 
 
 def _of_series(series: Any) -> Cells:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "if":
         return _widened(series.to_numpy())
+    if (pa := arrow_for(len(series))) is not None:
+        with contextlib.suppress(pa.ArrowException, UnicodeError, OverflowError):  # It holds more than text.
+            column = pa.array(series)
+            if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+                return Texts.of(column)
     pairs = zip(series.tolist(), series.isna().tolist(), strict=True)
     cells = ["" if is_blank else cell.strip() if isinstance(cell, str) else cell for cell, is_blank in pairs]
     return [cell if getattr(cell, "__hash__", None) else str(cell) for cell in cells]
 
 
-def _without_empty_rows(sheet: Sheet) -> Sheet:
-    is_filled = np.zeros(len(sheet), bool)
-    for cells in sheet.columns:
-        if is_filled.all():
-            return sheet
-        values = as_objects(cells) if isinstance(cells, list) else cells
-        is_filled |= values == values if isinstance(cells, np.ndarray) else values != ""
-    return sheet.taking(np.flatnonzero(is_filled))
-
-
-def write_parquet(file: BinaryIO, columns: list[tuple[Any, list[Any]]], about: str) -> None:
+def write_parquet(file: BinaryIO, columns: list[tuple[Any, Any]], about: str) -> None:
     pa, parquet = (needed(module, "Writing a Parquet file") for module in ("pyarrow", "pyarrow.parquet"))
     arrays, names = [pa.array(cells, from_pandas=True) for _, cells in columns], [str(title) for title, _ in columns]
     parquet.write_table(pa.table(arrays, names, metadata={"format": about}), file)

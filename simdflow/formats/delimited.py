@@ -1,5 +1,6 @@
-"""CSV and its kin: finds the delimiter, and leaves the parsing to Python's `csv`."""
+"""CSV and its kin: finds the delimiter, and leaves the parsing to Python's `csv`, or for a long table to Arrow."""
 
+import codecs
 import csv
 import io
 import itertools
@@ -7,13 +8,18 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from simdflow.errors import InputError
 from simdflow.formats.files import name_of, whole_text
-from simdflow.formats.sheet import BLOCK, Sheet
+from simdflow.formats.sheet import BLOCK, Sheet, require_size
+from simdflow.formats.texts import Texts, arrow_for
 
 DELIMITERS = "\t;|,"  # on a tie the earlier wins, since a comma may be a decimal one
 HINT = re.compile(r'"?sep=([\t;|,])"?[\t;|, ]*(?=\r|\n)', re.IGNORECASE)  # Excel's
 SAMPLE = 1 << 18
+ENDS = 1 << 10  # bytes at each end of a long table that may hold titles and notes
+BYTES_A_CELL, BLOCK_BYTES = 8, 1 << 20
 
 
 def read_sheet(source: Any) -> Sheet:
@@ -21,11 +27,66 @@ def read_sheet(source: Any) -> Sheet:
     if hint := HINT.match(text):
         text = text[hint.end() :]
     delimiter = hint[1] if hint else _delimiter(text[: max(SAMPLE, text.find("\n", SAMPLE) + 1)])
-    return Sheet.of_blocks(name, _blocks(name, text.encode(), delimiter), str.strip, delimiter=delimiter)
+    data = text.encode()
+    sheet = _with_body_by_arrow(name, data, delimiter)
+    return _by_python(name, data, delimiter) if sheet is None else sheet
+
+
+def _by_python(name: str, data: bytes, delimiter: str) -> Sheet:
+    return Sheet.of_blocks(name, _blocks(name, data, delimiter), str.strip, delimiter=delimiter)
+
+
+def _with_body_by_arrow(name: str, data: bytes, delimiter: str) -> Sheet | None:
+    """Read a long table as Python does, or return None if Arrow might read it otherwise.
+
+    Arrow needs one row on each line, all of one width. Titles and notes seldom are, so Python reads both ends.
+    """
+    if (pa := arrow_for(len(data) // BYTES_A_CELL)) is None:
+        return None
+    start, stop = data.find(b"\n", ENDS) + 1, data.rfind(b"\n", 0, -ENDS) + 1
+    has_quotes = b'"' in data
+    if not 0 < start < stop or (has_quotes and re.search(rf'[\n{delimiter}] +"'.encode(), data)):
+        return None
+    codes = np.frombuffer(data, np.uint8)
+    is_break = codes == ord("\n")
+    if data.startswith(codecs.BOM_UTF8, start) or (b"\r" in data and not is_break[1:][codes[:-1] == ord("\r")].all()):
+        return None
+    above, rows = np.count_nonzero(is_break[:start]), np.count_nonzero(is_break[start:stop])
+    try:
+        top, bottom = (_by_python(name, part, delimiter) for part in (data[:start], data[stop:]))
+        width = len(next(csv.reader([data[start : data.index(b"\n", start)].decode()], delimiter=delimiter)))
+        require_size(name, above + rows, width)
+        titles = list(map(str, range(width)))
+        body = pa.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(data)[start:stop]),
+            pa.csv.ReadOptions(column_names=titles, block_size=max(BLOCK_BYTES, 1 << 12 + width.bit_length())),
+            pa.csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
+            pa.csv.ConvertOptions(column_types=dict.fromkeys(titles, pa.large_string()), check_utf8=False),
+        )
+    except (InputError, csv.Error, pa.ArrowInvalid):
+        return None
+    is_regular = width >= max(len(top.columns), len(bottom.columns), 1) and body.num_rows == rows
+    if not is_regular or (has_quotes and body.column(width - 1)[-1].as_py().endswith("\n")):
+        return None
+
+    def column(place: int) -> Texts:
+        ends = (part.columns[place] if place < len(part.columns) else [""] * len(part) for part in (top, bottom))
+        first, last = (pa.array(cells, pa.large_string()) for cells in ends)
+        return Texts.of(pa.concat_arrays([first, *body.column(place).chunks, last]))
+
+    columns = [column(place) for place in range(width)]
+    if max(cells.lengths().max() for cells in columns) >= csv.field_size_limit():
+        return None
+    while columns and not columns[-1].all_bytes():
+        columns.pop()
+    lines = np.concatenate([top.lines, above + 1 + np.arange(rows), above + rows + bottom.lines]).astype(np.int64)
+    return Sheet(name, list(columns), lines, delimiter=delimiter).without_empty_rows()
 
 
 def _delimiter(text: str) -> str:
     """The one that splits the longest run of rows, counted from the end, since a title may hold anything."""
+    if len(present := [mark for mark in DELIMITERS if mark in text]) == 1 and '"' not in text:
+        return present[0]
     lines = re.sub(r'"[^"]*"', "", text).replace("\r", "\n").split("\n")[:-1]
     lines = [line for line in lines if any(mark in line for mark in DELIMITERS)]
 

@@ -39,9 +39,10 @@ def is_link_table(links: Sheet) -> bool:
 
 def with_blanks(sheet: Sheet) -> Sheet:
     """The specification writes a missing value as NaN."""
+    columns = [cells if isinstance(cells, np.ndarray) else listed(cells) for cells in sheet.columns]
     columns = [
         ["" if cell == "NaN" else cell for cell in cells] if isinstance(cells, list) and "NaN" in cells else cells
-        for cells in sheet.columns
+        for cells in columns
     ]
     return replace(sheet, columns=list(columns))
 

@@ -1,5 +1,6 @@
 """Finds a table's header, and which of its columns holds what."""
 
+import functools
 import re
 import shlex
 from collections.abc import Mapping
@@ -62,7 +63,12 @@ MOST_TITLE_ROWS, SEARCHED_COLUMNS = 50, 200
 
 def key_of(title: Any) -> str:
     """The title without case, punctuation, or a unit in brackets."""
-    return re.sub(r"[\W_]+", "", re.sub(r"(?<=\S)\s*[(\[].*[)\]]$", "", str(title))).casefold()
+    return _key_of_text(str(title))
+
+
+@functools.lru_cache(maxsize=1024)
+def _key_of_text(title: str) -> str:
+    return re.sub(r"[\W_]+", "", re.sub(r"(?<=\S)\s*[(\[].*[)\]]$", "", title)).casefold()
 
 
 def checked_choices(columns: Any) -> dict[str, str | None]:
@@ -90,7 +96,7 @@ def flag(role: str, title: Any) -> str:
 def ignored(header: list[Any], chosen: dict[str, str | None]) -> set[int]:
     names = chosen.get("ignore") or ""
     keys = {key_of(name) for name in (names, *names.split(","))} - {""}
-    return {k for k, title in enumerate(header) if keys and key_of(title) in keys}
+    return {k for k, title in enumerate(header) if key_of(title) in keys} if keys else set()
 
 
 def matches(header: list[Any], roles: dict[str, str], chosen: dict[str, str | None]) -> dict[str, list[int]]:

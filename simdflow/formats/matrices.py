@@ -1,7 +1,6 @@
 """A matrix in a table, with or without names, and a list of amounts for its rows or columns."""
 
 import contextlib
-import itertools
 import re
 import warnings
 from dataclasses import replace
@@ -13,7 +12,7 @@ from simdflow.errors import InputError
 from simdflow.formats.headers import TOTALS, key_of, without_trimmings
 from simdflow.formats.names import as_labels, as_text, numbered, refuse_repeats
 from simdflow.formats.numbers import is_number, read_numbers
-from simdflow.formats.sheet import Sheet, first_filled, listed, quoted
+from simdflow.formats.sheet import Sheet, first_filled, joined, listed, quoted
 from simdflow.proof.explain import some
 
 NAMES = {"both": (True, True), "rows": (True, False), "columns": (False, True), "none": (False, False)}
@@ -22,6 +21,7 @@ REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "descrip
 DEMANDS, SUPPLIES = ("demand", "demands"), ("supply", "supplies", "capacity")
 CAPACITIES = ("capacity", "capacities", "places", "seats", "slots", "spots", "quota", "limit", "maximum")
 MARGINS = (*DEMANDS, *SUPPLIES, *CAPACITIES, "minimum", "fixedcost", "productioncost", "unitcost")
+WIDE = 64  # columns, past which a step for each would take longer than their cells
 ID_TITLES = ("id", "name", "row", "label", "index", "key")
 
 
@@ -168,8 +168,8 @@ def matrix_of(sheet: Sheet, names: str | None, decimal: str | None) -> Labelled:
 
 def _numbers(sheet: Sheet, places: list[int], decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
     """A wide matrix is read as one column. If that fails, reading it by columns finds the place."""
-    if len(places) > len(sheet):
-        cells = list(itertools.chain.from_iterable(listed(sheet.columns[k]) for k in places))
+    if len(places) > min(len(sheet), WIDE):
+        cells = joined([sheet.columns[k] for k in places])
         with contextlib.suppress(InputError):
             (whole,) = read_numbers(
                 replace(sheet, columns=[cells], lines=np.tile(sheet.lines, len(places))), [0], decimal

@@ -1,13 +1,13 @@
 """The names in a table's columns, and their numbers from 0."""
 
-import itertools
 import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from simdflow.formats.sheet import Sheet, as_objects, distinct, listed, quoted
+from simdflow.formats.sheet import Sheet, as_objects, distinct, joined, quoted
+from simdflow.kernels.rules import same
 
 
 def is_formula(text: str) -> bool:
@@ -33,13 +33,13 @@ def numbered(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Each column's ids, and the names, in order of first appearance. `name_of` turns a cell into its name."""
     parts = [sheet.columns[place] for sheet, place in columns]
-    codes, names = distinct(list(itertools.chain.from_iterable(map(listed, parts))))
+    codes, names = distinct(joined(parts))
     starts = np.cumsum([0, *map(len, parts)])
     if "" in names:
         at = int((codes == names.index("")).argmax())
         sheet, place = columns[part := int(np.searchsorted(starts, at, "right")) - 1]
         raise sheet.error(at - starts[part], f"{sheet.title(place)} has no name")
-    if name_of is not as_text or not _are_plain(names):
+    if name_of is not same and (name_of is not as_text or not _are_plain(names)):
         merged, names = distinct(list(map(name_of, names)))
         codes = merged[codes]
     return np.split(codes.astype(np.int32), starts[1:-1]), as_labels(names)

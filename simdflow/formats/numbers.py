@@ -9,12 +9,14 @@ import numpy as np
 
 from simdflow.errors import InputError
 from simdflow.formats.sheet import Cells, Sheet, distinct, listed, quoted
+from simdflow.formats.texts import Texts
 
 MARKS = {".": ",", ",": "."}  # the decimal mark, and the one that may then mark thousands
 SPACES = " \u00a0\u202f\u2009'\u2019"
 CURRENCY = "[$€£¥₹]"
 INFINITIES = ("inf", "infinity", "infinite", "∞", "unlimited", "no limit")
 GLANCE = 200
+LONGEST = 64  # characters of a plain number
 SHAPES = {
     mark: re.compile(
         rf"(?P<sign>[-+]?)(?:(?P<before>{CURRENCY})\s?(?P<later>-?))?"
@@ -78,7 +80,7 @@ def read_numbers(sheet: Sheet, places: list[int], decimal: str | None) -> list[N
     failures: list[_Unreadable] = []
     for mark in decimal or MARKS:
         try:
-            if len(sheet) > GLANCE:  # the wrong mark most often fails at once
+            if len(sheet) > 16 * GLANCE:  # the wrong mark most often fails at once
                 _columns(sheet.rows(0, GLANCE), places, mark)
             found[mark] = _columns(sheet, places, mark)
         except _Unreadable as failure:
@@ -124,6 +126,8 @@ def _in_bulk(cells: Cells, mark: str) -> Numbers | None:
     """Reads the cells at once if all are plain, and none is so long that a float might round it."""
     if isinstance(cells, np.ndarray):
         return Numbers(np.where(cells != cells, 0, cells), cells != cells) if cells.dtype.kind in "if" else None
+    if isinstance(cells, Texts):
+        return _by_arrow(cells, mark) or _in_bulk(cells.tolist(), mark)
     if set(map(type, cells)) != {str}:
         return None
     text = "\n".join(cells) + "\n"
@@ -133,9 +137,29 @@ def _in_bulk(cells: Cells, mark: str) -> Numbers | None:
     if "" in cells:
         is_blank, text = np.array([not cell for cell in cells]), "\n".join([cell or "0" for cell in cells])
     values = np.fromstring(text.replace(",", "."), np.int64 if is_whole else float, sep="\n").astype(float, copy=False)
-    if ((abs(values) >= 2**53) & (is_whole | (abs(values) < 2**62))).any():
+    return _unless_long(values, is_whole, is_blank, mark)
+
+
+def _by_arrow(cells: Texts, mark: str) -> Numbers | None:
+    """Arrow takes more spellings than a plain number has, so the characters are looked at first."""
+    text = cells.all_bytes().tobytes()
+    others = text.translate(None, b"0123456789-")
+    endless = others.count(b"inf")
+    lengths = cells.lengths()
+    if others.replace(b"inf", b"").translate(None, b"eE+" + mark.encode()) or lengths.max(initial=0) > LONGEST:
         return None
-    return Numbers(values.astype(np.int64), is_blank) if is_whole else Numbers(values, is_blank, mark)
+    values = cells.floats(mark)
+    if values is None or np.count_nonzero(np.isinf(values)) != endless:
+        return None
+    is_whole = not others.strip(b"+")
+    return _unless_long(values, is_whole, lengths == 0, mark if mark.encode() in others else "")
+
+
+def _unless_long(values: np.ndarray, is_whole: bool, is_blank: np.ndarray, marks: str) -> Numbers | None:
+    sizes = abs(values)
+    if sizes.max(initial=0) >= 2**53 and ((sizes >= 2**53) & (is_whole | (sizes < 2**62))).any():
+        return None
+    return Numbers(values.astype(np.int64), is_blank) if is_whole else Numbers(values, is_blank, marks)
 
 
 def _one_by_one(cells: Cells, mark: str) -> Numbers:

@@ -1,18 +1,21 @@
 """A table's cells, whatever file they came from, before anything is known of their meaning."""
 
+import contextlib
 import itertools
+import sys
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from simdflow.errors import InputError
+from simdflow.formats.texts import Texts
 from simdflow.size import memory
 
-Cells: TypeAlias = list[Any] | np.ndarray  # a list holds trimmed text and numbers, and an array only numbers
+Cells: TypeAlias = list[Any] | np.ndarray | Texts  # a list holds trimmed text and numbers, and an array only numbers
 MOST_CELLS, BYTES_A_CELL = 1 << 28, 64
 MOST_PADDING, FEW_CELLS = 16, 1 << 20  # short rows are padded to the longest
 CACHED_CELLS, LONGEST_NAME = 1 << 16, 100
@@ -77,6 +80,14 @@ class Sheet:
         columns = [[cells[k] for k in rows] if isinstance(cells, list) else cells.take(rows) for cells in self.columns]
         return replace(self, columns=list(columns), lines=self.lines[rows])
 
+    def without_empty_rows(self) -> "Sheet":
+        is_filled = np.zeros(len(self), bool)
+        for cells in self.columns:
+            if is_filled.all():
+                break
+            is_filled |= ~blanks(cells)
+        return self if is_filled.all() else self.taking(np.flatnonzero(is_filled))
+
     def with_column(self, place: int, cells: Cells) -> "Sheet":
         return replace(self, columns=[cells if k == place else own for k, own in enumerate(self.columns)])
 
@@ -113,7 +124,26 @@ def quoted(cell: Any) -> str:
 def listed(cells: Cells) -> list[Any]:
     if isinstance(cells, np.ndarray):
         return ["" if cell != cell else cell for cell in cells.tolist()]
-    return cells
+    return cells.tolist() if isinstance(cells, Texts) else cells
+
+
+def joined(parts: Sequence[Cells]) -> Cells:
+    """The columns end to end. Text stays in Arrow if the longest is there."""
+    if isinstance(max(parts, key=len), Texts):
+        pa = sys.modules["pyarrow"]
+        if all(isinstance(part, Texts) or set(map(type, part)) <= {str} for part in parts):
+            with contextlib.suppress(UnicodeError):
+                return Texts.joined(
+                    one if isinstance(one, Texts) else Texts(pa.array(one, pa.large_string())) for one in parts
+                )
+    return list(itertools.chain.from_iterable(map(listed, parts)))
+
+
+def blanks(cells: Cells) -> np.ndarray:
+    """Mark the blank cells."""
+    if isinstance(cells, Texts):
+        return cells.lengths() == 0
+    return cells != cells if isinstance(cells, np.ndarray) else as_objects(cells) == ""
 
 
 def as_objects(cells: list[Any]) -> np.ndarray:
@@ -123,6 +153,8 @@ def as_objects(cells: list[Any]) -> np.ndarray:
 
 def distinct(cells: Cells) -> tuple[np.ndarray, list[Any]]:
     """Each cell's place among the different ones, and those, in order of first appearance."""
+    if isinstance(cells, Texts):
+        return cells.distinct()
     if len(cells) > CACHED_CELLS and (found := _by_sorted_hashes(listed(cells))):
         return found
     places: dict[Any, int] = defaultdict(itertools.count().__next__)
@@ -145,4 +177,8 @@ def _by_sorted_hashes(cells: list[Any]) -> tuple[np.ndarray, list[Any]] | None:
 
 
 def first_filled(cells: Cells) -> int | None:
-    return next((row for row, cell in enumerate(listed(cells)) if cell != ""), None)
+    if isinstance(cells, Texts) and len(cells) and cells[0]:
+        return 0
+    if not isinstance(cells, list):
+        return None if (is_blank := blanks(cells)).all() else int(is_blank.argmin())
+    return next((row for row, cell in enumerate(cells) if cell != ""), None)

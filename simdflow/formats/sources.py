@@ -15,6 +15,7 @@ from simdflow.formats.numbers import require_mark
 from simdflow.formats.reading import Account, Reading
 from simdflow.formats.sheet import Sheet
 from simdflow.formats.workbook import Workbook
+from simdflow.kernels.rules import same
 from simdflow.problems.inputs import require
 from simdflow.problems.labels import is_frame, is_series
 
@@ -143,7 +144,7 @@ def _network_of_tables(kind: str, source: Any, nodes: list[Any], title: str | No
         kinds.add(node_kind)
         node_sheets += _node_sheets(node_kind, table, reading)
     is_typed = kinds <= {"frame", "parquet"}  # their names keep their types, unless they must meet text
-    reading = replace(reading, name_of=(lambda name: name) if is_typed else as_text)
+    reading = replace(reading, name_of=same if is_typed else as_text)
     if reading.terminals:
         return max_flow_of(arcs, reading, *reading.terminals)
     if (trips_table := roads.trips_among(arcs, node_sheets, reading)) is not None:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, Operand, highest, namespace
+from simdflow.arrays import Array, Operand, highest, is_traced, namespace
 from simdflow.costs.quadratic import Linear
 from simdflow.interop import rises
 from simdflow.kernels.base import Backend
@@ -65,6 +65,12 @@ class Response(NamedTuple):
 
 def held_at(tol: float, network: Network, flow: Array, prices: Array) -> Held:
     """An iterate ends near its bounds, not on them. One holds if its price is clearer than the room that is left."""
+    has_only_entropy = network.curve.scales and network.lower is None and network.upper is None
+    if has_only_entropy and not is_traced(flow) and not np.any(network.curve.is_flat()):
+        # Entropy alone keeps a flow off 0, so only a route that is shut or has underflowed is not free.
+        is_free = abs(flow) > np.finfo(flow.dtype).tiny
+        never = is_free & False
+        return Held(never, never, is_free, never, *held_nodes(network, network.outflow(flow), prices, tol))
     arc = network.arcs.settled(flow.dtype)
     tension = network.tension(prices)
     flows = _largest(flow, prices, flow)
@@ -176,7 +182,7 @@ def response_of(ops: Backend, tol: float, network: Network, held: Held, flow: Ar
     weight = where(weight < np.inf, weight, 0)
     is_flat: Operand = None
     is_sound: Operand = True
-    if curve.is_flat() is not False:
+    if curve.is_flat() is not False and (ops.can_trace or (held.is_free & ~is_curved).any()):
         is_flat = held.is_free & ~is_curved
         total = _total(weight, prices).reshape(*prices.shape[:-1], *[1] * (weight.ndim - prices.ndim + 1))
         stiff = float(np.finfo(flow.dtype).eps) ** -0.2 * where(total > 0, total, 1)

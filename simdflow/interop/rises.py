@@ -15,7 +15,8 @@ from simdflow.kernels.rules import Carried, maximum, minimum, same, times, where
 from simdflow.models.network import Network
 
 MOST_STEPS = 20_000  # of conjugate gradients
-ELIMINATED_LINES = 1024  # With a longer short side, a dense factor takes longer than conjugate gradients mostly do.
+ELIMINATED_LINES = 128  # With a longer short side, a dense factor takes longer than conjugate gradients mostly do.
+ELIMINATED_LINES_IN_BATCH = 512  # There, conjugate gradients run on a list of arcs, which is slower.
 DAMPING = 2.0**-44  # It keeps a dense factor regular where the prices have a free level.
 Solve = Callable[[Array], Array]
 
@@ -105,7 +106,8 @@ def _projecting(
 
 def _is_dense(network: Network, weight: Array) -> bool:
     """Whether it is a matrix with a short side, in which the rows and columns that have any weight all meet."""
-    if not network.is_matrix or not 0 < min(weight.shape[-2:]) <= ELIMINATED_LINES:
+    most = ELIMINATED_LINES if weight.ndim == 2 else ELIMINATED_LINES_IN_BATCH
+    if not network.is_matrix or not 0 < min(weight.shape[-2:]) <= most:
         return False
     is_used = weight > 0
     return bool((is_used == (is_used.any(axis=-1, keepdims=True) & is_used.any(axis=-2, keepdims=True))).all())

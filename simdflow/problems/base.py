@@ -171,9 +171,9 @@ class Problem:
                 found += [value] if is_whole else batches.parts_of(name, value).values()
         return found
 
-    def keep_tensors(self) -> None:
-        """Note the arguments that hold PyTorch tensors, before they become arrays."""
-        kept = {name: value for name, value in fields_of(self).items() if tensors_in(value)}
+    def keep_tensors(self, kept: dict[str, Any] | None = None) -> None:
+        """Note the arguments that hold PyTorch tensors: by default its own, before they become arrays."""
+        kept = kept or {name: value for name, value in fields_of(self).items() if tensors_in(value)}
         if kept:
             varied = frozenset(name for name, value in kept.items() if any(map(needs_derivative, tensors_in(value))))
             dtypes = tuple((name, value.dtype) for name, value in kept.items() if hasattr(value, "dtype"))

@@ -157,6 +157,8 @@ def _from_objects(name: str, array: np.ndarray, place: str, bound: bool) -> np.n
 
 def tensors_in(value: Any) -> list[Any]:
     """The PyTorch tensors in an array, a range or a cost family."""
+    if is_tensor(value):
+        return [value]
     if isinstance(value, Between) or (dataclasses.is_dataclass(value) and not isinstance(value, type)):
         parts = (
             value
@@ -164,7 +166,7 @@ def tensors_in(value: Any) -> list[Any]:
             else [*fields_of(value).values(), *_listed(getattr(value, "params", ()))]
         )
         return [part for part in parts if is_tensor(part)]
-    return [value] if is_tensor(value) else []
+    return []
 
 
 def _listed(value: Any) -> Any:

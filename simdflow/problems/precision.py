@@ -27,11 +27,11 @@ def precision_of(problem: Any, ops: Backend, tol: float | None) -> Precision:
     return Precision(
         dtype=dtype,
         tol=tol,
-        eps=_unit_of(dtype),
+        eps=unit_of(dtype),
         supply_rounding=supply_rounding,
         flow_rounding=flow_rounding,
         cost_rounding=_roundings(cost_dtype if ops.is_host else dtype, nodes)[1],
-        largest_whole=2 / max(supply_unit, _unit_of(amount_dtype)),
+        largest_whole=2 / max(supply_unit, unit_of(amount_dtype)),
         mismatch=max(supply_rounding, supply_unit, tol / 2 if supply_unit else 0),
         gain_rounding=4 * _unit_as_given(problem, "gain"),
     )
@@ -39,7 +39,7 @@ def precision_of(problem: Any, ops: Backend, tol: float | None) -> Precision:
 
 def precision_on_host(problem: Any, tol: float | None) -> Precision:
     """Do as `precision_of` on the host, for a first stage. That reads no allowance which grows with the size."""
-    if tol is None and problem.derived_from is None and not problem.tensor_facts.dtypes:
+    if tol is None and problem.derived_from is None:
         for name in problem.DATA:
             value = getattr(problem, name)
             if type(value) is np.ndarray:
@@ -59,18 +59,19 @@ def _unit_as_given(problem: Any, role: str) -> float:
     for name, field in problem.FIELDS.items():
         if field.role == role:
             value = getattr(problem, name)
-            unit = max(unit, _unit_of(tensor_dtypes.get(name, getattr(value, "dtype", type(value).__name__))))
+            unit = max(unit, unit_of(tensor_dtypes.get(name, getattr(value, "dtype", type(value).__name__))))
     return unit
 
 
 @functools.cache
-def _unit_of(dtype: Any) -> float:
+def unit_of(dtype: Any) -> float:
+    """Return the machine epsilon of any library's float type, or 0 for another type."""
     return UNITS.get(str(dtype).removeprefix("torch."), 0.0)
 
 
 def _roundings(dtype: np.dtype, nodes: int) -> tuple[float, float]:
     """Return the relative rounding of a total of supplies, and of any other sum."""
-    eps = _unit_of(dtype)
+    eps = unit_of(dtype)
     growth = 4 + math.sqrt(nodes)
     if dtype == np.float32:  # Its sums are taken pairwise or in float64, so their error hardly grows.
         return eps * min(growth, 16), 2 * eps

@@ -60,7 +60,7 @@ class Union(NamedTuple):
 
         def joined(name: str, value: Any, axes: int) -> Any:
             field = batch.FIELDS[name.split(".")[0]]
-            if not np.ndim(value) and field.role != "supply":
+            if not np.ndim(value) and (self.is_table or field.role != "supply"):  # A supply gives the number of nodes.
                 return value
             own = [lengths[axis] for axis in field.axes]
             value = value if hasattr(value, "shape") else np.asarray(value)

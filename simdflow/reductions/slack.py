@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from simdflow.answers import LIMIT, OPTIMAL
+from simdflow.kernels.contents import is_whole
 from simdflow.options import Options
 from simdflow.outcome import Outcome
 from simdflow.problems import Between, Problem, Transport
@@ -45,6 +46,8 @@ class SlackLines(Reduction):
             _widened(side.high, count, total) for side, count in ((problem.supply, rows), (problem.demand, columns))
         )
         supply[-1], demand[-1] = max(demand.sum() - total, 0), max(supply.sum() - total, 0)
+        if is_whole(supply) and is_whole(demand):  # A range may end at infinity, and its plan still be of integers.
+            supply, demand = supply.astype(np.int64), demand.astype(np.int64)
         cost = np.zeros((rows + 1, columns + 1), float if problem.cost.dtype.kind == "f" else np.int64)
         cost[:-1, :-1] = problem.cost
         cost[-1, -1] = min(2 * float(abs(1.0 * cost).max(where=cost < np.inf, initial=0)) or 1, _largest(cost.dtype))
@@ -68,8 +71,7 @@ class SlackLines(Reduction):
 
 def _widened(most: Any, count: int, total: float) -> np.ndarray:
     """Return a side's limits, with room for one more. A limit that cannot bind is drawn in, so it swamps no sum."""
-    is_integer = type(total) is int and np.asarray(most).dtype.kind != "f"
-    side = np.zeros(count + 1, np.int64 if is_integer else float)
+    side = np.zeros(count + 1)
     side[:-1] = np.minimum(np.asarray(most, float), 2 * total)
     return side
 

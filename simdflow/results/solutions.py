@@ -35,7 +35,10 @@ class _Result:
     def __get__(self, solution: Any, kind: type | None = None) -> Any:
         if solution is None:  # This tells the dataclass that the field has no default.
             raise AttributeError(self.name)
-        value = getattr(solution.outcome, self.name) if self.find is None else self.find(solution)
+        if solution.converter is not None:
+            value = solution.converter(self.name, getattr(solution.plain, self.name))
+        else:
+            value = getattr(solution.outcome, self.name) if self.find is None else self.find(solution)
         assign(solution, **{self.name: value})
         return value
 
@@ -98,6 +101,8 @@ class _Keeping:
     """For a tiny assignment: a function, and its arguments, that make the outcome, the problem and the snapshot."""
     plain: Any = None
     """If the results are PyTorch tensors: the same solution in arrays."""
+    converter: Any = None
+    """With `plain`: the function that turns one of its attributes, by name and value, into this solution's."""
     paid: Any = None
     """What each row of an assignment pays, if its matrix was too large for the snapshot to copy."""
 

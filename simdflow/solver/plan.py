@@ -397,13 +397,11 @@ def is_for_cuts(method: Choice) -> bool:
 def _suits_interior_point(ops: Backend, network: Network, request: Request) -> bool:
     """Tell whether the interior point method suits.
 
-    On a CPU the others win on a small network, and gain more from a start.
+    On a CPU the others win on a small network.
     """
     if request.is_traced or traits.is_custom(network):
         return False
-    return not ops.is_host or (
-        ops.favours_serial and network.num_arcs > thresholds.INTERIOR_ARCS and not request.has_prices
-    )
+    return not ops.is_host or (ops.favours_serial and network.num_arcs > thresholds.INTERIOR_ARCS)
 
 
 def _is_easy(ops: Backend, network: Network, request: Request) -> bool:

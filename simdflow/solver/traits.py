@@ -10,7 +10,7 @@ from simdflow.kernels.contents import is_whole
 from simdflow.kernels.fused import is_opaque
 from simdflow.kernels.operands import flatten
 from simdflow.models.network import Network
-from simdflow.problems import clouds
+from simdflow.problems import Soft, clouds
 from simdflow.problems.base import PLAIN
 from simdflow.problems.families import is_absent
 
@@ -94,7 +94,7 @@ def is_small_cut(problem: Any) -> bool:
 def is_small_transport(problem: Any) -> bool:
     """Whether one compiled call can solve each member of a transport problem soonest."""
     is_clouds = problem.batch_shape and clouds.is_cloud(problem.cost) and clouds.has_float_points(problem.cost)
-    if not ((is_clouds or _is_dense(problem.cost)) and problem.is_classical):
+    if not ((is_clouds or _is_dense(problem.cost)) and (problem.is_classical or _is_unbalanced(problem))):
         return False
     rows, columns = problem.table_shape if is_clouds else problem.cost.shape[-2:]
     if is_clouds and not 0 < rows * columns <= thresholds.SMALL_ENTROPIC_CELLS:
@@ -109,6 +109,15 @@ def is_small_transport(problem: Any) -> bool:
     return not (
         rows == columns > (thresholds.SMALL_PAIRED_ROWS if problem.batch_shape else 0) and problem.has_one_mass()
     )
+
+
+def _is_unbalanced(problem: Any) -> bool:
+    """Whether it would be classical and entropic, but that some amounts are soft, with the entropy's divergence."""
+    if problem.total is not None or not problem.has_plain_routes or is_absent(problem.entropy):
+        return False
+    sides = problem.supply, problem.demand
+    is_soft = [type(side) is Soft and side.divergence == "entropy" for side in sides]
+    return all(soft or type(side) in PLAIN for soft, side in zip(is_soft, sides, strict=True))
 
 
 def is_small_balance(problem: Any) -> bool:

@@ -95,7 +95,7 @@ def test_vmap_beside_batch_axes_and_arcs_that_differ(solves):
     supply, demand, cost = map(torch.tensor, case.varied.values())
     found = torch.vmap(lambda one: sf.transport(supply, demand, one).objective)(cost)
     assert len(solves) == 1 and torch.allclose(found, sf.transport(supply, demand, cost[:, None]).objective)
-    scale = torch.tensor([1.0, 2.0])
+    scale = torch.tensor([1.0, 2.0]).double()
     found = torch.vmap(lambda one: sf.transport(3 * one, 4 * one, cost[0]).objective)(scale)
     assert torch.allclose(found, scale * sf.transport(3, 4, cost[0]).objective)
     heads = torch.tensor([[1, 2], [2, 2]])

@@ -120,6 +120,53 @@ def test_a_balanced_table_is_that_of_the_general_method(vouched):
     assert sum(one is not None for one in vouched) >= 15
 
 
+def test_soft_amounts_give_the_general_method_s_plan(vouched):
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        shape = rng.integers(2, 14, 2)
+        amounts = [rng.random(count) * (np.arange(count) != seed) * 10.0 ** rng.integers(-2, 3) for count in shape]
+        weights = [np.where(rng.random(count) < 0.1 * (seed % 2), np.inf, 10 ** rng.uniform(-2, 3)) for count in shape]
+        sides = sf.Soft(amounts[0], weights[0][0] % 1e9 or 1.0) if np.isfinite(weights[0][0]) else amounts[0]
+        data = sides, sf.Soft(amounts[1], np.r_[1.0, weights[1][1:]]), rng.random(shape)
+        found, general = (
+            sf.transport(*data, entropy=0.1, method=name, strict=False) for name in ("auto", "row_action")
+        )
+        assert found.status == general.status
+        if found.status == "optimal":
+            assert general_proof(found) and found.plan == pytest.approx(general.plan, abs=1e-3 * general.plan.max())
+            assert found.objective == pytest.approx(general.objective, rel=1e-6)
+            assert found.supply == pytest.approx(general.supply, abs=1e-3 * general.plan.max())
+    assert sum(one is not None for one in vouched) >= 22
+
+
+@pytest.mark.parametrize("rows", [2, 4, 9, 40])
+def test_sharp_plans_are_finished_by_newton_s_method(rows, vouched):
+    batch = sf.transport(1, 1, np.random.default_rng(0).random((30, rows, rows)), entropy=0.01)
+    assert len(vouched) == 1 and batch.method == "row_action+dual_newton" and sf.certify(batch.problem, batch)
+
+
+@pytest.mark.parametrize("kind", [int, float, np.float32])
+def test_partial_transport_is_that_of_the_list_of_arcs(kind):
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        shape = rng.integers(1, 9, 2)
+        supply, demand, cost = (
+            (size * rng.random(own)).astype(kind) for size, own in ((9, shape[0]), (9, shape[1]), (99, shape))
+        )
+        cost = cost - 50 if seed % 5 else np.where(rng.random(shape) < 0.2, np.inf, cost)
+        total = kind(min(supply.sum(), demand.sum()) * rng.choice([0.3, 1, 1.3]))
+        data = sf.Between(0, np.inf if seed % 7 == 0 else supply), sf.Between(0, demand), cost
+        found, general = (
+            sf.transport(*data, total=total, method=name, strict=False) for name in ("auto", "network_simplex")
+        )
+        assert found.status == general.status and sf.certify(found.problem, found)
+        if found.status == "optimal":
+            assert found.objective == pytest.approx(general.objective, rel=1e-5 if kind is np.float32 else 1e-12)
+            assert found.plan.dtype == general.plan.dtype and found.supply == pytest.approx(
+                np.r_[found.plan.sum(1), -found.plan.sum(0)], abs=1e-5
+            )
+
+
 @pytest.mark.parametrize("amounts", ["whole", "tenths"])
 @pytest.mark.parametrize("costs", ["ties", "cents", "big-M"])
 def test_each_member_is_solved_as_it_is_alone_on_any_number_of_threads(costs, amounts, monkeypatch):

@@ -9,11 +9,11 @@ import torch
 
 from simdflow import kernels
 from simdflow.analysis.skims import find_skims
-from simdflow.arrays import from_tensor, library
+from simdflow.arrays import from_tensor, library, namespace
 from simdflow.costs.entropy import Entropy
 from simdflow.costs.quadratic import Linear
 from simdflow.interop import commodities, derivative
-from simdflow.interop.torch.data import Builder
+from simdflow.interop.torch.data import Builder, as_tensor
 from simdflow.kernels.computed import FEW_AXES, Computed, Scattered, between, blocks_of
 from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import same
@@ -63,7 +63,23 @@ def stand_ins(
         return dict.fromkeys(names, _of_commodities(builder, varied, solved))
     if clouds.is_cloud(getattr(problem, "cost", None)) and wants_only_figures and order == 1:
         return dict.fromkeys(names, _of_cloud(builder, varied, outcome))
-    return _Optimum(builder, solved).moving(varied, order, wants_only_figures)
+    return _Optimum(builder, solved).moving(varied, order, names)
+
+
+def gradient_in_cost(outcome: Outcome, cost: Any, weight: Any) -> Any:
+    """Return the gradient of the weighted objective in a dense cost. It is None if the flow is no plain array.
+
+    A member with no answer gets 0.
+    """
+    if outcome.columns is not None:
+        flow = outcome.columns[..., None] == namespace(outcome.columns).arange(cost.shape[-1])
+    elif type(flow := outcome.flow) is not np.ndarray and library(flow) != "cupy":
+        return None
+    if type(outcome.objective) is not float or outcome.objective != outcome.objective:
+        weight = weight.where(as_tensor(outcome.objective, weight.device).isfinite(), 0)
+    gradient = weight.reshape(*weight.shape, *[1] * (flow.ndim - weight.ndim)) * as_tensor(flow, weight.device)
+    is_whole = gradient.numel() == cost.numel()  # A vector may have come as a row or a column.
+    return (gradient.reshape(cost.shape) if is_whole else gradient.sum_to_size(cost.shape)).to(cost.device, cost.dtype)
 
 
 def _of_batch(
@@ -76,7 +92,7 @@ def _of_batch(
     union = Union.of(problem) if is_plain and not NodeTerms.applies(problem, DEFAULTS) else None
     if union is not None and math.prod(union.arcs) <= JOINED_ARCS:
         optimum = _Optimum(builder, Solved(union.problem(problem), outcome), union)
-        found = optimum.moving(union.problem(builder.problem(problem, tensors)), order, set(names) <= set(FIGURES))
+        found = optimum.moving(union.problem(builder.problem(problem, tensors)), order, names)
         found = {name: found[name].reshape((*shape, *found[name].shape[1:])) for name in names}
         if has_answer.all():
             return found
@@ -149,10 +165,10 @@ class _Optimum:
     def _tensors(self, arrays: Any) -> Any:
         return each_leaf(lambda one: self.builder.asarray(one) if hasattr(one, "dtype") else one, arrays)
 
-    def moving(self, problem: Any, order: int, wants_only_figures: bool) -> dict[str, Any]:
+    def moving(self, problem: Any, order: int, names: list[str]) -> dict[str, Any]:
         """Each of Newton's steps from the optimum, with the optimum's own matrix, is right to one more order."""
         network = self._network_of(problem)
-        steps = order - wants_only_figures
+        steps = order - (set(names) <= set(FIGURES))
         flow, prices = self._tensors((self.flow, self.prices))
         has_bounds = steps > 0 or any(
             getattr(bound, "requires_grad", False) for bound in (network.lower, network.upper)
@@ -165,12 +181,16 @@ class _Optimum:
             wrong: Any = derivative.residuals(network, held, flow, prices)
             moved, rise = correct(derivative.Residuals(*(part - part.detach() for part in wrong)))
             flow, prices = flow + moved, prices + rise
-        value = derivative.lagrangian(network, held, flow, prices, has_bounds)
-        results = dict.fromkeys(FIGURES, -value if self.is_max_flow else value)
-        if wants_only_figures:
-            return results
-        whole = flow if self.expansion.whole is None else self.expansion.summed(flow).reshape(self.expansion.shape)
-        return results | {"flow": whole, "prices": prices, "supply": derivative.supplied(network, held, flow, prices)}
+        found = {"prices": prices}
+        if set(names) & set(FIGURES):
+            value = derivative.lagrangian(network, held, flow, prices, has_bounds)
+            found |= dict.fromkeys(FIGURES, -value if self.is_max_flow else value)
+        if "flow" in names:
+            is_whole = self.expansion.whole is None
+            found["flow"] = flow if is_whole else self.expansion.summed(flow).reshape(self.expansion.shape)
+        if "supply" in names:
+            found["supply"] = derivative.supplied(network, held, flow, prices)
+        return found
 
     def _network_of(self, problem: Any) -> Network:
         """As `self.network`, in tensors that follow the caller's."""
@@ -208,8 +228,6 @@ class _Optimum:
 
             return _Symmetric.apply(solve, lack)
 
-        has_flat_arcs = response.is_flat is not None and bool(response.is_flat.any())
-        response = response if has_flat_arcs else response._replace(is_flat=None)
         response = response if held.is_tied.any() else response._replace(with_ties=None)
         own = self._tensors(response._replace(is_sound=None))
         fixed = self.network._replace(cost=None, lower=None, upper=None, curve=Linear())

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import torch
+from torch.autograd import forward_ad
 
 
 class Results(Protocol):
@@ -21,6 +22,9 @@ class Results(Protocol):
 
     def stand_ins(self, order: int, wanted: Sequence[int], *tensors: Any) -> Sequence[Any]:
         """For each wanted result, a tensor with the same derivatives as far as this order."""
+
+    def gradients(self, used: Sequence[int], weights: Sequence[Any]) -> Sequence[Any] | None:
+        """The gradients in the inputs that need one, with no graph, if they are known outright. Otherwise None."""
 
     def mapped(self, count: int, marks: Sequence[bool]) -> "tuple[Results, Sequence[bool]] | None":
         """The function that gives all of `count` members' results at once, or None if there is none.
@@ -41,9 +45,10 @@ class Smooth(torch.autograd.Function):
         context.save_for_forward(*inputs[1:])
         context.set_materialize_grads(False)
         context.is_moving = [k < context.results.moving and one.is_floating_point() for k, one in enumerate(output)]
-        context.mark_non_differentiable(
-            *(one for one, moves in zip(output, context.is_moving, strict=True) if not moves)
-        )
+        if not all(context.is_moving):
+            context.mark_non_differentiable(
+                *(one for one, moves in zip(output, context.is_moving, strict=True) if not moves)
+            )
         context.shapes = [(one.shape, one.dtype) for one in output]
 
     @staticmethod
@@ -52,11 +57,14 @@ class Smooth(torch.autograd.Function):
         varied = [k for k, is_needed in enumerate(context.needs_input_grad[1:]) if is_needed]
         if not used:
             return (None,) * (1 + len(context.saved_tensors))
-        pulled = _Pulled(context.results, used, varied)
-        found = dict(
-            zip(varied, Smooth.apply(pulled, *context.saved_tensors, *(weights[k] for k in used)), strict=True)
-        )
-        return None, *map(found.get, range(len(context.saved_tensors)))
+        tensors = context.saved_tensors
+        weights = tuple(weights[k] for k in used)
+        is_last = not (torch.is_grad_enabled() or _is_transformed() or forward_ad._current_level >= 0)
+        found = context.results.gradients(used, weights) if is_last else None
+        if found is None:
+            pulled = _Pulled(context.results, used, varied)
+            found = pulled.values(*tensors, *weights) if is_last else smooth(pulled, *tensors, *weights)
+        return None, *map(dict(zip(varied, found, strict=True)).get, range(len(tensors)))
 
     @staticmethod
     def jvp(context: Any, _: None, *tangents: Any) -> tuple[Any, ...]:
@@ -88,6 +96,27 @@ class Smooth(torch.autograd.Function):
         return tuple(map(torch.stack, zip(*members, strict=True))), (0,) * len(members[0])
 
 
+class _Untransformed(torch.autograd.Function):
+    """`Smooth` in the form that `torch.func` refuses. PyTorch spends far less time on each call of it."""
+
+    @staticmethod
+    def forward(context: Any, results: Results, *tensors: Any) -> tuple[Any, ...]:
+        output = Smooth.forward(results, *tensors)
+        Smooth.setup_context(context, (results, *tensors), output)
+        return output
+
+    backward = staticmethod(Smooth.backward)
+    jvp = staticmethod(Smooth.jvp)
+
+
+_is_transformed = torch._C._are_functorch_transforms_active
+
+
+def smooth(results: Results, *tensors: Any) -> tuple[Any, ...]:
+    """Return the results of these tensors, joined to their graph."""
+    return (Smooth if _is_transformed() else _Untransformed).apply(results, *tensors)
+
+
 @dataclass
 class _Derived:
     """A derivative of the `used` results in the `varied` inputs. It is a function of those inputs, and of some more."""
@@ -105,6 +134,9 @@ class _Derived:
 
     def stand_ins(self, order: int, wanted: Sequence[int], *tensors: Any) -> Sequence[Any]:
         raise NotImplementedError
+
+    def gradients(self, used: Sequence[int], weights: Sequence[Any]) -> None:
+        """It has none but through its stand-ins."""
 
     @property
     def extras(self) -> int:

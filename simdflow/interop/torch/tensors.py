@@ -3,21 +3,22 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from simdflow.answers import Certificate
+from simdflow.arrays import is_integer
 from simdflow.interop.torch import results
 from simdflow.interop.torch.data import Builder, as_tensor, each_tensor
-from simdflow.interop.torch.smooth import Smooth
+from simdflow.interop.torch.smooth import smooth
 from simdflow.kernels.computed import Computed, MemberPlans, Scattered, Stored
 from simdflow.outcome import Solved
 from simdflow.problems import clouds
-from simdflow.problems.inputs import tensors_in
 from simdflow.problems.snapshots import unchanged
 from simdflow.problems.sparse import is_sparse
+from simdflow.records import assemble, assign
 from simdflow.results.plans import Plan
 
 OF_COMMODITIES = ("marginal_costs", "arc_prices", "times", "origin_flow", "skims")
@@ -26,32 +27,58 @@ ARRAYS = (*results.FIGURES, "flow", "prices", "supply", "arrival_prices", "colum
 
 def in_tensors(plain: Any) -> Any:
     """Restate a solution in tensors that have the caller's device and floats, and that join the caller's graph."""
-    given = [tensor for value in plain.problem.tensors.values() for tensor in tensors_in(value)]
-    device, dtype = floats_of(given)
-    shared: list[tuple[Any, int]] = []
+    problem = plain.problem
+    tensors: list[Any] = []
+    each_tensor(tensors.append, dict(problem.tensors))
+    converter = _Converter(*floats_of(tensors), [])
+    parts = {
+        "plain": plain,
+        "converter": converter,
+        "outcome": plain.outcome,
+        "problem": problem,
+        "snapshot": plain.snapshot,
+    }
+    parts["arrival_prices"] = converter("arrival_prices", plain.arrival_prices)
+    if problem.tensor_facts.varied:
+        found = {name: converter(name, getattr(plain, name)) for name in _moving(plain)}
+        found = {name: one for name, one in found.items() if torch.is_tensor(one) and one.is_floating_point()}
+        solved = _Solved(plain, converter.device, list(found), list(found.values()), converter.shared)
+        parts |= zip(found, smooth(solved, *tensors), strict=True)
+    solution = assemble(type(plain), parts)
+    if isinstance(plain, Plan):
+        assign(solution, **_plan_parts(plain, solution.flow, converter.device, converter.dtype))
+    return solution
 
-    def typed(name: str, value: Any) -> Any:
-        tensor = as_tensor(value.whole() if isinstance(value, Stored) else value, device)
+
+class _Converter(NamedTuple):
+    """Turns a solution's results into tensors, each when it is first read."""
+
+    device: Any
+    dtype: Any
+    shared: list[tuple[Any, int]]
+    """The results that share the solution's memory, each with PyTorch's count of its changes."""
+
+    def __call__(self, name: str, value: Any) -> Any:
+        if name == "certificate":
+            nodes, ray, direction = value
+            return Certificate(
+                as_tensor(nodes, self.device), self("supply", ray), _as_direction(direction, self.device)
+            )
+        if name not in ARRAYS or value is None:
+            return value
+        if name in results.FIGURES and type(value) is not int and (type(value) is float or not is_integer(value)):
+            # Losses are subtracted from each other, and half precision would leave nothing of them.
+            dtype = self.dtype if self.dtype is torch.float64 else torch.float32
+            if type(value) is float:
+                return torch.scalar_tensor(value, dtype=dtype, device=self.device)
+            return as_tensor(value, self.device).to(dtype, copy=True)
+        tensor = as_tensor(value.whole() if isinstance(value, Stored) else value, self.device)
         if not (torch.is_tensor(tensor) and tensor.is_floating_point()):
             return tensor
-        if name in results.FIGURES:  # losses are subtracted from each other, and half precision would leave nothing
-            return tensor.to(torch.promote_types(dtype, torch.float32), copy=True)
-        if tensor.dtype == dtype:
-            shared.append((tensor.detach(), tensor._version))
-        return tensor.to(dtype)
-
-    parts = {name: typed(name, getattr(plain, name)) for name in ARRAYS if hasattr(plain, name)}
-    if plain.problem.tensor_facts.varied:
-        tensors: list[Any] = []
-        each_tensor(tensors.append, dict(plain.problem.tensors))
-        names = _moving(plain, parts)
-        solved = _Solved(plain, Builder(device), names, [parts[name] for name in names], shared)
-        parts |= zip(names, Smooth.apply(solved, *tensors), strict=True)
-    nodes, ray, direction = plain.certificate
-    parts["certificate"] = Certificate(as_tensor(nodes, device), typed("ray", ray), _as_direction(direction, device))
-    if isinstance(plain, Plan):
-        parts |= _plan_parts(plain, parts["flow"], device, dtype)
-    return plain.restate(**parts, plain=plain)
+        if tensor.dtype != self.dtype:
+            return tensor.to(self.dtype)
+        self.shared.append((tensor.detach(), tensor._version))
+        return tensor
 
 
 def floats_of(given: Sequence[Any]) -> tuple[Any, Any]:
@@ -82,14 +109,14 @@ def _plan_parts(plain: Plan, flow: Any, device: Any, dtype: Any) -> dict[str, An
     return {"plan": flow if is_dense else plain.plan, "flow": plain.flow if isinstance(plain.flow, Stored) else flow}
 
 
-def _moving(plain: Any, parts: dict[str, Any]) -> list[str]:
+def _moving(plain: Any) -> list[str]:
     """Name the results that change with the tensors that need a derivative. Linear costs alone do not move the flow."""
     problem = plain.problem
     moves_only_costs = all(problem.FIELDS[name].role == "cost" for name in problem.tensor_facts.varied)
     moves_flow = problem.MODEL != "assignment" and (problem.is_curved() or not moves_only_costs)
     names = [*results.FIGURES, *["prices", "arrival_prices"] * (not problem.is_max_flow)]
-    names += ["flow", "supply"] * moves_flow + [name for name in OF_COMMODITIES if name in parts]
-    return [name for name in names if torch.is_tensor(parts[name]) and parts[name].is_floating_point()]
+    names += ["flow", "supply"] * moves_flow
+    return names + [name for name in OF_COMMODITIES if hasattr(plain, name)] if plain.ROWS else names
 
 
 @dataclass
@@ -97,11 +124,11 @@ class _Solved:
     """A solution's results, as a function of the tensors in its problem."""
 
     plain: Any
-    builder: Builder
+    device: Any
     names: list[str]
     found: list[Any]
     shared: list[tuple[Any, int]]
-    """The results that share the solution's memory, each with PyTorch's count of its changes."""
+    """As in `_Converter`."""
 
     @property
     def moving(self) -> int:
@@ -114,15 +141,31 @@ class _Solved:
     def mapped(self, count: int, marks: Sequence[bool]) -> None:
         """It holds one solve."""
 
+    def gradients(self, used: Sequence[int], weights: Sequence[Any]) -> Sequence[Any] | None:
+        """The objective's gradient in the linear costs is the flow. That is what most training asks for."""
+        problem = self.plain.problem
+        cost = problem.tensors.get("cost")
+        if problem.tensor_facts.varied != {"cost"} or not torch.is_tensor(cost) or self.plain.ROWS:
+            return None
+        if any(self.names[k] not in results.FIGURES for k in used):
+            return None
+        self._refuse_if_changed()
+        gradient = results.gradient_in_cost(self.plain.outcome, cost, sum(weights[1:], weights[0]))
+        return None if gradient is None else [gradient]
+
+    def _refuse_if_changed(self) -> None:
+        for tensor, version in self.shared:
+            if tensor._version != version:
+                raise RuntimeError(
+                    "a result of the solve was changed in place, and its gradient needs it: clone() it first"
+                )
+
     def stand_ins(self, order: int, wanted: Sequence[int], *tensors: Any) -> Sequence[Any]:
         plain = self.plain
         remaining = iter(tensors)
         names = [self.names[k] for k in wanted]
-        if any(tensor._version != version for tensor, version in self.shared):
-            raise RuntimeError(
-                "a result of the solve was changed in place, and its gradient needs it: clone() it first"
-            )
+        self._refuse_if_changed()
         tensors_by_name = each_tensor(lambda _: next(remaining), dict(plain.problem.tensors))
         solved = Solved(unchanged(plain.as_solved, "backward"), plain.outcome)
-        found = results.stand_ins(solved, self.builder, tensors_by_name, order, names)
+        found = results.stand_ins(solved, Builder(self.device), tensors_by_name, order, names)
         return [found[name] for name in names]

@@ -40,7 +40,7 @@ class Tree(NamedTuple):
 
 
 def space_for(rows: int, columns: int) -> int:
-    """Return the length of the float64 buffer that `laid_out` needs. It is enough for `small_sinkhorn` too."""
+    """Return the length of the float64 buffer that `laid_out` needs."""
     width = columns + LANES
     return rows * width + 6 * (rows + width)
 

@@ -4,6 +4,7 @@ Either check shows that the plan is the best for the amounts that it ships. The 
 imbalances at the prices. The allowances are those of `tolerance`, or stricter.
 """
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -112,6 +113,43 @@ def of_small_entropic(
     gap = max(abs(worth) - leeway, 0.0)
     is_proved = is_valid and is_balanced and gap <= tol * max(abs(objective), weight * total) < np.inf
     return objective if is_proved else np.nan, objective - (gap if worth > 0 else -gap), residual
+
+
+@routine
+def of_small_unbalanced(
+    cost: np.ndarray,
+    entropy: float,
+    amounts: BySide,
+    weights: BySide,
+    prices: BySide,
+    tol: float,
+    plan: np.ndarray,
+    shipped: BySide,
+    wanted: BySide,
+) -> tuple[float, float, float]:
+    """Do as `of_small_entropic` for soft amounts. The plan must ship what each node wants at its price."""
+    is_valid = True
+    for side in range(2):
+        for k in range(amounts[side].size):
+            amount, weight = amounts[side][k], weights[side][k]
+            exponent = (2 * side - 1) * prices[side][k] / weight if amount else 0.0
+            is_valid &= 0 <= amount < np.inf and weight > 0 and exponent < 60
+            wanted[side][k] = amount * exp(exponent)
+    objective, bound, _ = of_small_entropic(cost, entropy, wanted, prices, (1.0, 1.0), tol, plan, shipped)
+    paid = missed = scale = 0.0
+    for side in range(2):
+        for k in range(amounts[side].size):
+            amount, weight, own = amounts[side][k], weights[side][k], shipped[side][k]
+            scale = max(scale, own)
+            if amount and weight < np.inf:
+                step = (own - amount) / amount  # Near the amount, the divergence's terms would cancel.
+                near, far = step**2 * (0.5 - step / 6 + step**2 / 12), (1 + step) * math.log1p(step) - step
+                paid += weight * amount * (near if abs(step) < 1e-4 else far if step > -1 else 1.0)
+                is_valid &= weight * (own - wanted[side][k]) ** 2 <= tol * entropy * own * wanted[side][k] / 4
+            else:
+                missed = max(missed, abs(own - amount))
+                shipped[side][k] = amount
+    return objective + paid if is_valid else np.nan, bound + paid, missed / scale if missed else 0.0
 
 
 @routine

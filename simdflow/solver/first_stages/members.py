@@ -21,7 +21,7 @@ from simdflow.outcome import Outcome, Summary
 from simdflow.problems.inputs import as_array
 from simdflow.solver.driver import drive_serial
 
-OBJECTIVE, BOUND, RESIDUAL, STEPS, IS_EXACT, FIGURES = range(6)
+OBJECTIVE, BOUND, RESIDUAL, STEPS, IS_EXACT, NEWTON_STEPS, FIGURES = range(7)
 """The columns of a member's figures. Its objective is NaN unless it is proved."""
 NOTHING = np.empty((0, 0))
 """It stands for an argument that is absent."""
@@ -101,15 +101,18 @@ def outcome_of(
         for values in (figures, *arrays.values()) if is_left.any() else ():
             values[is_left] = 0
         is_exact = bool(figures[~is_left, IS_EXACT].all())
+        has_newton_steps = figures[:, NEWTON_STEPS].any()
         objective, bound, residual, steps = figures.T[:IS_EXACT].reshape(-1, *batch).copy()
         status, steps = (is_left * np.int32(LIMIT)).reshape(batch), steps.astype(np.int64)
         arrays = {name: values.reshape(*batch, *values.shape[1:]) for name, values in arrays.items()}
     else:
-        objective, bound, residual, steps, is_exact = figures[0].tolist()
+        objective, bound, residual, steps, is_exact, has_newton_steps = figures[0].tolist()
         if objective != objective:
             return None
         status, steps = OPTIMAL, int(steps)
         arrays = {name: values[0] for name, values in arrays.items()}
+    if has_newton_steps:
+        method += "+dual_newton"
     if is_exact and is_integer_typed:
         objective = objective.astype(np.int64) if batch else int(objective)
         bound = objective.copy() if batch else objective

@@ -11,13 +11,22 @@ from simdflow.methods.serial import small_simplex, small_sinkhorn
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
 from simdflow.outcome import Outcome
-from simdflow.problems import Balance, Transport
+from simdflow.problems import Balance, Soft, Transport
 from simdflow.problems.families import is_absent
 from simdflow.problems.precision import precision_on_host
 from simdflow.problems.union import stored_costs
-from simdflow.proof.network.structured import of_small_balance, of_small_entropic, of_small_plan
+from simdflow.proof.network.structured import of_small_balance, of_small_entropic, of_small_plan, of_small_unbalanced
 from simdflow.solver.first_stages import members
-from simdflow.solver.first_stages.members import BOUND, IS_EXACT, OBJECTIVE, RESIDUAL, STEPS, by_member, place_in
+from simdflow.solver.first_stages.members import (
+    BOUND,
+    IS_EXACT,
+    NEWTON_STEPS,
+    OBJECTIVE,
+    RESIDUAL,
+    STEPS,
+    by_member,
+    place_in,
+)
 
 AIM = 1e-7  # float32's tolerance would leave a gradient rough, and these digits cost little
 EXACT_SUMS = 2.0**50
@@ -36,7 +45,13 @@ def solve_transport(problem: Transport, options: Options, watch: Watch) -> Outco
         is_integer = all(map(members.is_integer, data))
         return _solve(problem, options, watch, data, _solve_linear, "network_simplex", is_integer)
     weights = by_member(problem.entropy, problem.batch_shape, 1, 1)
-    return _solve(problem, options, watch, data, _solve_entropic, "row_action", False, weights)
+    if problem.is_classical:
+        return _solve(problem, options, watch, data, _solve_entropic, "row_action", False, weights)
+    supply, demand = (side if isinstance(side, Soft) else Soft(side, np.inf) for side in data[1:])
+    sides = zip((supply, demand), cost.shape[-2:], strict=True)
+    own = (by_member(side.weight, problem.batch_shape, count) for side, count in sides)
+    data = cost, supply.amount, demand.amount
+    return _solve(problem, options, watch, data, _solve_unbalanced, "row_action", False, weights, *own)
 
 
 def solve_balance(problem: Balance, options: Options, watch: Watch) -> Outcome | None:
@@ -76,8 +91,10 @@ def _solve(
         *own,
     )
 
+    module = small_simplex if solve_members is _solve_linear else small_sinkhorn
+
     def solve_run(figures: np.ndarray, start: int, stop: int) -> None:
-        space = np.empty(2 * (rows + columns) + small_simplex.space_for(rows, columns))
+        space = np.empty(2 * (rows + columns) + module.space_for(rows, columns))
         solve_members(*arguments, space, figures, start, stop)
 
     figures = members.solve_all(solve_run, count, rows * columns, watch)
@@ -189,9 +206,40 @@ def _solve_entropic(
         if share == share and 0 < weight < np.inf:
             is_warm = _open(masses, guesses, k, prices[k], shipped[k])
             found = _by_side(prices[k], rows, columns)
-            figures[k, STEPS] = small_sinkhorn.scale(matrix, even, weight, min(tol / 8, AIM), is_warm, work, found)
+            steps = small_sinkhorn.scale(matrix, even, weight, min(tol / 8, AIM), is_warm, work, found)
+            figures[k, STEPS], figures[k, NEWTON_STEPS] = steps
             proved = of_small_entropic(cost, weight, masses, found, (1 - share, 1 + share), tol, flow[k], sums)
             figures[k, OBJECTIVE], figures[k, BOUND], figures[k, RESIDUAL] = proved
+
+
+@kernel
+def _solve_unbalanced(
+    costs: np.ndarray, supplies: np.ndarray, demands: np.ndarray, guesses: np.ndarray, limits: tuple[float, float],
+    flow: np.ndarray, prices: np.ndarray, shipped: np.ndarray, entropies: np.ndarray, row_weights: np.ndarray,
+    column_weights: np.ndarray, space: np.ndarray, figures: np.ndarray, start: int, stop: int,
+) -> None:  # fmt: skip
+    """Solve and prove the members from `start` to `stop`, whose amounts are soft."""
+    tol = limits[0]
+    rows, columns = flow.shape[1:]
+    work = small_sinkhorn.laid_out(space[2 * (rows + columns) :], rows, columns)
+    for k in range(start, stop):
+        cost, entropy = costs[place_in(costs, k)], entropies[place_in(entropies, k), 0, 0]
+        amounts = supplies[place_in(supplies, k)], demands[place_in(demands, k)]
+        weights = row_weights[place_in(row_weights, k)], column_weights[place_in(column_weights, k)]
+        figures[k, OBJECTIVE] = np.nan
+        if 0 < entropy < np.inf:
+            small_sinkhorn.exponentiate(cost, entropy, work, flow[k])
+            is_warm = _open(amounts, guesses, k, prices[k], shipped[k])
+            found, sums = _by_side(prices[k], rows, columns), _by_side(shipped[k], rows, columns)
+            aim = min(tol / 8, AIM)
+            figures[k, STEPS] = small_sinkhorn.scale_softly(
+                flow[k], amounts, weights, entropy, aim, is_warm, work, found
+            )
+            wanted = _by_side(space, rows, columns)
+            proved = of_small_unbalanced(cost, entropy, amounts, weights, found, tol, flow[k], sums, wanted)
+            figures[k, OBJECTIVE], figures[k, BOUND], figures[k, RESIDUAL] = proved
+            for j in range(columns):
+                sums[1][j] = 0 - sums[1][j]
 
 
 @kernel
@@ -213,6 +261,7 @@ def _solve_balance(
         if share == share:
             is_warm = _open(masses, guesses, k, prices[k], shipped[k])
             found = _by_side(prices[k], rows, columns)
-            figures[k, STEPS] = small_sinkhorn.scale(matrix, even, 1.0, min(tol / 8, AIM), is_warm, work, found)
+            steps = small_sinkhorn.scale(matrix, even, 1.0, min(tol / 8, AIM), is_warm, work, found)
+            figures[k, STEPS], figures[k, NEWTON_STEPS] = steps
             proved = of_small_balance(matrix, masses, found, (1 - share, 1 + share), tol, flow[k], sums)
             figures[k, OBJECTIVE], figures[k, BOUND], figures[k, RESIDUAL] = proved
