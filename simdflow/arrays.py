@@ -1,9 +1,11 @@
 """Tells which library an array belongs to, without importing any that the caller has not."""
 
 import contextlib
+import functools
 import importlib.util
 import math
 import sys
+from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -94,8 +96,25 @@ def is_traced(*values: object) -> bool:
     if library(*values) != "jax":
         return False
     jax = sys.modules["jax"]
-    # Inside jit, even work on concrete arrays is staged.
-    return any(isinstance(value, jax.core.Tracer) for value in (*values, jax.lax.neg(np.float32(0))))
+    if any(isinstance(value, jax.core.Tracer) for value in values):
+        return True
+    # Inside jit, even work on concrete arrays is staged. To try some takes far longer than to see that all is eager.
+    read_state, eager_state = _trace_states()
+    return read_state() != eager_state and isinstance(jax.lax.neg(np.float32(0)), jax.core.Tracer)
+
+
+@functools.cache
+def _trace_states() -> tuple[Callable[[], Any], Any]:
+    """Return the function that tells which trace JAX is in, and what it gives outside all transformations."""
+    read_state = importlib.import_module("jax.extend.core").get_opaque_trace_state
+    with sys.modules["jax"].core.eval_context():
+        return read_state, read_state()
+
+
+def is_concrete_jax(value: object) -> bool:
+    """Whether it is a JAX array that is no tracer."""
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
 
 
 def is_varying(value: object) -> bool:

@@ -74,7 +74,7 @@ def moves_to_host(problem: Problem, options: Options) -> bool:
     return may_call_host(problem, options) and all(on_cpu)
 
 
-def deliver(ops: Backend, outcome: Outcome, arrays: Sequence[Array]) -> Outcome:
+def deliver(ops: Backend, outcome: Outcome, arrays: Sequence[Array], wide: bool | None = None) -> Outcome:
     """Convert an eager solve's outcome to what the caller of this back end receives. `arrays` are the problem's.
 
     Only JAX needs that. Its results are all arrays, and are 32 bits wide for a caller who works in 32 bits.
@@ -83,8 +83,8 @@ def deliver(ops: Backend, outcome: Outcome, arrays: Sequence[Array]) -> Outcome:
         return outcome
     with ops.scope(arrays):
         outcome = complete(outcome._replace(status=ops.asarray(outcome.status, np.int32)))
-    history = ops.delivered(outcome.history, arrays, is_exact=False)
-    results = ops.delivered(outcome._replace(history=None), arrays, is_exact=outcome.summary.tol == 0)
+    history = ops.delivered(outcome.history, arrays, False, wide)
+    results = ops.delivered(outcome._replace(history=None), arrays, outcome.summary.tol == 0, wide)
     return results._replace(history=history).with_summary(parts=(), bushes=None)
 
 

@@ -115,7 +115,7 @@ class Runtime(ABC):
         """The most steps in a block, and between looks at the clock, so that limits and Ctrl-C act promptly."""
         return 1 << 30, max(1, (1 << 19) // (arcs + 1))
 
-    def delivered(self, results: State, arrays: Sequence[Array], is_exact: bool) -> State:
+    def delivered(self, results: State, arrays: Sequence[Array], is_exact: bool, wide: bool | None = None) -> State:
         """Convert the results of a problem of these arrays to the types that its caller works in."""
         return results
 

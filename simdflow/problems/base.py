@@ -68,8 +68,10 @@ class Problem:
     uncopied: tuple[Any, ...] = ()
     """In a snapshot, the matrices that were too large to copy, each with its checksum."""
 
+    is_unread = False
+    """Whether its arguments needed no conversion, so that it was made with no look at their values."""
     is_plain = False
-    """Whether its arguments came as NumPy arrays and numbers that need no conversion. Their values may be unread."""
+    """Whether, besides, all of its arrays are NumPy's."""
 
     is_max_flow: ClassVar[bool] = False
     is_classical: Any = False
@@ -95,15 +97,16 @@ class Problem:
         Plain arguments are left unread, because a first stage proves its answer only for valid data. If none does,
         the pipeline calls `finish_intake`.
         """
-        if not plain.is_plain(cls.FIELDS, arguments):
+        if (kept_in := plain.library_of(cls.FIELDS, arguments)) is None:
             return cls(**arguments)
-        arguments["is_plain"] = True
+        arguments["is_unread"] = True
+        arguments["is_plain"] = kept_in == "numpy"
         arguments["batch_shape"] = ()
         return assemble(cls, arguments)
 
     def finish_intake(self) -> None:
         """Validate a problem from `for_solve`."""
-        if self.is_plain:
+        if self.is_unread:
             self.__post_init__()
 
     def replace(self, **changes: Any) -> Self:

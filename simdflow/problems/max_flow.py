@@ -62,7 +62,7 @@ class MaxFlow(ArcList):
     @classmethod
     def for_solve(cls, arguments: dict[str, Any]) -> Self:
         problem = super().for_solve(arguments)
-        if problem.is_plain:
+        if problem.is_unread:
             assign(problem, num_nodes=problem._counted_nodes())
         return problem
 

@@ -27,10 +27,10 @@ class Plan(Solution):
         """The transport plan: dense, or with the pattern and the format of a sparse input. Under a trace that is a
         BCOO.
         """
-        if self.outcome is not None and isinstance(self.outcome.flow, Scattered):
-            return self.outcome.flow.matrix
         problem = self.as_solved
         table = getattr(problem, problem.CELLS[0])
+        if is_cloud(table) and self.outcome is not None and isinstance(self.outcome.flow, Scattered):
+            return self.outcome.flow.matrix
         if isinstance(self.flow, Computed | MemberPlans):
             with working_on(self.prices) if library(self.prices) == "cupy" else contextlib.nullcontext():
                 return self.flow.whole()

@@ -36,7 +36,7 @@ class _Result:
         if solution is None:  # This tells the dataclass that the field has no default.
             raise AttributeError(self.name)
         if solution.converter is not None:
-            value = solution.converter(self.name, getattr(solution.plain, self.name))
+            value = solution.converter(self.name)
         else:
             value = getattr(solution.outcome, self.name) if self.find is None else self.find(solution)
         assign(solution, **{self.name: value})
@@ -102,7 +102,7 @@ class _Keeping:
     plain: Any = None
     """If the results are PyTorch tensors: the same solution in arrays."""
     converter: Any = None
-    """With `plain`: the function that turns one of its attributes, by name and value, into this solution's."""
+    """If the results are in another library than the solve's: the function that gives one of them by name."""
     paid: Any = None
     """What each row of an assignment pays, if its matrix was too large for the snapshot to copy."""
 
@@ -431,3 +431,12 @@ def build(problem: Any, outcome: Outcome) -> Solution:
         parts |= {"arrival_prices": outcome.arrival_prices, "_feasible_flow": outcome.feasible_flow}
     parts["outcome"] = outcome
     return assemble(KINDS[problem.RESULT], parts)
+
+
+def converting(plain: Solution, converter: Callable[[str], Any], **parts: Any) -> Solution:
+    """Restate a solution in another array library. Each result but these `parts` is converted when it is first read."""
+    parts |= {"converter": converter, "problem": plain.problem, "snapshot": plain.snapshot}
+    for name in ("arrival_prices", "_feasible_flow"):
+        if name not in parts and getattr(plain, name) is not None:
+            parts[name] = converter(name)
+    return assemble(KINDS[type(plain).__name__], parts)

@@ -40,11 +40,11 @@ def hosted(
     like: Outcome,
     in_xla: Callable[[Any, Any], Outcome],
     solver: Solver,
-    validate: Callable[[Any], Problem] = lambda problem: problem.derive(),
+    validate: Callable[[Any], Problem] = lambda problem: type(problem).for_solve(fields_of(problem)),
 ) -> Outcome:
     """Return the `solver`'s outcome where the program runs on a CPU, and that of `in_xla` on any other device.
 
-    Both get the problem and its start. On the host, `validate` first makes a checked problem of the arrays.
+    Both get the problem and its start. On the host, `validate` first makes a problem of the arrays, as a call would.
     """
     plain = dataclasses.replace(options, start=None, strict=False)
 

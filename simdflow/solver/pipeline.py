@@ -7,16 +7,13 @@
 5. `build` makes the solution from the outcome.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from simdflow import kernels
 from simdflow.arrays import to_host
 from simdflow.errors import InfeasibleError, InputError, LimitError
 from simdflow.methods.watch import Watch
-from simdflow.models.precision import Granted, coarsest_float, tolerance
 from simdflow.options import Options, Solver
 from simdflow.outcome import Failure, Outcome
 from simdflow.problems import MinCostFlow, Problem
@@ -24,16 +21,18 @@ from simdflow.problems.trees import register_with_jax
 from simdflow.reductions import OF_PROBLEMS, Reduction
 from simdflow.results import plans as plans  # Importing it registers its class.
 from simdflow.results.solutions import Solution, build
-from simdflow.sites import deliver, moves_to_host
-from simdflow.solver import batch, first_stages, plan, shortfall
+from simdflow.sites import moves_to_host
+from simdflow.solver import batch, first_stages, hosted, plan, shortfall
 from simdflow.solver.plan import Stage
 
 
 def solve(problem: Problem, options: Options) -> Solution:
     """Solve a problem. Unless `strict` is off, raise an error that holds the solution if there is no optimum."""
     register_with_jax()
-    outcome = outcome_of(problem, options)
-    solution = build(problem, outcome)
+    if moves_to_host(problem, options):
+        outcome, solution = hosted.solve(problem, options, outcome_of)
+    else:
+        solution = build(problem, outcome := outcome_of(problem, options))
     if problem.tensors:
         from simdflow.interop.torch.tensors import in_tensors
 
@@ -52,8 +51,6 @@ def outcome_of(
     tried: tuple[Stage, ...] = (),
 ) -> Outcome:
     """Solve a problem, with these reductions still open to it. The first stages that were `tried` have given up."""
-    if moves_to_host(problem, options):
-        return _solve_on_host_for_jax(problem, options)
     is_batch = problem.batch_shape and problem.MODEL == "network"  # An assignment's methods take a whole batch.
     if is_batch:
         batch.refuse_if_unfit(problem, options)
@@ -92,17 +89,6 @@ def _solver_for(model: str) -> Callable[[Any, Options, Solver], Outcome]:
     from simdflow.solver.network import solve as networks
 
     return networks.solve
-
-
-def _solve_on_host_for_jax(problem: Problem, options: Options) -> Outcome:
-    """JAX arrays that lie on a CPU go to the host's methods, and the results come back as JAX arrays."""
-    ops = kernels.backend("jax")
-    outcome = outcome_of(ops.fetched(problem), dataclasses.replace(options, start=ops.fetched(options.start)))
-    outcome = deliver(ops, outcome, problem.arrays())
-    dtype = coarsest_float([outcome.prices])
-    if outcome.summary.tol and options.tol is None and dtype.itemsize == 4:  # Its prices have been rounded.
-        return outcome.with_summary(tol=Granted(tolerance(None, dtype)))
-    return outcome
 
 
 def _with_shortfall(problem: MinCostFlow, outcome: Outcome, options: Options) -> Failure:

@@ -18,8 +18,9 @@ from simdflow.outcome import Solved
 from simdflow.problems import clouds
 from simdflow.problems.snapshots import unchanged
 from simdflow.problems.sparse import is_sparse
-from simdflow.records import assemble, assign
+from simdflow.records import assign
 from simdflow.results.plans import Plan
+from simdflow.results.solutions import converting
 
 OF_COMMODITIES = ("marginal_costs", "arc_prices", "times", "origin_flow", "skims")
 ARRAYS = (*results.FIGURES, "flow", "prices", "supply", "arrival_prices", "columns", "rows", *OF_COMMODITIES)
@@ -31,20 +32,13 @@ def in_tensors(plain: Any) -> Any:
     tensors: list[Any] = []
     each_tensor(tensors.append, dict(problem.tensors))
     converter = _Converter(*floats_of(tensors), [])
-    parts = {
-        "plain": plain,
-        "converter": converter,
-        "outcome": plain.outcome,
-        "problem": problem,
-        "snapshot": plain.snapshot,
-    }
-    parts["arrival_prices"] = converter("arrival_prices", plain.arrival_prices)
+    parts = {"plain": plain, "outcome": plain.outcome}
     if problem.tensor_facts.varied:
-        found = {name: converter(name, getattr(plain, name)) for name in _moving(plain)}
+        found = {name: converter.read(plain, name) for name in _moving(plain)}
         found = {name: one for name, one in found.items() if torch.is_tensor(one) and one.is_floating_point()}
         solved = _Solved(plain, converter.device, list(found), list(found.values()), converter.shared)
         parts |= zip(found, smooth(solved, *tensors), strict=True)
-    solution = assemble(type(plain), parts)
+    solution = converting(plain, functools.partial(converter.read, plain), **parts)
     if isinstance(plain, Plan):
         assign(solution, **_plan_parts(plain, solution.flow, converter.device, converter.dtype))
     return solution
@@ -57,6 +51,9 @@ class _Converter(NamedTuple):
     dtype: Any
     shared: list[tuple[Any, int]]
     """The results that share the solution's memory, each with PyTorch's count of its changes."""
+
+    def read(self, plain: Any, name: str) -> Any:
+        return self(name, getattr(plain, name))
 
     def __call__(self, name: str, value: Any) -> Any:
         if name == "certificate":

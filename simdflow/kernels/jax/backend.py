@@ -107,9 +107,10 @@ def _traced_once(step: Callable[[State], State]) -> Callable[[State], State]:
 
 def _is_wide(arrays: Sequence[Array]) -> bool:
     """Whether the caller works in 64 bits. Host arrays tell only if there are no others, and nothing is traced."""
-    if jax.config.jax_enable_x64 or is_traced(jnp.zeros(())):
-        return bool(jax.config.jax_enable_x64)
     own = [array for array in arrays if library(array) == "jax"]
+    is_under_trace = is_traced(jnp.zeros(())) if not own or is_traced(*own) else False
+    if jax.config.jax_enable_x64 or is_under_trace:
+        return bool(jax.config.jax_enable_x64)
     return any(array.dtype.itemsize == 8 for array in own) if own else True
 
 
@@ -300,9 +301,12 @@ class JaxBackend(Backend):
     def fetched(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: np.asarray(leaf) if library(leaf) == "jax" else leaf, tree)
 
-    def delivered(self, results: State, arrays: Sequence[Array], is_exact: bool) -> State:
-        """JAX arrays throughout: 32 bits wide for such a caller, unless that would spoil an exact value."""
-        wide = _is_wide(arrays)
+    def delivered(self, results: State, arrays: Sequence[Array], is_exact: bool, wide: bool | None = None) -> State:
+        """JAX arrays throughout: 32 bits wide for such a caller, unless that would spoil an exact value.
+
+        `wide` says whether the caller worked in 64 bits. By default that is JAX's setting now.
+        """
+        wide = _is_wide(arrays) if wide is None else wide
 
         def delivered(value: Any) -> Array:
             if isinstance(value, Computed | MemberPlans) or (isinstance(value, int) and abs(value) >= 2**63):

@@ -6,7 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, Operand, is_integer, is_traced, library, namespace, to_host, working_on
+from simdflow.arrays import (
+    Array,
+    Operand,
+    is_concrete_jax,
+    is_integer,
+    is_traced,
+    library,
+    namespace,
+    to_host,
+    working_on,
+)
 from simdflow.errors import InputError
 from simdflow.kernels.computed import between
 from simdflow.problems import clouds, ragged
@@ -83,7 +93,8 @@ class Assignment(Problem):
         """Make a problem without checking its values. A solve reads them anyway, and asks for the check if it must."""
         lines = {"unmatched_cost": unmatched_cost, "row_mask": row_mask, "col_mask": col_mask, "capacity": capacity}
         problem = assemble(cls, {"cost": cost, "maximize": maximize} | lines)
-        is_plain = type(cost) is np.ndarray and cost.ndim == 2 and cost.dtype.kind in "fi" and type(maximize) is bool
+        is_plain = (type(cost) is np.ndarray or is_concrete_jax(cost)) and cost.ndim == 2 and cost.dtype.kind in "fi"
+        is_plain = is_plain and type(maximize) is bool
         is_plain = is_plain and row_mask is col_mask is None and not problem.has_capacity
         if not (is_plain and (unmatched_cost is None or type(unmatched_cost) is float)):
             problem.take_arguments()
