@@ -12,7 +12,7 @@ COMPILER := $(if $(shell command -v c++),,ziglang)
 # PyPI's later wheels pin CUDA 13's toolkit, which cannot be installed beside CUDA 12's.
 TORCH ?= torch==$(if $(filter cuda12,$(CUDA)),2.10.0,2.13.0)
 NEEDS_test := $(DEVICES) $(COMPILER) '$(TORCH)'
-NEEDS_bench := $(DEVICES)
+NEEDS_bench := $(DEVICES) '$(TORCH)'
 
 .PHONY: demo test test-slow test-oldest test-all lint gpu gpu-virtual bench bench-all
 
@@ -55,7 +55,7 @@ bench: .venv/has-bench
 	$(BIN)/python bench/compare.py --output build/bench
 
 bench-all: bench
-	for name in linear convex gains assignment transport primitives papers training commodities scale mesh reading startup; do \
+	for name in interfaces linear convex gains assignment transport primitives papers training commodities scale mesh reading startup; do \
 		$(BIN)/python bench/$$name.py || exit; \
 	done
 

@@ -9,7 +9,7 @@ The benchmarks that are named are in `bench/`, and tests/solver/plans.txt has th
 SMALL_FLOW_ARCS = 1 << 14
 SMALL_BATCHED_FLOW_ARCS = 1 << 15
 """Up to these sizes one compiled call tries the simplex method. A batch's members start from each other's bases."""
-SMALL_CUT_ARCS = 1 << 15
+SMALL_CUT_ARCS = 1 << 14
 """Up to this size one compiled call tries shortest augmenting paths on a max flow."""
 SIMPLEX_ARCS = 4096
 """Up to this many arcs, the simplex method ends before any other has repaid its set-up."""

@@ -51,7 +51,7 @@ def _with_body_by_arrow(name: str, data: bytes, delimiter: str) -> Sheet | None:
     is_break = codes == ord("\n")
     if data.startswith(codecs.BOM_UTF8, start) or (b"\r" in data and not is_break[1:][codes[:-1] == ord("\r")].all()):
         return None
-    above, rows = np.count_nonzero(is_break[:start]), np.count_nonzero(is_break[start:stop])
+    above, rows = (int(np.count_nonzero(part)) for part in (is_break[:start], is_break[start:stop]))
     try:
         top, bottom = (_by_python(name, part, delimiter) for part in (data[:start], data[stop:]))
         width = len(next(csv.reader([data[start : data.index(b"\n", start)].decode()], delimiter=delimiter)))

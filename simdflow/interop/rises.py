@@ -152,7 +152,8 @@ def _side_by_side(ops: Backend, network: Network) -> Network:
     count, nodes = network.supply.shape
     ids = xp.arange(count * nodes).reshape(count, nodes)
     if network.is_matrix:
-        tail, head = xp.broadcast_arrays(network.tail.part_of(ids)[:, :, None], network.head.part_of(ids)[:, None])
+        rows = network.tail.shape[0]
+        tail, head = xp.broadcast_arrays(ids[:, :rows, None], ids[:, None, rows:])
     else:
         tail, head = ids[:, network.tail], ids[:, network.head]
     supply, gain, penalty = each_leaf(lambda one: one.reshape(-1), (network.supply, network.gain, network.penalty))

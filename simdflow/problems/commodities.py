@@ -35,9 +35,9 @@ class SharedNetwork(ArcList):
     fixed_origins: Operand = None
     """In traffic, the origins that a JAX program gave rows to before its trips were known."""
 
-    def keep_tensors(self) -> None:
+    def keep_tensors(self, kept: dict[str, Any] | None = None) -> None:
         """The results are tensors only if a derivative is wanted."""
-        super().keep_tensors()
+        super().keep_tensors(kept)
         if not self.tensor_facts.varied:
             assign(self, tensors=NOTHING, tensor_facts=TensorFacts())
 

@@ -72,8 +72,8 @@ def _stacked(problem: Any, name: str, value: Any, shapes: list[list[int]]) -> An
     like = next(filter(is_tensor, parts), None)
     parts = [xp.asarray(part) if like is None else xp.as_tensor(part, device=like.device) for part in parts]
     empty = xp.concatenate([part.reshape(-1)[:0] for part in parts])  # It has the type that holds them all.
-    shape = (len(shapes), *np.max(shapes, axis=0).tolist())
-    whole = xp.zeros(shape, empty.dtype) if like is None else empty.new_zeros(shape)
+    longest = (len(shapes), *np.max(shapes, axis=0).tolist())
+    whole = xp.zeros(longest, empty.dtype) if like is None else empty.new_zeros(longest)
     for k, (part, own) in enumerate(zip(parts, shapes, strict=True)):
         place = (k, *map(slice, own))
         if library(whole) == "jax":

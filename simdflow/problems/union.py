@@ -91,12 +91,14 @@ class Union(NamedTuple):
 
     def stacked(self, network: Network) -> Network:
         """Turn the network of the one problem into one member's, whose numbers have a first axis for the members."""
-        matrix = Matrix(*self.sides) if self.is_table else None
-        ends = (matrix.tail, matrix.head) if matrix else (ids[: self.arcs[0]] for ids in network[:2])
+        matrix = Matrix(self.sides[0], self.sides[1]) if self.is_table else None
+        tail, head = (matrix.tail, matrix.head) if matrix else (ids[: self.arcs[0]] for ids in network[:2])
         by_arc = {name: getattr(network, name) for name in ("cost", "curve", "lower", "upper", "gain")}
         by_node = {name: getattr(network, name) for name in ("supply", "most", "penalty")}
         by_arc = {name: each_leaf(self.arcs_by_member, value) for name, value in by_arc.items()}
-        return Network(*ends, **by_arc, **{name: each_leaf(self.nodes_by_member, one) for name, one in by_node.items()})
+        return Network(
+            tail, head, **by_arc, **{name: each_leaf(self.nodes_by_member, one) for name, one in by_node.items()}
+        )
 
     def arcs_by_member(self, values: Array) -> Array:
         return values.reshape(self.count, *self.arcs) if np.ndim(values) else values

@@ -35,16 +35,13 @@ class SlackLines(Reduction):
         is_partial = all(type(side) is Between and is_absent(side.low) for side in (problem.supply, problem.demand))
         if not (is_partial and problem.has_plain_routes and is_absent(problem.entropy) and 0 < problem.total < LONGEST):
             return False
-        sides = zip((problem.supply, problem.demand), problem.cost.shape, strict=True)
-        return all(_widened(side.high, count, problem.total).sum() >= problem.total for side, count in sides)
+        return all(side.sum() >= problem.total for side in _sides_of(problem))
 
     @classmethod
     def lower(cls, problem: Transport, options: Options) -> Self:
         rows, columns = problem.cost.shape
         total = np.asarray(problem.total).item()
-        supply, demand = (
-            _widened(side.high, count, total) for side, count in ((problem.supply, rows), (problem.demand, columns))
-        )
+        supply, demand = _sides_of(problem)
         supply[-1], demand[-1] = max(demand.sum() - total, 0), max(supply.sum() - total, 0)
         if is_whole(supply) and is_whole(demand):  # A range may end at infinity, and its plan still be of integers.
             supply, demand = supply.astype(np.int64), demand.astype(np.int64)
@@ -69,11 +66,12 @@ class SlackLines(Reduction):
         return outcome._replace(flow=flow, prices=prices, supply=shipped, nodes=None, ray=None, direction=None)
 
 
-def _widened(most: Any, count: int, total: float) -> np.ndarray:
-    """Return a side's limits, with room for one more. A limit that cannot bind is drawn in, so it swamps no sum."""
-    side = np.zeros(count + 1)
-    side[:-1] = np.minimum(np.asarray(most, float), 2 * total)
-    return side
+def _sides_of(problem: Any) -> list[np.ndarray]:
+    """Return each side's limits, with room for one more. A limit that cannot bind is drawn in, so it swamps no sum."""
+    sides = [np.zeros(count + 1) for count in problem.cost.shape]
+    for side, given in zip(sides, (problem.supply, problem.demand), strict=True):
+        side[:-1] = np.minimum(np.asarray(given.high, float), 2 * float(problem.total))
+    return sides
 
 
 def _largest(dtype: np.dtype) -> float:

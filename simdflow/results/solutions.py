@@ -433,7 +433,7 @@ def build(problem: Any, outcome: Outcome) -> Solution:
     return assemble(KINDS[problem.RESULT], parts)
 
 
-def converting(plain: Solution, converter: Callable[[str], Any], **parts: Any) -> Solution:
+def converting(plain: Solution, converter: Callable[[str], Any], /, **parts: Any) -> Solution:
     """Restate a solution in another array library. Each result but these `parts` is converted when it is first read."""
     parts |= {"converter": converter, "problem": plain.problem, "snapshot": plain.snapshot}
     for name in ("arrival_prices", "_feasible_flow"):

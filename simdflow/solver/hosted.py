@@ -2,7 +2,7 @@
 
 import dataclasses
 import sys
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +37,8 @@ def solve(problem: Problem, options: Options, solver: Solver) -> tuple[Outcome, 
     return outcome, converting(plain, _InJax(plain, arrays, is_wide))
 
 
-class _InJax(NamedTuple):
+@dataclasses.dataclass
+class _InJax:
     """Gives a solution's attributes as JAX arrays. To convert them all would take far longer than a small solve."""
 
     plain: Solution

@@ -140,12 +140,15 @@ def first_stages(problem: Any, options: Options) -> tuple[Stage, ...]:
 
 
 def _is_worth_joining(problem: Any, options: Options) -> bool:
-    """Tell whether a batch is solved as one network. Limits and progress are by member, and JAX has `vmap`."""
-    is_free = options.max_iterations is options.time_limit is None and not options.progress
+    """Tell whether a batch is solved as one network. Steps and progress are by member, and JAX has `vmap`.
+
+    Under a time limit the host takes the members in turn, so that some of them are solved.
+    """
+    is_free = options.max_iterations is None and not options.progress
     if problem.MODEL != "network" or not is_free or math.prod(problem.batch_shape) < 2:
         return False
     ops = Site.of(problem, options).ops
-    if ops.can_trace or (ops.is_host and not options.is_automatic):
+    if ops.can_trace or (ops.is_host and not (options.is_automatic and options.time_limit is None)):
         return False
     arcs = traits.arcs_of_member(problem)
     is_small = arcs <= (thresholds.JOINED_ARCS_ON_HOST if ops.is_host else thresholds.JOINED_ARCS_ON_DEVICE)

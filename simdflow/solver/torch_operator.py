@@ -26,7 +26,7 @@ from simdflow.reductions.node_terms.reduction import NodeTerms
 from simdflow.results import solutions
 from simdflow.solver import pipeline
 
-SETTINGS = filter(dataclasses.is_dataclass, (getattr(methods, name) for name in methods.__all__))
+SETTINGS: Any = filter(dataclasses.is_dataclass, (getattr(methods, name) for name in methods.__all__))
 RECORDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (Soft, costs.Power, costs.Entropy, costs.PiecewiseLinear, costs.PointCloud, *SETTINGS)
@@ -191,6 +191,7 @@ def _shapes(kind: Any, arguments: dict[str, Any]) -> dict[str, tuple[Any, ...]]:
         return value
 
     batches.mapped(measure, axes | {name: 1 for name in ("tail", "head") if name in arguments}, arguments)
+    arcs: tuple[Any, ...]
     if "tail" in arguments:
         arcs = (lengths.get("arc", 1),)
         nodes = lengths.get("node", arguments.get("num_nodes"))

@@ -204,5 +204,4 @@ def test_frames_align_by_label_and_come_back_labelled():
     assert sf.max_flow([0], [1], 5, 0, 1).to_frame().flow.tolist() == [5]
     with pytest.raises(sf.InputError, match="label 'C' is in only one"):
         sf.transport(pd.Series({"C": 2, "A": 3}), [1, 4], cost)
-    with pytest.raises(sf.InputError, match="only one solve"):
-        sf.assignment(np.ones((2, 2, 2))).to_frame()
+    assert sf.assignment(np.ones((2, 2, 2))).to_frame().member.tolist() == [0, 0, 1, 1]

@@ -44,7 +44,7 @@ def test_merged_regions_give_the_least_cut_on_any_thread_count(region, monkeypat
 
 
 @pytest.mark.parametrize("method", ["auto", "search_trees", "epsilon_relaxation"])
-def test_an_edit_starts_from_the_last_cut(method):
+def test_an_edit_starts_from_the_last_cut(method, general):
     problem, rng = picture(60), np.random.default_rng(1)
     solution = sf.solve(problem)
     for _ in range(8):
@@ -56,7 +56,7 @@ def test_an_edit_starts_from_the_last_cut(method):
     assert solution.iterations < 0.7 * sf.solve(problem, method=method).iterations
 
 
-def test_seeds_of_infinite_capacity():
+def test_seeds_of_infinite_capacity(general):
     problem = picture(30)
     capacity = problem.capacity / 7
     capacity[[3, 100, 101, 500, 950, 1300, 1700]] = np.inf
@@ -93,6 +93,6 @@ def test_work_is_near_linear(shape, method):
     assert sf.solve(shape(2000), method=method).objective == value_of(shape(2000))
 
 
-def test_search_trees_hand_long_paths_to_push_relabel():
+def test_search_trees_hand_long_paths_to_push_relabel(general):
     assert sf.solve(stock(32_000)).method == "search_trees+epsilon_relaxation"
     assert sf.solve(picture(60)).method == "search_trees"

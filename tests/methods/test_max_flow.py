@@ -144,7 +144,7 @@ def test_any_start_gives_the_right_answer(method):
         check(problem, expected, sf.solve(problem, method=method, start=start, strict=False), 1e-13 * (seed % 2))
 
 
-def test_a_large_network_with_limits_and_a_warm_start():
+def test_a_large_network_with_limits_and_a_warm_start(general):
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import maximum_flow
 
@@ -240,7 +240,7 @@ def test_the_command(tmp_path, capsys):
     assert sf.solve(several).objective == 5 and several.source.tolist() == [0, 1]
 
 
-def test_a_global_relabelling_that_starts_part_way_gives_true_distances(monkeypatch):
+def test_a_global_relabelling_that_starts_part_way_gives_true_distances(monkeypatch, general):
     relabel, floors = highest_label._relabel_all, []
 
     def checked(nodes, ends, levels):

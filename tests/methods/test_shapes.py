@@ -57,7 +57,7 @@ def test_units_go_by_shortest_paths(shape):
         assert sf.solve(shape(nodes)).iterations < nodes
 
 
-def test_paths_that_fall_behind_hand_over(monkeypatch):
+def test_paths_that_fall_behind_hand_over(monkeypatch, general):
     monkeypatch.setattr(path_trees, "PASSES", 0)
     problem = tracks(2400)
     solution = sf.solve(problem)

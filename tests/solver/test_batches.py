@@ -5,6 +5,7 @@ import io
 import numpy as np
 import optional
 import pytest
+import virtual_gpu
 from batch_cases import KINDS, cases
 from devices import selected
 
@@ -143,3 +144,18 @@ def test_a_device_solves_a_batch_as_one_network(kind, vouched):
         assert narrow is None or batch.flow.dtype == narrow
         assert to_host(batch.objective) == pytest.approx(case.solve().objective, rel=1e-4 if narrow else 1e-6)
         assert sf.certify(batch[3].problem, batch[3])
+
+
+@pytest.mark.parametrize("kind", ["entropy", pytest.param("flow", marks=pytest.mark.slow)])
+def test_the_launches_of_a_batch_do_not_grow_with_it(kind):
+    case = cases((4,))[kind]
+    counts = []
+    with selected("cupy") as ops:
+        if not virtual_gpu.is_installed:
+            pytest.skip("only the virtual device counts its launches")
+        for copies in (1, 1, 50, 50):  # The first solve of each shape captures its graphs.
+            varied = {name: ops.asarray(np.concatenate([value] * copies)) for name, value in case.varied.items()}
+            work = virtual_gpu.Work()
+            assert len(case.call(**varied, **case.shared)) == 4 * copies
+            counts.append(work["calls"])
+    assert counts[3] <= 1.25 * counts[1]

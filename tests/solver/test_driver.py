@@ -118,7 +118,7 @@ def test_restarts_and_the_adaptive_penalty_save_steps():
     assert sf.solve(CURVED, start=tuned).iterations < tuned.iterations / 2
 
 
-def test_a_tighter_tolerance_is_met():
+def test_a_tighter_tolerance_is_met(general):
     loose, tight = (sf.solve(CURVED, tol=tol) for tol in (1e-3, 1e-13))
     assert tight.residual <= 1e-13 < loose.residual <= 1e-3
     assert not sf.certify(CURVED, loose, tol=1e-12) and sf.certify(CURVED, tight, tol=1e-12)

@@ -15,7 +15,7 @@ import scipy.sparse
 
 import simdflow as sf
 from simdflow.costs import Custom, Grid, PointCloud, Power
-from simdflow.solver import plan
+from simdflow.solver import first_stages, plan
 
 RECORD = Path(__file__).with_name("plans.txt")
 SITES = ("numba", "numpy", "cupy", "jax", "traced")
@@ -71,6 +71,16 @@ PROBLEMS = {
     "flow, over 4 arcs a node": lambda: network(2000, 8001, 1000),
     "flow, a map of 2^17 arcs": lambda: ring(1 << 14, 8),
     "flow, a larger map": lambda: ring((1 << 14) + 2, 8),
+    "flow, 2^14 arcs": lambda: network(512, 1 << 14),
+    "flow, more arcs": lambda: network(512, (1 << 14) + 1),
+    "flow, a batch of 2^15 arcs": lambda: network(512, 1 << 15, cost=uniform(2, 1 << 15)),
+    "flow, a batch of more arcs": lambda: network(512, (1 << 15) + 1, cost=uniform(2, (1 << 15) + 1)),
+    "gains, a batch of 2048 arcs": lambda: network(512, 2048, gain=uniform(2, 2048)),
+    "gains, a batch of 2049 arcs": lambda: network(512, 2049, gain=uniform(2, 2049)),
+    "quadratic, 4096 arcs": lambda: network(512, 4096, quadratic=1),
+    "quadratic, 4097 arcs": lambda: network(512, 4097, quadratic=1),
+    "max flow, 2^14 nodes": lambda: cut(5).replace(num_nodes=1 << 14),
+    "max flow, more nodes": lambda: cut(5).replace(num_nodes=(1 << 14) + 1),
     "flow, floats": lambda: network(50, 200, cost=uniform(200)),
     "flow, node costs": lambda: network(50, 200, node_cost=1),
     "flow, pieces": lambda: network(50, 200, cost=sf.costs.PiecewiseLinear([3], [1, 2])),
@@ -101,8 +111,8 @@ PROBLEMS = {
     "transport, a total": lambda: table(9, 9, supply=sf.Between(0, 1), demand=sf.Between(0, 1), total=3),
     "transport, quadratic": lambda: table(30, 30, quadratic=1),
     "transport, a power": lambda: table(30, 30, Power(uniform(30, 30), 1, 3)),
-    "entropy, 2^16 cells": lambda: table(256, 256, entropy=0.1),
-    "entropy, more cells": lambda: table(256, 257, entropy=0.1),
+    "entropy, 2^18 cells": lambda: table(512, 512, entropy=0.1),
+    "entropy, more cells": lambda: table(512, 513, entropy=0.1),
     "entropy, soft": lambda: table(9, 9, supply=sf.Soft(1, 1), entropy=0.1),
     "cloud, a line": lambda: table(30, 30, cloud(30, 1)),
     "cloud, 30 points": lambda: table(30, 30, cloud(30)),
@@ -145,18 +155,25 @@ def stopping(planner):
 
 
 def plan_of(name, site):
-    """The stages of the first plan that a solve makes; or the method that proves the optimum with no plan."""
+    """The first stages, as if each gave up, and then the first plan of a solve; or the method that needs none."""
     problem = problem_of(name)
     solve = functools.partial(sf.solve, problem, backend={"numba": None, "traced": "jax"}.get(site, site))
+    tried = []
+
+    def give_up(problem, options, planned, watch):
+        tried.extend(f"{described(stage)}; " for stage in planned)
+
     with contextlib.ExitStack() as patches:
+        patches.enter_context(mock.patch.object(first_stages, "run", give_up))
         for planner in ("for_network", "for_assignment", "for_commodities"):
             patches.enter_context(mock.patch.object(plan, planner, stopping(getattr(plan, planner))))
         try:
             if site == "traced":
                 pytest.importorskip("jax").eval_shape(lambda: solve().objective)
-            return f"at once, by {solve().method}"
+            method = solve().method
+            return f"{''.join(tried)}at once, by {method}"
         except Planned as planned:
-            return str(planned)
+            return "".join(tried) + str(planned)
 
 
 @functools.lru_cache(maxsize=1)

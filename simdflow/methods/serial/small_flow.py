@@ -24,8 +24,6 @@ GAVE_UP = -1
 AT_LOWER, IN_TREE, AT_UPPER = 1, 0, -1
 PRICES = 2.0**57  # The costs of a path add up to less, which leaves room for a guess and the penalty.
 AMOUNTS = 2.0**59  # The supplies and the finite bounds add up to less.
-QUICK_ARCS = 4096  # Up to this size no other method is quicker, so the simplex method goes on to the end.
-MOST_CHUNKS = 3  # A larger network is given up after so many chunks of pivots, which take about 30 ms each.
 
 
 class Work(NamedTuple):
@@ -94,18 +92,26 @@ def laid_out(space: np.ndarray, ends: np.ndarray, nodes: int) -> Work:
 
 @helper
 def start_from(work: Work, arcs: ListedArcs, prices: np.ndarray, flow: np.ndarray) -> None:
-    """Make any prices and flow the start of the next warm solve."""
+    """Make any prices and flow the start of the next warm solve. If the flow is empty, the prices choose the arcs."""
     for k in range(work.given.size):
         arc = work.given[k]
-        is_between = arcs.lower[arc] < flow[arc] < arcs.upper[arc]
-        work.pricing.side[k] = IN_TREE if is_between else AT_UPPER if flow[arc] > arcs.lower[arc] else AT_LOWER
+        if flow.size:
+            is_between = arcs.lower[arc] < flow[arc] < arcs.upper[arc]
+            is_full = flow[arc] > arcs.lower[arc]
+        else:
+            tension = prices[arcs.tail[arc]] - prices[arcs.head[arc]]
+            is_between = abs(tension - arcs.cost[arc]) <= 1e-9 * abs(tension)
+            is_full = tension > arcs.cost[arc]
+        work.pricing.side[k] = IN_TREE if is_between else AT_UPPER if is_full else AT_LOWER
     for node in range(prices.size):
         work.last_prices[node] = prices[node] if abs(prices[node]) < np.inf else 0.0
 
 
 @routine
-def solve(work: Work, arcs: ListedArcs, is_whole: bool, is_warm: bool, flow: np.ndarray, prices: np.ndarray) -> int:
-    """Write an optimal flow and its prices, and return the number of pivots; or GAVE_UP."""
+def solve(
+    work: Work, arcs: ListedArcs, is_whole: bool, is_warm: bool, most_chunks: int, flow: np.ndarray, prices: np.ndarray
+) -> int:
+    """Write an optimal flow and its prices, and return the number of pivots; or GAVE_UP, after so many chunks."""
     pricing, tree = work.pricing, work.tree
     nodes = prices.size
     top = 0.0
@@ -129,7 +135,7 @@ def solve(work: Work, arcs: ListedArcs, is_whole: bool, is_warm: bool, flow: np.
     pricing.cursor[:] = 0
     block = min(max(10, signed(math.sqrt(flow.size))), flow.size)
     status, pivots, chunks = LIMIT, 0, 0
-    while status == LIMIT and chunks < (MOST_CHUNKS if flow.size > QUICK_ARCS else 8 * MOST_CHUNKS):
+    while status == LIMIT and chunks < most_chunks:
         status = pivot(pricing, tree, block, signed(INFINITE))
         pivots += pricing.cursor[2]
         chunks += 1
@@ -180,10 +186,10 @@ def _load(work: Work, arcs: ListedArcs, per_cost: float, is_warm: bool) -> bool:
         excess += work.surplus[node]
     work.surplus[absorber] -= excess
     for k in range(flow.size):
-        arc = np.uint64(work.given[k])
-        cost[k] = arcs.cost[arc] * per_cost
-        lower[k] = arcs.lower[arc] * per_amount
-        upper[k] = signed(arcs.upper[arc] * per_amount) if arcs.upper[arc] <= reach else INFINITE
+        own = np.uint64(work.given[k])
+        cost[k] = arcs.cost[own] * per_cost
+        lower[k] = arcs.lower[own] * per_amount
+        upper[k] = signed(arcs.upper[own] * per_amount) if arcs.upper[own] <= reach else INFINITE
         if not is_warm or lower[k] == upper[k] or (side[k] == AT_UPPER and upper[k] == INFINITE):
             side[k] = AT_LOWER
         flow[k] = upper[k] if side[k] == AT_UPPER else lower[k]

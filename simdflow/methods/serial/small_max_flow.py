@@ -15,7 +15,7 @@ from simdflow.kernels.numba.compiling import helper, routine, signed
 GAVE_UP = -1
 FAR = 0xFFFFFFFF
 NOISE = 2.0**-50  # Room that is so small beside the amount just sent is only rounding.
-MOST_WORK = 1 << 22  # Arcs times phases. A network that needs more is solved sooner by push-relabel.
+MOST_WORK = 1 << 17  # The ends that the phases may search. That takes half as long as push-relabel takes to start.
 
 
 class Work(NamedTuple):
@@ -72,9 +72,11 @@ def solve(work: Work, capacity: np.ndarray, role: np.ndarray, flow: np.ndarray, 
     for arc in range(flow.size):
         room[place[arc]] = capacity[arc]
         room[mate[place[arc]]] = 0
-    paths = 0
-    for _ in range(max(MOST_WORK // flow.size, 16)):
-        if not _measure(work, role):
+    paths = searched = 0
+    while searched < MOST_WORK:
+        has_path, ends = _measure(work, role)
+        searched += ends
+        if not has_path:
             for arc in range(flow.size):
                 flow[arc] = capacity[arc] if room[place[arc]] == 0 else min(room[mate[place[arc]]], capacity[arc])
             for node in range(role.size):
@@ -90,10 +92,13 @@ def solve(work: Work, capacity: np.ndarray, role: np.ndarray, flow: np.ndarray, 
 
 
 @helper
-def _measure(work: Work, role: np.ndarray) -> bool:
-    """Find the nodes' distances from the sources, as far as the nearest sink. Tell whether there is one."""
+def _measure(work: Work, role: np.ndarray) -> tuple[bool, int]:
+    """Find the nodes' distances from the sources, as far as the nearest sink.
+
+    Tell whether there is one, and count the ends that were searched.
+    """
     first, other, _, _, room, distance, current, queue, _ = work
-    done = count = 0
+    done = count = ends = 0
     for node in range(role.size):
         distance[node] = 0 if role[node] > 0 else FAR
         current[node] = first[node]
@@ -103,14 +108,15 @@ def _measure(work: Work, role: np.ndarray) -> bool:
         near = queue[done]
         done += 1
         if role[near] < 0:
-            return True
+            return True, ends
+        ends += signed(first[near + np.uint64(1)]) - signed(first[near])
         level = distance[near] + np.uint32(1)
         for position in range(first[near], first[near + np.uint64(1)]):
             is_new = (distance[other[position]] == FAR) & (room[position] > 0)
             distance[other[position]] = level if is_new else distance[other[position]]
             queue[count] = other[position]
             count += is_new
-    return False
+    return False, ends
 
 
 @helper

@@ -24,7 +24,7 @@ def report(problem: Any, claim: Outcome) -> Report | None:
     if library(*problem.arrays()) != "numpy" or problem.has_gains() or not is_absent(problem.quadratic):
         return None
     precision = precision_on_host(problem, granted(claim.summary))
-    ends = (np.require(ids, np.int64, "CAW") for ids in (problem.tail, problem.head))
+    ends = (np.require(ids, np.int64, ("C", "A", "W")) for ids in (problem.tail, problem.head))
     data = ListedArcs(*ends, *(_floats(values, arcs) for values in (problem.cost, problem.lower, problem.upper)))
     limits = precision.tol, precision.mismatch, precision.largest_whole
     answer = _floats(claim.flow, arcs), _floats(claim.prices, nodes)

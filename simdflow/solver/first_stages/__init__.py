@@ -27,7 +27,8 @@ class _Runner(stages.Runner):
         return self.last is None
 
     def run(self, stage: Stage, watch: Watch) -> None:
-        self.last = solver_for(type(stage.method))(self.problem, self.options, watch)
+        kind: type = type(stage.method)
+        self.last = solver_for(kind)(self.problem, self.options, watch)
 
 
 def run(problem: Any, options: Options, planned: Sequence[Stage], watch: Watch) -> Outcome | None:

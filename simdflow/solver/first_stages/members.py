@@ -44,7 +44,7 @@ def by_member(values: Any, batch: tuple[int, ...], *own: int) -> np.ndarray:
     lead = values.shape[: max(values.ndim - len(own), 0)]
     shape = (*(lead if math.prod(lead) == 1 else batch), *own)
     values = values if values.shape == shape else np.broadcast_to(values, shape)
-    return np.require(values, float, "CAW").reshape(-1, *own)
+    return np.require(values, float, ("C", "A", "W")).reshape(-1, *own)
 
 
 @helper
@@ -114,8 +114,7 @@ def outcome_of(
     if has_newton_steps:
         method += "+dual_newton"
     if is_exact and is_integer_typed:
-        objective = objective.astype(np.int64) if batch else int(objective)
-        bound = objective.copy() if batch else objective
+        objective, bound = (figure.astype(np.int64) if batch else int(figure) for figure in (objective, bound))
         arrays = {name: values if values.dtype == bool else values.astype(np.int64) for name, values in arrays.items()}
     return Outcome(
         status, objective, bound, residual, steps, summary=_summary(method, 0.0 if is_exact else tol), **arrays

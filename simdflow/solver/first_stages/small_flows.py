@@ -26,8 +26,11 @@ from simdflow.solver.first_stages.members import (
     by_member,
     place_in,
 )
+from simdflow.thresholds import SIMPLEX_ARCS
 
-PATIENCE = 2  # After so many members of a run have been given up in a row, the rest are not tried.
+# A chunk of pivots takes about 25 ms, which is half of what ε-relaxation needs where the simplex method is slow.
+CHUNKS_IN_BATCH = 4  # The later members start warm, and so repay a longer first solve.
+PATIENCE = 2  # After so many large members of a run have been given up in a row, the rest are not tried.
 
 
 def solve(problem: MinCostFlow, options: Options, watch: Watch) -> Outcome | None:
@@ -89,6 +92,7 @@ def _solve_linear(
     if not (listed.are_nodes(ends[0], nodes) and listed.are_nodes(ends[1], nodes)):
         return
     work = small_flow.laid_out(space, ends, nodes)
+    most_chunks = CHUNKS_IN_BATCH if len(flows) > 1 or ends.shape[1] <= SIMPLEX_ARCS else 1
     given_up = 0
     for k in range(start, stop):
         arcs = ListedArcs(
@@ -98,10 +102,13 @@ def _solve_linear(
         is_warm = len(guesses) > 0 or (k > start and given_up == 0)
         if len(guesses):
             small_flow.start_from(
-                work, arcs, guesses[place_in(guesses, k)], earlier[place_in(earlier, k)] if len(earlier) else arcs.lower
+                work,
+                arcs,
+                guesses[place_in(guesses, k)],
+                earlier[place_in(earlier, k)] if len(earlier) else arcs.lower[:0],
             )
         for _ in range(1 + is_warm):
-            steps = small_flow.solve(work, arcs, is_whole, is_warm, flows[k], prices[k])
+            steps = small_flow.solve(work, arcs, is_whole, is_warm, most_chunks, flows[k], prices[k])
             if steps != small_flow.GAVE_UP:
                 proved = listed.of_flow(
                     arcs,
@@ -123,7 +130,7 @@ def _solve_linear(
         for node in range(nodes):
             shipped[k, node] = supplies[place_in(supplies, k)][node]
         given_up = given_up + 1 if np.isnan(figures[k, OBJECTIVE]) else 0
-        if given_up == PATIENCE and ends.shape[1] > small_flow.QUICK_ARCS:
+        if given_up == PATIENCE and ends.shape[1] > SIMPLEX_ARCS:
             return
 
 

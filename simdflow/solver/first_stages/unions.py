@@ -73,7 +73,7 @@ def solve(batch: Any, options: Options, watch: Watch) -> Outcome | None:
         start = _start_for(ops, union, options)
         finer = DOUBLE._replace(tol=max(FINER * min(precision.tol, 1e-6), min(FINEST, precision.tol)))
         model, applied = lower_all(OF_NETWORKS, FlowModel(site, problem, network, finer), options)
-        own = Watch(None, None if is_linear else MOST_STEPS, None)
+        own = Watch(watch.seconds_left, None if is_linear else MOST_STEPS, None)
         lowered = solve_eagerly(model, request._replace(has_prices=start.prices is not None), start, own, False)
         if lowered.status != OPTIMAL and (lowered.status != LIMIT or is_whole):
             return None
