@@ -36,12 +36,28 @@ def _ids(cells: Any, labels: Any, count: int) -> np.ndarray:
     return np.array([known.get(as_text(cell), -1) for cell in listed(cells)], np.int64)
 
 
-def _lines(sheet: Sheet, places: dict[str, int], problem: MinCostFlow | MaxFlow) -> np.ndarray:
-    """By arc, its line, or -1."""
+def _lines(sheet: Sheet, places: dict[str, int], problem: Any, orders: Any = None) -> np.ndarray:
+    """Find each arc's line, or -1. Parallel arcs pair off as they are listed, or in the `orders` of lines and arcs."""
     nodes, arcs = problem.num_nodes, problem.num_arcs
     tail, head = (_ids(sheet.columns[places[end]], problem.labels, nodes) for end in ENDS)
     own = np.broadcast_to(problem.tail, arcs).astype(np.int64) * nodes + problem.head
-    return matched(np.where(np.minimum(tail, head) < 0, -1, tail * nodes + head), own)
+    written = np.where(np.minimum(tail, head) < 0, -1, tail * nodes + head)
+    if orders is None:
+        return matched(written, own)
+    line_order, arc_order = orders
+    lines = np.empty(arcs, np.int64)
+    lines[arc_order] = np.append(line_order, -1)[matched(written[line_order], own[arc_order])]
+    return lines
+
+
+def _by_cost(sheet: Sheet, places: dict[str, int], problem: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """Sort the lines and the arcs by cost, so that parallel arcs get their own flows from a table in any order."""
+    names = ("reduced_cost", "tail_price", "head_price")
+    cost = getattr(problem, "cost", None)
+    if not (places.keys() >= set(names) and np.shape(cost) == (problem.num_arcs,)):
+        return None
+    reduced, at_tail, at_head = (one.values for one in read_numbers(sheet, [places[name] for name in names], "."))
+    return np.argsort(reduced + at_tail - at_head, kind="stable"), np.argsort(cost, kind="stable")
 
 
 def flow_in(source: Any, problem: MinCostFlow | MaxFlow) -> np.ndarray:
@@ -76,7 +92,8 @@ def start_in(source: Any, problem: Any) -> Any:
         prices[offset + ids[ids >= 0]] = sign * values.filled(np.nan)[ids >= 0]
     if not (hasattr(problem, "tail") and places.keys() >= {*ENDS, "flow"}):
         return prices
-    flow = np.append(read_numbers(sheet, [places["flow"]], ".")[0].values, 0)[_lines(sheet, places, problem)]
+    lines = _lines(sheet, places, problem, _by_cost(sheet, places, problem))
+    flow = np.append(read_numbers(sheet, [places["flow"]], ".")[0].values, 0)[lines]
     shipped = np.bincount(problem.tail, flow, size) - np.bincount(
         problem.head, flow * getattr(problem, "gain", 1), size
     )

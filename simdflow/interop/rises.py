@@ -59,10 +59,10 @@ def _in_part(ops: Backend, part: Array, values: Array) -> Array:
 def balancer(ops: Backend, tol: float, network: Network, is_pressed: Array, prices: Array, weight: Array) -> Balancer:
     """`weight` is how fast each arc's flow answers to its tension. In a batch all have an axis for the members."""
     ground = 0 * prices if network.penalty is None else network.penalty.compliance(prices)
-    if not ops.can_trace and _is_dense(network, weight):
+    if ops.xp is np and _is_dense(network, weight):  # CuPy would need cuBLAS, which its extra leaves out.
         diagonal = abs(network.outflow(weight))
         is_free = is_pressed & (diagonal + ground > 0)
-        solve = _by_elimination(ops, weight, diagonal + ground, is_free)
+        solve = _by_elimination(weight, diagonal + ground, is_free)
         return _projecting(lambda values: values.sum(axis=-1, keepdims=True), solve, diagonal, ground, is_free, False)
     if prices.ndim > 1:
         return _of_batch(ops, tol, network, is_pressed, prices, weight)
@@ -113,22 +113,21 @@ def _is_dense(network: Network, weight: Array) -> bool:
     return bool((is_used == (is_used.any(axis=-1, keepdims=True) & is_used.any(axis=-2, keepdims=True))).all())
 
 
-def _by_elimination(ops: Backend, weight: Array, diagonal: Array, is_free: Array) -> Solve:
+def _by_elimination(weight: Array, diagonal: Array, is_free: Array) -> Solve:
     """Return the solver that eliminates a matrix's longer side, and factors the dense system that is left."""
-    xp = ops.xp
     rows, columns = weight.shape[-2:]
     scale = where(is_free, (where(is_free, diagonal, 1) * (1 + DAMPING)) ** -0.5, 0)
     coupling = scale[..., :rows, None] * weight * scale[..., None, rows:]
     way = 1 if rows >= columns else -1
     coupling = coupling if way > 0 else coupling.swapaxes(-1, -2)
     across = coupling.swapaxes(-1, -2)
-    complement = xp.eye(min(rows, columns)) - across @ coupling
+    complement = np.eye(min(rows, columns)) - across @ coupling
 
     def solve(side: Array) -> Array:
         side = (scale * side)[..., None]
         long, short = (side[..., :rows, :], side[..., rows:, :])[::way]
-        short = xp.linalg.solve(complement, short + across @ long)
-        return scale * xp.concatenate((long + coupling @ short, short)[::way], axis=-2)[..., 0]
+        short = np.linalg.solve(complement, short + across @ long)
+        return scale * np.concatenate((long + coupling @ short, short)[::way], axis=-2)[..., 0]
 
     return solve
 

@@ -3,6 +3,7 @@
 import numpy as np
 import optional
 import pytest
+import virtual_gpu
 from batch_cases import KINDS, cases
 
 import simdflow as sf
@@ -21,7 +22,9 @@ def loss_of(case):
             return found.objective**2
         flow = found.flow.flatten(found.objective.ndim)
         prices = found.prices - found.prices[..., :1]
-        return found.objective**2 + sum((one * torch.arange(one.shape[-1]).cos()).sum(-1) for one in (flow, prices))
+        return found.objective**2 + sum(
+            (one * torch.arange(one.shape[-1], device=one.device).cos()).sum(-1) for one in (flow, prices)
+        )
 
     return loss
 
@@ -33,7 +36,8 @@ def gradients(loss, case):
 
 def centred(case, rates):
     """Fixed amounts can change only in ways that keep their total."""
-    fixed = ("supply", "demand", "row_sums", "col_sums") if case.call in (sf.transport, sf.balance) else ()
+    has_totals = case.call in (sf.transport, sf.balance) or "x" in case.varied
+    fixed = ("supply", "demand", "row_sums", "col_sums") if has_totals else ()
     return [
         one - one.mean(-1, keepdim=True) if name in fixed else one for name, one in zip(case.varied, rates, strict=True)
     ]
@@ -57,6 +61,17 @@ def test_a_batch_has_each_member_s_own_gradient(kind):
     found = gradients(loss_of(case), case)
     for index in np.ndindex(2, 2):
         assert_close([one[index] for one in found], gradients(loss_of(case), case.member(index)))
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize("kind", ["flow", "entropy", "assignment", "squares", "cloud"])
+def test_cupy_gives_the_same_gradients_and_takes_cuda_tensors_where_there_are_any(kind, batch):
+    optional.require("cupy")
+    case = cases(batch)[kind]
+    device = "cuda" if torch.cuda.is_available() and not virtual_gpu.is_installed else "cpu"
+    on_cupy = loss_of(case._replace(shared=case.shared | {"backend": "cupy"}))
+    found = gradients(lambda *values: on_cupy(*(value.to(device) for value in values)), case)
+    assert_close(found, gradients(loss_of(case), case))
 
 
 @pytest.mark.parametrize("kind", ["flow", "entropy"])

@@ -124,6 +124,11 @@ def _of_node_terms(
     return restate(extension, Outcome(**found)).arrays()
 
 
+def _tol_of(outcome: Outcome) -> float:
+    """Return the solve's tolerance as a plain float, since CuPy takes no subclass of one."""
+    return float(outcome.summary.tol or 1e-8)
+
+
 class _Optimum:
     """A solution on its network, with each piece of a cost as an arc. It holds the back end's own arrays.
 
@@ -134,7 +139,7 @@ class _Optimum:
         problem, outcome = solved
         self.builder = builder
         self.arranged = same if union is None else union.stacked
-        self.tol = outcome.summary.tol or 1e-8
+        self.tol = _tol_of(outcome)
         self.ops = kernels.backend(library(outcome.prices))
         with self.ops.scope([outcome.prices]):
             if clouds.is_cloud(getattr(problem, "cost", None)):
@@ -224,7 +229,8 @@ class _Optimum:
         def rise_for(by: derivative.Response, lack: Any) -> Any:
             def solve(side: Any) -> Any:
                 with ops.scope(scope):
-                    return self.builder.asarray(by.balancer.solve(from_tensor("gradient", side.contiguous())))
+                    lack = ops.asarray(from_tensor("gradient", side.contiguous()))
+                    return self.builder.asarray(by.balancer.solve(lack))
 
             return _Symmetric.apply(solve, lack)
 
@@ -275,7 +281,7 @@ def _of_cloud(builder: Builder, problem: Any, outcome: Outcome) -> Any:
     value = sum((tensor * own.grad).sum() for tensor, own in zip(given, copies, strict=True) if own.grad is not None)
     nodes = problem.network_of(builder, np.float64, None, None, None, None, None)
     prices, shipped = (builder.asarray(part, np.float64) for part in (outcome.prices, outcome.supply))
-    at_low, at_high = derivative.held_nodes(nodes, shipped, prices, outcome.summary.tol or 1e-8)
+    at_low, at_high = derivative.held_nodes(nodes, shipped, prices, _tol_of(outcome))
     return value + derivative.worth_of_nodes(nodes, prices, at_low, at_high)
 
 
