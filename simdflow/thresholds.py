@@ -9,6 +9,8 @@ The benchmarks that are named are in `bench/`, and tests/solver/plans.txt has th
 SMALL_FLOW_ARCS = 1 << 14
 SMALL_BATCHED_FLOW_ARCS = 1 << 15
 """Up to these sizes one compiled call tries the simplex method. A batch's members start from each other's bases."""
+RESUMED_FLOW_ARCS = 1 << 17
+"""Up to this size it tries too if the start holds a flow, whose basis is often a few pivots from the optimum."""
 SMALL_CUT_ARCS = 1 << 14
 """Up to this size one compiled call tries shortest augmenting paths on a max flow."""
 SIMPLEX_ARCS = 4096

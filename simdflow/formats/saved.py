@@ -28,6 +28,7 @@ MOST_COMPUTED_CELLS, MOST_SWELLING = 1 << 24, 200
 FAMILIES = costs.Power, costs.Entropy, costs.PiecewiseLinear, costs.PointCloud, costs.Grid
 PARTS: dict[str, Any] = {kind.__name__: kind for kind in (problems.Between, problems.Soft, *FAMILIES, Certificate)}
 """The classes that a file may name, besides those of problems and solutions."""
+PLAIN_NAMES = frozenset((str, int))  # A list of these needs no visit to each.
 
 
 def save(solution: Any, path: Any) -> None:
@@ -77,7 +78,7 @@ def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
         raise InputError(f"solution: {what} cannot be saved; keep its prices, which serve as a start")
     array = to_host(value.rows(0, value.shape[0]) if isinstance(value, Computed) else value)
     if array.dtype == object:
-        return {"kind": "labels", "parts": {"names": list(map(_label, array.tolist()))}}
+        return {"kind": "labels", "parts": {"names": _labels(array.tolist())}}
     if not array.ndim and array.dtype not in NARROW_FLOATS:
         return array.item()
     is_uniform = not any(array.strides) and array.size  # one number that stands for all
@@ -88,6 +89,10 @@ def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
 def _encoded_record(record: Any, arrays: dict[str, Any]) -> dict[str, Any]:
     parts = record._asdict() if hasattr(record, "_asdict") else fields_of(record)
     return {"kind": type(record).__name__, "parts": {name: _encoded(part, arrays) for name, part in parts.items()}}
+
+
+def _labels(names: list[Any]) -> list[Any]:
+    return names if PLAIN_NAMES.issuperset(map(type, names)) else list(map(_label, names))
 
 
 def _label(name: Any) -> Any:
@@ -132,6 +137,8 @@ def _array(archive: zipfile.ZipFile, key: str) -> np.ndarray:
 
 
 def _decoded(value: Any, archive: zipfile.ZipFile, kinds: dict[str, Any]) -> Any:
+    if isinstance(value, list) and PLAIN_NAMES.issuperset(map(type, value)):
+        return tuple(value)
     if not isinstance(value, dict):
         return tuple(_decoded(part, archive, kinds) for part in value) if isinstance(value, list) else value
     kind, parts = value["kind"], {name: _decoded(part, archive, kinds) for name, part in value["parts"].items()}

@@ -126,7 +126,7 @@ def first_stages(problem: Any, options: Options) -> tuple[Stage, ...]:
     is_on_host = is_left_to_host(problem, options)
     # The compiled call looks at no limit, but a batch looks at the clock between its members.
     is_unlimited = options.max_iterations is None and (options.time_limit is None or problem.batch_shape)
-    if is_small and stage and is_on_host and is_unlimited and is_small(problem):
+    if is_small and stage and is_on_host and is_unlimited and is_small(problem, options):
         return (stage,)
     if problem.batch_shape:
         return (Stage(AsOneNetwork(), "attempt"),) if _is_worth_joining(problem, options) else ()

@@ -70,11 +70,16 @@ def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Rel
     groups += [(last, ids, price, 0, np.maximum(-high[:nodes], 0)), (ids, last, price, 0, np.maximum(low[:nodes], 0))]
     if (lower > 0).any() or (upper < 0).any():  # bounds may force a flow that no node can give or take
         groups += [(last, np.arange(last), 2 * price, 0, np.inf), (np.arange(last), last, 2 * price, 0, np.inf)]
-    parts = [np.broadcast_arrays(*group) for group in groups]
+    # A range becomes an arc from the extra node, because small problems with fixed supplies are solved soonest.
+    ranged = np.flatnonzero(low < high)
+    fixed = np.clip(0, low, high)
+    gives, takes = ranged[high[ranged] > fixed[ranged]], ranged[low[ranged] < fixed[ranged]]
+    ranges = [(last, gives, 0, 0, high[gives] - fixed[gives]), (takes, last, 0, 0, fixed[takes] - low[takes])]
+    parts = [np.broadcast_arrays(*group) for group in groups + ranges]
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-    supply = Between(np.r_[low, -np.inf], np.r_[high, np.inf])
+    supply = np.append(fixed, -fixed.sum(dtype=float))
     found = solve(MinCostFlow(columns[0], columns[1], columns[2], supply, lower=columns[3], upper=columns[4]))
-    _, more, *missed = np.split(found.flow, np.cumsum([part[0].size for part in parts[:-1]]))
+    _, more, *missed, _, _ = np.split(found.flow, np.cumsum([part[0].size for part in parts[:-1]]))
     short = missed[0]
     left = missed[1]
     beyond = np.zeros(tail.size, found.flow.dtype)

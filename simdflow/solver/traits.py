@@ -10,6 +10,8 @@ from simdflow.kernels.contents import is_whole
 from simdflow.kernels.fused import is_opaque
 from simdflow.kernels.operands import flatten
 from simdflow.models.network import Network
+from simdflow.options import Options
+from simdflow.outcome import Solved
 from simdflow.problems import Soft, clouds
 from simdflow.problems.base import PLAIN
 from simdflow.problems.families import is_absent
@@ -75,7 +77,7 @@ def suits_simplex(network: Network, is_warm: bool) -> bool:
     return bool(terminals + (amounts / sample[sample.size // 4] if sample.size else 0) <= 2 * few)
 
 
-def is_small_flow(problem: Any) -> bool:
+def is_small_flow(problem: Any, options: Options) -> bool:
     """Whether one compiled call can solve each member of a min-cost flow problem soonest."""
     if not problem.is_textbook_flow:
         return False
@@ -83,15 +85,17 @@ def is_small_flow(problem: Any) -> bool:
     if not is_absent(problem.quadratic):
         return size <= thresholds.SMALL_QUADRATIC_ARCS
     limit = thresholds.SMALL_BATCHED_FLOW_ARCS if problem.batch_shape else thresholds.SMALL_FLOW_ARCS
+    if isinstance(options.start, Solved) and not problem.batch_shape:
+        limit = thresholds.RESUMED_FLOW_ARCS
     return size <= limit and not problem.has_gains()
 
 
-def is_small_cut(problem: Any) -> bool:
+def is_small_cut(problem: Any, options: Options) -> bool:
     """Whether one compiled call can solve each member of a max-flow problem soonest."""
     return problem.has_listed_ends and max(problem.tail.size, problem.num_nodes) <= thresholds.SMALL_CUT_ARCS
 
 
-def is_small_transport(problem: Any) -> bool:
+def is_small_transport(problem: Any, options: Options) -> bool:
     """Whether one compiled call can solve each member of a transport problem soonest."""
     is_clouds = problem.batch_shape and clouds.is_cloud(problem.cost) and clouds.has_float_points(problem.cost)
     if not ((is_clouds or _is_dense(problem.cost)) and (problem.is_classical or _is_unbalanced(problem))):
@@ -120,7 +124,7 @@ def _is_unbalanced(problem: Any) -> bool:
     return all(soft or type(side) in PLAIN for soft, side in zip(is_soft, sides, strict=True))
 
 
-def is_small_balance(problem: Any) -> bool:
+def is_small_balance(problem: Any, options: Options) -> bool:
     """Whether one compiled call can balance each member's table soonest."""
     if not _is_dense(problem.matrix) or math.prod(problem.matrix.shape[-2:]) > thresholds.SMALL_ENTROPIC_CELLS:
         return False

@@ -124,7 +124,7 @@ def _solve_linear(
                 figures[k, OBJECTIVE], figures[k, BOUND], figures[k, RESIDUAL] = proved
                 figures[k, STEPS] += steps
                 figures[k, IS_EXACT] = is_whole
-            if not np.isnan(figures[k, OBJECTIVE]):
+            if steps == small_flow.GAVE_UP or not np.isnan(figures[k, OBJECTIVE]):
                 break
             is_warm = False
         for node in range(nodes):
