@@ -88,6 +88,10 @@ def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
 
 def _encoded_record(record: Any, arrays: dict[str, Any]) -> dict[str, Any]:
     parts = record._asdict() if hasattr(record, "_asdict") else fields_of(record)
+    if (
+        parts.get("sizes") is None
+    ):  # Only a list of matrices has them, and other files stay as every release reads them.
+        parts.pop("sizes", None)
     return {"kind": type(record).__name__, "parts": {name: _encoded(part, arrays) for name, part in parts.items()}}
 
 

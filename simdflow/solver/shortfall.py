@@ -77,7 +77,8 @@ def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Rel
     ranges = [(last, gives, 0, 0, high[gives] - fixed[gives]), (takes, last, 0, 0, fixed[takes] - low[takes])]
     parts = [np.broadcast_arrays(*group) for group in groups + ranges]
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-    supply = np.append(fixed, -fixed.sum(dtype=float))
+    fixed = fixed.astype(np.int64 if is_whole(fixed) and abs(fixed).sum(dtype=float) < 2.0**62 else np.float64)
+    supply = np.append(fixed, -fixed.sum())
     found = solve(MinCostFlow(columns[0], columns[1], columns[2], supply, lower=columns[3], upper=columns[4]))
     _, more, *missed, _, _ = np.split(found.flow, np.cumsum([part[0].size for part in parts[:-1]]))
     short = missed[0]

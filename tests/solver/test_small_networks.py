@@ -240,3 +240,15 @@ def test_arrays_that_skip_the_intake_get_the_errors_of_lists(kind):
                 arrays[name].flat[place] = bad
                 lists = {key: value.tolist() for key, value in arrays.items()}
                 assert result(arrays) == result(lists), (name, place, bad)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_larger_flow_resumes_in_one_compiled_call(seed, vouched):
+    problem = sf.generate.netgen(2500, seed=seed)
+    before = sf.solve(problem)
+    assert not vouched
+    later = problem.replace(cost=problem.cost + (np.arange(problem.num_arcs) % 997 == 0) * 300)
+    assert sf.solve(later, start=before).objective == sf.solve(later).objective
+    assert len(vouched) == 1 and None not in vouched
+    other = sf.generate.netgen(2500, seed=seed + 10)
+    assert sf.solve(other, start=before).objective == sf.solve(other).objective
