@@ -10,6 +10,8 @@ import simdflow as sf
 from simdflow.solver import pipeline
 
 torch = optional.module("torch")
+# With a GPU, PyTorch 2.11's compiler warns of its own code as it is imported.
+pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.script_method` is deprecated")
 FLOATS = [kind for kind in KINDS if not kind.startswith("whole")]
 
 
