@@ -24,7 +24,7 @@ test: .venv/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --all-packages -m 'not slow'
 
 test-slow: .venv/has-test .venv/has-xla-for-gpu
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --all-packages -m slow
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --all-packages -m slow $(SLOW_FLAGS)
 
 # The quick tests that reach Numba's kernels. The older Numba has a folder and a cache of its own.
 test-oldest: .venv/has-test .venv/has-oldest-numba

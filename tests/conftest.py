@@ -1,9 +1,11 @@
+import collections
 import gc
 import importlib.util
 import itertools
 import os
 import re
 import sys
+import zlib
 from pathlib import Path
 
 import optional
@@ -14,11 +16,13 @@ os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers and CuPy share one GPU
 # Other processes find the package even where it is not installed.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.getenv("PYTHONPATH")]))
+FEWEST_CASES = 2
 TESTS_RUN = itertools.count()
 
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the full product of methods and cases")
+    parser.addoption("--sample", action="store_true", help="run a fixed half of the cases of each slow test")
     parser.addoption("--gpu", action="store_true", help="run CuPy on this machine's GPU, and not on the virtual one")
     parser.addoption("--all-packages", action="store_true", help="fail, and do not skip, where a package is missing")
 
@@ -34,12 +38,29 @@ def pytest_configure(config):
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
     listed = re.compile("|".join(line for line in lines if not line.startswith("#")))
     for item in items:
         if listed.search(item.nodeid):
             item.add_marker(pytest.mark.slow)
+    if config.getoption("--sample"):
+        spared = beyond_the_sample(items)
+        config.hook.pytest_deselected(items=list(spared))
+        items[:] = [item for item in items if item not in spared]
+
+
+def beyond_the_sample(items):
+    """Picks half of the cases of each slow test that has many, since each compiles. The docs' examples all stay."""
+    cases = collections.defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("slow") and item.path.parent.name != "project":
+            cases[item.nodeid.partition("[")[0]].append(item)
+    spared = set()
+    for own in cases.values():
+        own.sort(key=lambda item: zlib.crc32(item.nodeid.encode()))
+        spared.update(own[max(FEWEST_CASES, (len(own) + 1) // 2) :])
+    return spared
 
 
 @pytest.hookimpl(wrapper=True)

@@ -97,8 +97,9 @@ class Points(Reduction):
         has_answer = int(outcome.status) in (OPTIMAL, LIMIT)
         tol = Granted(tolerance(self.options.tol, ops.float_type(coarsest_float(arrays), arrays)))
         if outcome.columns is None:  # A direction for each pair would be as large as the costs.
-            ray = 0 * outcome.prices if outcome.ray is None else outcome.ray
-            outcome = outcome._replace(nodes=ray != 0, ray=ray, direction=0.0)
+            with ops.scope(arrays):
+                ray = 0 * outcome.prices if outcome.ray is None else outcome.ray
+                outcome = outcome._replace(nodes=ray != 0, ray=ray, direction=0.0)
         outcome = deliver(ops, outcome.with_summary(backend=ops.name, tol=tol), arrays)
         if has_answer and is_traced(*self.subject.arrays()):
             return of_exact_plan(_as_transport(self.subject), outcome, plan.matrix)

@@ -155,6 +155,7 @@ def test_only_the_first_call_says_that_it_compiles_and_only_what_it_needs(tmp_pa
         "pivots",
         "basis",
         "residual",
+        "listed",  # the checker
     }
 
 

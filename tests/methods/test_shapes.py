@@ -44,7 +44,7 @@ def hubs(nodes, seed=0):
 
 
 @pytest.mark.parametrize("shape", [residues, tracks, hubs])
-def test_units_go_by_shortest_paths(shape):
+def test_units_go_by_shortest_paths(shape, general):
     for seed in range(4):
         problem = shape(2400, seed)
         problem = problem.replace(cost=problem.cost / 7) if seed % 2 else problem
