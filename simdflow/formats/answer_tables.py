@@ -53,7 +53,7 @@ def _lines(sheet: Sheet, places: dict[str, int], problem: Any, orders: Any = Non
 def _by_cost(sheet: Sheet, places: dict[str, int], problem: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """Sort the lines and the arcs by cost, so that parallel arcs get their own flows from a table in any order."""
     names = ("reduced_cost", "tail_price", "head_price")
-    cost = getattr(problem, "cost", None)
+    cost: Any = getattr(problem, "cost", None)
     if not (places.keys() >= set(names) and np.shape(cost) == (problem.num_arcs,)):
         return None
     reduced, at_tail, at_head = (one.values for one in read_numbers(sheet, [places[name] for name in names], "."))
