@@ -15,8 +15,7 @@ import chart
 import judge
 import numpy as np
 import scipy.sparse
-from device_times import ANSWERS, placed
-from families import FAMILIES
+from families import ANSWERS, FAMILIES, placed
 from peers import PEERS
 from timing import alone, best_of, header, row
 

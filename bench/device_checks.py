@@ -7,7 +7,8 @@ from unittest import mock
 
 import families
 import numpy as np
-from device_times import chosen, placed
+from device_times import chosen
+from families import placed
 
 import simdflow as sf
 from simdflow.arrays import library, to_host

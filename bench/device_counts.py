@@ -7,7 +7,8 @@ from unittest import mock
 
 import numpy as np
 import virtual_gpu
-from device_times import placed, problem_of
+from device_times import problem_of
+from families import placed
 from timing import header, row
 from virtual_gpu import compiling
 

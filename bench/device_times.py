@@ -7,13 +7,12 @@ import judge
 import numpy as np
 import scipy.sparse
 import virtual_gpu
-from families import FAMILIES
+from families import ANSWERS, FAMILIES, placed
 from timing import best_of
 
 import simdflow as sf
 from simdflow.arrays import to_host
 
-ANSWERS = {"assignment": "columns", "transport": "plan", "min_cost_flow": "flow", "max_flow": "flow"}
 VIOLATION, AGREEMENT = 1.01e-8, 1e-6
 
 
@@ -54,11 +53,6 @@ def problem_of(name, options):
         return read(name)
     call, family = FAMILIES[name]
     return call, family(options.seed, options.scale)
-
-
-def placed(data, ops):
-    """A device's user has the arrays there already. A sparse matrix is SciPy's on any back end."""
-    return {name: ops.xp.asarray(value) if type(value) is np.ndarray else value for name, value in data.items()}
 
 
 def warmed(name, backend, options):

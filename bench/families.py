@@ -202,3 +202,11 @@ CALLS = {
     ],
 }
 FAMILIES = {family.__name__: (call, family) for call, families in CALLS.items() for family in families}
+
+
+ANSWERS = {"assignment": "columns", "transport": "plan", "min_cost_flow": "flow", "max_flow": "flow"}
+
+
+def placed(data, ops):
+    """A device's user has the arrays there already. A sparse matrix is SciPy's on any back end."""
+    return {name: ops.xp.asarray(value) if type(value) is np.ndarray else value for name, value in data.items()}

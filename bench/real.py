@@ -13,7 +13,7 @@ import judge
 import numpy as np
 import scipy.sparse as sp
 from compare import OUR_VIOLATION, PEER_VIOLATION, Run
-from device_times import ANSWERS
+from families import ANSWERS
 from scipy.special import xlogy
 from specialists import PEERS
 from timing import alone, best_of, header, row

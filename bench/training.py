@@ -10,8 +10,7 @@ import time
 import warnings
 
 import numpy as np
-from device_times import ANSWERS
-from families import FAMILIES
+from families import ANSWERS, FAMILIES
 from timing import alone, best_of, header, row
 
 import simdflow as sf

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -14,6 +15,7 @@ from devices import virtual_only
 
 BENCH = Path(__file__).parents[2] / "bench"
 sys.path.append(str(BENCH))
+
 import device_checks  # noqa: E402
 import device_times  # noqa: E402
 from workers import Job, finished  # noqa: E402
@@ -75,3 +77,9 @@ def test_the_counts_name_the_stages_on_the_host_and_need_no_peer(tmp_path):
         > counts["rounds"]
         == 0
     )
+
+
+def test_the_other_benchmarks_need_nothing_that_only_the_device_check_puts_on_the_path():
+    for path in BENCH.glob("*.py"):
+        if not path.name.startswith("device"):
+            assert not re.search(r"^(from|import) (device|virtual_gpu)", path.read_text(), re.MULTILINE), path.name
