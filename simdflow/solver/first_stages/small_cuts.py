@@ -24,7 +24,7 @@ def solve(problem: MaxFlow, options: Options, watch: Watch) -> Outcome | None:
     nodes = problem.num_nodes
     if (role := _roles(problem)) is None:
         return None
-    members.guess_of(options, batch, nodes)
+    members.guess_of(options, batch, nodes)  # A start that is no array of numbers must still be refused.
     tol = precision_on_host(problem, options.tol).tol
     ends = np.array((problem.tail, problem.head), np.int64)
     capacities = by_member(problem.capacity, batch, arcs)
