@@ -56,22 +56,98 @@ def cost_ranges(solution: Any, arcs: Any) -> tuple[np.ndarray, np.ndarray]:
     asked, twin = np.r_[picked, picked + flow.size], np.r_[picked + flow.size, picked]
     found, is_asked = np.full(asked.size, np.inf), is_open[asked] | np.r_[is_shut[picked], np.zeros(picked.size, bool)]
     searches = np.stack([ends[asked], np.where(is_open[twin], twin, -1), starts[asked]], axis=1)[is_asked]
-    found[is_asked] = length[asked][is_asked] + _distances(
-        starts, ends, length, np.flatnonzero(is_open), nodes + 1, searches
-    )
+    found[is_asked] = length[asked][is_asked] + _ways_back(starts, ends, length, is_open, nodes + 1, searches)
     low, high = cost[picked] - found[: picked.size], cost[picked] + found[picked.size :]
     return low.reshape(np.shape(chosen)), high.reshape(np.shape(chosen))
+
+
+def _ways_back(
+    starts: np.ndarray, ends: np.ndarray, length: np.ndarray, is_open: np.ndarray, nodes: int, searches: np.ndarray
+) -> np.ndarray:
+    """Answer the searches, each of which has a source, an arc to shun or -1, and a target.
+
+    Arcs that are open both ways cost nothing, and join the nodes into parts. A search that shuns no arc sees each part
+    as one node. A shunned arc cuts its part's tree in two, so that search goes from the smaller side to the other.
+    """
+    is_free = is_open & np.roll(is_open, is_open.size // 2)
+    part, rank, size = _forest(starts[is_free], ends[is_free], nodes)
+    found = np.zeros(len(searches))
+
+    between = np.flatnonzero(is_open & (part[starts] != part[ends]))
+    pairs = part[starts[between]] * nodes + part[ends[between]]
+    order = np.lexsort((length[between], pairs))
+    shortest = between[order[np.diff(pairs[order], prepend=-1) > 0]]
+    whole = np.flatnonzero(searches[:, 1] < 0)
+    contracted = np.full((whole.size, 7), -1)
+    contracted[:, [0, 2]] = part[searches[whole][:, [0, 2]]]
+    found[whole] = _distances(part[starts], part[ends], length, shortest, nodes, contracted)
+
+    cut = np.flatnonzero((searches[:, 1] >= 0) & (searches[:, 0] != searches[:, 2]))
+    source, shunned, target = rank[searches[cut, 0]], searches[cut, 1], rank[searches[cut, 2]]
+    child, root = np.maximum(source, target), part[searches[cut, 0]]
+    is_below = 2 * size[child] <= size[root]
+    subtree, tree = (np.stack([top, top + size[top]], axis=1) for top in (child, root))
+    goal = np.where(is_below[:, None], np.c_[tree, subtree], np.c_[subtree, 0 * subtree])
+    is_forward = (source == child) == is_below
+    for chosen, way, origin, end in ((is_forward, 1, source, target), (~is_forward, -1, target, source)):
+        own = np.c_[origin, shunned, end, goal][chosen]
+        found[cut[chosen]] = _distances(*(rank[starts], rank[ends])[::way], length, np.flatnonzero(is_open), nodes, own)
+    return found
+
+
+def _forest(starts: np.ndarray, ends: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Walk a symmetric graph depth first. Return each node's root's rank and its own, and by rank a subtree's size."""
+    order = np.argsort(starts, kind="stable")
+    part, rank, size, stack = np.full((4, nodes), UNSEEN)
+    first = np.searchsorted(starts[order], np.arange(nodes + 1))
+    _walk(first, first.copy(), ends[order], part, rank, size, stack)
+    return part, rank, size
+
+
+@kernel
+def _walk(
+    first: np.ndarray,
+    following: np.ndarray,
+    head: np.ndarray,
+    part: np.ndarray,
+    rank: np.ndarray,
+    size: np.ndarray,
+    stack: np.ndarray,
+) -> None:
+    count = 0
+    for root in range(rank.size):
+        if rank[root] != UNSEEN:
+            continue
+        part[root] = rank[root] = count
+        count += 1
+        stack[0] = root
+        depth = 1
+        while depth:
+            node = stack[depth - 1]
+            if following[node] == first[node + 1]:
+                size[rank[node]] = count - rank[node]
+                depth -= 1
+                continue
+            other = head[following[node]]
+            following[node] += 1
+            if rank[other] == UNSEEN:
+                part[other] = part[root]
+                rank[other] = count
+                count += 1
+                stack[depth] = other
+                depth += 1
 
 
 def _distances(
     starts: np.ndarray, ends: np.ndarray, length: np.ndarray, usable: np.ndarray, nodes: int, searches: np.ndarray
 ) -> np.ndarray:
-    """A search has a source, an arc to shun or -1, and a target. Those with the same first two share their work."""
+    """Run searches. Those with the same source that shun no arc share their work.
+
+    After its target, a search has two ranges of nodes. Any node in the first but not the second will do as well.
+    """
     out, order = usable[np.argsort(starts[usable], kind="stable")], np.lexsort(searches.T[1::-1])
-    graph, found = (
-        (np.searchsorted(starts[out], np.arange(nodes + 1)), out, ends[out], length[out]),
-        np.empty(order.size),
-    )
+    graph = np.searchsorted(starts[out], np.arange(nodes + 1)), out, ends[out], length[out]
+    found = np.empty(order.size)
 
     def run(start: int, stop: int) -> None:
         scratch, step = (*np.empty((2, nodes)), *np.full((3, nodes), UNSEEN)), ARCS_A_CHUNK // (out.size + 1) + 16
@@ -91,7 +167,7 @@ def _search(
     """Dijkstra's method, which pauses at each target. It leaves `place` as it found it."""
     source, shunned, size, count = -1, -1, 0, 0
     for k in order:
-        if searches[k, 0] != source or searches[k, 1] != shunned:
+        if searches[k, 0] != source or searches[k, 1] >= 0 or shunned >= 0:
             for at in range(count):
                 place[seen[at]] = UNSEEN
             source, shunned, size, count = searches[k, 0], searches[k, 1], 1, 1
@@ -102,6 +178,8 @@ def _search(
             size -= 1
             node = pop(heap, keys, place, size)
             place[node] = DONE
+            if searches[k, 3] <= node < searches[k, 4] and not searches[k, 5] <= node < searches[k, 6]:
+                target = node
             for at in range(first[node], first[node + 1]):
                 other, arrival = head[at], label[node] + length[at]
                 if arc[at] == shunned or place[other] == DONE:
