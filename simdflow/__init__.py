@@ -1,6 +1,9 @@
 """Network optimisation with data-parallel methods, and a proof with every answer."""
 
-from simdflow import costs, generate, methods
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from simdflow import costs, methods
 from simdflow.api import (
     assignment,
     balance,
@@ -30,7 +33,18 @@ from simdflow.problems.trees import register_with_jax as _register_with_jax
 from simdflow.results.loading import load
 from simdflow.results.solutions import Solution
 
+if TYPE_CHECKING:
+    from simdflow import generate
+
 _register_with_jax()
+
+
+def __getattr__(name: str) -> Any:
+    """Import the generators on first use, since they load NumPy's random numbers, which a solve may not need."""
+    if name != "generate":
+        raise AttributeError(f"module 'simdflow' has no attribute {name!r}")
+    return importlib.import_module("simdflow.generate")
+
 
 __version__ = "0.2.0"
 __all__ = [

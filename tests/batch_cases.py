@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 import simdflow as sf
 
@@ -42,6 +43,22 @@ def _partial(supply, **data):
     return sf.transport(sf.Between(0, supply), sf.Between(0, 1), total=0.6, **data)
 
 
+def _sparse(**data):
+    return sf.transport(cost=csr_array(np.array([[1.0, 2, 3], [2, 0, 1], [5, 1, 2], [1, 4, 2]])), **data)
+
+
+def _power(linear, coefficient, **data):
+    return _flow(cost=sf.costs.Power(linear, coefficient, 2.5), **data)
+
+
+def _pieces(slopes, **data):
+    return _flow(cost=sf.costs.PiecewiseLinear([1.3], slopes), **data)
+
+
+def _soft_flow(amount, **data):
+    return _flow(supply=sf.Soft(amount, 9.0, "quadratic"), **data)
+
+
 def cases(batch, seed=0):
     """The members' costs differ in size, so that one's allowance would not do for another."""
     rng = np.random.default_rng(seed)
@@ -69,6 +86,15 @@ def cases(batch, seed=0):
         "gains": Case(_ranged, lossy, {"upper": 3.0}),
         "quadratic gains": Case(_ranged, lossy | {"quadratic": floats(8) * size}, {}),
         "nodes": Case(_flow, {"cost": floats(8), "node_cost": floats(5)}, {"supply": SUPPLY, "upper": 2.7}),
+        "shortage": Case(
+            _flow,
+            {"cost": floats(8), "shortage_cost": 2 * floats(5)},
+            {"supply": sf.Between(np.minimum(SUPPLY, 0), SUPPLY), "upper": 1.7},
+        ),
+        "soft flow": Case(_soft_flow, {"cost": floats(8), "amount": SUPPLY * floats(1)}, {"quadratic": 1.0}),
+        "power": Case(_power, {"linear": floats(8), "coefficient": floats(8)}, {"supply": SUPPLY}),
+        "pieces": Case(_pieces, {"slopes": floats(8, 2).cumsum(-1)}, {"supply": SUPPLY}),
+        "sparse": Case(_sparse, {"supply": masses(4), "demand": masses(3)}, {"entropy": 0.5}),
         "whole cut": Case(sf.max_flow, {"capacity": whole[0]}, {"tail": TAIL, "head": HEAD, "source": 0, "sink": 4}),
         "cut": Case(sf.max_flow, {"capacity": floats(8) * size}, {"tail": TAIL, "head": HEAD, "source": 0, "sink": 4}),
         "exact": Case(sf.transport, table, {}),

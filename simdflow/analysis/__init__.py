@@ -15,7 +15,7 @@ def is_single(solution: Any) -> bool:
 
 def is_batch(solution: Any) -> bool:
     """A batch that is not traced."""
-    return not is_traced(solution.prices) and solution.prices.ndim > 1 and not solution.ROWS
+    return not is_traced(solution.prices) and solution.prices.ndim > 1 + bool(solution.ROWS)
 
 
 def single_optimum(solution: Any, name: str) -> Any:

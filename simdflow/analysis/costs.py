@@ -49,7 +49,7 @@ def paid_by_rows(matching: Any) -> np.ndarray:
 
 
 def reduced_costs(solution: Any) -> np.ndarray:
-    if is_batch(plain := solution.on_arrays):
+    if is_batch(plain := solution.on_arrays) and not plain.ROWS:
         found = [reduced_costs(one) if one.status == "optimal" else np.nan for one in plain.each_member(is_padded=True)]
         shape = plain.as_solved.cost.shape[-2:] if plain.flow is None else plain.flow.shape[plain.objective.ndim :]
         return np.stack([np.broadcast_to(one, shape) for one in found]).reshape(*plain.objective.shape, *shape)

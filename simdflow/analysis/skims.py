@@ -27,5 +27,8 @@ def skims_on(ops: Backend, roads: Roads, shape: tuple[int, int], times: Array) -
 def find_skims(problem: Any, times: Array, backend: str | None = None) -> Array:
     """Find the skims at these times on the links: on the named back end, or else where the times lie."""
     ops = kernels.backend_for(backend, [times], None)
+    if batch := problem.batch_shape:
+        members = [find_skims(problem.member(index), times[index], backend) for index in np.ndindex(batch)]
+        return ops.xp.stack(members).reshape(*batch, *members[0].shape)
     with ops.scope([times]):
         return skims_on(ops, problem.roads(ops, times.dtype), problem.trips.shape, times)

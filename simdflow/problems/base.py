@@ -140,9 +140,13 @@ class Problem:
     def member(self, index: tuple[int, ...]) -> Self:
         """Return one member of a batch, validated."""
         try:
-            return self.derive(**batches.pick(self.AXES, fields_of(self), index))
+            return self.as_member(**batches.pick(self.AXES, fields_of(self), index))
         except InputError as error:
             raise InputError(f"{self.name_member(index)}: {error}") from None
+
+    def as_member(self, **own: Any) -> Self:
+        """Return the member of a batch that has these arguments of its own."""
+        return self.derive(**own)
 
     @classmethod
     def name_member(cls, index: tuple[Any, ...]) -> str:
@@ -270,7 +274,7 @@ def problem_kind(kind: Kind) -> Kind:
     made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(kind)
     made.FIELDS = declarations_of(made)
     made.DATA = tuple(name for name, field in made.FIELDS.items() if field.role in ("ids", "mask", *NUMBERS))
-    has_batches = made.MODEL == "network"  # an assignment reads its own batch axes, and commodities have none
+    has_batches = made.MODEL != "assignment"  # An assignment reads its own batch axes.
     made.AXES = {name: len(field.axes) for name, field in made.FIELDS.items() if has_batches and field.role in NUMBERS}
     KINDS[made.__name__] = made
     return joins_jax(made)

@@ -1,4 +1,4 @@
-"""Leading batch axes in a problem on a network. What the members share is stored once."""
+"""Leading batch axes in a problem. What the members share is stored once."""
 
 import dataclasses
 import math
@@ -15,6 +15,7 @@ from simdflow.problems.inputs import Between, as_array
 from simdflow.problems.labels import is_frame, is_series
 from simdflow.records import assign, fields_of
 
+SHAPING = ("cost", "matrix", "trips", "cost.x", "cost.y", "cost.linear", "cost.breakpoints", "cost.slopes")
 Visit = Callable[[str, Any, int], Any]
 """Takes an array's name, the array, and how many axes one member's has."""
 
@@ -118,5 +119,5 @@ def pick(axes: dict[str, int], values: dict[str, Any], index: tuple[int, ...]) -
 
 def scalar_if_single(name: str, value: Any) -> Any:
     """Turn a member's array of one entry into a scalar. The first matrix keeps its axes, since it sets the shape."""
-    sets_shape = name in ("cost", "matrix", "cost.x", "cost.y", "cost.linear", "cost.breakpoints", "cost.slopes")
+    sets_shape = name in SHAPING or (name == "supply" and value.ndim == 2)
     return value if sets_shape or max(value.shape, default=1) > 1 or 0 in value.shape else value.reshape(())

@@ -28,7 +28,7 @@ OWN = ("commodity_cost", "commodity_upper")
 
 
 class SharedNetwork(ArcList):
-    """A problem in which several commodities share the arcs. It has no batch axes."""
+    """A problem in which several commodities share the arcs."""
 
     MODEL = "commodities"
     is_traffic: ClassVar[bool] = False
@@ -79,6 +79,12 @@ class MulticommodityFlow(SharedNetwork):
     labels: Operand = declare("labels", "node", default=None)
     commodity_labels: Operand = declare("labels", "commodity", default=None)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.batch_shape and self.batch_shape == np.shape(self.supply)[:-1]:
+            advice = "give `commodity_cost` or `commodity_upper` that row; for a batch, give `supply` its axis too"
+            raise InputError(f"cost, upper: the commodities share these, so they have no row for each; {advice}")
+
     def take_arguments(self) -> None:
         rows = {name: getattr(self, name) for name in ("supply", *OWN)}
         rows = {name: as_matrix(name, value, self.FIELDS[name].missing) for name, value in rows.items()}
@@ -98,10 +104,10 @@ class MulticommodityFlow(SharedNetwork):
 
     @property
     def num_nodes(self) -> int:
-        return self.supply.shape[1]
+        return self.supply.shape[-1]
 
     def __repr__(self) -> str:
-        return f"MulticommodityFlow({len(self.supply)} commodities, {self.num_nodes} nodes, {self.num_arcs} arcs)"
+        return f"MulticommodityFlow({self.supply.shape[-2]} commodities, {self.num_nodes} nodes, {self.num_arcs} arcs)"
 
     def check_shapes(self) -> None:
         if self.supply.ndim != 2 or not len(self.supply):

@@ -1,8 +1,9 @@
 """The user equilibrium of traffic on a road network."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -81,7 +82,7 @@ class Equilibrium(SharedNetwork):
 
     @property
     def num_zones(self) -> int:
-        return max(self.trips.shape)
+        return max(self.trips.shape[-2:])
 
     @property
     def num_nodes(self) -> int:
@@ -130,14 +131,25 @@ class Equilibrium(SharedNetwork):
         )
         return "from {} to {}".format(*map(self.name_of, ends))
 
+    def as_member(self, **own: Any) -> Self:
+        """The members' results have the same rows, so each keeps one for every origin that any of them uses."""
+        member = self.derive(**own)
+        if np.ndim(self.trips) > 2:
+            assign(member, fixed_origins=self._origins_of_batch)
+        return member
+
+    @functools.cached_property
+    def _origins_of_batch(self) -> np.ndarray:
+        return self.origins_in_use()
+
     def origins_in_use(self) -> np.ndarray:
         """The zones that trips leave, and at least one. Of traced trips, all."""
         if self.fixed_origins is not None:
             return self.fixed_origins
         if is_traced(self.trips):
-            return np.arange(self.trips.shape[0], dtype=np.int32)
-        counts = ((self.trips.tocsr() if is_sparse(self.trips) else to_host(self.trips)) != 0).sum(axis=1)
-        origins = np.flatnonzero(counts).astype(np.int32)
+            return np.arange(self.trips.shape[-2], dtype=np.int32)
+        counts = ((self.trips.tocsr() if is_sparse(self.trips) else to_host(self.trips)) != 0).sum(axis=-1)
+        origins = np.flatnonzero(np.reshape(counts, (-1, self.trips.shape[-2])).any(axis=0)).astype(np.int32)
         return origins if origins.size else np.zeros(1, np.int32)
 
     def roads(self, ops: Backend, dtype: DTypeLike) -> Roads:

@@ -70,6 +70,12 @@ class Table(NetworkProblem):
         return (self.member((0,) * len(self.batch_shape)) if self.batch_shape else self).table.shape
 
     @property
+    def flow_shape(self) -> tuple[int, ...]:
+        """The shape of one member's flow: that of the table, or the number of cells that a sparse one stores."""
+        table = (self.member((0,) * len(self.batch_shape)) if self.batch_shape else self).table
+        return Pattern.of(table).rows.shape if is_sparse(table) else table.shape
+
+    @property
     def num_origins(self) -> int:
         return self.table_shape[0]
 

@@ -15,7 +15,7 @@ from simdflow.kernels.layouts import index_dtype
 from simdflow.kernels.operands import Matrix, each_leaf
 from simdflow.models.network import Network
 from simdflow.problems import batches, clouds, families
-from simdflow.problems.sparse import is_sparse
+from simdflow.problems.sparse import Pattern, is_sparse
 from simdflow.records import fields_of
 
 
@@ -30,15 +30,12 @@ class Union(NamedTuple):
 
     @classmethod
     def of(cls, problem: Any) -> "Union | None":
-        """Return None for a batch that has no union: one with a sparse table, a cost family, or no arcs."""
-        values = [getattr(problem, name) for name in problem.AXES]
-        if any(is_sparse(value) or families.is_family(value) for value in values):
-            return None
+        """Return None for a batch that has no union: one with no arcs, or with points that are whole numbers."""
         first = problem.member((0,) * len(problem.batch_shape))
         if first.num_origins is None:
             union = cls(problem.batch_shape, (first.num_arcs,), (first.num_nodes,))
         else:
-            union = cls(problem.batch_shape, first.table_shape, first.table_shape)
+            union = cls(problem.batch_shape, first.flow_shape, first.table_shape)
         return union if math.prod(union.arcs) and clouds.has_float_points(getattr(problem, "cost", None)) else None
 
     @property
@@ -51,18 +48,20 @@ class Union(NamedTuple):
 
     def problem(self, batch: Any) -> Any:
         """Return the one problem, unchecked. A table's members lie one under another. Any array may be a tensor."""
-        lengths = dict(
-            zip(("row", "column") if self.is_table else ("arc", "node"), self.arcs + self.sides, strict=False)
-        )
+        names = ("row", "column") if self.is_table else ("arc", "node")
+        lengths = dict(zip(names, self.sides if self.is_table else self.arcs + self.sides, strict=True))
         given = fields_of(batch)
         if clouds.is_cloud(given.get("cost")):
             given["cost"] = stored_costs(given["cost"])
 
         def joined(name: str, value: Any, axes: int) -> Any:
             field = batch.FIELDS[name.split(".")[0]]
-            if not np.ndim(value) and (self.is_table or field.role != "supply"):  # A supply gives the number of nodes.
+            if is_sparse(value):
+                return _repeated(value, self.count)
+            # A supply gives the number of nodes, and a family's linear cost gives a table's shape.
+            if not np.ndim(value) and (name != "cost.linear" if self.is_table else field.role != "supply"):
                 return value
-            own = [lengths[axis] for axis in field.axes]
+            own = [lengths[axis] for axis in field.axes] + list(np.shape(value)[-1:] * (name in families.PIECES))
             value = value if hasattr(value, "shape") else np.asarray(value)
             return namespace(value).broadcast_to(value, (*self.batch, *own)).reshape(-1, *own[1:])
 
@@ -84,6 +83,9 @@ class Union(NamedTuple):
         if not self.is_table:
             return network
         rows, columns = self.sides
+        if not network.is_matrix:  # Each member's stored cells move to its own columns.
+            shifts = self._in_each_member(np.zeros(self.arcs, int), columns)
+            return network._replace(head=(network.head + ops.asarray(shifts)).astype(network.head.dtype))
         row, column = np.divmod(np.arange(rows * columns), columns)
         ends = self._in_each_member(row, rows), self._in_each_member(column, columns, self.count * rows)
         arcs = each_leaf(lambda cells: cells.reshape(-1) if cells.ndim else cells, network.arcs)
@@ -91,8 +93,10 @@ class Union(NamedTuple):
 
     def stacked(self, network: Network) -> Network:
         """Turn the network of the one problem into one member's, whose numbers have a first axis for the members."""
-        matrix = Matrix(self.sides[0], self.sides[1]) if self.is_table else None
+        matrix = Matrix(self.sides[0], self.sides[1]) if network.is_matrix else None
         tail, head = (matrix.tail, matrix.head) if matrix else (ids[: self.arcs[0]] for ids in network[:2])
+        if self.is_table and not matrix:
+            head = head - (self.count - 1) * self.sides[0]
         by_arc = {name: getattr(network, name) for name in ("cost", "curve", "lower", "upper", "gain")}
         by_node = {name: getattr(network, name) for name in ("supply", "most", "penalty")}
         by_arc = {name: each_leaf(self.arcs_by_member, value) for name, value in by_arc.items()}
@@ -114,6 +118,16 @@ class Union(NamedTuple):
         """Undo `nodes_by_member`."""
         rows = self.sides[0]
         return namespace(values).concatenate([values[:, :rows].reshape(-1), values[:, rows:].reshape(-1)])
+
+
+def _repeated(table: Any, count: int) -> Any:
+    """Stack copies of a sparse table, one under another. Its stored zeros stay."""
+    from scipy.sparse import csr_array
+
+    rows, columns, values = Pattern.of(table)
+    lengths = np.tile(np.bincount(rows, minlength=table.shape[0]), count)
+    parts = np.tile(values, count), np.tile(columns, count), np.r_[0, lengths.cumsum()]
+    return csr_array(parts, (lengths.size, table.shape[1]))
 
 
 def stored_costs(cloud: Any) -> Array:

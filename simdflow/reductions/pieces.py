@@ -54,18 +54,16 @@ class Expansion(NamedTuple):
 
     def folded(self, outcome: Outcome) -> Outcome:
         """Restate an outcome on the expanded network for the caller's arcs."""
-        whole = self.whole
-        assert whole is not None
-
-        def within_bounds(parts: Array) -> Array:
-            flow = self.summed(parts)
-            if flow.dtype.kind == "f":  # Rounding must not take it past a bound.
-                flow = minimum(maximum(flow, whole.lower), whole.upper).astype(flow.dtype)
-            return flow.reshape(self.shape)
-
-        flow, feasible = each_leaf(within_bounds, (outcome.flow, outcome.feasible_flow))
+        flow, feasible = each_leaf(self.folded_flow, (outcome.flow, outcome.feasible_flow))
         direction = self.summed(outcome.direction).reshape(self.shape)
         return outcome._replace(flow=flow, feasible_flow=feasible, direction=direction)
+
+    def folded_flow(self, parts: Array) -> Array:
+        """Return the flow on the caller's arcs, given that on their pieces."""
+        flow = self.summed(parts)
+        if self.whole is not None and flow.dtype.kind == "f":  # Rounding must not take it past a bound.
+            flow = minimum(maximum(flow, self.whole.lower), self.whole.upper).astype(flow.dtype)
+        return flow.reshape(self.shape)
 
     def unfolded(self, flow: Array) -> Array:
         """Divide a flow on the caller's arcs among their pieces."""

@@ -31,7 +31,8 @@ def member_of(solution: Any, index: tuple[int, ...], is_padded: bool = False) ->
     batch = np.shape(solution.objective)
     whole = unchanged(solution.as_solved, "a member of the batch")
     problem = whole.member(index + (slice(None),) * (len(batch) - len(index)))
-    outcome = solution.outcome or _outcome_in(solution)
+    outcome = solution.outcome
+    outcome = _outcome_in(solution) if outcome is None or outcome.prices is None else outcome
     with scope_of(outcome):
         outcome = outcome.member(index, batch).with_summary(parts=(), failure=None)
         if len(index) == len(batch) and library(outcome.prices) != "jax":

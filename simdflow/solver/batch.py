@@ -1,4 +1,4 @@
-"""Solves what a first stage has left of a batch on networks: as one JAX program, or else member by member."""
+"""Solves what a first stage has left of a batch: as one JAX program, or else member by member."""
 
 import dataclasses
 import math
@@ -76,6 +76,8 @@ def _solve_in_turn(
 def _fill_in(first: Outcome, places: tuple[np.ndarray, ...], rest: Outcome) -> Outcome:
     """Write the results of the members that a first stage has left into its arrays, in types that hold both."""
     filled = {}
+    if first.arrival_prices is not None and rest.arrival_prices is None:
+        rest = rest._replace(arrival_prices=rest.prices)
     for name, values in rest.arrays().items():
         whole = getattr(first, name)
         if name != "direction" or (rest.status == UNBOUNDED).any():
@@ -105,9 +107,21 @@ def _out_of_time(problem: Problem, unsolved: np.ndarray, options: Options) -> Fa
 
 def _start_of(options: Options, shape: tuple[int, ...], index: tuple[int, ...]) -> Any:
     """A batch's prices go to its members, and one problem's start goes to all of them."""
-    if np.ndim(options.guess) < 2:
+    if (earlier := _member_by_member(options.start)) is not None:
+        is_alike = earlier.problem.batch_shape == shape
+        return Solved(earlier.problem.member(index), earlier.outcome.member(index, shape)) if is_alike else None
+    if np.ndim(options.guess) < 2 or _has_commodities(options.start):
         return options.start
     return options.guess[index] if np.shape(options.guess)[:-1] == shape else None
+
+
+def _has_commodities(start: Any) -> bool:
+    return isinstance(start, Solved) and start.problem.MODEL == "commodities"
+
+
+def _member_by_member(start: Any) -> Solved | None:
+    """Return the start if it is a batch with several commodities, whose methods need more than its prices."""
+    return start if _has_commodities(start) and start.problem.batch_shape else None
 
 
 def _stack(shape: tuple[int, ...], members: list[Outcome]) -> Outcome:
@@ -155,8 +169,10 @@ def _solve_as_program(site: Site, problem: Problem, options: Options, solver: So
         def pick(name: str, value: Any, axes: int) -> Any:
             return batches.scalar_if_single(name, own[name]) if name in own else value
 
-        member = problem.derive(**batches.mapped(pick, problem.AXES, fields_of(problem)))
+        member = problem.as_member(**batches.mapped(pick, problem.AXES, fields_of(problem)))
         start = options.start if np.ndim(options.guess) < 2 else guess
+        if _has_commodities(options.start):
+            start = None if _member_by_member(options.start) else options.start
         return solver(member, dataclasses.replace(options, start=start)).with_summary(parts=())
 
     with site.scope(arrays), jax.enable_x64(site.ops.float_type(np.dtype(float), arrays).itemsize == 8):

@@ -51,7 +51,7 @@ def outcome_of(
     tried: tuple[Stage, ...] = (),
 ) -> Outcome:
     """Solve a problem, with these reductions still open to it. The first stages that were `tried` have given up."""
-    is_batch = problem.batch_shape and problem.MODEL == "network"  # An assignment's methods take a whole batch.
+    is_batch = problem.batch_shape and problem.MODEL != "assignment"  # An assignment's methods take a whole batch.
     if is_batch:
         batch.refuse_if_unfit(problem, options)
     planned = plan.first_stages(problem, options)

@@ -15,6 +15,7 @@ from simdflow.outcome import Solved
 from simdflow.problems import Soft, clouds
 from simdflow.problems.base import PLAIN
 from simdflow.problems.families import is_absent
+from simdflow.problems.sparse import is_sparse
 
 
 def has_many_terminal_arcs(network: Network) -> bool:
@@ -135,8 +136,11 @@ def is_small_balance(problem: Any, options: Options) -> bool:
 
 
 def arcs_of_member(problem: Any) -> int:
-    """Count the arcs, or the cells, of one member of a batch on a network."""
-    return problem.num_arcs if problem.num_origins is None else math.prod(problem.table_shape)
+    """Count the arcs, or the cells, that a union would hold for one member of a batch on a network."""
+    if problem.num_origins is None:
+        return problem.num_arcs
+    has_matrix = any(np.ndim(one) >= 2 and not is_sparse(one) for one in map(problem.__getattribute__, problem.CELLS))
+    return math.prod(problem.table_shape if has_matrix else problem.flow_shape)
 
 
 def _is_dense(table: Any) -> bool:

@@ -38,7 +38,9 @@ def gradients(loss, case):
 
 def centred(case, rates):
     """Fixed amounts can change only in ways that keep their total."""
-    has_totals = case.call in (sf.transport, sf.balance) or "x" in case.varied
+    has_totals = case.call in (sf.transport, sf.balance) or (
+        bool({"x", "demand"} & set(case.varied)) and "cost" not in case.varied
+    )
     fixed = ("supply", "demand", "row_sums", "col_sums") if has_totals else ()
     return [
         one - one.mean(-1, keepdim=True) if name in fixed else one for name, one in zip(case.varied, rates, strict=True)

@@ -10,6 +10,7 @@ import torch
 from simdflow import kernels
 from simdflow.analysis.skims import find_skims
 from simdflow.arrays import from_tensor, library, namespace
+from simdflow.costs import PiecewiseLinear
 from simdflow.costs.entropy import Entropy
 from simdflow.costs.quadratic import Linear
 from simdflow.interop import commodities, derivative
@@ -44,10 +45,10 @@ def stand_ins(
     has_answer = builder.asarray(outcome.objective, np.float64).isfinite()
     if not has_answer.any():
         return {name: builder.zeros(np.shape(getattr(outcome, name)), np.float64) for name in names}
-    if problem.batch_shape and problem.MODEL == "network":
-        return _of_batch(solved, builder, tensors, order, names, has_answer)
     if (extended := extended_solve(outcome)) is not None:
         return _of_node_terms(problem, extended, builder, tensors, order, names)
+    if problem.batch_shape and problem.MODEL != "assignment":
+        return _of_batch(solved, builder, tensors, order, names, has_answer)
 
     varied = builder.problem(problem, tensors)
     if problem.MODEL == "assignment":
@@ -89,6 +90,7 @@ def _of_batch(
     problem, outcome = solved
     shape = problem.batch_shape
     is_plain = isinstance(outcome.flow, np.ndarray) or library(outcome.flow) == "cupy"
+    is_plain &= problem.MODEL == "network" and not isinstance(getattr(problem, "cost", None), PiecewiseLinear)
     union = Union.of(problem) if is_plain and not NodeTerms.applies(problem, DEFAULTS) else None
     if union is not None and math.prod(union.arcs) <= JOINED_ARCS:
         optimum = _Optimum(builder, Solved(union.problem(problem), outcome), union)

@@ -6,6 +6,7 @@
 - A transport problem becomes a list of arcs. A new node ships its `total`, through an arc with each row's range.
 
 The caller's arcs and nodes come first. The arithmetic is in the caller's own library, so gradients pass through it.
+A batch becomes a batch, whose members all have the same new arcs.
 """
 
 import functools
@@ -18,15 +19,15 @@ import numpy as np
 from simdflow import costs
 from simdflow.arrays import Array, Operand, cast, is_tensor, is_traced, library, namespace, to_host, widened
 from simdflow.errors import InputError
-from simdflow.kernels.computed import between
 from simdflow.kernels.rules import log, where
 from simdflow.models.network import exactly_alike
-from simdflow.problems import amounts, clouds, families
+from simdflow.problems import amounts, batches, clouds, families
 from simdflow.problems.amounts import Soft
 from simdflow.problems.families import is_absent
 from simdflow.problems.inputs import Between, tensors_in
 from simdflow.problems.min_cost_flow import MinCostFlow
 from simdflow.problems.transport import Transport
+from simdflow.problems.union import stored_costs
 from simdflow.records import assign, fields_of
 from simdflow.size import too_large
 
@@ -75,6 +76,13 @@ def has_penalty(problem: Transport) -> bool:
     return is_entropic and is_plain and np.size(problem.entropy) == 1 and not is_absent(problem.entropy)
 
 
+def can_extend_together(batch: MinCostFlow | Transport) -> bool:
+    """Tell whether a batch's members would have the same arcs. Those of a soft amount point the way of its sign."""
+    if not isinstance(batch.supply, Soft) or np.ndim(batch.supply.amount) < 2:
+        return True
+    return not (_in_any_member(batch.supply.amount > 0) & _in_any_member(batch.supply.amount < 0)).any()
+
+
 def extend(problem: Any, tensors: Mapping[str, Any] | None = None, splits_all: bool = False) -> Extension:
     """Build the min-cost flow problem that has arcs for all of the problem's terms at the nodes.
 
@@ -88,6 +96,10 @@ def extend(problem: Any, tensors: Mapping[str, Any] | None = None, splits_all: b
         # These meet in arithmetic, which NumPy and PyTorch cannot share.
         as_tensor = functools.partial(_as, sys.modules["torch"], like=like)
         given |= {name: amounts.mapped(as_tensor, given[name]) for name in by_node}
+    if problem.batch_shape:
+        given |= batches.mapped(_for_batch, problem.AXES, given)
+    else:
+        given |= batches.mapped(_for_one, problem.AXES, given)
     extension = (
         _of_transport(problem, given) if isinstance(problem, Transport) else _of_flow(problem, given, splits_all)
     )
@@ -98,24 +110,25 @@ def extend(problem: Any, tensors: Mapping[str, Any] | None = None, splits_all: b
 def _of_flow(problem: MinCostFlow, given: dict[str, Any], splits_all: bool) -> Extension:
     """Extend a min-cost flow: split the nodes that have a limit or a fee, and add the arcs of soft amounts."""
     nodes, arcs = problem.num_nodes, problem.num_arcs
-    limit, fee = (_vector(given[name]) for name in ("node_capacity", "node_cost"))
+    limit, fee = given["node_capacity"], given["node_cost"]
     # A limit or a fee that is being differentiated counts at every node, whatever its present value.
     splits_all = splits_all or bool(problem.tensor_facts.varied & {"node_capacity", "node_cost"})
     split = np.arange(nodes if problem.has_node_terms or splits_all else 0)
     if split.size and not splits_all and library(problem.node_capacity, problem.node_cost) == "numpy":
-        split = np.flatnonzero(np.broadcast_to((problem.node_capacity < np.inf) | (problem.node_cost != 0), nodes))
+        has_term = _in_any_member(np.asarray((problem.node_capacity < np.inf) | (problem.node_cost != 0)))
+        split = np.flatnonzero(np.broadcast_to(has_term, nodes))
     arrival = np.arange(nodes)
     arrival[split] = nodes + np.arange(split.size)
     tail, head = (namespace(ids).asarray(ids).astype(np.int32) for ids in (problem.tail, problem.head))
     head = namespace(head).asarray(arrival)[head]
-    own = (_vector(given[name]) for name in ("lower", "upper", "quadratic"))
-    groups = [Group(arcs, tail, head, 0, *own, gain=_vector(given["gain"]))]  # type: ignore[misc]
+    own = (given[name] for name in ("lower", "upper", "quadratic"))
+    groups = [Group(arcs, tail, head, 0, *own, gain=given["gain"])]  # type: ignore[misc]
     if split.size:
         lower = -np.inf if _may_be_negative(problem) else 0
         groups.append(Group(split.size, arrival[split], split, _at(fee, split), lower, _at(limit, split)))
-    side, soft = _with_soft_arcs(amounts.mapped(_vector, given["supply"]), 0, nodes, 1, nodes + split.size)
+    side, soft = _with_soft_arcs(given["supply"], 0, nodes, 1, nodes + split.size)
     if problem.may_go_short:
-        price = _vector(given["shortage_cost"])
+        price = given["shortage_cost"]
         high = amounts.range_of(side).high
         most = where((price < np.inf) & (high < 0), 0 - high, 0)
         soft = [Group(nodes, nodes + split.size, np.arange(nodes), where(price < np.inf, price, 0), upper=most)]
@@ -126,8 +139,7 @@ def _of_flow(problem: MinCostFlow, given: dict[str, Any], splits_all: bool) -> E
         *(f"the way into {name}" for name in names[split].tolist()),
         *["the soft amounts"] * bool(soft),
     ]
-    cost = given["cost"] if families.is_family(given["cost"]) else _vector(given["cost"])
-    return Extension(_network(cost, groups + soft, sides, labels, problem.lower), (arcs,), nodes, split, False)
+    return Extension(_network(given["cost"], groups + soft, sides, labels, problem.lower), (arcs,), nodes, split, False)
 
 
 def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
@@ -139,14 +151,12 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
     if isinstance(cost, costs.Grid):
         cost = problem.cost
     if clouds.is_cloud(cost) and (is_tensor(cost.x) or is_tensor(cost.y)):
-        sides = (cast(_as(sys.modules["torch"], one), np.float64).reshape(len(one), -1) for one in (cost.x, cost.y))
-        cost = clouds.plain(clouds.with_points(cost, *sides))
-        cost = between(cost.x[:, None], cost.y[None], cost.norm, sys.modules["torch"])
+        sides = (cast(_as(sys.modules["torch"], one), np.float64) for one in (cost.x, cost.y))
+        cost = stored_costs(clouds.with_points(cost, *sides))
     elif clouds.is_cloud(cost):
-        cost = clouds.stored(problem.cost)
-    pattern, stored = (
-        problem.derive(cost=np.zeros((rows, columns))) if clouds.is_cloud(problem.cost) else problem
-    ).by_arc()
+        cost = stored_costs(problem.cost) if problem.batch_shape else clouds.stored(problem.cost)
+    first = problem.member((0,) * len(problem.batch_shape)) if problem.batch_shape else problem
+    pattern, stored = (first.derive(cost=np.zeros((rows, columns))) if clouds.is_cloud(first.cost) else first).by_arc()
     if pattern is None and (cause := too_large(rows + columns, rows * columns)):
         raise InputError(f"cost: with a total or such Soft amounts each cell is an arc, and {cause}")
     tail, head = np.divmod(np.arange(rows * columns), columns) if pattern is None else pattern[:2]
@@ -154,8 +164,8 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
     def by_arc(name: str, value: Any) -> Array:
         if not np.ndim(value):
             return widened(value)
-        if is_tensor(value):
-            return widened(value.expand(rows, columns)[tail, head])
+        if is_tensor(value) or np.ndim(value) > 2:
+            return widened(namespace(value).broadcast_to(value, (*value.shape[:-2], rows, columns))[..., tail, head])
         return widened(value if name == "cost" and clouds.is_cloud(problem.cost) else stored[name]).reshape(-1)
 
     cells = {name: by_arc(name, given[name]) for name in ("lower", "upper", "quadratic", "entropy")}
@@ -168,7 +178,7 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
     groups = [Group(tail.size, tail, rows + head, **cells)]
     nodes = rows + columns
 
-    supply, demand = (amounts.mapped(_vector, given[name]) for name in problem.SIDES)
+    supply, demand = (given[name] for name in problem.SIDES)
     labels = [
         f"{place} {problem.name_of(axis, k)}"
         for axis, place in enumerate(("row", "column"))
@@ -184,7 +194,7 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
         low, high = amounts.range_of(supply)
         groups = [*groups, Group(rows, nodes, np.arange(rows), 0, low, high)]
         supply = 0
-        last = _vector(given["total"])
+        last = given["total"]
     labels.append("the soft amounts" if problem.total is None else "the total")
     cost = families.replaced(cost, parts) if families.is_family(cost) else parts["cost"]
     network = _network(cost, groups, [(supply, rows), (demand, columns), (last, 1)], labels, problem.lower)
@@ -200,7 +210,7 @@ def _with_soft_arcs(side: Any, first: int, count: int, sign: int, last: int) -> 
     size = abs(amount)
     is_soft = (side.weight < np.inf) & (amount != 0)
     weight, most = where(is_soft, side.weight, 0), where(is_soft, size, 0)
-    tail, head = (_chosen(amount > 0, *ends) for ends in ((last, own), (own, last)))
+    tail, head = (_chosen(_in_any_member(amount > 0), *ends) for ends in ((last, own), (own, last)))
     more = Group(count, tail, head, upper=where(is_soft, 0.0 * weight + np.inf, 0))
     less = Group(count, head, tail, upper=most)
     if side.divergence == "entropy":  # all of the amount goes back, which pays the constant term
@@ -231,26 +241,20 @@ def _network(
     if isinstance(cost, costs.PiecewiseLinear):
         pieces = np.shape(cost.slopes)[-1]
         added = column("cost")
-        added = added[counts[0] :] if np.ndim(added) else added
+        added = added[..., counts[0] :] if np.ndim(added) else added
         breaks = [padded(_piece(cost.breakpoints, k), np.inf) for k in range(pieces - 1)]
         slopes = [padded(_piece(cost.slopes, k), added) for k in range(pieces)]
-        cost = costs.PiecewiseLinear(
-            namespace(*breaks).stack(breaks, -1) if breaks else np.zeros(0), namespace(*slopes).stack(slopes, -1)
-        )
+        cost = costs.PiecewiseLinear(_stacked(breaks) if breaks else np.zeros(0), _stacked(slopes))
     elif isinstance(cost, costs.Power):
-        cost = costs.Power(
-            column("cost", _vector(cost.linear)),
-            padded(_vector(cost.coefficient), 0),
-            padded(_vector(cost.exponent), 2),
-        )
+        cost = costs.Power(column("cost", cost.linear), padded(cost.coefficient, 0), padded(cost.exponent, 2))
     elif isinstance(cost, costs.Entropy):
-        cost = costs.Entropy(column("cost", _vector(cost.linear)), column("entropy", _vector(cost.weight)))
+        cost = costs.Entropy(column("cost", cost.linear), column("entropy", cost.weight))
     else:
         cost = costs.Entropy(column("cost", cost), column("entropy")) if has_entropy else column("cost", cost)
     ranges, sizes = [amounts.range_of(side) for side, _ in sides], [count for _, count in sides]
     # Both ends are joined at once, so that an amount that is fixed is rounded alike in each.
     both = _joined([ends[k] for k in (0, 1) for ends in ranges], 2 * sizes, True)
-    low, high = both[: sum(sizes)], both[sum(sizes) :]
+    low, high = both[..., : sum(sizes)], both[..., sum(sizes) :]
     supply = Between(low, high) if any(isinstance(side, Between) for side, _ in sides) else low
     others = {name: column(name) for name in ("lower", "upper", "quadratic", "gain")}
     return MinCostFlow(column("tail"), column("head"), cost, supply, **others, labels=np.array(labels, object))
@@ -276,14 +280,23 @@ def _joined(values: list[Any], counts: list[int], is_vector: bool = False) -> Ar
         return values[0]
     xp = namespace(*arrays)
     like = next(filter(is_tensor, arrays), None)
+    batch = np.broadcast_shapes(*(np.shape(array)[:-1] for array in arrays))
     if xp is np:
         parts = exactly_alike(*map(np.asarray, values))
-        return np.concatenate([np.broadcast_to(part, (count,)) for part, count in zip(parts, counts, strict=True)])
-    zero = sum((_as(xp, array, like).reshape(-1)[:0].sum() for array in arrays), 0)
-    zero = _as(xp, zero, like) + 0 * sum(type(value)(1) for value in values if type(value) in (int, float))
-    zero = widened(zero) if like is not None else zero
-    parts = tuple(zero + (value if type(value) in (int, float) else _as(xp, value, like)) for value in values)
-    return xp.concatenate([xp.broadcast_to(part, (count,)) for part, count in zip(parts, counts, strict=True)])
+    else:
+        zero = sum((_as(xp, array, like).reshape(-1)[:0].sum() for array in arrays), 0)
+        zero = _as(xp, zero, like) + 0 * sum(type(value)(1) for value in values if type(value) in (int, float))
+        zero = widened(zero) if like is not None else zero
+        parts = tuple(zero + (value if type(value) in (int, float) else _as(xp, value, like)) for value in values)
+    pairs = zip(parts, counts, strict=True)
+    return xp.concatenate([xp.broadcast_to(part, (*batch, count)) for part, count in pairs], axis=-1)
+
+
+def _stacked(pieces: list[Array]) -> Array:
+    """Put the pieces along a last axis. Only some may have a batch's axes."""
+    xp = namespace(*pieces)
+    shape = np.broadcast_shapes(*map(np.shape, pieces))
+    return xp.stack([xp.broadcast_to(piece, shape) for piece in pieces], -1)
 
 
 def _chosen(test: Any, then: Any, otherwise: Any) -> Array:
@@ -291,13 +304,26 @@ def _chosen(test: Any, then: Any, otherwise: Any) -> Array:
     return where(test.cpu().numpy() if is_tensor(test) else test, then, otherwise)
 
 
-def _vector(value: Any) -> Array:
-    """Widen a value, and flatten a tensor that has come as a row or a column."""
+def _for_one(name: str, value: Any, axes: int) -> Any:
+    """Widen a vector or a number, and flatten a tensor that has come as a row or a column."""
+    if axes > 1 or value is None:
+        return value
     return widened(value.reshape(-1) if getattr(value, "ndim", 0) == 2 else value)
 
 
+def _for_batch(name: str, value: Any, axes: int) -> Any:
+    """Widen a vector or a number, and give a number for each member a last axis."""
+    if axes > 1 or value is None:
+        return value
+    return widened(value[..., None] if not axes and np.ndim(value) else value)
+
+
+def _in_any_member(mask: Any) -> Any:
+    return mask.reshape(-1, mask.shape[-1]).any(0) if np.ndim(mask) > 1 else mask
+
+
 def _at(values: Array, index: np.ndarray) -> Array:
-    return values[index] if np.ndim(values) else values
+    return values[..., index] if np.shape(values)[-1:] > (1,) else values
 
 
 def _piece(values: Array, k: int) -> Array:

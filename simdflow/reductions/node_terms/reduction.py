@@ -60,7 +60,7 @@ class NodeTerms(Reduction):
 
 
 def extended_solve(outcome: Outcome) -> Solved | None:
-    """Return the solve on the extended network, if this outcome of one problem was lifted from one."""
+    """Return the solve on the extended network, if this outcome was lifted from one."""
     parts = () if outcome.summary is None else outcome.summary.parts
     return parts[0] if parts and parts[0].problem is not None else None
 
@@ -71,17 +71,17 @@ def restate(extension: Extension, outcome: Outcome) -> Outcome:
     nodes, split = extension.nodes, extension.split
 
     def by_arc(values: Operand) -> Any:
-        return None if values is None else values[:own_arcs].reshape(extension.shape)
+        return None if values is None else values[..., :own_arcs].reshape(*values.shape[:-1], *extension.shape)
 
     def by_node(values: Operand) -> Any:
-        return None if values is None else values[:nodes]
+        return None if values is None else values[..., :nodes]
 
     def on_arrival(values: Array) -> Array:
-        return added_at(values[:nodes], split, values[nodes : nodes + split.size] - values[split])
+        return added_at(values[..., :nodes], split, values[..., nodes : nodes + split.size] - values[..., split])
 
     added = slice(own_arcs + split.size, None)
-    supply = added_at(outcome.supply, extension.problem.head[added], outcome.flow[added])
-    supply = added_at(supply, extension.problem.tail[added], -outcome.flow[added])
+    supply = added_at(outcome.supply, extension.problem.head[added], outcome.flow[..., added])
+    supply = added_at(supply, extension.problem.tail[added], -outcome.flow[..., added])
     arrival_prices: Operand = on_arrival(outcome.prices) if split.size else None
     if split.size and outcome.ray is not None:
         # Where there is no flow, the ray's weights take the prices' place, because the proof needs them.

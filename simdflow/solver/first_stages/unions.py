@@ -5,52 +5,52 @@ of sweeps, and of launches on a device, does not grow with the batch.
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from simdflow.answers import LIMIT, OPTIMAL, Answer
+from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED, Answer
 from simdflow.arrays import Array, is_integer, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.contents import largest
 from simdflow.kernels.fusing import fused
+from simdflow.kernels.operands import each_leaf
 from simdflow.methods.protocol import Start
 from simdflow.methods.watch import Watch
 from simdflow.models.network import Network, has_whole_numbers
 from simdflow.models.precision import DOUBLE, Granted, Precision
 from simdflow.options import Options
 from simdflow.outcome import Outcome
-from simdflow.problems import clouds
+from simdflow.problems import batches, clouds
 from simdflow.problems.precision import precision_of
 from simdflow.problems.union import Union
 from simdflow.proof.network import members as checker
+from simdflow.records import copy_with, fields_of
 from simdflow.reductions import OF_NETWORKS, FlowModel
 from simdflow.reductions.base import lift_all, lower_all
+from simdflow.reductions.node_terms import arcs as node_arcs
 from simdflow.reductions.node_terms.reduction import NodeTerms
+from simdflow.reductions.pieces import Expansion
 from simdflow.sites import Site
-from simdflow.solver import plan
+from simdflow.solver import first_stages, plan
 from simdflow.solver.network.solve import solve_eagerly
 
 FINER = 2.0**-8  # The union is solved to this share of the tolerance, since a member may be smaller than the others.
 FINEST = 1e-12
+ROUNDS = 8  # of setting members aside. Each takes a solve, and one usually finds them all.
 MOST_STEPS = 5000  # on curved costs. A member that stalls would otherwise hold up all the others
 
 
 def solve(batch: Any, options: Options, watch: Watch) -> Outcome | None:
-    """Return None if the batch has no union, if any of its data are bad, or if any member has no optimum."""
-    if (
-        NodeTerms.applies(batch, options)
-        or (union := Union.of(batch)) is None
-        or min(math.prod(union.arcs), sum(union.sides)) < 2
-    ):
+    """Return None if the batch has no union, or if any of its data are bad."""
+    if (union := Union.of(batch)) is None or min(math.prod(union.arcs), sum(union.sides)) < 2:
         return None
     site = Site.of(batch, options)
-    ops = site.ops
-    first = batch.member((0,) * len(union.batch))
-    precision = precision_of(first, ops, options.tol)
     with site.scope(batch.arrays()):
         problem = union.problem(batch)
         try:
@@ -59,30 +59,103 @@ def solve(batch: Any, options: Options, watch: Watch) -> Outcome | None:
             return None
         if clouds.is_cloud(getattr(batch, "cost", None)) and not largest(problem.cost) < np.inf:
             return None
-        network = union.listed(ops, problem.network(ops))
-        nodes = union.nodes_by_member(np.arange(network.supply.shape[0], dtype=network.tail.dtype))
-        members = checker.Members.of(ops, math.prod(union.arcs), nodes)
-        is_linear = isinstance(network.curve, Linear)
-        is_whole = is_linear and has_whole_numbers(network, precision)
-        given = network
-        if not is_whole:
-            given = network.astype(np.float64)
-            network = given._replace(supply=ops.compiled(checker.balanced, 2)(ops, precision, given, members))
+        if NodeTerms.applies(batch, options):
+            return _with_node_terms(batch, options, watch)
 
-        request = plan.Request(problem.category(network.curve), options.named_method, is_double=True)
-        start = _start_for(ops, union, options)
-        finer = DOUBLE._replace(tol=max(FINER * min(precision.tol, 1e-6), min(FINEST, precision.tol)))
-        model, applied = lower_all(OF_NETWORKS, FlowModel(site, problem, network, finer), options)
-        own = Watch(watch.seconds_left, None if is_linear else MOST_STEPS, None)
-        lowered = solve_eagerly(model, request._replace(has_prices=start.prices is not None), start, own, False)
-        if lowered.status != OPTIMAL and (lowered.status != LIMIT or is_whole):
-            return None
-        lifted = lift_all(applied, lowered._replace(status=OPTIMAL))
-        if is_whole:
-            return _exactly(
-                union, given, lowered, lifted, problem.is_max_flow, np.float64 if ops.is_host else precision.dtype
-            )
-        return _to_tolerance(ops, precision, union, given, members, lifted, problem.is_max_flow)
+        # A member with no optimum leaves the union with none. So a copy of another takes its place.
+        is_left = np.zeros(union.count, bool)
+        for _ in range(ROUNDS):
+            found = _solve_union(site, batch, union, problem, options, watch)
+            if not isinstance(found, np.ndarray):
+                return found and found._replace(status=np.where(is_left.reshape(union.batch), LIMIT, found.status))
+            if not (found & ~is_left).any() or (is_left := is_left | found).all():
+                return None
+            sources = np.where(is_left, is_left.argmin(), np.arange(union.count)).reshape(union.batch)
+            stand_ins = batches.pick(batch.AXES, fields_of(batch), np.unravel_index(sources, union.batch))
+            problem = union.problem(batch.unchecked(**stand_ins))
+    return None
+
+
+def _with_node_terms(batch: Any, options: Options, watch: Watch) -> Outcome | None:
+    """Turn all the members' terms at the nodes into arcs at once, and give that batch its own first stage."""
+    if not node_arcs.can_extend_together(batch):
+        return None
+    try:
+        reduction = NodeTerms.lower(batch, options)
+    except InputError:
+        return None
+    lowered, options = reduction.lowered, reduction.options
+    if (found := first_stages.run(lowered, options, plan.first_stages(lowered, options), watch)) is None:
+        return None
+    if not found.status.any():
+        return reduction.lift(found)
+    # A derivative needs each member's extended network, which the others would have in another form.
+    return None if batch.tensor_facts.varied else reduction.lift(found).with_summary(parts=())
+
+
+def _solve_union(
+    site: Site, batch: Any, union: Union, problem: Any, options: Options, watch: Watch
+) -> Outcome | np.ndarray | None:
+    """Solve a batch's one problem. If that has no optimum, return a mask of the members that may be the cause."""
+    ops = site.ops
+    first = copy_with(batch.member((0,) * len(union.batch)), derived_from=batch.derived_from)
+    precision = precision_of(first, ops, options.tol)
+    expansion, network = Expansion.of(union.listed(ops, problem.network(ops)))
+    pieces = network.num_arcs // (union.count * math.prod(union.arcs))
+    network = _with_arcs(network, functools.partial(_regrouped, pieces, union.count)) if pieces > 1 else network
+    flat = union._replace(arcs=(pieces * math.prod(union.arcs),))
+
+    nodes = union.nodes_by_member(np.arange(network.supply.shape[0], dtype=network.tail.dtype))
+    members = checker.Members.of(ops, flat.arcs[0], nodes)
+    is_linear = isinstance(network.curve, Linear)
+    is_whole = is_linear and has_whole_numbers(network, precision)
+    given = network
+    if not is_whole:
+        given = network.astype(np.float64)
+        network = given._replace(supply=ops.compiled(checker.balanced, 2)(ops, precision, given, members))
+
+    start = _start_for(ops, union, options)
+    kind = problem.category(network.curve)
+    request = plan.Request(kind, options.named_method, has_prices=start.prices is not None, is_double=True)
+    finer = DOUBLE._replace(tol=max(FINER * min(precision.tol, 1e-6), min(FINEST, precision.tol)))
+    model, applied = lower_all(OF_NETWORKS, FlowModel(site, problem, network, finer), options)
+    own = Watch(watch.seconds_left, None if is_linear else MOST_STEPS, None)
+    lowered = solve_eagerly(model, request, start, own, False)
+    if lowered.status in (INFEASIBLE, UNBOUNDED):
+        return _suspects(flat, network, lowered)
+    if lowered.status != OPTIMAL and is_whole:
+        return None
+
+    lifted = lift_all(applied, lowered._replace(status=OPTIMAL))
+    if is_whole:
+        dtype = np.float64 if ops.is_host else precision.dtype
+        found = _exactly(union, given, lowered, lifted, problem.is_max_flow, dtype)
+    else:
+        found = _to_tolerance(ops, precision, union, given, members, lifted, problem.is_max_flow)
+    if found is not None and pieces > 1:
+        found = found._replace(flow=expansion.folded_flow(_regrouped(union.count, pieces, found.flow)))
+    return found and _by_member(union, found)
+
+
+def _regrouped(outer: int, inner: int, values: Array) -> Array:
+    """Reorder values that go by one index and then by another, so that they go by the other first."""
+    return values.reshape(outer, inner, -1).swapaxes(0, 1).reshape(-1)
+
+
+def _with_arcs(network: Network, change: Callable[[Array], Array]) -> Network:
+    names = ("tail", "head", "cost", "curve", "lower", "upper", "gain")
+    return network._replace(**{name: each_leaf(change, getattr(network, name)) for name in names})
+
+
+def _suspects(union: Union, network: Network, failed: Outcome) -> np.ndarray:
+    """Mark the members that a certificate of the union touches. A cut may hold a sound member whole."""
+    if failed.status == UNBOUNDED:
+        return to_host(union.arcs_by_member(failed.direction)).any(axis=1)
+    by_node = failed.nodes, network.supply, network.high
+    is_marked, low, high = (to_host(union.nodes_by_member(values)) for values in by_node)
+    rounding = FINEST * abs(np.clip(0, low, high)).sum(axis=1)
+    is_uneven = (low.sum(axis=1) > rounding) | (high.sum(axis=1) < -rounding) | (network.gain is not None)
+    return is_marked.any(axis=1) & (is_uneven | ~is_marked.all(axis=1))
 
 
 def _start_for(ops: Backend, union: Union, options: Options) -> Start:
@@ -110,7 +183,7 @@ def _exactly(
         if max(map(largest, narrow)) <= 2**24:
             lifted = lifted._replace(flow=narrow[0], prices=narrow[1], supply=narrow[2])
     figures = {"objective": objective, "bound": objective.copy(), "residual": 0 * size}
-    return _by_member(union, lifted._replace(status=np.full(union.count, OPTIMAL, np.int32), **figures))
+    return lifted._replace(status=np.full(union.count, OPTIMAL, np.int32), **figures)
 
 
 def _objectives(count: int, cost: Array, flow: Array) -> tuple[Array, Array]:
@@ -140,7 +213,7 @@ def _to_tolerance(
     objective, bound = (0 - figure if is_max_flow else figure for figure in (verdict.objective, verdict.bound))
     figures = {"status": status, "objective": objective, "bound": bound, "residual": verdict.residual}
     outcome = found._replace(flow=flow, prices=prices, supply=verdict.shipped, **figures)
-    return _by_member(union, outcome.with_summary(tol=Granted(precision.tol)))
+    return outcome.with_summary(tol=Granted(precision.tol))
 
 
 @fused(static=1)
