@@ -12,13 +12,14 @@ from simdflow import kernels
 from simdflow.answers import INFEASIBLE, OPTIMAL, STATUSES, UNBOUNDED, Certificate, Status
 from simdflow.arrays import is_traced, library, to_host
 from simdflow.errors import InputError
-from simdflow.kernels.computed import Computed, Fetched
-from simdflow.models.precision import granted
+from simdflow.kernels.computed import Computed, Entropic, Fetched, Scattered
+from simdflow.models.precision import Granted, granted, tolerance
 from simdflow.options import DEFAULTS
 from simdflow.outcome import ARRAYS, Outcome, Summary
 from simdflow.problems import Problem, require_problem
 from simdflow.problems.precision import precision_of
 from simdflow.proof.network import claims as network_claims
+from simdflow.proof.network import entropic
 from simdflow.proof.verdict import Flaw, Report
 from simdflow.reductions import OF_NETWORKS, OF_PROBLEMS, FlowModel, Reduction
 from simdflow.sites import Site
@@ -107,6 +108,19 @@ def _check_one(problem: Problem, claim: Outcome, tol: float | None) -> Report:
         claim = claim._replace(flow=claim.feasible_flow)
     if hasattr(claim.objective, "item") and not np.ndim(claim.objective):
         claim = claim._replace(objective=claim.objective.item())
+    if (
+        isinstance(claim.flow, Entropic)
+        and claim.status == OPTIMAL
+        and (report := entropic.report(problem, claim, tol))
+    ):
+        return report
+    return check_claim(problem, claim, tol)
+
+
+def check_claim(problem: Problem, claim: Outcome, tol: float | None = None) -> Report:
+    """Check a claim about one valid problem. Its status is a code."""
+    if tol is not None and problem.MODEL == "network":  # The reductions read the tolerance from the claim.
+        claim = claim.with_summary(tol=Granted(tolerance(tol, np.dtype(float))))
     try:
         return _check_lowered(OF_PROBLEMS, problem, claim._replace(bound=None), tol)
     except Flaw as flaw:
@@ -134,7 +148,7 @@ def _check_lowered(reductions: Sequence[type[Reduction]], subject: Any, claim: O
 def _check_flow(problem: Any, claim: Outcome, tol: float | None) -> Report:
     """The check runs where the claim's flow lies."""
     ops = kernels.backend_for(None, [claim.flow], None)
-    if isinstance(claim.flow, Computed):
+    if isinstance(claim.flow, Computed) and not isinstance(claim.flow, Scattered):
         claim = claim._replace(flow=Fetched(claim.flow, claim.prices))
     # The tolerance depends on the caller's own setting of JAX, so it is found before the scope changes that.
     precision = precision_of(problem, ops, granted(claim.summary) if tol is None else tol)

@@ -65,8 +65,19 @@ CACHED_NODES = 1 << 17
 """Past this many nodes the prices leave the cache, and a shorter list of candidates saves the most."""
 COLD_LISTED_ARCS = 1 << 20
 """With no prices to start from, column generation on a device pays only past this many arcs."""
+
+# Point clouds. bench/clouds.py times these routes.
+
 STORED_CLOUD_CELLS = 1 << 24
-"""The host stores a point cloud's costs up to this many pairs, which is 128 MB."""
+"""The host may store a point cloud's costs up to this many pairs, which is 128 MB."""
+BOXED_AXES = 5
+"""In up to so many dimensions, a search that skips boxes is quicker than matrix products over all pairs."""
+DIFFERENCED_AXES = 16
+"""In up to so many dimensions, stored distances come from differences. In more they come from matrix products."""
+HOSTED_POINTS = 1 << 13
+"""A device leaves the levels of up to so many points to the host, which solves them in a few milliseconds."""
+SWEPT_AXES = 32
+"""In more dimensions, an entropic sweep over a stored kernel is quicker than one that works out the distances."""
 
 # Assignment. bench/assignment.py and bench/device.py time these routes.
 

@@ -11,6 +11,7 @@ from simdflow.arrays import Array, is_tensor, library, namespace, to_host, worki
 from simdflow.kernels.operands import At, Side
 
 FEW_AXES = 8
+FAINT = 1 / 16  # of the mean of the columns' sums
 
 
 class Metric(NamedTuple):
@@ -32,13 +33,6 @@ class Computed(ABC):
         """Cells count along the rows. Only a cost needs this."""
         raise NotImplementedError
 
-    def least(self, prices: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, a few low cells plus their columns' prices, the least first; and those columns.
-
-        Only a cost on the host has this.
-        """
-        raise NotImplementedError
-
     def astype(self, dtype: DTypeLike, copy: bool = True) -> Self:
         """As with a stored matrix in a network, rules convert as they read."""
         return self
@@ -51,6 +45,91 @@ class Computed(ABC):
         for start, stop in blocks_of(self.shape):
             matrix[start:stop] = self.rows(start, stop)
         return matrix
+
+
+class Swept(NamedTuple):
+    """What one sweep finds of the terms ``exp(-(cost + price) / weight)``, where each column has a price."""
+
+    least: np.ndarray
+    """By row, the soft least of cost plus price: ``-weight * log(sum of its terms)``."""
+    taken: np.ndarray
+    """By column, its sum in the plan whose rows are scaled as was asked. It is empty if they were not."""
+    spent: np.ndarray
+    """By row, the mean cost under its terms."""
+    means: np.ndarray
+    """By row, the means of the values under its terms."""
+
+
+class PointCosts(Computed):
+    """The costs between two clouds. Their sweeps take and return vectors on the host, wherever the points lie."""
+
+    x: Array
+    y: Array
+    metric: Metric
+
+    @abstractmethod
+    def transposed(self) -> "PointCosts": ...
+
+    @abstractmethod
+    def of_rows(self, rows: np.ndarray) -> "PointCosts":
+        """Return the costs from some of the rows."""
+
+    @abstractmethod
+    def sweep(
+        self, prices: np.ndarray, weight: float, accuracy: float, masses: np.ndarray | None = None,
+        row_prices: np.ndarray | None = None, values: np.ndarray | None = None,
+    ) -> Swept:  # fmt: skip
+        """Sum each row's terms, to this relative accuracy, or else as finely as float64 allows.
+
+        For the columns' sums, each row is scaled to its mass, or by ``exp(row price / weight)``. Those sums are right
+        to `accuracy` times `FAINT` of their mean. `values` has a row for each column.
+        """
+
+    def soft_least(self, prices: np.ndarray, weight: float, accuracy: float = 0.0) -> np.ndarray:
+        """Return the `least` of a sweep."""
+        return self.sweep(prices, weight, accuracy).least
+
+    def both_ways(
+        self, back: "PointCosts", prices: np.ndarray, weight: float, accuracy: float, masses: np.ndarray | None = None,
+        row_prices: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+        """Return each row's soft least; and each column's in the transposed costs, with the rows scaled as in `sweep`.
+
+        One sweep gives both, but for the columns that take too little for it to tell.
+        """
+        swept = self.sweep(prices, weight, accuracy, masses, row_prices)
+        with np.errstate(all="ignore"):
+            others = -prices - weight * np.log(swept.taken)
+            row_prices = row_prices if masses is None else swept.least + weight * np.log(masses)
+        if (faint := np.flatnonzero(~(swept.taken > FAINT * swept.taken.mean()))).size:
+            others[faint] = back.of_rows(faint).soft_least(-row_prices, weight, accuracy)  # type: ignore[operator]
+        return swept.least, others
+
+
+class Entropic(Computed):
+    """The entropic plan ``exp((u + v - cost) / weight)`` of two vectors of potentials, which lie on the host."""
+
+    def __init__(self, cost: PointCosts, weight: float, u: np.ndarray, v: np.ndarray) -> None:
+        self.cost = cost
+        self.weight = weight
+        self.potentials = u, v
+        self.shape = cost.shape
+        self.dtype = cost.dtype
+
+    def rows(self, start: int, stop: int) -> Array:
+        costs = self.cost.rows(start, stop)
+        xp = namespace(costs)
+        u, v = map(xp.asarray, (self.potentials[0][start:stop], self.potentials[1]))
+        return xp.exp((u[:, None] + v - costs) / self.weight).astype(self.dtype, copy=False)
+
+    def transposed(self) -> "Entropic":
+        return Entropic(self.cost.transposed(), self.weight, *self.potentials[::-1])
+
+    def swept(self, values: np.ndarray | None = None) -> tuple[np.ndarray, Swept]:
+        """Return each row's mass, and the sweep that found it."""
+        u, v = self.potentials
+        found = self.cost.sweep(-v, self.weight, 1024 * float(np.finfo(self.dtype).eps), values=values)
+        return np.exp((u - found.least) / self.weight), found
 
 
 def is_computed(operands: tuple[Any, ...]) -> bool | None:

@@ -59,8 +59,6 @@ class Start(NamedTuple):
     prices: Operand = None
     flow: Operand = None
     shipped: Operand = None
-    arcs: Operand = None
-    """Of a computed cost: cells that are likely to be used."""
 
 
 class Hint(NamedTuple):

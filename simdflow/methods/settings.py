@@ -214,8 +214,13 @@ class NorthWestCorner:
 
 
 @dataclass(frozen=True)
-class LatticeSinkhorn:
-    """For the automatic rule: Sinkhorn's method on a lattice, whose kernel is a product over the axes."""
+class CloudSinkhorn:
+    """For the automatic rule: Sinkhorn's method between large clouds, by fused sweeps or along a lattice's axes."""
+
+
+@dataclass(frozen=True)
+class Multiscale:
+    """For the automatic rule: exact transport between large clouds, from coarse boxes to single points."""
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ class Watch:
         self._deadline = math.inf if time_limit is None else clock.now() + time_limit
         self._max_iterations = math.inf if max_iterations is None else max_iterations
         self._report = report
+        self._reported = -math.inf
         self._rows: list[tuple[float, ...]] = []
         self._ran: list[str] = []
         self.iterations = 0
@@ -58,6 +59,21 @@ class Watch:
         """A watch for work whose iterations the caller will add to this one's."""
         return Watch(self.seconds_left, self._max_iterations - self.iterations, None)
 
+    def limits_left(self) -> dict[str, Any]:
+        """Return the options that hold a whole inner solve to what is left of the limits."""
+        seconds = max(self.seconds_left, 0) if self._deadline < math.inf else None
+        iterations = int(max(self._max_iterations - self.iterations, 0)) if self.limits_iterations else None
+        return {"time_limit": seconds, "max_iterations": iterations}
+
+    def spend(self, iterations: int) -> None:
+        """Count the iterations of an inner solve, and note whether it has reached a limit."""
+        self.iterations += iterations
+        self.budget(1)
+
+    def reporting(self, report: Callable[..., Any] | None) -> "Watch":
+        """Return a fresh watch with the same limits, which reports each row."""
+        return Watch(self.seconds_left, self._max_iterations, report)
+
     def for_member(self, seconds_left: float) -> "Watch":
         """A watch for one problem of a batch, which may take all the iterations. Each thread has its own clock."""
         return Watch(seconds_left, self._max_iterations, None)
@@ -74,7 +90,16 @@ class Watch:
         if self._rows and self._rows[-1][0] == self.iterations:
             self._rows.pop()
         self._rows.append(row)
+        self._show(row)
+
+    def tick(self) -> None:
+        """Report the last row again, with the iterations so far, if a second has passed with no report."""
+        if self._report is not None and self._rows and clock.now() > self._reported + 1:
+            self._show((self.iterations, *self._rows[-1][1:]))
+
+    def _show(self, row: tuple[float, ...]) -> None:
         if self._report is not None:
+            self._reported = clock.now()
             self._report(dict(zip(HISTORY_COLUMNS, row, strict=True)))
 
     @property

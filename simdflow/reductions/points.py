@@ -23,6 +23,7 @@ from simdflow.options import Options
 from simdflow.outcome import Outcome, flow_of
 from simdflow.problems import Assignment, Problem, Transport, clouds
 from simdflow.problems.families import is_absent
+from simdflow.records import copy_with
 from simdflow.reductions.base import Reduction
 from simdflow.sites import Site, deliver, scope_of
 
@@ -72,7 +73,8 @@ class Points(Reduction):
         cloud = clouds.on_host(known.cost) if own.is_host else _place(own, known.cost, arrays, np.float64)
         strict = options.strict and not is_traced(*problem.arrays())
         options = dataclasses.replace(options, backend=own.name, start=guess, strict=strict)
-        return cls(problem, _as_transport(known).derive(cost=cloud), options, known=known)
+        lowered = copy_with(_as_transport(known).derive(cost=cloud), derived_from=None if own.is_host else known)
+        return cls(problem, lowered, options, known=known)
 
     def lift(self, outcome: Outcome) -> Outcome:
         is_assignment = isinstance(self.subject, Assignment)
@@ -118,15 +120,16 @@ class Points(Reduction):
 
 
 def _is_worth_storing(ops: Backend, problem: Transport | Assignment, method: Choice) -> bool:
-    """The host stores a large cloud's costs within a budget, unless they are quicker to compute."""
+    """Within a budget, the host stores the costs of a large cloud that the first stages have not solved.
+
+    An assignment in a few dimensions has yet to reach those stages, as transport.
+    """
     cloud = problem.cost
     if getattr(problem, "has_capacity", False):
         return True
     if not ops.favours_serial or method is not None or math.prod(cloud.shape) > thresholds.STORED_CLOUD_CELLS:
         return False
-    if isinstance(problem, Assignment):
-        return cloud.x.shape[1] > 1  # Points on a line are matched by sorting.
-    return not is_absent(problem.entropy) or clouds.lattice(cloud) is None
+    return not isinstance(problem, Assignment) or cloud.x.shape[1] > thresholds.BOXED_AXES
 
 
 def _takes_computed_cost(ops: Backend, method: Choice, has_entropy: bool) -> bool:

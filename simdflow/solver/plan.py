@@ -28,8 +28,9 @@ from simdflow.methods.settings import (
     AsOneNetwork,
     Auction,
     Choice,
-    LatticeSinkhorn,
+    CloudSinkhorn,
     ManyTrees,
+    Multiscale,
     NetworkSimplex,
     NorthWestCorner,
     SearchTrees,
@@ -55,7 +56,7 @@ class Stage(NamedTuple):
     method: Any
     """A `BulkMethod`, or the settings of a serial method."""
     goal: Literal["sample", "warm_start", "feasibility", "attempt", "tolerance", "exact", "vertex"] = "tolerance"
-    """A "sample" solves a few of a point cloud's points, to give a warm start. An "attempt" may give up early."""
+    """A "sample" solves a few of an oblong matrix's lines, to give a warm start. An "attempt" may give up early."""
     start: Literal["prices", "flow", "kept", "cold"] = "prices"
     """What it takes from the last answer. With "kept" it takes what a feasibility stage or a warm start left."""
     takes_over: tuple[int, ...] = (LIMIT,)
@@ -130,13 +131,28 @@ def first_stages(problem: Any, options: Options) -> tuple[Stage, ...]:
         return (stage,)
     if problem.batch_shape:
         return (Stage(AsOneNetwork(), "attempt"),) if _is_worth_joining(problem, options) else ()
-    if not (is_on_host and problem.is_classical and clouds.is_cloud(cloud := problem.cost)):
+    if problem.MODEL != "network" or not clouds.is_cloud(cloud := getattr(problem, "cost", None)):
         return ()
-    if not is_absent(problem.entropy):
-        return (Stage(LatticeSinkhorn(), "attempt"),) if clouds.is_large(cloud) and problem.entropy > 0 else ()
     is_line = cloud.x.shape[1] == 1 and cloud.power >= 1 and cloud.metric != "cosine" and min(cloud.shape) > 0
     is_limited = options.max_iterations is not None or options.time_limit == 0
-    return (Stage(NorthWestCorner(), "attempt"),) if is_line and not is_limited else ()
+    is_sorted = is_line and is_on_host and problem.is_classical and is_absent(problem.entropy) and not is_limited
+    return (Stage(NorthWestCorner(), "attempt"),) * is_sorted + _for_large_cloud(problem, options)
+
+
+def _for_large_cloud(problem: Any, options: Options) -> tuple[Stage, ...]:
+    """Choose the solver that keeps nothing for each pair of points, if the solve is eager and on one device."""
+    site = Site.of(problem, options)
+    ops = site.ops
+    if site.is_program or not clouds.is_large(problem.cost, ops) or traits.needs_every_route(problem):
+        return ()
+    if is_absent(problem.entropy):
+        # On JAX the reduction for points first puts them on the device, in 64 bits.
+        is_placed = not ops.can_trace or problem.derived_from is not None
+        return (Stage(Multiscale(), "attempt"),) if options.named_method is None and is_placed else ()
+    if options.named_method not in (None, RowAction.name) or ops.can_trace or (ops.is_host and not ops.favours_serial):
+        return ()
+    is_stored = ops.is_host and options.named_method is None and traits.suits_stored_kernel(problem)
+    return () if is_stored else (Stage(CloudSinkhorn(), "attempt"),)
 
 
 def _is_worth_joining(problem: Any, options: Options) -> bool:
@@ -281,8 +297,7 @@ def _warm_starts(ops: Backend, network: Network, request: Request, method: BulkM
     if is_listed:
         return () if request.is_traced or request.has_prices else (entropic,)
     if isinstance(network.cost, Computed):
-        is_cold = kind == "linear transport" and not (request.has_prices or request.limits_iterations)
-        return (Stage(None, "sample"),) if is_cold else ()
+        return ()
     if kind in table.CURVED_TABLES and network.curve.scales:
         tuning = Tuning(patience=24, least_weight=thresholds.SHARPEST_ENTROPY, starts_in_float32=ops.favours_serial)
         return (Stage(RowAction(tuning=tuning), "attempt"),)
@@ -418,5 +433,5 @@ def _is_easy(ops: Backend, network: Network, request: Request) -> bool:
 
 
 def _starts_close(network: Network, request: Request) -> bool:
-    """Tell whether a coarser transport problem leaves only a few pivots. It does on a lattice, or with few columns."""
-    return hasattr(network.cost, "by_axis") or (request.has_free_arcs and is_oblong(network))
+    """Tell whether a coarser transport problem leaves only a few pivots. It does with few columns."""
+    return request.has_free_arcs and is_oblong(network)

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from simdflow.methods.watch import Watch
+
 
 @contextlib.contextmanager
 def reporter(progress: Any, tol: float, is_shy: bool = False) -> Iterator[Callable[[dict[str, float]], Any] | None]:
@@ -31,3 +33,10 @@ def reporter(progress: Any, tol: float, is_shy: bool = False) -> Iterator[Callab
 
         bar.miniters = 0
         yield show
+
+
+@contextlib.contextmanager
+def watching(options: Any, tol: float, limits: Watch) -> Iterator[Watch]:
+    """Give a first stage a watch of its own, which reports as the options ask."""
+    with reporter(options.progress, tol) as report:
+        yield limits.reporting(report)

@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 
 from simdflow import thresholds
+from simdflow.arrays import to_host
+from simdflow.kernels.computed import between
 from simdflow.kernels.contents import is_whole
 from simdflow.kernels.fused import is_opaque
 from simdflow.kernels.operands import flatten
 from simdflow.models.network import Network
-from simdflow.options import Options
+from simdflow.options import DEFAULTS, Options
 from simdflow.outcome import Solved
 from simdflow.problems import Soft, clouds
 from simdflow.problems.base import PLAIN
 from simdflow.problems.families import is_absent
 from simdflow.problems.sparse import is_sparse
+from simdflow.reductions.node_terms.reduction import NodeTerms
 
 
 def has_many_terminal_arcs(network: Network) -> bool:
@@ -145,3 +148,25 @@ def arcs_of_member(problem: Any) -> int:
 
 def _is_dense(table: Any) -> bool:
     return type(table) is np.ndarray and table.ndim >= 2 and table.size > 0
+
+
+def needs_every_route(problem: Any) -> bool:
+    """Whether a derivative may need the network in which a cloud's soft amounts or total are arcs.
+
+    It does for their own data. A cloud too large to store still has the derivative of its objective in the points.
+    """
+    if not (problem.tensor_facts.varied and NodeTerms.applies(problem, DEFAULTS)):
+        return False
+    is_stored = math.prod(problem.cost.shape) <= thresholds.STORED_CLOUD_CELLS
+    return is_stored or bool(problem.tensor_facts.varied - {"cost", "entropy"})
+
+
+def suits_stored_kernel(problem: Any) -> bool:
+    """Whether entropic costs are worth storing: in many dimensions, or for a weight that needs Newton's method."""
+    cloud = clouds.plain(problem.cost)
+    if math.prod(cloud.shape) > thresholds.STORED_CLOUD_CELLS or clouds.lattice(cloud) is not None:
+        return False
+    if cloud.x.shape[1] > thresholds.SWEPT_AXES:
+        return True
+    x, y = (to_host(points[:: 1 + len(points) // 64]).astype(float) for points in (cloud.x, cloud.y))
+    return float(problem.entropy) < thresholds.SHARPEST_ENTROPY * np.ptp(between(x[:, None], y, cloud.norm, np))

@@ -88,6 +88,18 @@ def grid(cost: np.dtype, real: np.dtype) -> str:
     )
 
 
+def gibbs(dtype: np.dtype, axes: int, values: int, by_products: bool, order: float, exponent: float) -> str:
+    """The hand-written kernel of an entropic sweep between clouds."""
+    term = {1: "sum + fabs(step)", 2: "fma(step, step, sum)"}.get(order, f"sum + pow(fabs(step), Real({order!r}))")  # type: ignore[call-overload]
+    raised = {1: "sum", 0.5: "sqrt(sum)"}.get(exponent, f"pow(sum, Real({exponent!r}))")
+    lines = [
+        f"// gibbs\ntypedef {type_name(dtype)} Real;",
+        f"constexpr int AXES = {axes}, VALUES = {values}, BY_PRODUCTS = {int(by_products)};",
+        f"#define TERM(step, sum) ({term})\n#define RAISED(sum) ({raised})",
+    ]
+    return "\n".join([_file("common.cuh"), *lines, _file("gibbs.cu")])
+
+
 class Launch(NamedTuple):
     name: str
     blocks: int

@@ -1,119 +1,141 @@
 """The distances between two sets of points, to a power, as a computed matrix."""
 
+import functools
+
 import numpy as np
 
-from simdflow.kernels.computed import Computed, Metric
-from simdflow.kernels.numba.compiling import kernel, routine
-from simdflow.kernels.numba.lanes import LANES
-from simdflow.kernels.numba.threads import spread
-from simdflow.kernels.numba.vectors import load, raw, splat, store
+from simdflow import thresholds
+from simdflow.kernels.bits import centred
+from simdflow.kernels.computed import Metric, PointCosts, Swept
+from simdflow.kernels.numba import nearest
+from simdflow.kernels.numba.boxes import box_order
+from simdflow.kernels.numba.compiling import kernel
+from simdflow.kernels.numba.gibbs import Gibbs
+from simdflow.kernels.numba.nearest import cost_between
+from simdflow.kernels.numba.panels import GROUP, Panels, fill
+from simdflow.kernels.numba.threads import spread_in_steps
 
-HEIGHT, WIDTH = 4, 2 * LANES  # of a tile, whose sums stay in registers
+NEAR = 1 / 16
+"""A squared distance under this share of the points' squared lengths would lose digits in a matrix product."""
 
 
-class Distances(Computed):
-    """Distances, tiled as a matrix product is. But each term is a difference, so near points lose no digits."""
+class Distances(PointCosts):
+    """The costs between two clouds on the host. Near points lose no digits."""
 
     def __init__(self, x: np.ndarray, y: np.ndarray, metric: Metric) -> None:
         """Each has a row for each point."""
         self.x, self.y = (np.array(points, np.float64, order="C") for points in (x, y))
-        self.metric, self.shape, panels = metric, (len(x), len(y)), -(-len(y) // WIDTH)
-        padded = np.pad(self.y, ((0, panels * WIDTH - len(y)), (0, 0)))
-        self.panels = padded.reshape(panels, WIDTH, y.shape[1]).transpose(0, 2, 1).copy()
+        self.metric = Metric(float(metric.power), float(metric.order))
+        self.shape = len(x), len(y)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Distances, (self.x, self.y, self.metric)
+
+    @functools.cached_property
+    def orders(self) -> tuple[np.ndarray, ...]:
+        """For each side, the order of its boxes; or in many dimensions, the order that it has."""
+        is_boxed = self.x.shape[1] <= thresholds.BOXED_AXES
+        return tuple(box_order(points) if is_boxed else np.arange(len(points)) for points in (self.x, self.y))
+
+    @functools.cached_property
+    def _ordered(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.x[self.orders[0]], self.y[self.orders[1]]
+
+    @functools.cached_property
+    def _panels(self) -> Panels:
+        by_products = self.metric.order == 2 and self.x.shape[1] > thresholds.DIFFERENCED_AXES
+        points = centred(self.x, self.y) if by_products else (self.x, self.y)
+        return Panels.of(*points, Metric(self.metric.order, self.metric.order), np.float64, by_products)
+
+    @functools.cached_property
+    def _gibbs(self) -> Gibbs:
+        return Gibbs(*self._ordered, self.metric)
 
     def transposed(self) -> "Distances":
-        return Distances(self.y, self.x, self.metric)
+        back = Distances(self.y, self.x, self.metric)
+        back.orders = self.orders[::-1]
+        return back
 
-    def between(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Distances":
-        return Distances(self.x[rows], self.y[columns], self.metric)
+    def of_rows(self, rows: np.ndarray) -> "Distances":
+        part = Distances(self.x[rows], self.y, self.metric)
+        part.orders = box_order(part.x), self.orders[1]
+        return part
 
     def rows(self, start: int, stop: int) -> np.ndarray:
-        block, given = np.empty((stop - start, self.shape[1])), (self.x[start:stop], self.panels, self.metric)
-        spread(lambda *run: _fill(*given, block, self._scratch(), *run), stop - start, self._least_rows)
+        block = np.empty((stop - start, self.shape[1]))
+        if not block.size:
+            return block
+        panels = self._panels
+        listed = np.arange(len(panels.y))
+        first = start // GROUP
+
+        def run(low: int, high: int) -> None:
+            _fill_rows(panels, self.x, self.y, listed, panels.scratch(), block, start, first + low, first + high)
+
+        spread_in_steps(run, -(-stop // GROUP) - first, GROUP * self.y.size)
+        exponent = self.metric.power / self.metric.order
+        if exponent != 1:
+            block **= exponent
         return block
 
-    def _scratch(self) -> np.ndarray:
-        return np.empty((HEIGHT, len(self.panels) * WIDTH))
-
-    @property
-    def _least_rows(self) -> int:
-        return 1 + (1 << 18) // max(self.y.size, 1)
-
     def at(self, cells: np.ndarray) -> np.ndarray:
-        (rows, columns), sums = np.divmod(cells, self.shape[1]), np.zeros(cells.shape)
-        for mine, theirs in zip(self.x.T, self.y.T, strict=True):
-            sums += abs(mine[rows] - theirs[columns]) ** self.metric.order
-        return sums ** (self.metric.power / self.metric.order)
+        rows, columns = np.divmod(cells.reshape(-1).astype(np.int64, copy=False), self.shape[1])
+        return costs_of_pairs(self.x, self.y, self.metric, rows, columns).reshape(cells.shape)
 
-    def least(self, prices: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        shape = self.shape[0], min(count, self.shape[1])
-        found, prices = (np.full(shape, np.inf), np.zeros(shape, np.int64)), np.array(prices, np.float64)
-        given = self.x, self.panels, self.metric, prices, *found
-        for start in range(0, shape[0], step := 256 * self._least_rows):  # Ctrl-C acts between these
-            spread(
-                lambda low, high, at=start: _least(*given, self._scratch(), at + low, at + high),  # type: ignore[misc]
-                min(step, shape[0] - start),
-                self._least_rows,
-            )
-        return found
+    def least(self, prices: np.ndarray, count: int, bars: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = self.orders
+        limits = np.inf if bars is None else bars[rows]
+        values, places = nearest.least(*self._ordered, self.metric, prices[columns], count, limits)
+        return _unsorted(values, rows), _unsorted(columns[places], rows)
+
+    def sweep(
+        self, prices: np.ndarray, weight: float, accuracy: float, masses: np.ndarray | None = None,
+        row_prices: np.ndarray | None = None, values: np.ndarray | None = None,
+    ) -> Swept:  # fmt: skip
+        rows, columns = self.orders
+        given = ((masses, rows), (row_prices, rows), (values, columns))
+        found = self._gibbs.sweep(
+            prices[columns], weight, accuracy, *(None if one is None else one[order] for one, order in given)
+        )
+        orders = rows, columns[: found.taken.size], rows, rows
+        return Swept(*map(_unsorted, found, orders))
 
 
-@routine
-def _tile(x: np.ndarray, first: int, stop: int, panels: np.ndarray, metric: Metric, out: np.ndarray) -> None:
-    """The rows from `first`. The last stands for any past `stop`."""
-    a, b, c, d = x[first], x[min(first + 1, stop - 1)], x[min(first + 2, stop - 1)], x[min(first + 3, stop - 1)]
-    source, target, width, exponent = raw(panels), raw(out), out.shape[1], metric.power / metric.order
-    for j in range(0, width if metric.order == 2 else 0, WIDTH):
-        a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0)
-        for axis in range(np.uint32(a.size)):
-            left, right = load(source, j * a.size + axis * WIDTH), load(source, j * a.size + axis * WIDTH + LANES)
-            a0, a1 = a0 + (left - a[axis]) * (left - a[axis]), a1 + (right - a[axis]) * (right - a[axis])
-            b0, b1 = b0 + (left - b[axis]) * (left - b[axis]), b1 + (right - b[axis]) * (right - b[axis])
-            c0, c1 = c0 + (left - c[axis]) * (left - c[axis]), c1 + (right - c[axis]) * (right - c[axis])
-            d0, d1 = d0 + (left - d[axis]) * (left - d[axis]), d1 + (right - d[axis]) * (right - d[axis])
-        for k, (left, right) in enumerate(((a0, a1), (b0, b1), (c0, c1), (d0, d1))):
-            store(target, k * width + j, left)
-            store(target, k * width + j + LANES, right)
-    for k in range(min(HEIGHT, stop - first)):
-        row = out[k]
-        for j in range(0 if metric.order == 2 else width):
-            row[j] = 0
-            for axis in range(a.size):
-                step = abs(x[first + k, axis] - panels[j // WIDTH, axis, j % WIDTH])
-                row[j] += step if metric.order == 1 else step**metric.order
-        for j in range(width if exponent == 0.5 else 0):
-            row[j] = np.sqrt(row[j])
-        for j in range(0 if exponent in (0.5, 1.0) else width):
-            row[j] = row[j] ** exponent
+def costs_of_pairs(x: np.ndarray, y: np.ndarray, metric: Metric, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the cost from each of these rows to its column."""
+    costs = np.empty(rows.size)
+    given = x, y, float(metric.order), metric.power / metric.order, rows, columns, costs
+    spread_in_steps(functools.partial(_cost_pairs, *given), rows.size, 8 + x.shape[1])
+    return costs
+
+
+def _unsorted(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    restored = np.empty_like(values)
+    restored[order] = values
+    return restored
 
 
 @kernel
-def _fill(
-    x: np.ndarray, panels: np.ndarray, metric: Metric, block: np.ndarray, tile: np.ndarray, start: int, stop: int
-) -> None:
-    for i in range(start, stop):
-        if (i - start) % HEIGHT == 0:
-            _tile(x, i, stop, panels, metric, tile)
-        row, out = tile[(i - start) % HEIGHT], block[i]
-        for j in range(out.size):
-            out[j] = row[j]
-
-
-@kernel
-def _least(
-    x: np.ndarray, panels: np.ndarray, metric: Metric, prices: np.ndarray, values: np.ndarray, columns: np.ndarray,
-    tile: np.ndarray, start: int, stop: int,
+def _cost_pairs(
+    x: np.ndarray, y: np.ndarray, order: float, exponent: float, rows: np.ndarray, columns: np.ndarray,
+    costs: np.ndarray, start: int, stop: int,
 ) -> None:  # fmt: skip
-    for i in range(start, stop):
-        if (i - start) % HEIGHT == 0:
-            _tile(x, i, stop, panels, metric, tile)
-        row = tile[(i - start) % HEIGHT]
-        best, places, bar = values[i], columns[i], np.inf
-        for j in range(prices.size):
-            value = row[j] + prices[j]
-            if value < bar:
-                k = best.size - 1
-                while k > 0 and best[k - 1] > value:
-                    best[k], places[k], k = best[k - 1], places[k - 1], k - 1
-                best[k], places[k] = value, j
-                bar = best[best.size - 1]
+    for k in range(start, stop):
+        costs[k] = cost_between(x[rows[k]], y[columns[k]], order, exponent)
+
+
+@kernel
+def _fill_rows(
+    panels: Panels, x: np.ndarray, y: np.ndarray, listed: np.ndarray, costs: np.ndarray, block: np.ndarray, top: int,
+    first: int, last: int,
+) -> None:  # fmt: skip
+    """Write these groups' rows of a block, whose first row is `top`."""
+    for start in range(GROUP * first, GROUP * last, GROUP):
+        fill(panels, start, listed, costs)
+        for i in range(max(start, top), min(start + GROUP, top + len(block))):
+            row, out = costs[i - start], block[i - top]
+            for j in range(out.size):
+                out[j] = row[j]
+            for j in range(out.size if panels.x_squares.size else 0):
+                if out[j] < NEAR * (panels.x_squares[i] + panels.y_squares[j]):
+                    out[j] = cost_between(x[i], y[j], 2.0, 1.0)

@@ -1,17 +1,15 @@
 """Costs that are a sum over the axes, between points that share few coordinates: the cells of images and volumes.
 
-A least cost, or a soft least, is then taken one axis at a time. For n cells in two dimensions that reads n^1.5 numbers.
+A soft least of the costs is then taken one axis at a time. For n cells in two dimensions that reads n^1.5 numbers.
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.computed import Metric
+from simdflow.kernels.computed import Metric, PointCosts
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.distances import Distances
 from simdflow.kernels.numba.elementary import exp, log
@@ -53,13 +51,6 @@ class Cells(NamedTuple):
     def points(self) -> np.ndarray:
         return np.stack([axis[place] for axis, place in zip(self.axes, self.places, strict=True)], 1)
 
-    def coarser(self) -> tuple["Cells", np.ndarray]:
-        """Gives the cells with each two coordinates merged, and every point's new cell."""
-        axes = tuple((axis[::2] + np.append(axis[1::2], axis[-1:])[: axis[::2].size]) / 2 for axis in self.axes)
-        merged = Cells(axes, self.places // 2)
-        _, firsts, parents = np.unique(merged.ids, return_index=True, return_inverse=True)
-        return merged._replace(places=merged.places[:, firsts]), parents
-
 
 class Lattice(Distances):
     def __init__(self, rows: Cells, columns: Cells, metric: Metric) -> None:
@@ -81,26 +72,18 @@ class Lattice(Distances):
     def transposed(self) -> "Lattice":
         return Lattice(*self.sides[::-1], self.metric)
 
-    def least(self, prices: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The first is the least. The others are merely its neighbours."""
-        columns, values = self.sides[1], self._laid_out(prices)
-        found: np.ndarray = np.full(values.size, -1)
-        found[self.ids[1]] = np.arange(self.shape[1])
-        at = found.reshape(columns.shape)
-        for costs in self.by_axis:
-            given = values.reshape(costs.shape[1], -1), found.reshape(costs.shape[1], -1)
-            values, found = (np.empty((len(costs), given[0].shape[1]), dtype) for dtype in (float, int))
-            spread(functools.partial(_least_along, costs, *given, values, found), len(costs), _share(given[0]))
-            values, found = values.T.copy(), found.T.copy()
-        best = found.ravel()[self.ids[0]]
-        steps = np.array(list(itertools.islice(_steps(at.ndim), count)))
-        near = at[
-            tuple((columns.places[k, best, None] + steps[:, k]).clip(0, size - 1) for k, size in enumerate(at.shape))
-        ]
-        near = np.where(near < 0, best[:, None], near)
-        return self.at(np.arange(best.size)[:, None] * self.shape[1] + near) + prices[near], near
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Lattice, (*self.sides, self.metric)
 
-    def soft_least(self, prices: np.ndarray, weight: float) -> np.ndarray:
+    def both_ways(
+        self, back: PointCosts, prices: np.ndarray, weight: float, accuracy: float, masses: np.ndarray | None = None,
+        row_prices: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+        least = self.soft_least(prices, weight)
+        row_prices = row_prices if masses is None else least + weight * np.log(masses)
+        return least, back.soft_least(-row_prices, weight)  # type: ignore[operator]
+
+    def soft_least(self, prices: np.ndarray, weight: float, accuracy: float = 0.0) -> np.ndarray:
         """For each row, `-weight * log(sum(exp(-(cost + prices) / weight)))`."""
         values = self._laid_out(prices / weight)
         for costs in self.by_axis:
@@ -121,31 +104,8 @@ class Lattice(Distances):
         return values
 
 
-def _steps(dimensions: int) -> Iterator[tuple[int, ...]]:
-    """The steps to a cell's neighbours, nearest first."""
-    for count in range(3):
-        for axes in itertools.combinations(range(dimensions), count):
-            for signs in itertools.product((1, -1), repeat=count):
-                yield tuple(dict(zip(axes, signs, strict=True)).get(k, 0) for k in range(dimensions))
-
-
 def _share(values: np.ndarray) -> int:
     return 1 + (1 << 18) // values.size
-
-
-@kernel
-def _least_along(
-    costs: np.ndarray, values: np.ndarray, places: np.ndarray, least: np.ndarray, found: np.ndarray, start: int,
-    stop: int,
-) -> None:  # fmt: skip
-    for i in range(start, stop):
-        best, at = least[i], found[i]
-        best[:], at[:] = np.inf, -1
-        for j in range(len(values)):
-            cost, line, ids = costs[i, j], values[j], places[j]
-            for k in range(line.size):
-                value, known, mine, theirs = cost + line[k], best[k], at[k], ids[k]
-                best[k], at[k] = min(value, known), theirs if value < known else mine
 
 
 @kernel

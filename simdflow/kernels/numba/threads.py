@@ -9,6 +9,8 @@ from typing import Any
 
 from simdflow.errors import InputError
 
+WORK_A_THREAD, WORK_A_STEP = 1 << 19, 1 << 30
+
 
 def thread_count() -> int:
     """SIMDFLOW_THREADS, or else NUMBA_NUM_THREADS, or else the cores that this process may use."""
@@ -58,3 +60,11 @@ def spread(kernel: Callable[[int, int], Any], count: int, least: int) -> None:
         wait(others)  # they may be reading memory that only the caller keeps alive
     for other in others:
         other.result()
+
+
+def spread_in_steps(kernel: Callable[[int, int], Any], count: int, work: int) -> None:
+    """Do as `spread` for items that each take about this many operations, in steps between which Ctrl-C acts."""
+    least = 1 + WORK_A_THREAD // max(work, 1)
+    step = thread_count() * (1 + WORK_A_STEP // max(work, 1))
+    for at in range(0, count, step):
+        spread(lambda start, stop, at=at: kernel(at + start, at + stop), min(step, count - at), least)  # type: ignore[misc]

@@ -161,8 +161,7 @@ class _Points:
         self.feasible = _feasible_arcs(network)
 
     def first(self, prices: np.ndarray, start: Start) -> tuple[np.ndarray, Start]:
-        likely = self.feasible if start.arcs is None else np.r_[self.feasible, start.arcs.astype(np.int64)]
-        return distinct(self._best(prices)[0], likely), Start(start.prices)
+        return distinct(self._best(prices)[0], self.feasible), Start(start.prices)
 
     def across(self, listed: np.ndarray, prices: np.ndarray, sides: np.ndarray) -> Priced:
         return Priced(listed, 0)

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from simdflow.answers import Answer
-from simdflow.arrays import distinct, is_traced, to_host
+from simdflow.arrays import is_traced, to_host
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels import backend
 from simdflow.kernels.base import Backend
@@ -20,7 +20,6 @@ from simdflow.proof.network import exact, tolerance
 from simdflow.proof.verdict import Verdict
 
 SMALL = 20_000  # arcs; below this NumPy checks an answer sooner than compiled code loads
-DOUBTFUL_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -88,29 +87,16 @@ class Checker:
         return judge(self.ops, self.precision, self.floats, self.layout, answer.astype(self.dtype))
 
     def _on_few_arcs(self, answer: Answer) -> Verdict | None:
-        """Judge a sparse plan between points on a few of its arcs, or return None if too many are in doubt.
-
-        An idle arc adds nothing to the gap if its reduced cost is not negative by more than the tolerance of its row's
-        price. So only the other rows are listed whole.
-        """
+        """Judge a sparse plan between points on a few of its arcs, or return None if too many are in doubt."""
         cost = self.network.cost
-        tol = self.precision.tol
         if not (isinstance(answer.flow, Scattered) and isinstance(cost, Computed)):
             return None
-        (rows, columns) = cost.shape
-        used = answer.flow.matrix.tocoo()
-        prices = answer.prices.astype(np.float64)
-        cells = used.row.astype(np.int64) * columns + used.col
-        if not (np.isfinite(prices).all() and answer.flow.matrix.has_canonical_format and min(rows, columns)):
+        from simdflow.proof.network import boxes  # It loads Numba.
+
+        found = boxes.routes_that_matter(cost, answer.flow.matrix, answer.prices.astype(np.float64), self.precision.tol)
+        if found is None:
             return None
-        least, best = (part[:, 0] for part in cost.least(prices[rows:], 1))
-        allowed = tol * np.minimum(abs(prices[:rows]), tol**0.5 * cost.at(cells[used.data > 0]).max(initial=0))
-        if (doubtful := np.flatnonzero(~(prices[:rows] - least <= allowed))).size > DOUBTFUL_ROWS:
-            return None
-        whole_rows = (doubtful[:, None] * columns + np.arange(columns)).ravel()
-        arcs = distinct(cells, np.arange(rows) * columns + best, whole_rows)
-        flow = np.zeros(arcs.size)
-        flow[np.searchsorted(arcs, cells)] = used.data
+        arcs, flow = found
         return self.of_part(self.network.listed(arcs)).to_tolerance(answer._replace(flow=flow, direction=0 * flow))
 
     def exactly(self, answer: Answer) -> Verdict:

@@ -35,22 +35,6 @@ def of_staircase(
     return _verdict(precision, objective, objective, shipped, masses, prices, shares)
 
 
-def of_entropic_lattice(
-    precision: Precision, cost: Any, weight: float, masses: BySide, prices: BySide,
-    shares: tuple[float, float],
-) -> Verdict:  # fmt: skip
-    """Judge the entropic plan that is best at the prices: `exp((prices[0][i] - prices[1][j] - cost) / weight)`."""
-    rows, columns = prices
-    shipped = (
-        np.exp((rows - cost.soft_least(columns, weight)) / weight),
-        np.exp((-columns - cost.transposed().soft_least(-rows, weight)) / weight),
-    )
-    objective = float((rows * shipped[0]).sum() - (columns * shipped[1]).sum() - weight * shipped[0].sum())
-    return _verdict(
-        precision, objective, max(abs(objective), weight * shipped[0].sum()), shipped, masses, prices, shares
-    )
-
-
 def _verdict(
     precision: Precision,
     objective: float,

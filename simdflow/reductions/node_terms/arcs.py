@@ -103,7 +103,7 @@ def extend(problem: Any, tensors: Mapping[str, Any] | None = None, splits_all: b
     extension = (
         _of_transport(problem, given) if isinstance(problem, Transport) else _of_flow(problem, given, splits_all)
     )
-    assign(extension.problem, derived_from=problem)
+    assign(extension.problem, derived_from=problem.derived_from or problem)
     return extension
 
 

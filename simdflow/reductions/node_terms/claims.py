@@ -8,12 +8,40 @@ import numpy as np
 from simdflow.answers import INFEASIBLE, OPTIMAL
 from simdflow.arrays import to_host
 from simdflow.kernels import backend
+from simdflow.kernels.computed import Scattered
 from simdflow.models.network import Network
+from simdflow.models.precision import granted
 from simdflow.outcome import Outcome
+from simdflow.problems import clouds
+from simdflow.problems.families import is_absent
+from simdflow.problems.precision import precision_of
 from simdflow.problems.sparse import is_sparse
 from simdflow.proof.network.claims import answer_in, read
+from simdflow.records import copy_with
 from simdflow.reductions.node_terms.arcs import Extension
 from simdflow.reductions.pieces import Expansion
+
+
+def on_few_routes(problem: Any, claim: Outcome) -> tuple[Any, Outcome]:
+    """Restate a sparse optimum between large clouds on the few routes that matter, so that only those become arcs."""
+    cloud = getattr(problem, "cost", None)
+    plan = claim.flow.matrix if isinstance(claim.flow, Scattered) else claim.flow
+    if not (clouds.is_cloud(cloud) and clouds.is_large(cloud) and is_absent(problem.entropy) and is_sparse(plan)):
+        return problem, claim
+    from scipy.sparse import csr_array
+
+    from simdflow.proof.network import boxes  # It loads Numba.
+
+    cost = clouds.computed(clouds.on_host(cloud))
+    found = None
+    if claim.status == OPTIMAL and plan.shape == cost.shape:
+        prices = read(backend("numpy"), problem, cost.shape, claim).prices.astype(float)
+        tol = precision_of(problem, backend("numpy"), granted(claim.summary)).tol
+        found = boxes.routes_that_matter(cost, plan.tocsr(), prices, tol)
+    if found is None:
+        return problem, claim._replace(flow=plan)
+    sparse = problem.derive(cost=csr_array((cost.at(found[0]), np.divmod(found[0], cost.shape[1])), cost.shape))
+    return copy_with(sparse, derived_from=problem), claim._replace(flow=found[1], direction=None)
 
 
 def complete(problem: Any, extension: Extension, claim: Outcome) -> Iterator[Outcome]:

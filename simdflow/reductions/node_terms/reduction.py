@@ -52,6 +52,7 @@ class NodeTerms(Reduction):
     @staticmethod
     def lower_claim(problem: MinCostFlow | Transport, claim: Outcome) -> Iterator[tuple[MinCostFlow, Outcome]]:
         """A solve that may be differentiated gives every node a way in, and its answer balances only in that form."""
+        problem, claim = claims.on_few_routes(problem, claim)
         for splits_all in (False, True)[: 1 + (claim.arrival_prices is not None)]:
             with np.errstate(all="ignore"):
                 extension = arcs.extend(problem, splits_all=splits_all)

@@ -58,6 +58,10 @@ def solver_for(kind: type) -> FirstStage:
         from simdflow.solver.first_stages import unions
 
         return unions.solve
-    from simdflow.solver.first_stages import structures
+    if kind is settings.NorthWestCorner:
+        from simdflow.solver.first_stages import lines
 
-    return structures.solve_on_line if kind is settings.NorthWestCorner else structures.solve_on_lattice
+        return lines.solve
+    from simdflow.solver.first_stages import entropic_clouds, exact_clouds
+
+    return exact_clouds.solve if kind is settings.Multiscale else entropic_clouds.solve

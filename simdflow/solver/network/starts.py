@@ -115,7 +115,7 @@ def serial_hint(ops: Backend, network: Network, start: Start) -> Hint:
 
 def _without_ranges(ops: Backend, network: Network, start: Start) -> tuple[Operand, Operand]:
     """Extend a start's prices and flow to the node and the arcs that stand for ranges."""
-    prices, flow, shipped, _ = start
+    prices, flow, shipped = start
     if prices is None or network.most is None:
         return prices, flow
     is_pure = network.gain is None

@@ -1,4 +1,4 @@
-"""Solves transport between points that lie on a line, or with entropy on a lattice, without reading every pair."""
+"""Solves transport between points that lie on a line, without reading every pair."""
 
 from collections.abc import Sequence
 
@@ -7,23 +7,21 @@ from scipy.sparse import csr_array
 
 from simdflow.answers import LIMIT, OPTIMAL
 from simdflow.kernels import host
-from simdflow.kernels.computed import Computed, Scattered
+from simdflow.kernels.computed import Scattered
 from simdflow.kernels.contents import is_whole
-from simdflow.methods.serial import lattice_sinkhorn, staircase
+from simdflow.methods.serial import staircase
 from simdflow.methods.watch import Watch
 from simdflow.models.precision import Granted, Precision
 from simdflow.options import Options
 from simdflow.outcome import Outcome, Summary
-from simdflow.problems import Transport, clouds
+from simdflow.problems import Transport
 from simdflow.problems.precision import precision_of
 from simdflow.proof.network import structured
 from simdflow.proof.verdict import Verdict
-from simdflow.solver import failures
-from simdflow.solver.driver import drive_serial
 
 
 @np.errstate(all="ignore")
-def solve_on_line(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
+def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
     """Sort the points of each side, and ship them in that order."""
     cloud = problem.cost
     precision = precision_of(problem, host(), options.tol)
@@ -63,53 +61,6 @@ def solve_on_line(problem: Transport, options: Options, watch: Watch) -> Outcome
 
 def _picked(values: np.ndarray, order: np.ndarray | None) -> np.ndarray:
     return values if order is None else values[order]
-
-
-@np.errstate(all="ignore")
-def solve_on_lattice(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
-    """Run Sinkhorn's method one axis at a time, if the points form a lattice. At a limit it returns what it has."""
-    cost = clouds.lattice(problem.cost)
-    weight = float(problem.entropy)
-    precision = precision_of(problem, host(), options.tol)
-    if cost is None or (shares := _shares(masses := _masses(problem), precision)) is None:
-        return None
-    verdicts = []
-    guess = None if options.guess is None else np.asarray(options.guess, float)
-    is_known = guess is not None and guess.shape == (sum(cost.shape),) and np.isfinite(guess).all()
-
-    def proves(prices: tuple[np.ndarray, ...]) -> bool:
-        verdicts.append(structured.of_entropic_lattice(precision, cost, weight, masses, prices, shares))
-        return bool(verdicts[-1].status == OPTIMAL)
-
-    even = (masses[0] * shares[0], masses[1] * shares[1])
-    start = guess[: cost.shape[0]] if is_known else None
-    watch.begin("row_action")
-    prices = drive_serial(lattice_sinkhorn.solve(cost, weight, even, start, precision.tol, proves, watch), watch)
-    is_optimal = (bool(verdicts) and verdicts[-1].status == OPTIMAL) or proves(prices)
-    if not (is_optimal or watch.limit_reached):
-        return None
-    verdict = verdicts[-1]
-    is_failure = options.strict and not is_optimal
-    failure = failures.at_limit(watch, watch.iterations, verdict.residual, verdict.gap) if is_failure else None
-    return _outcome_of(verdict, masses, prices)._replace(
-        iterations=watch.iterations,
-        flow=_Entropic(cost, weight, *prices),
-        summary=Summary(watch.method, host().name, Granted(precision.tol), failure),
-    )
-
-
-class _Entropic(Computed):
-    """The entropic plan that is best at these prices, as a computed matrix."""
-
-    def __init__(self, cost: Computed, weight: float, by_row: np.ndarray, by_column: np.ndarray) -> None:
-        self.cost = cost
-        self.weight = weight
-        self.prices = (by_row, by_column)
-        self.shape = cost.shape
-
-    def rows(self, start: int, stop: int) -> np.ndarray:
-        tension = self.prices[0][start:stop, None] - self.prices[1]
-        return np.exp((tension - self.cost.rows(start, stop)) / self.weight)
 
 
 def _masses(problem: Transport) -> tuple[np.ndarray, ...]:

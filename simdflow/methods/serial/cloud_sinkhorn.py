@@ -1,0 +1,161 @@
+"""Sinkhorn's method between two clouds, whose kernel is never stored.
+
+Sources: Feydy, "Geometric Data Analysis, Beyond Convolutions", for the start from coarser clouds; and Solomon and
+others, "Convolutional Wasserstein Distances: Efficient Optimal Transportation on Geometric Domains", for lattices.
+
+Invariant: the rows are at their best after each sweep, and the dual does not fall from one accepted point to the next.
+As in `row_action`, each sweep starts from Anderson's extrapolation, and a continuation lowers the weight in stages.
+A sweep is only as accurate as the present error needs, so most are in float32 and skip many pairs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from simdflow.costs.entropy import Entropy
+from simdflow.kernels import backend
+from simdflow.kernels.computed import PointCosts
+from simdflow.methods.bulk.common.anderson import Memory
+from simdflow.methods.watch import Chunks, Watch
+from simdflow.problems.marginals import Marginal, Marginals
+
+FACTOR, ROUGH = 4, 1e-2  # by which the weight falls, and the share of misplaced flow at which it does
+MEMORY, REACH, PATIENCE = 32, 32, 2000
+REMEMBERED = 1 << 22  # entries, past which the memory gets shorter
+SHUT = 800  # weights: a potential this far under its routes gives them exactly no flow
+FINER = 1 / 8  # the accuracy of a sweep, as a share of the least error so far
+COARSEST = 2e-4
+
+Potentials = tuple[np.ndarray, np.ndarray]
+
+
+class Begun(NamedTuple):
+    """Where the sweeps start."""
+
+    potential: np.ndarray
+    """By column."""
+    weight: float
+
+
+class Point(NamedTuple):
+    """The state after a sweep."""
+
+    u: np.ndarray
+    v: np.ndarray
+    """Each is minus infinity for a line that ships nothing."""
+    row_least: np.ndarray
+    column_least: np.ndarray
+    """A line ships ``exp((potential - least) / weight)``."""
+
+
+def best_potential(side: Marginal, least: np.ndarray, weight: float, total: float | None = None) -> np.ndarray:
+    """Return the potentials at which the lines ship what they want to."""
+    lowest, at_amount, highest = (least + weight * np.log(bound) for bound in side[:3])
+    if total is not None:
+        return np.clip(_level_for(side, least, weight, total), lowest, highest)
+    if side.divergence == "linear":
+        return at_amount.clip(-side.weight, side.weight).clip(lowest, highest)
+    if side.divergence == "entropy":
+        soft = at_amount * (side.weight / (side.weight + weight))
+    else:
+        shipped = Entropy(np.float64(weight)).proximal_step(side.amount, -least, 2 * side.weight)
+        soft = 2 * side.weight * (side.amount - shipped)
+    return np.where(side.weight > 0, soft, 0).clip(lowest, highest)
+
+
+def _level_for(side: Marginal, least: np.ndarray, weight: float, total: float) -> float:
+    """Find, by bisection, the potential of the lines inside their ranges at which all ship the total."""
+    low, high = least.min() - SHUT * weight, least.max() + weight * np.log(2 * total)
+    while low < (middle := (low + high) / 2) < high and high - low > 2.0**-52 * weight:
+        is_short = np.exp((middle - least) / weight).clip(side.low, side.high).sum() < total
+        low, high = (middle, high) if is_short else (low, middle)
+    return float(high)
+
+
+class Sweeper:
+    def __init__(self, cost: PointCosts, marginals: Marginals) -> None:
+        self.cost = cost
+        self.back = cost.transposed()
+        self.rows, self.columns, self.total = marginals
+        self.is_open = self.columns.high > 0
+        self.has_fixed_rows = self.rows.is_fixed
+
+    def swept(self, potential: np.ndarray, weight: float, accuracy: float) -> Point:
+        """Take a sweep from the potentials of the open columns."""
+        v = np.full(self.is_open.size, -np.inf)
+        v[self.is_open] = potential
+        if self.has_fixed_rows:
+            leasts = self.cost.both_ways(self.back, -v, weight, accuracy, self.rows.low)
+            return Point(best_potential(self.rows, leasts[0], weight), v, *leasts)
+        least = self.cost.soft_least(-v, weight, accuracy)
+        u = best_potential(self.rows, least, weight, self.total)
+        return Point(u, v, least, self.back.soft_least(-u, weight, accuracy))
+
+    def dual(self, point: Point, weight: float) -> tuple[float, float]:
+        """Return the dual's value, and the size of its terms."""
+        terms = []
+        for side, potential, least in (
+            (self.rows, point.u, point.row_least),
+            (self.columns, point.v, point.column_least),
+        ):
+            shipped = np.exp((potential - least) / weight)
+            potential = np.where(side.high > 0, potential, 0)
+            amounts = side.wanted(potential, shipped) if terms else shipped
+            terms.append(side.paid(amounts) + (potential - (0 if terms else weight)) * amounts)
+        return float(sum(one.sum() for one in terms)), float(sum(abs(one).sum() for one in terms))
+
+    def finite(self, point: Point, weight: float) -> Potentials:
+        """Give each shut line a finite potential. With fixed amounts, also share the level evenly."""
+        u = np.where(point.u > -np.inf, point.u, point.row_least - SHUT * weight)
+        v = (
+            point.v
+            if self.is_open.all()
+            else np.where(self.is_open, point.v, self.back.soft_least(-u, weight, COARSEST) - SHUT * weight)
+        )
+        if not (self.has_fixed_rows and self.columns.is_fixed):
+            return u, v
+        centre = np.average(u, weights=self.rows.low)
+        return u - centre, v + centre
+
+
+def solve(
+    sweeper: Sweeper, weight: float, begun: Begun, tol: float, proves: Callable[[Potentials], bool], watch: Watch
+) -> Chunks[Potentials]:
+    """Find the potentials of the rows and of the columns. The marginals' totals must agree."""
+    ops = backend("numpy")
+    is_open = sweeper.is_open
+    columns = sweeper.columns.at(is_open)
+    floor, is_fixed = columns.least_potential(), columns.is_fixed
+    stage = max(begun.weight, weight)
+    trial = safe = np.maximum(begun.potential[is_open], floor)
+    memory = Memory.blank(trial, min(MEMORY, 8 + REMEMBERED // trial.size))
+    best, least, idle, accuracy = -np.inf, np.inf, 0, COARSEST
+    while idle < PATIENCE and (yield 1):
+        watch.iterations += 1
+        idle += 1
+        point = sweeper.swept(trial, stage, accuracy)
+        dual, size = sweeper.dual(point, stage)
+        if not dual >= best:
+            trial, memory, best = safe, memory.wiped(True), -np.inf
+            continue
+        best = dual - 2.0**-48 * size - accuracy * stage * float(np.exp((point.u - point.row_least) / stage).sum())
+        safe = best_potential(columns, point.column_least[is_open], stage)
+        shipped, wanted = (np.exp((one - point.column_least[is_open]) / stage) for one in (trial, safe))
+        excess = abs(shipped - wanted)
+        error = excess.sum() / wanted.sum() if stage > weight else excess.max() / wanted.max()
+        watch.record(dual, dual if stage == weight else -np.inf, error)
+        least, idle = (error, 0) if error < least / 2 else (least, idle)
+        if stage > weight and error < ROUGH:
+            trial, stage = safe, max(stage / FACTOR, weight)
+            memory, best, least = memory.wiped(True), -np.inf, np.inf
+            continue
+        if stage == weight and error <= tol and accuracy <= tol:
+            last = point if is_fixed else sweeper.swept(safe, stage, accuracy)  # That puts each on its bound or kink.
+            if proves(found := sweeper.finite(last, stage)):
+                return found
+        accuracy = min(accuracy, FINER * error) if stage == weight else accuracy
+        memory, leap = memory.extrapolated(ops, (safe - trial) / stage, safe / stage, wanted)
+        trial = np.maximum(safe + stage * np.nan_to_num(leap * min(1, REACH / abs(leap).max())), floor)
+    # After a limit the plan must still be that of the caller's weight.
+    return sweeper.finite(sweeper.swept(safe, weight, min(accuracy, FINER * tol)), weight)
