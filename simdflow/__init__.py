@@ -16,6 +16,7 @@ from simdflow.api import (
     transport,
 )
 from simdflow.certification import certify
+from simdflow.divergence import sinkhorn_divergence
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
 from simdflow.formats import read
 from simdflow.problems import (
@@ -76,6 +77,7 @@ __all__ = [
     "multicommodity_flow",
     "read",
     "repair",
+    "sinkhorn_divergence",
     "solve",
     "transport",
 ]

@@ -216,8 +216,8 @@ def assignment(
 
 
 def transport(
-    supply: Amounts,
-    demand: Amounts,
+    supply: Amounts | None,
+    demand: Amounts | None,
     cost: Costs,
     *,
     lower: ArrayLike = 0,
@@ -234,8 +234,9 @@ def transport(
 
     Parameters
     ----------
-    supply, demand : array, `Between` or `Soft`
+    supply, demand : array, `Between`, `Soft` or None
         The amounts of the rows, and of the columns. A range gives partial transport, and `Soft` unbalanced transport.
+        None stands for equal masses whose total is 1.
     cost : matrix, SciPy sparse, or a class from `simdflow.costs`
         An amount x on a route costs ``cost*x + quadratic*x**2 + entropy*x*(log(x) - 1)``. ``inf`` or a missing entry
         forbids a route.

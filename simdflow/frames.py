@@ -1,6 +1,7 @@
 """A solution as columns under the user's names: for data frames, files and notebooks."""
 
 import html
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from simdflow.analysis import is_single as is_single
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.extras import needed
+from simdflow.kernels.computed import Scattered
+from simdflow.size import lack_of_memory
 
 Columns = list[tuple[Any, np.ndarray]]
 SHOWN = 8
@@ -37,10 +40,11 @@ def used_cells(solution: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if solution.flow is None:
         rows = np.flatnonzero(to_host(solution.columns) >= 0)
         return rows, to_host(solution.columns)[rows], np.ones(rows.size, np.int64)
-    if hasattr(solution.plan, "tocsr"):
-        cells = solution.plan.tocsr().tocoo()
+    plan = solution.flow.matrix if isinstance(solution.flow, Scattered) else solution.plan
+    if hasattr(plan, "tocsr"):
+        cells = plan.tocsr().tocoo()
         return tuple(array[cells.data != 0] for array in (cells.row, cells.col, cells.data))
-    rows, columns = np.nonzero(plan := to_host(solution.plan))
+    rows, columns = np.nonzero(plan := to_host(plan))
     return rows, columns, plan[rows, columns]
 
 
@@ -226,6 +230,8 @@ def _lines(solution: Any) -> Columns:
 
 def _plan(solution: Any) -> Columns:
     (row_names, column_names, *_), (rows, columns, amounts) = _sides(solution), used_cells(solution)
+    if lack := lack_of_memory(16 * math.prod(shape_of(solution))):
+        raise InputError(f'plan: its cells {lack}; the part "arcs" lists only the routes in use')
     plan = np.zeros(shape_of(solution), amounts.dtype)
     plan[rows, columns] = amounts
     return [("", row_names), *zip(column_names.tolist(), plan.T, strict=True)]

@@ -122,3 +122,14 @@ def run(tmp_path, capsys, monkeypatch):
         return main(line.split()), *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def few_stored(monkeypatch):
+    """Makes a cloud large past 2,000 pairs, and leaves no budget for storing its costs."""
+    from simdflow.kernels.base import Backend
+    from simdflow.kernels.cuda.backend import CupyBackend
+
+    for kind in (Backend, CupyBackend):
+        monkeypatch.setattr(kind, "most_stored_cells", 2000)
+    monkeypatch.setattr("simdflow.thresholds.STORED_CLOUD_CELLS", 2000)

@@ -91,7 +91,8 @@ def _ways_back(
     is_forward = (source == child) == is_below
     for chosen, way, origin, end in ((is_forward, 1, source, target), (~is_forward, -1, target, source)):
         own = np.c_[origin, shunned, end, goal][chosen]
-        found[cut[chosen]] = _distances(*(rank[starts], rank[ends])[::way], length, np.flatnonzero(is_open), nodes, own)
+        tails, heads = (rank[starts], rank[ends])[::way]
+        found[cut[chosen]] = _distances(tails, heads, length, np.flatnonzero(is_open), nodes, own)
     return found
 
 

@@ -16,7 +16,8 @@ from simdflow.errors import InputError
 from simdflow.formats.files import name_of
 from simdflow.formats.sheet import as_objects
 from simdflow.formats.writing import written_whole
-from simdflow.kernels.computed import Computed, MemberPlans
+from simdflow.kernels.computed import Computed, Entropic, MemberPlans, Metric, Scattered
+from simdflow.problems import clouds
 from simdflow.problems.base import KINDS
 from simdflow.problems.snapshots import unchanged
 from simdflow.problems.sparse import format_of, is_sparse
@@ -61,6 +62,11 @@ def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
         return {"kind": "dict", "parts": {name: _encoded(part, arrays) for name, part in value.items()}}
     if isinstance(value, tuple | list):
         return [_encoded(part, arrays) for part in value]
+    if isinstance(value, Scattered):
+        return _encoded({"matrix": value.matrix}, arrays) | {"kind": "scattered"}
+    if isinstance(value, Entropic):
+        parts = {"x": value.cost.x, "y": value.cost.y, "metric": value.cost.metric, "potentials": value.potentials}
+        return _encoded(parts | {"weight": value.weight}, arrays) | {"kind": "entropic"}
     if is_sparse(value):
         cells = value.tocoo()
         parts = {
@@ -153,4 +159,23 @@ def _decoded(value: Any, archive: zipfile.ZipFile, kinds: dict[str, Any]) -> Any
         from scipy.sparse import coo_array
 
         return coo_array((parts["data"], (parts["row"], parts["col"])), parts["shape"]).asformat(parts["format"])
+    if kind == "scattered":
+        return Scattered(parts["matrix"].tocsr())
+    if kind == "entropic":
+        return _entropic(**parts)
     return parts if kind == "dict" else as_objects(parts["names"]) if kind == "labels" else kinds[kind](**parts)
+
+
+def _entropic(
+    x: np.ndarray, y: np.ndarray, metric: tuple[float, float], potentials: tuple[np.ndarray, ...], weight: float
+) -> Entropic:
+    """Make an entropic plan on the host. Its sweeps check no bounds, so the arrays are checked here."""
+    from simdflow.kernels.numba.distances import Distances
+
+    cloud = clouds.checked(costs.PointCloud(x, y, metric[0]))
+    is_sound = [one.shape for one in potentials] == [(count,) for count in cloud.shape] and min(*metric, weight) > 0
+    if not (is_sound and all(np.isfinite(one).all() for one in potentials)):
+        raise ValueError("its plan does not fit its points")
+    return Entropic(
+        Distances(cloud.x, cloud.y, Metric(*metric)), float(weight), *(one.astype(float) for one in potentials)
+    )

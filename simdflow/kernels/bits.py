@@ -1,7 +1,7 @@
 """The scale and the precision of an entropic sweep between two clouds, on any back end. Its exponents are in bits."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def reach_of(x: np.ndarray, y: np.ndarray, metric: Metric) -> float:
 class Bits(NamedTuple):
     unit: float
     """The cost that halves a term."""
-    dtype: type
+    dtype: Any
     by_products: bool
     """Whether squared distances may come from matrix products, and not from differences."""
 

@@ -1,5 +1,6 @@
 """Matrices that are never stored: a sweep computes them a block of rows at a time."""
 
+import functools
 import sys
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Self
@@ -45,6 +46,22 @@ class Computed(ABC):
         for start, stop in blocks_of(self.shape):
             matrix[start:stop] = self.rows(start, stop)
         return matrix
+
+    def applied(self, values: Array, transpose: bool) -> Array:
+        """Return the product of the matrix, or its transpose, with a matrix of values that lies where its rows do."""
+        blocks = blocks_of(self.shape)
+        if transpose:
+            return sum(product(self.rows(start, stop).T, values[start:stop]) for start, stop in blocks)  # type: ignore[return-value]
+        return namespace(values).concatenate([product(self.rows(*block), values) for block in blocks])
+
+
+def product(matrix: Array, values: Array) -> Array:
+    """Multiply two matrices in any library. CuPy goes a column at a time, since its extra has no cuBLAS."""
+    if library(matrix) == "jax":
+        return namespace(matrix).matmul(matrix, values, precision="highest")
+    if library(matrix) != "cupy" or not values.shape[-1]:
+        return matrix @ values
+    return namespace(matrix).stack([(matrix * values[..., None, :, k]).sum(-1) for k in range(values.shape[-1])], -1)
 
 
 class Swept(NamedTuple):
@@ -128,8 +145,16 @@ class Entropic(Computed):
     def swept(self, values: np.ndarray | None = None) -> tuple[np.ndarray, Swept]:
         """Return each row's mass, and the sweep that found it."""
         u, v = self.potentials
-        found = self.cost.sweep(-v, self.weight, 1024 * float(np.finfo(self.dtype).eps), values=values)
+        found = self.cost.sweep(-v, self.weight, 16 * float(np.finfo(self.dtype).eps), values=values)
         return np.exp((u - found.least) / self.weight), found
+
+    @functools.cached_property
+    def _back(self) -> "Entropic":
+        return self.transposed()
+
+    def applied(self, values: Array, transpose: bool) -> Array:
+        masses, found = (self._back if transpose else self).swept(to_host(values))
+        return namespace(values).asarray(masses[:, None] * found.means)
 
 
 def is_computed(operands: tuple[Any, ...]) -> bool | None:
@@ -223,6 +248,9 @@ class Scattered(Computed):
 
     def whole(self) -> Any:
         return self.matrix
+
+    def applied(self, values: Array, transpose: bool) -> Array:
+        return namespace(values).asarray((self.matrix.T if transpose else self.matrix) @ to_host(values))
 
 
 class Stored(Computed):

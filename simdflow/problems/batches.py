@@ -103,7 +103,7 @@ def _take_shared(problem: Any) -> None:
     assign(problem, **first | mapped(shared, problem.AXES, fields_of(problem)))
 
 
-def pick(axes: dict[str, int], values: dict[str, Any], index: tuple[int, ...]) -> dict[str, Any]:
+def pick(axes: dict[str, int], values: dict[str, Any], index: tuple[Any, ...]) -> dict[str, Any]:
     """Return one member's part of each argument that `axes` names."""
 
     def own_part(name: str, value: Any, axes: int) -> Any:

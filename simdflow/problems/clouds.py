@@ -136,12 +136,13 @@ def lattice(cloud: PointCloud) -> Any:
     return Lattice.of(to_host(cloud.x), to_host(cloud.y), cloud.norm)
 
 
-def computed(cloud: PointCloud) -> Any:
+def computed(cloud: PointCloud, entropy: Any = 0) -> Any:
+    """Return the costs as a matrix that is never stored. With `entropy` they may be rounded beside that weight."""
     cloud = plain(cloud)
     if library(cloud.x, cloud.y) == "jax":
         from simdflow.kernels.jax import bands
 
-        return bands.Distances(cloud.x, cloud.y, cloud.norm, cloud.shape)
+        return bands.Distances.of(cloud.x, cloud.y, cloud.norm, entropy)
     if library(cloud.x, cloud.y) == "cupy":
         return Points(copy_of(cloud.x), copy_of(cloud.y), cloud.norm)
     from simdflow.kernels.numba.distances import Distances

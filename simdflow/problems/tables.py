@@ -168,7 +168,11 @@ class Table(NetworkProblem):
             if pattern is not None and not found:
                 value = pattern.values
             elif clouds.is_cloud(value):
-                value = clouds.computed(value) if clouds.is_large(value) else clouds.stored(value)
+                value = (
+                    clouds.computed(value, getattr(self, "entropy", 0))
+                    if clouds.is_large(value)
+                    else clouds.stored(value)
+                )
             elif is_sparse(value) and pattern is None:
                 value = value.toarray()
             elif is_sparse(value) and pattern is not None:

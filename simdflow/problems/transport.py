@@ -15,7 +15,7 @@ from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.models.network import Network
-from simdflow.problems import clouds, families
+from simdflow.problems import batches, clouds, families
 from simdflow.problems.amounts import Soft
 from simdflow.problems.base import problem_kind
 from simdflow.problems.families import is_absent
@@ -24,7 +24,7 @@ from simdflow.problems.inputs import Between, Given, as_numbers, require
 from simdflow.problems.rules import Rule, beside, number_rules
 from simdflow.problems.sparse import is_sparse
 from simdflow.problems.tables import PLACES, Table, as_operand
-from simdflow.records import assign
+from simdflow.records import assign, fields_of
 
 
 @problem_kind
@@ -124,6 +124,24 @@ class Transport(Table):
             shape = tuple(max(sizes, key=lambda size: size != 1) for sizes in zip(*shapes, rows + columns, strict=True))
             linear = linear if np.shape(linear) == shape else namespace(linear).broadcast_to(linear, shape)
         return cells | {"cost": linear} | dict(parameters)
+
+    def __post_init__(self) -> None:
+        if self.supply is None or self.demand is None:
+            assign(self, **self._equal_masses())
+        super().__post_init__()
+
+    def _equal_masses(self) -> dict[str, Any]:
+        """Give each side that is None equal masses, whose total is 1."""
+        missing = {name: axis for axis, name in enumerate(self.SIDES) if getattr(self, name) is None}
+        if type(self.cost) is np.ndarray and self.cost.ndim >= 2:
+            sizes = np.array(self.cost.shape[-2:])
+        elif clouds.is_cloud(self.cost):
+            shapes = (batches.shape_of_value("cost", points) for points in (self.cost.x, self.cost.y))
+            sizes = np.array([(*shape[-2:], 1)[0] for shape in shapes])
+        else:  # Only the intake knows the shape of any other cost.
+            taken = Transport(**fields_of(self) | dict.fromkeys(missing, 1.0))
+            sizes = np.array(taken.table_shape if taken.sizes is None else taken.sizes)
+        return {name: (1 / sizes[..., axis].clip(1)).tolist() for name, axis in missing.items()}
 
     def take_arguments(self) -> None:
         super().take_arguments()

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array, namespace, to_host
+from simdflow.arrays import Array, library, namespace, to_host
 from simdflow.kernels.computed import between
 from simdflow.kernels.layouts import index_dtype
 from simdflow.kernels.operands import Matrix, each_leaf
@@ -54,6 +54,8 @@ class Union(NamedTuple):
         if clouds.is_cloud(given.get("cost")):
             given["cost"] = stored_costs(given["cost"])
 
+        xp = namespace(*batch.arrays()) if library(*batch.arrays()) == "cupy" else np
+
         def joined(name: str, value: Any, axes: int) -> Any:
             field = batch.FIELDS[name.split(".")[0]]
             if is_sparse(value):
@@ -63,6 +65,8 @@ class Union(NamedTuple):
                 return value
             own = [lengths[axis] for axis in field.axes] + list(np.shape(value)[-1:] * (name in families.PIECES))
             value = value if hasattr(value, "shape") else np.asarray(value)
+            # Rules compare one argument with another, which CuPy cannot do with an array on the host.
+            value = xp.asarray(value) if type(value) is np.ndarray else value
             return namespace(value).broadcast_to(value, (*self.batch, *own)).reshape(-1, *own[1:])
 
         changes = batches.mapped(joined, batch.AXES, given)
@@ -93,10 +97,14 @@ class Union(NamedTuple):
 
     def stacked(self, network: Network) -> Network:
         """Turn the network of the one problem into one member's, whose numbers have a first axis for the members."""
+        tail: Any
+        head: Any
         matrix = Matrix(self.sides[0], self.sides[1]) if network.is_matrix else None
-        tail, head = (matrix.tail, matrix.head) if matrix else (ids[: self.arcs[0]] for ids in network[:2])
-        if self.is_table and not matrix:
-            head = head - (self.count - 1) * self.sides[0]
+        if matrix:
+            tail, head = matrix.tail, matrix.head
+        else:  # A sparse table's columns follow the rows of all the members.
+            tail, head = network.tail[: self.arcs[0]], network.head[: self.arcs[0]]
+            head = head - (self.count - 1) * self.sides[0] * self.is_table
         by_arc = {name: getattr(network, name) for name in ("cost", "curve", "lower", "upper", "gain")}
         by_node = {name: getattr(network, name) for name in ("supply", "most", "penalty")}
         by_arc = {name: each_leaf(self.arcs_by_member, value) for name, value in by_arc.items()}

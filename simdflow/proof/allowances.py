@@ -13,7 +13,7 @@ from simdflow.kernels.rules import maximum, minimum, sqrt, where
 LAST_DIGIT = 2.0**-50  # of the largest amount
 
 
-def imbalance_allowed(tol: Operand, scale: Array, shipped: Array, passed: Array, least_amount: Array) -> Array:
+def imbalance_allowed(tol: Operand, scale: Operand, shipped: Array, passed: Operand, least_amount: Operand) -> Array:
     """How far a node may miss its balance, before rounding. So a small demand is met, however large the others are.
 
     That is `tol` of the `scale`, which is the largest amount shipped, and the root of `tol` of the node's own amount.
@@ -40,5 +40,5 @@ def size_within(flow: Array, cost: Array, reach: Array) -> Array:
     return abs(cost) * minimum(abs(flow), reach)
 
 
-def share(part: Array, whole: Array) -> Array:
+def share(part: Operand, whole: Operand) -> Array:
     return where(part == 0, part, part / whole)

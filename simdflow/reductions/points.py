@@ -82,9 +82,8 @@ class Points(Reduction):
             from scipy.sparse import csr_array
 
             flow = flow_of(outcome)
-            return outcome._replace(
-                flow=Scattered(csr_array(flow)) if is_absent(self.subject.entropy) else Stored(flow)
-            )
+            flow = Scattered(csr_array(flow)) if is_absent(self.subject.entropy) else Stored(flow)
+            return outcome._replace(flow=flow)
         plan = outcome.flow
         if is_assignment and isinstance(self.lowered, Transport):
             outcome = _as_matching(outcome)

@@ -8,7 +8,7 @@ import numpy as np
 from simdflow.answers import Certificate, Status
 from simdflow.arrays import is_tensor, library, namespace
 from simdflow.outcome import ARRAYS, FIGURES, Outcome, Summary
-from simdflow.problems import ragged
+from simdflow.problems import batches, ragged
 from simdflow.problems.snapshots import unchanged
 from simdflow.sites import scope_of
 
@@ -49,8 +49,15 @@ def tensors_of(solution: Any, index: tuple[int, ...]) -> dict[str, Any]:
     own = {name: value[index] for name, value in found.items() if is_tensor(value)}
     if getattr(solution.as_solved, "sizes", None) is not None:
         own |= trimmed(own, solution.as_solved, index)
+    axes = {name: count for name, count in solution.as_solved.AXES.items() if name in solution.given}
+    if getattr(solution.as_solved, "sizes", None) is None:
+        own["given"] = batches.pick(
+            axes, solution.given, index + (slice(None),) * (solution.objective.ndim - len(index))
+        )
+    elif "cost" in axes:
+        own["given"] = {"cost": solution.given["cost"][index][tuple(map(slice, solution.as_solved.sizes[index]))]}
     own["certificate"] = Certificate(*(own.pop(name, None) for name in Certificate._fields))
-    return own | {"plan": own["flow"]} if is_tensor(getattr(solution, "plan", None)) else own
+    return own | {"plan": own["flow"]} if "flow" in own and is_tensor(getattr(solution, "plan", None)) else own
 
 
 def trimmed(results: dict[str, Any], whole: Any, index: tuple[int, ...]) -> dict[str, Any]:

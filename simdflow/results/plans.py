@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, is_traced, library, to_host, working_on
+from simdflow.arrays import Array, is_tensor, is_traced, library, to_host, working_on
 from simdflow.kernels.computed import Computed, MemberPlans, Scattered
 from simdflow.problems.clouds import is_cloud
 from simdflow.problems.families import is_absent
 from simdflow.problems.sparse import Pattern, format_of, is_sparse
-from simdflow.results.solutions import Solution
+from simdflow.results import applying
+from simdflow.results.solutions import Coupling, Solution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan(Solution):
+class Plan(Solution, Coupling):
     """The solution of a transport or balancing problem.
 
     Its `flow` is the plan of a dense problem. For a sparse one, it holds the plan's entries in row order.
@@ -24,25 +25,20 @@ class Plan(Solution):
 
     @functools.cached_property
     def plan(self) -> Any:
-        """The transport plan: dense, or with the pattern and the format of a sparse input. Under a trace that is a
-        BCOO.
+        """The transport plan: dense, or with the pattern and the format of a sparse input, which traced is a BCOO.
+
+        The exact plan between two NumPy clouds is SciPy sparse. The size of a problem never changes the plan's type.
         """
         problem = self.as_solved
         table = getattr(problem, problem.CELLS[0])
-        if is_cloud(table) and self.outcome is not None and isinstance(self.outcome.flow, Scattered):
-            return self.outcome.flow.matrix
-        if isinstance(self.flow, Computed | MemberPlans):
-            with working_on(self.prices) if library(self.prices) == "cupy" else contextlib.nullcontext():
-                return self.flow.whole()
-        if (
-            is_cloud(table)
-            and type(self.flow) is np.ndarray
-            and self.flow.ndim == 2
-            and is_absent(self.problem.entropy)
-        ):
+        is_on_host = is_cloud(table) and library(*problem.arrays()) == "numpy" and not is_tensor(self.prices)
+        if is_on_host and self.prices.ndim == 1 and not is_traced(self.prices) and is_absent(problem.entropy):
             from scipy.sparse import csr_array
 
-            return csr_array(self.flow)
+            flow = getattr(self.outcome, "flow", self.flow)
+            return flow.matrix if isinstance(flow, Scattered) else csr_array(to_host(self.flow))
+        if isinstance(self.flow, Computed | MemberPlans):
+            return applying.whole_plan(self)
         if not is_sparse(table := table if problem.batch_shape else problem.table):
             return self.flow
         rows, columns, _ = Pattern.of(table)

@@ -1,6 +1,6 @@
 """The solution classes, and `build`, which makes one. Each attribute is read from the outcome when it is first used."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -11,10 +11,11 @@ from simdflow.answers import STATUSES, Certificate, Status
 from simdflow.arrays import Array, copy_of, is_traced, library, to_host
 from simdflow.kernels.computed import Computed, MemberPlans
 from simdflow.outcome import Outcome, Solved, Summary, certificate_of, complete, flow_of, history_of, supply_of
+from simdflow.problems.base import NOTHING
 from simdflow.problems.snapshots import snapshot
 from simdflow.problems.trees import joins_jax
 from simdflow.records import assemble, assign, copy_with, fields_of, is_stored
-from simdflow.results import members
+from simdflow.results import applying, members
 from simdflow.sites import scope_of
 
 KINDS: dict[str, Any] = {}
@@ -103,6 +104,8 @@ class _Keeping:
     """If the results are PyTorch tensors: the same solution in arrays."""
     converter: Any = None
     """If the results are in another library than the solve's: the function that gives one of them by name."""
+    given: Mapping[str, Any] = NOTHING
+    """If the results are PyTorch tensors: the arguments that hold tensors, as the caller gave them."""
     paid: Any = None
     """What each row of an assignment pays, if its matrix was too large for the snapshot to copy."""
 
@@ -344,8 +347,47 @@ class Solution(_Keeping):
         return copy_with(self, **parts)
 
 
+class Coupling:
+    """What a transport plan and a matching share: each moves the rows' amounts to the columns."""
+
+    def apply(self, values: Any, *, transpose: bool = False, mean: bool = False) -> Any:
+        """Return ``plan @ values``, without storing a plan that is computed. A matching's plan holds ones.
+
+        Parameters
+        ----------
+        values : vector or matrix
+            One entry or one row for each column. In a batch it may have the batch's axes first.
+        transpose : bool
+            If true, return ``plan.T @ values``, whose values are for the rows.
+        mean : bool
+            If true, divide each row of the result by its mass. That is the barycentric map. A row of no mass gives 0.
+
+        Returns
+        -------
+        array
+            It is in the caller's array library, and is differentiable in the values and wherever the plan is.
+
+        Raises
+        ------
+        InputError
+            If the values are not finite numbers, or have the wrong length.
+
+        Examples
+        --------
+        >>> import simdflow as sf
+        >>> sf.transport([3, 1], [2, 2], [[1, 2], [4, 3]]).apply([0, 6], mean=True).tolist()
+        [2.0, 6.0]
+        """
+        return applying.apply(self, values, transpose, mean)
+
+    @property
+    def transport_cost(self) -> Any:
+        """``sum(plan * cost)``: the objective without its entropy, quadratic, `Soft` or unmatched terms."""
+        return applying.transport_cost(self)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Matching(Solution):
+class Matching(Solution, Coupling):
     """The solution of an assignment problem. Its `flow` is None.
 
     Attributes

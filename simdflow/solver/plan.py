@@ -131,7 +131,8 @@ def first_stages(problem: Any, options: Options) -> tuple[Stage, ...]:
         return (stage,)
     if problem.batch_shape:
         return (Stage(AsOneNetwork(), "attempt"),) if _is_worth_joining(problem, options) else ()
-    if problem.MODEL != "network" or not clouds.is_cloud(cloud := getattr(problem, "cost", None)):
+    cloud: Any = getattr(problem, "cost", None)
+    if problem.MODEL != "network" or not clouds.is_cloud(cloud):
         return ()
     is_line = cloud.x.shape[1] == 1 and cloud.power >= 1 and cloud.metric != "cosine" and min(cloud.shape) > 0
     is_limited = options.max_iterations is not None or options.time_limit == 0

@@ -126,6 +126,7 @@ def _solution_of(kind: Any, options: dict[str, Any], outputs: list[Any], argumen
     }
     parts = {**unknown, **parts, "status": Status(parts["status"]), "certificate": certificate}
     solution = solutions.KINDS[kind.RESULT](**parts, method=method if isinstance(method, str) else method.name)
+    object.__setattr__(solution, "given", arguments)
     if kind.RESULT == "Plan":
         object.__setattr__(solution, "plan", parts["flow"])
     return solution

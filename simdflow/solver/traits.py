@@ -7,6 +7,7 @@ import numpy as np
 
 from simdflow import thresholds
 from simdflow.arrays import to_host
+from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import between
 from simdflow.kernels.contents import is_whole
 from simdflow.kernels.fused import is_opaque
@@ -101,11 +102,13 @@ def is_small_cut(problem: Any, options: Options) -> bool:
 
 def is_small_transport(problem: Any, options: Options) -> bool:
     """Whether one compiled call can solve each member of a transport problem soonest."""
-    is_clouds = problem.batch_shape and clouds.is_cloud(problem.cost) and clouds.has_float_points(problem.cost)
+    is_clouds = clouds.is_cloud(problem.cost) and clouds.has_float_points(problem.cost)
     if not ((is_clouds or _is_dense(problem.cost)) and (problem.is_classical or _is_unbalanced(problem))):
         return False
     rows, columns = problem.table_shape if is_clouds else problem.cost.shape[-2:]
-    if is_clouds and not 0 < rows * columns <= thresholds.SMALL_ENTROPIC_CELLS:
+    if is_clouds and not 0 < rows * columns <= min(thresholds.SMALL_ENTROPIC_CELLS, Backend.most_stored_cells):
+        return False
+    if is_clouds and not problem.batch_shape and problem.cost.x.shape[1] == 1:  # Points on a line are sorted.
         return False
     if type(problem.entropy) is np.ndarray and math.prod(problem.entropy.shape[-2:]) != 1:
         return False

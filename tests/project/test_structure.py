@@ -23,7 +23,7 @@ LAYERS = (
     {"cli"},
     {"compat", "plot"},
     {"__init__"},
-    {"generate"},
+    {"generate", "divergence"},
     {"api"},
     {"solver"},
     {"interop.torch"},

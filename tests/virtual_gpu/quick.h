@@ -45,7 +45,10 @@ inline unsigned atomicInc(unsigned* count, unsigned most) {
 #define MATH(name) \
   inline double name(double x) { return __builtin_##name(x); } \
   inline float name(float x) { return __builtin_##name##f(x); }
-MATH(exp) MATH(log) MATH(sqrt) MATH(floor) MATH(rint)
+MATH(exp) MATH(exp2) MATH(fabs) MATH(log) MATH(sqrt) MATH(floor) MATH(rint)
+template <class T> T fma(T a, T b, T c) { return a * b + c; }
+template <class T> T fmin(T a, T b) { return __builtin_fmin(a, b); }
+template <class T> T pow(T a, T b) { return __builtin_pow(a, b); }
 inline double fmod(double a, double b) { return __builtin_fmod(a, b); }
 inline float fmod(float a, float b) { return __builtin_fmodf(a, b); }
 inline double ldexp(double x, int power) { return __builtin_ldexp(x, power); }

@@ -13,9 +13,9 @@ from simdflow.arrays import from_tensor, library, namespace
 from simdflow.costs import PiecewiseLinear
 from simdflow.costs.entropy import Entropy
 from simdflow.costs.quadratic import Linear
-from simdflow.interop import commodities, derivative
+from simdflow.interop import cloud_plans, commodities, derivative, rises
 from simdflow.interop.torch.data import Builder, as_tensor
-from simdflow.kernels.computed import FEW_AXES, Computed, Scattered, between, blocks_of
+from simdflow.kernels.computed import Computed, Entropic, Scattered, between
 from simdflow.kernels.operands import each_leaf
 from simdflow.kernels.rules import same
 from simdflow.models.network import Network
@@ -28,7 +28,6 @@ from simdflow.reductions.node_terms.arcs import extend
 from simdflow.reductions.node_terms.reduction import NodeTerms, extended_solve, restate
 from simdflow.reductions.pieces import Expansion
 
-BLOCK = 1 << 20  # pairs of points
 JOINED_ARCS = 1 << 18  # A larger member repays the fixed cost of its own derivative, which also takes less memory.
 FIGURES = ("objective", "bound")
 
@@ -63,7 +62,13 @@ def stand_ins(
             )
         return dict.fromkeys(names, _of_commodities(builder, varied, solved))
     if clouds.is_cloud(getattr(problem, "cost", None)) and wants_only_figures and order == 1:
-        return dict.fromkeys(names, _of_cloud(builder, varied, outcome))
+        return dict.fromkeys(names, _of_cloud(builder, varied, solved))
+    if NodeTerms.applies(problem, DEFAULTS) and isinstance(outcome.flow, Scattered | Entropic):
+        raise NotImplementedError(
+            "with a total or such Soft amounts, so large a cloud has only the objective's gradient"
+        )
+    if isinstance(outcome.flow, Entropic):
+        return _of_entropic_cloud(builder, varied, solved, order, names)
     return _Optimum(builder, solved).moving(varied, order, names)
 
 
@@ -262,29 +267,82 @@ def _repeated(step: Callable[[Any], Any], state: Any, count: int) -> Any:
     return state
 
 
-def _of_cloud(builder: Builder, problem: Any, outcome: Outcome) -> Any:
-    """A value with the objective's gradient. The plan's cost is taken a block at a time, so no matrix is formed."""
+def _of_cloud(builder: Builder, problem: Any, solved: Solved) -> Any:
+    """A value with the objective's gradient. No matrix is formed for it."""
     cloud = clouds.plain(problem.cost)
-    flow = outcome.flow
+    outcome = solved.outcome
     given = [cloud.x, cloud.y, builder.asarray(problem.entropy, np.float64)]
-    x, y, weight = copies = [tensor.detach().requires_grad_() for tensor in given]
-    if isinstance(flow, Scattered):
-        cells = flow.matrix.tocoo()
-        rows, columns, amounts = map(builder.asarray, (cells.row, cells.col, cells.data))
-        (amounts * between(x[rows], y[columns], cloud.norm, torch) + Entropy(weight).value(amounts)).sum().backward()
+    if cloud.norm.power == 2 and not given[2].requires_grad:
+        slopes = _pulls(builder, cloud, outcome.flow)
     else:
-        stored_axes = x.shape[1] if cloud.norm.order != 2 else min(x.shape[1], FEW_AXES)
-        for start, stop in blocks_of(flow.shape, 4 * BLOCK // max(stored_axes, 4)):
-            block = builder.asarray(
-                flow.rows(start, stop) if isinstance(flow, Computed) else flow[start:stop], np.float64
-            )
-            distances = between(x[start:stop, None], y[None], cloud.norm, torch)
-            (block * distances + Entropy(weight).value(block)).sum().backward()
-    value = sum((tensor * own.grad).sum() for tensor, own in zip(given, copies, strict=True) if own.grad is not None)
+        slopes = _slopes_by_blocks(builder, given, cloud.norm, outcome.flow)
+    value = sum(
+        tensor.reshape(-1) @ slope.reshape(-1)
+        for tensor, slope in zip(given, slopes, strict=False)
+        if slope is not None
+    )
+    if NodeTerms.applies(solved.problem, DEFAULTS):  # Its amounts are constants, or it would have its extended network.
+        return value
     nodes = problem.network_of(builder, np.float64, None, None, None, None, None)
     prices, shipped = (builder.asarray(part, np.float64) for part in (outcome.prices, outcome.supply))
     at_low, at_high = derivative.held_nodes(nodes, shipped, prices, _tol_of(outcome))
     return value + derivative.worth_of_nodes(nodes, prices, at_low, at_high)
+
+
+def _pulls(builder: Builder, cloud: Any, flow: Any) -> list[Any]:
+    """For squared distances, a point's gradient is twice its mass times its offset from where that goes."""
+    sides = cloud.x.detach(), cloud.y.detach()
+    matrix = None if isinstance(flow, Computed) else builder.asarray(flow, np.float64)
+    found: list[Any] = [None, None]
+    for side in (side for side, points in enumerate((cloud.x, cloud.y)) if points.requires_grad):
+        own, other = sides[side], sides[1 - side]
+        if matrix is None:
+            sums = cloud_plans.applied(flow, None, torch.cat([other, other.new_ones(len(other), 1)], 1), bool(side))
+            found[side] = 2 * (sums[:, -1:] * own - sums[:, :-1])
+        else:
+            plan = matrix.T if side else matrix
+            found[side] = (plan.sum(1, keepdim=True) * own).addmm_(plan, other, beta=2, alpha=-2)
+    return found
+
+
+def _slopes_by_blocks(builder: Builder, given: list[Any], metric: Any, flow: Any) -> list[Any]:
+    """Differentiate what a fixed plan pays in the two clouds and the weight, a block of rows at a time."""
+    x, y, weight = copies = [tensor.detach().requires_grad_() for tensor in given]
+    if isinstance(flow, Scattered):
+        cells = flow.matrix.tocoo()
+        rows, columns, amounts = map(builder.asarray, (cells.row, cells.col, cells.data))
+        (amounts * between(x[rows], y[columns], metric, torch) + Entropy(weight).value(amounts)).sum().backward()
+    else:
+        for rows in cloud_plans.blocks_for(x, y, metric):
+            block = builder.asarray(
+                flow.rows(rows.start, rows.stop) if isinstance(flow, Computed) else flow[rows], np.float64
+            )
+            (block * between(x[rows, None], y[None], metric, torch) + Entropy(weight).value(block)).sum().backward()
+    return [one.grad for one in copies]
+
+
+def _of_entropic_cloud(builder: Builder, problem: Any, solved: Solved, order: int, names: list[str]) -> dict[str, Any]:
+    """Do as `_Optimum.moving` for a plan that is never stored. Only the prices move, since they give the plan."""
+    outcome = solved.outcome
+    cloud, tol = clouds.plain(problem.cost), _tol_of(outcome)
+    weight = builder.asarray(problem.entropy, np.float64)
+    nodes = problem.network_of(builder, np.float64, None, None, None, None, None)
+    prices, shipped = (builder.asarray(part, np.float64) for part in (outcome.prices, outcome.supply))
+    ends = derivative.held_nodes(nodes, shipped, prices, tol)
+    ground = 0 * prices if nodes.penalty is None else nodes.penalty.compliance(prices)
+    is_free: Any = rises.is_pressed(nodes, ends[0] | ends[1])
+    rise = cloud_plans.rise_solver(outcome.flow, ground.detach().cpu().numpy(), is_free.cpu().numpy(), min(tol, 1e-6))
+
+    def outflow(prices: Any) -> Any:
+        return cloud_plans.outflow(shipped, cloud_plans.Moving(cloud.x, cloud.y, weight, prices, cloud.norm))
+
+    for _ in range(order - (set(names) <= set(FIGURES))):
+        lack = derivative.shipped(nodes, *ends, prices) - outflow(prices)
+        prices = prices + _Symmetric.apply(lambda side: builder.asarray(rise(side.cpu().numpy())), lack - lack.detach())
+    sent = outflow(prices)
+    dual = derivative.worth_of_nodes(nodes, prices, *ends) - weight * sent[: len(cloud.x)].sum()
+    supply = torch.where(is_free, derivative.shipped(nodes, *ends, prices), sent)
+    return dict.fromkeys(FIGURES, dual) | {"prices": prices, "supply": supply}
 
 
 def _of_matching(builder: Builder, problem: Any, columns: Any) -> Any:

@@ -13,7 +13,7 @@ from simdflow.arrays import is_integer
 from simdflow.interop.torch import results
 from simdflow.interop.torch.data import Builder, as_tensor, each_tensor
 from simdflow.interop.torch.smooth import smooth
-from simdflow.kernels.computed import Computed, MemberPlans, Scattered, Stored
+from simdflow.kernels.computed import Computed, MemberPlans, Stored
 from simdflow.outcome import Solved
 from simdflow.problems import clouds
 from simdflow.problems.snapshots import unchanged
@@ -32,7 +32,7 @@ def in_tensors(plain: Any) -> Any:
     tensors: list[Any] = []
     each_tensor(tensors.append, dict(problem.tensors))
     converter = _Converter(*floats_of(tensors), [])
-    parts = {"plain": plain, "outcome": plain.outcome}
+    parts = {"plain": plain, "outcome": plain.outcome, "given": problem.tensors}
     if problem.tensor_facts.varied:
         found = {name: converter.read(plain, name) for name in _moving(plain)}
         found = {name: one for name, one in found.items() if torch.is_tensor(one) and one.is_floating_point()}
@@ -40,7 +40,7 @@ def in_tensors(plain: Any) -> Any:
         parts |= zip(found, smooth(solved, *tensors), strict=True)
     solution = converting(plain, functools.partial(converter.read, plain), **parts)
     if isinstance(plain, Plan):
-        assign(solution, **_plan_parts(plain, solution.flow, converter.device, converter.dtype))
+        assign(solution, **_plan_parts(plain, solution.flow))
     return solution
 
 
@@ -92,13 +92,8 @@ def _as_direction(direction: Any, device: Any) -> Any:
     return as_tensor(direction, device)
 
 
-def _plan_parts(plain: Plan, flow: Any, device: Any, dtype: Any) -> dict[str, Any]:
+def _plan_parts(plain: Plan, flow: Any) -> dict[str, Any]:
     """Choose the `plan` that goes with this flow. A sparse one stays SciPy's, and a computed one is made later."""
-    if isinstance(plain.flow, Scattered):
-        cells = plain.flow.matrix.tocoo()
-        places = as_tensor(np.stack(cells.coords), device)
-        amounts = as_tensor(cells.data, device).to(dtype)
-        return {"plan": torch.sparse_coo_tensor(places, amounts, cells.shape, check_invariants=False)}
     if isinstance(flow, Computed | MemberPlans):
         return {}
     table = getattr(plain.problem, plain.problem.CELLS[0])

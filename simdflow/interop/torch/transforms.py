@@ -38,7 +38,7 @@ def run_call(solve: Callable[..., Any], kind: Any, arguments: dict[str, Any], op
     parts = {name: None if getattr(last, name) is None else one for name, one in named if hasattr(last, name)}
     parts |= {"status": Status(code), "certificate": Certificate(*certificate)}
     parts |= {"plan": parts["flow"]} if hasattr(type(last), "plan") else {}
-    return last.restate(**unchanging, **parts, plain=None, converter=None)
+    return last.restate(**unchanging, **parts, plain=None, converter=None, given=arguments)
 
 
 def _problem_of(kind: Any, arguments: dict[str, Any]) -> Any:

@@ -9,12 +9,12 @@ constexpr int TILE = 4 * COLUMNS;
 
 // `x` is by axis and row. `y` is by group of axes, column and axis. `given` has rows for the columns' exponents, their
 // squared lengths and the values. `found` is by result, share and row: the least exponent, and three kinds of sum.
-extern "C" __global__ void __launch_bounds__(BLOCK) sweep(
+INLINE void sweep_share(
     const Real* __restrict__ x, const Real* __restrict__ squares, const Real* __restrict__ y,
-    const Real* __restrict__ given, Real* __restrict__ found, Index rows, Index columns, Index groups, Index shares) {
-  __shared__ __align__(16) Real points[TILE * AXES];
+    const Real* __restrict__ given, Real* __restrict__ found, Index rows, Index columns, Index groups, Index shares,
+    Index share, Index row) {
+  __shared__ __attribute__((aligned(16))) Real points[TILE * AXES];
   __shared__ Real by_column[(2 + VALUES) * TILE];
-  const Index share = blockIdx.x % shares, row = blockIdx.x / shares * BLOCK + threadIdx.x;
   const Index read = row < rows ? row : rows - 1;
   const Real own_square = squares[read];
   // With several groups of axes the sums must last through all of them, so a tile is only what a thread can hold.
@@ -71,4 +71,12 @@ extern "C" __global__ void __launch_bounds__(BLOCK) sweep(
   found[share * rows + row] = least;
 #pragma unroll
   for (int k = 0; k < 2 + VALUES; ++k) found[((1 + k) * shares + share) * rows + row] = sums[k];
+}
+
+KERNEL sweep(
+    const Real* x, const Real* squares, const Real* y, const Real* given, Real* found, Index rows, Index columns,
+    Index groups, Index shares) {
+  for (Index task = blockIdx.x; task < (rows + BLOCK - 1) / BLOCK * shares; task += gridDim.x)
+    sweep_share(x, squares, y, given, found, rows, columns, groups, shares, task % shares,
+                task / shares * BLOCK + threadIdx.x);
 }

@@ -13,13 +13,14 @@ from numpy.typing import DTypeLike
 
 from simdflow.arrays import Array, Operand
 from simdflow.kernels import listed
-from simdflow.kernels.computed import Computed, Metric, between
+from simdflow.kernels.computed import FEW_AXES, Computed, Metric, between, product
 from simdflow.kernels.layouts import FusedUpdate, How, Rule, each_how, each_result, identity
 from simdflow.kernels.operands import At, AtEnds, Matrix, each_leaf, flatten, rebuilt, shape_of
 from simdflow.kernels.points import Points
 
 STATIC = {"static": True}
 CELLS_ON_A_CPU, CELLS_ON_A_GPU = 1 << 18, 1 << 25  # in a band
+SLIGHT = {2: 0.0, 4: 2.0**-15, 8: 2.0**-34}  # of the weight, by the floats' size: well under the default tolerances
 JOINS: dict[str, Any] = {"sum": jnp.add, "min": jnp.minimum, "max": jnp.maximum}
 
 
@@ -40,6 +41,37 @@ class Banded(Computed):
     def rows(self, start: int, stop: int) -> Array:
         return self.band(start, stop - start)
 
+    def applied(self, values: Array, transpose: bool) -> Array:
+        return applied(self.band, self.shape, values, transpose)
+
+
+def applied(band: Callable[[Operand, int], Array], shape: tuple[int, int], values: Array, transpose: bool) -> Array:
+    """Multiply by the matrix that has these bands. A gradient computes each band again, and so stores none."""
+    rows = shape[0]
+    height = _height_for(shape)
+    tops = jnp.arange(0, rows, height)
+
+    @jax.checkpoint
+    def part(top: Array) -> Array:
+        start = jnp.minimum(top, rows - height)
+        if not transpose:
+            return product(band(start, height), values)
+        own = jax.lax.dynamic_slice_in_dim(values, start, height, -2)
+        is_new = (start + jnp.arange(height) >= top)[:, None]
+        return product(band(start, height).swapaxes(-1, -2), jnp.where(is_new, own, 0))
+
+    if transpose:
+        return jax.lax.scan(lambda total, top: (total + part(top), None), part(tops[0]), tops[1:])[0]
+    parts = jnp.moveaxis(jax.lax.map(part, tops), 0, -3)
+    whole = parts.reshape(*parts.shape[:-3], -1, parts.shape[-1])
+    kept = (tops.size - 1) * height  # The last band may overlap the one before.
+    return jnp.concatenate([whole[..., :kept, :], whole[..., kept - rows :, :]], axis=-2)
+
+
+def _height_for(shape: tuple[int, ...]) -> int:
+    cells = CELLS_ON_A_CPU if jax.default_backend() == "cpu" else CELLS_ON_A_GPU
+    return min(max(cells // shape[1], 1), shape[0])
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,6 +80,19 @@ class Distances(Banded):
     y: Array
     metric: Metric = dataclasses.field(metadata=STATIC)
     shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
+    by_products: Operand = None
+    """Whether matrix products are precise enough for these squared distances. If None, that is not in question."""
+
+    @classmethod
+    def of(cls, x: Array, y: Array, metric: Metric, entropy: Operand) -> "Distances":
+        """In many dimensions, entropic costs come from matrix products if those round little beside the weight."""
+        shape = x.shape[0], y.shape[0]
+        if metric.power != 2 or x.shape[1] <= FEW_AXES or (type(entropy) in (int, float) and not entropy):
+            return cls(x, y, metric, shape)
+        centre = jax.lax.stop_gradient(jnp.mean(y, axis=0))
+        x, y = x - centre, y - centre
+        rounding = jnp.finfo(x.dtype).eps * sum((points * points).sum(axis=1).max() for points in (x, y))
+        return cls(x, y, metric, shape, rounding <= SLIGHT[x.dtype.itemsize] * entropy)
 
     @property
     def dtype(self) -> np.dtype:  # type: ignore[override]
@@ -57,7 +102,16 @@ class Distances(Banded):
         return dataclasses.replace(self, x=self.x.astype(dtype), y=self.y.astype(dtype))
 
     def band(self, start: Operand, height: int) -> Array:
-        return between(jax.lax.dynamic_slice_in_dim(self.x, start, height)[:, None], self.y[None], self.metric, jnp)
+        def from_differences(x: Array, y: Array) -> Array:
+            return between(x[:, None], y[None], self.metric, jnp)
+
+        def from_products(x: Array, y: Array) -> Array:
+            return (x * x).sum(axis=1)[:, None] + (y * y).sum(axis=1) - 2 * product(x, y.T)
+
+        points = jax.lax.dynamic_slice_in_dim(self.x, start, height), self.y
+        if self.by_products is None:
+            return from_differences(*points)
+        return jax.lax.cond(self.by_products, from_products, from_differences, *points)
 
     at = Points.at
     on_host = Points.on_host
@@ -116,8 +170,7 @@ def _by_node(
 ) -> tuple[Array, ...]:
     """Reduces what each cell gives its row and its column. The last band may overlap the one before."""
     rows, columns = matrix.rows, matrix.columns
-    cells = CELLS_ON_A_CPU if jax.default_backend() == "cpu" else CELLS_ON_A_GPU
-    height = min(max(cells // columns, 1), rows)
+    height = _height_for((rows, columns))
     samples = jax.eval_shape(lambda: pairs_of(0, height))
     hows = each_how(how, len(samples))
 

@@ -4,11 +4,14 @@ At depth t, box k holds the places from ``count * k >> t`` up to ``count * (k + 
 and 2k + 1 of the next depth. Listed as a heap, it is box ``2**t + k``.
 """
 
+import functools
+
 import numpy as np
 
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.kernels.numba.threads import spread
 
+SHARED_POINTS = 4096  # repay a thread
 SAMPLE = 64  # points that choose the axis on which a box is halved
 
 
@@ -17,11 +20,8 @@ def box_order(points: np.ndarray) -> np.ndarray:
     order = np.arange(len(points))
     keys = np.empty(len(points))
     for depth in range(depth_for(len(points), 1) if points.shape[1] else 0):
-        spread(
-            lambda *boxes, at=depth: _halve(points, order, keys, at, *boxes),
-            1 << depth,
-            1 + (4096 << depth) // order.size,
-        )  # type: ignore[misc]
+        fewest = 1 + (SHARED_POINTS << depth) // order.size
+        spread(functools.partial(_halve, points, order, keys, depth), 1 << depth, fewest)
     return order
 
 

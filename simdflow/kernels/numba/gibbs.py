@@ -7,6 +7,7 @@ In a few dimensions, a box of columns is skipped if its bound shows that each of
 sum. All that is skipped is then far under `accuracy` of the row's sum.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -70,14 +71,16 @@ class Gibbs:
         given = given if row_prices is None else (row_prices - level) / unit
         columns = np.zeros((0, len(y))) if values is None else values.T
         tree, bars = self._tree_and_bars(prices, weight, accuracy)
-        rows = _Rows(given, row_prices is not None, bars, *np.empty((2, len(x))), np.empty((len(x), len(columns))))
+        rows = _Rows(
+            given, row_prices is not None, bars, np.empty(len(x)), np.empty(len(x)), np.empty((len(x), len(columns)))
+        )
         by_column = aligned_empty((1 + len(columns), exponents.size), dtype)
         by_column[0], by_column[1:] = exponents, padded(columns.T, width, 0, dtype).T
         taken = np.zeros((SHARDS, exponents.size if given.size else 0), dtype)
 
         height = TILE if x.shape[1] <= thresholds.BOXED_AXES else GROUP  # Few rows' terms stay in the cache.
 
-        def run(first: int, last: int, start: int, stop: int) -> None:
+        def run(start: int, stop: int, first: int, last: int) -> None:
             scratch = (
                 panels.scratch(height),
                 aligned_empty((len(by_column) + 1, exponents.size), dtype),
@@ -91,7 +94,7 @@ class Gibbs:
 
         step = GROUP * SHARDS * (1 + 8 * WORK_A_STEP // (GROUP * SHARDS * len(y) * (x.shape[1] + 8)))
         for start in range(0, len(x), step):
-            spread(lambda *shards, at=start: run(*shards, at, min(at + step, len(x))), SHARDS, 1)  # type: ignore[misc]
+            spread(functools.partial(run, start, min(start + step, len(x))), SHARDS, 1)
         sums = scale * taken.sum(axis=0, dtype=np.float64)[: len(y)]
         self.last = weight, prices, level + unit * rows.least
         return Swept(level + unit * rows.least, sums, unit * rows.spent, rows.means)

@@ -34,7 +34,7 @@ class Panels(NamedTuple):
         squares = [np.einsum("ij,ij->i", one, one) if by_products else np.empty(0, dtype) for one in (x, y)]
         panels = aligned_empty((len(y) // width, y.shape[1], width), dtype)
         panels[:] = y.reshape(len(y) // width, width, y.shape[1]).transpose(0, 2, 1)
-        return cls(x, panels, *squares, float(metric.order), metric.power / metric.order)
+        return cls(x, panels, squares[0], squares[1], float(metric.order), metric.power / metric.order)
 
     def scratch(self, rows: int = GROUP) -> np.ndarray:
         """Make room for the costs of so many rows."""

@@ -36,6 +36,7 @@ class Begun(NamedTuple):
     potential: np.ndarray
     """By column."""
     weight: float
+    accuracy: float = COARSEST
 
 
 class Point(NamedTuple):
@@ -94,16 +95,12 @@ class Sweeper:
 
     def dual(self, point: Point, weight: float) -> tuple[float, float]:
         """Return the dual's value, and the size of its terms."""
-        terms = []
-        for side, potential, least in (
-            (self.rows, point.u, point.row_least),
-            (self.columns, point.v, point.column_least),
-        ):
-            shipped = np.exp((potential - least) / weight)
-            potential = np.where(side.high > 0, potential, 0)
-            amounts = side.wanted(potential, shipped) if terms else shipped
-            terms.append(side.paid(amounts) + (potential - (0 if terms else weight)) * amounts)
-        return float(sum(one.sum() for one in terms)), float(sum(abs(one).sum() for one in terms))
+        rows, columns = self.rows, self.columns
+        u, v = np.where(rows.high > 0, point.u, 0), np.where(self.is_open, point.v, 0)
+        sent = np.exp((point.u - point.row_least) / weight)
+        wanted = columns.wanted(v, np.exp((point.v - point.column_least) / weight))
+        terms = np.r_[rows.paid(sent) + (u - weight) * sent, columns.paid(wanted) + v * wanted]
+        return float(terms.sum()), float(abs(terms).sum())
 
     def finite(self, point: Point, weight: float) -> Potentials:
         """Give each shut line a finite potential. With fixed amounts, also share the level evenly."""
@@ -130,7 +127,7 @@ def solve(
     stage = max(begun.weight, weight)
     trial = safe = np.maximum(begun.potential[is_open], floor)
     memory = Memory.blank(trial, min(MEMORY, 8 + REMEMBERED // trial.size))
-    best, least, idle, accuracy = -np.inf, np.inf, 0, COARSEST
+    best, least, idle, accuracy = -np.inf, np.inf, 0, begun.accuracy
     while idle < PATIENCE and (yield 1):
         watch.iterations += 1
         idle += 1

@@ -107,7 +107,8 @@ def report(problem: Any, claim: Outcome, tol: float | None) -> Report | None:
     is_agreed = claim.objective is None or abs(claim.objective - verdict.objective) <= precision.tol * verdict.size
     if verdict.status != OPTIMAL or not is_agreed:
         return None
-    return Report(True, verdict.residual, verdict.gap, optimality(False, verdict.residual, verdict.gap, precision.tol))
+    residual, gap = float(verdict.residual), float(verdict.gap)
+    return Report(True, residual, gap, optimality(False, residual, gap, precision.tol))
 
 
 def _sums_of(plan: Entropic, accuracy: float) -> tuple[np.ndarray, np.ndarray]:

@@ -96,6 +96,11 @@ def extend(problem: Any, tensors: Mapping[str, Any] | None = None, splits_all: b
         # These meet in arithmetic, which NumPy and PyTorch cannot share.
         as_tensor = functools.partial(_as, sys.modules["torch"], like=like)
         given |= {name: amounts.mapped(as_tensor, given[name]) for name in by_node}
+    if library(*problem.arrays()) == "cupy" and not tensors:  # Nor can NumPy and CuPy.
+        xp = namespace(*problem.arrays())
+        given |= {
+            name: amounts.mapped(lambda one: xp.asarray(one) if np.ndim(one) else one, given[name]) for name in by_node
+        }
     if problem.batch_shape:
         given |= batches.mapped(_for_batch, problem.AXES, given)
     else:

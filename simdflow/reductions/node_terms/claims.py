@@ -24,7 +24,7 @@ from simdflow.reductions.pieces import Expansion
 
 def on_few_routes(problem: Any, claim: Outcome) -> tuple[Any, Outcome]:
     """Restate a sparse optimum between large clouds on the few routes that matter, so that only those become arcs."""
-    cloud = getattr(problem, "cost", None)
+    cloud: Any = getattr(problem, "cost", None)
     plan = claim.flow.matrix if isinstance(claim.flow, Scattered) else claim.flow
     if not (clouds.is_cloud(cloud) and clouds.is_large(cloud) and is_absent(problem.entropy) and is_sparse(plan)):
         return problem, claim

@@ -13,7 +13,7 @@ from simdflow.kernels.numba.boxes import box_order, depth_for, edges_at
 from simdflow.kernels.numba.distances import Distances, costs_of_pairs
 from simdflow.kernels.numba.lattice import Lattice
 from simdflow.methods.serial import cloud_sinkhorn
-from simdflow.methods.serial.cloud_sinkhorn import COARSEST, ROUGH, Begun, Potentials, Sweeper
+from simdflow.methods.serial.cloud_sinkhorn import COARSEST, FINER, ROUGH, Begun, Potentials, Sweeper
 from simdflow.methods.watch import Watch
 from simdflow.models.precision import Granted
 from simdflow.options import Options
@@ -55,7 +55,7 @@ def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
 
         watch.begin("row_action")
         sweeper = Sweeper(cost, even)
-        begun = _resumed(sweeper, options.guess, weight) or _begun(cost, even, weight, watch)
+        begun = _resumed(sweeper, options.guess, weight, precision.tol) or _begun(cost, even, weight, watch)
         u, v = drive_serial(cloud_sinkhorn.solve(sweeper, weight, begun, precision.tol, proves, watch), watch)
         is_optimal = (bool(verdicts) and verdicts[-1].status == OPTIMAL) or proves((u, v))
         if not (is_optimal or watch.limit_reached):
@@ -78,16 +78,17 @@ def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
         )
 
 
-def _resumed(sweeper: Sweeper, guess: Any, weight: float) -> Begun | None:
+def _resumed(sweeper: Sweeper, guess: Any, weight: float, tol: float) -> Begun | None:
     """Start from the caller's prices, if the plan at them is near to balance."""
     rows = sweeper.cost.shape[0]
     if np.shape(guess) != (sum(sweeper.cost.shape),) or not np.isfinite(guess := to_host(guess).astype(float)).all():
         return None
     v = np.maximum(-guess[rows:], sweeper.columns.least_potential())
-    point = sweeper.swept(v[sweeper.is_open], weight, COARSEST)
+    point = sweeper.swept(v[sweeper.is_open], weight, FINER * tol)
     onward = cloud_sinkhorn.best_potential(sweeper.columns, point.column_least, weight)
     taken, wanted = (np.exp((one - point.column_least) / weight) for one in (point.v, onward))
-    return Begun(v, weight) if abs(taken - wanted).sum() < wanted.sum() / 2 else None
+    accuracy = min(FINER * max(abs(taken - wanted).max() / wanted.max(), tol), COARSEST)
+    return Begun(v, weight, accuracy) if abs(taken - wanted).sum() < wanted.sum() / 2 else None
 
 
 def _begun(cost: PointCosts, marginals: Marginals, weight: float, watch: Watch) -> Begun:

@@ -45,6 +45,10 @@ def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
         if found is None:
             return None
 
+        # Prices from a tree round along its paths. That must leave no reduced cost under 0, even among equal points.
+        by_row, by_column = np.split(found.prices, [cost.shape[0]])
+        if not watch.limit_reached:
+            by_row[:] = cost.least(by_column, 1, by_row)[0][:, 0]
         outcome = _outcome_of(cost, given, found)._replace(
             summary=Summary(watch.method, ops.name, Granted(precision.tol))
         )

@@ -76,7 +76,7 @@ def _refined(
     for _ in range(MOST_ROUNDS):
         ends = np.divmod(_padded(cells, shape) if ops.can_trace and not is_hosted else cells, shape[1])
         costs = csr_array((costs_of_pairs(*pricing, *ends), ends), shape)
-        problem = Transport(*(side.as_argument() for side in marginals.sides), costs, total=marginals.total)
+        problem = Transport(marginals.rows.as_argument(), marginals.columns.as_argument(), costs, total=marginals.total)
         outcome = _solved(problem, dataclasses.replace(own, start=prices), watch)
         if int(outcome.status) != OPTIMAL and not (int(outcome.status) == LIMIT and watch.limit_reached):
             return None

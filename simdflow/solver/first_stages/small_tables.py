@@ -11,7 +11,7 @@ from simdflow.methods.serial import small_simplex, small_sinkhorn
 from simdflow.methods.watch import Watch
 from simdflow.options import Options
 from simdflow.outcome import Outcome
-from simdflow.problems import Balance, Soft, Transport
+from simdflow.problems import Balance, Soft, Transport, clouds
 from simdflow.problems.families import is_absent
 from simdflow.problems.precision import precision_on_host
 from simdflow.problems.union import stored_costs
@@ -37,7 +37,7 @@ def solve_transport(problem: Transport, options: Options, watch: Watch) -> Outco
     cost = problem.cost
     if type(cost) is not np.ndarray:
         with np.errstate(all="ignore"):
-            cost = stored_costs(cost)
+            cost = stored_costs(cost) if problem.batch_shape else clouds.stored(cost)
         if not np.isfinite(cost).all():
             return None
     data = cost, problem.supply, problem.demand

@@ -150,7 +150,7 @@ def _with_arcs(network: Network, change: Callable[[Array], Array]) -> Network:
 def _suspects(union: Union, network: Network, failed: Outcome) -> np.ndarray:
     """Mark the members that a certificate of the union touches. A cut may hold a sound member whole."""
     if failed.status == UNBOUNDED:
-        return to_host(union.arcs_by_member(failed.direction)).any(axis=1)
+        return np.count_nonzero(to_host(union.arcs_by_member(failed.direction)), axis=1) > 0
     by_node = failed.nodes, network.supply, network.high
     is_marked, low, high = (to_host(union.nodes_by_member(values)) for values in by_node)
     rounding = FINEST * abs(np.clip(0, low, high)).sum(axis=1)

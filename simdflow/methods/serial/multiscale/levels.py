@@ -11,6 +11,7 @@ from simdflow.kernels.numba.boxes import box_order, depth_for, edges_at
 from simdflow.kernels.numba.compiling import kernel
 
 MOST = 1 << 60  # units that a plan may ship, and so the limit of a range that has none
+NO_BOXES = np.zeros(0, np.int64)
 
 
 class Level(NamedTuple):
@@ -21,7 +22,7 @@ class Level(NamedTuple):
     """Three rows of units: the least that each may ship, the amount that costs nothing, and the most."""
     weight: np.ndarray
     """What each pays for a unit over or under that amount."""
-    first: np.ndarray | None = None
+    first: np.ndarray = NO_BOXES
     """Where each box starts among the points of the next finer level, and the end of the last."""
 
     def merged(self, first: np.ndarray) -> "Level":
@@ -88,7 +89,6 @@ def divided(routes: Routes, coarse: Level, fine: Level, others: np.ndarray) -> R
     rule. That leaves no cycle, and is the best division for squared distances.
     """
     first = coarse.first
-    assert first is not None
     amounts = np.empty(len(fine.points), np.int64)
     _share_out(first, routes.shipped(len(coarse.points)), fine.bounds, amounts)
     direction = fine.points[first[1:] - 1] - fine.points[first[:-1]]

@@ -40,8 +40,8 @@ def solve(cost: Distances, marginals: Marginals, guess: np.ndarray | None, watch
         given.append(whole.at(ids[-1]))
         merged.append(level)
 
-    start = None if guess is None else guess[ids[0][merged[0].first[:-1]]]  # type: ignore[index]
-    found = yield from refining.solve(*_perturbed(*merged, cost.metric, units), start, watch)
+    start = None if guess is None else guess[ids[0][merged[0].first[:-1]]]
+    found = yield from refining.solve(*_perturbed(merged[0], merged[1], cost.metric, units), start, watch)
     flow = (found.routes.flow + units.grain // 2) // units.grain * units.grain
     routes = Routes(*(part[flow > 0] for part in found.routes._replace(flow=flow)))
     routes = divided(routes, merged[0], given[0], merged[1].points)
@@ -52,8 +52,8 @@ def solve(cost: Distances, marginals: Marginals, guess: np.ndarray | None, watch
     cells = ids[0][routes.rows[is_real]], ids[1][routes.columns[is_real]]
     plan = csr_array((units.unit * routes.flow[is_real], cells), cost.shape)
     prices = [np.full(count, np.nan) for count in cost.shape]
-    for side in range(2):
-        prices[side][ids[side]] = found.prices[side].repeat(np.diff(merged[side].first))  # type: ignore[arg-type]
+    for own, order, level, values in zip(prices, ids, merged, found.prices, strict=True):
+        own[order] = values.repeat(np.diff(level.first))
     return _with_light_points(cost, marginals, plan, *prices)
 
 
