@@ -11,10 +11,14 @@ FAR = 1e30  # It stands for an infinite price, which would make NaN of a term of
 FINEST = 2.0**-40  # Matrix products in float64 serve any accuracy if they are this precise.
 
 
-def centred(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Move both clouds so that their products round little. The origin is a median, so whole numbers stay whole."""
+def origin_of(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Choose an origin from which the points' products round little. It is a median, so whole numbers stay whole."""
     sample = np.concatenate([points[:: 1 + len(points) // 8] for points in (x, y)])
-    origin = np.sort(sample, axis=0)[len(sample) // 2]
+    return np.sort(sample, axis=0)[len(sample) // 2]
+
+
+def centred(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    origin = origin_of(x, y)
     return x - origin, y - origin
 
 

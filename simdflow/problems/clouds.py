@@ -155,7 +155,10 @@ def stored(cloud: PointCloud) -> Array:
     if xp is np and (lack := lack_of_memory(32 * math.prod(cloud.shape))):
         raise InputError(f"cost: for this the PointCloud must be a matrix, whose cells {lack}")
     if xp is np and cloud.x.size * len(cloud.y) > FEW_TERMS:
-        return computed(cloud).rows(0, len(cloud.x))
+        from simdflow.kernels.numba.distances import matrix_of
+
+        cloud = plain(cloud)
+        return matrix_of(cloud.x, cloud.y, cloud.norm)
     with np.errstate() if is_traced(cloud.x, cloud.y) else working_on(cloud.x, cloud.y):
         x, y = (xp.asarray(points, float if xp is np or is_integer(points) else None) for points in (cloud.x, cloud.y))
         cloud = plain(with_points(cloud, x, y))

@@ -94,7 +94,7 @@ def _in_order(values: Any, names: Any, place: str) -> Any:
 
 def _like(like: Any, array: Any) -> Any:
     """Move a NumPy array to the library and the device of another. Floats take on that one's precision."""
-    if not isinstance(array, np.ndarray | np.generic | float | int) or namespace(like) is np:
+    if not isinstance(array, (np.ndarray, np.generic, float, int)) or namespace(like) is np:
         return array
     array = namespace(like).tensor(array, device=like.device) if is_tensor(like) else namespace(like).asarray(array)
     return array if is_integer(array) or is_integer(like) else cast(array, like.dtype)
@@ -258,7 +258,7 @@ def transport_cost(solution: Any) -> Any:
         if hasattr(solution, "columns"):
             return _cost_of_matching(solution)
         cost = solution.given["cost"] if "cost" in solution.given else getattr(solution.as_solved, "cost", None)
-        cost = cost.linear if isinstance(cost, Power | Entropy) else cost
+        cost = cost.linear if isinstance(cost, (Power, Entropy)) else cost
         if cost is None or families.is_family(cost):
             raise InputError("transport_cost: it needs a transport problem with a linear cost for each route")
         if solution.problem is not None and not (solution.as_solved.is_curved() or "entropy" in solution.given):

@@ -137,7 +137,8 @@ def test_exact_solves_of_jax_points_and_their_gradients(tiny_blocks):
     a, b, cloud, cost = cloud_of(5, 300, 280)
     x, y, wanted = jnp.asarray(cloud.x), jnp.asarray(cloud.y), sf.transport(a, b, cost)
     solution = sf.transport(a, b, PointCloud(x, y))
-    assert isinstance(solution.prices, jax.Array) and sp.issparse(solution.plan)
+    assert isinstance(solution.prices, jax.Array) and isinstance(solution.plan, jax.Array)
+    assert sp.issparse(solution.flow.matrix)
     assert solution.backend == "numba" and solution.status == "optimal" and sf.certify(solution.problem, solution)
     by_x, by_a = jax.grad(lambda x, a: sf.transport(a, b, PointCloud(x, y)).objective, (0, 1))(x, jnp.asarray(a))
     np.testing.assert_allclose(by_x, 2 * (a[:, None] * cloud.x - wanted.plan @ cloud.y), atol=1e-5)
@@ -222,7 +223,7 @@ def test_each_eager_back_end_computes_the_costs(tiny_blocks, monkeypatch, name, 
         assert isinstance(solution.flow, computed.Computed) and solution.backend == ops.name
         assert solution.objective == pytest.approx(expected.objective, 1e-5) and sf.certify(solution.problem, solution)
         np.testing.assert_allclose(
-            host(solution.plan) if entropy else solution.plan.toarray(), expected.plan, atol=1e-6
+            host(solution.plan) if entropy or name != "numpy" else solution.plan.toarray(), expected.plan, atol=1e-6
         )
         if not entropy:
             rows, columns = linear_sum_assignment(cost)
@@ -235,7 +236,7 @@ def test_xla_generates_the_columns_of_a_computed_cost(tiny_blocks, monkeypatch):
     expected = sf.transport(a, b, cost)
     monkeypatch.setattr(clouds, "stored", None)
     solution = sf.transport(a, b, cloud, backend="jax")
-    assert (solution.method, solution.backend) == ("row_action+interior_point", "jax")
+    assert (solution.method, solution.backend) == ("interior_point", "jax")
     np.testing.assert_allclose(solution.plan.toarray(), expected.plan, atol=1e-9)
     assert sf.certify(solution.problem, solution)
 
@@ -263,10 +264,10 @@ def test_a_backward_pass_in_pytorch_needs_no_matrix(tiny_blocks, monkeypatch, en
 
     a, b, cloud, _ = cloud_of(4, 300, 240)
     sizes, between = [], tensors.between
-    monkeypatch.setattr(tensors, "blocks_of", computed.blocks_of)
+    monkeypatch.setattr(tensors.cloud_plans, "blocks_of", computed.blocks_of)
     monkeypatch.setattr(tensors, "between", lambda *given: sizes.append((found := between(*given)).numel()) or found)
     for found, expected in zip(
         gradients(PointCloud), gradients(lambda x, y: ((x[:, None] - y) ** 2).sum(-1)), strict=True
     ):
         np.testing.assert_allclose(found, expected, atol=1e-7)
-    assert 0 < max(sizes) < 300 * 240 / 3
+    assert bool(sizes) == bool(entropy) and max(sizes, default=0) < 300 * 240 / 3

@@ -178,7 +178,7 @@ def test_a_plan_that_cannot_fit_points_to_apply(monkeypatch):
 def test_a_device_s_sweep_is_the_host_s_and_reads_little(axes, power, dtype):
     rng = np.random.default_rng(0)
     x, y, prices = (rng.random(shape).astype(dtype) / axes**0.5 for shape in ((256, axes), (250, axes), 250))
-    accuracy, values = 1e3 * np.finfo(dtype).eps, rng.random((250, 5))
+    accuracy, values = 1e3 * float(np.finfo(dtype).eps), rng.random((250, 5))
     right = Distances(x, y, Metric(power)).sweep(prices, 0.05, 0, np.ones(256), values=values)
     with selected("cupy") as ops:
         costs = clouds.computed(PointCloud(ops.asarray(x), ops.asarray(y), power))
@@ -189,7 +189,6 @@ def test_a_device_s_sweep_is_the_host_s_and_reads_little(axes, power, dtype):
                 work = virtual_gpu.Work()
                 swept = costs.sweep(prices, 0.05, accuracy, np.ones(256))
             assert swept.taken == pytest.approx(right.taken, rel=accuracy) and 2 < work["traffic"] / (256 * 250) < 8
-            print(work["traffic"] / (256 * 250))
 
 
 @pytest.mark.slow

@@ -164,7 +164,7 @@ def test_entropic_transport_on_a_grid(shape, weight, kind):
     rng, cost = np.random.default_rng(0), on_grid(shape, 2)
     supply, demand = masses(rng, len(cost), kind), masses(rng, len(cost), kind)[::-1]
     solution, stored = (sf.transport(supply, demand, one, entropy=weight) for one in (Grid(shape), cost))
-    assert type(solution.flow).__name__ == "_Entropic" and solution.objective == pytest.approx(
+    assert type(solution.flow).__name__ == "Entropic" and solution.objective == pytest.approx(
         stored.objective, rel=1e-7
     )
     assert sf.certify(stored.problem, SimpleNamespace(plan=solution.plan, prices=solution.prices))

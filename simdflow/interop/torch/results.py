@@ -273,7 +273,7 @@ def _of_cloud(builder: Builder, problem: Any, solved: Solved) -> Any:
     outcome = solved.outcome
     given = [cloud.x, cloud.y, builder.asarray(problem.entropy, np.float64)]
     if cloud.norm.power == 2 and not given[2].requires_grad:
-        slopes = _pulls(builder, cloud, outcome.flow)
+        slopes = pulls(cloud.x, cloud.y, outcome.flow)
     else:
         slopes = _slopes_by_blocks(builder, given, cloud.norm, outcome.flow)
     value = sum(
@@ -289,18 +289,21 @@ def _of_cloud(builder: Builder, problem: Any, solved: Solved) -> Any:
     return value + derivative.worth_of_nodes(nodes, prices, at_low, at_high)
 
 
-def _pulls(builder: Builder, cloud: Any, flow: Any) -> list[Any]:
-    """For squared distances, a point's gradient is twice its mass times its offset from where that goes."""
-    sides = cloud.x.detach(), cloud.y.detach()
-    matrix = None if isinstance(flow, Computed) else builder.asarray(flow, np.float64)
+def pulls(x: Any, y: Any, flow: Any) -> list[Any]:
+    """Return the gradients of a fixed plan's squared distances, in those of the two clouds that need one.
+
+    A point's gradient is twice its mass times its offset from where that goes.
+    """
+    centre = y[:: 1 + len(y) // 8].detach().mean(0)
+    sides = x.detach() - centre, y.detach() - centre
     found: list[Any] = [None, None]
-    for side in (side for side, points in enumerate((cloud.x, cloud.y)) if points.requires_grad):
+    for side in (side for side, points in enumerate((x, y)) if points.requires_grad):
         own, other = sides[side], sides[1 - side]
-        if matrix is None:
+        if isinstance(flow, Computed):
             sums = cloud_plans.applied(flow, None, torch.cat([other, other.new_ones(len(other), 1)], 1), bool(side))
             found[side] = 2 * (sums[:, -1:] * own - sums[:, :-1])
         else:
-            plan = matrix.T if side else matrix
+            plan = as_tensor(flow.T if side else flow, own.device).to(own.dtype)
             found[side] = (plan.sum(1, keepdim=True) * own).addmm_(plan, other, beta=2, alpha=-2)
     return found
 

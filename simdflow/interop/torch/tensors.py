@@ -111,6 +111,14 @@ def _moving(plain: Any) -> list[str]:
     return names + [name for name in OF_COMMODITIES if hasattr(plain, name)] if plain.ROWS else names
 
 
+def _has_squared_distances(cost: Any) -> bool:
+    """Whether it is one cloud whose costs are squared distances, between tensors that a matrix product can take."""
+    if not (clouds.is_cloud(cost) and cost.power == 2 and cost.metric != "cosine"):
+        return False
+    is_plain = all(torch.is_tensor(side) and side.ndim == 2 and side.element_size() >= 4 for side in (cost.x, cost.y))
+    return is_plain and cost.x.dtype == cost.y.dtype and cost.x.device == cost.y.device
+
+
 @dataclass
 class _Solved:
     """A solution's results, as a function of the tensors in its problem."""
@@ -137,13 +145,23 @@ class _Solved:
         """The objective's gradient in the linear costs is the flow. That is what most training asks for."""
         problem = self.plain.problem
         cost = problem.tensors.get("cost")
-        if problem.tensor_facts.varied != {"cost"} or not torch.is_tensor(cost) or self.plain.ROWS:
+        if problem.tensor_facts.varied != {"cost"} or self.plain.ROWS:
             return None
         if any(self.names[k] not in results.FIGURES for k in used):
             return None
         self._refuse_if_changed()
-        gradient = results.gradient_in_cost(self.plain.outcome, cost, sum(weights[1:], weights[0]))
-        return None if gradient is None else [gradient]
+        weight, outcome = sum(weights[1:], weights[0]), self.plain.outcome
+        if torch.is_tensor(cost):
+            gradient = results.gradient_in_cost(outcome, cost, weight)
+            return None if gradient is None else [gradient]
+        if (
+            not _has_squared_distances(cost)
+            or outcome.flow is None
+            or np.ndim(outcome.objective)
+            or not np.isfinite(outcome.objective)
+        ):
+            return None
+        return [pull.mul_(weight) for pull in results.pulls(cost.x, cost.y, outcome.flow) if pull is not None]
 
     def _refuse_if_changed(self) -> None:
         for tensor, version in self.shared:

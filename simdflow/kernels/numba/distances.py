@@ -5,8 +5,9 @@ import functools
 import numpy as np
 
 from simdflow import thresholds
-from simdflow.kernels.bits import centred
+from simdflow.kernels.bits import origin_of
 from simdflow.kernels.computed import Metric, PointCosts, Swept
+from simdflow.kernels.contents import is_whole
 from simdflow.kernels.numba import nearest
 from simdflow.kernels.numba.boxes import box_order
 from simdflow.kernels.numba.compiling import kernel
@@ -15,6 +16,7 @@ from simdflow.kernels.numba.nearest import cost_between
 from simdflow.kernels.numba.panels import GROUP, Panels, fill
 from simdflow.kernels.numba.threads import spread_in_steps
 
+TINY = 1e-30  # A smaller product may have underflowed.
 NEAR = 1 / 16
 """A squared distance under this share of the points' squared lengths would lose digits in a matrix product."""
 
@@ -43,9 +45,7 @@ class Distances(PointCosts):
 
     @functools.cached_property
     def _panels(self) -> Panels:
-        by_products = self.metric.order == 2 and self.x.shape[1] > thresholds.DIFFERENCED_AXES
-        points = centred(self.x, self.y) if by_products else (self.x, self.y)
-        return Panels.of(*points, Metric(self.metric.order, self.metric.order), np.float64, by_products)
+        return _panels_of(self.x, self.y, self.metric)
 
     @functools.cached_property
     def _gibbs(self) -> Gibbs:
@@ -62,21 +62,7 @@ class Distances(PointCosts):
         return part
 
     def rows(self, start: int, stop: int) -> np.ndarray:
-        block = np.empty((stop - start, self.shape[1]))
-        if not block.size:
-            return block
-        panels = self._panels
-        listed = np.arange(len(panels.y))
-        first = start // GROUP
-
-        def run(low: int, high: int) -> None:
-            _fill_rows(panels, self.x, self.y, listed, panels.scratch(), block, start, first + low, first + high)
-
-        spread_in_steps(run, -(-stop // GROUP) - first, GROUP * self.y.size)
-        exponent = self.metric.power / self.metric.order
-        if exponent != 1:
-            block **= exponent
-        return block
+        return _rows_of(self.x, self.y, self.metric, self._panels, start, stop)
 
     def at(self, cells: np.ndarray) -> np.ndarray:
         rows, columns = np.divmod(cells.reshape(-1).astype(np.int64, copy=False), self.shape[1])
@@ -99,6 +85,35 @@ class Distances(PointCosts):
         )
         orders = rows, columns[: found.taken.size], rows, rows
         return Swept(*map(_unsorted, found, orders))
+
+
+def matrix_of(x: np.ndarray, y: np.ndarray, metric: Metric) -> np.ndarray:
+    """Return all the costs between two clouds. Points in float32 are read where they lie."""
+    dtype = np.float32 if x.dtype == y.dtype == np.float32 else np.float64
+    x, y = (np.require(points, dtype, "CW") for points in (x, y))
+    return _rows_of(x, y, metric, _panels_of(x, y, metric), 0, len(x))
+
+
+def _panels_of(x: np.ndarray, y: np.ndarray, metric: Metric) -> Panels:
+    by_products = metric.order == 2 and x.shape[1] > thresholds.DIFFERENCED_AXES
+    origin = origin_of(x, y) if by_products else None
+    # Products round about as float32 points do themselves, but the distances of whole numbers must stay exact.
+    dtype = x.dtype if by_products and not is_whole(x[0]) else np.float64
+    return Panels.of(x, y, Metric(metric.order, metric.order), dtype, by_products, origin)
+
+
+def _rows_of(x: np.ndarray, y: np.ndarray, metric: Metric, panels: Panels, start: int, stop: int) -> np.ndarray:
+    block = np.empty((stop - start, len(y)))
+    listed = np.arange(len(panels.y))
+    first = start // GROUP
+
+    def run(low: int, high: int) -> None:
+        _fill_rows(panels, x, y, listed, panels.scratch(), block, start, first + low, first + high)
+
+    spread_in_steps(run, -(-stop // GROUP) - first, GROUP * y.size)
+    if metric.power != metric.order:
+        block **= metric.power / metric.order
+    return block
 
 
 def costs_of_pairs(x: np.ndarray, y: np.ndarray, metric: Metric, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -137,5 +152,5 @@ def _fill_rows(
             for j in range(out.size):
                 out[j] = row[j]
             for j in range(out.size if panels.x_squares.size else 0):
-                if out[j] < NEAR * (panels.x_squares[i] + panels.y_squares[j]):
+                if not NEAR * (panels.x_squares[i] + panels.y_squares[j]) + TINY < out[j] < np.inf:
                     out[j] = cost_between(x[i], y[j], 2.0, 1.0)

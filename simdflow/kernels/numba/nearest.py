@@ -71,10 +71,10 @@ def cost_between(a: np.ndarray, b: np.ndarray, order: float, exponent: float) ->
     total = 0.0
     if order == 2:
         for axis in range(a.size):
-            total = add_in_lanes(total, (a[axis] - b[axis]) ** 2)
+            total = add_in_lanes(total, (np.float64(a[axis]) - b[axis]) ** 2)
     else:
         for axis in range(a.size):
-            step = abs(a[axis] - b[axis])
+            step = abs(np.float64(a[axis]) - b[axis])
             total += step if order == 1 else step**order
     return total if exponent == 1 else np.sqrt(total) if exponent == 0.5 else total**exponent
 

@@ -8,14 +8,16 @@ from numpy.typing import DTypeLike
 
 from simdflow.kernels.computed import Metric
 from simdflow.kernels.numba import wide
-from simdflow.kernels.numba.compiling import helper, routine
+from simdflow.kernels.numba.compiling import helper, kernel, routine
+from simdflow.kernels.numba.elementary import add_in_lanes
+from simdflow.kernels.numba.threads import WORK_A_THREAD, spread
 
 GROUP = 16  # rows, which read a panel while it is in the first cache
 TILE = 4  # rows, whose sums stay in registers
 
 
 class Panels(NamedTuple):
-    """Two clouds, laid out for `fill`. Both are padded with zeros."""
+    """Two clouds, laid out for `fill`. Both are padded with copies of their last point."""
 
     x: np.ndarray
     y: np.ndarray
@@ -28,13 +30,32 @@ class Panels(NamedTuple):
     """A cost is the sum over the axes of a difference to the `order`, raised to the `exponent`."""
 
     @classmethod
-    def of(cls, x: np.ndarray, y: np.ndarray, metric: Metric, dtype: DTypeLike, by_products: bool) -> "Panels":
+    def of(
+        cls, x: np.ndarray, y: np.ndarray, metric: Metric, dtype: DTypeLike, by_products: bool,
+        origin: np.ndarray | None = None,
+    ) -> "Panels":  # fmt: skip
+        """Lay out two clouds, as seen from an origin."""
+        axes = x.shape[1]
         width = 2 * wide.BYTES // np.dtype(dtype).itemsize
-        x, y = padded(x, GROUP, 0, dtype), padded(y, width, 0, dtype)
-        squares = [np.einsum("ij,ij->i", one, one) if by_products else np.empty(0, dtype) for one in (x, y)]
-        panels = aligned_empty((len(y) // width, y.shape[1], width), dtype)
-        panels[:] = y.reshape(len(y) // width, width, y.shape[1]).transpose(0, 2, 1)
-        return cls(x, panels, squares[0], squares[1], float(metric.order), metric.power / metric.order)
+        counts = len(x) + -len(x) % GROUP, len(y) + -len(y) % width
+        packed = aligned_empty((counts[0], axes, 1), dtype), aligned_empty((counts[1] // width, axes, width), dtype)
+        squares = [np.zeros(count * by_products) for count in counts]
+        origin = np.zeros(axes) if origin is None else origin.astype(np.float64)
+
+        def pack(first: int, last: int) -> None:
+            for side in range(first, last):
+                _pack((x, y)[side], origin, packed[side], squares[side])
+
+        spread(pack, 2, 1 if x.size + y.size > WORK_A_THREAD else 2)
+        x_squares, y_squares = (one.astype(dtype) for one in squares)
+        return cls(
+            packed[0].reshape(counts[0], axes),
+            packed[1],
+            x_squares,
+            y_squares,
+            float(metric.order),
+            metric.power / metric.order,
+        )
 
     def scratch(self, rows: int = GROUP) -> np.ndarray:
         """Make room for the costs of so many rows."""
@@ -55,6 +76,25 @@ def padded(values: np.ndarray, multiple: int, blank: float, dtype: DTypeLike) ->
     copy[: len(values)] = values
     copy[len(values) :] = blank
     return copy
+
+
+@kernel
+def _pack(points: np.ndarray, origin: np.ndarray, panels: np.ndarray, squares: np.ndarray) -> None:
+    """Go a few axes at a time, so that the lines of the cache that a panel's points share are written whole."""
+    axes, width = panels.shape[1:]
+    step = axes if width == 1 else 32
+    for panel in range(len(panels)):
+        for first in range(0, axes, max(step, 1)):
+            for lane in range(width):
+                point = panel * width + lane
+                own = points[min(point, len(points) - 1)]
+                total = 0.0
+                for axis in range(np.uint64(first), np.uint64(min(first + step, axes))):
+                    offset = own[axis] - origin[axis]
+                    panels[panel, axis, lane] = offset
+                    total = add_in_lanes(total, offset * offset)
+                if squares.size:
+                    squares[point] += total
 
 
 @routine

@@ -23,6 +23,7 @@ from simdflow.problems.marginals import Marginal, Marginals
 FACTOR, ROUGH = 4, 1e-2  # by which the weight falls, and the share of misplaced flow at which it does
 MEMORY, REACH, PATIENCE = 32, 32, 2000
 REMEMBERED = 1 << 22  # entries, past which the memory gets shorter
+WAIT, OUTLYING = 4, 100  # idle sweeps, and the ratio of the worst error to the mean, at which the memory starts afresh
 SHUT = 800  # weights: a potential this far under its routes gives them exactly no flow
 FINER = 1 / 8  # the accuracy of a sweep, as a share of the least error so far
 COARSEST = 2e-4
@@ -152,7 +153,12 @@ def solve(
             if proves(found := sweeper.finite(last, stage)):
                 return found
         accuracy = min(accuracy, FINER * error) if stage == weight else accuracy
-        memory, leap = memory.extrapolated(ops, (safe - trial) / stage, safe / stage, wanted)
+        importance = wanted
+        if idle == WAIT and excess.max() > OUTLYING * excess.mean():
+            # A few outliers hold up the test, and would hardly count in a least-squares fit.
+            memory = memory.wiped(True)
+            importance = wanted * (1 / OUTLYING + excess / excess.max()) ** 2
+        memory, leap = memory.extrapolated(ops, (safe - trial) / stage, safe / stage, importance)
         trial = np.maximum(safe + stage * np.nan_to_num(leap * min(1, REACH / abs(leap).max())), floor)
     # After a limit the plan must still be that of the caller's weight.
     return sweeper.finite(sweeper.swept(safe, weight, min(accuracy, FINER * tol)), weight)

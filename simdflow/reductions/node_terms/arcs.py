@@ -306,7 +306,8 @@ def _stacked(pieces: list[Array]) -> Array:
 
 def _chosen(test: Any, then: Any, otherwise: Any) -> Array:
     """Choose between node ids, which need no gradient."""
-    return where(test.cpu().numpy() if is_tensor(test) else test, then, otherwise)
+    test = test.cpu().numpy() if is_tensor(test) else to_host(test) if library(test) == "cupy" else test
+    return where(test, then, otherwise)
 
 
 def _for_one(name: str, value: Any, axes: int) -> Any:

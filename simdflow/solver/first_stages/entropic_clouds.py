@@ -13,7 +13,7 @@ from simdflow.kernels.numba.boxes import box_order, depth_for, edges_at
 from simdflow.kernels.numba.distances import Distances, costs_of_pairs
 from simdflow.kernels.numba.lattice import Lattice
 from simdflow.methods.serial import cloud_sinkhorn
-from simdflow.methods.serial.cloud_sinkhorn import COARSEST, FINER, ROUGH, Begun, Potentials, Sweeper
+from simdflow.methods.serial.cloud_sinkhorn import COARSEST, FINER, Begun, Potentials, Sweeper
 from simdflow.methods.watch import Watch
 from simdflow.models.precision import Granted
 from simdflow.options import Options
@@ -28,6 +28,7 @@ from simdflow.solver.driver import drive_serial
 from simdflow.solver.progress import watching
 
 FIRST_WEIGHT = 1 / 50  # of the costs' reach, where the continuation starts
+NEAR = 1e-3  # the tolerance between coarser clouds
 BOX = 8  # points that become one in a coarser cloud
 FEWEST = 256  # points in a coarser cloud
 
@@ -54,6 +55,7 @@ def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
             return bool(verdicts[-1].status == OPTIMAL)
 
         watch.begin("row_action")
+        watch.record(np.nan, -np.inf, 1)
         sweeper = Sweeper(cost, even)
         begun = _resumed(sweeper, options.guess, weight, precision.tol) or _begun(cost, even, weight, watch)
         u, v = drive_serial(cloud_sinkhorn.solve(sweeper, weight, begun, precision.tol, proves, watch), watch)
@@ -110,8 +112,7 @@ def _begun(cost: PointCosts, marginals: Marginals, weight: float, watch: Watch) 
     )
     begun = _begun(coarse.cost, Marginals(coarse.rows, coarse.columns, None), stage, watch)
     aside = watch.aside()
-    watch.record(np.nan, -np.inf, 1)
-    u, _ = drive_serial(cloud_sinkhorn.solve(coarse, stage, begun, ROUGH, lambda _: True, aside), aside)
+    u, _ = drive_serial(cloud_sinkhorn.solve(coarse, stage, begun, NEAR, lambda _: True, aside), aside)
     least = Distances(y, x, cost.metric).soft_least(-u, stage, COARSEST)
     return Begun(np.nan_to_num(cloud_sinkhorn.best_potential(marginals.columns, least, stage)), stage)
 

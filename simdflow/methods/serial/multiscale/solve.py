@@ -13,6 +13,7 @@ from simdflow.methods.watch import Chunks, Watch
 from simdflow.problems.marginals import Marginals
 
 DUST = 2.0**-44  # of the smaller of its ends' amounts: a route with no more has only the rounding of the masses
+FEWEST = 1 << 14  # A line that must ship fewer units would miss the part that was rounded off.
 HEAVY = 1e-3  # of the mean amount
 
 
@@ -54,7 +55,7 @@ def solve(cost: Distances, marginals: Marginals, guess: np.ndarray | None, watch
     prices = [np.full(count, np.nan) for count in cost.shape]
     for own, order, level, values in zip(prices, ids, merged, found.prices, strict=True):
         own[order] = values.repeat(np.diff(level.first))
-    return _with_light_points(cost, marginals, plan, *prices)
+    return _with_light_points(cost, marginals, plan, [prices[0], -prices[1]], FEWEST * units.unit)
 
 
 def _perturbed(rows: Level, columns: Level, metric: Any, units: Units) -> tuple[Level, Level, Any, Units]:
@@ -71,21 +72,22 @@ def _perturbed(rows: Level, columns: Level, metric: Any, units: Units) -> tuple[
     return *sides, metric, units._replace(total=units.total + count)
 
 
-def _with_light_points(cost: Distances, marginals: Marginals, plan: Any, u: np.ndarray, p: np.ndarray) -> Plan:
-    """Price the points that were too light to count, which are NaN. Each ships what it must by its best route.
+def _with_light_points(
+    cost: Distances, marginals: Marginals, plan: Any, potentials: list[np.ndarray], light: float
+) -> Plan:
+    """Price the points that had not one unit, which are NaN, and make up what the `light` ones lost to rounding.
 
-    That route goes to a heavy point, whose own amount the trace does not upset.
+    That goes by the best route to a heavy point, whose own amount the trace does not upset.
     """
-    potentials = [u, -p]
     shipped = plan.sum(axis=1), plan.sum(axis=0)
     for side, marginal in enumerate(marginals.sides):
-        if not (light := np.flatnonzero(np.isnan(potentials[side]))).size:
-            continue
-        own = (cost.transposed() if side else cost).of_rows(light)
-        prices = np.nan_to_num(-potentials[1 - side], nan=np.inf)
-        potentials[side][light] = own.least(prices, 1)[0][:, 0]
-        if marginal.low[light].any():
+        own = cost.transposed if side else lambda: cost
+        prices = np.where(np.isnan(potentials[1 - side]), np.inf, -potentials[1 - side])
+        if (unpriced := np.flatnonzero(np.isnan(potentials[side]))).size:
+            potentials[side][unpriced] = own().of_rows(unpriced).least(prices, 1)[0][:, 0]
+        lack = marginal.low - shipped[side]
+        if (short := np.flatnonzero((marginal.low < light) & (lack > 0))).size:
             is_heavy = shipped[1 - side] >= HEAVY * shipped[1 - side].mean()
-            partners = own.least(np.where(is_heavy, prices, np.inf), 1)[1][:, 0]
-            plan = plan + csr_array((marginal.low[light], (light, partners)[:: 1 - 2 * side]), cost.shape)
+            partners = own().of_rows(short).least(np.where(is_heavy, prices, np.inf), 1)[1][:, 0]
+            plan = plan + csr_array((lack[short], (short, partners)[:: 1 - 2 * side]), cost.shape)
     return Plan(plan, np.r_[potentials[0], 0 - potentials[1]])

@@ -8,8 +8,6 @@ import numpy as np
 from simdflow.methods.serial.multiscale.levels import MOST
 from simdflow.problems.marginals import Marginal, Marginals
 
-FEWEST = 1 << 14  # A line that can ship fewer units would be rounded too much, so it is served apart.
-
 
 class Units(NamedTuple):
     unit: float
@@ -50,8 +48,7 @@ class Units(NamedTuple):
 
 
 def _in_units(side: Marginal, scale: float) -> np.ndarray:
-    bounds = np.ceil(np.minimum(np.array(side[:3]) * scale, MOST)).astype(np.int64)
-    return bounds * (bounds[2] >= FEWEST)
+    return np.minimum(np.array(side[:3]) * scale, MOST).astype(np.int64)
 
 
 def _reaching(bounds: np.ndarray, total: int) -> np.ndarray:
