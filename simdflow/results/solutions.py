@@ -274,7 +274,7 @@ class Solution(_Keeping):
         Raises
         ------
         InputError
-            Under a JAX trace, with a `Custom` cost, or for the plan of a very large point cloud.
+            Under a JAX trace, with a `Custom` cost, or for a very large cloud's entropic plan from XLA or in a batch.
 
         Examples
         --------

@@ -149,7 +149,10 @@ def _for_large_cloud(problem: Any, options: Options) -> tuple[Stage, ...]:
     if is_absent(problem.entropy):
         # On JAX the reduction for points first puts them on the device, in 64 bits.
         is_placed = not ops.can_trace or problem.derived_from is not None
-        return (Stage(Multiscale(), "attempt"),) if options.named_method is None and is_placed else ()
+        is_matched = options.is_automatic and ops.is_host and traits.suits_stored_matching(problem)
+        return (
+            (Stage(Multiscale(), "attempt"),) if options.named_method is None and is_placed and not is_matched else ()
+        )
     if options.named_method not in (None, RowAction.name) or ops.can_trace or (ops.is_host and not ops.favours_serial):
         return ()
     is_stored = ops.is_host and options.named_method is None and traits.suits_stored_kernel(problem)

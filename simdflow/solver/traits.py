@@ -164,6 +164,13 @@ def needs_every_route(problem: Any) -> bool:
     return is_stored or bool(problem.tensor_facts.varied - {"cost", "entropy"})
 
 
+def suits_stored_matching(problem: Any) -> bool:
+    """Whether equal masses make it an assignment, in so many dimensions that one on stored costs is quickest."""
+    rows, columns = problem.cost.shape
+    is_stored = rows * columns <= thresholds.STORED_CLOUD_CELLS and problem.cost.x.shape[1] > thresholds.BOXED_AXES
+    return is_stored and rows == columns and problem.is_classical and problem.has_one_mass()
+
+
 def suits_stored_kernel(problem: Any) -> bool:
     """Whether entropic costs are worth storing: in many dimensions, or for a weight that needs Newton's method."""
     cloud = clouds.plain(problem.cost)

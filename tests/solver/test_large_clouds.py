@@ -152,6 +152,13 @@ def test_limits_progress_starts_threads_and_files(entropy, monkeypatch):
     assert np.array_equal(sf.transport(**given).prices, found.prices)
 
 
+def test_a_plan_that_is_nearly_a_matching_takes_few_sweeps():
+    rng = np.random.default_rng(0)
+    wide, flat = rng.normal(size=(300, 24)), rng.random((300, 3))
+    for x, y, weight in ((wide, wide[::-1] + 0.5, 2.0), (flat, flat, 1e-3)):
+        assert sf.transport(None, None, PointCloud(x, y), entropy=weight, max_iterations=150).method == "row_action"
+
+
 def test_totals_that_clash_and_nothing_to_ship():
     marginals, cloud, _ = draw(0, "fixed")
     for entropy in (0, 1.0):

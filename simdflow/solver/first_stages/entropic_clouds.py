@@ -1,5 +1,6 @@
 """Solves entropic transport between two large clouds, and never stores a value for each pair."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from simdflow.solver.progress import watching
 
 FIRST_WEIGHT = 1 / 50  # of the costs' reach, where the continuation starts
 NEAR = 1e-3  # the tolerance between coarser clouds
+BEFORE_NEWTON = 48  # idle sweeps, where the costs can be stored for Newton's method
 BOX = 8  # points that become one in a coarser cloud
 FEWEST = 256  # points in a coarser cloud
 
@@ -58,7 +60,10 @@ def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
         watch.record(np.nan, -np.inf, 1)
         sweeper = Sweeper(cost, even)
         begun = _resumed(sweeper, options.guess, weight, precision.tol) or _begun(cost, even, weight, watch)
-        u, v = drive_serial(cloud_sinkhorn.solve(sweeper, weight, begun, precision.tol, proves, watch), watch)
+        may_store = math.prod(cost.shape) <= thresholds.STORED_CLOUD_CELLS and not isinstance(cost, Lattice)
+        patience = BEFORE_NEWTON if may_store and options.named_method is None else cloud_sinkhorn.PATIENCE
+        chunks = cloud_sinkhorn.solve(sweeper, weight, begun, precision.tol, proves, watch, patience)
+        u, v = drive_serial(chunks, watch)
         is_optimal = (bool(verdicts) and verdicts[-1].status == OPTIMAL) or proves((u, v))
         if not (is_optimal or watch.limit_reached):
             return None
@@ -112,7 +117,7 @@ def _begun(cost: PointCosts, marginals: Marginals, weight: float, watch: Watch) 
     )
     begun = _begun(coarse.cost, Marginals(coarse.rows, coarse.columns, None), stage, watch)
     aside = watch.aside()
-    u, _ = drive_serial(cloud_sinkhorn.solve(coarse, stage, begun, NEAR, lambda _: True, aside), aside)
+    u, _ = drive_serial(cloud_sinkhorn.solve(coarse, stage, begun, NEAR, lambda _: True, aside, BEFORE_NEWTON), aside)
     least = Distances(y, x, cost.metric).soft_least(-u, stage, COARSEST)
     return Begun(np.nan_to_num(cloud_sinkhorn.best_potential(marginals.columns, least, stage)), stage)
 
