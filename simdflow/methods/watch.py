@@ -65,11 +65,6 @@ class Watch:
         iterations = int(max(self._max_iterations - self.iterations, 0)) if self.limits_iterations else None
         return {"time_limit": seconds, "max_iterations": iterations}
 
-    def spend(self, iterations: int) -> None:
-        """Count the iterations of an inner solve, and note whether it has reached a limit."""
-        self.iterations += iterations
-        self.budget(1)
-
     def reporting(self, report: Callable[..., Any] | None) -> "Watch":
         """Return a fresh watch with the same limits, which reports each row."""
         return Watch(self.seconds_left, self._max_iterations, report)

@@ -219,6 +219,12 @@ def drive_nested(watch: Watch, begin: Callable[[Watch], Chunks[Result]], most: i
     return result
 
 
+def count_inner(watch: Watch, iterations: int) -> None:
+    """Counts the iterations of a whole inner solve, and has the watch note whether that has reached a limit."""
+    watch.iterations += iterations
+    watch.budget(1)
+
+
 def drive(
     setup: Setup, network: Network, given: Network, layout: Layout | Matrix, hint: Hint, limits: Limits,
     most_steps: float = np.inf,

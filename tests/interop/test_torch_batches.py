@@ -127,7 +127,7 @@ def test_vmap_beside_batch_axes_and_arcs_that_differ(solves):
 
 
 @pytest.mark.parametrize("batch", [(), (2,)])
-@pytest.mark.parametrize("kind", FLOATS)
+@pytest.mark.parametrize("kind", [kind for kind in FLOATS if kind != "sparse"])  # PyTorch cannot trace a SciPy array.
 def test_a_solve_compiles_as_one_graph(kind, batch):
     torch.compiler.reset()
     case = cases(batch)[kind]

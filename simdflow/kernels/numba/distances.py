@@ -90,7 +90,7 @@ class Distances(PointCosts):
 def matrix_of(x: np.ndarray, y: np.ndarray, metric: Metric) -> np.ndarray:
     """Return all the costs between two clouds. Points in float32 are read where they lie."""
     dtype = np.float32 if x.dtype == y.dtype == np.float32 else np.float64
-    x, y = (np.require(points, dtype, "CW") for points in (x, y))
+    x, y = (np.require(points, dtype, ["C", "W"]) for points in (x, y))
     return _rows_of(x, y, metric, _panels_of(x, y, metric), 0, len(x))
 
 

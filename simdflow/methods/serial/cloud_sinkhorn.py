@@ -86,7 +86,8 @@ class Sweeper:
         self.is_open = self.columns.high > 0
         self.has_fixed_rows = self.rows.is_fixed
         pairs = (self.rows.low, self.columns.low), (self.rows.high, self.columns.high), (cost.x, cost.y)
-        self.is_symmetric = self.has_fixed_rows and all(np.array_equal(*map(to_host, pair)) for pair in pairs)
+        are_same = (np.array_equal(to_host(one), to_host(other)) for one, other in pairs)
+        self.is_symmetric = self.has_fixed_rows and all(are_same)
         """Whether a cloud goes to itself. The mean of the two potentials then converges at any weight."""
 
     def swept(self, potential: np.ndarray, weight: float, accuracy: float) -> Point:

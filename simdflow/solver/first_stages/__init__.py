@@ -57,7 +57,7 @@ def solver_for(kind: type) -> FirstStage:
     if kind is settings.AsOneNetwork:
         from simdflow.solver.first_stages import unions
 
-        return unions.solve
+        return functools.partial(unions.solve, run)
     if kind is settings.NorthWestCorner:
         from simdflow.solver.first_stages import lines
 

@@ -26,6 +26,7 @@ from simdflow.outcome import Outcome
 from simdflow.problems import Transport
 from simdflow.problems.marginals import Marginal, Marginals
 from simdflow.reductions.node_terms.reduction import NodeTerms
+from simdflow.solver.driver import count_inner
 from simdflow.solver.network import solve as networks
 
 FEW_CELLS = 1 << 14  # A level with no more pairs lists them all.
@@ -96,7 +97,7 @@ def _solved(problem: Transport, options: Options, watch: Watch) -> Outcome:
     options = dataclasses.replace(options, **watch.limits_left())
     reduction = NodeTerms.lower(problem, options) if NodeTerms.applies(problem, DEFAULTS) else None
     outcome: Any = networks.solve(problem if reduction is None else reduction.lowered, options, None)  # type: ignore[arg-type]
-    watch.spend(int(outcome.iterations))
+    count_inner(watch, int(outcome.iterations))
     return outcome if reduction is None else reduction.lift(outcome)
 
 

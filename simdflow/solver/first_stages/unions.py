@@ -7,8 +7,8 @@ of sweeps, and of launches on a device, does not grow with the batch.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -37,7 +37,7 @@ from simdflow.reductions.node_terms import arcs as node_arcs
 from simdflow.reductions.node_terms.reduction import NodeTerms
 from simdflow.reductions.pieces import Expansion
 from simdflow.sites import Site
-from simdflow.solver import first_stages, plan
+from simdflow.solver import plan
 from simdflow.solver.network.solve import solve_eagerly
 
 FINER = 2.0**-8  # The union is solved to this share of the tolerance, since a member may be smaller than the others.
@@ -45,9 +45,14 @@ FINEST = 1e-12
 ROUNDS = 8  # of setting members aside. Each takes a solve, and one usually finds them all.
 MOST_STEPS = 5000  # on curved costs. A member that stalls would otherwise hold up all the others
 
+RunStages: TypeAlias = Callable[[Any, Options, Sequence[plan.Stage], Watch], Outcome | None]
 
-def solve(batch: Any, options: Options, watch: Watch) -> Outcome | None:
-    """Return None if the batch has no union, or if any of its data are bad."""
+
+def solve(run_stages: RunStages, batch: Any, options: Options, watch: Watch) -> Outcome | None:
+    """Return None if the batch has no union, or if any of its data are bad.
+
+    `run_stages` runs the first stages of the batch that is left when terms at the nodes have become arcs.
+    """
     if (union := Union.of(batch)) is None or min(math.prod(union.arcs), sum(union.sides)) < 2:
         return None
     site = Site.of(batch, options)
@@ -60,7 +65,7 @@ def solve(batch: Any, options: Options, watch: Watch) -> Outcome | None:
         if clouds.is_cloud(getattr(batch, "cost", None)) and not largest(problem.cost) < np.inf:
             return None
         if NodeTerms.applies(batch, options):
-            return _with_node_terms(batch, options, watch)
+            return _with_node_terms(run_stages, batch, options, watch)
 
         # A member with no optimum leaves the union with none. So a copy of another takes its place.
         is_left = np.zeros(union.count, bool)
@@ -76,7 +81,7 @@ def solve(batch: Any, options: Options, watch: Watch) -> Outcome | None:
     return None
 
 
-def _with_node_terms(batch: Any, options: Options, watch: Watch) -> Outcome | None:
+def _with_node_terms(run_stages: RunStages, batch: Any, options: Options, watch: Watch) -> Outcome | None:
     """Turn all the members' terms at the nodes into arcs at once, and give that batch its own first stage."""
     if not node_arcs.can_extend_together(batch):
         return None
@@ -85,7 +90,7 @@ def _with_node_terms(batch: Any, options: Options, watch: Watch) -> Outcome | No
     except InputError:
         return None
     lowered, options = reduction.lowered, reduction.options
-    if (found := first_stages.run(lowered, options, plan.first_stages(lowered, options), watch)) is None:
+    if (found := run_stages(lowered, options, plan.first_stages(lowered, options), watch)) is None:
         return None
     if not found.status.any():
         return reduction.lift(found)
