@@ -7,7 +7,6 @@ import numpy as np
 from simdflow import thresholds
 from simdflow.kernels.bits import origin_of
 from simdflow.kernels.computed import Metric, PointCosts, Swept
-from simdflow.kernels.contents import is_whole
 from simdflow.kernels.numba import nearest
 from simdflow.kernels.numba.boxes import box_order
 from simdflow.kernels.numba.compiling import kernel
@@ -98,7 +97,7 @@ def _panels_of(x: np.ndarray, y: np.ndarray, metric: Metric) -> Panels:
     by_products = metric.order == 2 and x.shape[1] > thresholds.DIFFERENCED_AXES
     origin = origin_of(x, y) if by_products else None
     # Products round about as float32 points do themselves, but the distances of whole numbers must stay exact.
-    dtype = x.dtype if by_products and not is_whole(x[0]) else np.float64
+    dtype = x.dtype if by_products and np.modf(x[0])[0].any() else np.float64
     return Panels.of(x, y, Metric(metric.order, metric.order), dtype, by_products, origin)
 
 
