@@ -93,8 +93,8 @@ class Pricing(NamedTuple):
         counts = [max(min(count, 2 * count * other // own), 2) for own, other in ((rows, columns), (columns, rows))]
         heads = nearest.least(self.x, self.y, self.metric, by_column, counts[0], by_row + bar)[1]
         cells = (columns * np.arange(rows)[:, None] + heads)[heads >= 0]
-        if not cells.size:
-            return cells
+        if (heads < 0).any(axis=1).all():  # No row's list is full, so the columns can find no other route.
+            return distinct(cells)
         tails = nearest.least(self.y, self.x, self.metric, -by_row, counts[1], bar - by_column)[1]
         return distinct(cells, (columns * tails + np.arange(columns)[:, None])[tails >= 0])
 
