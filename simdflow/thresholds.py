@@ -76,7 +76,7 @@ DIFFERENCED_AXES = 16
 """In up to so many dimensions, stored distances come from differences. In more they come from matrix products."""
 HOSTED_POINTS = 1 << 13
 """A device leaves the levels of up to so many points to the host, which solves them in a few milliseconds."""
-SWEPT_AXES = 128
+SWEPT_AXES = 32
 """In more dimensions, an entropic sweep over a stored kernel is quicker than one that works out the distances."""
 
 # Assignment. bench/assignment.py and bench/device.py time these routes.
