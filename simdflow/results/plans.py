@@ -35,7 +35,7 @@ class Plan(Solution, Coupling):
         if is_on_host and self.prices.ndim == 1 and not is_traced(self.prices) and is_absent(problem.entropy):
             from scipy.sparse import csr_array
 
-            flow = getattr(self.outcome, "flow", self.flow)
+            flow = self.flow if self.outcome is None else self.outcome.flow  # A small `flow` is made dense when read.
             return flow.matrix if isinstance(flow, Scattered) else csr_array(to_host(self.flow))
         if isinstance(self.flow, Computed | MemberPlans):
             return applying.whole_plan(self)

@@ -1,6 +1,7 @@
 """Transport with a structure: lines, equal masses, few columns and lattices. POT gives the right values."""
 
 import pickle
+import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
@@ -202,3 +203,15 @@ def test_near_points_far_from_the_origin_keep_their_digits():
 def test_bad_costs(cost, message):
     with pytest.raises(sf.InputError, match=message):
         sf.transport(1, 1, cost)
+
+
+def test_the_sparse_plan_on_a_line_is_read_without_a_dense_one():
+    x = np.linspace(0, 1, 1000)
+    solutions = [sf.transport(None, None, sf.costs.PointCloud(x, x + 1)) for _ in range(2)]
+    assert solutions[0].plan.nnz == 1000
+    tracemalloc.start()
+    try:
+        assert solutions[1].plan.nnz == 1000
+        assert tracemalloc.get_traced_memory()[1] < 1000 * 1000
+    finally:
+        tracemalloc.stop()
