@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -67,12 +67,16 @@ class Table(NetworkProblem):
 
     @property
     def table_shape(self) -> tuple[int, int]:
-        return (self.member((0,) * len(self.batch_shape)) if self.batch_shape else self).table.shape
+        return self.first_member().table.shape
+
+    def first_member(self) -> Self:
+        """Return a batch's first member, whose table has the shape and the pattern of all. One problem is its own."""
+        return self.member((0,) * len(self.batch_shape)) if self.batch_shape else self
 
     @property
     def flow_shape(self) -> tuple[int, ...]:
         """The shape of one member's flow: that of the table, or the number of cells that a sparse one stores."""
-        table = (self.member((0,) * len(self.batch_shape)) if self.batch_shape else self).table
+        table = self.first_member().table
         return Pattern.of(table).rows.shape if is_sparse(table) else table.shape
 
     @property

@@ -139,8 +139,7 @@ def _flow_of(solution: Any) -> Any:
 
 
 def _pattern_of(solution: Any) -> Pattern:
-    problem = solution.as_solved
-    return Pattern.of((problem.member((0,) * len(problem.batch_shape)) if problem.batch_shape else problem).table)
+    return Pattern.of(solution.as_solved.first_member().table)
 
 
 def _by_cells(rows: Any, columns: Any, amounts: Any, values: Any, shape: tuple[int, ...], transpose: bool) -> Any:

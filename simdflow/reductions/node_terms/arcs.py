@@ -160,7 +160,7 @@ def _of_transport(problem: Transport, given: dict[str, Any]) -> Extension:
         cost = stored_costs(clouds.with_points(cost, *sides))
     elif clouds.is_cloud(cost):
         cost = stored_costs(problem.cost) if problem.batch_shape else clouds.stored(problem.cost)
-    first = problem.member((0,) * len(problem.batch_shape)) if problem.batch_shape else problem
+    first = problem.first_member()
     pattern, stored = (first.derive(cost=np.zeros((rows, columns))) if clouds.is_cloud(first.cost) else first).by_arc()
     if pattern is None and (cause := too_large(rows + columns, rows * columns)):
         raise InputError(f"cost: with a total or such Soft amounts each cell is an arc, and {cause}")
