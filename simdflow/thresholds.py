@@ -17,13 +17,11 @@ SIMPLEX_ARCS = 4096
 """Up to this many arcs, the simplex method ends before any other has repaid its set-up."""
 SPARSE_DEGREE = 4
 """Arcs for each node. Up to this, as on grids and road maps, the simplex method's cycles stay short."""
-SIMPLEX_PATHS = 400
-"""The simplex method is chosen for a flow that needs no more paths than about this, at any size."""
+HEAD_START = 3e6
+HEAD_START_AN_ARC = 100
+"""The counted work of a race's first entrant before the second starts. No method ends much sooner than this."""
 PATH_UNITS = 4
 """Shortest paths go first if a source or an arc takes at most so many units, as in tracking and unwrapping."""
-LARGE_MAP_ARCS = 1 << 17
-LARGE_MAP_RISES = 36
-"""On a map with more arcs, and more price rises for each node in a phase, the interior method beats ε-relaxation."""
 WARM_STEPS_WITH_GAINS = 240
 """The alternating steps before the simplex method. On `gains_linear` they leave it a few thousand pivots."""
 

@@ -31,8 +31,13 @@ class Backend(Sweeps):
             return self._in_parts.Listed(self.local, arcs, flow, tail.shape)
         return self.spread(math.prod(tail.shape), arcs, flow).reshape(tail.shape)
 
-    def preconditioned(self, layout: Layout, weight: Array, ground: Array, gain: Operand) -> laplacian.Preconditioned:
-        """Build the Laplacian of a list of arcs, with `ground` on its diagonal, and its multilevel preconditioner."""
+    def preconditioned(
+        self, layout: Layout, weight: Array, ground: Array, gain: Operand, last: Any = None
+    ) -> laplacian.Preconditioned:
+        """Build the Laplacian of a list of arcs, with `ground` on its diagonal, and its multilevel preconditioner.
+
+        `last` is the system of the step before, on the same arcs. A back end may reuse its pattern and its memory.
+        """
         return laplacian.Preconditioned(weight, ground, multilevel.hierarchy_of(self, layout, weight, ground, gain))
 
     def solve_laplacian(

@@ -74,8 +74,8 @@ class Preconditioned(NamedTuple):
 
     def iterated(self, ops: Sweeps, layout: Layout, gain: Operand, iterate: Iterate, steps: int) -> Iterate:
         applied = functools.partial(self.hierarchy.applied, ops)
-        step = functools.partial(_step, ops.laplacian_product(layout, self.weight, gain), self.ground, applied, None)
-        return ops.loop(steps, step, iterate, lambda now: now.is_done)
+        one_step = functools.partial(step, ops.laplacian_product(layout, self.weight, gain), self.ground, applied, None)
+        return ops.loop(steps, one_step, iterate, lambda now: now.is_done)
 
     def smoothed(self, iterate: Iterate) -> Array:
         """The solution after a Jacobi step. That puts right the nodes that are too light to show in the energy."""
@@ -96,8 +96,8 @@ def iterated(ops: Sweeps, system: System, iterate: Iterate, is_multilevel: bool 
             return where(system.is_free, hierarchy.applied(ops, residual), 0)
 
     multiply = ops.laplacian_product(layout, weights, system.gain)
-    step = functools.partial(_step, multiply, system.damping, preconditioner, inverse)
-    return ops.loop(STEPS, step, iterate, lambda now: now.is_done)
+    one_step = functools.partial(step, multiply, system.damping, preconditioner, inverse)
+    return ops.loop(STEPS, one_step, iterate, lambda now: now.is_done)
 
 
 def _if_free(weight: Array, is_free: AtEnds) -> Array:
@@ -110,13 +110,14 @@ def _to_held(weight: Array, is_free: AtEnds, gain: Operand) -> tuple[AtEnds]:
     return (AtEnds(weight, times(times(weight, gain), gain)),)
 
 
-def _step(
+def step(
     multiply: Callable[[Array], Array],
     ground: Array,
     preconditioner: Callable[[Array], Array],
     inverse: Operand,
     now: Iterate,
 ) -> Iterate:
+    """Take one step of conjugate gradients. With `inverse`, the error is the squared residual in those weights."""
     image = preconditioner(now.residual)
     product = (image * now.residual).sum()
     direction = image + where(now.product > 0, product / now.product, 0) * now.direction

@@ -1,5 +1,6 @@
 """The record of one solve, and the protocol by which the driver runs a serial method."""
 
+import copy
 import math
 from collections.abc import Callable, Generator
 from typing import Any, SupportsFloat, TypeAlias, TypeVar
@@ -58,6 +59,20 @@ class Watch:
     def nested(self) -> "Watch":
         """A watch for work whose iterations the caller will add to this one's."""
         return Watch(self.seconds_left, self._max_iterations - self.iterations, None)
+
+    def fork(self, is_reporting: bool) -> "Watch":
+        """Return a copy for one entrant of a race."""
+        fork = copy.copy(self)
+        fork._rows = self._rows.copy()
+        fork._report = self._report if is_reporting else None
+        return fork
+
+    def adopt(self, fork: "Watch") -> None:
+        """Take the record of the entrant that has won a race. Its new rows are reported now, unless it did that."""
+        for row in fork._rows[len(self._rows) :] * (fork._report is None):
+            self._show(row)
+        self._rows, self._ran = fork._rows, fork._ran
+        self.iterations, self.limit_reached = fork.iterations, fork.limit_reached
 
     def limits_left(self) -> dict[str, Any]:
         """Return the options that hold a whole inner solve to what is left of the limits."""

@@ -29,6 +29,7 @@ from simdflow.methods.settings import (
     Auction,
     Choice,
     CloudSinkhorn,
+    EpsilonRelaxation,
     ManyTrees,
     Multiscale,
     NetworkSimplex,
@@ -54,7 +55,7 @@ class Stage(NamedTuple):
     """One method's part in a solve."""
 
     method: Any
-    """A `BulkMethod`, or the settings of a serial method."""
+    """A `BulkMethod`, the settings of a serial method, or a `Race`."""
     goal: Literal["sample", "warm_start", "feasibility", "attempt", "tolerance", "exact", "vertex"] = "tolerance"
     """A "sample" solves a few of an oblong matrix's lines, to give a warm start. An "attempt" may give up early."""
     start: Literal["prices", "flow", "kept", "cold"] = "prices"
@@ -68,13 +69,8 @@ class Stage(NamedTuple):
     caps_costs: bool = False
     """Whether it lowers the costs that are far above any that the last answer paid. It runs only if there are some."""
     steps: float = math.inf
-    patience: float = math.inf
-    """The price rises for each node, in one phase of ε-scaling, after which a serial method gives up."""
     finisher: Settings | None = None
     """It takes over from a serial method that is slow, on that method's own copy of the data."""
-    first: ShortestPath | None = None
-    """Likewise it goes before a serial method, with a budget of counted work."""
-
     stragglers: int = 0
     """How many bidders an auction on a device leaves to the next stage."""
 
@@ -88,6 +84,14 @@ class Stage(NamedTuple):
         return self.is_bulk and not self.method.takes_any_network
 
 
+class Race(NamedTuple):
+    """Two plans that run side by side. The one that ends with less counted work gives the answer."""
+
+    entrants: tuple[tuple[Stage, ...], tuple[Stage, ...]]
+    head_start: float
+    """The work that the first does alone, so that a quick solve needs no second thread."""
+
+
 class Request(NamedTuple):
     """What the plan reads besides the network and the back end."""
 
@@ -96,8 +100,6 @@ class Request(NamedTuple):
     """None leaves the choice to the automatic rule."""
     is_traced: bool = False
     has_prices: bool = False
-    is_resumed: bool = False
-    """Whether the start is an earlier solution."""
     has_flow: bool = False
     """Whether the start holds a flow for these arcs."""
     limits_iterations: bool = False
@@ -107,7 +109,9 @@ class Request(NamedTuple):
     """Whether the caller's floats are all float64."""
 
 
-SIMPLEX = (Stage(NetworkSimplex(), "vertex"),)
+SIMPLEX = (Stage(NetworkSimplex(), "vertex", "kept"),)
+SCALING = (Stage(EpsilonRelaxation(order="gauss_seidel"), "vertex", "kept", finisher=NetworkSimplex()),)
+INTERIOR = (Stage(InteriorPoint(), "warm_start"), *SIMPLEX)
 PATHS = (Stage(ShortestPath()), Stage(ShortestPath(), start="cold"))
 """A warm start can leave prices so large that they lose digits. Paths from no prices keep them least."""
 
@@ -182,6 +186,8 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
     if network.penalty is not None:
         row_action = RowAction(tuning=Tuning(starts_in_float32=ops.favours_serial))
         return (Stage(row_action if is_automatic else _named(ops, network, request).settings),)
+    if is_automatic and ops.favours_serial and request.kind in ("linear", "linear with gains"):
+        return _for_linear_flow(network, request)
     form = _automatic(ops, network, request) if is_automatic else _named(ops, network, request)
     method = table.bulk_method(form)
     if type(method) is InteriorPoint and _generates_columns(network, request):
@@ -200,17 +206,6 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
     if method is None:
         finisher = None if isinstance(form.settings, NetworkSimplex) else NetworkSimplex()
         stage = Stage(form.settings, "vertex" if wants_vertex else "exact", finisher=finisher)
-        tries_paths = (
-            wants_vertex and request.kind == "linear" and not request.has_prices and traits.moves_units(network)
-        )
-        stage = stage._replace(first=ShortestPath() if tries_paths else None)
-        if wants_vertex and finisher is not None and not tries_paths and _is_large_map(network, request):
-            interior = Stage(InteriorPoint(), "warm_start")
-            return (
-                stage._replace(patience=thresholds.LARGE_MAP_RISES),
-                interior,
-                Stage(NetworkSimplex(), "vertex", "kept"),
-            )
         return *first, stage
     if is_linear:
         stage, finish = _with_simplex(ops, network, form, method, is_exact, wants_vertex)
@@ -220,17 +215,29 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
     return *first, *_with_fallbacks(network, request.kind, method)
 
 
+def _for_linear_flow(network: Network, request: Request) -> tuple[Stage, ...]:
+    """Race the simplex method against the method whose time depends least on the data. Each ends on a vertex."""
+    if network.num_arcs <= thresholds.SIMPLEX_ARCS:
+        return SIMPLEX
+    if network.gain is not None:
+        rough = Stage(AlternatingStep(), "warm_start", steps=thresholds.WARM_STEPS_WITH_GAINS)
+        first, second = SIMPLEX if request.has_flow else (rough, *SIMPLEX), INTERIOR
+    else:
+        first, second = SIMPLEX, INTERIOR if traits.has_great_diameter(network) else SCALING
+    if network.gain is None and not request.has_prices and traits.moves_units(network):
+        # The paths go before the less likely of the two, which takes over if they fall behind.
+        if second is SCALING and network.num_arcs > thresholds.SPARSE_DEGREE * network.supply.size:
+            first, second = second, first
+        first, second = (Stage(ShortestPath(), "attempt"), *second), first
+    head_start = thresholds.HEAD_START + thresholds.HEAD_START_AN_ARC * network.num_arcs
+    return (Stage(Race((first, second), head_start)),)
+
+
 def _steps_before_interior_point(ops: Backend, network: Network, request: Request, method: BulkMethod | None) -> int:
     """Return the budget of a method that wins only on well curved costs, or 0 for any other."""
     if isinstance(method, DualNewton) and request.kind in ("quadratic", "convex with gains"):
         return thresholds.NEWTON_STEPS if _suits_interior_point(ops, network, request) else 0
     return thresholds.ALTERNATING_STEPS if isinstance(method, AlternatingStep) else 0
-
-
-def _is_large_map(network: Network, request: Request) -> bool:
-    """Tell whether ε-relaxation may have to move prices a long way, which the interior point method does not mind."""
-    is_list = request.kind == "linear" or not (network.is_matrix or needs_column_generation(network))
-    return is_list and network.num_arcs > thresholds.LARGE_MAP_ARCS and traits.has_great_diameter(network)
 
 
 def _generates_columns(network: Network, request: Request) -> bool:
@@ -267,9 +274,7 @@ def _automatic(ops: Backend, network: Network, request: Request) -> Form:
             and not _starts_close(network, request)
         )
         return table.resolve("epsilon_relaxation" if is_large else "network_simplex", kind, kernels.host())
-    if kind == "linear" and ops.favours_serial and traits.suits_simplex(network, request.is_resumed):
-        name = "network_simplex"
-    elif kind == "max flow" and ops.favours_serial and (request.has_flow or traits.has_many_terminal_arcs(network)):
+    if kind == "max flow" and ops.favours_serial:
         name = "search_trees"
     elif kind in ("linear", "max flow"):
         name = "epsilon_relaxation"
@@ -293,7 +298,6 @@ def _automatic(ops: Backend, network: Network, request: Request) -> Form:
 def _warm_starts(ops: Backend, network: Network, request: Request, method: BulkMethod | None) -> tuple[Stage, ...]:
     """Choose the stages that the automatic rule runs before its main method."""
     kind = request.kind
-    nodes = network.supply.shape[0]
     is_listed = isinstance(method, ColumnGeneration)
     # A sweep costs a device far less than the Newton steps that finer prices save.
     approach = Tuning(patience=24, first_weight=1 / 250, last_weight=1e-4 if is_listed else 1e-3)
@@ -311,10 +315,6 @@ def _warm_starts(ops: Backend, network: Network, request: Request, method: BulkM
         return (
             Stage(None, "sample") if _starts_close(network, request) and not request.limits_iterations else entropic,
         )
-    if kind == "linear with gains" and network.num_arcs > max(
-        thresholds.SIMPLEX_ARCS, thresholds.SPARSE_DEGREE * nodes
-    ):
-        return (Stage(AlternatingStep(), "warm_start", steps=thresholds.WARM_STEPS_WITH_GAINS),)
     return ()
 
 

@@ -1,29 +1,38 @@
 """The Numba back end: each rule is printed into a hand-written loop, which runs on our threads."""
 
+import math
 from typing import Any
 
 import numba
 import numpy as np
 
+from simdflow.kernels import effort
 from simdflow.kernels.base import Backend
 from simdflow.kernels.fused import is_opaque, unpack
-from simdflow.kernels.laplacian import Iterate, System
+from simdflow.kernels.laplacian import Iterate, Preconditioned, System
 from simdflow.kernels.layouts import FusedUpdate, How, Layout, Rule, index_dtype
 from simdflow.kernels.numba import bidding, laplacian_solver, matrix_sweeps, vector_sweeps
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.contraction import Contracted
+from simdflow.kernels.numba.direct_solver import Direct
 from simdflow.kernels.numba.threads import spread
 from simdflow.kernels.numba.tiles import tiled_order
 from simdflow.kernels.numba.vector_sweeps import SHARD, SHARDS_A_THREAD
 from simdflow.kernels.numpy_backend import HostBackend, NumpyBackend
 from simdflow.kernels.operands import Matrix
 
+WORK_A_SWEEP, WORK_AN_OPERAND = 4e4, 0.45  # counted for a race
 FEW_NODES = 512
 TREE_LIKE, LOSSY_TREE_LIKE = 3, 6  # arcs a node. With gains, merging can stall where a factor is only slower
 
 
+def _count(values: list[Any], shape: tuple[int, ...]) -> None:
+    effort.spend(WORK_A_SWEEP + WORK_AN_OPERAND * len(values) * math.prod(shape))
+
+
 def _sweep(kind: str, rule: Rule, how: How, layout: Layout | None, operands: tuple[Any, ...]) -> Any:
     kinds, values, shape = unpack(operands)
+    _count(values, shape)
     if is_opaque(kinds.structure):
         plain = NumpyBackend()
         if kind in ("map", "total"):
@@ -117,6 +126,7 @@ class NumbaBackend(HostBackend):
             return _sweep("nodes", rule, how, None, operands)
         if shape != layout.tail.shape:
             raise ValueError("a sweep to the nodes needs one entry for each arc")
+        _count(values, shape)
         return vector_sweeps.to_nodes(rule, how, layout, kinds, values)
 
     def _fused_update(
@@ -126,7 +136,11 @@ class NumbaBackend(HostBackend):
             return matrix_sweeps.fused_update(rules, layout, operands, by_node)
         return super()._fused_update(rules, layout, operands, by_node)
 
-    def preconditioned(self, layout: Layout, weight: np.ndarray, ground: np.ndarray, gain: np.ndarray | None) -> Any:
+    def preconditioned(self, layout: Layout, weight: Any, ground: Any, gain: Any, last: Any = None) -> Any:
+        if last is None or type(last) is Preconditioned:  # The first step decides whether the factor is sparse.
+            last = Direct.planned(layout)
+        if type(last) is Direct:
+            return last.renewed(weight, ground, gain)
         if weight.itemsize == 8 and _suits_factor(layout, has_gains=gain is not None):
             return laplacian_solver.Factored.of(layout, weight, ground, gain)
         if layout.tail.dtype == np.int32:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array, Operand
+from simdflow.kernels import effort
 from simdflow.kernels.base import Backend
 from simdflow.kernels.laplacian import Iterate
 from simdflow.kernels.layouts import Layout
@@ -19,6 +20,7 @@ from simdflow.kernels.numba.elimination import Edges
 CLUSTER = np.dtype([("diagonal", "f8"), ("heaviest", "f4"), ("across", "u4")], align=True)
 SAMPLE, WORTH_MERGING = 256, 0.75  # nodes, and the share of their arcs that is left
 MOST_SCALE = 1e30  # any positive scales give a valid preconditioner, and these keep its sums finite
+WORK_TO_CONTRACT, WORK_A_STEP = 40, 5  # counted for a race
 
 
 class Gains(NamedTuple):
@@ -43,6 +45,7 @@ class Contracted(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, weight: np.ndarray, ground: np.ndarray, gain: Operand) -> "Contracted":
+        effort.spend(WORK_TO_CONTRACT * (weight.size + ground.size))
         size, edges = 2 * ground.size + 1, _edges(layout, weight, ground)
         edges = _without_parallels(layout, edges) if gain is None else edges
         parent, clusters = np.empty(size, np.uint32), np.zeros(size, CLUSTER)
@@ -59,6 +62,7 @@ class Contracted(NamedTuple):
         vectors, figures = np.array(iterate[:3], float), np.array(iterate[3:6], float)
         spare: Any = np.empty(self.inverse.size), np.empty((self.ground.size, 2))
         taken = _steps(self.edges, self.gains, self.parent, self.inverse, *vectors, *spare, figures, steps)
+        effort.spend(WORK_A_STEP * taken * (self.edges.tail.size + 3 * self.ground.size))
         found = (part.astype(self.ground.dtype, copy=False) for part in (*vectors, *figures))
         return Iterate._make([*found, iterate.steps + np.int32(taken), iterate.is_hard])
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.arrays import Array, Operand
-from simdflow.kernels import laplacian
+from simdflow.kernels import effort, laplacian
 from simdflow.kernels.base import Backend
 from simdflow.kernels.laplacian import Iterate, System
 from simdflow.kernels.layouts import Layout, Rule
@@ -21,6 +21,7 @@ LIGHT = 3e-3  # the same, in the factor only
 FEW_EDGES, SPARSE_SHARE = 1 << 16, 16  # a matrix with more edges than both allow is swept as it is
 DIAGONAL_STEPS = 50  # then the factor is worth its time
 CHUNK = 1 << 26  # edges and nodes visited between looks at the clock
+WORK_TO_FACTOR, WORK_A_STEP = 70.0, 7.0  # counted for a race, for each edge and node
 
 
 class Factored(NamedTuple):
@@ -47,11 +48,13 @@ class Factored(NamedTuple):
         at_heads = edges.weight if gain is None else edges.weight * gain**2
         diagonal = grounded + np.bincount(edges.tail, edges.weight, nodes) + np.bincount(edges.head, at_heads, nodes)
         inverse = np.where(diagonal > np.finfo(float).tiny, 1 / diagonal, 0)
+        effort.spend(WORK_TO_FACTOR * (arcs.size + nodes))
         return cls(weight, ground, edges, factored(edges, gain), inverse, gain)
 
     def iterated(self, ops: Backend, layout: Layout, gain: Operand, iterate: Iterate, steps: int) -> Iterate:
         vectors, figures = np.array([*iterate[:3], self.inverse, self.inverse], float), np.array(iterate[3:6], float)
         taken = _steps(self.edges, self.gain, self.factor, np.empty(0), *vectors, figures, steps)
+        effort.spend(WORK_A_STEP * taken * (self.edges.tail.size + self.ground.size))
         return Iterate._make([*vectors[:3], *figures, iterate.steps + np.int32(taken), iterate.is_hard])
 
     def smoothed(self, iterate: Iterate) -> Array:

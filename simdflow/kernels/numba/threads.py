@@ -1,9 +1,10 @@
 """A small pool for kernels that release the GIL. Numba's own threads would kill a forked child."""
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -29,6 +30,35 @@ class _Sharing(threading.local):
 _sharing = _Sharing()
 
 
+_taken: list[None] = []
+"""An entry for each core that a thread outside the pool is using."""
+
+
+def available() -> int:
+    """Return how many threads the caller may keep busy, itself included."""
+    return 1 if _sharing.busy else max(thread_count() - len(_taken), 1)
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Keep the calling thread's work off the pool. A part that waited for the pool could wait for itself."""
+    _sharing.busy = True
+    try:
+        yield
+    finally:
+        _sharing.busy = False
+
+
+@contextlib.contextmanager
+def taking_a_core() -> Iterator[None]:
+    """Keep the pool off one core, which another thread uses for a long time."""
+    _taken.append(None)
+    try:
+        yield
+    finally:
+        _taken.pop()
+
+
 @functools.cache
 def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="simdflow")
@@ -36,24 +66,22 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=_taken.clear)
 
 
 def spread(kernel: Callable[[int, int], Any], count: int, least: int) -> None:
     """Calls kernel(start, stop) on runs that cover range(count), each at least `least` long."""
-    if count < 2 * least or _sharing.busy or (threads := thread_count()) == 1:
+    if count < 2 * least or (threads := available()) == 1:
         kernel(0, count)
         return
     parts = min(threads, count // least)
     cuts = [count * part // parts for part in range(parts + 1)]
 
     def run(part: int) -> None:
-        _sharing.busy = True  # a part that waited for the pool could wait for itself
-        try:
+        with alone():
             kernel(cuts[part], cuts[part + 1])
-        finally:
-            _sharing.busy = False
 
-    others = [_pool(threads - 1).submit(run, part) for part in range(1, parts)]
+    others = [_pool(max(thread_count(), threads) - 1).submit(run, part) for part in range(1, parts)]
     try:
         run(0)
     finally:

@@ -326,7 +326,8 @@ def _newton(work: Work, state: State, repeat: Repeat) -> State:
     # A node may miss its balance by its rounding. That keeps rounding from driving its price, but hides a tiny supply.
     unused = state.sizes.by_node * exp(-2 * progress.tries.astype(energy.dtype))
     ground = work.precision.eps * (throughput + unused) / figures.price
-    system = ops.preconditioned(work.layout, ops.map(barrier.weight_of, operand), ground, network.gain)
+    weight = ops.map(barrier.weight_of, operand)
+    system = ops.preconditioned(work.layout, weight, ground, network.gain, state.newton.system)
 
     # The predictor aims at μ = 0, and shows how far μ can fall.
     first_side = surplus - ops.to_nodes(barrier.flow_change, work.layout, operand, Change(None, 0))[0]

@@ -16,7 +16,7 @@ from simdflow.answers import LIMIT, OPTIMAL
 from simdflow.kernels.numba.compiling import helper, routine, signed
 from simdflow.kernels.numba.elementary import add_in_lanes
 from simdflow.methods.serial.flow.basis import ARTIFICIAL, LINK, Tree, build_basis, set_prices
-from simdflow.methods.serial.flow.pivots import Pricing, pivot
+from simdflow.methods.serial.flow.pivots import CHUNK, Pricing, pivot
 from simdflow.methods.serial.flow.residual import INFINITE, IntegerNetwork
 from simdflow.models.listed import ListedArcs
 
@@ -136,7 +136,7 @@ def solve(
     block = min(max(10, signed(math.sqrt(flow.size))), flow.size)
     status, pivots, chunks = LIMIT, 0, 0
     while status == LIMIT and chunks < most_chunks:
-        status = pivot(pricing, tree, block, signed(INFINITE))
+        status = pivot(pricing, tree, block, signed(INFINITE), signed(CHUNK))[0]
         pivots += pricing.cursor[2]
         chunks += 1
     if status != OPTIMAL:

@@ -1,5 +1,6 @@
 """Runs one stage of a plan on a network, and has the checker judge its answer."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ from simdflow.answers import INFEASIBLE, OPTIMAL, Answer
 from simdflow.arrays import Array, is_integer, to_host
 from simdflow.costs.entropy import Entropy
 from simdflow.costs.quadratic import Linear
+from simdflow.kernels import effort
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed, Scattered
 from simdflow.kernels.contents import is_zero, largest, saturate
@@ -68,7 +70,9 @@ class NetworkRunner(stages.Runner):
 
     def run(self, stage: Stage, limits: Any) -> None:
         ops, checker = self.ops, self.checker
-        if stage.goal == "sample":
+        if isinstance(stage.method, plan.Race):
+            self.last = _race(ops, stage.method, checker, self.start, limits)
+        elif stage.goal == "sample":
             self.start = _start_from_sample(checker, limits)
         elif stage.goal == "warm_start":
             self.start = _warm_start(ops, stage, checker, self.start, limits)
@@ -95,6 +99,14 @@ class NetworkRunner(stages.Runner):
         flow, shipped = (to_host(part).astype(np.float64) for part in (found.answer.flow, found.verdict.shipped))
         is_priced = last is None and self.start.prices is not None
         self.start = Start(self.start.prices if is_priced else np.zeros(shipped.size), flow, shipped)
+
+
+def _race(ops: Backend, planned: plan.Race, checker: Checker, start: Start, watch: Watch) -> JudgedAnswer:
+    """Each entrant has its own checker, or its count would depend on which of them first needs the checker's arrays."""
+    from simdflow.solver import race  # It loads Numba.
+
+    plans = [functools.partial(run, ops, stages, copy.copy(checker), start) for stages in planned.entrants]
+    return race.run(plans, planned.head_start, watch)
 
 
 def by_simplex(
@@ -221,6 +233,8 @@ def _warm_start(ops: Backend, stage: Stage, checker: Checker, start: Start, watc
             return Start(replay.kept(replay(_final_prices, 2)(*work, state)))
     hint = hint_for(ops, network, start)
     answer, verdict = driver.drive(setup, network, network, checker.layout, hint, watch, stage.steps)
+    if verdict.status == OPTIMAL:
+        effort.finish()
     return Start(answer.prices, answer.flow, verdict.shipped)
 
 
@@ -254,7 +268,7 @@ def _run_serial(ops: Backend, stage: Stage, checker: Checker, start: Start, watc
     host = ops if ops.is_host else kernels.host()
     is_free = stage.goal == "feasibility"
     task = Task(stage.method, stage.finisher, stage.goal != "exact", checker.whole, watch)
-    task = task._replace(first=stage.first, patience=stage.patience)
+    task = task._replace(may_give_up=stage.goal == "attempt")
     if plan.is_for_cuts(stage.method):
         chunks = max_flow.solve(task, network, each_leaf(to_host, start.flow))
         return judge_answer(checker, Answer(*map(ops.asarray, driver.drive_serial(chunks, watch))))

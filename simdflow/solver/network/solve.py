@@ -15,7 +15,7 @@ from simdflow.methods.protocol import Start
 from simdflow.methods.watch import Watch
 from simdflow.models.precision import Granted
 from simdflow.options import Options, Solver
-from simdflow.outcome import Failure, Outcome, Solved, Summary
+from simdflow.outcome import Failure, Outcome, Summary
 from simdflow.problems import NetworkProblem
 from simdflow.problems.precision import precision_of
 from simdflow.proof.explain import explainer_for
@@ -50,7 +50,6 @@ def solve(problem: NetworkProblem, options: Options, solver: Solver) -> Outcome:
             options.named_method,
             is_traced=site.is_program,
             has_prices=start.prices is not None,
-            is_resumed=isinstance(options.start, Solved),
             has_flow=start.flow is not None,
             limits_iterations=watch.limits_iterations,
             has_free_arcs=problem.has_free_arcs,

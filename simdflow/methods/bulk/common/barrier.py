@@ -110,31 +110,42 @@ class Barrier(NamedTuple):
     def minus_reduced(self) -> Array:
         return (tension(self.prices, self.gain) - self.cost) - self.arcs.curve.slope(self.point.flow)
 
-    def idling(self, mu: Array) -> Array:
+    def nearness(self) -> tuple[Array, Array]:
+        """Return the inverses of the slacks. The rules multiply by these, since dividing takes most of their time."""
+        below, above = self.slacks()
+        return 1 / below, 1 / above
+
+    def _excursion(self) -> tuple[Array, Array]:
+        """Return the flow beyond the idle one, and the inverse of its size or of a typical amount, if that is more."""
         extra = self.point.flow - clip(0, *self.arcs[2:])
-        return mu * (self.size / self.amount) * (extra / maximum(self.amount, abs(extra)))
+        return extra, 1 / maximum(self.amount, abs(extra))
+
+    def idling(self, mu: Array) -> Array:
+        extra, inverse = self._excursion()
+        return mu * (self.size * (1 / self.amount)) * (extra * inverse)
 
     def weight(self) -> Array:
         """Return how fast the flow responds to the difference of prices."""
-        (_, curve, lower, upper) = self.arcs
         (flow, at_lower, at_upper) = self.point
-        (below, above) = self.slacks()
-        far = maximum(self.amount, abs(flow - clip(0, lower, upper)))
-        proximal = self.stiffness * maximum(self.price, abs(self.prices.tail)) + self.mu * (self.size / far) / far
-        curvature = at_lower / below + at_upper / above + proximal + 1 / curve.compliance(flow)
+        (near_lower, near_upper) = self.nearness()
+        inverse = self._excursion()[1]
+        proximal = self.stiffness * maximum(self.price, abs(self.prices.tail))
+        proximal = proximal + self.mu * (self.size * inverse) * inverse
+        curvature = at_lower * near_lower + at_upper * near_upper + proximal + 1 / self.arcs.curve.compliance(flow)
         return where(self.size > 0, 1 / curvature, 0)
 
     def direction(self, change: Change) -> Point:
         (_, at_lower, at_upper) = self.point
-        (below, above) = self.slacks()
+        (near_lower, near_upper) = self.nearness()
         low = high = change.target * self.size
         if change.predicted is not None:
             first = self.direction(Change(change.predicted, 0))
             low = low - change.share * first.flow * first.at_lower
             high = high + change.share * first.flow * first.at_upper
-        force = self.minus_reduced() + (low / below - high / above - self.idling(change.target))
+        force = self.minus_reduced() + (low * near_lower - high * near_upper - self.idling(change.target))
         step = self.weight() * (force if change.rise is None else force + tension(change.rise, self.gain))
-        return Point(step, (low - at_lower * step) / below - at_lower, (high + at_upper * step) / above - at_upper)
+        lower_rise = (low - at_lower * step) * near_lower - at_lower
+        return Point(step, lower_rise, (high + at_upper * step) * near_upper - at_upper)
 
     def moved(self, change: Change, primal: Array, dual: Array) -> Point:
         """Return the point after a step.
@@ -165,10 +176,10 @@ def flow_change(barrier: Barrier, change: Change) -> tuple[AtEnds]:
 def blocking(barrier: Barrier, change: Change) -> tuple[Array, Array]:
     """Return the inverses of the step lengths at which a slack, and a multiplier, reach 0."""
     way = barrier.direction(change)
-    (below, above) = barrier.slacks()
+    (near_lower, near_upper) = barrier.nearness()
     pairs = barrier.point[1:]
     falls = (where(old > 0, -rise / old, 0) for old, rise in zip(pairs, way[1:], strict=True))
-    return maximum(-way.flow / below, way.flow / above), maximum(*falls)
+    return maximum(-way.flow * near_lower, way.flow * near_upper), maximum(*falls)
 
 
 def measures(barrier: Barrier) -> tuple[Operand, ...]:

@@ -159,5 +159,5 @@ def _extend_and_contract(
         if surplus[start] <= 0:
             queued[start] = False
             front, waiting = front + 1 if front + 1 < queue.size else 0, waiting - 1
-    cursor[0], cursor[1], cursor[2] = front, waiting, rises
+    cursor[0], cursor[1], cursor[2], cursor[3] = front, waiting, rises, effort
     return status

@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL
+from simdflow.kernels import effort
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.methods.serial.flow.residual import GAVE_UP, INFINITE, Residual
 from simdflow.methods.watch import Chunks, Watch
 
 RISES_A_NODE = 2.0  # between global updates
-CHUNK = 1 << 23  # ends scanned between looks at the clock
+CHUNK = 1 << 18  # ends scanned between looks at the clock
+WORK_A_SCAN = 6.0  # counted for a race
 HIGHEST_PRICE = 1 << 61
 NONE, UNREACHED = -1, (1 << 31) - 1
 STUCK = -2  # a surplus sits at a node with no end that has residual capacity
@@ -30,7 +32,7 @@ class Nodes(NamedTuple):
     queue: np.ndarray
     queued: np.ndarray
     cursor: np.ndarray
-    """Where the queue starts, its length, and the price rises of the last call."""
+    """Where the queue starts, its length, and the price rises and the ends scanned in the last call."""
 
     @classmethod
     def of(cls, residual: Residual, prices: np.ndarray, surplus: np.ndarray) -> "Nodes":
@@ -38,7 +40,7 @@ class Nodes(NamedTuple):
         active = np.flatnonzero(queued)
         queue = np.empty(prices.size, np.uint32)
         queue[: active.size] = active
-        return cls(prices, surplus, residual.first[:-1].copy(), queue, queued, np.array([0, active.size, 0]))
+        return cls(prices, surplus, residual.first[:-1].copy(), queue, queued, np.array([0, active.size, 0, 0]))
 
 
 Server = Callable[[int], int]
@@ -67,8 +69,10 @@ def discharge(
     buckets = Buckets(np.empty(count, np.int32), np.full(count + 1024, NONE, np.int32), *links)
     serve, interval = mover(residual, nodes, epsilon), int(RISES_A_NODE * count) + 16
     until_update, deadline = interval // 4, watch.iterations + most_rises
+    a_scan = WORK_A_SCAN * effort.slowdown(ends.size // 2)
     while nodes.cursor[1]:
         if until_update <= 0:
+            effort.spend(a_scan * (ends.size + 8 * count))
             if not _update_prices(first, ends, nodes, buckets, epsilon.bit_length() - 1):
                 return INFEASIBLE, buckets.rank == UNREACHED
             if prices.max() > HIGHEST_PRICE:
@@ -78,6 +82,7 @@ def discharge(
             return LIMIT, None
         status = serve(budget)
         watch.iterations += int(nodes.cursor[2])
+        effort.spend(a_scan * int(nodes.cursor[2:].sum()))
         until_update = 0 if status == STUCK else until_update - int(nodes.cursor[2])
         if status == GAVE_UP:
             return GAVE_UP, None

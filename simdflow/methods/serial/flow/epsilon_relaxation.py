@@ -86,5 +86,5 @@ def _push(
         if surplus[start] <= 0:
             queued[start] = False
             front, waiting = front + 1 if front + 1 < count else 0, waiting - 1
-    cursor[0], cursor[1], cursor[2] = front, waiting, rises
+    cursor[0], cursor[1], cursor[2], cursor[3] = front, waiting, rises, effort
     return status

@@ -16,6 +16,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL, UNBOUNDED
+from simdflow.kernels import effort
 from simdflow.kernels.numba.compiling import kernel, signed
 from simdflow.methods.serial.flow import basis
 from simdflow.methods.serial.flow.candidates import Candidates, Part
@@ -26,6 +27,8 @@ from simdflow.methods.watch import Chunks
 
 REPORT_EVERY = 8  # rounds
 PATIENCE = 1000  # work for each node before a round ends, to list fresh arcs and put the nodes back in preorder
+STRIDE = 1 << 18  # arcs priced and nodes visited between looks at the clock
+WORK_A_STEP, WORK_AN_ARC, WORK_A_ROUND = 1.9, 16, 3e5  # counted for a race
 
 
 def cost_limit(nodes: int) -> int:
@@ -103,14 +106,17 @@ def _round(
 ) -> Chunks[tuple[int, np.ndarray | None]]:
     """Pivots to the part's optimum, or for a while. UNBOUNDED has no direction if its cycle has artificial arcs."""
     network, watch, arcs = part.network, attempt.watch, part.arcs.size
+    effort.spend(WORK_A_ROUND + WORK_AN_ARC * (whole.flow.size + 4 * whole.prices.size + 4 * (arcs + part.nodes.size)))
     tree = basis.initial_basis(network, part.flow, part.surplus, part.forest)
     basis.set_prices(tree, network.cost, guess[part.nodes], penalty)
     pricing, block = Pricing.of(network, part.flow, tree), min(settings.block_size or max(10, math.isqrt(arcs)), arcs)
-    status, chunks = LIMIT, 1 + PATIENCE * (whole.flow.size // 8 + whole.prices.size) // CHUNK
-    chunks = chunks if part.is_in_preorder else 1
-    while status == LIMIT and (chunks := chunks - 1) >= 0 and (budget := (yield CHUNK)):
-        status = pivot(pricing, tree, block, budget)
+    chunks = 1 + part.is_in_preorder * (PATIENCE * (whole.flow.size // 8 + whole.prices.size) // CHUNK)
+    status, left = LIMIT, chunks * CHUNK
+    while status == LIMIT and left > 0 and (budget := (yield CHUNK)):
+        status, steps = pivot(pricing, tree, block, budget, min(left, STRIDE))
+        left -= steps
         watch.iterations += int(pricing.cursor[2])
+        effort.spend(WORK_A_STEP * effort.slowdown(2 * part.nodes.size) * steps)
     whole.take(part, tree)
     if status != UNBOUNDED or (way := basis.cycle(network, tree, int(pricing.cursor[3]))) is None:
         return status, None

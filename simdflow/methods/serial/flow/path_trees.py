@@ -15,12 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from simdflow.answers import OPTIMAL
+from simdflow.kernels import effort
 from simdflow.kernels.numba.compiling import helper, kernel, routine, signed
 from simdflow.methods.serial.flow.residual import GAVE_UP, INFINITE, OPEN, IntegerNetwork
 from simdflow.methods.serial.heap import drop_least, push
 from simdflow.methods.watch import Chunks, Watch
 
-CHUNK = 1 << 23  # arcs scanned between looks at the clock
+CHUNK = 1 << 18  # arcs scanned between looks at the clock
+WORK_A_SCAN, WORK_AN_ARC = 14, 35  # counted for a race
 PASSES = 96  # over the network, earned as the surplus is shipped. The last paths are the longest, and earn more
 SETTLED = -INFINITE
 NONE, UNLINKED = -1, -2
@@ -55,6 +57,7 @@ def ship(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray, watch: W
     No arc with an infinite bound may be negative at the start.
     """
     arcs, count = flow.size, prices.size
+    effort.spend(WORK_AN_ARC * (arcs + count))
     first, nodes = np.zeros(count + 2, np.uint32), np.empty(count, NODE)
     graph = Graph(network, flow, first, np.empty(arcs, OUT), np.empty(arcs, np.int32), nodes)
     _open(graph, prices)
@@ -70,8 +73,10 @@ def ship(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray, watch: W
         allowed = int((arcs + count) * (1 + PASSES * (share + 3 * share**16))) - int(counters[EFFORT])
         if allowed <= 0 or not (budget := (yield CHUNK)):
             break
+        before = int(counters[EFFORT])
         is_stuck = _serve(graph, search, sources, counters, budget, min(allowed, CHUNK))
         watch.iterations += int(counters[SEARCHES])
+        effort.spend(WORK_A_SCAN * effort.slowdown(arcs) * (int(counters[EFFORT]) - before))
         if is_stuck:
             break
     prices[:] = nodes["price"]
@@ -160,29 +165,29 @@ def _serve(graph: Graph, search: Search, sources: np.ndarray, counters: np.ndarr
         source = sources[counters[NEXT_SOURCE]]
         # One unit ends at its first deficit, so nothing beyond the nearest that is known need be offered.
         bar = INFINITE if nodes[source].surplus == 1 else -INFINITE
-        size, count, effort, deadline, distance = 1, 0, 0, INFINITE, 0
+        size, count, scans, deadline, distance = 1, 0, 0, INFINITE, 0
         keys[0], items[0] = 0, source << 32
-        while size > 0 and nodes[source].surplus > 0 and effort < deadline:
+        while size > 0 and nodes[source].surplus > 0 and scans < deadline:
             distance, i, way = keys[0], np.uint32(items[0] >> 32), items[0] & 0xFFFFFFFF if count else NONE
-            size, effort, node = size - 1, effort + 4, nodes[i]
+            size, scans, node = size - 1, scans + 4, nodes[i]
             drop_least(keys, items, size)
             if node.distance == SETTLED:
                 continue
             if node.surplus < 0:
                 amount, steps = _augment(graph, source, i, way)
-                effort, counters[SENT] = effort + steps, counters[SENT] + amount
-                deadline = 2 * effort if amount else deadline
+                scans, counters[SENT] = scans + steps, counters[SENT] + amount
+                deadline = 2 * scans if amount else deadline
                 if nodes[source].surplus == 0 or _residual_cap(graph, way) == 0:
                     continue
             node.distance, node.way_in, settled[count], reached[count] = SETTLED, way, i, distance
             base, count, last = distance - node.price, count + 1, first[i + np.uint64(1)]
-            effort += np.int64(last) - first[i]
+            scans += np.int64(last) - first[i]
             for position in range(first[i], last):
                 end = out[position]
                 size, bar = _offer(graph, search, size, end.head, 2 * np.int64(end.arc), base + end.cost, bar)
             before, arc = NONE, signed(node.back)
             while arc != NONE:
-                after, effort = signed(next_back[arc]), effort + 1
+                after, scans = signed(next_back[arc]), scans + 1
                 if flow[arc] > network.lower[arc]:
                     size, bar = _offer(
                         graph, search, size, network.tail[arc], 2 * arc + 1, base - network.cost[arc], bar
@@ -200,7 +205,7 @@ def _serve(graph: Graph, search: Search, sources: np.ndarray, counters: np.ndarr
             node = nodes[settled[k]]
             node.price, node.distance = node.price + distance - reached[k], INFINITE
             highest = max(highest, node.price)
-        counters[EFFORT] += effort
+        counters[EFFORT] += scans
         counters[SEARCHES] += 1
         counters[NEXT_SOURCE] += nodes[source].surplus == 0
         if deadline == INFINITE or highest > OPEN // 2:

@@ -16,7 +16,7 @@ from simdflow.kernels.numba.lanes import load_singly
 from simdflow.methods.serial.flow.basis import ARTIFICIAL, Tree
 from simdflow.methods.serial.flow.residual import INFINITE, OPEN, IntegerNetwork
 
-CHUNK = 1 << 24  # arcs priced and nodes visited between looks at the clock
+CHUNK = 1 << 24  # arcs priced and nodes visited in the shortest round
 
 
 class Pricing(NamedTuple):
@@ -152,13 +152,16 @@ def _reprice(tree: Tree, top: int, shift: int) -> int:
 
 
 @kernel
-def pivot(pricing: Pricing, tree: Tree, block: int, budget: int) -> int:
-    """Pivots until the optimum, an unbounded cycle, or the end of the budget or of a chunk."""
+def pivot(pricing: Pricing, tree: Tree, block: int, budget: int, allowed: int) -> tuple[int, int]:
+    """Pivots until the optimum, an unbounded cycle, or the end of the budget or of the effort allowed.
+
+    Returns the status and the effort.
+    """
     load_singly()
     (tail, head, cost, lower, upper, _), flow, side, between, cursor = pricing
     links, prices, effort = tree.links, tree.prices, 0
     cursor[2] = 0
-    while cursor[2] < budget and effort < CHUNK:
+    while cursor[2] < budget and effort < allowed:
         waiting = cursor[1] < between.size
         if waiting:
             arc = between[cursor[1]]
@@ -166,7 +169,7 @@ def pivot(pricing: Pricing, tree: Tree, block: int, budget: int) -> int:
             arc, priced = _entering(pricing, prices, block)
             effort += priced
             if arc < 0:
-                return OPTIMAL
+                return OPTIMAL, effort
         cursor[2] += 1
         cursor[3] = arc
         reduced = cost[arc] + prices[head[arc]] - prices[tail[arc]]
@@ -178,7 +181,7 @@ def pivot(pricing: Pricing, tree: Tree, block: int, budget: int) -> int:
                 break
         effort += 16
         if amount > OPEN and reduced != 0:
-            return UNBOUNDED
+            return UNBOUNDED, effort
         cursor[1] += waiting
         if amount > OPEN:  # a free cycle with no bound either way
             continue
@@ -204,4 +207,4 @@ def pivot(pricing: Pricing, tree: Tree, block: int, budget: int) -> int:
         link.arc, link.sign, side[arc] = arc, 1 if inner == tail[arc] else -1, 0
         link.up, link.down = (above, below) if link.sign > 0 else (below, above)
         effort += 4 * _reprice(tree, inner, link.sign * reduced)
-    return LIMIT
+    return LIMIT, effort

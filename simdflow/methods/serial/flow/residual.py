@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.kernels import effort
 from simdflow.kernels.numba.compiling import helper, kernel
 from simdflow.methods.watch import Watch
 
 INFINITE = 1 << 61
 OPEN = 1 << 60  # a larger residual capacity counts as infinite; flows stay far below it
 GAVE_UP = -1  # a status besides those of a solution: the method's integers would overflow, or it fell behind
+WORK_TO_SORT = 30  # counted for a race: for each arc that is sorted, and whose flow is later stored
 
 # One end of an arc, pointing away from its node. `span`, its residual capacity plus its mate's, never changes.
 END = np.dtype([("other", "u4"), ("mate", "u4"), ("cost", "i8"), ("residual_cap", "i8"), ("span", "i8")], align=True)
@@ -51,8 +53,6 @@ class Attempt(NamedTuple):
     """If the simplex method will finish, ε need only fall this far under the mean cost of the arcs in use. Else 0."""
     may_give_up: bool = False
     """Whether another method will take over if this one is slow."""
-    patience: float = np.inf
-    """ε-scaling ends with no answer if a phase takes more price rises for each node, unless the first did too."""
 
 
 class Residual(NamedTuple):
@@ -69,6 +69,7 @@ class Residual(NamedTuple):
         cls, network: IntegerNetwork, flow: np.ndarray, arcs: np.ndarray, space: np.ndarray | None = None
     ) -> "Residual":
         """`space` is an array of ends to reuse."""
+        effort.spend(WORK_TO_SORT * (arcs.size + network.supply.size))
         ends = np.empty(2 * arcs.size, END) if space is None else space[: 2 * arcs.size]
         arcs, first = arcs.astype(np.uint32, copy=False), np.zeros(network.supply.size + 2, np.uint32)
         tail_end = np.empty_like(arcs)

@@ -20,6 +20,7 @@ import itertools
 import numpy as np
 
 from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL
+from simdflow.kernels import effort
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.lanes import load_singly
 from simdflow.methods.serial.flow.bellman_ford import CONVERGED, OpenEnds, bellman_ford
@@ -41,6 +42,7 @@ WIDTH = 4  # of the candidate list, in the last phase's ε
 LEAST_WIDTH = 0.05  # as a share of the largest cost
 ROUNDS = 8  # of a phase on candidate lists, before it takes every arc
 EVERY_ARC = 4 * INFINITE - 1  # a width
+WORK_AN_ARC = 12  # counted for a race: for choosing a phase's arcs, and checking the rest
 
 
 def cost_limit(nodes: int) -> int:
@@ -91,8 +93,6 @@ class Scaling:
     def phase(self, epsilon: int, width: int = EVERY_ARC, is_down: bool = False) -> Chunks[int]:
         listed, fresh, begun = np.zeros(self.flow.size, bool), True, self.watch.iterations
         allowed = 3 * self.last_rises + 16 * self.prices.size
-        most = self.attempt.patience * self.prices.size
-        deadline = begun + most if 0 < self.last_rises < most else np.inf
         for rounds in itertools.count():
             if not (yield 1):
                 return LIMIT
@@ -100,11 +100,12 @@ class Scaling:
                 return status
             whole = not self.candidates_pay or rounds >= ROUNDS or width > 2 * self.top_cost
             width = EVERY_ARC if whole else width
+            effort.spend(WORK_AN_ARC * self.flow.size)
             count = _select(
                 self.network, self.flow, self.prices, self.surplus, width, fresh, listed, self.candidate_arcs
             )
             residual = Residual.of(self.network, self.flow, self.candidate_arcs[:count], self.space)
-            budget = min(deadline, np.inf if whole else begun + allowed) - self.watch.iterations
+            budget = np.inf if whole else begun + allowed - self.watch.iterations
             with residual.mirrored(self.prices, self.surplus, is_down):
                 status, cut = yield from discharge(
                     self.mover, residual, self.prices, self.surplus, epsilon, self.watch, budget
@@ -115,8 +116,6 @@ class Scaling:
                 return GAVE_UP
             if whole or status == GAVE_UP or self.watch.limit_reached:
                 break
-            if self.watch.iterations > deadline:
-                return LIMIT
             if status == LIMIT:  # as on grids, where prices move far in each phase
                 self.candidates_pay = False
             elif status == INFEASIBLE:
@@ -139,8 +138,8 @@ class Scaling:
         """Unscaled prices that prove the flow. Unless it `must` be optimal, the search is kept short."""
         given, prices = self.attempt.network, prices.copy()
         residual = Residual.of(given, self.flow, np.arange(self.flow.size, dtype=np.uint32), self.space)
-        effort = np.inf if must else 8 * (residual.ends.size + prices.size)
-        return prices if (yield from bellman_ford(residual, prices, effort=effort)) == CONVERGED else None
+        scans = np.inf if must else 8 * (residual.ends.size + prices.size)
+        return prices if (yield from bellman_ford(residual, prices, effort=scans)) == CONVERGED else None
 
 
 @kernel

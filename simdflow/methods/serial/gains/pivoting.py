@@ -10,7 +10,7 @@ from simdflow.methods.serial.gains.quasi_trees import EPS, NONE, Columns, Forest
 
 STILL, MAY_RISE, MAY_FALL, BETWEEN = 0, 1, -1, 2
 OPTIMAL, PAUSED, ENDLESS, MOVED, USELESS = range(5)
-EFFORT = 1 << 24  # arcs and nodes visited between looks at the clock
+EFFORT = 1 << 21  # arcs and nodes visited between looks at the clock
 NOISE = 8 * EPS
 KEPT = 16  # candidates, from one pivot to the next
 
@@ -99,12 +99,13 @@ def _saving(
 def pivots(
     columns: Columns, forest: Forest, route: Route, flows: Flows, kept: np.ndarray, marks: np.ndarray, block: int,
     most: int, longest: float, noise: float,
-) -> tuple[int, int]:  # fmt: skip
+) -> tuple[int, int, int]:  # fmt: skip
     """Each pivot takes the best of a block of arcs and of the runners-up from earlier ones.
 
     With a finite `longest`, it instead brings the arcs that rest between their bounds into the basis, or to a bound.
     A saving under `noise` times the prices may be only the rounding of the gains, and is not taken.
-    `marks` holds the place in the arcs, and the pivots since flow last moved. Returns the outcome and the pivots.
+    `marks` holds the place in the arcs, and the pivots since flow last moved. Returns the outcome, the pivots and the
+    effort.
     """
     state, total, done, effort, held = flows.state, flows.state.size, 0, 0, 0
     place, idle, outcome = marks[0], marks[1], PAUSED
@@ -141,7 +142,7 @@ def pivots(
         outcome, idle = ENDLESS if found == ENDLESS else PAUSED, 0 if step > 0 else idle + 1
         done, effort = done + (found == MOVED), effort + seen + 4 * work
     marks[0], marks[1] = place, idle
-    return outcome, done
+    return outcome, done, effort
 
 
 @helper

@@ -16,7 +16,7 @@ import numpy as np
 from simdflow.answers import Answer
 from simdflow.arrays import highest
 from simdflow.big_m import IDLE_COST_WITH_GAINS
-from simdflow.kernels import backend
+from simdflow.kernels import backend, effort
 from simdflow.kernels.contents import largest
 from simdflow.methods.bulk.common.scales import typical_size
 from simdflow.methods.protocol import Hint
@@ -32,6 +32,7 @@ COLD_PENALTIES = (1e3, 1e6)  # times the typical cost
 WARM_PENALTIES = (1e-2, 1, *COLD_PENALTIES)
 ROUND_OFF = 1e-4
 FARTHEST = 1e6  # times the largest amount: no arc goes further just to reach a vertex
+WORK_A_STEP, WORK_AN_ARC = 3.5, 3.0  # counted for a race
 
 
 class Simplex:
@@ -129,7 +130,8 @@ class Simplex:
         arrays = self.columns, self.forest, self.route, self.flows, np.empty(KEPT, np.int64), self.marks
         outcome, total, flow = PAUSED, 0, self.flows.flow
         while outcome == PAUSED and (most := (yield 100 * flow.size + 1000 - total)):
-            outcome, pivots = pivoting.pivots(*arrays, self.block, most, longest, self.noise)
+            outcome, pivots, steps = pivoting.pivots(*arrays, self.block, most, longest, self.noise)
+            effort.spend(WORK_A_STEP * steps + WORK_AN_ARC * flow.size)
             total, self.watch.iterations = total + pivots, self.watch.iterations + pivots
             if pivots:
                 residual = highest(abs(flow[self.real :])) / (highest(abs(self.supply)) or 1)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL
-from simdflow.kernels import backend
+from simdflow.kernels import backend, effort
 from simdflow.kernels.contents import is_whole, largest
 from simdflow.methods.bulk.common.scales import typical_size
 from simdflow.methods.protocol import Hint
@@ -49,10 +49,6 @@ def module_of(settings: Any) -> Any:
 def solve(task: Task, amounts: Amounts, cost: np.ndarray, hint: Hint) -> Chunks[Solved]:
     nodes, settings = amounts.network.supply.size, task.settings
     flow, prices = amounts.first_flow(cost, hint), hint.prices
-    if task.first is not None and amounts.complete:
-        solved = yield from _by_levels(task, task.first, amounts, cost, flow, prices)
-        if solved.refined.outcome.status != GAVE_UP:
-            return solved
     if task.finisher is not None:
         limit = module_of(settings).cost_limit(nodes)
         exact = task.whole and not task.vertex and amounts.complete and (largest(cost) < limit or limit > 64 * nodes)
@@ -69,6 +65,8 @@ def solve(task: Task, amounts: Amounts, cost: np.ndarray, hint: Hint) -> Chunks[
             return solved
         if status == INFEASIBLE and amounts.complete:
             return solved
+        if status == OPTIMAL:
+            effort.finish()
         if status != GAVE_UP:
             flow, prices = solved.refined.first_flow, solved.prices
         settings = task.finisher
@@ -99,9 +97,10 @@ def _by_levels(
                 task.watch.record(objective, bound, residual)
 
         task.watch.begin(settings.name)
-        attempt = Attempt(network, flow, prices, task.watch, report, fineness, settings is task.first, task.patience)
+        attempt = Attempt(network, flow, prices, task.watch, report, fineness, task.may_give_up)
         outcome: IntegerAnswer = yield from method.solve(settings, attempt)
         if attempt.may_give_up and outcome.status == OPTIMAL:  # nothing will finish for it
+            effort.finish()
             return (yield from network_simplex.on_a_vertex(attempt, outcome))
         return outcome
 

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from simdflow.methods.watch import Watch
 
 
@@ -22,9 +20,8 @@ class Task(NamedTuple):
     """Whether the last node's price is to be 0."""
     rough: bool = False
     """Whether a feasible flow near the optimum will do, with no finish."""
-    first: Any = None
-    """The settings of a method to try before the others, which gives up if it falls behind."""
-    patience: float = np.inf
+    may_give_up: bool = False
+    """Whether another stage takes over if this method falls behind."""
 
     def finishing(self) -> "Task":
         return self._replace(settings=self.finisher or self.settings, finisher=None, rough=False)
