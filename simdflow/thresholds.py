@@ -43,8 +43,11 @@ ALTERNATING_STEPS = 800
 """The same budget on a device, where the alternating step goes first. `quadratic_random` takes about 400."""
 SHARPEST_ENTROPY = 2e-4
 """The entropy weight, as a share of the costs' spread, under which Newton's method beats Sinkhorn's."""
-FACTOR_WORK = 2500
-"""With several commodities: the products of tiles for each flow at which a factor costs what first-order steps do."""
+FACTOR_WORK = 160_000
+"""With several commodities: the products for each flow at which a factor costs what first-order steps do."""
+PATHS_HEAD_START = 2e7
+PATHS_HEAD_START_A_FLOW = 2000
+"""Path generation's head start, which is under a quarter of the interior method's work. It gives a vertex."""
 
 # Transport. bench/transport.py and bench/scale.py time these routes.
 

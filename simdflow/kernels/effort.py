@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 CACHED_ARCS = 1 << 16
+SLOWEST = 4.0
 
 
 class Meter(Protocol):
@@ -36,7 +37,7 @@ def spend(work: float) -> None:
 
 def slowdown(arcs: int) -> float:
     """Return how much longer a random access to a network of so many arcs takes, once that outgrows the cache."""
-    return max(1.0, math.sqrt(math.sqrt(arcs / CACHED_ARCS)))
+    return min(max(1.0, math.sqrt(arcs / CACHED_ARCS)), SLOWEST)
 
 
 def finish() -> None:

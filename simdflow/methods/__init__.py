@@ -9,6 +9,7 @@ from simdflow.methods.bulk.interior_point import InteriorPoint
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction
 from simdflow.methods.protocol import BulkMethod, Work
+from simdflow.methods.serial.commodities.path_generation import PathGeneration
 from simdflow.methods.settings import (
     AlgorithmB,
     Auction,
@@ -36,6 +37,7 @@ __all__ = [
     "EpsilonRelaxation",
     "InteriorPoint",
     "NetworkSimplex",
+    "PathGeneration",
     "Pmd",
     "PrimalNewton",
     "Relax",

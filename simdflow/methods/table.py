@@ -16,6 +16,7 @@ from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction
 from simdflow.methods.bulk.transport_auction import TransportAuction
 from simdflow.methods.protocol import BulkMethod
+from simdflow.methods.serial.commodities.path_generation import PathGeneration
 from simdflow.methods.serial.convex.stepped import ActiveSet, GainPaths, GainSweeps, Paths, Sweeps
 from simdflow.methods.settings import (
     AUCTION_ORDERS,
@@ -99,6 +100,7 @@ TABLE = (
     Form("shortest_path", None, ASSIGNMENTS[:1], ("jax", "cupy"), True, ShortestPath()),
     Form("alternating_step", None, SHARED, BACKENDS, False, AlternatingStep()),
     Form("interior_point", None, ("multicommodity flow",), HOST_BACKENDS, False, InteriorPoint()),
+    Form("path_generation", None, ("multicommodity flow",), HOST_BACKENDS, False, PathGeneration()),
     Form("algorithm_b", None, ("equilibrium",), HOST_BACKENDS, False, AlgorithmB()),
 )
 NAMES = tuple(dict.fromkeys(form.name for form in TABLE))
@@ -168,7 +170,7 @@ def _check_proximal(method: Pmd, kind: str, taken: str) -> None:
 
 
 def _may_be_inner(form: Form) -> bool:
-    return isinstance(form.settings, BulkMethod) and form.name not in ("pmd", "interior_point")
+    return isinstance(form.settings, BulkMethod) and form.name not in ("pmd", "interior_point", "path_generation")
 
 
 def bulk_method(form: Form) -> BulkMethod | None:

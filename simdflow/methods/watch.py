@@ -8,7 +8,7 @@ from typing import Any, SupportsFloat, TypeAlias, TypeVar
 import numpy as np
 
 from simdflow.answers import HISTORY_COLUMNS
-from simdflow.kernels import clock
+from simdflow.kernels import clock, effort
 
 Result = TypeVar("Result")
 Chunks: TypeAlias = Generator[int, int, Result]
@@ -16,6 +16,8 @@ Chunks: TypeAlias = Generator[int, int, Result]
 driver sends back how many it may take. After a 0 it returns what it has. Ctrl-C acts between chunks too."""
 UNCOUNTED = -1
 """Asks for a chunk that takes no iterations, and that only the time limit can refuse."""
+WORK_A_CHUNK = 5000
+"""Each chunk or block counts for at least this, so that no method can hold up a race by counting nothing."""
 Nested: TypeAlias = Callable[[Callable[["Watch"], Chunks[Any]], int], Any]
 """Drives a serial method inside another method's step, for at most so many iterations."""
 
@@ -44,6 +46,7 @@ class Watch:
 
     def budget(self, wanted: int) -> int:
         """How many of these iterations may be done now: 0 once a limit is reached."""
+        effort.spend(WORK_A_CHUNK)
         if wanted != UNCOUNTED and self.iterations >= self._max_iterations:
             self.limit_reached = "the iteration limit"
         elif clock.now() >= self._deadline:

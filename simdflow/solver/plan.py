@@ -21,7 +21,8 @@ from simdflow.methods.bulk.least_max_flow import LeastMaxFlow
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction, Tuning
 from simdflow.methods.protocol import BulkMethod
-from simdflow.methods.serial.commodity_barrier import CommodityBarrier
+from simdflow.methods.serial.commodities.barrier import CommodityBarrier
+from simdflow.methods.serial.commodities.path_generation import PathGeneration
 from simdflow.methods.serial.convex.stepped import ActiveSet
 from simdflow.methods.settings import (
     AlgorithmB,
@@ -350,13 +351,18 @@ def _with_fallbacks(network: Network, kind: str, method: BulkMethod) -> tuple[St
     return *stages, *(stage for stage in fallbacks if stage.method.name != method.name)
 
 
-def for_commodities(ops: Backend, is_traffic: bool, method: Choice) -> tuple[Stage, ...]:
+def for_commodities(ops: Backend, problem: Any, method: Choice) -> tuple[Stage, ...]:
     """Plan the solve for several commodities. Each stage runs if those before it end with no proof."""
+    is_traffic = problem.is_traffic
     is_on_host = method is None and ops.is_host
     kind, automatic = ("equilibrium", AlgorithmB()) if is_traffic else ("multicommodity flow", InteriorPoint())
     settings = table.resolve(method or (automatic if is_on_host else AlternatingStep()), kind, ops).settings
     if settings != type(settings)():
         raise InputError(f"method: with several commodities, {settings.name} takes no settings")
+    if isinstance(settings, PathGeneration):
+        if not traits.has_plain_costs(problem):
+            raise InputError("method: path_generation takes only linear costs that are not negative")
+        return (Stage(settings),)
     if isinstance(settings, InteriorPoint):
         settings = CommodityBarrier(thresholds.FACTOR_WORK if is_on_host else math.inf)
     elif isinstance(settings, AlternatingStep):
@@ -369,7 +375,13 @@ def for_commodities(ops: Backend, is_traffic: bool, method: Choice) -> tuple[Sta
     if is_traffic:
         return (Stage(settings),)
     methods = (settings, CommodityStep()) if is_on_host else (settings,)
-    return tuple(Stage(one, caps_costs=caps_costs) for one in methods for caps_costs in (False, True))
+    stages = tuple(Stage(one, caps_costs=caps_costs) for one in methods for caps_costs in (False, True))
+    if is_on_host and ops.favours_serial and traits.has_plain_costs(problem):
+        head_start = thresholds.PATHS_HEAD_START + thresholds.PATHS_HEAD_START_A_FLOW * problem.num_arcs * len(
+            problem.supply
+        )
+        return (Stage(Race(((Stage(PathGeneration()),), stages), head_start)),)
+    return stages
 
 
 def for_derivative(last: Stage) -> BulkMethod | None:

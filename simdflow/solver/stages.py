@@ -3,15 +3,16 @@
 Each model has a `Runner`, which knows how to run one stage on that model. The loops know only the order and the limits.
 """
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from simdflow.answers import LIMIT
 from simdflow.kernels.base import Backend
 from simdflow.methods.watch import Watch
 from simdflow.solver.driver import JudgedAnswer, Limits, StepCounter, nearer
-from simdflow.solver.plan import Stage
+from simdflow.solver.plan import Race, Stage
 
 
 class Runner(ABC):
@@ -57,6 +58,13 @@ def run(runner: Runner, stages: Sequence[Stage], limits: Limits) -> Any:
     else:
         _run_in_program(runner, stages, limits)
     return runner.last
+
+
+def race(run_plan: Callable[[Sequence[Stage], Watch], JudgedAnswer], planned: Race, watch: Watch) -> JudgedAnswer:
+    """Run two plans side by side, each by its own call of `run_plan`, and return the winner's result."""
+    from simdflow.solver import racing  # It loads Numba.
+
+    return racing.run([functools.partial(run_plan, stages) for stages in planned.entrants], planned.head_start, watch)
 
 
 def _run_on_host(runner: Runner, stages: Sequence[Stage], watch: Watch) -> None:

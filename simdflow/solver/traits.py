@@ -17,7 +17,7 @@ from simdflow.options import DEFAULTS, Options
 from simdflow.outcome import Solved
 from simdflow.problems import Soft, clouds
 from simdflow.problems.base import PLAIN
-from simdflow.problems.families import is_absent
+from simdflow.problems.families import is_absent, is_family
 from simdflow.problems.sparse import is_sparse
 from simdflow.reductions.node_terms.reduction import NodeTerms
 
@@ -51,6 +51,11 @@ def moves_units(network: Network) -> bool:
         return False
     capacity = np.median(network.upper[:: network.num_arcs // 1024 + 1])
     return bool(min(amounts.sum(dtype=float) / (np.count_nonzero(amounts) or 1), capacity) <= thresholds.PATH_UNITS)
+
+
+def has_plain_costs(problem: Any) -> bool:
+    """Whether each commodity's costs are linear and not negative, so that shortest paths can price them."""
+    return not is_family(problem.cost) and bool((to_host(problem.cost) + to_host(problem.commodity_cost) >= 0).all())
 
 
 def is_small_flow(problem: Any, options: Options) -> bool:

@@ -21,7 +21,7 @@ from simdflow.kernels.numba.vector_sweeps import SHARD, SHARDS_A_THREAD
 from simdflow.kernels.numpy_backend import HostBackend, NumpyBackend
 from simdflow.kernels.operands import Matrix
 
-WORK_A_SWEEP, WORK_AN_OPERAND = 4e4, 0.45  # counted for a race
+WORK_A_SWEEP, WORK_AN_OPERAND = 4e4, 0.55  # counted for a race
 FEW_NODES = 512
 TREE_LIKE, LOSSY_TREE_LIKE = 3, 6  # arcs a node. With gains, merging can stall where a factor is only slower
 

@@ -21,7 +21,7 @@ from simdflow.kernels.numba.vectors import blend, lane_numbers, load, raw, splat
 CHUNK = 1 << 29  # products between looks at the clock
 ROWS, COLUMNS = 16, 4  # of the block that an update keeps in registers
 FEW_PRODUCTS = 64  # A smaller update is quicker in scalars.
-WORK_A_PRODUCT, WORK_AN_ENTRY, WORK_TO_SOLVE = 0.1, 2.0, 4.0  # counted for a race
+WORK_A_PRODUCT, WORK_AN_ENTRY, WORK_TO_SOLVE = 0.1, 4.0, 1.7  # counted for a race
 
 
 class Lists(NamedTuple):

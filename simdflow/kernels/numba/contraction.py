@@ -20,7 +20,7 @@ from simdflow.kernels.numba.elimination import Edges
 CLUSTER = np.dtype([("diagonal", "f8"), ("heaviest", "f4"), ("across", "u4")], align=True)
 SAMPLE, WORTH_MERGING = 256, 0.75  # nodes, and the share of their arcs that is left
 MOST_SCALE = 1e30  # any positive scales give a valid preconditioner, and these keep its sums finite
-WORK_TO_CONTRACT, WORK_A_STEP = 40, 5  # counted for a race
+WORK_TO_CONTRACT, WORK_A_STEP = 60, 3.5  # counted for a race
 
 
 class Gains(NamedTuple):

@@ -24,7 +24,7 @@ FLOOR = 1e-15
 """With gains, this share of a node's terms is added to its pivot, for they may cancel."""
 DOUBTFUL = 1e-7
 """The share of a pivot that its floor may be, in a factor that counts as exact."""
-WORK_TO_PLAN = 200  # counted for a race
+WORK_TO_PLAN = 150  # counted for a race
 
 
 class Wiring(NamedTuple):

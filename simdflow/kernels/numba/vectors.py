@@ -104,20 +104,6 @@ def load(context: Any, source: Any, position: Any) -> Any:
 
 
 @intrinsic
-def load_twice(context: Any, source: Any, position: Any) -> Any:
-    """Four entries, in each half."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _vector_at(context, builder, signature, values)
-        half = builder.load(
-            builder.bitcast(address, ir.VectorType(address.type.pointee.element, 4).as_pointer()), align=1
-        )
-        return builder.shuffle_vector(half, half, ir.VectorType(INT32, LANES)([0, 1, 2, 3] * 2))
-
-    return Vector(source.dtype)(source, types.int64), generate
-
-
-@intrinsic
 def store(context: Any, target: Any, position: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         converted = _converted(builder, values[2], vector, context.get_value_type(Vector(target.dtype)))

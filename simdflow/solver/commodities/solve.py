@@ -36,7 +36,7 @@ def solve(problem: Any, options: Options, solver: Solver) -> Outcome:
     ops = site.ops
     arrays = problem.arrays()
     precision = precision_of(problem, ops, options.tol)
-    planned = plan.for_commodities(ops, problem.is_traffic, options.named_method)
+    planned = plan.for_commodities(ops, problem, options.named_method)
     if site.is_program:
         from simdflow.solver.commodities import program  # It imports JAX.
 

@@ -1,5 +1,6 @@
 """Runs the bulk methods for several commodities, on the network that has a copy of each node and arc for each."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,7 +26,7 @@ from simdflow.solver import driver, stages
 from simdflow.solver.big_m.commodities import cap_costs
 from simdflow.solver.commodities import traffic
 from simdflow.solver.driver import JudgedAnswer, Limits
-from simdflow.solver.plan import Stage
+from simdflow.solver.plan import Race, Stage
 
 
 def solve(
@@ -63,7 +64,12 @@ class StackedRunner(stages.Runner):
     def is_due(self, stage: Stage) -> bool:
         return self.last is None or self.last.status == LIMIT
 
-    def run(self, stage: Stage, limits: Limits) -> None:
+    def run(self, stage: Stage, limits: Any) -> None:
+        if isinstance(stage.method, Race):
+            self.last = stages.race(
+                lambda planned, watch: stages.run(copy.copy(self), planned, watch), stage.method, limits
+            )
+            return
         is_eager = isinstance(limits, Watch)
         network = self.even
         if stage.caps_costs and self.last is not None:

@@ -71,7 +71,10 @@ class NetworkRunner(stages.Runner):
     def run(self, stage: Stage, limits: Any) -> None:
         ops, checker = self.ops, self.checker
         if isinstance(stage.method, plan.Race):
-            self.last = _race(ops, stage.method, checker, self.start, limits)
+            # With one checker, an entrant's count would depend on which of them first needs the checker's arrays.
+            self.last = stages.race(
+                lambda planned, watch: run(ops, planned, copy.copy(checker), self.start, watch), stage.method, limits
+            )
         elif stage.goal == "sample":
             self.start = _start_from_sample(checker, limits)
         elif stage.goal == "warm_start":
@@ -99,14 +102,6 @@ class NetworkRunner(stages.Runner):
         flow, shipped = (to_host(part).astype(np.float64) for part in (found.answer.flow, found.verdict.shipped))
         is_priced = last is None and self.start.prices is not None
         self.start = Start(self.start.prices if is_priced else np.zeros(shipped.size), flow, shipped)
-
-
-def _race(ops: Backend, planned: plan.Race, checker: Checker, start: Start, watch: Watch) -> JudgedAnswer:
-    """Each entrant has its own checker, or its count would depend on which of them first needs the checker's arrays."""
-    from simdflow.solver import race  # It loads Numba.
-
-    plans = [functools.partial(run, ops, stages, copy.copy(checker), start) for stages in planned.entrants]
-    return race.run(plans, planned.head_start, watch)
 
 
 def by_simplex(

@@ -18,7 +18,7 @@ from simdflow.methods.watch import Chunks, Watch
 
 RISES_A_NODE = 2.0  # between global updates
 CHUNK = 1 << 18  # ends scanned between looks at the clock
-WORK_A_SCAN = 6.0  # counted for a race
+WORK_A_SCAN = 7.5  # counted for a race
 HIGHEST_PRICE = 1 << 61
 NONE, UNREACHED = -1, (1 << 31) - 1
 STUCK = -2  # a surplus sits at a node with no end that has residual capacity

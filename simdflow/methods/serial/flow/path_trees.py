@@ -22,7 +22,7 @@ from simdflow.methods.serial.heap import drop_least, push
 from simdflow.methods.watch import Chunks, Watch
 
 CHUNK = 1 << 18  # arcs scanned between looks at the clock
-WORK_A_SCAN, WORK_AN_ARC = 14, 35  # counted for a race
+WORK_A_SCAN, WORK_AN_ARC = 16, 25  # counted for a race
 PASSES = 96  # over the network, earned as the surplus is shipped. The last paths are the longest, and earn more
 SETTLED = -INFINITE
 NONE, UNLINKED = -1, -2

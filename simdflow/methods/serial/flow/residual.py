@@ -13,7 +13,7 @@ from simdflow.methods.watch import Watch
 INFINITE = 1 << 61
 OPEN = 1 << 60  # a larger residual capacity counts as infinite; flows stay far below it
 GAVE_UP = -1  # a status besides those of a solution: the method's integers would overflow, or it fell behind
-WORK_TO_SORT = 30  # counted for a race: for each arc that is sorted, and whose flow is later stored
+WORK_TO_SORT = 45  # counted for a race: for each arc that is sorted, and whose flow is later stored
 
 # One end of an arc, pointing away from its node. `span`, its residual capacity plus its mate's, never changes.
 END = np.dtype([("other", "u4"), ("mate", "u4"), ("cost", "i8"), ("residual_cap", "i8"), ("span", "i8")], align=True)

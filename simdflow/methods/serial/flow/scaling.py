@@ -40,6 +40,7 @@ from simdflow.methods.watch import Chunks
 
 WIDTH = 4  # of the candidate list, in the last phase's ε
 LEAST_WIDTH = 0.05  # as a share of the largest cost
+SAMPLE = 4096  # arcs that tell how good a start is
 ROUNDS = 8  # of a phase on candidate lists, before it takes every arc
 EVERY_ARC = 4 * INFINITE - 1  # a width
 WORK_AN_ARC = 12  # counted for a race: for choosing a phase's arcs, and checking the rest
@@ -74,7 +75,7 @@ class Scaling:
         directions = itertools.cycle(are_down)
         epsilon = 1 << self.top_cost.bit_length()
         if self.attempt.prices is not None:
-            epsilon //= factor**2
+            epsilon //= factor ** (2 + self._phases_saved())
         while True:
             width, epsilon = max(WIDTH * epsilon, int(LEAST_WIDTH * self.top_cost)), max(epsilon // factor, 1)
             status = yield from self.phase(epsilon, width, next(directions))
@@ -125,6 +126,16 @@ class Scaling:
                 break
         self.last_rises = self.watch.iterations - begun
         return status
+
+    def _phases_saved(self) -> int:
+        """Judge a warm start by the share of its flow that is out of place. A coarse phase would undo a good one."""
+        every = slice(None, None, self.flow.size // SAMPLE + 1)
+        tail, head, cost, lower, upper = (array[every] for array in self.network[:-1])
+        flow, reduced = self.flow[every], cost + self.prices[head] - self.prices[tail]
+        violated = np.count_nonzero(np.where(reduced < 0, flow < upper, (reduced > 0) & (flow > lower)))
+        unshipped = abs(self.surplus).sum(dtype=float) / max(abs(self.network.supply).sum(dtype=float), 1)
+        share = unshipped + violated / max(np.count_nonzero(flow), 1)
+        return int(share < 1 / 4) + int(share < 1 / 8) + int(share < 1 / 16)
 
     def _mean_cost_in_use(self) -> float:
         in_use = self.network.cost[self.flow != 0]

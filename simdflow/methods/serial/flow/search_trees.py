@@ -24,7 +24,7 @@ from simdflow.methods.watch import Chunks, Watch
 
 REGION_NODES = 1 << 14
 CHUNK = 1 << 24  # steps between looks at the clock
-PASSES, STEPS_A_PATH = 8, 256  # an attempt may take so many passes over a region, and so many more steps for each path
+PASSES, STEPS_A_PATH = 3, 256  # an attempt may take so many passes over a region, and so many more steps for each path
 BOTH, FROM_SURPLUSES, FROM_DEFICITS = 0, 1, -1  # which forests grow; the last two also name a node's forest
 ROOT, ORPHAN, NONE = 0xFFFFFFFF, 0xFFFFFFFE, 0xFFFFFFFF
 FOREVER = 1 << 62

@@ -32,7 +32,7 @@ COLD_PENALTIES = (1e3, 1e6)  # times the typical cost
 WARM_PENALTIES = (1e-2, 1, *COLD_PENALTIES)
 ROUND_OFF = 1e-4
 FARTHEST = 1e6  # times the largest amount: no arc goes further just to reach a vertex
-WORK_A_STEP, WORK_AN_ARC = 3.5, 3.0  # counted for a race
+WORK_A_STEP, WORK_AN_ARC = 4.5, 3.0  # counted for a race
 
 
 class Simplex:

@@ -39,6 +39,8 @@ def run(plans: Sequence[Callable[[Watch], JudgedAnswer]], head_start: float, wat
     favourite, challenger = race.entrants
     try:
         favourite.run()
+        if favourite.finished_at == math.inf and not favourite.watch.limit_reached:
+            race.start_challenger()
         race.wait_for_challenger()
     finally:
         with race.changed:
@@ -47,10 +49,11 @@ def run(plans: Sequence[Callable[[Watch], JudgedAnswer]], head_start: float, wat
         race.wait_for_challenger()
 
     winner = race.leader() or favourite
+    if winner.finished_at == math.inf and isinstance(challenger.result, JudgedAnswer):
+        earlier = favourite.result if isinstance(favourite.result, JudgedAnswer) else None
+        winner = favourite if driver.better(earlier, challenger.result) is earlier else challenger
     if isinstance(winner.result, BaseException):
         raise winner.result
-    if winner.finished_at == math.inf and isinstance(challenger.result, JudgedAnswer):
-        winner = challenger if driver.better(favourite.result, challenger.result) is challenger.result else favourite
     race.set_clock()
     watch.adopt(winner.watch)
     return winner.result

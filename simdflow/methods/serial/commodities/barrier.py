@@ -13,12 +13,14 @@ import numpy as np
 
 from simdflow.answers import Answer
 from simdflow.costs.general import Bent
+from simdflow.kernels import effort
 from simdflow.methods.bulk.common.tolls import answer_of, reach
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.models.stacked import totals_in
 
 MOST_STEPS, NEAREST, FLATTEST, SOFTEST = 150, 0.995, 1e-9, 1e-10
-LEAST_WORK = 1e6
+LEAST_WORK = 6.4e7
+WORK_A_FLOW = 250  # counted for a race: the array operations of one step
 
 
 class Limits(NamedTuple):
@@ -77,7 +79,7 @@ class CommodityBarrier(BulkMethod):
     most_work: float = np.inf
 
     def start(self, work: Work, hint: Hint) -> State:
-        from simdflow.methods.serial import block_cholesky
+        from simdflow.methods.serial.commodities.block_laplacian import BlockLaplacian  # It loads Numba.
 
         network = work.network
         totals = totals_in(work.network)
@@ -88,7 +90,10 @@ class CommodityBarrier(BulkMethod):
         tail, head = (end[::count] // count for end in (network.tail, network.head))
         most_work = self.most_work * size.size + LEAST_WORK
         is_smooth = size.any() and not isinstance(arcs.curve, Bent)
-        if not is_smooth or (pattern := block_cholesky.pattern_of(tail, head, len(prices), count, most_work)) is None:
+        factor = (
+            BlockLaplacian.planned(work.ops.layout(tail, head, len(prices)), count, most_work) if is_smooth else None
+        )
+        if factor is None:
             return State(np.int32(1), flow=0 * size, prices=prices, drift=prices)
         is_open = size > 0
         upper = totals.by_commodity(network.upper)
@@ -103,9 +108,7 @@ class CommodityBarrier(BulkMethod):
         typical = _typical_cost(work, flow) or 1.0
         dual = idle * typical * np.minimum(np.sqrt(flow[is_open].mean() / slack), flow.max() / slack)
         flattest = FLATTEST / np.where(is_open, size, 1)
-        return State(
-            np.int32(0), limits, block_cholesky.Factor(pattern), flow, prices, slack, dual, flattest, typical, 0, prices
-        )
+        return State(np.int32(0), limits, factor, flow, prices, slack, dual, flattest, typical, 0, prices)
 
     def phases(self) -> Sequence[Phase]:
         return (_resumed,)
@@ -173,6 +176,7 @@ def _step(work: Work, state: State) -> Generator[None, None, State]:
     def surplus(flow: np.ndarray) -> np.ndarray:
         return totals.by_commodity(network.supply - work.ops.segment_outflow(work.layout, flow.ravel()))
 
+    effort.spend(WORK_A_FLOW * (flow.size + 4000))
     typical = _typical_cost(work, flow) or state.typical
     softness = limits.softness / typical
     stiffness = dual / (slack + softness * dual)

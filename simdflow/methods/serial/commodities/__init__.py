@@ -1,0 +1,1 @@
+"""The methods for several commodities that run only on the host."""
