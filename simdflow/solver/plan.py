@@ -24,6 +24,7 @@ from simdflow.methods.protocol import BulkMethod
 from simdflow.methods.serial.commodities.barrier import CommodityBarrier
 from simdflow.methods.serial.commodities.path_generation import PathGeneration
 from simdflow.methods.serial.convex.stepped import ActiveSet
+from simdflow.methods.serial.sparse_sinkhorn import SparseSinkhorn
 from simdflow.methods.settings import (
     AlgorithmB,
     AsOneNetwork,
@@ -309,7 +310,12 @@ def _warm_starts(ops: Backend, network: Network, request: Request, method: BulkM
         return ()
     if kind in table.CURVED_TABLES and network.curve.scales:
         tuning = Tuning(patience=24, least_weight=thresholds.SHARPEST_ENTROPY, starts_in_float32=ops.favours_serial)
-        return (Stage(RowAction(tuning=tuning), "attempt"),)
+        general = Stage(RowAction(tuning=tuning), "attempt", "kept")
+        return (
+            (Stage(SparseSinkhorn(), "attempt"), general)
+            if ops.favours_serial and traits.is_scalable_list(network)
+            else (general,)
+        )
     if not ops.is_host or request.has_flow:
         return ()
     if kind == "linear transport" and needs_column_generation(network) and not (network.lower < 0).any():

@@ -53,6 +53,17 @@ def moves_units(network: Network) -> bool:
     return bool(min(amounts.sum(dtype=float) / (np.count_nonzero(amounts) or 1), capacity) <= thresholds.PATH_UNITS)
 
 
+def is_scalable_list(network: Network) -> bool:
+    """Whether an entropic table is sparse, and its plan is one kernel with scaled rows and columns."""
+    is_free = network.lower is None and network.upper is None and network.most is None
+    return (
+        is_free
+        and not network.is_matrix
+        and network.curve.common_stiffness() is not None
+        and bool(network.supply.any())
+    )
+
+
 def has_plain_costs(problem: Any) -> bool:
     """Whether each commodity's costs are linear and not negative, so that shortest paths can price them."""
     return not is_family(problem.cost) and bool((to_host(problem.cost) + to_host(problem.commodity_cost) >= 0).all())

@@ -14,12 +14,13 @@ import numpy as np
 
 from simdflow.kernels import effort
 from simdflow.kernels.numba.compiling import helper, kernel, routine
+from simdflow.kernels.numba.elementary import add_in_lanes
 from simdflow.kernels.numba.fill import Pattern
 from simdflow.kernels.numba.ordering import NONE
-from simdflow.kernels.numba.vectors import blend, lane_numbers, load, raw, splat, store
+from simdflow.kernels.numba.outer import LONG, SHORT, outer_products
+from simdflow.kernels.numba.vectors import blend, lane_numbers, load, on_stack, pointer, raw, store
 
 CHUNK = 1 << 29  # products between looks at the clock
-ROWS, COLUMNS = 16, 4  # of the block that an update keeps in registers
 FEW_PRODUCTS = 64  # A smaller update is quicker in scalars.
 WORK_A_PRODUCT, WORK_AN_ENTRY, WORK_TO_SOLVE = 0.1, 4.0, 1.7  # counted for a race
 
@@ -33,7 +34,6 @@ class Lists(NamedTuple):
     """By panel, how many of its rows are done with."""
     position: np.ndarray
     """By row, its place among the rows of the panel that is being made."""
-    block: np.ndarray
 
 
 class Factor:
@@ -46,10 +46,10 @@ class Factor:
         size, panels = pattern.panels.size, pattern.heights.size
         self.pattern = pattern
         self._products = pattern.work
-        self.entries = np.empty(pattern.offsets[-1] + ROWS)  # A vector may read past the last entry.
+        self.entries = np.empty(pattern.offsets[-1] + LONG)  # A vector may read past the last entry.
         self.sums, self.floors, self.inverse_roots = np.zeros((3, size))
         links = np.empty((3, panels), np.int32)
-        self._lists = Lists(links[0], links[1], links[2], np.empty(size, np.uint32), np.empty(ROWS * COLUMNS))
+        self._lists = Lists(links[0], links[1], links[2], np.empty(size, np.uint32))
 
     def clear(self) -> None:
         self.entries[:] = self.sums[:] = self.floors[:] = 0
@@ -130,31 +130,39 @@ def _update_in_blocks(
     pattern: Pattern, entries: np.ndarray, lists: Lists, source: Any, target: Any, low: int, high: int
 ) -> None:
     """Do as `_update` in vectors. A block may also change entries on or above the diagonal, which nothing reads."""
-    rows, values, position, block = raw(pattern.rows), raw(entries), raw(lists.position), raw(lists.block)
+    rows, values, position = raw(pattern.rows), raw(entries), raw(lists.position)
+    block, places = pointer(on_stack(64), np.float64), pointer(on_stack(16), np.int64)
     start, height = pattern.starts[source], pattern.heights[source]
-    for j in range(low, high, COLUMNS):
-        for i in range(j, height, ROWS):
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
-            own = pattern.offsets[source]
-            for _ in range(_width(pattern, source)):
-                upper, lower = load(values, own + i), load(values, own + i + 8)
-                a0, b0 = a0 + upper * values[own + j], b0 + lower * values[own + j]
-                a1, b1 = a1 + upper * values[own + j + 1], b1 + lower * values[own + j + 1]
-                a2, b2 = a2 + upper * values[own + j + 2], b2 + lower * values[own + j + 2]
-                a3, b3 = a3 + upper * values[own + j + 3], b3 + lower * values[own + j + 3]
-                own += height
-            for k, half in enumerate((a0, b0, a1, b1, a2, b2, a3, b3)):
-                store(block, 8 * k, half)
-            count, top = min(ROWS, height - i), position[rows[start + i]]
-            is_unbroken = count == ROWS and position[rows[start + i + ROWS - 1]] == top + ROWS - 1
-            for c in range(min(COLUMNS, high - j)):
+    own, width = pattern.offsets[source], _width(pattern, source)
+    for i in range(low, height, LONG):
+        count, top = min(LONG, height - i), position[rows[start + i]]
+        is_unbroken = count == LONG and position[rows[start + i + LONG - 1]] == top + LONG - 1
+        for k in range(count):
+            places[k] = position[rows[start + i + k]]
+        is_in_fours = count == LONG
+        for k in range(0, count - 3, 4):
+            is_in_fours &= places[k + 3] == places[k] + 3
+        for j in range(low, min(high, i + LONG), SHORT):
+            outer_products(values, own + i, height, values, own + j, height, width, block)
+            for c in range(min(SHORT, high - j)):
                 column = pattern.offsets[target] + position[rows[start + j + c]] * pattern.heights[target]
                 if is_unbroken:
-                    for k in (0, 8):
-                        store(values, column + top + k, load(values, column + top + k) - load(block, ROWS * c + k))
+                    for k in range(0, LONG, 8):
+                        store(values, column + top + k, load(values, column + top + k) - load(block, LONG * c + k))
+                elif is_in_fours:
+                    for k in range(0, LONG, 4):
+                        _subtract_four(values, column + places[k], block, LONG * c + k)
                 else:
                     for k in range(count):
-                        values[column + position[rows[start + i + k]]] -= block[ROWS * c + k]
+                        values[column + places[k]] -= block[LONG * c + k]
+
+
+@helper
+def _subtract_four(values: Any, at: int, block: Any, start: int) -> None:
+    """All are read before any is written, so that they become one vector."""
+    a, b, c, d = values[at], values[at + 1], values[at + 2], values[at + 3]
+    values[at], values[at + 1] = a - block[start], b - block[start + 1]
+    values[at + 2], values[at + 3] = c - block[start + 2], d - block[start + 3]
 
 
 @helper
@@ -173,12 +181,13 @@ def _finish(
             store(values, own + i, blend(lane_numbers() < height - i, after, before))
         pivot = sums[column]
         for i in range(c + 1, height):
-            pivot -= values[own + i]
+            pivot = add_in_lanes(pivot, -values[own + i])
         pivot = abs(pivot) + floors[column]
         inverse = inverse_roots[column] = 1 / np.sqrt(pivot) if pivot > 1e-300 else 0.0
         share = sums[column] * inverse
         for i in range(c + 1, height):
             values[own + i] *= inverse
+        for i in range(c + 1, height if share else 0):
             sums[rows[start + i]] -= values[own + i] * share
 
 

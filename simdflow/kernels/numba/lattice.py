@@ -5,6 +5,7 @@ A soft least of the costs is then taken one axis at a time. For n cells in two d
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,13 @@ from simdflow.kernels.computed import Metric, PointCosts
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.distances import Distances
 from simdflow.kernels.numba.elementary import exp, log
+from simdflow.kernels.numba.outer import LONG, SHORT, outer_products
 from simdflow.kernels.numba.threads import spread
+from simdflow.kernels.numba.vectors import load, on_stack, pointer, raw, store
 
 SAVING = 8  # the least, over reading every pair
 SAFE = 1e-200  # a sum this large has lost nothing to underflow
+FAINT = 1e-60  # Products of several smaller entries would be subnormal, which is slow.
 
 
 class Cells(NamedTuple):
@@ -98,6 +102,33 @@ class Lattice(Distances):
             values = values.T.copy()
         return weight * values.ravel()[self.ids[0]]
 
+    def kernel_product(self, weight: float) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the function that multiplies a vector by `exp(-cost / weight)`, with a matrix product for each axis.
+
+        Entries that would soon underflow are left out, so this serves only where a later sweep checks the result.
+        """
+        matrices = [np.exp(-costs.T.copy() / weight) for costs in self.by_axis]
+        matrices = [np.pad(matrix * (matrix > FAINT), ((0, 0), (0, LONG))) for matrix in matrices]
+        bands = list(map(_bands, matrices))
+        size = math.prod(map(max, *(side.shape for side in self.sides)))
+        buffers = np.zeros((2, size + LONG + SHORT))
+        is_whole = [
+            np.array_equal(ids, np.arange(math.prod(side.shape)))
+            for ids, side in zip(self.ids, self.sides, strict=True)
+        ]
+
+        def product(vector: np.ndarray) -> np.ndarray:
+            (given, found), count = buffers, math.prod(self.sides[1].shape)
+            if not is_whole[1]:
+                given[:count] = 0
+            given[slice(count) if is_whole[1] else self.ids[1]] = vector
+            for matrix, band in zip(matrices, bands, strict=True):
+                count = _along_first_axis(matrix, band, given, count // len(matrix), found)
+                given, found = found, given
+            return given[:count] if is_whole[0] else given[self.ids[0]]
+
+        return product
+
     def _laid_out(self, prices: np.ndarray) -> np.ndarray:
         values = np.full(math.prod(self.sides[1].shape), np.inf)
         values[self.ids[1]] = prices
@@ -106,6 +137,31 @@ class Lattice(Distances):
 
 def _share(values: np.ndarray) -> int:
     return 1 + (1 << 18) // values.size
+
+
+def _bands(matrix: np.ndarray) -> np.ndarray:
+    """For each LONG columns of a padded kernel, return the first row that is not all 0, and how many count."""
+    is_used = np.logical_or.reduceat(matrix > 0, np.arange(0, matrix.shape[1] - LONG, LONG), axis=1)
+    first = is_used.argmax(axis=0)
+    return np.stack([first, len(matrix) - is_used[::-1].argmax(axis=0) - first], axis=1)
+
+
+@kernel
+def _along_first_axis(matrix: np.ndarray, bands: np.ndarray, given: np.ndarray, lines: int, found: np.ndarray) -> int:
+    """Multiply along the first axis, which becomes the last. Return the size of the result."""
+    stride, block = matrix.shape[1], pointer(on_stack(64), np.float64)
+    length = stride - LONG
+    for line in range(0, lines, SHORT):
+        # A line's last block runs into the next line, so it is written before that line's first.
+        for band in range(len(bands) - 1, -1, -1):
+            first, count = bands[band, 0], bands[band, 1]
+            outer_products(
+                raw(matrix), first * stride + LONG * band, stride, raw(given), first * lines + line, lines, count, block
+            )
+            for c in range(min(SHORT, lines - line)):
+                for k in range(0, LONG, 8):
+                    store(found, (line + c) * length + LONG * band + k, load(block, LONG * c + k))
+    return lines * length
 
 
 @kernel

@@ -14,16 +14,12 @@ import numpy as np
 
 from simdflow.kernels.numba.compiling import helper, routine
 from simdflow.kernels.numba.elementary import add_in_lanes, exp, log
+from simdflow.methods.serial.scalings import WINDOW, overrelaxed, youngs_factor
 
-MOST_SWEEPS, WINDOW, MOST_FACTOR = 1500, 6, 1.95
+MOST_SWEEPS = 1500
 MOST_CELLS = 1 << 26  # in all the sweeps. Past that the general methods, which take Newton steps, are quicker
 NEWTON_COLUMNS, MOST_STEPS = 128, 60
 SHUT = 800  # weights: a price this far under its routes gives them exactly no flow
-
-
-@helper
-def _step(ratio: float, factor: float) -> float:
-    return 1 + factor * (ratio - 1) if abs(ratio - 1) < 0.25 else ratio
 
 
 class Work(NamedTuple):
@@ -102,7 +98,7 @@ def _sweep(kernel: np.ndarray, masses: tuple[np.ndarray, ...], factor: float, wo
         sums = by_a, by_b, by_c, by_d
         for i in range(top, min(top + 4, supply.size)):
             ratio = supply[i] / (sums[i - top] * across[i]) if supply[i] else 1.0
-            across[i] = across[i] * _step(ratio, factor) if supply[i] else 0.0
+            across[i] = across[i] * overrelaxed(ratio, factor) if supply[i] else 0.0
             error = max(error, abs(ratio - 1))
         by_a = across[top]
         by_b = across[top + 1] if top + 1 <= last else 0.0
@@ -112,7 +108,7 @@ def _sweep(kernel: np.ndarray, masses: tuple[np.ndarray, ...], factor: float, wo
             taken[j] += (a[j] * by_a + b[j] * by_b) + (c[j] * by_c + d[j] * by_d)
     for j in range(down.size):
         ratio = demand[j] / (taken[j] * down[j]) if demand[j] else 1.0
-        down[j] = down[j] * _step(ratio, factor)
+        down[j] = down[j] * overrelaxed(ratio, factor)
         error = max(error, abs(ratio - 1))
     return error
 
@@ -205,9 +201,7 @@ def scale(
         if sweeps % WINDOW == 0:
             rate = (error / before) ** (1 / WINDOW)
             before = error
-            if factor - 1 < rate < 1 and error < 0.25:
-                plain = min((rate + factor - 1) ** 2 / (rate * factor * factor), 1.0)
-                factor = min(max(factor, 2 / (1 + np.sqrt(1 - plain))), MOST_FACTOR)
+            factor = youngs_factor(factor, rate, error)
     for i in range(u.size):
         u[i] = work.row_offset[i] + weight * (log(across[i]) if supply[i] else -2 * SHUT)
     for j in range(p.size):

@@ -14,8 +14,9 @@ from simdflow.kernels.numba.boxes import box_order, depth_for, edges_at
 from simdflow.kernels.numba.distances import Distances, costs_of_pairs
 from simdflow.kernels.numba.lattice import Lattice
 from simdflow.methods.serial import cloud_sinkhorn
-from simdflow.methods.serial.cloud_sinkhorn import COARSEST, FINER, Begun, Potentials, Sweeper
-from simdflow.methods.watch import Watch
+from simdflow.methods.serial.cloud_sinkhorn import COARSEST, FINER, ROUGH, Begun, Potentials, Sweeper
+from simdflow.methods.serial.scalings import Scalings
+from simdflow.methods.watch import Chunks, Watch
 from simdflow.models.precision import Granted
 from simdflow.options import Options
 from simdflow.outcome import Outcome, Summary
@@ -31,6 +32,7 @@ from simdflow.solver.progress import watching
 FIRST_WEIGHT = 1 / 50  # of the costs' reach, where the continuation starts
 NEAR = 1e-3  # the tolerance between coarser clouds
 BEFORE_NEWTON = 48  # idle sweeps, where the costs can be stored for Newton's method
+COARSER_WEIGHTS = (16, 4, 1)  # times the weight: the stages of the matrix products on a lattice
 BOX = 8  # points that become one in a coarser cloud
 FEWEST = 256  # points in a coarser cloud
 
@@ -59,7 +61,10 @@ def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
         watch.begin("row_action")
         watch.record(np.nan, -np.inf, 1)
         sweeper = Sweeper(cost, even)
-        begun = _resumed(sweeper, options.guess, weight, precision.tol) or _begun(cost, even, weight, watch)
+        begun = _resumed(sweeper, options.guess, weight, precision.tol)
+        if begun is None and isinstance(cost, Lattice):
+            begun = drive_serial(_by_matrix_products(sweeper, weight, precision.tol, watch), watch)
+        begun = begun or _begun(cost, even, weight, watch)
         may_store = math.prod(cost.shape) <= thresholds.STORED_CLOUD_CELLS and not isinstance(cost, Lattice)
         patience = BEFORE_NEWTON if may_store and options.named_method is None else cloud_sinkhorn.PATIENCE
         chunks = cloud_sinkhorn.solve(sweeper, weight, begun, precision.tol, proves, watch, patience)
@@ -96,6 +101,28 @@ def _resumed(sweeper: Sweeper, guess: Any, weight: float, tol: float) -> Begun |
     taken, wanted = (np.exp((one - point.column_least) / weight) for one in (point.v, onward))
     accuracy = min(FINER * max(abs(taken - wanted).max() / wanted.max(), tol), COARSEST)
     return Begun(v, weight, accuracy) if abs(taken - wanted).sum() < wanted.sum() / 2 else None
+
+
+def _by_matrix_products(sweeper: Any, weight: float, tol: float, watch: Watch) -> Chunks[Begun | None]:
+    """Scale a lattice's kernel, which is far quicker than sweeps in logarithms. Return None unless that gets near."""
+    if not (sweeper.has_fixed_rows and sweeper.columns.is_fixed) or sweeper.is_symmetric:
+        return None
+    factors = 1.0 * sweeper.is_open
+    for stage in COARSER_WEIGHTS:
+        products = sweeper.cost.kernel_product(stage * weight), sweeper.back.kernel_product(stage * weight)
+        scalings = Scalings(products, (sweeper.rows.low, sweeper.columns.low), tol / 2 if stage == 1 else ROUGH)
+        scalings.factors[1][:] = factors
+        while not (scalings.is_done or scalings.has_failed) and (yield 1):
+            scalings.sweep()
+            watch.iterations += 1
+        if scalings.error == np.inf:
+            return None
+        # The same potentials at a quarter of the weight, centred so that they keep within range.
+        logs = np.log(scalings.factors[1])
+        factors = np.exp(4 * (logs - np.median(logs[sweeper.is_open])))
+    if not scalings.error < NEAR:
+        return None
+    return Begun(weight * np.log(scalings.factors[1]), weight, min(FINER * scalings.error, COARSEST))
 
 
 def _begun(cost: PointCosts, marginals: Marginals, weight: float, watch: Watch) -> Begun:
