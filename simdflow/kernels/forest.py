@@ -32,6 +32,9 @@ class Forest(NamedTuple):
     """By place in the tour: the node that it enters for the first time, or -1."""
 
     def subtree_sums(self, ops: Backend, values: Array) -> Array:
+        if ops.is_host and (add_up := ops.hand_written("subtree_sums")):
+            add_up(self.entered, self.parent, sums := values.copy())
+            return sums
         local, xp, size = ops.local, ops.xp, self.entered.shape[0]
         places = xp.arange(size, dtype=self.start.dtype)
 

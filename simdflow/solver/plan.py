@@ -78,7 +78,8 @@ class Stage(NamedTuple):
 
     @property
     def is_bulk(self) -> bool:
-        return isinstance(self.method, BulkMethod)
+        """With a finisher, even a bulk method runs as a serial one does, on each list of column generation."""
+        return isinstance(self.method, BulkMethod) and self.finisher is None
 
     @property
     def needs_list(self) -> bool:
@@ -208,6 +209,8 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
     if method is None:
         finisher = None if isinstance(form.settings, NetworkSimplex) else NetworkSimplex()
         stage = Stage(form.settings, "vertex" if wants_vertex else "exact", finisher=finisher)
+        if is_automatic and finisher is not None and _has_vast_lists(ops, network, request):
+            stage = stage._replace(method=InteriorPoint())
         return *first, stage
     if is_linear:
         stage, finish = _with_simplex(ops, network, form, method, is_exact, wants_vertex)
@@ -240,6 +243,12 @@ def _steps_before_interior_point(ops: Backend, network: Network, request: Reques
     if isinstance(method, DualNewton) and request.kind in ("quadratic", "convex with gains"):
         return thresholds.NEWTON_STEPS if _suits_interior_point(ops, network, request) else 0
     return thresholds.ALTERNATING_STEPS if isinstance(method, AlternatingStep) else 0
+
+
+def _has_vast_lists(ops: Backend, network: Network, request: Request) -> bool:
+    """Tell whether the lists of column generation outgrow the cache. Each price rise then waits for the memory."""
+    is_listed = request.kind == "linear transport" and request.has_free_arcs and needs_column_generation(network)
+    return is_listed and ops.favours_serial and network.supply.size > thresholds.CACHED_NODES
 
 
 def _generates_columns(network: Network, request: Request) -> bool:
@@ -303,7 +312,11 @@ def _warm_starts(ops: Backend, network: Network, request: Request, method: BulkM
     is_listed = isinstance(method, ColumnGeneration)
     # A sweep costs a device far less than the Newton steps that finer prices save.
     approach = Tuning(patience=24, first_weight=1 / 250, last_weight=1e-4 if is_listed else 1e-3)
-    entropic = Stage(RowAction(tuning=approach), "warm_start")
+    if not request.has_free_arcs:  # Bounds make a sweep several times as long, and finer prices then save less.
+        approach = approach._replace(first_weight=1 / 50, last_weight=1 / 50)
+    # On vast lists most of a sweep's time would go on the acceleration's memory.
+    memory = 4 if _has_vast_lists(ops, network, request) else RowAction.memory
+    entropic = Stage(RowAction(memory=memory, tuning=approach), "warm_start")
     if is_listed:
         return () if request.is_traced or request.has_prices else (entropic,)
     if isinstance(network.cost, Computed):

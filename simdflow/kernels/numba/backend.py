@@ -23,7 +23,7 @@ from simdflow.kernels.operands import Matrix
 
 WORK_A_SWEEP, WORK_AN_OPERAND = 4e4, 0.55  # counted for a race
 FEW_NODES = 512
-TREE_LIKE, LOSSY_TREE_LIKE = 3, 6  # arcs a node. With gains, merging can stall where a factor is only slower
+TREE_LIKE = 6  # arcs a node. With gains, merging can stall where a factor is only slower
 
 
 def _count(values: list[Any], shape: tuple[int, ...]) -> None:
@@ -62,6 +62,14 @@ def _add_outflow(tail: np.ndarray, head: np.ndarray, flow: np.ndarray, outflow: 
     for arc in range(np.uint64(flow.size)):
         outflow[np.uint32(tail[arc])] += flow[arc]
         outflow[np.uint32(head[arc])] -= flow[arc]
+
+
+@kernel
+def _add_to_parents(entered: np.ndarray, parent: np.ndarray, sums: np.ndarray) -> None:
+    """Going back along a forest's tour, each node comes after all its children."""
+    for node in entered[::-1]:
+        if node >= 0 and parent[node] != node:
+            sums[parent[node]] += sums[node]
 
 
 @kernel
@@ -141,7 +149,7 @@ class NumbaBackend(HostBackend):
             last = Direct.planned(layout)
         if type(last) is Direct:
             return last.renewed(weight, ground, gain)
-        if weight.itemsize == 8 and _suits_factor(layout, has_gains=gain is not None):
+        if weight.itemsize == 8 and gain is not None and _suits_factor(layout):
             return laplacian_solver.Factored.of(layout, weight, ground, gain)
         if layout.tail.dtype == np.int32:
             return Contracted.of(layout, weight, ground, gain)
@@ -169,7 +177,7 @@ class NumbaBackend(HostBackend):
         return found
 
     def hand_written(self, step: str) -> Any:
-        return bidding.bid if step == "bid" else None
+        return {"bid": bidding.bid, "subtree_sums": _add_to_parents}.get(step)
 
     def layout(self, tail: np.ndarray, head: np.ndarray, num_nodes: int) -> Layout:
         dtype = index_dtype(2 * tail.size, num_nodes + 1)
@@ -190,11 +198,9 @@ def load() -> Backend:
     return NumbaBackend()
 
 
-def _suits_factor(layout: Layout, has_gains: bool) -> bool:
-    """Whether an approximate factor beats merging nodes. It fills in on a large network that is far from a tree."""
-    nodes, arcs = layout.first.size - 1, layout.tail.size
-    if not has_gains:
-        return nodes > FEW_NODES and arcs < TREE_LIKE * nodes
+def _suits_factor(layout: Layout) -> bool:
+    """Whether an approximate factor beats merging nodes, with gains. It fills in if the network is far from a tree."""
+    nodes = layout.first.size - 1
     # Merging suits only equal prices, and gains make them differ. Loops add no fill, and nor does a hub.
     filling = np.count_nonzero(layout.tail != layout.head) - np.diff(layout.first).max(initial=0)
-    return nodes <= FEW_NODES or bool(filling < LOSSY_TREE_LIKE * nodes)
+    return nodes <= FEW_NODES or bool(filling < TREE_LIKE * nodes)

@@ -25,7 +25,7 @@ WORK_TO_FACTOR, WORK_A_STEP = 70.0, 7.0  # counted for a race, for each edge and
 
 
 class Factored(NamedTuple):
-    """As `laplacian.Preconditioned`, for a network that is nearly a tree. There the factor is nearly exact."""
+    """As `laplacian.Preconditioned`, for a network with gains that is nearly a tree. Its factor is nearly exact."""
 
     weight: Array
     ground: Array
@@ -37,15 +37,15 @@ class Factored(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, weight: np.ndarray, ground: np.ndarray, gain: Operand) -> "Factored":
-        tail, head, ratio, nodes = layout.tail, layout.head, 1.0 if gain is None else gain, ground.size
-        is_edge = (tail != head) & (ratio > 0)
+        tail, head, nodes = layout.tail, layout.head, ground.size
+        is_edge = (tail != head) & (gain > 0)
         # A loop, or an arc that loses all its flow, only grounds its tail.
-        grounding = np.where(is_edge, 0, weight * (1 - ratio) ** 2)
-        grounded = ground + (0.0 if gain is None else np.bincount(tail, grounding, nodes))
+        grounding = np.where(is_edge, 0, weight * (1 - gain) ** 2)
+        grounded = ground + np.bincount(tail, grounding, nodes)
         arcs = np.flatnonzero(is_edge & (weight > 0))
         edges = Edges(tail[arcs].astype(np.uint32), head[arcs].astype(np.uint32), weight[arcs].astype(float), grounded)
-        gain = None if gain is None else gain[arcs].astype(float)
-        at_heads = edges.weight if gain is None else edges.weight * gain**2
+        gain = gain[arcs].astype(float)
+        at_heads = edges.weight * gain**2
         diagonal = grounded + np.bincount(edges.tail, edges.weight, nodes) + np.bincount(edges.head, at_heads, nodes)
         inverse = np.where(diagonal > np.finfo(float).tiny, 1 / diagonal, 0)
         effort.spend(WORK_TO_FACTOR * (arcs.size + nodes))

@@ -56,7 +56,7 @@ def minimum_degree(first: np.ndarray, other: np.ndarray, most_work: float) -> np
     """
     nodes = first.size - 1
     lists = (np.full(nodes + 1, NONE, np.int32) for _ in range(2))
-    most_effort = max(EFFORT * (other.size + nodes), min(most_work / 16, 1 << 28), LEAST_EFFORT)
+    most_effort = max(EFFORT * (other.size + nodes), min(most_work / 16, 1 << 25), LEAST_EFFORT)
     # Few of these entries are ever touched, so they take no memory.
     entries = np.empty(int(min(5 * other.size + 8 * nodes, 1 << 28)) + other.size + LEAST_EFFORT, np.int32)
     graph = Graph(np.zeros(nodes, VERTEX), entries, *lists, np.full(nodes, NONE, np.int64))

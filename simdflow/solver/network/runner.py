@@ -275,6 +275,10 @@ def _run_serial(ops: Backend, stage: Stage, checker: Checker, start: Start, watc
         def side_of(cut: Answer) -> int:
             return int(judge_answer(checker.of_part(part, host), cut).verdict.cut_side)
 
+        if isinstance(task.settings, BulkMethod):
+            answer, verdict = _run_bulk(host, Stage(task.settings), checker.of_part(part, host), Start(), watch)
+            answer = answer._replace(nodes=answer.nodes & (verdict.status == INFEASIBLE), direction=0 * answer.flow)
+            return answer, lambda: int(verdict.cut_side)
         if is_free:
             part = part._replace(cost=np.zeros(part.cost.size, np.int64), curve=Linear())
         solve = exact.solve if part.gain is None else linear.solve

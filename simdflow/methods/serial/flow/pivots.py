@@ -206,5 +206,6 @@ def pivot(pricing: Pricing, tree: Tree, block: int, budget: int, allowed: int) -
         link, above, below = links[inner], upper[arc] - flow[arc], flow[arc] - lower[arc]
         link.arc, link.sign, side[arc] = arc, 1 if inner == tail[arc] else -1, 0
         link.up, link.down = (above, below) if link.sign > 0 else (below, above)
-        effort += 4 * _reprice(tree, inner, link.sign * reduced)
+        if reduced != 0:
+            effort += 4 * _reprice(tree, inner, link.sign * reduced)
     return LIMIT, effort
