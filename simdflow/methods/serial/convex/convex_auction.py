@@ -4,7 +4,8 @@ Source: Bertsekas, Polymenakos and Tseng, "ε-Relaxation and Auction Methods for
 Problems", sections 3.1 and 4. The invariant is that of `convex_scaling`. The sweeps visit the nodes in an order in
 which push lists only point onward: a node whose price rose goes to the front.
 
-Departure: now and then all prices rise by their distance to a deficit, which also finds a surplus that is stranded.
+Departures: each arc of a path takes all that it can, so that one stiff arc does not ration the rest. Now and then all
+prices rise by their distance to a deficit, which also finds a surplus that is stranded.
 """
 
 import functools
@@ -221,13 +222,11 @@ def _augment_paths(layout: Layout, arrays: Arrays, epsilon: float, least: float)
                 return -1, effort
             length = max(length - 1, 0)
             node = signed(layout.other[steps[length - 1]]) if length else start
-        amount = min(surplus[start], -surplus[node])
         for step in range(length):
-            amount = min(amount, _margin(layout, arrays, steps[step])[0])
-        for step in range(length):
-            _push(layout, arrays, steps[step], amount)
-        surplus[start] -= amount * (length > 0)
-        surplus[node] += amount * (length > 0)
+            giver, taker = layout.node[steps[step]], layout.other[steps[step]]
+            amount = _push(layout, arrays, steps[step], surplus[giver])
+            surplus[giver] -= amount
+            surplus[taker] += amount
         effort, paths = effort + 12 * length, paths + (length > 0)
     return rises if paths else -1, effort
 
