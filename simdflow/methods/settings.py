@@ -224,6 +224,11 @@ class Multiscale:
 
 
 @dataclass(frozen=True)
+class ListedRoutes:
+    """For the automatic rule: column generation on a dense table with `Soft` amounts and no entropy."""
+
+
+@dataclass(frozen=True)
 class AlgorithmB:
     """Dial's method for a traffic equilibrium, which keeps each origin's flow on a bush."""
 

@@ -32,6 +32,7 @@ from simdflow.methods.settings import (
     Choice,
     CloudSinkhorn,
     EpsilonRelaxation,
+    ListedRoutes,
     ManyTrees,
     Multiscale,
     NetworkSimplex,
@@ -138,6 +139,8 @@ def first_stages(problem: Any, options: Options) -> tuple[Stage, ...]:
         return (stage,)
     if problem.batch_shape:
         return (Stage(AsOneNetwork(), "attempt"),) if _is_worth_joining(problem, options) else ()
+    if is_on_host and traits.is_large_soft_table(problem):
+        return (Stage(ListedRoutes(), "attempt"),)
     cloud: Any = getattr(problem, "cost", None)
     if problem.MODEL != "network" or not clouds.is_cloud(cloud):
         return ()

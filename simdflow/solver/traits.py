@@ -15,7 +15,7 @@ from simdflow.kernels.operands import flatten
 from simdflow.models.network import Network
 from simdflow.options import DEFAULTS, Options
 from simdflow.outcome import Solved
-from simdflow.problems import Soft, clouds
+from simdflow.problems import Soft, Transport, clouds
 from simdflow.problems.base import PLAIN
 from simdflow.problems.families import is_absent, is_family
 from simdflow.problems.sparse import is_sparse
@@ -116,6 +116,16 @@ def _is_unbalanced(problem: Any) -> bool:
     sides = problem.supply, problem.demand
     is_soft = [type(side) is Soft and side.divergence == "entropy" for side in sides]
     return all(soft or type(side) in PLAIN for soft, side in zip(is_soft, sides, strict=True))
+
+
+def is_large_soft_table(problem: Any) -> bool:
+    """Whether it is transport with soft amounts and linear routes, of which a short list holds the optimum."""
+    if not isinstance(problem, Transport) or Soft not in (type(problem.supply), type(problem.demand)):
+        return False
+    if not (_is_dense(problem.cost) and problem.has_plain_routes and is_absent(problem.entropy)):
+        return False
+    is_long = problem.cost.size > max(thresholds.UNLISTED_ARCS, 3 * thresholds.CANDIDATES * sum(problem.cost.shape))
+    return is_long and not problem.tensor_facts.varied  # A derivative needs the network of all the routes.
 
 
 def is_small_balance(problem: Any, options: Options) -> bool:

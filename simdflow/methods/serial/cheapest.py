@@ -1,6 +1,6 @@
 """Finds each node's few cheapest arcs, in one pass."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,20 +28,30 @@ class Piles(NamedTuple):
 def cheapest_arcs(network: Network, keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The arcs among the `count` of least finite key at either end, with repeats; and by node, the
     greatest of those keys, or -inf. Ties go by a hash of the arc."""
-    nodes, found = network.supply.size, [np.zeros(0, int)] * 2
+    return _cheapest(keys, None if network.is_matrix else network[:2], network.supply.size, count)
+
+
+def cheapest_in_matrix(keys: np.ndarray, count: int) -> np.ndarray:
+    """Do as `cheapest_arcs` for the cells of a matrix, which count along its rows."""
+    return _cheapest(keys, None, sum(keys.shape), count)[0]
+
+
+def _cheapest(keys: np.ndarray, listed: Any, nodes: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """`listed` has the arcs' tails and heads, or is None for a matrix."""
+    found = [np.zeros(0, int)] * 2
     tops = np.full((2, nodes), -np.inf)
 
     def fill(start: int, stop: int) -> None:
         for axis in range(start, stop):
-            ends = keys.shape[axis] if network.is_matrix else nodes
+            ends = keys.shape[axis] if listed is None else nodes
             shape = (ends, BUFFER * count)
             piles = Piles(
                 np.empty(shape), np.empty(shape, int), np.zeros(ends, int), np.full(ends, np.finfo(float).max), count
             )
-            if network.is_matrix:
+            if listed is None:
                 _in_matrix(keys, axis, piles)
             else:
-                _in_list(keys, network[axis], piles)
+                _in_list(keys, listed[axis], piles)
             _cut_all(piles)
             is_held, first = np.arange(count) < piles.sizes[:, None], (nodes - ends) * axis
             found[axis] = piles.arcs[:, :count][is_held]

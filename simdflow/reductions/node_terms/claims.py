@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from simdflow import thresholds
 from simdflow.answers import INFEASIBLE, OPTIMAL
 from simdflow.arrays import to_host
 from simdflow.kernels import backend
@@ -12,7 +13,7 @@ from simdflow.kernels.computed import Scattered
 from simdflow.models.network import Network
 from simdflow.models.precision import granted
 from simdflow.outcome import Outcome
-from simdflow.problems import clouds
+from simdflow.problems import Transport, clouds
 from simdflow.problems.families import is_absent
 from simdflow.problems.precision import precision_of
 from simdflow.problems.sparse import is_sparse
@@ -23,9 +24,11 @@ from simdflow.reductions.pieces import Expansion
 
 
 def on_few_routes(problem: Any, claim: Outcome) -> tuple[Any, Outcome]:
-    """Restate a sparse optimum between large clouds on the few routes that matter, so that only those become arcs."""
+    """Restate a large table's optimum on the few routes that matter, so that only those become arcs."""
     cloud: Any = getattr(problem, "cost", None)
     plan = claim.flow.matrix if isinstance(claim.flow, Scattered) else claim.flow
+    if isinstance(problem, Transport) and type(cloud) is type(plan) is np.ndarray:
+        return _on_tight_cells(problem, claim)
     if not (clouds.is_cloud(cloud) and clouds.is_large(cloud) and is_absent(problem.entropy) and is_sparse(plan)):
         return problem, claim
     from scipy.sparse import csr_array
@@ -42,6 +45,25 @@ def on_few_routes(problem: Any, claim: Outcome) -> tuple[Any, Outcome]:
         return problem, claim._replace(flow=plan)
     sparse = problem.derive(cost=csr_array((cost.at(found[0]), np.divmod(found[0], cost.shape[1])), cost.shape))
     return copy_with(sparse, derived_from=problem), claim._replace(flow=found[1], direction=None)
+
+
+def _on_tight_cells(problem: Transport, claim: Outcome) -> tuple[Transport, Outcome]:
+    """An idle route with no bounds adds nothing to the gap if its reduced cost is clearly positive."""
+    from scipy.sparse import csr_array
+
+    cost = problem.cost
+    is_plain = problem.has_plain_routes and is_absent(problem.entropy) and cost.size > thresholds.UNLISTED_ARCS
+    if not (is_plain and claim.status == OPTIMAL and claim.flow.shape == cost.shape):
+        return problem, claim
+    prices = read(backend("numpy"), problem, cost.shape, claim).prices.astype(float)
+    rows = len(cost)
+    with np.errstate(all="ignore"):
+        bars = prices[:rows, None] + 2.0**-48 * abs(prices).max() - prices[rows:]
+        is_kept = ~(cost > bars) | (claim.flow != 0)
+    if np.count_nonzero(is_kept) > cost.size // 4 or not (cost[is_kept] < np.inf).all() or not is_kept.any():
+        return problem, claim
+    sparse = problem.derive(cost=csr_array((cost[is_kept], is_kept.nonzero()), cost.shape))
+    return copy_with(sparse, derived_from=problem), claim._replace(flow=claim.flow[is_kept], direction=None)
 
 
 def complete(problem: Any, extension: Extension, claim: Outcome) -> Iterator[Outcome]:

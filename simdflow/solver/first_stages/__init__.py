@@ -58,6 +58,10 @@ def solver_for(kind: type) -> FirstStage:
         from simdflow.solver.first_stages import unions
 
         return functools.partial(unions.solve, run)
+    if kind is settings.ListedRoutes:
+        from simdflow.solver.first_stages import listed_tables
+
+        return listed_tables.solve
     if kind is settings.NorthWestCorner:
         from simdflow.solver.first_stages import lines
 

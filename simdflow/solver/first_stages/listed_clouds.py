@@ -7,7 +7,6 @@ Invariant: each level's list holds every part of the routes that the coarser pla
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -21,13 +20,10 @@ from simdflow.kernels.numba.distances import Distances, costs_of_pairs
 from simdflow.methods.serial.multiscale.refining import Pricing
 from simdflow.methods.serial.multiscale.solve import Plan
 from simdflow.methods.watch import Watch
-from simdflow.options import DEFAULTS, Options
-from simdflow.outcome import Outcome
+from simdflow.options import Options
 from simdflow.problems import Transport
 from simdflow.problems.marginals import Marginal, Marginals
-from simdflow.reductions.node_terms.reduction import NodeTerms
-from simdflow.solver.driver import count_inner
-from simdflow.solver.network import solve as networks
+from simdflow.solver.first_stages.listed_tables import solve_list
 
 FEW_CELLS = 1 << 14  # A level with no more pairs lists them all.
 BOX = 4  # points that become one in the next coarser level
@@ -78,7 +74,7 @@ def _refined(
         ends = np.divmod(_padded(cells, shape) if ops.can_trace and not is_hosted else cells, shape[1])
         costs = csr_array((costs_of_pairs(*pricing, *ends), ends), shape)
         problem = Transport(marginals.rows.as_argument(), marginals.columns.as_argument(), costs, total=marginals.total)
-        outcome = _solved(problem, dataclasses.replace(own, start=prices), watch)
+        outcome = solve_list(problem, dataclasses.replace(own, start=prices), watch)
         if int(outcome.status) != OPTIMAL and not (int(outcome.status) == LIMIT and watch.limit_reached):
             return None
         flow, prices = (to_host(part).astype(float) for part in (outcome.flow, outcome.prices))
@@ -90,15 +86,6 @@ def _refined(
             break
         cells = listed
     return Plan(csr_array((flow[flow > 0], tuple(ids[flow > 0] for ids in ends)), shape), prices)  # type: ignore[arg-type]
-
-
-def _solved(problem: Transport, options: Options, watch: Watch) -> Outcome:
-    """Solve a sparse problem within what is left of the limits."""
-    options = dataclasses.replace(options, **watch.limits_left())
-    reduction = NodeTerms.lower(problem, options) if NodeTerms.applies(problem, DEFAULTS) else None
-    outcome: Any = networks.solve(problem if reduction is None else reduction.lowered, options, None)  # type: ignore[arg-type]
-    count_inner(watch, int(outcome.iterations))
-    return outcome if reduction is None else reduction.lift(outcome)
 
 
 def _coarser(points: np.ndarray, side: Marginal) -> tuple[np.ndarray, Marginal, np.ndarray]:
