@@ -220,7 +220,10 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
         if request.kind == "max flow" and type(method) is InteriorPoint and (is_exact or request.is_double):
             return stage._replace(method=LeastMaxFlow()), stage._replace(start="cold"), finish
         return *first, stage, finish
-    return *first, *_with_fallbacks(network, request.kind, method)
+    stages = *first, *_with_fallbacks(network, request.kind, method)
+    # A start skips the continuation, which a small weight needs unless the prices are very near.
+    is_risky = is_automatic and request.has_prices and network.curve.scales
+    return *stages, *[Stage(DualNewton(), start="cold")] * is_risky
 
 
 def _for_linear_flow(network: Network, request: Request) -> tuple[Stage, ...]:

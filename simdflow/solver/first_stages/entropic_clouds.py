@@ -27,11 +27,12 @@ from simdflow.proof.network import entropic
 from simdflow.sites import Site
 from simdflow.solver import failures
 from simdflow.solver.driver import drive_serial
+from simdflow.solver.first_stages import near_pairs
 from simdflow.solver.progress import watching
 
 FIRST_WEIGHT = 1 / 50  # of the costs' reach, where the continuation starts
 NEAR = 1e-3  # the tolerance between coarser clouds
-BEFORE_NEWTON = 48  # idle sweeps, where the costs can be stored for Newton's method
+BEFORE_NEWTON = 48  # idle sweeps, after which Newton's method takes over: on stored costs, or on the near pairs
 COARSER_WEIGHTS = (16, 4, 1)  # times the weight: the stages of the matrix products on a lattice
 BOX = 8  # points that become one in a coarser cloud
 FEWEST = 256  # points in a coarser cloud
@@ -66,10 +67,18 @@ def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
             begun = drive_serial(_by_matrix_products(sweeper, weight, precision.tol, watch), watch)
         begun = begun or _begun(cost, even, weight, watch)
         may_store = math.prod(cost.shape) <= thresholds.STORED_CLOUD_CELLS and not isinstance(cost, Lattice)
-        patience = BEFORE_NEWTON if may_store and options.named_method is None else cloud_sinkhorn.PATIENCE
-        chunks = cloud_sinkhorn.solve(sweeper, weight, begun, precision.tol, proves, watch, patience)
-        u, v = drive_serial(chunks, watch)
-        is_optimal = (bool(verdicts) and verdicts[-1].status == OPTIMAL) or proves((u, v))
+        is_automatic = options.named_method is None
+
+        def swept(begun: Begun, patience: int) -> tuple[Potentials, bool]:
+            found = drive_serial(
+                cloud_sinkhorn.solve(sweeper, weight, begun, precision.tol, proves, watch, patience), watch
+            )
+            return found, (bool(verdicts) and verdicts[-1].status == OPTIMAL) or proves(found)
+
+        (u, v), is_optimal = swept(begun, BEFORE_NEWTON if is_automatic else cloud_sinkhorn.PATIENCE)
+        if is_automatic and not (is_optimal or may_store or watch.limit_reached):
+            listed = near_pairs.solve(cost, even, weight, (u, v), precision.tol, proves, watch)
+            (u, v), is_optimal = (listed, True) if listed else swept(Begun(v, weight), cloud_sinkhorn.PATIENCE)
         if not (is_optimal or watch.limit_reached):
             return None
         verdict = verdicts[-1]
