@@ -52,10 +52,11 @@ gpu-virtual: .venv/has-test
 
 bench: .venv/has-bench
 	$(BIN)/python bench/real.py --output build/bench
+	$(BIN)/python bench/fresh.py --output build/bench
 	$(BIN)/python bench/compare.py --output build/bench
 
 bench-all: bench
-	for name in interfaces clouds linear convex gains assignment transport primitives papers training commodities scale mesh reading startup; do \
+	for name in interfaces clouds race linear convex gains assignment transport primitives papers training commodities scale mesh reading startup; do \
 		$(BIN)/python bench/$$name.py || exit; \
 	done
 

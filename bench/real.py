@@ -5,8 +5,10 @@ The method is compare.py's. A small call is timed in a loop, over many problems.
 
 import argparse
 import os
+import re
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import chart
 import judge
@@ -20,6 +22,8 @@ from timing import alone, best_of, header, row
 from workloads import FAMILIES, REPEATS
 
 import simdflow as sf
+
+IN_FLOATS = "entropy|gains|commodities"  # The peers of these workloads stop at a tolerance.
 
 
 def max_flow(answer, tail, head, capacity, source, sink):
@@ -53,11 +57,21 @@ def balance(plan, matrix, row_sums, col_sums):
 JUDGES = {one.__name__: one for one in (judge.min_cost_flow, max_flow, assignment, transport, balance)}
 
 
-def timed(name, peer, options):
+class Suite(NamedTuple):
+    name: str
+    description: str
+    families: dict
+    peers: dict
+    judges: dict
+
+
+def timed(suite, name, peer, options):
     """The seconds are for one call. With no peer it is ours."""
-    (call, family), (count, rounds) = FAMILIES[name], REPEATS.get(name, (1, 1))
+    (call, family), (count, rounds) = suite.families[name], REPEATS.get(name, (1, 1))
     part, ours = (
-        "potentials" if "entropy" in name and call == "transport" else ANSWERS.get(call, "plan"),
+        "potentials"
+        if "entropy" in name and call == "transport"
+        else (ANSWERS | {"multicommodity_flow": "flow"}).get(call, "plan"),
         getattr(sf, call),
     )
     solve = peer or (lambda **problem: getattr(ours(**problem), part))
@@ -70,7 +84,9 @@ def timed(name, peer, options):
 
     solve(**(family(options.seed, 0.002) if peer else problems[0]))
     seconds, answers = best_of(3, run, patience=3)
-    scores = np.array([JUDGES[call](answer, **problem) for answer, problem in zip(answers, problems, strict=True)])
+    scores = np.array(
+        [suite.judges[call](answer, **problem) for answer, problem in zip(answers, problems, strict=True)]
+    )
     return Run(seconds / (count * rounds), scores[:, 0].sum(), scores[:, 1].max(), peer.__name__ if peer else "numba")
 
 
@@ -82,33 +98,35 @@ def shown(seconds):
     )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def main(suite):
+    parser = argparse.ArgumentParser(
+        description=suite.description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("prefixes", nargs="*", default=[""], help="of the workloads to run")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the arcs")
     parser.add_argument("--all-peers", action="store_true", help="also time those that were slower when last tried")
-    parser.add_argument("--output", type=Path, metavar="FOLDER", help="where to write real.md")
+    parser.add_argument("--output", type=Path, metavar="FOLDER", help=f"where to write {suite.name}.md")
     options, all_right = parser.parse_args(), True
     for pinned in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # they would slow the peers' BLAS
         os.environ.pop(pinned, None)
 
     lines = [header("Workload", "Specialist", "Its time", "Aim", "simdflow")]
-    for name in (name for name in FAMILIES if name.startswith(tuple(options.prefixes))):
-        aim, peers = PEERS[name]
-        tried = [alone(timed, name, peer, options) for peer in peers[: None if options.all_peers else 1]]
+    for name in (name for name in suite.families if name.startswith(tuple(options.prefixes))):
+        aim, peers = suite.peers[name]
+        tried = [alone(timed, suite, name, peer, options) for peer in peers[: None if options.all_peers else 1]]
         if (peer := min((run for run in tried if run.violation <= PEER_VIOLATION), default=None)) is None:
             sys.exit(f"{name}: no peer gave a feasible answer")
-        run, share = alone(timed, name, None, options), 1e-6 if "entropy" in name else 1e-9
+        run, share = alone(timed, suite, name, None, options), 1e-6 if re.search(IN_FLOATS, name) else 1e-9
         is_right = run.violation <= OUR_VIOLATION and abs(run.objective - peer.objective) <= share * abs(peer.objective)
         ratio, all_right = peer.seconds / run.seconds, all_right and is_right
         cell = f"{shown(run.seconds)}, {chart.times(ratio)}" + " **(under the aim)**" * (ratio < aim)
         lines.append(row(name, peer.solver, shown(peer.seconds), f"{aim}x", cell if is_right else "**wrong**"))
     if options.output:
         options.output.mkdir(parents=True, exist_ok=True)
-        (options.output / "real.md").write_text("\n".join(lines) + "\n")
+        (options.output / f"{suite.name}.md").write_text("\n".join(lines) + "\n")
     return int(not all_right)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(Suite("real", __doc__, FAMILIES, PEERS, JUDGES)))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from simdflow.arrays import from_tensor, working_on
-from simdflow.errors import LimitError
+from simdflow.errors import InputError
 from simdflow.kernels.computed import FEW_AXES, Computed, Entropic, Metric, between, blocks_of
 
 BLOCK = 1 << 22  # entries that a block's graph may hold for each of its steps
@@ -152,7 +152,7 @@ def rise_solver(
         rise, unfinished = cg(system, side - level * (level @ side), rtol=tol, maxiter=MOST_STEPS)
         if unfinished:
             advice = "differentiate the objective, or use a larger entropy weight"
-            raise LimitError(f"this derivative of the plan did not converge in {MOST_STEPS:,} steps; {advice}", None)
+            raise InputError(f"entropy: the plan is too sharp for this derivative to converge; {advice}")
         return plan.weight * scale * rise
 
     return solve

@@ -42,3 +42,16 @@ def paused() -> Iterator[None]:
 def forgive(seconds: float) -> None:
     """Takes off time that turned out to be compiling."""
     _pauses.total += seconds
+
+
+class Relay:
+    """Passes the time from one thread to another, so that neither counts what the other spent on compiling."""
+
+    def __init__(self) -> None:
+        self.time = now()
+
+    def put(self) -> None:
+        self.time = now()
+
+    def take(self) -> None:
+        forgive(now() - self.time)

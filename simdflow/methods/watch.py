@@ -11,6 +11,7 @@ from simdflow.answers import HISTORY_COLUMNS
 from simdflow.kernels import clock, effort
 
 Result = TypeVar("Result")
+Row: TypeAlias = tuple[float, ...]
 Chunks: TypeAlias = Generator[int, int, Result]
 """A serial method is a coroutine. Before each bounded chunk of work it yields the iterations that it wants, and the
 driver sends back how many it may take. After a 0 it returns what it has. Ctrl-C acts between chunks too."""
@@ -39,6 +40,7 @@ class Watch:
         self._max_iterations = math.inf if max_iterations is None else max_iterations
         self._report = report
         self._reported = -math.inf
+        self._forward: Callable[[Row], None] | None = None
         self._rows: list[tuple[float, ...]] = []
         self._ran: list[str] = []
         self.iterations = 0
@@ -63,19 +65,23 @@ class Watch:
         """A watch for work whose iterations the caller will add to this one's."""
         return Watch(self.seconds_left, self._max_iterations - self.iterations, None)
 
-    def fork(self, is_reporting: bool) -> "Watch":
-        """Return a copy for one entrant of a race."""
+    def fork(self, forward: Callable[[Row], None] | None = None) -> "Watch":
+        """Return a watch for one entrant of a race. It has the same limits, and hands each new row to `forward`."""
         fork = copy.copy(self)
-        fork._rows = self._rows.copy()
-        fork._report = self._report if is_reporting else None
+        fork._rows, fork._report, fork._forward = [], None, forward
         return fork
 
     def adopt(self, fork: "Watch") -> None:
-        """Take the record of the entrant that has won a race. Its new rows are reported now, unless it did that."""
-        for row in fork._rows[len(self._rows) :] * (fork._report is None):
-            self._show(row)
-        self._rows, self._ran = fork._rows, fork._ran
-        self.iterations, self.limit_reached = fork.iterations, fork.limit_reached
+        """Take the record of the entrant that has won a race.
+
+        If it has forwarded no rows, they follow those of its rival, and its iterations count on from the last of those.
+        """
+        offset = 0
+        if fork._forward is None:
+            offset = max(int(self._rows[-1][0]) - self.iterations, 0) if self._rows else 0
+            for iteration, *figures in fork._rows:
+                self.add_row((iteration + offset, *figures))
+        self._ran, self.iterations, self.limit_reached = fork._ran, fork.iterations + offset, fork.limit_reached
 
     def limits_left(self) -> dict[str, Any]:
         """Return the options that hold a whole inner solve to what is left of the limits."""
@@ -100,9 +106,14 @@ class Watch:
 
     def record(self, objective: SupportsFloat, bound: SupportsFloat, residual: SupportsFloat) -> None:
         row = (self.iterations, 0 + self._sense * float(objective), 0 + self._sense * float(bound), float(residual))
-        if self._rows and self._rows[-1][0] == self.iterations:
+        self.add_row(row)
+
+    def add_row(self, row: Row) -> None:
+        if self._rows and self._rows[-1][0] == row[0]:
             self._rows.pop()
         self._rows.append(row)
+        if self._forward is not None:
+            self._forward(row)
         self._show(row)
 
     def tick(self) -> None:

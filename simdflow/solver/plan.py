@@ -387,7 +387,7 @@ def for_commodities(ops: Backend, problem: Any, method: Choice) -> tuple[Stage, 
     if isinstance(settings, PathGeneration):
         if not traits.has_plain_costs(problem):
             raise InputError("method: path_generation takes only linear costs that are not negative")
-        return (Stage(settings),)
+        return _then_capped(settings)
     if isinstance(settings, InteriorPoint):
         settings = CommodityBarrier(thresholds.FACTOR_WORK if is_on_host else math.inf)
     elif isinstance(settings, AlternatingStep):
@@ -400,13 +400,18 @@ def for_commodities(ops: Backend, problem: Any, method: Choice) -> tuple[Stage, 
     if is_traffic:
         return (Stage(settings),)
     methods = (settings, CommodityStep()) if is_on_host else (settings,)
-    stages = tuple(Stage(one, caps_costs=caps_costs) for one in methods for caps_costs in (False, True))
+    stages = _then_capped(*methods)
     if is_on_host and ops.favours_serial and traits.has_plain_costs(problem):
         head_start = thresholds.PATHS_HEAD_START + thresholds.PATHS_HEAD_START_A_FLOW * problem.num_arcs * len(
             problem.supply
         )
-        return (Stage(Race(((Stage(PathGeneration()),), stages), head_start)),)
+        return (Stage(Race((_then_capped(PathGeneration()), stages), head_start)),)
     return stages
+
+
+def _then_capped(*methods: BulkMethod) -> tuple[Stage, ...]:
+    """Have each method run again with any idle big-M brought down, if it ends with no proof."""
+    return tuple(Stage(one, caps_costs=caps_costs) for one in methods for caps_costs in (False, True))
 
 
 def for_derivative(last: Stage) -> BulkMethod | None:

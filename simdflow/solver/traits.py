@@ -15,7 +15,7 @@ from simdflow.kernels.operands import flatten
 from simdflow.models.network import Network
 from simdflow.options import DEFAULTS, Options
 from simdflow.outcome import Solved
-from simdflow.problems import Soft, Transport, clouds
+from simdflow.problems import Soft, clouds
 from simdflow.problems.base import PLAIN
 from simdflow.problems.families import is_absent, is_family
 from simdflow.problems.sparse import is_sparse
@@ -120,7 +120,7 @@ def _is_unbalanced(problem: Any) -> bool:
 
 def is_large_soft_table(problem: Any) -> bool:
     """Whether it is transport with soft amounts and linear routes, of which a short list holds the optimum."""
-    if not isinstance(problem, Transport) or Soft not in (type(problem.supply), type(problem.demand)):
+    if Soft not in (type(getattr(problem, side)) for side in getattr(problem, "SIDES", ())):
         return False
     if not (_is_dense(problem.cost) and problem.has_plain_routes and is_absent(problem.entropy)):
         return False

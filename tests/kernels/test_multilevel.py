@@ -9,6 +9,7 @@ from scipy.sparse.linalg import spsolve
 
 from simdflow.kernels import laplacian
 from simdflow.kernels.forest import forest_of
+from simdflow.kernels.numba.contraction import Contracted
 from simdflow.kernels.rules import same
 
 SIDE = 20
@@ -63,7 +64,7 @@ def test_numba_takes_opposite_and_parallel_arcs_as_one_edge():
     arcs = *ends, 10 ** rng.uniform(-6, 6, ends[0].size), None
     ground, side = np.full(NODES, 1e-6), rng.standard_normal(NODES)
     with selected("numba") as ops, ops.scope([]):
-        assert ops.preconditioned(ops.layout(*ends, NODES), arcs[2], ground, None).edges.tail.size == pairs
+        assert Contracted.of(ops.layout(*ends, NODES), arcs[2], ground, None).edges.tail.size == pairs
         found = preconditioned(ops, *arcs, ground, side).solution
     assert energy_error(matrix_of(*arcs, ground), found, side) < 1e-8
 

@@ -86,7 +86,7 @@ def test_extreme_gains_get_a_proof(kind, everything):
 def test_a_larger_network_cold_and_warm(least, most):
     problem = sf.generate.netgeng(500, least_gain=least, most_gain=most)
     solution = sf.solve(problem)
-    assert solution.method == "alternating_step+network_simplex"
+    assert solution.method in ("alternating_step+network_simplex", "interior_point+network_simplex")
     gains.check((problem, *gains.oracle.highs_optimum(problem)), solution)
     dearer = problem.replace(cost=problem.cost + 50 * (np.arange(problem.num_arcs) % 100 == 0))
     warm, cold = sf.solve(dearer, start=solution), sf.solve(dearer, method="network_simplex")

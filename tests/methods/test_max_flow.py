@@ -256,5 +256,5 @@ def test_a_global_relabelling_that_starts_part_way_gives_true_distances(monkeypa
 
     monkeypatch.setattr(highest_label, "_relabel_all", checked)
     for seed, shape in enumerate([(4, 40), (8, 16), (12, 6), (6, 30)] * 4):
-        assert sf.solve(sf.generate.genrmf(*shape, seed=seed)).status == "optimal"
+        assert sf.solve(sf.generate.genrmf(*shape, seed=seed), method="epsilon_relaxation").status == "optimal"
     assert np.count_nonzero(floors) > 10

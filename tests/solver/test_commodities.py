@@ -85,10 +85,13 @@ def test_idle_big_ms_among_many_arcs_end_with_the_optimum(big):
         assert (found.marginal_costs[-20:] >= more["cost"]).all()
 
 
+@pytest.mark.parametrize("method", ["interior_point", "path_generation"])
 @pytest.mark.parametrize("big", [1e6, 1e12, 1e15])
-def test_an_idle_big_m_spoils_no_small_cost(big):
-    found = sf.multicommodity_flow([0, 0, 1, 0], [2, 1, 2, 2], [5, 1, 1, big], TWO["supply"], upper=[9, 4, 9, np.inf])
-    assert found.objective == pytest.approx(13, rel=1e-7) and found.method == "interior_point"
+def test_an_idle_big_m_spoils_no_small_cost(big, method):
+    found = sf.multicommodity_flow(
+        [0, 0, 1, 0], [2, 1, 2, 2], [5, 1, 1, big], TWO["supply"], upper=[9, 4, 9, np.inf], method=method
+    )
+    assert found.objective == pytest.approx(13, rel=1e-7) and found.method == method
 
 
 @pytest.mark.parametrize("count", [3, 9])

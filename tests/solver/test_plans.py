@@ -41,9 +41,9 @@ def ring(nodes, degree, **changes):
     return network(nodes, tail.size, nodes // 2, tail=tail, head=head, **changes)
 
 
-def cut(terminal_arcs):
+def cut():
     tail, head = np.random.default_rng(2).integers(2, 400, size=(2, 2000))
-    tail[:terminal_arcs], head[terminal_arcs : 2 * terminal_arcs] = 0, 1
+    tail[:5], head[5:10] = 0, 1
     return sf.MaxFlow(tail, head, 5, 0, 1)
 
 
@@ -64,13 +64,12 @@ def uneven(spread):
 PROBLEMS = {
     "flow, 4096 arcs": lambda: network(512, 4096, 256),
     "flow, 4097 arcs": lambda: network(512, 4097, 256),
-    "flow, few paths": lambda: network(512, 4097),
     "flow, 4 units": lambda: network(512, 4097, 256, amount=4),
     "flow, 5 units": lambda: network(512, 4097, 256, amount=5),
-    "flow, 4 arcs a node": lambda: network(2000, 8000, 1000),
-    "flow, over 4 arcs a node": lambda: network(2000, 8001, 1000),
-    "flow, a map of 2^17 arcs": lambda: ring(1 << 14, 8),
-    "flow, a larger map": lambda: ring((1 << 14) + 2, 8),
+    "flow, units and 4 arcs a node": lambda: network(2000, 8000, 1000, amount=1),
+    "flow, units and over 4 arcs a node": lambda: network(2000, 8001, 1000, amount=1),
+    "flow, a map": lambda: ring(1 << 12, 8),
+    "flow, units on a map": lambda: ring(1 << 12, 8, amount=1),
     "flow, 2^14 arcs": lambda: network(512, 1 << 14),
     "flow, more arcs": lambda: network(512, (1 << 14) + 1),
     "flow, a batch of 2^15 arcs": lambda: network(512, 1 << 15, cost=uniform(2, 1 << 15)),
@@ -79,8 +78,8 @@ PROBLEMS = {
     "gains, a batch of 2049 arcs": lambda: network(512, 2049, gain=uniform(2, 2049)),
     "quadratic, 4096 arcs": lambda: network(512, 4096, quadratic=1),
     "quadratic, 4097 arcs": lambda: network(512, 4097, quadratic=1),
-    "max flow, 2^14 nodes": lambda: cut(5).replace(num_nodes=1 << 14),
-    "max flow, more nodes": lambda: cut(5).replace(num_nodes=(1 << 14) + 1),
+    "max flow, 2^14 nodes": lambda: cut().replace(num_nodes=1 << 14),
+    "max flow, more nodes": lambda: cut().replace(num_nodes=(1 << 14) + 1),
     "flow, floats": lambda: network(50, 200, cost=uniform(200)),
     "flow, node costs": lambda: network(50, 200, node_cost=1),
     "flow, pieces": lambda: network(50, 200, cost=sf.costs.PiecewiseLinear([3], [1, 2])),
@@ -97,8 +96,6 @@ PROBLEMS = {
     "gains, 4097 arcs": lambda: network(512, 4097, gain=0.9),
     "gains, 500 curved arcs": lambda: network(50, 500, gain=0.9, quadratic=1),
     "gains, 501 curved arcs": lambda: network(50, 501, gain=0.9, quadratic=1),
-    "max flow, few terminal arcs": lambda: cut(5),
-    "max flow, many terminal arcs": lambda: cut(200),
     "transport, 1600 nodes": lambda: table(1500, 100),
     "transport, 1601 nodes": lambda: table(1501, 100),
     "transport, 2000 nodes": lambda: table(1800, 200),
@@ -109,6 +106,9 @@ PROBLEMS = {
     "transport, a batch of 64 equal masses": lambda: table(64, 64, uniform(2, 64, 64), supply=1, demand=1),
     "transport, a batch of 65 equal masses": lambda: table(65, 65, uniform(2, 65, 65), supply=1, demand=1),
     "transport, a total": lambda: table(9, 9, supply=sf.Between(0, 1), demand=sf.Between(0, 1), total=3),
+    "transport, soft and 20,000 cells": lambda: table(100, 200, supply=sf.Soft(1, 1)),
+    "transport, soft and more cells": lambda: table(100, 201, supply=sf.Soft(1, 1)),
+    "entropy, sparse": lambda: table(30, 30, scipy.sparse.csr_array(uniform(30, 30)), entropy=0.1),
     "transport, quadratic": lambda: table(30, 30, quadratic=1),
     "transport, a power": lambda: table(30, 30, Power(uniform(30, 30), 1, 3)),
     "entropy, 2^18 cells": lambda: table(512, 512, entropy=0.1),
@@ -132,6 +132,7 @@ PROBLEMS = {
     "assignment, 2^20 slots": lambda: sf.Assignment(uniform(1024, 8), capacity=128),
     "assignment, more slots": lambda: sf.Assignment(uniform(1024, 8), capacity=129),
     "products": lambda: sf.MulticommodityFlow([0, 1], [1, 2], 1, [[1, 0, -1], [0, 1, -1]]),
+    "products, a negative cost": lambda: sf.MulticommodityFlow([0, 1], [1, 2], -1, [[1, 0, -1], [0, 1, -1]]),
     "traffic": lambda: sf.Equilibrium([0, 1], [1, 2], 1, 1, np.eye(3, k=1)),
 }
 
@@ -141,6 +142,8 @@ class Planned(Exception):
 
 
 def described(stage):
+    if isinstance(stage.method, plan.Race):
+        return " against ".join(f"({'; '.join(map(described, stages))})" for stages in stage.method.entrants)
     changed = {name: value for name, value in stage._asdict().items() if value != stage._field_defaults.get(name)}
     words = [type(changed.pop("method", None)).__name__, getattr(stage.method, "order", None)]
     words += [f"{name}={getattr(value, 'name', value)}" for name, value in changed.items()]

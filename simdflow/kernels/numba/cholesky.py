@@ -182,9 +182,10 @@ def _finish(
         pivot = sums[column]
         for i in range(c + 1, height):
             pivot = add_in_lanes(pivot, -values[own + i])
-        pivot = abs(pivot) + floors[column]
+        raised = floors[column] - 2 * min(pivot, 0.0)
+        pivot += raised
         inverse = inverse_roots[column] = 1 / np.sqrt(pivot) if pivot > 1e-300 else 0.0
-        share = sums[column] * inverse
+        share = (sums[column] + raised) * inverse
         for i in range(c + 1, height):
             values[own + i] *= inverse
         for i in range(c + 1, height if share else 0):

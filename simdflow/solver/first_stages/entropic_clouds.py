@@ -117,9 +117,9 @@ def _by_matrix_products(sweeper: Any, weight: float, tol: float, watch: Watch) -
     if not (sweeper.has_fixed_rows and sweeper.columns.is_fixed) or sweeper.is_symmetric:
         return None
     factors = 1.0 * sweeper.is_open
-    for stage in COARSER_WEIGHTS:
-        products = sweeper.cost.kernel_product(stage * weight), sweeper.back.kernel_product(stage * weight)
-        scalings = Scalings(products, (sweeper.rows.low, sweeper.columns.low), tol / 2 if stage == 1 else ROUGH)
+    for multiple in COARSER_WEIGHTS:
+        products = sweeper.cost.kernel_product(multiple * weight), sweeper.back.kernel_product(multiple * weight)
+        scalings = Scalings(products, (sweeper.rows.low, sweeper.columns.low), tol / 2 if multiple == 1 else ROUGH)
         scalings.factors[1][:] = factors
         while not (scalings.is_done or scalings.has_failed) and (yield 1):
             scalings.sweep()
