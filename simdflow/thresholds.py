@@ -18,7 +18,7 @@ SIMPLEX_ARCS = 4096
 SPARSE_DEGREE = 4
 """Arcs for each node. Up to this, as on grids and road maps, the simplex method's cycles stay short."""
 HEAD_START = 3e6
-HEAD_START_AN_ARC = 100
+HEAD_START_AN_ARC = 150
 """The counted work of a race's first entrant before the second starts. No method ends much sooner than this."""
 PATH_UNITS = 4
 """Shortest paths go first if a source or an arc takes at most so many units, as in tracking and unwrapping."""

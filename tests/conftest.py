@@ -22,7 +22,7 @@ TESTS_RUN = itertools.count()
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the full product of methods and cases")
-    parser.addoption("--sample", action="store_true", help="run a fixed half of the cases of each slow test")
+    parser.addoption("--sample", action="store_true", help="run a fixed third of the cases of each slow test")
     parser.addoption("--gpu", action="store_true", help="run CuPy on this machine's GPU, and not on the virtual one")
     parser.addoption("--all-packages", action="store_true", help="fail, and do not skip, where a package is missing")
 
@@ -51,7 +51,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def beyond_the_sample(items):
-    """Picks half of the cases of each slow test that has many, since each compiles. The docs' examples all stay."""
+    """Picks a third of the cases of each slow test that has many, since each compiles. The docs' examples all stay."""
     cases = collections.defaultdict(list)
     for item in items:
         if item.get_closest_marker("slow") and item.path.parent.name != "project":
@@ -59,7 +59,7 @@ def beyond_the_sample(items):
     spared = set()
     for own in cases.values():
         own.sort(key=lambda item: zlib.crc32(item.nodeid.encode()))
-        spared.update(own[max(FEWEST_CASES, (len(own) + 1) // 2) :])
+        spared.update(own[max(FEWEST_CASES, (len(own) + 2) // 3) :])
     return spared
 
 

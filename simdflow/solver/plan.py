@@ -230,14 +230,16 @@ def _for_linear_flow(network: Network, request: Request) -> tuple[Stage, ...]:
     """Race the simplex method against the method whose time depends least on the data. Each ends on a vertex."""
     if network.num_arcs <= thresholds.SIMPLEX_ARCS:
         return SIMPLEX
+    degree = network.num_arcs / network.supply.size
     if network.gain is not None:
         rough = Stage(AlternatingStep(), "warm_start", steps=thresholds.WARM_STEPS_WITH_GAINS)
-        first, second = SIMPLEX if request.has_flow else (rough, *SIMPLEX), INTERIOR
+        is_cold_and_dense = not request.has_flow and degree > 2 * thresholds.SPARSE_DEGREE
+        first, second = (rough, *SIMPLEX) if is_cold_and_dense else SIMPLEX, INTERIOR
     else:
         first, second = SIMPLEX, INTERIOR if traits.has_great_diameter(network) else SCALING
-    if network.gain is None and not request.has_prices and traits.moves_units(network):
+    if network.gain is None and traits.moves_units(network):
         # The paths go before the less likely of the two, which takes over if they fall behind.
-        if second is SCALING and network.num_arcs > thresholds.SPARSE_DEGREE * network.supply.size:
+        if second is SCALING and degree > thresholds.SPARSE_DEGREE:
             first, second = second, first
         first, second = (Stage(ShortestPath(), "attempt"), *second), first
     head_start = thresholds.HEAD_START + thresholds.HEAD_START_AN_ARC * network.num_arcs

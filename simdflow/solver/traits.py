@@ -32,14 +32,10 @@ def has_short_paths(network: Network) -> bool:
 
 
 def has_great_diameter(network: Network) -> bool:
-    """Whether a dozen steps from one node reach few of the others, as on a map."""
-    is_near = np.zeros(network.supply.size, bool)
-    is_near[network.tail[network.num_arcs // 2]] = True
-    for start, end in 6 * [(network.tail, network.head), (network.head, network.tail)]:
-        is_near[end[is_near.take(start)]] = True
-        if 8 * np.count_nonzero(is_near) > is_near.size:
-            return False
-    return True
+    """Whether eight steps from one node reach under an eighth of the others, as on a map."""
+    from simdflow.methods.serial.reach import is_spread_out  # It loads Numba.
+
+    return is_spread_out(network.tail, network.head, network.supply.size, 8, 1 / 8)
 
 
 def moves_units(network: Network) -> bool:

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import spsolve
 from simdflow.kernels import laplacian
 from simdflow.kernels.forest import forest_of
 from simdflow.kernels.numba.contraction import Contracted
+from simdflow.kernels.numba.direct_solver import Direct
 from simdflow.kernels.rules import same
 
 SIDE = 20
@@ -22,6 +23,12 @@ def grid(seed, has_gains):
     tail, head = np.r_[node[:, :-1].ravel(), node[:-1].ravel()], np.r_[node[:, 1:].ravel(), node[1:].ravel()]
     unit = rng.uniform(0.5, 2, NODES)
     return tail, head, 10 ** rng.uniform(-6, 6, tail.size), unit[tail] / unit[head] if has_gains else None
+
+
+@pytest.fixture(autouse=True)
+def _no_exact_factor(monkeypatch):
+    """A grid's factor is sparse, so Numba would otherwise use none of its preconditioners here."""
+    monkeypatch.setattr(Direct, "planned", lambda layout: None)
 
 
 def matrix_of(tail, head, weight, gain, ground):

@@ -59,6 +59,7 @@ def test_units_go_by_shortest_paths(shape, general):
 
 def test_paths_that_fall_behind_hand_over(monkeypatch, general):
     monkeypatch.setattr(path_trees, "PASSES", 0)
+    monkeypatch.setattr(path_trees, "RACING_PASSES", 0)
     monkeypatch.setattr(thresholds, "HEAD_START", 1e15)  # so that their rival never starts
     problem = tracks(2400)
     solution = sf.solve(problem)

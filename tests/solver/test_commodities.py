@@ -225,3 +225,63 @@ def test_gradients_under_jit_agree_with_finite_differences(backend):
         step = 0.01 * (value if name == "supply" else np.random.default_rng(0).random(value.shape))
         change = objective(data | {name: value + step}) - objective(data)
         assert float((np.asarray(rates[name]) * step).sum()) == pytest.approx(change, rel=1e-3), name
+
+
+def test_paths_agree_with_highs():
+    seen = set()
+    for seed in range(150):
+        given = products(seed)
+        given["cost"] = abs(given["cost"])
+        found, (status, objective) = (
+            sf.multicommodity_flow(**given, method="path_generation", strict=False),
+            highs(**given),
+        )
+        assert found.status == status and sf.certify(found.problem, found), seed
+        assert found.objective == pytest.approx(objective, rel=1e-9, abs=1e-12, nan_ok=True), seed
+        seen.add(status)
+    assert seen == {"optimal", "infeasible"}
+
+
+def circuits(seed, count=60, nodes=30):
+    """Each commodity joins two nodes of a ring with chords, and many share an origin. The costs have ties."""
+    rng, ring = np.random.default_rng(seed), np.arange(nodes)
+    one, other = (
+        np.r_[ring, rng.integers(nodes, size=nodes)],
+        np.r_[(ring + 1) % nodes, rng.integers(nodes, size=nodes)],
+    )
+    supply, origins, amounts = np.zeros((count, nodes)), rng.integers(nodes // 2, size=count), rng.random(count)
+    supply[np.arange(count), origins] = amounts
+    supply[np.arange(count), (origins + rng.integers(1, nodes, count)) % nodes] = -amounts
+    arcs = {"tail": np.r_[one, other], "head": np.r_[other, one], "cost": rng.integers(1, 4, 4 * nodes)}
+    own = {"commodity_cost": np.zeros((count, 4 * nodes)), "commodity_upper": np.full((count, 4 * nodes), np.inf)}
+    return arcs | own | {"supply": supply, "upper": rng.uniform(1.5, 3, 4 * nodes) * count / 60}
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_many_circuits_get_a_vertex_by_default(way):
+    """At a vertex, the columns of the flows in use are independent in the balances and the full arcs' rows."""
+    given = circuits(1, 20)
+    given |= {"supply": -way * given["supply"], "upper": 2 * given["upper"]}
+    given["tail"], given["head"] = (given["tail"], given["head"])[::way]
+    found = sf.multicommodity_flow(**given)
+    assert found.method == "path_generation" and found.objective == pytest.approx(highs(**given)[1], rel=1e-12)
+    balance, totals = matrices(given["tail"], given["head"], given["supply"])
+    is_full, is_used = found.flow.sum(0) > given["upper"] - 1e-9, found.flow.ravel() > 0
+    assert is_full.any() and (found.flow.ravel()[is_used] > 1e-9).all()
+    assert np.linalg.matrix_rank(sp.vstack([balance, totals[is_full]]).toarray()[:, is_used]) == is_used.sum()
+
+
+def test_paths_make_room_for_many_full_arcs():
+    given = circuits(2, 200, 100)
+    given["upper"][:200] = 0.3 * given["upper"][:200]
+    given["upper"][200:] *= 0.2
+    given = {name: np.concatenate([part, part], axis=-1) if name != "supply" else part for name, part in given.items()}
+    given["cost"][400:], given["upper"][400:] = 30, np.inf
+    found = sf.multicommodity_flow(**given, method="path_generation")
+    assert np.count_nonzero(found.arc_prices) > 72 and sf.certify(found.problem, found)
+
+
+@pytest.mark.parametrize("cost", [[5, -1, 1], sf.costs.Power([5, 1, 1], 1, 2)])
+def test_paths_refuse_costs_that_shortest_paths_cannot_price(cost):
+    with pytest.raises(sf.InputError, match="path_generation takes only linear costs that are not negative"):
+        sf.multicommodity_flow(**TWO | {"cost": cost}, method="path_generation")

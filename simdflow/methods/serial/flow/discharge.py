@@ -18,7 +18,7 @@ from simdflow.methods.watch import Chunks, Watch
 
 RISES_A_NODE = 2.0  # between global updates
 CHUNK = 1 << 18  # ends scanned between looks at the clock
-WORK_A_SCAN = 7.5  # counted for a race
+WORK_A_SCAN, WORK_A_RISE = 4.5, 55  # counted for a race
 HIGHEST_PRICE = 1 << 61
 NONE, UNREACHED = -1, (1 << 31) - 1
 STUCK = -2  # a surplus sits at a node with no end that has residual capacity
@@ -69,10 +69,10 @@ def discharge(
     buckets = Buckets(np.empty(count, np.int32), np.full(count + 1024, NONE, np.int32), *links)
     serve, interval = mover(residual, nodes, epsilon), int(RISES_A_NODE * count) + 16
     until_update, deadline = interval // 4, watch.iterations + most_rises
-    a_scan = WORK_A_SCAN * effort.slowdown(ends.size // 2)
+    slowdown = effort.slowdown(5 * count + ends.size // 8)
     while nodes.cursor[1]:
         if until_update <= 0:
-            effort.spend(a_scan * (ends.size + 8 * count))
+            effort.spend(slowdown * (WORK_A_SCAN * ends.size + WORK_A_RISE * count))
             if not _update_prices(first, ends, nodes, buckets, epsilon.bit_length() - 1):
                 return INFEASIBLE, buckets.rank == UNREACHED
             if prices.max() > HIGHEST_PRICE:
@@ -82,7 +82,7 @@ def discharge(
             return LIMIT, None
         status = serve(budget)
         watch.iterations += int(nodes.cursor[2])
-        effort.spend(a_scan * int(nodes.cursor[2:].sum()))
+        effort.spend(slowdown * (WORK_A_SCAN * int(nodes.cursor[3]) + WORK_A_RISE * int(nodes.cursor[2])))
         until_update = 0 if status == STUCK else until_update - int(nodes.cursor[2])
         if status == GAVE_UP:
             return GAVE_UP, None

@@ -22,8 +22,9 @@ from simdflow.methods.serial.heap import drop_least, push
 from simdflow.methods.watch import Chunks, Watch
 
 CHUNK = 1 << 18  # arcs scanned between looks at the clock
-WORK_A_SCAN, WORK_AN_ARC = 16, 25  # counted for a race
+WORK_A_SCAN, WORK_AN_ARC = 14, 25  # counted for a race
 PASSES = 96  # over the network, earned as the surplus is shipped. The last paths are the longest, and earn more
+RACING_PASSES = 12  # the same in a race, where ε-relaxation ends in the time of about fifty
 SETTLED = -INFINITE
 NONE, UNLINKED = -1, -2
 NEXT_SOURCE, EFFORT, SENT, SEARCHES = range(4)
@@ -51,7 +52,7 @@ class Search(NamedTuple):
     """The distance of each of `settled`."""
 
 
-def ship(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray, watch: Watch) -> Chunks[int]:
+def ship(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray, watch: Watch, has_rival: bool) -> Chunks[int]:
     """Changes the flow and the prices in place. Gives OPTIMAL; or where the searches are long, GAVE_UP.
 
     No arc with an infinite bound may be negative at the start.
@@ -70,7 +71,9 @@ def ship(network: IntegerNetwork, flow: np.ndarray, prices: np.ndarray, watch: W
     search = Search(keys, items, np.empty(count, np.uint32), np.empty(count, np.int64))
     while counters[NEXT_SOURCE] < sources.size and total < OPEN // 4:
         share = counters[SENT] / total
-        allowed = int((arcs + count) * (1 + PASSES * (share + 3 * share**16))) - int(counters[EFFORT])
+        allowed = int((arcs + count) * (1 + (RACING_PASSES if has_rival else PASSES) * (share + 3 * share**16))) - int(
+            counters[EFFORT]
+        )
         if allowed <= 0 or not (budget := (yield CHUNK)):
             break
         before = int(counters[EFFORT])

@@ -55,7 +55,9 @@ def solve(settings: ShortestPath, attempt: Attempt) -> Chunks[IntegerAnswer]:
     status, direction = yield from OpenEnds(network).suit(prices)
     if status != OPTIMAL or not (yield 1):
         return IntegerAnswer(LIMIT if status == OPTIMAL else status, flow, prices, direction=direction)
-    status = (yield from path_trees.ship(network, flow, prices, attempt.watch)) if settings.paths == 1 else GAVE_UP
+    status = GAVE_UP
+    if settings.paths == 1:
+        status = yield from path_trees.ship(network, flow, prices, attempt.watch, attempt.may_give_up)
     if status == OPTIMAL or (attempt.may_give_up and not attempt.watch.limit_reached):
         return IntegerAnswer(status, flow, prices)
     return (yield from _by_searchers(settings, attempt._replace(prices=prices)))
