@@ -231,15 +231,19 @@ def _for_linear_flow(network: Network, request: Request) -> tuple[Stage, ...]:
     if network.num_arcs <= thresholds.SIMPLEX_ARCS:
         return SIMPLEX
     degree = network.num_arcs / network.supply.size
+    first: tuple[Stage, ...]
+    second: tuple[Stage, ...]
     if network.gain is not None:
         rough = Stage(AlternatingStep(), "warm_start", steps=thresholds.WARM_STEPS_WITH_GAINS)
         is_cold_and_dense = not request.has_flow and degree > 2 * thresholds.SPARSE_DEGREE
         first, second = (rough, *SIMPLEX) if is_cold_and_dense else SIMPLEX, INTERIOR
     else:
-        first, second = SIMPLEX, INTERIOR if traits.has_great_diameter(network) else SCALING
+        # ε-relaxation is slow where prices must travel far: along chains, and across maps.
+        has_long_paths = degree <= thresholds.SPARSE_DEGREE or traits.has_great_diameter(network)
+        first, second = SIMPLEX, INTERIOR if has_long_paths else SCALING
     if network.gain is None and traits.moves_units(network):
         # The paths go before the less likely of the two, which takes over if they fall behind.
-        if second is SCALING and degree > thresholds.SPARSE_DEGREE:
+        if second is SCALING:
             first, second = second, first
         first, second = (Stage(ShortestPath(), "attempt"), *second), first
     head_start = thresholds.HEAD_START + thresholds.HEAD_START_AN_ARC * network.num_arcs

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simdflow.kernels import effort
-from simdflow.kernels.numba.compiling import helper, kernel, routine
+from simdflow.kernels.numba.compiling import helper, kernel, routine, signed
 from simdflow.kernels.numba.elementary import add_in_lanes
 from simdflow.kernels.numba.fill import Pattern
 from simdflow.kernels.numba.ordering import NONE
@@ -78,7 +78,7 @@ def _factorise(
     rows, position, work = raw(pattern.rows), raw(lists.position), 0
     for panel in range(np.uint64(first_panel), np.uint64(pattern.heights.size)):
         if work > CHUNK:
-            return np.int64(panel)
+            return signed(panel)
         for k in range(pattern.heights[panel]):
             position[rows[pattern.starts[panel] + k]] = k
         source = lists.waiting[panel]
@@ -201,12 +201,12 @@ def _substitute(pattern: Pattern, entries: np.ndarray, inverse_roots: np.ndarray
         for i in range(below, height):
             values[rows[start + i]] -= factor[own + i] * value
     for back in range(values.size - 1, -1, -1):
-        column = np.uint64(back)
-        own, start, below, height = _column(pattern, column)
-        value = values[column]
+        later = np.uint64(back)
+        own, start, below, height = _column(pattern, later)
+        value = values[later]
         for i in range(height - 1, below - 1, -1):  # The newest value is needed last.
             value -= factor[own + i] * values[rows[start + i]]
-        values[column] = value * inverse_roots[column]
+        values[later] = value * inverse_roots[later]
 
 
 @helper

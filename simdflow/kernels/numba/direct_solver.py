@@ -52,7 +52,7 @@ class Direct(NamedTuple):
             return None
         tail, head = (pattern.place.view(np.uint32)[ends] for ends in (layout.tail, layout.head))
         slots = pattern.slots(np.maximum(tail, head), np.minimum(tail, head))
-        return cls(None, None, Wiring(tail, head, slots), Factor(pattern))
+        return cls(np.empty(0), np.empty(0), Wiring(tail, head, slots), Factor(pattern))
 
     def renewed(self, weight: np.ndarray, ground: np.ndarray, gain: Operand) -> "Direct":
         """Factor the Laplacian of these weights. The new system takes over this one's memory."""

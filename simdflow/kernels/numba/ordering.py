@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.numba.compiling import helper, kernel, routine
+from simdflow.kernels.numba.compiling import helper, kernel, routine, unsigned
 
 NONE = -1
 HUB = 8
@@ -55,11 +55,11 @@ def minimum_degree(first: np.ndarray, other: np.ndarray, most_work: float) -> np
     The neighbours of node i are `other[first[i]:first[i + 1]]`. They may repeat.
     """
     nodes = first.size - 1
-    lists = (np.full(nodes + 1, NONE, np.int32) for _ in range(2))
+    by_degree, by_hash = np.full((2, nodes + 1), NONE, np.int32)
     most_effort = max(EFFORT * (other.size + nodes), min(most_work / 16, 1 << 25), LEAST_EFFORT)
     # Few of these entries are ever touched, so they take no memory.
     entries = np.empty(int(min(5 * other.size + 8 * nodes, 1 << 28)) + other.size + LEAST_EFFORT, np.int32)
-    graph = Graph(np.zeros(nodes, VERTEX), entries, *lists, np.full(nodes, NONE, np.int64))
+    graph = Graph(np.zeros(nodes, VERTEX), entries, by_degree, by_hash, np.full(nodes, NONE, np.int64))
     order = np.empty(nodes, np.int32)
     return order if _eliminate(first, other, graph, order, most_work, most_effort) else None
 
@@ -229,13 +229,13 @@ def _eliminate(
             effort += 4 + 2 * member.length
             beyond, total = _prune(graph, pivot, node)
             if beyond:
-                bucket = np.uint32(total) % np.uint32(buckets)
+                bucket = unsigned(total) % unsigned(buckets)
                 member.degree, member.after, by_hash[bucket] = min(member.degree, beyond), by_hash[bucket], node
                 size += member.weight
             else:  # Its elimination adds no fill.
                 _follow(vertices, pivot, node)
-        for bucket in range(buckets):
-            stamp, by_hash[bucket] = _merge_twins(graph, by_hash[bucket], stamp), NONE
+        for chain in range(buckets):
+            stamp, by_hash[chain] = _merge_twins(graph, by_hash[chain], stamp), NONE
 
         node, earlier = pivot, done
         while node != NONE:

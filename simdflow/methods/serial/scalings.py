@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from simdflow.kernels.numba.compiling import helper, kernel
+from simdflow.kernels.numba.compiling import helper, kernel, signed
 from simdflow.kernels.numba.elementary import add_in_lanes
 
 WINDOW = 6  # sweeps over which the rate is measured
@@ -112,6 +112,6 @@ def _rescale(
         factors[i] *= overrelaxed(ratio, overrelaxation)
         is_in_range = (factors[i] > 1 / FARTHEST) & (factors[i] < FARTHEST) | (masses[i] == 0)
         error = abs(ratio - 1) * max(masses[i] * (1 / largest), 1 / leeway) if is_in_range else np.inf
-        worst = max(worst, np.float64(error).view(np.int64))  # As integers, the maximum runs in vectors.
+        worst = max(worst, signed(np.float64(error).view(np.int64)))  # As integers, the maximum runs in vectors.
         squares, total = add_in_lanes(squares, masses[i] * (1 / ratio - 1) ** 2), add_in_lanes(total, masses[i])
     return np.int64(worst).view(np.float64), squares / total

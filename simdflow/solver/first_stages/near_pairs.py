@@ -30,7 +30,7 @@ def solve(
     proves: Callable[[Potentials], bool], watch: Watch,
 ) -> Potentials | None:  # fmt: skip
     """Return potentials that are proved; or None if too many pairs matter, or if the lists do not settle."""
-    cost = Distances(*(to_host(points).astype(float) for points in (given.x, given.y)), given.metric)
+    cost = Distances(to_host(given.x).astype(float), to_host(given.y).astype(float), given.metric)
     cells, count = np.zeros(0, np.int64), FEWEST
     start = None  # The sweeps may have stalled at a larger weight, and their potentials would skip the continuation.
     for _ in range(MOST_ROUNDS):
@@ -39,8 +39,8 @@ def solve(
             return None
         ends = np.divmod(cells, cost.shape[1])
         costs = csr_array((costs_of_pairs(cost.x, cost.y, cost.metric, *ends), ends), cost.shape)
-        sides = (side.as_argument() for side in marginals.sides)
-        problem = Transport(*sides, costs, entropy=weight, total=marginals.total)
+        supply, demand = (side.as_argument() for side in marginals.sides)
+        problem = Transport(supply, demand, costs, entropy=weight, total=marginals.total)
         outcome = solve_list(problem, Options(tol=max(tol / 4, 1e-15), start=start, strict=False), watch)
         if outcome.status == INFEASIBLE:
             count *= 4

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simdflow.kernels.numba.compiling import helper, routine
+from simdflow.kernels.numba.compiling import helper, routine, signed
 
 NONE = -1
 SIZE, PATHS, WORK, PIVOTS = range(4)
@@ -121,7 +121,7 @@ def _ratio_test(master: Master, count: int) -> tuple[float, int, int]:
             if limit.load > TINY and limit.place == NONE:
                 ratio = limit.slack / limit.load
                 if ratio < step or (ratio == step and limit.load > steepest):
-                    step, steepest, leaving, filled = ratio, limit.load, NONE, np.int64(row)
+                    step, steepest, leaving, filled = ratio, limit.load, NONE, signed(row)
     return step, leaving, filled
 
 

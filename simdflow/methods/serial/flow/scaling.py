@@ -134,7 +134,7 @@ class Scaling:
         flow, reduced = self.flow[every], cost + self.prices[head] - self.prices[tail]
         violated = np.count_nonzero(np.where(reduced < 0, flow < upper, (reduced > 0) & (flow > lower)))
         unshipped = abs(self.surplus).sum(dtype=float) / max(abs(self.network.supply).sum(dtype=float), 1)
-        share = unshipped + violated / max(np.count_nonzero(flow), 1)
+        share = unshipped + violated / (np.count_nonzero(flow) or 1)
         return int(share < 1 / 4) + int(share < 1 / 8) + int(share < 1 / 16)
 
     def _mean_cost_in_use(self) -> float:
