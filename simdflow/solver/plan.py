@@ -18,6 +18,7 @@ from simdflow.methods.bulk.dual_newton import DualNewton
 from simdflow.methods.bulk.epsilon_relaxation import fits_in_int64
 from simdflow.methods.bulk.interior_point import InteriorPoint
 from simdflow.methods.bulk.least_max_flow import LeastMaxFlow
+from simdflow.methods.bulk.near_optimum import NearOptimum
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction, Tuning
 from simdflow.methods.protocol import BulkMethod
@@ -115,7 +116,7 @@ class Request(NamedTuple):
 
 SIMPLEX = (Stage(NetworkSimplex(), "vertex", "kept"),)
 SCALING = (Stage(EpsilonRelaxation(order="gauss_seidel"), "vertex", "kept", finisher=NetworkSimplex()),)
-INTERIOR = (Stage(InteriorPoint(), "warm_start"), *SIMPLEX)
+INTERIOR = (Stage(NearOptimum(), "warm_start"), *SIMPLEX)
 PATHS = (Stage(ShortestPath()), Stage(ShortestPath(), start="cold"))
 """A warm start can leave prices so large that they lose digits. Paths from no prices keep them least."""
 

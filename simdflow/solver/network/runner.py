@@ -13,7 +13,6 @@ from simdflow.answers import INFEASIBLE, OPTIMAL, Answer
 from simdflow.arrays import Array, is_integer, to_host
 from simdflow.costs.entropy import Entropy
 from simdflow.costs.quadratic import Linear
-from simdflow.kernels import effort
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed, Scattered
 from simdflow.kernels.contents import is_zero, largest, saturate
@@ -228,8 +227,6 @@ def _warm_start(ops: Backend, stage: Stage, checker: Checker, start: Start, watc
             return Start(replay.kept(replay(_final_prices, 2)(*work, state)))
     hint = hint_for(ops, network, start)
     answer, verdict = driver.drive(setup, network, network, checker.layout, hint, watch, stage.steps)
-    if verdict.status == OPTIMAL:
-        effort.finish()
     return Start(answer.prices, answer.flow, verdict.shipped)
 
 
