@@ -4,7 +4,7 @@ The plan and the reductions read these, and no answer depends on them for its co
 The benchmarks that are named are in `bench/`, and tests/solver/plans.txt has the plan on both sides of each value.
 """
 
-# Linear flows on the host. bench/linear.py times each method on each generator.
+# Linear flows on the host. bench/race.py and bench/linear.py time each method beside `auto`.
 
 SMALL_FLOW_ARCS = 1 << 14
 SMALL_BATCHED_FLOW_ARCS = 1 << 15
@@ -16,10 +16,12 @@ SMALL_CUT_ARCS = 1 << 14
 SIMPLEX_ARCS = 4096
 """Up to this many arcs, the simplex method ends before any other has repaid its set-up."""
 SPARSE_DEGREE = 4
-"""Arcs for each node. Up to this, as on grids and road maps, the simplex method's cycles stay short."""
+"""Arcs for each node. Up to this, as on grids and road maps, paths are long, and the simplex method's cycles short."""
 HEAD_START = 3e6
 HEAD_START_AN_ARC = 150
 """The counted work of a race's first entrant before the second starts. No method ends much sooner than this."""
+UNITS_HEAD_START_AN_ARC = 300
+"""The same for shortest paths, which give up by themselves. They unwrap a phase in about 200."""
 PATH_UNITS = 4
 """Shortest paths go first if a source or an arc takes at most so many units, as in tracking and unwrapping."""
 WARM_STEPS_WITH_GAINS = 240
@@ -63,7 +65,7 @@ UNLISTED_ARCS = 20_000
 CANDIDATES = 12
 """The arcs of each node that column generation starts with."""
 CACHED_NODES = 1 << 17
-"""Past this many nodes the prices leave the cache, and a shorter list of candidates saves the most."""
+"""Past this many nodes the prices leave the cache, so the interior method solves short lists of candidates."""
 COLD_LISTED_ARCS = 1 << 20
 """With no prices to start from, column generation on a device pays only past this many arcs."""
 

@@ -242,13 +242,14 @@ def _for_linear_flow(network: Network, request: Request) -> tuple[Stage, ...]:
         # ε-relaxation is slow where prices must travel far: along chains, and across maps.
         has_long_paths = degree <= thresholds.SPARSE_DEGREE or traits.has_great_diameter(network)
         first, second = SIMPLEX, INTERIOR if has_long_paths else SCALING
+    an_arc = thresholds.HEAD_START_AN_ARC
     if network.gain is None and traits.moves_units(network):
         # The paths go before the less likely of the two, which takes over if they fall behind.
         if second is SCALING:
             first, second = second, first
         first, second = (Stage(ShortestPath(), "attempt"), *second), first
-    head_start = thresholds.HEAD_START + thresholds.HEAD_START_AN_ARC * network.num_arcs
-    return (Stage(Race((first, second), head_start)),)
+        an_arc = thresholds.UNITS_HEAD_START_AN_ARC
+    return (Stage(Race((first, second), thresholds.HEAD_START + an_arc * network.num_arcs)),)
 
 
 def _steps_before_interior_point(ops: Backend, network: Network, request: Request, method: BulkMethod | None) -> int:

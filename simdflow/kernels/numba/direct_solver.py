@@ -18,8 +18,9 @@ from simdflow.kernels.numba.cholesky import Factor
 from simdflow.kernels.numba.compiling import kernel
 from simdflow.kernels.numba.fill import pattern_of
 
-WORK_AN_ARC = 2000
-"""A factor of so many products for each arc takes as long as the conjugate gradients that it saves."""
+WORK_AN_ARC = 500
+"""A factor of so many products for each arc takes as long as the conjugate gradients that it saves. Streets with
+a million junctions take 130, and a grid of 256 x 256 takes 630."""
 FLOOR = 1e-15
 """With gains, this share of a node's terms is added to its pivot, for they may cancel."""
 DOUBTFUL = 1e-7

@@ -27,7 +27,7 @@ from simdflow.methods.watch import Chunks
 
 REPORT_EVERY = 8  # rounds
 PATIENCE = 1000  # work for each node before a round ends, to list fresh arcs and put the nodes back in preorder
-STRIDE = 1 << 18  # arcs priced and nodes visited between looks at the clock
+STRIDE = 1 << 19  # arcs priced and nodes visited between looks at the clock
 WORK_A_STEP, WORK_AN_ARC, WORK_A_ROUND = 1.8, 26, 2e5  # counted for a race
 
 
