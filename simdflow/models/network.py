@@ -231,21 +231,19 @@ def is_oblong(network: Network) -> bool:
 def candidates_for(network: Network) -> int:
     """Choose how many candidate arcs each node of a transport problem has at first.
 
-    Past the cache, a short list saves the most.
+    Past the cache, a short list saves the most. With fewer than seven, each missed arc costs many pivots.
     """
     nodes = network.supply.shape[0]
     if is_oblong(network):  # then most lines use one cell, and few come near
         return int(min(max(min(network.tail.shape) // 16, 3), thresholds.CANDIDATES))
-    return (
-        int(min(max(network.num_arcs // (4 * nodes), 4), thresholds.CANDIDATES))
-        if nodes > thresholds.CACHED_NODES
-        else thresholds.CANDIDATES
-    )
+    return min(max(network.num_arcs // (2 * nodes), 5), 7) if nodes > thresholds.CACHED_NODES else thresholds.CANDIDATES
 
 
 def needs_column_generation(network: Network) -> bool:
     """Tell whether a transport problem has many more arcs than a list of candidates would hold."""
-    return network.num_arcs > max(thresholds.UNLISTED_ARCS, 3 * candidates_for(network) * network.supply.shape[0])
+    nodes = network.supply.shape[0]
+    saving = 1.5 if nodes > thresholds.CACHED_NODES else 3  # Past the cache, each arc costs far more time and memory.
+    return network.num_arcs > max(thresholds.UNLISTED_ARCS, saving * candidates_for(network) * nodes)
 
 
 def round_off_matters(ops: Backend, precision: Precision, network: Network, flow: Array) -> Array:
