@@ -116,3 +116,18 @@ def test_a_weight_far_under_the_spacing_is_solved_on_the_near_pairs(weight, few_
     found = sf.transport(*masses, sf.costs.PointCloud(*points), entropy=weight)
     assert answers[0] is not None and sf.certify(found.problem, found)
     assert found.objective == pytest.approx(sf.transport(*masses, cost, entropy=weight).objective, rel=1e-7)
+
+
+@pytest.mark.parametrize("is_grid", [False, True])
+def test_at_a_limit_the_rows_are_exact_and_the_sweeps_so_far_count(is_grid, few_stored):
+    masses = np.random.default_rng(0).random((2, 40 * 37)) * [np.arange(40 * 37), np.ones(40 * 37)] + 1
+    masses /= masses.sum(axis=1, keepdims=True)
+    points = np.indices((40, 37)).reshape(2, -1).T
+    squares = cdist(points, points, "sqeuclidean")
+    cost = sf.costs.Grid((40, 37)) if is_grid else sp.csr_array((squares + 1) * (squares < 200))
+    misses = []
+    for limit in (0, 2, 40):
+        found = sf.transport(*masses, cost, entropy=20, max_iterations=limit, strict=False)
+        assert found.status == "limit" and found.apply(np.ones(40 * 37)) == pytest.approx(masses[0], rel=1e-7)
+        misses.append(abs(found.apply(np.ones(40 * 37), transpose=True) - masses[1]).sum())
+    assert misses[2] < misses[0] / 4

@@ -135,7 +135,7 @@ with_sign = _binary(lambda builder, a, b: _call(builder, "copysign", a, b))
 below = _binary(_lanes_below, types.int64)
 """It marks the lanes in which the first operand is less, with lane 0 in the lowest bit."""
 _power = _binary(lambda builder, a, b: _call(builder, "pow", a, b))
-total, least, greatest = _across("sum"), _across("min"), _across("max")
+total, least = _across("sum"), _across("min")
 
 
 @intrinsic

@@ -80,6 +80,10 @@ class Scalings:
         if self.sweeps % WINDOW == 0 and not (self.has_failed or self.is_done):
             self._adapt(math.sqrt(sum(squares for _, squares in found)))
 
+    def balance_rows(self) -> None:
+        """Take the plain step for the rows alone, so that each ships exactly its mass."""
+        _rescale(self.factors[0], self.products[0](self.factors[1]), self.masses[0], 1.0, self.largest, 1.0)
+
     def _adapt(self, norm: float) -> None:
         """Raise the overrelaxation if the error falls more slowly than it allows. Otherwise it may be too high.
 

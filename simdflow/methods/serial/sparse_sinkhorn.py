@@ -51,6 +51,10 @@ class SparseSinkhorn(BulkMethod):
     def estimate(self, work: Work, state: State) -> Estimate:
         return Estimate(np.nan, -np.inf, min(state.scalings.error, 1), state.phase > 0, state.taken)
 
+    def at_limit(self, work: Work, state: State) -> State:
+        state.scalings.balance_rows()
+        return state
+
     def answer(self, work: Work, state: State) -> Answer:
         logs = np.nan_to_num(np.log(np.concatenate(state.scalings.factors)), nan=0, posinf=0, neginf=-2 * SHUT)
         prices = state.base + np.where(work.is_tail, logs, -logs) * work.network.curve.common_stiffness()

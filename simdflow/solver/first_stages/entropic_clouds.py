@@ -124,14 +124,15 @@ def _by_matrix_products(sweeper: Any, weight: float, tol: float, watch: Watch) -
         while not (scalings.is_done or scalings.has_failed) and (yield 1):
             scalings.sweep()
             watch.iterations += 1
-        if scalings.error == np.inf:
+            watch.record(np.nan, -np.inf, min(scalings.error, 1))
+        if scalings.has_failed and not scalings.error < NEAR:
             return None
-        # The same potentials at a quarter of the weight, centred so that they keep within range.
         logs = np.log(scalings.factors[1])
+        if watch.limit_reached:
+            break
+        # The same potentials at a quarter of the weight, centred so that they keep within range.
         factors = np.exp(4 * (logs - np.median(logs[sweeper.is_open])))
-    if not scalings.error < NEAR:
-        return None
-    return Begun(weight * np.log(scalings.factors[1]), weight, min(FINER * scalings.error, COARSEST))
+    return Begun(multiple * weight * logs, weight, min(FINER * scalings.error, COARSEST))
 
 
 def _begun(cost: PointCosts, marginals: Marginals, weight: float, watch: Watch) -> Begun:
