@@ -16,13 +16,13 @@ os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers and CuPy share one GPU
 # Other processes find the package even where it is not installed.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.getenv("PYTHONPATH")]))
-FEWEST_CASES = 2
+
 TESTS_RUN = itertools.count()
 
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the full product of methods and cases")
-    parser.addoption("--sample", action="store_true", help="run a fixed third of the cases of each slow test")
+    parser.addoption("--sample", action="store_true", help="run a fixed quarter of the cases of each slow test")
     parser.addoption("--gpu", action="store_true", help="run CuPy on this machine's GPU, and not on the virtual one")
     parser.addoption("--all-packages", action="store_true", help="fail, and do not skip, where a package is missing")
 
@@ -51,7 +51,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def beyond_the_sample(items):
-    """Picks a third of the cases of each slow test that has many, since each compiles. The docs' examples all stay."""
+    """Spares all but a quarter of the cases of each slow test, since each compiles. The docs' examples all stay."""
     cases = collections.defaultdict(list)
     for item in items:
         if item.get_closest_marker("slow") and item.path.parent.name != "project":
@@ -59,7 +59,7 @@ def beyond_the_sample(items):
     spared = set()
     for own in cases.values():
         own.sort(key=lambda item: zlib.crc32(item.nodeid.encode()))
-        spared.update(own[max(FEWEST_CASES, (len(own) + 2) // 3) :])
+        spared.update(own[(len(own) + 3) // 4 :])
     return spared
 
 

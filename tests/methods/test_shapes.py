@@ -44,7 +44,8 @@ def hubs(nodes, seed=0):
 
 
 @pytest.mark.parametrize("shape", [residues, tracks, hubs])
-def test_units_go_by_shortest_paths(shape, general):
+def test_units_go_by_shortest_paths(shape, general, monkeypatch):
+    monkeypatch.setattr(thresholds, "HEAD_START", 1e15)  # so that their rival never starts
     for seed in range(4):
         problem = shape(2400, seed)
         problem = problem.replace(cost=problem.cost / 7) if seed % 2 else problem
@@ -117,9 +118,8 @@ def test_nearly_linear_arcs_take_few_steps(shape):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("unit, spare", [(1, 0), (0.37, 0), (1, 50)])
-def test_the_interior_point_method_takes_over_where_every_place_on_a_map_has_a_demand(unit, spare, monkeypatch):
-    monkeypatch.setattr(thresholds, "LARGE_MAP_ARCS", 0)
-    monkeypatch.setattr(thresholds, "LARGE_MAP_RISES", 12)
+def test_the_interior_point_method_leaves_few_pivots_on_a_map(unit, spare, general, monkeypatch):
+    monkeypatch.setattr(thresholds, "HEAD_START", -1e15)  # so that the second entrant wins
     monkeypatch.setattr(traits, "has_great_diameter", lambda network: True)
     rng = np.random.default_rng(0)
     points, supply = rng.random((2000, 2)), -rng.integers(5, 15, 2000)
@@ -130,11 +130,10 @@ def test_the_interior_point_method_takes_over_where_every_place_on_a_map_has_a_d
     amounts = sf.Between(supply.clip(None, 0), supply + spare * (supply > 0)) if spare else unit * supply
     problem = sf.MinCostFlow(tail, head, unit * (1e4 * np.hypot(*(points[tail] - points[head]).T)).astype(int), amounts)
     solution = sf.solve(problem)
-    assert solution.method == "epsilon_relaxation+interior_point+network_simplex" and is_vertex(problem, solution)
+    assert solution.method == "interior_point+network_simplex" and is_vertex(problem, solution)
     assert solution.objective == pytest.approx(highs_optimum(problem)[1], 1e-9) and (solution.tol == 0) == (unit == 1)
-    midway = int(solution.history["iteration"][solution.history["bound"] == -np.inf][-10])
-    stopped = sf.solve(problem, max_iterations=midway, strict=False)
-    assert (stopped.status, stopped.method) == ("limit", "epsilon_relaxation+interior_point")
+    assert solution.iterations < sf.solve(problem, method="network_simplex").iterations / 4
+    assert sf.solve(problem, max_iterations=3, strict=False).status == "limit"
 
 
 def test_a_map_is_told_from_a_random_network():
