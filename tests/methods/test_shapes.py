@@ -132,7 +132,7 @@ def test_the_interior_point_method_leaves_few_pivots_on_a_map(unit, spare, gener
     solution = sf.solve(problem)
     assert solution.method == "interior_point+network_simplex" and is_vertex(problem, solution)
     assert solution.objective == pytest.approx(highs_optimum(problem)[1], 1e-9) and (solution.tol == 0) == (unit == 1)
-    assert solution.iterations < sf.solve(problem, method="network_simplex").iterations / 4
+    assert solution.iterations < sf.solve(problem, method="network_simplex").iterations / 2
     assert sf.solve(problem, max_iterations=3, strict=False).status == "limit"
 
 

@@ -57,7 +57,7 @@ class Offer(NamedTuple):
 def crossed_over(work: Work, guess: Guess) -> Offer:
     ops, network = work.ops, work.network
     ends = network.arcs, network.at_ends(guess.prices), network.gain
-    flow, weight = ops.map(_pinned, guess.flow, *ends, guess.size, guess.weight, guess.pinning)
+    flow, weight = ops.map(pinned, guess.flow, *ends, guess.size, guess.weight, guess.pinning)
     grid, has_ties = work.scalar(0), work.scalar(False, bool)
     if network.gain is None:
         forest = forest_of(ops, work.layout, weight, surplus_of(work, flow)[1])
@@ -66,7 +66,7 @@ def crossed_over(work: Work, guess: Guess) -> Offer:
         has_ties = ops.total(_is_tied, flow, network.arcs, *_in_forest(work, forest)) > 0
     else:
         # A try that pins no arc must still tell which are free.
-        free = ops.map(_pinned, guess.flow, *ends, guess.size, guess.weight, 0.1 / guess.price)[1]
+        free = ops.map(pinned, guess.flow, *ends, guess.size, guess.weight, 0.1 / guess.price)[1]
         (fixed,) = ops.to_nodes(_price_if_grounded, work.layout, free, network.arcs, network.gain, how="min")
         noise = (share * guess.price for share in (guess.aim, 1e3 * work.precision.eps))
         prices, own = (where(fixed < np.inf, fixed, where(abs(guess.prices) < one, 0, guess.prices)) for one in noise)
@@ -172,7 +172,7 @@ def _reduced(flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand) -> Array:
     return (arcs.cost - tension(prices, gain)) + arcs.curve.slope(flow)
 
 
-def _pinned(
+def pinned(
     flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand, size: Array, weight: Array, pinning: Array
 ) -> tuple[Array, Array]:
     """Pin an arc to a bound if it seems to be there. Return its flow, and its weight in the forest."""

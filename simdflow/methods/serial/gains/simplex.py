@@ -31,7 +31,6 @@ MOST_ROUNDS = 60
 COLD_PENALTIES = (1e3, 1e6)  # times the typical cost
 WARM_PENALTIES = (1e-2, 1, *COLD_PENALTIES)
 ROUND_OFF = 1e-4
-TRACE = 1e-3  # of the mean flow: a start that is nearer to the bound that its prices favour is put on that bound
 FARTHEST = 1e6  # times the largest amount: no arc goes further just to reach a vertex
 WORK_A_STEP, WORK_AN_ARC = 4.5, 3.0  # counted for a race
 
@@ -150,10 +149,6 @@ def _first_basis(network: Network, hint: Hint) -> tuple[np.ndarray, np.ndarray]:
     if flow is None:
         bound = np.where(minus_reduced > 0, upper, lower)
         flow = np.where(np.abs(bound) <= FARTHEST * highest(abs(network.supply)), bound, idle)
-    else:  # An interior method leaves each flow a trace off its bound, and each would take a pivot.
-        bound = np.where(minus_reduced > 0, upper, lower)
-        trace = np.minimum(abs(minus_reduced) / (highest(abs(hint.prices)) or 1), TRACE) * abs(flow).mean()
-        flow = np.where(abs(flow - bound) <= trace, bound, flow)
     residual_cap = np.minimum(flow - lower, upper - flow)
     rank, count = (
         np.where(residual_cap > 0, -residual_cap, np.where(lower < upper, abs(minus_reduced), np.inf)),
