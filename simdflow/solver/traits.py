@@ -62,7 +62,10 @@ def is_scalable_list(network: Network) -> bool:
 
 def has_plain_costs(problem: Any) -> bool:
     """Whether each commodity's costs are linear and not negative, so that shortest paths can price them."""
-    return not is_family(problem.cost) and bool((to_host(problem.cost) + to_host(problem.commodity_cost) >= 0).all())
+    if is_family(problem.cost):
+        return False
+    # Narrow integers would wrap round in their own type.
+    return bool((np.add(to_host(problem.cost), to_host(problem.commodity_cost), dtype=float) >= 0).all())
 
 
 def is_small_flow(problem: Any, options: Options) -> bool:

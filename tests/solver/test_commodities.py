@@ -285,3 +285,12 @@ def test_paths_make_room_for_many_full_arcs():
 def test_paths_refuse_costs_that_shortest_paths_cannot_price(cost):
     with pytest.raises(sf.InputError, match="path_generation takes only linear costs that are not negative"):
         sf.multicommodity_flow(**TWO | {"cost": cost}, method="path_generation")
+
+
+def test_narrow_integer_costs_do_not_wrap_in_the_choice_of_paths():
+    dear = {"cost": np.array([100, 1, 1], np.int8), "commodity_cost": np.array([100, 0, 0], np.int8)}
+    assert sf.multicommodity_flow(**TWO | dear, method="path_generation").objective == pytest.approx(208)
+    paying = {"cost": np.array([5, -100, 1], np.int8), "commodity_cost": np.array([0, -100, 0], np.int8)}
+    with pytest.raises(sf.InputError, match="not negative"):
+        sf.multicommodity_flow(**TWO | paying, method="path_generation")
+    assert sf.multicommodity_flow(**TWO | paying).objective == pytest.approx(-791)
