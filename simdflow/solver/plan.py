@@ -80,7 +80,7 @@ class Stage(NamedTuple):
 
     @property
     def is_bulk(self) -> bool:
-        """With a finisher, even a bulk method runs as a serial one does, on each list of column generation."""
+        """Whether the driver runs it on the whole network. One with a finisher runs on column generation's lists."""
         return isinstance(self.method, BulkMethod) and self.finisher is None
 
     @property

@@ -1,4 +1,4 @@
-"""The interior point method as a start for the simplex method, which ends it well before the optimum.
+"""The interior point method, stopped early to give the simplex method a start.
 
 Invariant: that of `interior_point`. Its last third of steps, and its crossover, take longer than the pivots they save.
 """

@@ -26,7 +26,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class SparseSinkhorn(BulkMethod):
-    """It takes a list of routes with no bounds and one entropy weight, and fixed amounts."""
+    """Sinkhorn's method on a sparse table with fixed amounts, one entropy weight, and no bounds on its routes."""
 
     name: ClassVar[str] = "row_action"
     block: ClassVar[int] = 12

@@ -48,7 +48,10 @@ def on_few_routes(problem: Any, claim: Outcome) -> tuple[Any, Outcome]:
 
 
 def _on_tight_cells(problem: Transport, claim: Outcome) -> tuple[Transport, Outcome]:
-    """An idle route with no bounds adds nothing to the gap if its reduced cost is clearly positive."""
+    """Restate a dense table's optimum on the cells that are in use, or whose reduced cost is not clearly positive.
+
+    Any other route is idle and has no bounds, so it adds nothing to the gap.
+    """
     from scipy.sparse import csr_array
 
     cost = problem.cost
