@@ -19,6 +19,7 @@ from simdflow.certification import certify
 from simdflow.divergence import sinkhorn_divergence
 from simdflow.errors import InfeasibleError, InputError, LimitError, SolveError, UnboundedError
 from simdflow.formats import read
+from simdflow.iterates import iterate
 from simdflow.problems import (
     Assignment,
     Balance,
@@ -70,6 +71,7 @@ __all__ = [
     "costs",
     "equilibrium",
     "generate",
+    "iterate",
     "load",
     "max_flow",
     "methods",

@@ -454,6 +454,8 @@ def solve(problem: Problem, **options: Any) -> Solution:
         True shows a bar. A function gets each row of the history.
     strict : bool
         If false, a solve without an optimum returns its solution, and raises nothing.
+    fallback : bool
+        If false, no other method takes over from the one that was named. If that stalls, the status is "limit".
     mesh : jax.sharding.Mesh, optional
         Devices to share the arcs among.
 
@@ -518,10 +520,15 @@ def call(kind: type[Problem], arguments: dict[str, Any], options: dict[str, Any]
 
 
 def _solve(problem: Problem, options: dict[str, Any]) -> Any:
+    return pipeline.solve(problem, options_of(problem, options))
+
+
+def options_of(problem: Problem, options: dict[str, Any]) -> Options:
+    """Validate a call's options, and align its start with the problem's labels."""
     if (start := options.get("start")) is not None:
         start = start.as_start() if isinstance(start, Solution) else start
         options = options | {"start": start if problem.MODEL == "commodities" else starts.by_label(start, problem)}
-    return pipeline.solve(problem, Options.of(options))
+    return Options.of(options)
 
 
 @functools.cache

@@ -1,17 +1,25 @@
 """The options that every call takes, validated."""
 
 import numbers
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
-from simdflow.arrays import Array, from_tensor, is_tensor
+from simdflow import tunables
+from simdflow.arrays import Array, Operand, from_tensor, is_tensor
 from simdflow.errors import InputError
+from simdflow.methods.protocol import BulkMethod
 from simdflow.outcome import Outcome, Solved
-from simdflow.problems.inputs import as_scalar, require, require_count
+from simdflow.problems.inputs import as_scalar, as_static, is_being_traced, require, require_count
 from simdflow.records import assign, copy_with
+
+
+class Rows(NamedTuple):
+    """How many steps `iterate` takes, and after how many of them it keeps a row."""
+
+    steps: int
+    every: int
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,9 @@ class Options:
     progress: Any = False
     strict: bool = True
     mesh: Any = None
+    fallback: bool = True
+    rows: "Rows | None" = None
+    """Set by `iterate`, which takes steps in place of a solve. It is no option of a call."""
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "Options":
@@ -41,7 +52,10 @@ class Options:
         return options
 
     def _check(self) -> None:
-        assign(self, **{name: as_scalar(getattr(self, name)) for name in NAMES if name != "start"})
+        assign(self, tol=as_scalar(self.tol), **{name: as_static(name, getattr(self, name)) for name in STATIC})
+        if isinstance(self.method, BulkMethod):  # JAX builds a pytree without its constructor.
+            assign(self, method=tunables.mapped(as_scalar, self.method))
+            self.method.check_ranges()
         require(self.method is not None, "method", None, '"auto", a name, or settings from simdflow.methods')
         seconds, count, progress = self.time_limit, self.max_iterations, self.progress
         valid = seconds is None or (isinstance(seconds, numbers.Real) and float(seconds) >= 0)
@@ -50,7 +64,22 @@ class Options:
             require_count("max_iterations", count, 0)
         valid = progress is None or isinstance(progress, bool) or callable(progress)
         require(valid, "progress", progress, "True, False or a function")
-        require(isinstance(self.strict, bool | np.bool_), "strict", self.strict, "True or False")
+        for name in ("strict", "fallback"):
+            require(isinstance(getattr(self, name), bool), name, getattr(self, name), "True or False")
+
+    def tunable(self) -> tuple[str, ...]:
+        return ("tol", "method") if isinstance(self.method, BulkMethod) else ("tol",)
+
+    @property
+    def traced(self) -> list[Array]:
+        """The tolerance, the method's float settings and the start's prices, where JAX is tracing them."""
+        if self is DEFAULTS or "jax" not in sys.modules:
+            return []
+        return list(filter(is_being_traced, [*tunables.split(self)[1], self.guess]))
+
+    def are_in_range(self, tol: Operand) -> Operand:
+        """Tell whether the traced settings are valid. `tol` is from `tolerance`."""
+        return (tol == tol) & (not isinstance(self.method, BulkMethod) or self.method.check_ranges())
 
     @property
     def named_method(self) -> Any:
@@ -84,7 +113,8 @@ class Options:
                 raise InputError(f"{name}: {reason}; use max_iterations")
 
 
-NAMES = tuple(field.name for field in fields(Options))
+NAMES = tuple(field.name for field in fields(Options) if field.name != "rows")
+STATIC = tuple(name for name in NAMES if name not in ("start", "tol"))
 DEFAULTS = Options()
 
 

@@ -33,13 +33,12 @@ class Site(NamedTuple):
     def of(cls, problem: Problem, options: Options) -> "Site":
         """Choose the site from the options, and from where the problem's arrays lie."""
         arrays = problem.arrays()
-        guess = options.guess
         if options.mesh is None:
-            ops = kernels.backend_for(options.backend, arrays, guess)
+            ops = kernels.backend_for(options.backend, arrays, options.guess, *options.traced)
         else:
             ops = kernels.on_mesh(options.mesh, options.backend, arrays, problem.num_nodes)
         register_with_jax()  # the back end may only now have imported it
-        traced = is_traced(*arrays, guess) or (ops.can_trace and is_traced(ops.xp.zeros(())))
+        traced = is_traced(*arrays, options.guess, *options.traced) or (ops.can_trace and is_traced(ops.xp.zeros(())))
         if traced and not ops.can_trace:
             raise InputError(f"backend: under a JAX trace only 'jax' can run, not {ops.name!r}")
         if options.mesh is not None:
@@ -68,7 +67,7 @@ def moves_to_host(problem: Problem, options: Options) -> bool:
     if problem.is_plain or "jax" not in sys.modules:
         return False
     arrays = problem.arrays()
-    if library(*arrays) != "jax" or is_traced(*arrays, options.guess):
+    if library(*arrays) != "jax" or is_traced(*arrays, options.guess, *options.traced):
         return False
     on_cpu = (kernels.backend("jax").is_on_cpu(array) for array in arrays if library(array) == "jax")
     return may_call_host(problem, options) and all(on_cpu)
@@ -95,7 +94,7 @@ def scope_of(outcome: Outcome) -> contextlib.AbstractContextManager[object]:
 
 def is_left_to_host(problem: Problem, options: Options) -> bool:
     """Tell whether the data are NumPy's, and the caller has asked for no method, back end or report of progress."""
-    if not options.is_automatic or options.progress:
+    if not options.is_automatic or options.progress or options.traced:
         return False
     if options.start is not None and library(options.guess) != "numpy":
         return False

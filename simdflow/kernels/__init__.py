@@ -49,9 +49,9 @@ def host() -> Backend:
     return _load("numba")
 
 
-def backend_for(name: str | None, arrays: Sequence[Array], guess: Array | None) -> Backend:
-    """The one that is named, or else the quickest for the arrays where they lie."""
-    inferred = "jax" if is_traced(guess) else "numba" if library(*arrays) == "numpy" else library(*arrays)
+def backend_for(name: str | None, arrays: Sequence[Array], *in_options: Array | None) -> Backend:
+    """Return the back end that is named, or else the quickest for the arrays where they lie."""
+    inferred = "jax" if is_traced(*in_options) else "numba" if library(*arrays) == "numpy" else library(*arrays)
     return backend(inferred if name is None else name)
 
 

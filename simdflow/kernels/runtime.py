@@ -84,12 +84,27 @@ class Runtime(ABC):
         return self.loop(count, step, state, until)
 
     def switch(self, index: int, branches: Sequence[Callable[[State], State]], state: State) -> State:
-        return branches[index](state)
+        return branches[int(index)](state)
 
-    def while_loop(self, test: Callable[[State], Numbers], step: Callable[[State], State], state: Any) -> State:
+    def while_loop(
+        self, test: Callable[[State], Numbers], step: Callable[[State], State], state: Any, most: int | None = None
+    ) -> State:
+        """Take steps while the test holds. A derivative through them needs to know the `most` that there can be."""
         while test(state):
             state = step(state)
         return state
+
+    def among_members(self, value: Array) -> Array:
+        """Return the least value that an integer has in any member of a `vmap`. Elsewhere that is its own."""
+        return value
+
+    def rows_of(self, count: int, step: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
+        """Take steps that each give the next state and a tuple of arrays. Return the last state, and those stacked."""
+        rows = []
+        for _ in range(count):
+            state, row = step(state)
+            rows.append([self.xp.array(part) for part in row])  # A later step may overwrite them.
+        return state, tuple(self.xp.stack(column) for column in zip(*rows, strict=True))
 
     def after(self, index: Array, *read: Array) -> Array:
         """The index for a `put` that must wait until these values have been gathered from its target."""

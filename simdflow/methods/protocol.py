@@ -1,9 +1,10 @@
 """What the driver asks of a bulk method. docs/writing-methods.md has an example."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from numpy.typing import DTypeLike
 
@@ -14,6 +15,13 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.runtime import Until
 from simdflow.models.network import Network
 from simdflow.models.precision import Precision
+from simdflow.problems.inputs import Range, is_being_traced, take_scalars
+from simdflow.problems.trees import joins_jax, register_with_jax
+from simdflow.records import fields_of
+from simdflow.tunables import Place
+
+FLOATS = (float, float | None, "float", "float | None")
+"""The annotations of a setting that is a float."""
 
 
 class Work(NamedTuple):
@@ -70,6 +78,8 @@ class Hint(NamedTuple):
     """For the driver: one in which the cost falls without end, if that has been found."""
     skipped: Operand = None
     """In a batch, the members that need no solve."""
+    is_binding: bool | None = None
+    """If true, the method begins at these very prices, however poor they are."""
 
 
 class Estimate(NamedTuple):
@@ -123,6 +133,43 @@ class BulkMethod(ABC):
     takes_integers: ClassVar[bool] = False
     """Whether it works in int64 where an exact optimum is due. Otherwise it gets float64, and its answer is rounded."""
 
+    idle_blocks: ClassVar[int] = 0
+    """The most blocks in a row that may take no step, if some phases count none."""
+
+    def __init_subclass__(cls) -> None:
+        joins_jax(cls, split_settings)
+
+    def __new__(cls, *settings: Any, **named: Any) -> Self:
+        register_with_jax()
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        take_scalars(self)
+        self.check_ranges()
+
+    def tunable(self) -> tuple[str, ...]:
+        """Name the settings that are floats or other methods. Under JAX they are the leaves of the method's pytree."""
+        fields: Any = dataclasses.fields(self) if dataclasses.is_dataclass(self) else ()
+        return tuple(
+            field.name
+            for field in fields
+            if field.type in FLOATS or type(field.default) is float or _is_tunable(getattr(self, field.name))
+        )
+
+    def ranges(self) -> dict[str, Range]:
+        """Say, by name, what values the float settings may take."""
+        return {}
+
+    def check_ranges(self) -> Operand:
+        """Refuse a setting outside its range. Return whether all the traced ones are inside theirs."""
+        is_valid: Operand = True
+        for name, allowed in self.ranges().items():
+            is_valid = is_valid & allowed.check(name, getattr(self, name))
+        for name in self.tunable():
+            if isinstance(inner := getattr(self, name), BulkMethod):
+                is_valid = is_valid & inner.check_ranges()
+        return is_valid
+
     @abstractmethod
     def start(self, work: Work, hint: Hint) -> Any: ...
 
@@ -131,6 +178,10 @@ class BulkMethod(ABC):
 
     @abstractmethod
     def answer(self, work: Work, state: Any) -> Answer: ...
+
+    def current(self, work: Work, state: Any) -> Answer:
+        """Return the point that `iterate` reports: the answer, before any rounding for the checker."""
+        return self.answer(work, state)
 
     def steps_at_once(self, work: Work) -> tuple[int, int]:
         """The most steps in an eager block, and between looks at the clock. By default each step sweeps all arcs."""
@@ -155,3 +206,14 @@ class BulkMethod(ABC):
     def restart(self, work: Work, state: Any, due: Array) -> Any:
         """The restarted state where `due` holds, and otherwise the same state."""
         return state
+
+
+def _is_tunable(value: Any) -> bool:
+    return isinstance(value, float | Place | BulkMethod) or (is_being_traced(value) and value.dtype.kind == "f")
+
+
+def split_settings(settings: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Divide a method's settings into the leaves of its pytree, and those that are part of the structure."""
+    values = fields_of(settings) if dataclasses.is_dataclass(settings) else dict(vars(settings))
+    names = settings.tunable() if isinstance(settings, BulkMethod) else ()
+    return {name: values.pop(name) for name in names}, values

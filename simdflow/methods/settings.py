@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Protocol, TypeAlias
 
 from simdflow.problems.inputs import require, require_count, take_scalars
+from simdflow.problems.trees import joins_jax, register_with_jax
 
 
 class Settings(Protocol):
@@ -16,8 +17,19 @@ Choice: TypeAlias = str | Settings | None
 """A method as the caller names it. None leaves it to the automatic rule."""
 
 
+class _AlsoInBulk:
+    """The settings of a method that has a bulk form too. They are all static, so under JAX their pytree has no leaf."""
+
+    def __init_subclass__(cls) -> None:
+        joins_jax(cls, None)
+
+    def __post_init__(self) -> None:
+        register_with_jax()
+        take_scalars(self)
+
+
 @dataclass(frozen=True, kw_only=True)
-class EpsilonRelaxation:
+class EpsilonRelaxation(_AlsoInBulk):
     """Bertsekas's ε-relaxation with ε-scaling, for linear and convex costs. It is also known as cost scaling.
 
     Parameters
@@ -37,7 +49,7 @@ class EpsilonRelaxation:
     direction: str = "up"
 
     def __post_init__(self) -> None:
-        take_scalars(self)
+        super().__post_init__()
         orders = (None, "jacobi", "gauss_seidel", "highest_label")
         require(self.order in orders, "order", self.order, '"jacobi", "gauss_seidel" or "highest_label"')
         _require_factor(self.factor)
@@ -119,7 +131,7 @@ AUCTION_ORDERS = ("gauss_seidel", "block", "hybrid", "asynchronous", "jacobi")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Auction:
+class Auction(_AlsoInBulk):
     """The auction with ε-scaling, for assignment and linear transport.
 
     Parameters
@@ -142,7 +154,7 @@ class Auction:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        take_scalars(self)
+        super().__post_init__()
         require(self.order in (None, *AUCTION_ORDERS), "order", self.order, f"one of {', '.join(AUCTION_ORDERS)}")
         _require_factor(self.factor)
         if self.width is not None:
@@ -151,7 +163,7 @@ class Auction:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ShortestPath:
+class ShortestPath(_AlsoInBulk):
     """Shortest augmenting paths, for assignment and for linear flows.
 
     Parameters
@@ -170,7 +182,7 @@ class ShortestPath:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        take_scalars(self)
+        super().__post_init__()
         require_count("paths", self.paths, 1, 64)
         require(isinstance(self.asynchronous, bool), "asynchronous", self.asynchronous, "True or False")
         require_count("seed", self.seed, 0, 2**63 - 1)

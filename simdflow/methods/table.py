@@ -149,6 +149,20 @@ def resolve(method: Any, kind: str, ops: Backend) -> Form:
     raise InputError(f"method: {_title(forms[0])} cannot {cause}; these can: {_able(kind, ops)}")
 
 
+def in_bulk_form(method: Any) -> Any:
+    """Return the settings of a method's bulk form, from its name or its settings. Refuse a serial method."""
+    forms = [form for form in TABLE if "jax" in form.backends]
+    named = next((form.settings for form in forms if isinstance(method, str) and form.name == method), method)
+    if isinstance(named, EpsilonRelaxation | Auction) and named.order is None:
+        named = dataclasses.replace(named, order="jacobi")
+    known = [form for form in TABLE if type(form.settings) is type(named)]
+    is_bulk = any(form in forms and form.order == getattr(named, "order", None) for form in known)
+    if not (is_bulk or (isinstance(named, BulkMethod) and not known)):
+        listed = ", ".join(dict.fromkeys(map(_title, forms)))
+        raise InputError(f"method: {method!r} is not a bulk method, so it has no steps to show; these are: {listed}")
+    return named
+
+
 def _default_order(method: Any, forms: list[Form], kind: str, ops: Backend) -> str:
     if getattr(method, "direction", "up") != "up":
         return "gauss_seidel"

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import is_integer
+from simdflow.arrays import is_integer, is_traced, library
 from simdflow.errors import InputError
+from simdflow.kernels.rules import where
 
 UNITS = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23, "float64": 2.0**-52, "float": 2.0**-52}
 
@@ -30,6 +31,10 @@ class Precision(NamedTuple):
     gain_rounding: float
     """How far gains that multiply to 1 on paper may miss."""
 
+    def tunable(self) -> tuple[str, ...]:
+        """Name the numbers that follow from the caller's tolerance. In a JAX program they may be traced."""
+        return "tol", "mismatch"
+
 
 DOUBLE = Precision(np.dtype(np.float64), 1e-8, 2.0**-52, 2.0**-46, 2.0**-46, 2.0**-46, 2.0**53, 5e-9, 0.0)
 """For a float64 problem that a solve makes for itself."""
@@ -38,22 +43,32 @@ DOUBLE = Precision(np.dtype(np.float64), 1e-8, 2.0**-52, 2.0**-46, 2.0**-46, 2.0
 class Granted(float):
     """A tolerance that a caller in this process gave to a solve. Any other in a solution is only a claim."""
 
+    def __new__(cls, tol: Any) -> "Granted":
+        """A traced tolerance is not known yet. The pipeline then puts its array in the solution."""
+        return super().__new__(cls, np.nan if library(tol) == "jax" else tol)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return float, (float(self),)
 
 
 def granted(summary: object) -> float | None:
     """Return the tolerance that `certify` may take from a solve's summary, or None."""
-    return tol if isinstance(tol := getattr(summary, "tol", None), Granted) else None
+    tol: Any = getattr(summary, "tol", None)
+    if library(tol) == "jax":  # It was traced. No file gives such an array.
+        return float(np.nanmax(tol))
+    return tol if isinstance(tol, Granted) else None
 
 
 def tolerance(tol: float | None, dtype: np.dtype) -> float:
-    """Validate a tolerance for data of this type, or return the default."""
+    """Validate a tolerance for data of this type, or return the default. A traced one is NaN if it is invalid."""
     if tol is None:
         return 1e-4 if dtype == np.float32 else 1e-8
+    least = 8 * float(np.finfo(dtype).eps)
+    if library(tol) == "jax" and not np.ndim(tol) and is_traced(tol):
+        return where((tol >= least) & (tol < 1), tol, np.nan)  # type: ignore[return-value]
     if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise InputError(f"tol: expected a number between 0 and 1, not {tol!r}")
-    if tol < (least := 8 * float(np.finfo(dtype).eps)):
+    if tol < least:
         raise InputError(f"tol: {dtype} data cannot reach {tol:g}; the least is {least:.2g}")
     return float(tol)
 

@@ -207,6 +207,11 @@ class Problem:
             for rule in () if self._passes_on_cuda(arrays) else self.rules():
                 rule.enforce(self.describe_place)
 
+    def breaks_a_rule(self) -> Operand:
+        """Tell whether the data break any rule, as an array. Under a trace no error can be raised."""
+        xp = sys.modules["jax.numpy"]
+        return functools.reduce(operator.or_, (xp.any(rule.broken) for rule in self.rules()), xp.asarray(False))
+
     def check_before_solve(self) -> None:
         """Check a problem that was built earlier. Its arrays are the caller's, who may have changed them."""
         self.check()

@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -37,10 +38,19 @@ def as_scalar(value: Any) -> Any:
 
 
 def take_scalars(settings: Any) -> None:
-    """Turns the fields of a frozen dataclass that are elements of arrays into Python numbers, which can be hashed."""
+    """Turn the fields of a frozen dataclass that are elements of arrays into Python numbers, which can be hashed."""
+    tunable = settings.tunable() if hasattr(settings, "tunable") else ()
     for name, value in fields_of(settings).items():
         if hasattr(value, "shape"):
-            assign(settings, **{name: as_scalar(value)})
+            assign(settings, **{name: as_scalar(value) if name in tunable else as_static(name, value)})
+
+
+def as_static(name: str, value: Any) -> Any:
+    """Do as `as_scalar`, for a setting that shapes a compiled program and so cannot be traced."""
+    if is_being_traced(value):
+        advice = "pass a Python value, or name it in jax.jit's static_argnames"
+        raise InputError(f"{name}: it must be static, since it shapes the compiled program, but it is traced; {advice}")
+    return as_scalar(value)
 
 
 def is_being_traced(value: object) -> bool:
@@ -53,7 +63,7 @@ def require(valid: bool, name: str, value: Any, expected: str) -> None:
 
 
 def require_count(name: str, value: Any, least: int, most: float = np.inf) -> int:
-    value = as_scalar(value)
+    value = as_static(name, value)
     valid = isinstance(value, numbers.Integral) and not isinstance(value, bool) and least <= int(value) <= most
     require(
         valid,
@@ -64,10 +74,23 @@ def require_count(name: str, value: Any, least: int, most: float = np.inf) -> in
     return int(value)
 
 
-def require_positive(name: str, value: Any) -> None:
-    """None passes: it leaves the choice to us."""
-    valid = value is None or (isinstance(value, numbers.Real) and 0 < float(value) < np.inf)
-    require(valid, name, value, "a positive number")
+class Range(NamedTuple):
+    """The values that a float setting may take."""
+
+    holds: Callable[[Any], Any]
+    """Tests a number, which may be traced."""
+    text: str
+
+    def check(self, name: str, value: Any) -> Operand:
+        """Refuse a value outside the range. A traced one cannot be refused, so return whether it is inside."""
+        if is_being_traced(value):
+            require(not value.ndim, name, value.shape, "one number, which jax.vmap can map over")
+            return self.holds(value)
+        require(isinstance(value, numbers.Real) and self.holds(value), name, value, self.text)
+        return True
+
+
+POSITIVE = Range(lambda value: (value > 0) & (value < np.inf), "a positive number")
 
 
 def as_numbers(name: str, value: Any, place: str, bound: bool = False) -> Operand:

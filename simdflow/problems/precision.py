@@ -2,25 +2,29 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from simdflow import kernels
+from simdflow.arrays import Array
 from simdflow.kernels.base import Backend
+from simdflow.kernels.rules import maximum
 from simdflow.models.precision import DOUBLE, UNITS, Precision, coarsest_float, tolerance
 
 
-def precision_of(problem: Any, ops: Backend, tol: float | None) -> Precision:
+def precision_of(problem: Any, ops: Backend, tol: float | None, traced: Sequence[Array] = ()) -> Precision:
     """Find the tolerance and the allowances for rounding.
 
-    The coarsest floats set the tolerance. On the host, costs and amounts each keep their own rounding.
+    The coarsest floats set the tolerance. On the host, costs and amounts each keep their own rounding. `traced` has
+    the options that JAX is tracing, which tie the solve to the width of the caller's floats.
     """
     problem = problem.derived_from or problem
     nodes = problem.num_nodes
     cost_dtype = coarsest_float(problem.numbers("cost"))
     amount_dtype = coarsest_float(problem.numbers("amount", "supply", *["gain"] * problem.has_gains()))
-    dtype = ops.float_type(min(cost_dtype, amount_dtype), problem.arrays())
+    dtype = ops.float_type(min(cost_dtype, amount_dtype), [*problem.arrays(), *traced])
     supply_rounding, flow_rounding = _roundings(amount_dtype if ops.is_host else dtype, nodes)
     tol = tolerance(tol, dtype)
     supply_unit = _unit_as_given(problem, "supply")
@@ -32,9 +36,13 @@ def precision_of(problem: Any, ops: Backend, tol: float | None) -> Precision:
         flow_rounding=flow_rounding,
         cost_rounding=_roundings(cost_dtype if ops.is_host else dtype, nodes)[1],
         largest_whole=2 / max(supply_unit, unit_of(amount_dtype)),
-        mismatch=max(supply_rounding, supply_unit, tol / 2 if supply_unit else 0),
+        mismatch=_mismatch(max(supply_rounding, supply_unit), tol if supply_unit else 0),
         gain_rounding=4 * _unit_as_given(problem, "gain"),
     )
+
+
+def _mismatch(rounding: float, tol: Any) -> Any:
+    return max(rounding, tol / 2) if isinstance(tol, int | float) else maximum(rounding, tol / 2)
 
 
 def precision_on_host(problem: Any, tol: float | None) -> Precision:

@@ -51,8 +51,8 @@ def _split_data(record: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 _waiting: list[tuple[type, Split | None]] = [(Status, _split_data), (Summary, None)]
 
 
-def joins_jax(kind: Kind, split: Split = _split_data) -> Kind:
-    """Have a dataclass registered as a pytree when JAX comes into use."""
+def joins_jax(kind: Kind, split: Split | None = _split_data) -> Kind:
+    """Have a dataclass registered as a pytree when JAX comes into use. With no `split` it has no leaves."""
     _waiting.append((kind, split))
     return kind
 

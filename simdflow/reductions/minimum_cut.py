@@ -34,6 +34,8 @@ class MinimumCut(Reduction):
     def lift(self, outcome: Outcome) -> Outcome:
         site, network = self.subject.site, self.subject.network
         ops = site.ops
+        if self.options.rows:  # An iterate has prices, and no cut yet.
+            return outcome._replace(objective=0 - outcome.objective, prices=outcome.prices + (network.most > 0))
         flow = None if outcome.summary.has_least_cut else outcome.flow
         found = flow, outcome.prices, outcome.status == OPTIMAL
         if site.is_program:

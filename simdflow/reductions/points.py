@@ -46,13 +46,19 @@ class Points(Reduction):
         arrays = problem.arrays()
         method = options.named_method
         has_entropy = not is_absent(getattr(problem, "entropy", 0))
-        ops = kernels.backend_for(options.backend, arrays, options.guess) if options.mesh is None else None
+        ops = (
+            kernels.backend_for(options.backend, arrays, options.guess, *options.traced)
+            if options.mesh is None
+            else None
+        )
         ops = ops or Site.of(problem, options).ops
         if problem.cost.metric == "cosine":
             with np.errstate() if is_traced(*arrays) else working_on(*arrays):
                 problem = problem.derive(cost=clouds.plain(problem.cost))
         cloud = problem.cost
 
+        if options.rows and not has_entropy:  # Only a whole solve can price a cloud's pairs in turn.
+            return cls(problem, problem.derive(cost=clouds.stored(cloud)), options)
         if clouds.is_large(cloud, ops) and _is_worth_storing(ops, problem, method):
             matrix = clouds.stored(clouds.on_host(cloud) if ops.is_host else cloud)
             return cls(problem, problem.derive(cost=matrix), options, is_large=True)
@@ -61,7 +67,11 @@ class Points(Reduction):
                 return cls(problem, _as_transport(problem.derive(cost=_place(ops, cloud, arrays))), options)
             from simdflow.interop.jax.clouds import without_trace
 
-            if options.mesh is None and (known := without_trace((problem, options.guess))) is not None:
+            if (
+                options.mesh is None
+                and library(options.tol) != "jax"
+                and (known := without_trace((problem, options.guess))) is not None
+            ):
                 return cls._outside_trace(ops, problem, options, *known)
         return cls(problem, problem.derive(cost=clouds.stored(cloud)), options)
 

@@ -89,7 +89,7 @@ class SlotsAsTransport(Reduction):
         if not (isinstance(problem, Assignment) and problem.has_capacity and type(problem.cost) is np.ndarray):
             return False
         is_plain = problem.unmatched_cost is problem.row_mask is problem.col_mask is None and problem.cost.size > 0
-        is_free = options.is_automatic and not is_traced(options.guess)
+        is_free = options.is_automatic and not is_traced(options.guess, *options.traced)
         rows, columns = problem.table_shape
         slots = problem.slot_owners.size
         return is_plain and is_free and rows * slots > thresholds.SLOT_CELLS and slots > 4 * columns

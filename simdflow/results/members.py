@@ -35,6 +35,8 @@ def member_of(solution: Any, index: tuple[int, ...], is_padded: bool = False) ->
     outcome = _outcome_in(solution) if outcome is None or outcome.prices is None else outcome
     with scope_of(outcome):
         outcome = outcome.member(index, batch).with_summary(parts=(), failure=None)
+        if np.ndim(tol := outcome.summary.tol):  # `vmap` has mapped over it.
+            outcome = outcome.with_summary(tol=tol[index])
         if len(index) == len(batch) and library(outcome.prices) != "jax":
             outcome = outcome._replace(**{name: _number(getattr(outcome, name)) for name in ("status", *FIGURES)})
         if is_padded or getattr(whole, "sizes", None) is None:

@@ -21,7 +21,7 @@ from simdflow.sites import scope_of
 KINDS: dict[str, Any] = {}
 """Every class of solution, by its name."""
 STATIC = ("method", "backend", "tol")
-"""The attributes that are part of a JAX pytree's structure."""
+"""The attributes that are part of a JAX pytree's structure, unless they were traced."""
 
 
 class _Result:
@@ -83,7 +83,7 @@ def _status_of(solution: Any) -> Any:
 def _split(solution: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Split a solution for JAX. One from the host holds text and numbers that JAX refuses, so those are converted."""
     values = fields_of(solution)
-    fixed = {name: values.pop(name) for name in STATIC}
+    fixed = {name: values.pop(name) for name in STATIC if isinstance(values[name], str | float | int)}
     if isinstance(status := values["status"], str) or getattr(status, "dtype", np.dtype(int)).kind == "U":
         values["status"] = Status.of(status)
         values |= {name: np.float64(values[name]) for name in ("objective", "bound") if type(values[name]) is int}

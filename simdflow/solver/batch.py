@@ -175,10 +175,13 @@ def _solve_as_program(site: Site, problem: Problem, options: Options, solver: So
             start = None if _member_by_member(options.start) else options.start
         return solver(member, dataclasses.replace(options, start=start)).with_summary(parts=())
 
-    with site.scope(arrays), jax.enable_x64(site.ops.float_type(np.dtype(float), arrays).itemsize == 8):
+    with (
+        site.scope(arrays),
+        jax.enable_x64(site.ops.float_type(np.dtype(float), arrays + options.traced).itemsize == 8),
+    ):
         batches.mapped(note_if_batched, problem.AXES, fields_of(problem))
         has_guesses = np.shape(options.guess)[:-1] == shape
         guesses = jax.numpy.reshape(options.guess, (math.prod(shape), -1)) if has_guesses else None
         outcome = jax.vmap(solve_member)(batched, guesses)
         outcome = jax.tree.map(lambda array: array.reshape((*shape, *array.shape[1:])), outcome)
-        return failures.after_program(site, outcome, options)
+        return outcome if options.rows else failures.after_program(site, outcome, options)

@@ -15,6 +15,7 @@ from simdflow.interop.jax import hosting
 from simdflow.options import Options, Solver
 from simdflow.outcome import Outcome, Solved, Summary, flow_of, history_of
 from simdflow.problems import Problem, batches
+from simdflow.problems.inputs import as_scalar
 from simdflow.records import fields_of
 from simdflow.solver import plan
 from simdflow.solver.driver import HISTORY_ROWS
@@ -38,24 +39,25 @@ def hosted(
     problem: Problem,
     options: Options,
     like: Outcome,
-    in_xla: Callable[[Any, Any], Outcome],
+    in_xla: Callable[[Any, Any, Any], Outcome],
     solver: Solver,
     validate: Callable[[Any], Problem] = lambda problem: type(problem).for_solve(fields_of(problem)),
 ) -> Outcome:
     """Return the `solver`'s outcome where the program runs on a CPU, and that of `in_xla` on any other device.
 
-    Both get the problem and its start. On the host, `validate` first makes a problem of the arrays, as a call would.
+    Both get the problem, its start and the tolerance. On the host, `validate` first makes a problem of the arrays, as
+    a call would.
     """
-    plain = dataclasses.replace(options, start=None, strict=False)
+    plain = dataclasses.replace(options, start=None, strict=False, tol=None)
 
-    def solve(problem: Problem, start: Any) -> Outcome:
+    def solve(problem: Problem, start: Any, tol: Any) -> Outcome:
         problem = validate(problem)
-        return _as_arrays(problem, solver(problem, dataclasses.replace(plain, start=start)), like)
+        return _as_arrays(problem, solver(problem, dataclasses.replace(plain, start=start, tol=as_scalar(tol))), like)
 
-    def on_host(problem: Problem, start: Any) -> Outcome:
+    def on_host(problem: Problem, start: Any, tol: Any) -> Outcome:
         """Nothing may raise in a program, and bad data in one member of a batch must spoil no other."""
         try:
-            return solve(problem, start)
+            return solve(problem, start, tol)
         except InputError:
             pass
         if not problem.batch_shape:
@@ -63,16 +65,19 @@ def hosted(
             return _only(like, jax.tree.map(lambda _: 0, like)._replace(**blank))
         found = jax.tree.map(lambda one: np.empty(one.shape, one.dtype), like)
         for index in np.ndindex(problem.batch_shape):
-            for name, value in on_host(problem.member(index), None).arrays().items():
+            for name, value in on_host(problem.member(index), None, tol).arrays().items():
                 getattr(found, name)[index] = value
         return found
 
-    def at_once(given: tuple[Problem, Any], marks: tuple[Problem, Any]) -> Outcome | None:
+    def at_once(given: tuple[Problem, Any, Any], marks: tuple[Problem, Any, Any]) -> Outcome | None:
         """Under `vmap`, solve the members as one batch if a first stage takes that. Otherwise return None."""
         try:
             batch = _as_batch(given[0], marks[0])
-            is_quicker = given[1] is None and batch.batch_shape and plan.first_stages(batch, plain)
-            return _as_arrays(batch, solver(batch, plain), like) if is_quicker else None
+            if given[1] is not None or marks[2] or not batch.batch_shape:
+                return None
+            own = dataclasses.replace(plain, tol=as_scalar(given[2]))
+            is_quicker = plan.first_stages(batch, own)
+            return _as_arrays(batch, solver(batch, own), like) if is_quicker else None
         except InputError:
             return None
 
@@ -80,7 +85,11 @@ def hosted(
     if isinstance(start, Solved):  # A summary may hold traced arrays, which JAX would not see there.
         start = start._replace(outcome=start.outcome._replace(summary=None, history=None))
     return hosting.hosted(
-        lambda given: on_host(*given), lambda given: _only(like, in_xla(*given)), like, (problem, start), at_once
+        lambda given: on_host(*given),
+        lambda given: _only(like, in_xla(*given)),
+        like,
+        (problem, start, options.tol),
+        at_once,
     )
 
 

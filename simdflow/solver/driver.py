@@ -16,7 +16,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.layouts import Layout
 from simdflow.kernels.listed import Listed
 from simdflow.kernels.operands import Matrix
-from simdflow.kernels.rules import minimum, where
+from simdflow.kernels.rules import minimum, same, where
 from simdflow.kernels.runtime import Replays, Until
 from simdflow.methods.bulk.common.duals import chosen
 from simdflow.methods.bulk.common.repair import repaired
@@ -29,6 +29,8 @@ from simdflow.models.precision import Precision
 from simdflow.proof.verdict import Verdict
 
 HISTORY_ROWS = 128
+MAX_ITERATIONS = 240_000  # in a program, by default
+NO_PHASE = 1 << 20
 BETTER = 0.8  # of the best error so far. A device copies each iterate that is better, so they must be few
 PATIENCE = 20_000  # steps, on top of those that the size and the work so far allow, for the error to halve
 
@@ -81,12 +83,18 @@ class StepCounter:
 
     limit_reached = None
 
-    def __init__(self, limit: Operand, skip: Operand = np.False_) -> None:
-        """Where `skip` holds, a method takes no step."""
-        self.limit, self.skip = limit, skip
+    def __init__(self, limit: Operand, skip: Operand = np.False_, has_limit: bool = False) -> None:
+        """Where `skip` holds, a method takes no step. `has_limit` says whether the limit is the caller's."""
+        self.limit, self.skip, self.has_limit = limit, skip, has_limit
         self.iterations: Operand = 0
         self.history: Array | None = None
         """Of a fixed length: NaN where the solve was shorter, and the last block in its last row."""
+
+    @classmethod
+    def for_caller(cls, max_iterations: int | None, skip: Operand) -> "StepCounter":
+        """Make the counter for a whole solve, with the caller's limit or the default."""
+        is_given = max_iterations is not None
+        return cls(MAX_ITERATIONS if max_iterations is None else min(max_iterations, 2**30), skip, is_given)
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -147,7 +155,7 @@ def begin(
         layout = network.layout(ops)
     is_tail = None if setup.origins is None else xp.arange(network.supply.shape[0]) < setup.origins
     data = Data(network, layout, is_tail, given, given_layout, hint.direction)
-    state = setup.method.start(_work(setup, data), hint)
+    state = setup.method.start(work_of(setup, data), hint)
     zero = xp.zeros((), np.int32)
     unknown = xp.full((), np.inf, given.supply.dtype)
     is_over = _is_unbalanced(setup, network) | (state.phase >= len(setup.method.phases()))
@@ -155,14 +163,18 @@ def begin(
     return data, ops.as_state(Run(state, zero, Restarts(zero, unknown, unknown), unknown, zero, record))
 
 
-def advance(setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Run, phase: Any, count: Operand) -> Run:
-    """One block of `count` steps. It reads nothing from the device."""
+def advance(
+    setup: Setup, repeat: Callable[..., Any] | None, data: Data, run: Run, phase: Any, count: Operand,
+    may_restart: Operand = None,
+) -> Run:  # fmt: skip
+    """Take one block of `count` steps, and then restart if that is due. It reads nothing from the device."""
     ops = setup.ops
     method = setup.method
-    work = _work(setup, data)
+    work = work_of(setup, data)
     steps = Repeat(count, repeat or functools.partial(ops.block_loop, method.block))
     branches = [functools.partial(_run_phase, one, work, steps) for one in method.phases()]
-    state, restarts = restarted(method, work, ops.switch(phase, branches, run.state), run.restarts, run.steps + count)
+    state = ops.switch(phase, branches, run.state)
+    state, restarts = restarted(method, work, state, run.restarts, run.steps + count, may_restart)
     *row, is_due, taken = method.estimate(work, state) or (np.nan, np.nan, np.nan, True, None)
     count = count if taken is None else taken
     record = _record(
@@ -175,8 +187,10 @@ def examine(setup: Setup, data: Data, run: Run) -> tuple[Run, Answer, Verdict]:
     """Has the answer judged, and stops the run if it is proved or has stalled."""
     method = setup.method
     given = data.given
-    answer = method.answer(_work(setup, data), run.state)
-    answer = answer if data.is_tail is None or isinstance(answer.flow, Listed) else repaired(_work(setup, data), answer)
+    answer = method.answer(work_of(setup, data), run.state)
+    answer = (
+        answer if data.is_tail is None or isinstance(answer.flow, Listed) else repaired(work_of(setup, data), answer)
+    )
     if given.gain is None and answer.nodes.dtype == bool:
         answer = answer._replace(nodes=answer.nodes | _is_unbalanced(setup, data.network))
     answer = answer if method.takes_any_network else with_ranges(given, answer)
@@ -193,7 +207,7 @@ def examine(setup: Setup, data: Data, run: Run) -> tuple[Run, Answer, Verdict]:
 
 
 def conclude(setup: Setup, data: Data, run: Run) -> Run:
-    return run._replace(state=setup.method.at_limit(_work(setup, data), run.state))
+    return run._replace(state=setup.method.at_limit(work_of(setup, data), run.state))
 
 
 def advance_and_examine(
@@ -256,13 +270,16 @@ def approach(
     """Runs a bulk method whose answer is not judged, and gives its last state. A program does not count its steps."""
     if isinstance(limits, Watch):
         data, run = replay(begin, 1)(setup, network, network, layout, hint)
-        return _work(setup, data), _blocks_from_host(setup, replay, data, run, limits)[0].state
+        return work_of(setup, data), _blocks_from_host(setup, replay, data, run, limits)[0].state
     (data, run) = begin(setup, network, network, layout, hint)
     limit = limits.limit
-    run = setup.ops.while_loop(
-        lambda run: (run.record[0] >= 0) & (run.steps < limit), lambda run: _block(setup, data, run, limit), run
+    run = in_blocks(
+        setup.ops,
+        lambda run: (run.record[0] >= 0) & (run.steps < limit),
+        lambda run, phase: _block(setup, data, run, phase, limit),
+        run,
     )
-    return _work(setup, data), run.state
+    return work_of(setup, data), run.state
 
 
 def direction_of(setup: Setup, network: Network, limits: Limits) -> Array:
@@ -288,7 +305,7 @@ def _blocks_from_host(
     """
     ops = setup.ops
     found = None
-    longest, between_looks = setup.method.steps_at_once(_work(setup, data))
+    longest, between_looks = setup.method.steps_at_once(work_of(setup, data))
     block = min(setup.method.block, longest)
     estimates = type(setup.method).estimate is not BulkMethod.estimate
 
@@ -336,37 +353,62 @@ def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter, 
         place = xp.minimum((history[:, 0] < earlier + run.steps).sum(), HISTORY_ROWS - 1)
         return where((xp.arange(HISTORY_ROWS)[:, None] == place) & (run.steps > 0), row[None], history)
 
-    def one_block(carried: tuple[Run, Array]) -> tuple[Run, Array]:
-        run = _block(setup, data, carried[0], limit)
+    def one_block(carried: tuple[Run, Array], phase: Array) -> tuple[Run, Array]:
+        run = _block(setup, data, carried[0], phase, limit)
         return run, noted(run, carried[1])
+
+    judge = functools.partial(ops.compiled(examine, 1), setup)  # The placeholder and the loop then share one trace.
 
     def until_judged(carried: tuple[Any, ...]) -> tuple[Any, ...]:
         """After the run and the history come the best answer and its verdict, whether to go on, and if it began."""
-        run, history = ops.while_loop(lambda now: goes_on(now[0]) & (now[0].record[1] == 0), one_block, carried[:2])
-        if _concludes(setup.method):
+        run, history = in_blocks(ops, lambda run: goes_on(run) & (run.record[1] == 0), one_block, carried[:2])
+        if counter.has_limit and _concludes(setup.method):
             is_stopped = (run.steps >= counter.limit - earlier) & (run.record[1] == 0) & ~counter.skip
-            run = ops.loop(1, functools.partial(conclude, setup, data), run, lambda _: ~is_stopped)
-        run, answer, verdict = examine(setup, data, run)
+            run = ops.switch(is_stopped.astype(np.int32), [same, functools.partial(conclude, setup, data)], run)
+        run, answer, verdict = judge(data, run)
         if not data.given.is_matrix:
             answer, verdict = nearer(JudgedAnswer(*carried[2:4]), JudgedAnswer(answer, verdict), carried[-1])
         return run, noted(run, history), answer, verdict, goes_on(run), True
 
-    nothing = ops.placeholder(lambda data, run: examine(setup, data, run)[1:], data, run)
+    nothing = ops.placeholder(lambda data, run: judge(data, run)[1:], data, run)
     first: tuple[Any, ...] = (run, history, *nothing, True, False)
     run, counter.history, answer, verdict, *_ = ops.while_loop(lambda now: now[-2], until_judged, first)
     counter.iterations = earlier + run.steps
     return JudgedAnswer(answer, verdict)
 
 
-def _block(setup: Setup, data: Data, run: Run, limit: Operand) -> Run:
-    return advance(setup, None, data, run, run.state.phase, minimum(setup.method.block, limit - run.steps))
+def in_blocks(
+    ops: Backend,
+    goes_on: Callable[[Run], Array],
+    block: Callable[[Any, Array], Any],
+    first: Any,
+    most: int | None = None,
+) -> Any:
+    """Take blocks while the run `goes_on`. `first` is a run, or a tuple that starts with one.
+
+    Under `vmap` each turn runs only one phase, the earliest that any member is in, and the other members wait.
+    """
+
+    def own_phase(carried: Any) -> Array:
+        run = carried if isinstance(carried, Run) else carried[0]
+        return where(goes_on(run), run.state.phase, NO_PHASE)
+
+    def has_turn(carried: Any) -> Array:
+        phase = own_phase(carried)
+        return (phase < NO_PHASE) & (phase == ops.among_members(phase))
+
+    return ops.while_loop(has_turn, lambda carried: block(carried, ops.among_members(own_phase(carried))), first, most)
+
+
+def _block(setup: Setup, data: Data, run: Run, phase: Array, limit: Operand) -> Run:
+    return advance(setup, None, data, run, phase, minimum(setup.method.block, limit - run.steps))
 
 
 def _run_phase(phase: Phase, work: Work, repeat: Repeat, state: Any) -> Any:
     return phase(work, state, repeat)
 
 
-def _work(setup: Setup, data: Data) -> Work:
+def work_of(setup: Setup, data: Data) -> Work:
     return Work(setup.ops, setup.precision, data.network, data.layout, data.is_tail, data.given.num_arcs)
 
 

@@ -11,7 +11,8 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from simdflow.arrays import to_host
+from simdflow import kernels, tunables
+from simdflow.arrays import library, to_host
 from simdflow.errors import InfeasibleError, InputError, LimitError
 from simdflow.methods.watch import Watch
 from simdflow.options import Options, Solver
@@ -29,10 +30,14 @@ from simdflow.solver.plan import Stage
 def solve(problem: Problem, options: Options) -> Solution:
     """Solve a problem. Unless `strict` is off, raise an error that holds the solution if there is no optimum."""
     register_with_jax()
+    if options.traced:  # The optimum does not depend on the settings.
+        options = tunables.mapped(_constant, options)
     if moves_to_host(problem, options):
         outcome, solution = hosted.solve(problem, options, outcome_of)
     else:
         solution = build(problem, outcome := outcome_of(problem, options))
+    if options.tol is not None and library(options.tol) == "jax":
+        solution = solution.restate(tol=options.tol)
     if problem.tensors:
         from simdflow.interop.torch.tensors import in_tensors
 
@@ -42,6 +47,10 @@ def solve(problem: Problem, options: Options) -> Solution:
     if failure.error is InfeasibleError and options.mesh is None and shortfall.can_relax(problem):
         failure = _with_shortfall(problem, outcome, options)
     raise failure.error(failure.message, solution)
+
+
+def _constant(number: Any) -> Any:
+    return kernels.backend("jax").constant(number) if library(number) == "jax" else number
 
 
 def outcome_of(

@@ -3,7 +3,7 @@
 import math
 from typing import Any, Literal, NamedTuple
 
-from simdflow import kernels, thresholds
+from simdflow import kernels, thresholds, tunables
 from simdflow.answers import LIMIT, OPTIMAL, UNBOUNDED
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
@@ -51,6 +51,7 @@ from simdflow.models.network import Network, is_oblong, needs_column_generation
 from simdflow.options import Options
 from simdflow.problems import clouds
 from simdflow.problems.families import is_absent
+from simdflow.problems.inputs import is_being_traced
 from simdflow.sites import Site, is_left_to_host
 from simdflow.solver import traits
 
@@ -112,6 +113,7 @@ class Request(NamedTuple):
     """Whether a transport problem's arcs have no bounds but 0, and its cost cannot fall without end."""
     is_double: bool = False
     """Whether the caller's floats are all float64."""
+    has_fallback: bool = True
 
 
 SIMPLEX = (Stage(NetworkSimplex(), "vertex", "kept"),)
@@ -132,6 +134,8 @@ SMALL = {
 
 def first_stages(problem: Any, options: Options) -> tuple[Stage, ...]:
     """Choose the solver that uses a problem's smallness or structure, if one may go before any other."""
+    if options.rows:
+        return ()
     is_small, stage = SMALL.get(type(problem).__name__, (None, None))
     is_on_host = is_left_to_host(problem, options)
     # The compiled call looks at no limit, but a batch looks at the clock between its members.
@@ -188,6 +192,10 @@ def _is_worth_joining(problem: Any, options: Options) -> bool:
 
 def for_network(ops: Backend, network: Network, request: Request, is_exact: bool = False) -> tuple[Stage, ...]:
     """Plan the solve of a network. `is_exact` says that the data are linear and whole, so an exact optimum is due."""
+    return as_allowed(_with_all_stages(ops, network, request, is_exact), request.method, request.has_fallback)
+
+
+def _with_all_stages(ops: Backend, network: Network, request: Request, is_exact: bool) -> tuple[Stage, ...]:
     is_automatic = request.method is None
     is_linear = isinstance(network.curve, Linear)
     if network.penalty is not None:
@@ -225,6 +233,15 @@ def for_network(ops: Backend, network: Network, request: Request, is_exact: bool
     # A start skips the continuation, which a small weight needs unless the prices are very near.
     is_risky = is_automatic and request.has_prices and network.curve.scales
     return *stages, *[Stage(DualNewton(), start="cold")] * is_risky
+
+
+def as_allowed(stages: tuple[Stage, ...], method: Choice, has_fallback: bool) -> tuple[Stage, ...]:
+    """Leave out the stages in which another method would take over from a named one, if the caller wants none."""
+    if has_fallback or method is None:
+        return stages
+    name = method if isinstance(method, str) else method.name
+    last = max(place for place, stage in enumerate(stages) if stage.method.name == name)
+    return tuple(stage._replace(finisher=None) for stage in stages[: last + 1])
 
 
 def _for_linear_flow(network: Network, request: Request) -> tuple[Stage, ...]:
@@ -390,7 +407,7 @@ def for_commodities(ops: Backend, problem: Any, method: Choice) -> tuple[Stage, 
     is_on_host = method is None and ops.is_host
     kind, automatic = ("equilibrium", AlgorithmB()) if is_traffic else ("multicommodity flow", InteriorPoint())
     settings = table.resolve(method or (automatic if is_on_host else AlternatingStep()), kind, ops).settings
-    if settings != type(settings)():
+    if any(map(is_being_traced, tunables.split(settings)[1])) or settings != type(settings)():
         raise InputError(f"method: with several commodities, {settings.name} takes no settings")
     if isinstance(settings, PathGeneration):
         if not traits.has_plain_costs(problem):
@@ -420,6 +437,14 @@ def for_commodities(ops: Backend, problem: Any, method: Choice) -> tuple[Stage, 
 def _then_capped(*methods: BulkMethod) -> tuple[Stage, ...]:
     """Have each method run again with any idle big-M brought down, if it ends with no proof."""
     return tuple(Stage(one, caps_costs=caps_costs) for one in methods for caps_costs in (False, True))
+
+
+def for_steps(ops: Backend, network: Network, request: Request) -> BulkMethod:
+    """Choose the bulk form of the method whose steps the caller wants to see."""
+    form = _named(ops, network, request)
+    method = table.bulk_method(form)
+    assert method is not None
+    return method
 
 
 def for_derivative(last: Stage) -> BulkMethod | None:

@@ -17,6 +17,8 @@ from simdflow.kernels import clock
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed, MemberPlans
 from simdflow.kernels.jax import bands
+from simdflow.kernels.jax.compiling import jitted
+from simdflow.kernels.jax.members import least_among_members
 from simdflow.kernels.layouts import Groups, How, Layout, Rule, each_how, each_result, identity
 from simdflow.kernels.operands import AtEnds, Matrix, Side, each_leaf, gathered, shape_of
 from simdflow.kernels.rules import same, times
@@ -95,14 +97,14 @@ def _ordered_sum(layout: Layout, values: Array) -> Array:
     return jnp.where(layout.first[:-1] < layout.first[1:], _running_sum(layout, values)[layout.first[1:] - 1], 0)
 
 
-def _typed_like(new: Any, old: Any) -> Any:
+def typed_like(new: Any, old: Any) -> Any:
     """A loop's or a branch's result must have the very types of its argument."""
     return jax.tree.map(lambda value, model: jnp.asarray(value, jnp.result_type(model)), new, old)
 
 
 def _traced_once(step: Callable[[State], State]) -> Callable[[State], State]:
     """Each platform's loop calls the step, and this has it traced only once."""
-    return jax.jit(lambda state: _typed_like(step(state), state))
+    return jax.jit(lambda state: typed_like(step(state), state))
 
 
 def _is_wide(arrays: Sequence[Array]) -> bool:
@@ -198,12 +200,16 @@ class JaxBackend(Backend):
             return step(state)
         if type(count) is not int or until is None:
             return super().loop(count, step, state, until)
-        step, state = _traced_once(step), _typed_like(state, state)
+        step, state = _traced_once(step), typed_like(state, state)
+
+        def all_are_done(now: State) -> Array:
+            """Under `vmap` the members that are done take the steps too, which spares a choice for each array."""
+            return self.among_members(jnp.asarray(until(now), np.int32)) > 0
 
         def ending_early(state: State) -> State:
             if count == 1:  # XLA would lift work out of a loop, and so do it even if the loop takes no step
-                return self.switch(jnp.asarray(until(state), np.int32), [step, same], state)
-            return Backend.loop(self, count, step, state, until)
+                return self.switch(all_are_done(state).astype(np.int32), [step, same], state)
+            return Backend.loop(self, count, step, state, all_are_done)
 
         def whole(state: State) -> State:
             return step(state) if count == 1 else jax.lax.fori_loop(0, count, lambda _, now: step(now), state)
@@ -216,7 +222,7 @@ class JaxBackend(Backend):
         """Off the CPU its length is constant, unless it may end early: idle sweeps could cost more than the waits."""
         if type(count) is int or until is not None:
             return self.loop(count, step, state, until)
-        step, state = _traced_once(step), _typed_like(state, state)
+        step, state = _traced_once(step), typed_like(state, state)
 
         def masked(taken: Array, now: State) -> State:
             return jax.tree.map(functools.partial(jnp.where, taken < count), step(now), now)
@@ -240,8 +246,20 @@ class JaxBackend(Backend):
         join = jax.lax.min if how == "min" else jax.lax.max  # in a tuple, XLA fuses it with the rule
         return jax.lax.reduce((cells,), (identity(how, cells.dtype),), lambda a, b: (join(a[0], b[0]),), (1 - axis,))[0]
 
-    def while_loop(self, test: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
-        return jax.lax.while_loop(test, lambda carried: _typed_like(step(carried), state), _typed_like(state, state))
+    def while_loop(
+        self, test: Callable[[State], Array], step: Callable[[State], State], state: State, most: int | None = None
+    ) -> State:
+        return jax.lax.while_loop(test, lambda carried: typed_like(step(carried), state), typed_like(state, state))
+
+    def among_members(self, value: Array) -> Array:
+        return least_among_members(value)
+
+    def rows_of(self, count: int, step: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
+        def typed(now: State, _: None) -> tuple[State, Any]:
+            later, row = step(now)
+            return typed_like(later, now), row
+
+        return jax.lax.scan(typed, typed_like(state, state), length=count)
 
     def after(self, index: Array, *read: Array) -> Array:
         """XLA would copy the whole target, unless the index seems to depend on them. It ignores a barrier."""
@@ -255,7 +273,9 @@ class JaxBackend(Backend):
         return f"{jax.__version__}, devices: {', '.join(map(str, jax.devices()))}"
 
     def switch(self, index: int, branches: Sequence[Callable[[State], State]], state: State) -> State:
-        typed = [lambda state, branch=branch: _typed_like(branch(state), state) for branch in branches]
+        if len(branches) == 1:
+            return typed_like(branches[0](state), state)
+        typed = [lambda state, branch=branch: typed_like(branch(state), state) for branch in branches]
         return jax.lax.switch(index, typed, state)
 
     @functools.cache  # noqa: B019  (there is one instance)
@@ -267,11 +287,11 @@ class JaxBackend(Backend):
             traces.append(None)
             return jax.tree.map(lambda value: jnp.asarray(value, jnp.result_type(value)), function(*arguments))
 
-        jitted = jax.jit(counted, static_argnums=range(static))
+        compiled = jitted(counted, static)
 
         def call(*arguments: Any) -> Any:
             before, began = len(traces), clock.now()
-            result = jitted(*arguments)
+            result = compiled(*arguments)
             if len(traces) > before:
                 clock.forgive(clock.now() - began)
             return result

@@ -14,7 +14,6 @@ Departures: each step is pulled towards the point of the last restart (Halpern's
 relaxation of 2; and each restart moves λ towards the ratio of the distances that prices and flows travelled.
 """
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -31,7 +30,7 @@ from simdflow.methods.bulk.common.rays import ray_from
 from simdflow.methods.bulk.common.scales import largest_size, typical_bound, typical_size
 from simdflow.methods.bulk.common.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
-from simdflow.problems.inputs import require, require_positive, take_scalars
+from simdflow.problems.inputs import POSITIVE, Range
 
 
 class Point(NamedTuple):
@@ -86,12 +85,12 @@ class AlternatingStep(BulkMethod):
     adaptive: bool = True
     restarts: bool = True
 
-    def __post_init__(self) -> None:
-        take_scalars(self)
-        rho = self.relaxation
-        valid = isinstance(rho, numbers.Real) and 0 < rho <= 2 and (self.restarts or rho < 2)
-        require(valid, "relaxation", rho, "a number over 0 and up to 2, and under 2 without restarts")
-        require_positive("penalty", self.penalty)
+    def ranges(self) -> dict[str, Range]:
+        relaxation = Range(
+            lambda rho: (rho > 0) & (rho <= 2 if self.restarts else rho < 2),
+            "a number over 0 and up to 2, and under 2 without restarts",
+        )
+        return {"relaxation": relaxation} | ({} if self.penalty is None else {"penalty": POSITIVE})
 
     def start(self, work: Work, hint: Hint) -> State:
         ops, xp, network = work.ops, work.ops.xp, work.network
@@ -115,7 +114,7 @@ class AlternatingStep(BulkMethod):
         def step(carried: tuple[Point, Array]) -> tuple[Point, Array]:
             point, age = carried
             anchoring = (1.0 if self.restarts else 0.0) / (age + 2)
-            return _step(work, state, point, float(self.relaxation), anchoring), age + 1
+            return _step(work, state, point, 1.0 * self.relaxation, anchoring), age + 1
 
         point, age = repeat(step, (state.point, state.age))
         candidate = _step(work, state, point, 1.0, work.scalar(0))
@@ -150,6 +149,10 @@ class AlternatingStep(BulkMethod):
             penalty=where(due, penalty, state.penalty),
         )
 
+    def current(self, work: Work, state: State) -> Answer:
+        flow, prices, _ = state.candidate
+        return Answer(flow, prices, prices != prices, work.scalar(0))
+
     def answer(self, work: Work, state: State) -> Answer:
         ops, network, (flow, prices, surplus) = work.ops, work.network, state.candidate
         # On an infeasible network, surplus over degree tends to a ray of prices, whose level sets are cuts.
@@ -160,7 +163,7 @@ class AlternatingStep(BulkMethod):
         else:
             nodes = ray_from(work, drift, state.rounds.astype(np.int32))
         # A relative test fails on noise in a value that should be 0, so every other block offers rounded values.
-        grain = max(8 * work.precision.eps, 1e-4 * work.precision.tol)
+        grain = maximum(8 * work.precision.eps, 1e-4 * work.precision.tol)
         flow = ops.map(
             _without_round_off, flow, network.lower, network.upper, where(state.rounds, grain * state.peak_flow, 0)
         )

@@ -27,7 +27,7 @@ from simdflow.methods.bulk.common import duals, sizing
 from simdflow.methods.bulk.common.rounding import polished_prices
 from simdflow.methods.bulk.common.splitting import DAMPING, Movement, adapted, blend
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
-from simdflow.problems.inputs import require_positive, take_scalars
+from simdflow.problems.inputs import POSITIVE, Range
 
 RELAXATION = 2.0
 
@@ -97,9 +97,8 @@ class AlternatingTransport(BulkMethod):
     takes_any_network: ClassVar[bool] = True
     penalty: float | None = None
 
-    def __post_init__(self) -> None:
-        take_scalars(self)
-        require_positive("penalty", self.penalty)
+    def ranges(self) -> dict[str, Range]:
+        return {} if self.penalty is None else {"penalty": POSITIVE}
 
     def start(self, work: Work, hint: Hint) -> State:
         ops, network, zero = work.ops, work.network, work.scalar(0)
@@ -143,6 +142,10 @@ class AlternatingTransport(BulkMethod):
             age=where(due, 0, state.age),
             penalty=where(due, penalty, state.penalty),
         )
+
+    def current(self, work: Work, state: State) -> Answer:
+        flow, prices, _ = _plain(work, state)
+        return Answer(flow, prices, prices != prices, work.scalar(0))
 
     def answer(self, work: Work, state: State) -> Answer:
         network, (flow, prices, _) = work.network, _plain(work, state)

@@ -62,6 +62,7 @@ class JacobiAuction(MatchingMethod):
 
     name: ClassVar[str] = "auction"
     step: ClassVar[str] = "bid"
+    idle_blocks: ClassVar[int] = 128  # ε may fall through all the digits of a float with no bid.
     width: int
     """The most persons that bid in a round. With 0 the back end chooses."""
     axes: tuple[int, ...]
@@ -137,6 +138,9 @@ class JacobiAuction(MatchingMethod):
             others = others._replace(bound=where(members[:, None], -np.inf, others.bound))
             state = state._replace(lists=_with(state.lists, 1 - axis, others))
         return self._opened((inner + 1) % len(self.axes), work, state._replace(view=view, scale=scale))
+
+    def view_of(self, work: Work, state: State) -> View:
+        return state.view
 
     def concluded(self, work: Work, state: State) -> tuple[View, tuple[Array, Array]]:
         view = state.view

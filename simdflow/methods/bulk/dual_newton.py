@@ -27,7 +27,7 @@ from simdflow.methods.bulk.common import conclusion, duals, relaxing, sizing
 from simdflow.methods.bulk.common.duals import Imbalance, Priced, Prices, Scale, Termination, chosen
 from simdflow.methods.bulk.common.line_search import MOST_TRIALS, Search
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
-from simdflow.problems.inputs import require, take_scalars
+from simdflow.problems.inputs import require
 
 TRY, SOLVE, PREDICT, RELAX, ENDED = range(5)
 # The first ε, as a share of the costs' spread, and the factor by which each stage lowers it.
@@ -91,7 +91,7 @@ class DualNewton(BulkMethod):
     preconditioner: str | None = None
 
     def __post_init__(self) -> None:
-        take_scalars(self)
+        super().__post_init__()
         require(self.preconditioner in (None, "diagonal"), "preconditioner", self.preconditioner, '"diagonal" or None')
 
     def start(self, work: Work, hint: Hint) -> State:

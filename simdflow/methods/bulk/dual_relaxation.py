@@ -5,7 +5,6 @@ and 3.2.2. Invariant: each flow is the best one at the prices. No two nodes of o
 by colours raises the dual. Where neighbours move together, or on old prices, each goes only part of the way.
 """
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -19,7 +18,7 @@ from simdflow.kernels.rules import Carried, clip, floor, maximum, minimum, where
 from simdflow.methods.bulk.common import duals, sizing
 from simdflow.methods.bulk.common.duals import Imbalance, Priced, Prices, Scale, Termination
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
-from simdflow.problems.inputs import require, require_count, take_scalars
+from simdflow.problems.inputs import Range, require, require_count
 
 ORDERS = ("jacobi", "colours", "asynchronous")
 TRIALS = {"newton": 1, "exact": 12}
@@ -67,12 +66,13 @@ class DualRelaxation(BulkMethod):
     seed: int = 0
 
     def __post_init__(self) -> None:
-        take_scalars(self)
+        super().__post_init__()
         require(self.order in ORDERS, "order", self.order, f"one of {', '.join(ORDERS)}")
         require(self.line_search in tuple(TRIALS), "line_search", self.line_search, '"newton" or "exact"')
-        is_share = isinstance(self.damping, numbers.Real) and 0 < self.damping < 1
-        require(is_share, "damping", self.damping, "a number between 0 and 1")
         require_count("seed", self.seed, 0, 2**31 - 1)
+
+    def ranges(self) -> dict[str, Range]:
+        return {"damping": Range(lambda share: (share > 0) & (share < 1), "a number between 0 and 1")}
 
     def start(self, work: Work, hint: Hint) -> State:
         scale, level = sizing.measured(work)

@@ -49,6 +49,8 @@ MOST_STEPS = 250
 """The method ends after so many Newton steps without progress, or in all."""
 PROGRESS = 0.8
 """The error must fall to this share to count. Along a chain of stores, such as a year of hours, it halves slowly."""
+NEARLY_COLD = 0.999
+"""The share for a start whose prices must be kept. A cold start would drop them."""
 MOST_TRIES = 14
 """The method ends after so many crossovers have failed."""
 
@@ -156,14 +158,14 @@ class InteriorPoint(BulkMethod):
         zeros = work.ops.xp.zeros_like(network.supply)
         is_warm = hint.flow is not None
         flow = hint.flow if is_warm else work.ops.map(clip, zero, network.lower, network.upper)
-        prices = hint.prices if is_warm else zeros
+        prices = hint.prices if is_warm or hint.is_binding else zeros
         # The OPEN phase fills in the rest. Until then the values only give the state its shapes.
         system = laplacian.Preconditioned(flow, zeros, Hierarchy.blank(work.ops, work.layout, zeros, network.gain))
         return State(
             phase=count + (OPEN if network.num_arcs else ENDED),
             arcs=network.arcs._replace(curve=None),
             is_tidying=no,
-            share=zero + (not is_warm),
+            share=zero + (NEARLY_COLD if hint.is_binding else not is_warm),
             sizes=Sizes(flow, zeros, zero, zero, no, no),
             point=Point(flow, flow, flow),
             prices=prices,
@@ -391,9 +393,9 @@ def _is_near(work: Work, state: State) -> Array:
     tol = work.precision.tol
     sizes = state.sizes
     is_whole = sizes.has_whole_costs & sizes.has_whole_amounts
-    is_close = where(sizes.has_whole_costs, gap <= max(tol**0.5 / 50, 4 * tol) * terms, gap <= 4 * tol * terms)
+    is_close = where(sizes.has_whole_costs, gap <= maximum(tol**0.5 / 50, 4 * tol) * terms, gap <= 4 * tol * terms)
     is_close = where(is_whole, (is_close & (gap < work.network.supply.shape[0] / 10)) | (gap < 0.3), is_close)
-    return is_close | (state.figures.mu < min(tol, 1e-8) ** 1.25 * state.progress.first_mu * (terms < 1e3 * gap))
+    return is_close | (state.figures.mu < minimum(tol, 1e-8) ** 1.25 * state.progress.first_mu * (terms < 1e3 * gap))
 
 
 def _iterate(work: Work, state: State, repeat: Repeat) -> State:
@@ -438,7 +440,7 @@ def _cross_over(work: Work, state: State, repeat: Repeat) -> State:
         state.newton.system.weight,
         where(rounds, np.inf, where(is_loose, 0, pinning / figures.price)),
         figures.price,
-        where(is_whole & (tries < 6) & is_linear, min(tol, 512 * eps), work.scalar(tol)),
+        where(is_whole & (tries < 6) & is_linear, minimum(tol, 512 * eps), work.scalar(tol)),
         rounds,
         sizes.has_whole_amounts & is_whole,
     )

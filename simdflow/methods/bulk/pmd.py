@@ -11,7 +11,6 @@ Departures: a subproblem is solved only to a share of the last movement, and the
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -31,7 +30,7 @@ from simdflow.methods.bulk.common.restarts import Restarts, restarted
 from simdflow.methods.bulk.common.rounding import polished_prices
 from simdflow.methods.bulk.dual_newton import DualNewton
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
-from simdflow.problems.inputs import require, require_positive, take_scalars
+from simdflow.problems.inputs import POSITIVE, Range, require
 
 FIRST_EPSILON = 1 / 20
 SHARE = 0.03  # a subproblem is solved to this share of the last movement
@@ -78,12 +77,14 @@ class Pmd(BulkMethod):
     factor: float = 4.0
 
     def __post_init__(self) -> None:
-        take_scalars(self)
+        super().__post_init__()
         require(self.divergence in ("quadratic", "entropy"), "divergence", self.divergence, '"quadratic" or "entropy"')
         is_convex = isinstance(self.inner, BulkMethod) and not isinstance(self.inner, Pmd)
         require(is_convex, "inner", self.inner, "the settings of a bulk method for strictly convex costs")
-        require_positive("weight", self.weight)
-        require(isinstance(self.factor, numbers.Real) and 1 <= self.factor <= 1024, "factor", self.factor, "1 to 1024")
+
+    def ranges(self) -> dict[str, Range]:
+        factor = Range(lambda factor: (factor >= 1) & (factor <= 1024), "1 to 1024")
+        return {"factor": factor} | ({} if self.weight is None else {"weight": POSITIVE})
 
     @property
     def block(self) -> int:  # type: ignore[override]
@@ -113,7 +114,7 @@ class Pmd(BulkMethod):
         # The spread may be that of prohibitive costs, so the weight may also fall far below the costs' own curvature.
         stiffest = sizing.stiffnesses(work, scale.amount)[1]
         least = where(stiffest > 0, minimum(weight, stiffest / scale.amount), weight)
-        least = least * max(float(np.finfo(zero.dtype).eps) ** 0.6, 1e-3 * work.precision.tol)
+        least = least * maximum(float(np.finfo(zero.dtype).eps) ** 0.6, 1e-3 * work.precision.tol)
         row = Estimate(zero, zero - np.inf, zero + 1, work.scalar(False, bool))
         state = State(
             count,
@@ -167,7 +168,7 @@ class Pmd(BulkMethod):
         movement = maximum(movement, 0) / maximum(
             highest(abs(clip(0, network.supply, network.high))), state.scale.amount
         )
-        finest = max(16 * float(np.finfo(flow.dtype).eps), 1e-6 * work.precision.tol)
+        finest = maximum(16 * float(np.finfo(flow.dtype).eps), 1e-6 * work.precision.tol)
         termination = state.termination.after(maximum(movement, finest) * state.weight, PATIENCE)
         later = state._replace(
             restarts=Restarts.none(work),
@@ -188,6 +189,9 @@ class Pmd(BulkMethod):
 
     def estimate(self, work: Work, state: State) -> Estimate:
         return state.row
+
+    def current(self, work: Work, state: State) -> Answer:
+        return self.inner.current(self._subproblem(work, state), state.inner)
 
     def answer(self, work: Work, state: State) -> Answer:
         answer = self.inner.answer(self._subproblem(work, state), state.inner)

@@ -28,7 +28,7 @@ from simdflow.methods.bulk.common.anderson import Memory
 from simdflow.methods.bulk.common.duals import Imbalance, Priced, Prices, Scale, Termination, chosen
 from simdflow.methods.bulk.common.relaxing import Kernel
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
-from simdflow.problems.inputs import require, require_count, take_scalars
+from simdflow.problems.inputs import require, require_count
 
 ENDED = 2  # past the last phase, whatever the tuning
 COARSE = 1e-6  # the imbalance that a float32 kernel can reach
@@ -110,7 +110,7 @@ class RowAction(BulkMethod):
     tuning: Tuning = field(default=Tuning(), repr=False)
 
     def __post_init__(self) -> None:
-        take_scalars(self)
+        super().__post_init__()
         require(self.step in ("exact", "mart"), "step", self.step, '"exact" or "mart"')
         require(isinstance(self.accelerated, bool), "accelerated", self.accelerated, "True or False")
         require_count("memory", self.memory, 1, 256)
@@ -211,7 +211,8 @@ class RowAction(BulkMethod):
 
     def _staged(self, work: Work, state: State) -> tuple[State, Array]:
         """Tests for termination, and absorbs the offsets if they are long or a stage ends. Says whether it did."""
-        scale, prices = state.scale, accepted(state)
+        scale = state.scale
+        prices = accepted(state) if self.accelerated else state.trial
         epsilon, error = duals.stage(work, scale, prices, state.point.imbalance, FACTOR, is_thorough=False)
         termination = state.termination.after(error, WAIT)
         is_moved = ((epsilon != prices.epsilon) | duals.has_long_offsets(work, scale, prices)) & ~termination.is_due
@@ -242,6 +243,11 @@ class RowAction(BulkMethod):
             return state
         prices = conclusion.at_own_weight(work, state.scale, accepted(state))
         return state._replace(trial=prices, point=state.point._replace(offset=prices.offset))
+
+    def current(self, work: Work, state: State) -> Answer:
+        """The answer is taken after the rows' step, where the dual is known. An iterate is a whole sweep."""
+        prices = state.trial._replace(offset=state.point.onward)
+        return duals.answer(work, state.scale, prices, state.point.step, state.termination.checks)
 
     def answer(self, work: Work, state: State) -> Answer:
         return duals.answer(work, state.scale, accepted(state), state.point.step, state.termination.checks)

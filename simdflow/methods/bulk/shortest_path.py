@@ -10,7 +10,7 @@ search, or walks one pair back along a finished path, so no matrix waits for ano
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -88,7 +88,7 @@ def _one(values: Array, index: Array) -> Array:
     return at(values, index[:, None])[:, 0]
 
 
-def _searched(setting: Setting, batch: Batch, bound: Array, state: Search, most: Array) -> Search:
+def _searched(setting: Setting, batch: Batch, bound: Array, state: Search, most: Any) -> Search:
     """Takes up to `most` steps, while a person waits."""
     if kernel := setting.ops.hand_written("search"):
         structure = flatten(state, leaves := list[Array]())
@@ -97,9 +97,10 @@ def _searched(setting: Setting, batch: Batch, bound: Array, state: Search, most:
     def goes_on(now: tuple[int, Search]) -> Array:
         return (now[0] < most) & now[1].view.waiting(bound).any()
 
-    return setting.ops.while_loop(goes_on, lambda now: (now[0] + 1, search(setting, batch, bound, now[1])), (0, state))[
-        1
-    ]
+    def step(now: tuple[int, Search]) -> tuple[int, Search]:
+        return now[0] + 1, search(setting, batch, bound, now[1])
+
+    return setting.ops.while_loop(goes_on, step, (0, state), most)[1]
 
 
 def search(setting: Setting, batch: Batch, dual_bound: Array, state: Search) -> Search:

@@ -15,7 +15,7 @@ from simdflow.methods.bulk.auction import JacobiAuction
 from simdflow.methods.bulk.common.matching import Batch, MatchingMethod, Setting, View, opening, priced
 from simdflow.methods.bulk.shortest_path import AugmentingPaths
 from simdflow.methods.protocol import Hint, Work
-from simdflow.methods.settings import Auction
+from simdflow.methods.settings import Auction, ShortestPath
 from simdflow.methods.watch import Watch
 from simdflow.models.network import Network
 from simdflow.models.precision import DOUBLE
@@ -63,6 +63,9 @@ class Frame(NamedTuple):
     has_big_m: bool = True
     """False once the costs are known to have none."""
 
+    def tunable(self) -> tuple[str, ...]:
+        return "tol", "aim"
+
     @classmethod
     def of(cls, ops: Backend, problem: Assignment, tol: float, aim: float, exactly: bool) -> "Frame":
         rows, columns = problem.cost.shape[-2:]
@@ -107,7 +110,8 @@ def solve(
         results = replay.kept(runner.results)
         read = runner.read
     results = results._replace(status=read.status, is_exact=read.is_exact != 0)
-    if read.is_long.any() and not watch.limit_reached:
+    may_take_paths = any(isinstance(stage.method, ShortestPath) for stage in planned)
+    if read.is_long.any() and may_take_paths and not watch.limit_reached:
         results = results.map(lambda array: np.array(to_host(array)))
         plans: dict[int, Sequence[Stage]] = dict.fromkeys(np.flatnonzero(read.is_long).tolist(), PATHS)
         results = serial.solve_members(ops, problem, results, plans, results.prices.copy(), tol, watch)
@@ -212,6 +216,7 @@ def as_program(
 def _program(frame: Frame, planned: Sequence[Stage], limit: int, network: Network, guess: Operand) -> Outcome:
     network = network._replace(cost=frame.ops.opened(network.cost))
     scales = scales_of(frame.has_singles, network)
+    scales = scales._replace(is_valid=scales.is_valid & (frame.tol == frame.tol))
     replay = Replays(frame.ops)
     survey = Survey(network, scales, frame.ops.xp.zeros_like(scales.is_long))
     return stages.run(BatchRunner(frame, replay, survey, guess), planned, driver.StepCounter(limit)).results
@@ -228,7 +233,6 @@ def _run_stage(
 ) -> Progress:
     """Run one stage on the members that are not done."""
     ops = frame.ops
-    lead = frame.leading[0]
     guess = None if stage.start == "cold" else guess
     batch, hint = replay(_open_stage, 1)(frame, survey, guess, None if before is None else before.is_done)
     if stage.on_host:
@@ -236,10 +240,7 @@ def _run_stage(
         limits.begin(stage.method.name + serial.ON_HOST)
         view = tail.finish(ops, survey.network, batch, before.view, hint.skipped, frame.has_singles, frame.tol, limits)
         return replay(_judge_stage, 1)(frame, survey, batch, view, None, hint.skipped, before.results)
-    method: MatchingMethod = AugmentingPaths(leading=frame.leading)
-    if isinstance(stage.method, Auction):
-        axes = (0,) if frame.is_square else (lead, 1 - lead, lead)[: len(frame.leading) + 1]
-        method = JacobiAuction.of(stage.method, axes, tail.AIM if stage.stragglers else frame.aim / 2, stage.stragglers)
+    method = method_of(frame, stage)
     state = driver.approach(driver.Setup(ops, DOUBLE, method, Judge(ops)), replay, survey.network, batch, hint, limits)[
         1
     ]
@@ -249,11 +250,20 @@ def _run_stage(
     )
 
 
+def method_of(frame: Frame, stage: Stage) -> MatchingMethod:
+    """Make the bulk method that a stage names, for the sides that lead in this batch."""
+    if not isinstance(stage.method, Auction):
+        return AugmentingPaths(leading=frame.leading)
+    lead = frame.leading[0]
+    axes = (0,) if frame.is_square else (lead, 1 - lead, lead)[: len(frame.leading) + 1]
+    return JacobiAuction.of(stage.method, axes, tail.AIM if stage.stragglers else frame.aim / 2, stage.stragglers)
+
+
 def _open_stage(frame: Frame, survey: Survey, guess: Operand, is_done: Operand) -> tuple[Batch, Hint]:
     """Return the batch as the methods read it, and their start."""
-    batch = _batch_of(frame, survey.network, survey.scales)
+    batch = batch_of(frame, survey.network, survey.scales)
     skipped = ~survey.scales.is_valid if is_done is None else is_done | survey.is_long
-    return batch, opening(frame.ops, batch, _hints(frame, survey.network, guess), skipped)
+    return batch, opening(frame.ops, batch, hints_of(frame, survey.network, guess), skipped)
 
 
 def _conclude_stage(
@@ -263,7 +273,7 @@ def _conclude_stage(
     return method.concluded(Work(ops, DOUBLE, network, batch), state)
 
 
-def _batch_of(frame: Frame, network: Network, scales: Scales) -> Batch:
+def batch_of(frame: Frame, network: Network, scales: Scales) -> Batch:
     """Make the batch that the methods read, with a modest cost in place of any big-M."""
     xp = frame.ops.xp
     cost = network.cost
@@ -349,7 +359,7 @@ def _merge(is_done: Array, first: Outcome, second: Outcome) -> Outcome:
     return both._replace(iterations=first.iterations + second.iterations)
 
 
-def _hints(frame: Frame, network: Network, guess: Operand) -> tuple[Array, Array]:
+def hints_of(frame: Frame, network: Network, guess: Operand) -> tuple[Array, Array]:
     """Convert a guess in the caller's terms, or None, to the methods' prices."""
     xp = frame.ops.xp
     (members, rows, columns) = network.cost.shape

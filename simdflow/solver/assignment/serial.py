@@ -170,7 +170,7 @@ def _solve_member(
     sign, kept = pairs.sign, pairs.kept
     hint = None if guess is None else (-sign * guess[kept[0]], sign * guess[rows + kept[1]])
     runner = MatrixRunner(ops, pairs, planned[0], hint, 0 if pairs.is_exact else tol, watch)
-    answer, verdict = stages.run(runner, planned, watch)
+    answer, verdict = stages.run(runner, planned, watch) or runner.judge()
     objective, bound, residual = _figures(sign, verdict)
     status = OPTIMAL if is_proved(verdict) else LIMIT
     if status != OPTIMAL and violator_axis(pairs, answer.nodes) is not None:
@@ -228,12 +228,12 @@ class MatrixRunner(stages.Runner):
         if is_empty:
             if self.pairs.shape[self.state.axis]:
                 drive_serial(self.state.find_hall_violator(), watch)
-            self.last = self._judge()
+            self.last = self.judge()
             self.is_done = True
             return
         is_due = self._run_auction(stage) if isinstance(stage.method, Auction) else self._run_paths(stage)
         if is_due:
-            self.last = _, verdict = self._judge()
+            self.last = _, verdict = self.judge()
             self.is_done = self.state.is_infeasible or bool(is_fine(verdict, min(self.tol, TO_ROUNDING)))
 
     def _run_auction(self, stage: Stage) -> bool:
@@ -272,7 +272,7 @@ class MatrixRunner(stages.Runner):
             state.start_from(guess[1 - state.axis].astype(FLOAT))
         return state
 
-    def _judge(self) -> tuple[MatchingAnswer, Verdict]:
+    def judge(self) -> tuple[MatchingAnswer, Verdict]:
         answer = self.state.answer()
         verdict = verdict_on(self.pairs, answer, self.tol)
         self.watch.record(*_figures(self.pairs.sign, verdict))
@@ -280,7 +280,7 @@ class MatrixRunner(stages.Runner):
 
     def _report(self) -> None:
         if self.watch.is_reporting:
-            self._judge()
+            self.judge()
 
 
 def _jacobi_auction(ops: Backend, state: MatchingState, stage: Stage) -> bool:

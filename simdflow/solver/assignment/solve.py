@@ -26,7 +26,7 @@ from simdflow.proof.explain import hall_violator
 from simdflow.reductions.slots import RepeatedColumns
 from simdflow.sites import Site, deliver, may_call_host
 from simdflow.solver import failures, plan
-from simdflow.solver.assignment import bulk, serial, small
+from simdflow.solver.assignment import bulk, iterating, serial, small
 from simdflow.solver.plan import Stage
 from simdflow.solver.progress import reporter
 
@@ -43,11 +43,14 @@ def solve(problem: Assignment, options: Options, solver: Solver) -> Outcome:
     arrays = problem.arrays()
     is_dense = not is_sparse(problem.cost)
     coarsest = coarsest_float((problem.cost, problem.unmatched_cost))
-    dtype = site.ops.float_type(coarsest, [array for array in arrays if np.ndim(array)])
+    dtype = site.ops.float_type(coarsest, [array for array in arrays if np.ndim(array)] + options.traced)
     tol = tolerance(options.tol, dtype)
     stages = plan.for_assignment(
         site.ops, options.named_method, problem.cost.shape, not is_dense, guess is not None, site.is_program
     )
+    if options.rows:
+        return iterating.of_matrices(site, problem, stages[0], guess, dtype, options)
+    stages = plan.as_allowed(stages, options.named_method, options.fallback)
     with site.scope(arrays), reporter(options.progress, tol) as report:
         if site.is_program:
             return _solve_as_program(site, problem, stages, dtype, tol, options, solver)
@@ -129,14 +132,14 @@ def _solve_as_program(
     if not site.is_traced:
         problem.check_values()
 
-    in_xla = functools.partial(_solve_in_xla, site, stages, dtype, tol, options)
+    in_xla = functools.partial(_solve_in_xla, site, stages, dtype, options)
     guess = starts.for_assignment(problem, options.start)
     if is_hosted and problem.cost.size:
         shapes = {"columns": (rows,), "rows": (columns,), "prices": (rows + columns,), "nodes": (rows + columns,)}
         like = bridge.like(dtype, shapes, batch, has_history=False)
         outcome = bridge.hosted(problem, dataclasses.replace(options, start=guess), like, in_xla, solver, same)
     else:
-        outcome = in_xla(problem, guess)
+        outcome = in_xla(problem, guess, options.tol)
 
     is_constant = is_sparse(problem.cost) or (site.builder is not site.ops and problem.cost.size)
     network = None if is_constant else as_network(site.ops, problem, dtype)
@@ -150,13 +153,13 @@ def _solve_as_program(
 
 
 def _solve_in_xla(
-    site: Site, stages: Any, dtype: np.dtype, tol: float, options: Options, problem: Assignment, guess: Operand
+    site: Site, stages: Any, dtype: np.dtype, options: Options, problem: Assignment, guess: Operand, tol: Any
 ) -> Outcome:
     """Trace the bulk methods. Columns with a capacity are repeated here, if that was left to the host."""
     if is_sparse(problem.cost):
         raise InputError("cost: under a JAX trace on a GPU it must be dense, with inf for the forbidden pairs")
     if problem.has_capacity:
         slots = RepeatedColumns.lower(problem, dataclasses.replace(options, start=guess))
-        return slots.lift(_solve_in_xla(site, stages, dtype, tol, options, slots.lowered, slots.options.start))
-    members = bulk.as_program(site, problem, stages, guess, dtype, tol, options.max_iterations)
+        return slots.lift(_solve_in_xla(site, stages, dtype, options, slots.lowered, slots.options.start, tol))
+    members = bulk.as_program(site, problem, stages, guess, dtype, tolerance(tol, dtype), options.max_iterations)
     return _with_axes(members._replace(is_exact=None), 1, problem.batch_shape)

@@ -15,12 +15,12 @@ from simdflow.kernels.base import Backend
 from simdflow.models.precision import Granted, Precision
 from simdflow.options import Options, Solver
 from simdflow.outcome import Outcome, Summary
+from simdflow.problems.precision import precision_of
 from simdflow.records import copy_with
 from simdflow.sites import may_call_host
 from simdflow.solver import bridge
 from simdflow.solver.commodities import stacked
 from simdflow.solver.driver import StepCounter
-from simdflow.solver.network.program import is_invalid, step_limit
 from simdflow.solver.plan import Stage
 
 CONSTANT = ("status", "iterations", "objective", "nodes", "ray", "direction")
@@ -35,11 +35,12 @@ def solve(
     origins = problem.origins_in_use() if problem.is_traffic else None
     like = bridge.like(dtype, _shapes_of(problem, origins))
 
-    def in_xla(problem: Any, start: Any) -> Outcome:
+    def in_xla(problem: Any, start: Any, tol: Any) -> Outcome:
         problem = copy_with(problem, fixed_origins=origins)
-        invalid = is_invalid(problem)
-        counter = StepCounter(step_limit(options), invalid)
-        verdict, outcome = stacked.solve(ops, problem, precision, planned, start, counter)
+        own = precision_of(problem, ops, tol, [tol]) if isinstance(tol, jax.Array) else precision
+        invalid = problem.breaks_a_rule() | (own.tol != own.tol)
+        counter = StepCounter.for_caller(options.max_iterations, invalid)
+        verdict, outcome = stacked.solve(ops, problem, own, planned, start, counter)
         if problem.is_traffic:
             outcome = outcome._replace(
                 skims=skims_on(ops, problem.roads(ops, dtype), problem.trips.shape, outcome.times)
@@ -61,7 +62,7 @@ def solve(
         outcome = bridge.hosted(problem, options, like, in_xla, solver, validate)
         summary = bridge.as_hosted(summary)
     else:
-        outcome = in_xla(*jax.tree.map(_constant, (problem, options.start)))
+        outcome = in_xla(*jax.tree.map(_constant, (problem, options.start, options.tol)))
     typed = {name: jnp.asarray(getattr(outcome, name), one.dtype) for name, one in like.arrays().items()}
     outcome = _with_derivatives(ops, problem, Outcome(**typed, history=outcome.history))
     return outcome._replace(origins=None if origins is None else jnp.asarray(origins), summary=summary)

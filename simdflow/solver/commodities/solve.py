@@ -35,8 +35,11 @@ def solve(problem: Any, options: Options, solver: Solver) -> Outcome:
     site = Site.of(problem, options)
     ops = site.ops
     arrays = problem.arrays()
-    precision = precision_of(problem, ops, options.tol)
+    precision = precision_of(problem, ops, options.tol, options.traced)
     planned = plan.for_commodities(ops, problem, options.named_method)
+    if options.rows:
+        with site.scope(arrays):
+            return stacked.take_steps(site, problem, precision, planned[0].method, options)
     if site.is_program:
         from simdflow.solver.commodities import program  # It imports JAX.
 

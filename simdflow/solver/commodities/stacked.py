@@ -8,24 +8,29 @@ import numpy as np
 
 from simdflow.answers import INFEASIBLE, LIMIT, UNBOUNDED, Answer
 from simdflow.arrays import Array
+from simdflow.costs.family import cost_of
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.rules import maximum, where
-from simdflow.methods.protocol import Hint
+from simdflow.methods.bulk.commodity_step import CommodityStep
+from simdflow.methods.protocol import BulkMethod, Hint
 from simdflow.methods.watch import Watch
 from simdflow.models.network import Network
 from simdflow.models.precision import Precision
 from simdflow.models.stacked import Roads, even_supplies, totals_in, unlimited
+from simdflow.options import Options
 from simdflow.outcome import Outcome, Solved
 from simdflow.problems import Equilibrium, MulticommodityFlow
 from simdflow.proof.commodities.products import Judge
 from simdflow.proof.commodities.traffic import Judge as TrafficJudge
 from simdflow.proof.commodities.traffic import quickest_times
 from simdflow.proof.verdict import Verdict
-from simdflow.solver import driver, stages
+from simdflow.sites import Site
+from simdflow.solver import driver, iterating, stages
 from simdflow.solver.big_m.commodities import cap_costs
 from simdflow.solver.commodities import traffic
 from simdflow.solver.driver import JudgedAnswer, Limits
+from simdflow.solver.iterating import Iterate, Reader, residual_of
 from simdflow.solver.plan import Race, Stage
 
 
@@ -46,6 +51,42 @@ def solve(
     runner = StackedRunner(setup, network, hint)
     answer, verdict = stages.run(runner, planned, limits)
     return verdict, _outcome_of(setup, problem, network, runner.layout, answer, verdict)
+
+
+def take_steps(site: Site, problem: Any, precision: Precision, method: BulkMethod, options: Options) -> Outcome:
+    """Take the steps that the options ask for. The prices and the flow have a row for each commodity."""
+    ops = site.ops
+    if not isinstance(method, CommodityStep):
+        raise InputError("method: with several commodities, the only bulk method is alternating_step")
+    dtype = np.dtype(np.float64) if ops.is_host else precision.dtype
+    start = options.start
+    if problem.is_traffic:
+        roads = problem.roads(ops, dtype)
+        network = roads.network(ops)
+        hint = Hint() if start is None else _traffic_hint(ops, problem, roads, network, start)
+    else:
+        network = problem.network(ops, dtype)
+        hint = Hint() if start is None else _hint(ops, problem, start.outcome, dtype)
+    setup = driver.Setup(ops, precision, method, Judge(ops))
+    is_valid = not site.is_traced or ~problem.breaks_a_rule()
+    outcome = iterating.take_steps(site, setup, Reader(_open, _read), options, (network, hint), is_valid)
+    return outcome._replace(flow=outcome.flow.sum(axis=0)) if problem.is_traffic else outcome
+
+
+def _open(setup: driver.Setup, network: Network, hint: Hint) -> tuple[Network, Any, Hint]:
+    even = network._replace(supply=even_supplies(network, setup.precision)[0].reshape(-1))
+    return even, network.layout(setup.ops), hint
+
+
+def _read(setup: driver.Setup, data: driver.Data, state: Any) -> Iterate:
+    ops, network = setup.ops, data.given
+    totals = totals_in(network)
+    flow, prices, _ = state.candidate
+    total = ops.segment_sum(totals.segments, flow)
+    objective = (network.cost * flow).sum() + ops.total(cost_of, total, totals.arcs)
+    layout: Any = data.layout
+    residual = residual_of(ops.segment_outflow(layout, flow), network.supply, network.high)
+    return Iterate(totals.by_commodity(prices).T, objective, residual, totals.by_commodity(flow).T)
 
 
 class StackedRunner(stages.Runner):
@@ -128,7 +169,7 @@ def _outcome_of(
     ray = where(is_infeasible, answer.nodes, 0)
     given = answer.prices[nodes:]
     direction = where(verdict.status == UNBOUNDED, answer.direction + 0 * answer.flow, 0)
-    is_full = total >= arcs.upper - max(1e-4, setup.precision.tol**0.5) * abs(total)
+    is_full = total >= arcs.upper - maximum(1e-4, setup.precision.tol**0.5) * abs(total)
     return Outcome(
         flow=flow,
         prices=rows(answer.prices[:nodes]),

@@ -22,12 +22,14 @@ from simdflow.interop.jax.rules import failed_unless
 from simdflow.interop.jax.stored import of_flow
 from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed
+from simdflow.kernels.jax.compiling import jitted
 from simdflow.methods.protocol import BulkMethod, Hint, Start
 from simdflow.models.network import Network
 from simdflow.models.precision import Granted, Precision
 from simdflow.options import Options, Solver
 from simdflow.outcome import Outcome, Summary
-from simdflow.problems import NetworkProblem, Problem
+from simdflow.problems import NetworkProblem
+from simdflow.problems.precision import precision_of
 from simdflow.proof.network.checker import Checker, Judge
 from simdflow.reductions import OF_NETWORKS, FlowModel
 from simdflow.reductions.base import lift_all, lower_all
@@ -36,7 +38,6 @@ from simdflow.solver import bridge, driver, plan
 from simdflow.solver.driver import StepCounter
 from simdflow.solver.network import runner, starts
 
-MAX_ITERATIONS = 240_000
 SHARP, SHARP_STEPS = 1e-3, 600  # the share of the tolerance that a derivative's flow is taken to, and the most steps
 
 
@@ -47,10 +48,20 @@ class Program(NamedTuple):
     precision: Precision
     stages: tuple[plan.Stage, ...]
     origins: int | None
-    limit: int
+    limit: int | None
     may_be_unbounded: bool
     is_for_host: bool
     """Whether the results leave a mesh for the host."""
+
+
+class Derivatives(NamedTuple):
+    """What the rules for the derivatives are specialised on."""
+
+    ops: Backend
+    precision: Precision
+    method: BulkMethod | None
+    """It sharpens an answer, if that is needed."""
+    origins: int | None
 
 
 def solve(
@@ -63,28 +74,23 @@ def solve(
     planned = plan.for_network(ops, network, request)
     is_computed = isinstance(network.cost, Computed)
     is_hosted = may_call_host(problem, options) and not (is_computed and jax.default_backend() != "cpu")
-    limit = step_limit(options)
+    limit = options.max_iterations
     program = Program(ops, precision, planned, problem.num_origins, limit, problem.may_be_unbounded, is_from_host)
     if is_hosted:
         outcome = _finish(program, _solve_by_bridge(program, given, options, solver))
     else:
-        invalid = not is_from_host and is_invalid(problem)
+        invalid = jnp.logical_or(
+            not is_from_host and problem.breaks_a_rule(), jnp.logical_not(options.are_in_range(precision.tol))
+        )
         outcome = _solve(program, *site.as_constant((network, start)), invalid, _integer_total(problem, network))
     if not is_from_host:
-        outcome = _with_derivatives(program, network, outcome)
+        # JAX's rules for a derivative take no traced setting, so they then work to the default tolerance.
+        fixed = precision_of(problem, ops, None, options.traced) if library(precision.tol) == "jax" else precision
+        settings = Derivatives(ops, fixed, plan.for_derivative(planned[-1]), problem.num_origins)
+        outcome = _with_derivatives(settings, network, outcome)
     method = "+".join(stage.method.name for stage in planned)
     summary = Summary(method, ops.name, Granted(precision.tol), has_least_cut=is_hosted)
     return outcome._replace(summary=bridge.as_hosted(summary) if is_hosted else summary)
-
-
-def step_limit(options: Options) -> int:
-    """Return the most steps that a program may take."""
-    return MAX_ITERATIONS if options.max_iterations is None else min(options.max_iterations, 2**30)
-
-
-def is_invalid(problem: Problem) -> Array:
-    """Tell, as a traced value, whether the data break any rule."""
-    return jnp.stack([jnp.any(rule.broken) for rule in problem.rules()]).any()
 
 
 def _solve_by_bridge(program: Program, given: FlowModel, options: Options, solver: Solver) -> Outcome:
@@ -101,11 +107,14 @@ def _solve_by_bridge(program: Program, given: FlowModel, options: Options, solve
     shapes = dict.fromkeys(("prices", "supply", "nodes", "ray"), network.supply.shape)
     like = bridge.like(dtype, shapes | dict.fromkeys(by_arc, network.tail.shape))
 
-    def in_xla(problem: NetworkProblem, start: Any) -> Outcome:
-        own = given._replace(problem=problem, network=problem.network(ops, dtype))
+    def in_xla(problem: NetworkProblem, start: Any, tol: Any) -> Outcome:
+        precision = program.precision if library(tol) != "jax" else precision_of(problem, ops, tol, [tol])
+        own = given._replace(problem=problem, network=problem.network(ops, dtype), precision=precision)
         own, applied = lower_all(OF_NETWORKS, own, options)
         start = starts.fit(ops, problem, own.network, dataclasses.replace(options, start=start), dtype)
-        found = _run(program, own.network, start, is_invalid(problem), _integer_total(problem, own.network))
+        invalid = problem.breaks_a_rule() | (precision.tol != precision.tol)
+        total = _integer_total(problem, own.network)
+        found = _run(program._replace(precision=precision), own.network, start, invalid, total)
         return lift_all(applied, found._replace(summary=Summary()))
 
     outcome = bridge.hosted(given.problem, options, like, in_xla, solver)
@@ -121,7 +130,7 @@ def _solve_by_bridge(program: Program, given: FlowModel, options: Options, solve
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _with_derivatives(program: Program, network: Network, outcome: Outcome) -> Outcome:
+def _with_derivatives(program: Derivatives, network: Network, outcome: Outcome) -> Outcome:
     """Give the results their implicit derivatives in the network's numbers."""
     ops = program.ops
     tol = program.precision.tol
@@ -129,8 +138,7 @@ def _with_derivatives(program: Program, network: Network, outcome: Outcome) -> O
     if isinstance(network.cost, Computed):
         outcome = of_entropic_plan(ops, tol, network, has_answer, outcome)
     else:
-        method = plan.for_derivative(program.stages[-1])
-        sharpen = None if method is None else functools.partial(_sharpen, program, method)
+        sharpen = None if program.method is None else functools.partial(_sharpen, program, program.method)
         outcome = of_flow(ops, tol, sharpen, network, has_answer, outcome)
     names = ["objective", "bound", "prices", "supply"]
     if isinstance(outcome.flow, Computed):
@@ -145,7 +153,7 @@ def _nan_unless(test: Array, values: Array) -> Array:
 
 
 def _sharpen(
-    program: Program, method: BulkMethod, network: Network, has_answer: Array, flow: Array, prices: Array
+    program: Derivatives, method: BulkMethod, network: Network, has_answer: Array, flow: Array, prices: Array
 ) -> tuple[Array, Array]:
     """Find a more accurate flow and prices for a derivative, unless there are linear arcs, which Newton cannot take."""
     ops = program.ops
@@ -178,7 +186,7 @@ def _integer_total(problem: Any, network: Network) -> Operand:
     return totals[0] - sum(totals[1:])
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jitted, static=1)
 def _solve(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> Outcome:
     """Run and finish in one program. Between two, arcs that do not divide evenly would be whole on each device."""
     return _finish(program, _run(program, network, start, invalid, total))
@@ -187,7 +195,7 @@ def _solve(program: Program, network: Network, start: Start, invalid: Array, tot
 def _run(program: Program, network: Network, start: Start, invalid: Array, total: Array) -> Outcome:
     """Run the plan, unless the data are `invalid` or their supplies have a `total` that is not 0."""
     ops = program.ops
-    counter = StepCounter(program.limit, jnp.asarray(invalid | (total != 0)))
+    counter = StepCounter.for_caller(program.limit, jnp.asarray(invalid | (total != 0)))
     network, start = ops.opened((network, start))
     if program.origins is None:  # A bad id must not lead a sweep astray.
         top = max(network.supply.shape[0] - 1, 0)
@@ -213,7 +221,7 @@ def _run(program: Program, network: Network, start: Start, invalid: Array, total
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jitted, static=1)
 def _finish(program: Program, outcome: Outcome) -> Outcome:
     """Settle the status, and blank the results that it does not stand behind: with NaN, or in the certificate 0."""
     status = outcome.status

@@ -26,7 +26,7 @@ from simdflow.reductions.base import lift_all, lower_all
 from simdflow.sites import Site, deliver
 from simdflow.solver import failures, plan
 from simdflow.solver.driver import JudgedAnswer
-from simdflow.solver.network import runner, starts
+from simdflow.solver.network import iterating, runner, starts
 from simdflow.solver.network.polish import polish
 from simdflow.solver.progress import reporter
 
@@ -36,7 +36,7 @@ def solve(problem: NetworkProblem, options: Options, solver: Solver) -> Outcome:
     site = Site.of(problem, options)
     ops = site.ops
     arrays = problem.arrays()
-    precision = precision_of(problem, ops, options.tol)
+    precision = precision_of(problem, ops, options.tol, options.traced)
     with site.scope(arrays), reporter(options.progress, precision.tol) as report:
         watch = Watch(options.time_limit, options.max_iterations, report, sense=-1 if problem.is_max_flow else 1)
         network = problem.network(site.builder, precision.dtype if site.is_program else None)
@@ -54,7 +54,10 @@ def solve(problem: NetworkProblem, options: Options, solver: Solver) -> Outcome:
             limits_iterations=watch.limits_iterations,
             has_free_arcs=problem.has_free_arcs,
             is_double=precision.dtype == np.float64,
+            has_fallback=options.fallback,
         )
+        if options.rows:
+            return lift_all(applied, iterating.of_network(model, request, start, options))
         if site.is_program:
             from simdflow.solver.network import program  # It imports JAX.
 

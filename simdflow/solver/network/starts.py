@@ -79,6 +79,17 @@ def hint_for(ops: Backend, network: Network, start: Start) -> Hint:
     return Hint(prices, flow)
 
 
+def exact_hint(ops: Backend, network: Network, start: Start) -> Hint:
+    """Do as `hint_for`, but keep the prices as they are. Only those that are unknown become 0."""
+    prices, flow = _without_ranges(ops, network, start)
+    if prices is None:
+        return Hint()
+    if flow is not None:
+        network = without_ranges(network, ops)
+        flow = clip(where(abs(flow) < np.inf, flow, 0), network.lower, network.upper)
+    return Hint(where(abs(prices) < np.inf, prices, 0), flow)
+
+
 def _carried_flow(tail: Array, head: Array, flow: Array, network: Network) -> Array:
     """Carry an earlier flow to the arcs that still join the same nodes. New arcs get 0. Parallel ones go in order."""
     if is_traced(tail, head, flow, network.tail) or not np.shape(tail) == np.shape(head) == np.shape(flow):

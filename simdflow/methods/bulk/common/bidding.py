@@ -5,7 +5,7 @@ the person that it displaces, and a round's work follows its width, whatever the
 best candidate is no better than the bound on the rest makes a new list, and bids in the next round.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,15 +59,20 @@ def rounds(setting: Setting, batch: Batch, terms: Terms, sale: Sale, most: Array
     while not setting.width and widths[-1] > 4 * NARROWEST:
         widths.append(widths[-1] // NARROWER if widths[-1] > 4 * NARROWER * NARROWEST else NARROWEST)
     sale = sale._replace(view=View(*(part.copy() for part in view)))
+    left = most
     for width, lower in zip(widths, [*widths[1:], 0], strict=True):
-        sale, most = _at_width(setting, batch, terms, sale, most, width, lower)
+        sale, left = _at_width(setting, batch, terms, sale, (left, most), width, lower)
     return sale
 
 
 def _at_width(
-    setting: Setting, batch: Batch, terms: Terms, sale: Sale, most: Array, width: int, lower: int
+    setting: Setting, batch: Batch, terms: Terms, sale: Sale, rounds: tuple[Array, Any], width: int, lower: int
 ) -> tuple[Sale, Array]:
-    """While the `lower` width would be slower. It also gives the rounds that are left."""
+    """Bid at this width while the `lower` one would be slower.
+
+    `rounds` has those that are left, and those that the block began with. What is then left is returned too.
+    """
+    left, most = rounds
     ops = setting.ops
     xp = setting.ops.xp
     waits = sale.view.waiting(terms.dual_bound)
@@ -90,7 +95,7 @@ def _at_width(
 
     none = xp.full((waits.shape[0], width), -1, np.int32)
     zero = xp.zeros((), np.int32)
-    last = ops.while_loop(goes_on, step, Slots(sale, none, zero + 0 * none[:, 0], zero + width, zero + most))
+    last = ops.while_loop(goes_on, step, Slots(sale, none, zero + 0 * none[:, 0], zero + width, zero + left), most)
     view = last.sale.view
     mate = least_at(ops, waits.shape[1], view.owner, numbered(view.owner), view.owner.shape[1])
     return last.sale._replace(view=view._replace(mate=xp.where(mate < view.owner.shape[1], mate, -1))), last.rounds

@@ -118,6 +118,9 @@ class ConvexScaling(BulkMethod):
         objective = work.ops.total(cost_of, state.flow, network.arcs)
         return Estimate(objective, -np.inf, highest(abs(network.supply - outflow)) / state.amount, state.is_due)
 
+    def current(self, work: Work, state: State) -> Answer:
+        return Answer(state.flow, state.prices, state.nodes, work.scalar(0))
+
     def answer(self, work: Work, state: State) -> Answer:
         flow = duals.without_noise(work, state.flow, state.amount, state.checks)
         prices = duals.levelled(work, state.prices)
@@ -128,7 +131,7 @@ def round_off(work: Work, state: State) -> Array:
     """Return the surplus that is small enough to be left where it is."""
     limits = np.finfo(state.flow.dtype)
     nodes = max(state.prices.shape[0], 1)
-    return max(work.precision.tol / (64 * nodes), float(limits.eps) / 4) * state.amount
+    return maximum(work.precision.tol / (64 * nodes), float(limits.eps) / 4) * state.amount
 
 
 def box(arcs: Arcs, reach: Array) -> tuple[Array, Array]:

@@ -163,7 +163,7 @@ def stage(
 
 def has_long_offsets(work: Work, scale: Scale, prices: Prices) -> Array:
     """Tell whether the offsets of the prices are so large that their rounding would show in the flows."""
-    reach = max(work.precision.tol / float(np.finfo(prices.base.dtype).eps) / 64, 8)
+    reach = maximum(work.precision.tol / float(np.finfo(prices.base.dtype).eps) / 64, 8)
     return highest(where(scale.closed == 0, abs(prices.offset), 0)) > reach * prices.epsilon
 
 

@@ -88,6 +88,10 @@ class MatchingMethod(BulkMethod):
     def concluded(self, work: Work, state: Any) -> tuple[View, tuple[Array, Array]]:
         """Return the rows' view with final prices, and the rows and columns of any Hall violator."""
 
+    def view_of(self, work: Work, state: Any) -> View:
+        """Return the rows' view as it stands, with no rounding of its prices."""
+        return self.concluded(work, state)[0]
+
     def answer(self, work: Work, state: Any) -> Answer:
         view, nodes = self.concluded(work, state)
         return Answer((view.mate, view.owner), (view.own_price, view.price), nodes, work.scalar(0))
@@ -100,16 +104,22 @@ class MatchingMethod(BulkMethod):
         return max(1, CELLS_A_BLOCK * (64 if is_quick else 1) // (self.cells_a_step(work) + 2048)), self.block
 
 
-def opening(ops: Backend, batch: Batch, guess: tuple[Array, Array], skipped: Array) -> Hint:
-    """Make the empty matching, in which the leading side waits. `guess` may hold anything."""
+def opening(ops: Backend, batch: Batch, guess: tuple[Array, Array], skipped: Array, is_binding: bool = False) -> Hint:
+    """Make the empty matching, in which the leading side waits.
+
+    `guess` may hold anything. Unless it `is_binding`, it is levelled and brought within the costs' spread.
+    """
     xp = ops.xp
     reach = batch.spread[:, None] * min(dual_bound.shape[1] for dual_bound in batch.dual_bounds)
     prices, mates = [], []
     for axis, (dual_bound, hint) in enumerate(zip(batch.dual_bounds, guess, strict=True)):
         known = abs(hint) < np.inf
-        lowest = xp.where(known, hint, np.inf).min(axis=1)[:, None]
-        hint = xp.clip(xp.where(known, xp.where(dual_bound == -np.inf, hint - lowest, hint), 0), 0, reach)
-        hint = xp.where(batch.is_whole[:, None], xp.floor(hint), hint)
+        if is_binding:
+            hint = xp.maximum(xp.where(known, hint, 0), dual_bound)
+        else:
+            lowest = xp.where(known, hint, np.inf).min(axis=1)[:, None]
+            hint = xp.clip(xp.where(known, xp.where(dual_bound == -np.inf, hint - lowest, hint), 0), 0, reach)
+            hint = xp.where(batch.is_whole[:, None], xp.floor(hint), hint)
         prices.append(xp.where((batch.leads == axis)[:, None], np.inf, hint).astype(dual_bound.dtype))
         mates.append(xp.full(dual_bound.shape, -1, np.int32))
     return Hint(tuple(prices), tuple(mates), skipped=skipped)

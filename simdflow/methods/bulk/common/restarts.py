@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.kernels.rules import where
 from simdflow.methods.protocol import BulkMethod, Work
 
@@ -25,7 +25,10 @@ class Restarts(NamedTuple):
         return cls(work.scalar(0, np.int32), work.scalar(np.inf), work.scalar(np.inf))
 
 
-def restarted(method: BulkMethod, work: Work, state: Any, past: Restarts, steps: Array) -> tuple[Any, Restarts]:
+def restarted(
+    method: BulkMethod, work: Work, state: Any, past: Restarts, steps: Array, is_asked: Operand = None
+) -> tuple[Any, Restarts]:
+    """Restart the method if that is due. If `is_asked` is given, nothing changes unless it holds."""
     error = method.fixed_point_error(state)
     if error is None:
         return state, past
@@ -33,6 +36,8 @@ def restarted(method: BulkMethod, work: Work, state: Any, past: Restarts, steps:
         (error <= NECESSARY_FALL * past.first_error) & (error > past.last_error)
     )
     due = (fallen | (steps - past.last_at >= LONGEST_SHARE * steps)) & (error < np.inf)
+    due = due if is_asked is None else due & is_asked
     state = method.restart(work, state, due)
     error = method.fixed_point_error(state)
+    error = error if is_asked is None else where(is_asked, error, past.last_error)
     return state, Restarts(where(due, steps, past.last_at), where(due, error, past.first_error), error)

@@ -2,7 +2,7 @@
 
 from simdflow.arrays import Array, Operand, highest
 from simdflow.costs.family import Arcs
-from simdflow.kernels.rules import where
+from simdflow.kernels.rules import maximum, where
 from simdflow.methods.protocol import Work
 
 
@@ -12,7 +12,7 @@ def polished_prices(work: Work, flow: Array, prices: Array, checks: Operand) -> 
     A relative test fails on noise in a reduced cost that should be 0. So every other check is offered rounded prices,
     or zeros if the flow costs nothing or the prices are negligible beside its cost.
     """
-    unit = max(8 * work.precision.eps, 1e-4 * work.precision.tol) * highest(abs(prices))
+    unit = maximum(8 * work.precision.eps, 1e-4 * work.precision.tol) * highest(abs(prices))
     size, carried = work.ops.total(_size, flow, work.network.arcs, how=("sum", "sum"))
     is_free = (size == 0) | (highest(abs(prices)) * carried <= 0.01 * work.precision.tol * size)
     kind = checks - checks // 4 * 4

@@ -47,7 +47,8 @@ def guessed(hint: Hint, scale: Scale, level: Prices) -> Array:
     """Take the caller's prices where they are of a sensible size, and the aimed ones elsewhere."""
     if hint.prices is None:
         return level.base
-    return where(abs(hint.prices - level.base) <= scale.spread * level.base.shape[0], hint.prices, level.base)
+    reach = np.inf if hint.is_binding else scale.spread * level.base.shape[0]
+    return where(abs(hint.prices - level.base) <= reach, hint.prices, level.base)
 
 
 def start(work: Work, hint: Hint, first_share: float) -> tuple[Scale, Prices]:
@@ -57,6 +58,9 @@ def start(work: Work, hint: Hint, first_share: float) -> tuple[Scale, Prices]:
     """
     ops = work.ops
     (scale, level) = measured(work)
+    if hint.is_binding:
+        given = level._replace(base=work.nodes.permitted(guessed(hint, scale, level)))
+        return scale, given._replace(epsilon=finest_epsilon(scale, given))
     cold = level._replace(epsilon=maximum(first_share * scale.spread, finest_epsilon(scale, level)))
     if not work.is_bipartite:  # a continuation of one stage would not repay its change of ε
         cold = cold._replace(epsilon=where(cold.epsilon < 5 * scale.own, finest_epsilon(scale, level), cold.epsilon))
