@@ -1,13 +1,17 @@
 """The Sinkhorn divergence, a loss between two weighted point clouds."""
 
 import dataclasses
+import sys
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from simdflow.api import Amounts, transport
+from simdflow.arrays import is_traced
 from simdflow.costs import Grid, PointCloud
 from simdflow.errors import InputError
+from simdflow.options import Options
+from simdflow.problems.labels import is_series
 
 
 def sinkhorn_divergence(
@@ -55,10 +59,31 @@ def sinkhorn_divergence(
     if options.get("start") is not None:
         raise InputError("start: the divergence takes three solves, so it has no one start")
 
-    def loss(first: Any, second: Any, **points: Any) -> Any:
-        own = cloud if isinstance(cloud, Grid) else dataclasses.replace(cloud, **points)
+    def loss(first: Any, second: Any, x: Any, y: Any) -> Any:
+        own = cloud if isinstance(cloud, Grid) else dataclasses.replace(cloud, x=x, y=y)
         # The dual bound is within the tolerance of the objective, and its error is the square of the imbalance.
         return transport(first, second, own, entropy=entropy, **options).bound
 
     x, y = (getattr(cloud, name, None) for name in "xy")
-    return loss(supply, demand) - (loss(supply, supply, y=x) + loss(demand, demand, x=y)) / 2
+    solves = (supply, demand, x, y), (supply, supply, x, x), (demand, demand, y, y)
+    if _can_share_a_program(supply, demand, x, y, options):
+        jax = sys.modules["jax"]
+        between, first, second = jax.lax.map(
+            lambda one: loss(*one), jax.tree.map(lambda *parts: jax.numpy.stack(parts), *solves)
+        )
+    else:
+        between, first, second = (loss(*one) for one in solves)
+    return between - (first + second) / 2
+
+
+def _can_share_a_program(supply: Any, demand: Any, x: Any, y: Any, options: dict[str, Any]) -> bool:
+    """Tell whether XLA is to compile the three solves, and they have the same shapes. One loop then compiles once."""
+    if not is_traced(x, y) or options.get("mesh") is not None:
+        return False
+    is_named = options.get("backend") is not None or Options.of(options).named_method is not None
+    is_compiled = is_named or sys.modules["jax"].default_backend() != "cpu"
+    return is_compiled and _are_alike(x, y) and (supply is demand is None or _are_alike(supply, demand))
+
+
+def _are_alike(first: Any, second: Any) -> bool:
+    return all(hasattr(one, "dtype") and not is_series(one) for one in (first, second)) and first.shape == second.shape

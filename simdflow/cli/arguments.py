@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 import simdflow
-from simdflow.cli import commands, generating, problems, solving
+from simdflow.cli import commands, generating, problems, solving, warming
 from simdflow.errors import InputError
 from simdflow.formats.matrices import NAMES as NAMED
 from simdflow.kernels import BACKENDS
@@ -96,6 +96,9 @@ def parser() -> argparse.ArgumentParser:
     generate.add_argument("--nodes", type=int, default=1024, help="default: 1024; a grid takes the nearest square")
     for flag, default in generating.NETGEN_DEFAULTS.items():
         generate.add_argument(f"--{flag.replace('_', '-')}", type=int, help=f"default: {default}")
+
+    warm = command("warm", warming.warm, "compile the common kernels now, so that no later call waits for them")
+    warm.add_argument("--jobs", type=int, metavar="COUNT", help="how many processes compile (default: one a core)")
 
     info = command("info", commands.info, "show the back ends, threads and devices found")
     for own in (solve, assign, check):

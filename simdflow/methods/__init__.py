@@ -22,6 +22,7 @@ from simdflow.methods.settings import (
     ShortestPath,
 )
 from simdflow.methods.table import TABLE
+from simdflow.problems.inputs import Range
 
 __all__ = [
     "TABLE",
@@ -40,6 +41,7 @@ __all__ = [
     "PathGeneration",
     "Pmd",
     "PrimalNewton",
+    "Range",
     "Relax",
     "RowAction",
     "SearchTrees",

@@ -75,10 +75,17 @@ def require_count(name: str, value: Any, least: int, most: float = np.inf) -> in
 
 
 class Range(NamedTuple):
-    """The values that a float setting may take."""
+    """The values that a float setting may take.
+
+    Parameters
+    ----------
+    holds : function
+        Tests a number, which may be traced.
+    text : str
+        What an error says was expected.
+    """
 
     holds: Callable[[Any], Any]
-    """Tests a number, which may be traced."""
     text: str
 
     def check(self, name: str, value: Any) -> Operand:

@@ -23,7 +23,7 @@ LAYERS = (
     {"cli"},
     {"compat", "plot"},
     {"__init__"},
-    {"generate", "divergence"},
+    {"generate", "divergence", "iterates"},
     {"api"},
     {"solver"},
     {"interop.torch"},
@@ -41,7 +41,7 @@ LAYERS = (
     {"costs"},
     {"kernels"},
     {"answers", "big_m", "size"},
-    {"arrays", "extras", "records", "thresholds"},
+    {"arrays", "extras", "records", "thresholds", "tunables"},
     {"errors"},
 )
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

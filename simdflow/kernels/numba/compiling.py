@@ -71,6 +71,9 @@ class _ForLinking(codegen.JITCodeLibrary):
 
     codegen = SimpleNamespace(set_env=lambda name, environment: None)  # Numba would write into that code
 
+    def _optimize_functions(self, module: Any) -> None:
+        pass
+
     def _optimize_final_module(self) -> None:
         pass
 
