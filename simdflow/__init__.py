@@ -13,6 +13,7 @@ from simdflow.api import (
     multicommodity_flow,
     repair,
     solve,
+    stochastic_flow,
     transport,
 )
 from simdflow.certification import certify
@@ -28,7 +29,9 @@ from simdflow.problems import (
     MaxFlow,
     MinCostFlow,
     MulticommodityFlow,
+    Periods,
     Soft,
+    StochasticFlow,
     Transport,
 )
 from simdflow.problems.trees import register_with_jax as _register_with_jax
@@ -60,9 +63,11 @@ __all__ = [
     "MaxFlow",
     "MinCostFlow",
     "MulticommodityFlow",
+    "Periods",
     "Soft",
     "Solution",
     "SolveError",
+    "StochasticFlow",
     "Transport",
     "UnboundedError",
     "assignment",
@@ -81,5 +86,6 @@ __all__ = [
     "repair",
     "sinkhorn_divergence",
     "solve",
+    "stochastic_flow",
     "transport",
 ]

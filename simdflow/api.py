@@ -18,14 +18,16 @@ from simdflow.problems import (
     MaxFlow,
     MinCostFlow,
     MulticommodityFlow,
+    Periods,
     Problem,
     Soft,
+    StochasticFlow,
     Transport,
     require_problem,
     starts,
 )
 from simdflow.results.plans import Plan
-from simdflow.results.solutions import Matching, SharedFlow, Solution, Traffic
+from simdflow.results.solutions import Matching, ScenarioFlow, SharedFlow, Solution, Traffic
 from simdflow.solver import pipeline, shortfall
 
 
@@ -52,6 +54,8 @@ def min_cost_flow(
     node_capacity: ArrayLike = np.inf,
     node_cost: ArrayLike = 0,
     shortage_cost: ArrayLike = np.inf,
+    supply_cost: ArrayLike = 0,
+    periods: Periods | None = None,
     **options: Any,
 ) -> Solution:
     """Find the cheapest flow that meets each node's supply, and prove it optimal.
@@ -76,6 +80,10 @@ def min_cost_flow(
         A limit on all that arrives at a node by arcs, and a fee for each unit of it.
     shortage_cost : array, by node
         What a node pays for each unit of its demand that is not delivered.
+    supply_cost : array, by node
+        What a node pays for each unit that it supplies.
+    periods : `Periods`, optional
+        The network repeats in each period. The data may then have an axis of periods, just before the last.
     **options
         The options of `solve`.
 
@@ -109,6 +117,8 @@ def min_cost_flow(
         "node_capacity": node_capacity,
         "node_cost": node_cost,
         "shortage_cost": shortage_cost,
+        "supply_cost": supply_cost,
+        "periods": periods,
     }
     return call(MinCostFlow, arguments, options)
 
@@ -328,11 +338,17 @@ def multicommodity_flow(
     tail: ArrayLike,
     head: ArrayLike,
     cost: Costs,
-    supply: ArrayLike,
+    supply: ArrayLike | Between,
     *,
     upper: ArrayLike = np.inf,
     commodity_cost: ArrayLike = 0,
     commodity_upper: ArrayLike = np.inf,
+    gain: ArrayLike = 1,
+    weight: ArrayLike = 1,
+    node_capacity: ArrayLike = np.inf,
+    supply_cost: ArrayLike = 0,
+    shortage_cost: ArrayLike = np.inf,
+    periods: Periods | None = None,
     **options: Any,
 ) -> SharedFlow:
     """Find the cheapest flows of several commodities that share a network's arcs, and prove them.
@@ -343,12 +359,22 @@ def multicommodity_flow(
         The node that each arc leaves, and the node that it enters. Ids start at 0.
     cost : array by arc, or a family from `simdflow.costs`
         The cost of each arc's total flow.
-    supply : array, by commodity and node
+    supply : array by commodity and node, or `Between`
         What each node ships of each commodity. No flow is negative.
     upper : array, by arc
         The limit on each arc's total flow.
     commodity_cost, commodity_upper : array, by commodity and arc
         A further cost, and a limit, for each commodity's own flow.
+    gain : array, by commodity and arc
+        Of a flow x, ``gain*x`` arrives.
+    weight : array, by commodity
+        How much of an arc's `upper`, a node's `node_capacity` and its storage one unit takes. It is positive.
+    node_capacity : array, by node
+        A limit on all that arrives at a node by arcs.
+    supply_cost, shortage_cost : array, by commodity and node
+        What a node pays for each unit that it supplies, and for each unit of its demand that is not delivered.
+    periods : `Periods`, optional
+        The network repeats in each period. The data then have an axis of periods, just before the last.
     **options
         The options of `solve`.
 
@@ -372,7 +398,86 @@ def multicommodity_flow(
     """
     own = {"commodity_cost": commodity_cost, "commodity_upper": commodity_upper}
     shared = {"tail": tail, "head": head, "cost": cost, "upper": upper}
-    return call(MulticommodityFlow, shared | own | {"supply": supply}, options)
+    nodes = {
+        "supply": supply,
+        "node_capacity": node_capacity,
+        "supply_cost": supply_cost,
+        "shortage_cost": shortage_cost,
+    }
+    return call(
+        MulticommodityFlow, shared | own | nodes | {"gain": gain, "weight": weight, "periods": periods}, options
+    )
+
+
+def stochastic_flow(
+    tail: ArrayLike,
+    head: ArrayLike,
+    cost: Costs,
+    supply: ArrayLike | Between,
+    *,
+    first_stage: ArrayLike,
+    probability: ArrayLike | None = None,
+    lower: ArrayLike = 0,
+    upper: ArrayLike = np.inf,
+    quadratic: ArrayLike = 0,
+    gain: ArrayLike = 1,
+    node_capacity: ArrayLike = np.inf,
+    node_cost: ArrayLike = 0,
+    shortage_cost: ArrayLike = np.inf,
+    supply_cost: ArrayLike = 0,
+    periods: Periods | None = None,
+    **options: Any,
+) -> ScenarioFlow:
+    """Find the flows of least expected cost, where some must be fixed before the scenario is known, and prove them.
+
+    This is a two-stage stochastic program with recourse. The first axis of the data is the scenario, and they broadcast
+    as in NumPy.
+
+    Parameters
+    ----------
+    tail, head, cost, supply
+        As in `min_cost_flow`. The scenarios share `tail` and `head`.
+    first_stage : array of bool, by arc
+        True for the arcs that carry the same flow in every scenario. It may have an axis of periods.
+    probability : array, by scenario, optional
+        By default the scenarios are equally likely.
+    lower, upper, quadratic, gain, node_capacity, node_cost, shortage_cost, supply_cost, periods
+        As in `min_cost_flow`.
+    **options
+        The options of `solve`.
+
+    Returns
+    -------
+    ScenarioFlow
+        Its `objective` is the expected cost. `flow`, `prices` and `scenario_costs` have a row for each scenario.
+
+    Raises
+    ------
+    InputError
+        If the data are invalid. The message names the argument, the place and the cause.
+    InfeasibleError, UnboundedError, LimitError
+        If the solve ends without an optimum, unless ``strict=False``. The error holds the solution and its proof.
+
+    Examples
+    --------
+    >>> import simdflow as sf
+    >>> plan = sf.stochastic_flow([0, 0], [1, 1], [1, 3], [[2, -2], [6, -6]], first_stage=[True, False])
+    >>> plan.flow.round(4).tolist()
+    [[2.0, 0.0], [2.0, 4.0]]
+    """
+    arcs = {
+        "tail": tail,
+        "head": head,
+        "cost": cost,
+        "lower": lower,
+        "upper": upper,
+        "quadratic": quadratic,
+        "gain": gain,
+    }
+    nodes = {"supply": supply, "node_capacity": node_capacity, "node_cost": node_cost}
+    nodes |= {"shortage_cost": shortage_cost, "supply_cost": supply_cost}
+    stages = {"first_stage": first_stage, "probability": probability, "periods": periods}
+    return call(StochasticFlow, arcs | nodes | stages, options)
 
 
 def equilibrium(
@@ -527,7 +632,9 @@ def options_of(problem: Problem, options: dict[str, Any]) -> Options:
     """Validate a call's options, and align its start with the problem's labels."""
     if (start := options.get("start")) is not None:
         start = start.as_start() if isinstance(start, Solution) else start
-        options = options | {"start": start if problem.MODEL == "commodities" else starts.by_label(start, problem)}
+        options = options | {
+            "start": start if problem.MODEL == "commodities" or problem.periods else starts.by_label(start, problem)
+        }
     return Options.of(options)
 
 

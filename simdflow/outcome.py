@@ -77,6 +77,12 @@ class Outcome(NamedTuple):
     rows: Operand = None
     arc_prices: Operand = None
     marginal_costs: Operand = None
+    stock: Operand = None
+    stock_direction: Operand = None
+    """The stock's part of the direction that proves a problem unbounded."""
+    storage_prices: Operand = None
+    capacity_prices: Operand = None
+    scenario_costs: Operand = None
     times: Operand = None
     skims: Operand = None
     origins: Operand = None
@@ -103,6 +109,10 @@ class Outcome(NamedTuple):
 
 
 ARRAYS = tuple(name for name in Outcome._fields if name not in ("history", "summary"))
+
+
+OPTIONAL = ("arrival_prices", "stock", "stock_direction", "storage_prices", "capacity_prices")
+"""The results that any solution has as attributes, though they are None unless its problem has such a term."""
 
 
 class Solved(NamedTuple):

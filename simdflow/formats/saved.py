@@ -1,5 +1,6 @@
 """A solution and its problem in one `.npz` file: arrays, and an index of them in JSON. Nothing is pickled."""
 
+import dataclasses
 import json
 import math
 import os
@@ -27,8 +28,15 @@ FORMAT, VERSION = "simdflow solution", 1
 NARROW_FLOATS = np.float16, np.float32  # their type sets the tolerance, so even a scalar keeps it
 MOST_COMPUTED_CELLS, MOST_SWELLING = 1 << 24, 200
 FAMILIES = costs.Power, costs.Entropy, costs.PiecewiseLinear, costs.PointCloud, costs.Grid
-PARTS: dict[str, Any] = {kind.__name__: kind for kind in (problems.Between, problems.Soft, *FAMILIES, Certificate)}
+PARTS: dict[str, Any] = {
+    kind.__name__: kind for kind in (problems.Between, problems.Soft, problems.Periods, *FAMILIES, Certificate)
+}
 """The classes that a file may name, besides those of problems and solutions."""
+ADDED = {
+    "MulticommodityFlow": ("gain", "weight", "node_capacity", "supply_cost", "shortage_cost", "periods"),
+    None: ("sizes", "supply_cost", "periods", "stock", "stock_direction", "storage_prices", "capacity_prices"),
+}
+"""By class, or for any other: the parts that the first files did not have."""
 PLAIN_NAMES = frozenset((str, int))  # A list of these needs no visit to each.
 
 
@@ -94,10 +102,13 @@ def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
 
 def _encoded_record(record: Any, arrays: dict[str, Any]) -> dict[str, Any]:
     parts = record._asdict() if hasattr(record, "_asdict") else fields_of(record)
-    if (
-        parts.get("sizes") is None
-    ):  # Only a list of matrices has them, and other files stay as every release reads them.
-        parts.pop("sizes", None)
+    # A part that later releases have added is left out where it is unused, so that those before can read the file.
+    defaults = (
+        {field.name: field.default for field in dataclasses.fields(record)} if dataclasses.is_dataclass(record) else {}
+    )
+    for name in ADDED.get(type(record).__name__, ADDED[None]):
+        if name in parts and (parts[name] is None or (np.isscalar(parts[name]) and parts[name] == defaults[name])):
+            del parts[name]
     return {"kind": type(record).__name__, "parts": {name: _encoded(part, arrays) for name, part in parts.items()}}
 
 

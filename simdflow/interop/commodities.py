@@ -11,6 +11,8 @@ from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs
 from simdflow.costs.general import Bent, Delay
 from simdflow.kernels.rules import clip, maximum, where
+from simdflow.models.network import Network
+from simdflow.models.scenarios import ties_in, untied
 from simdflow.problems.sparse import is_sparse
 
 
@@ -26,6 +28,8 @@ class Products(NamedTuple):
 
 
 def data_of(builder: Any, problem: Any, dtype: Any) -> tuple[Any, ...]:
+    if problem.is_stochastic:
+        return problem.network(builder, dtype)
     if problem.is_traffic:
         trips = None if is_sparse(problem.trips) else builder.asarray(problem.trips, dtype)
         return *problem.link_times(builder, dtype), trips
@@ -33,10 +37,10 @@ def data_of(builder: Any, problem: Any, dtype: Any) -> tuple[Any, ...]:
     return problem.shared_arcs(builder, dtype), *own
 
 
-def answer_of_products(tail: Array, head: Array, own_cost: Operand, *parts: Any) -> Products:
+def answer_of_products(tail: Array, head: Array, own_cost: Operand, *parts: Any, gain: Operand = 1) -> Products:
     """`parts` are the flow, the prices, the marginal costs and the arcs' prices."""
     prices, marginal = parts[1:3]
-    tension = (prices[:, tail] - prices[:, head]).reshape(prices.shape[0], -1)
+    tension = (prices[:, tail] - gain * prices[:, head]).reshape(prices.shape[0], -1)
     return Products._make([*parts, maximum(tension - marginal - own_cost, 0)])
 
 
@@ -59,6 +63,22 @@ def of_products(data: tuple[Arcs, Array, Array, Array], answer: Products) -> Arr
     on_arcs = arcs.cost * total + curved - answer.arc_prices * _finite(arcs.upper)
     on_flows = own_cost * answer.flow - answer.own_prices * _finite(own_upper)
     return on_arcs.sum() + on_flows.sum() + (supply * answer.prices).sum()
+
+
+def of_gains(gain: Array, earned: Array) -> Array:
+    """The Lagrangian's term in the products' gains. `earned` is each flow times the price at its head."""
+    return (gain * earned).sum()
+
+
+def of_scenarios(network: Network, answer: tuple[Network, Array, Array]) -> Array:
+    """A bound's multiplier is its arc's reduced cost. The copies of a first-stage arc share the sum of theirs."""
+    fixed, flow, prices = answer[0], answer[1].reshape(-1), answer[2].reshape(-1)
+    ties, plain = ties_in(fixed), untied(network)
+    reduced = ties.by_scenario(fixed.cost + ties.curve.slope(flow) - fixed.tension(prices))
+    reduced = where(ties.is_first, reduced.mean(axis=0), reduced).reshape(-1)
+    bound = where(reduced > 0, _finite(plain.lower), _finite(plain.upper))
+    on_arcs = (plain.cost - plain.tension(prices)) * flow + plain.curve.differentiable().value(flow) + reduced * bound
+    return on_arcs.sum() + (plain.supply * prices).sum()
 
 
 def _of_pieces(curve: Bent, total: Array, marginal: Array) -> Array:

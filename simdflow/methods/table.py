@@ -55,7 +55,7 @@ TRANSPORTS = ("linear transport", "quadratic transport", "convex transport")
 CURVED_TABLES = ("quadratic transport", "entropy transport", "balancing")
 GAINS = ("linear with gains", "convex with gains")
 STRICT = (*CURVED, *CURVED_TABLES[1:], GAINS[1])
-SHARED = ("multicommodity flow", "equilibrium")
+SHARED = ("multicommodity flow", "equilibrium", "stochastic flow")
 HIGHEST_LABEL = EpsilonRelaxation(order="highest_label")
 TABLE = (
     Form("alternating_step", None, FLOWS + TRANSPORTS + GAINS, BACKENDS, False, AlternatingStep()),
@@ -99,7 +99,7 @@ TABLE = (
     Form("shortest_path", None, ASSIGNMENTS, HOST_BACKENDS, True, ShortestPath()),
     Form("shortest_path", None, ASSIGNMENTS[:1], ("jax", "cupy"), True, ShortestPath()),
     Form("alternating_step", None, SHARED, BACKENDS, False, AlternatingStep()),
-    Form("interior_point", None, ("multicommodity flow",), HOST_BACKENDS, False, InteriorPoint()),
+    Form("interior_point", None, SHARED[::2], HOST_BACKENDS, False, InteriorPoint()),
     Form("path_generation", None, ("multicommodity flow",), HOST_BACKENDS, False, PathGeneration()),
     Form("algorithm_b", None, ("equilibrium",), HOST_BACKENDS, False, AlgorithmB()),
 )

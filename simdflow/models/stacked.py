@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs, Curve
 from simdflow.costs.general import Delay
 from simdflow.costs.quadratic import Linear
@@ -33,6 +33,9 @@ class Totals(namedtuple("Totals", "arcs first owner amounts"), Curve):
         """The values as a matrix, with a column for each commodity."""
         return values.reshape(values.shape[0] // self.amounts.shape[0], self.amounts.shape[0])
 
+    def without_costs(self) -> "Totals":
+        return self._replace(arcs=self.arcs._replace(cost=0 * self.arcs.cost, curve=Linear()))
+
     def dropped(self, test: Array) -> "Totals":
         cost = where(test, 0, self.arcs.cost)
         curve = self.arcs.curve.dropped(test)
@@ -46,6 +49,8 @@ def totals_in(network: Network) -> Totals:
 def even_supplies(network: Network, precision: Precision) -> tuple[Array, Array]:
     """The supplies as `balanced` leaves them, with a column for each commodity; and the rounding of each one's sum."""
     supply = totals_in(network).by_commodity(network.supply)
+    if network.gain is not None:  # Then the supplies need not add up to 0.
+        return supply, 0 * supply[0] + precision.supply_rounding
     sums = (part.sum(axis=0) for part in (supply, abs(supply), supply - floor(supply)))
     return evened(precision, supply, *sums)
 
@@ -60,8 +65,10 @@ def unlimited(network: Network) -> Network:
     return network._replace(cost=where(is_free, far, 0), curve=Linear(), upper=upper, supply=0 * network.supply)
 
 
-def stacked(ops: Backend, tail: Array, head: Array, shared: Arcs, supply: Array, cost: Array, upper: Array) -> Network:
-    """`supply`, and the commodities' own `cost` and `upper`, have a row for each commodity."""
+def stacked(
+    ops: Backend, tail: Array, head: Array, shared: Arcs, supply: Array, cost: Array, upper: Array, gain: Operand = None
+) -> Network:
+    """Make the stacked network. `supply`, and the commodities' own `cost`, `upper` and `gain`, have a row for each."""
     xp = ops.xp
     (count, nodes) = supply.shape
     arcs = tail.shape[0]
@@ -70,9 +77,10 @@ def stacked(ops: Backend, tail: Array, head: Array, shared: Arcs, supply: Array,
     ids = index_dtype(2 * count * (arcs + nodes) + 2)
     tail, head = ((end.astype(ids)[:, None] * count + xp.arange(count, dtype=ids)).reshape(-1) for end in (tail, head))
     cost, upper = (xp.broadcast_to(own, (count, arcs)).T.flatten() for own in (cost, upper))
+    gain = None if gain is None else xp.broadcast_to(gain, (count, arcs)).T.flatten()
     first, owner = xp.arange(arcs + 1, dtype=ids) * count, xp.arange(arcs * count, dtype=ids) // count
     totals = Totals(shared, first, owner, abs(supply).sum(axis=1) / 2)
-    return Network(tail, head, cost, totals, xp.zeros_like(cost), upper, supply.T.flatten())
+    return Network(tail, head, cost, totals, xp.zeros_like(cost), upper, supply.T.flatten(), gain=gain)
 
 
 class Roads(NamedTuple):

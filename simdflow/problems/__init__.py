@@ -9,6 +9,8 @@ from simdflow.problems.equilibrium import Equilibrium
 from simdflow.problems.inputs import Between
 from simdflow.problems.max_flow import MaxFlow
 from simdflow.problems.min_cost_flow import MinCostFlow
+from simdflow.problems.periods import Periods
+from simdflow.problems.stochastic import StochasticFlow
 from simdflow.problems.transport import Transport
 
 __all__ = [
@@ -20,9 +22,11 @@ __all__ = [
     "MinCostFlow",
     "MulticommodityFlow",
     "NetworkProblem",
+    "Periods",
     "Problem",
     "SharedNetwork",
     "Soft",
+    "StochasticFlow",
     "Transport",
     "require_problem",
 ]

@@ -1,19 +1,19 @@
 """The intake of a problem on a list of arcs between numbered nodes, such as min-cost flow and max flow."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from simdflow.arrays import Array, Operand, is_traced
+from simdflow.arrays import Array, Operand, is_tensor, is_traced, needs_derivative
 from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.layouts import index_dtype
 from simdflow.models.network import as_vector
-from simdflow.problems import amounts, families
-from simdflow.problems.base import NetworkProblem
+from simdflow.problems import amounts, families, layers, periods
+from simdflow.problems.base import NOTHING, NetworkProblem, TensorFacts
 from simdflow.problems.inputs import as_array, as_numbers
 from simdflow.problems.labels import as_series, name_nodes
 from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
@@ -30,6 +30,8 @@ class ArcList(NetworkProblem):
     tail: Operand
     head: Operand
     labels: Operand
+    LAYER: ClassVar[tuple[str, ...]] = ()
+    """The axis that comes before the periods, if the kind has one: "commodity" or "scenario"."""
 
     table_columns: tuple[tuple[Any, np.ndarray], ...] = ()
     """The columns of the table that it was read from, which the table of its answer repeats."""
@@ -47,13 +49,31 @@ class ArcList(NetworkProblem):
     @property
     def num_nodes(self) -> int:
         """The number of nodes."""
+        if self.is_layered and (nodes := layers.length_of(self, "node")) != 1:
+            return nodes
         for sized in (*self.by_node().values(), self.labels):
-            if np.ndim(sized):
+            if np.ndim(sized) and not (self.is_layered and sized is not self.labels):
                 return np.shape(sized)[-1]
         if is_traced(self.tail, self.head):
             name = next(iter(self._names_by("node")), "labels")
             raise InputError(f"{name}: under a trace it must be an array, which gives the number of nodes")
         return nodes_named(self.tail, self.head)
+
+    @property
+    def is_layered(self) -> bool:
+        """Whether its data have an axis of products, scenarios or periods."""
+        return bool(self.LAYER) or self.periods is not None
+
+    @property
+    def num_layers(self) -> int:
+        """The number of commodities or scenarios."""
+        return layers.length_of(self, self.LAYER[0])
+
+    @property
+    def leading_shape(self) -> tuple[int, ...]:
+        """The axes of one member's results that come before the arcs or the nodes."""
+        own = self.member((0,) * len(self.batch_shape)) if self.batch_shape and self.LAYER else self
+        return (*[own.num_layers for _ in self.LAYER], *([] if self.periods is None else [self.periods.count]))
 
     @property
     def has_listed_ends(self) -> bool:
@@ -93,7 +113,26 @@ class ArcList(NetworkProblem):
             found |= amounts.parts(name, getattr(self, name)) if is_supply else {name: getattr(self, name)}
         return found
 
+    def keep_tensors(self, kept: dict[str, Any] | None = None) -> None:
+        """PyTorch has no rules for the derivatives of a plan, so its results are arrays."""
+        super().keep_tensors(kept)
+        is_plan = self.needs_expansion or self.LAYER == ("scenario",) or (self.LAYER and self.has_gains())
+        wanted = self.tensor_facts.varied | {
+            name
+            for name, one in periods.parts(self.periods if isinstance(self.periods, periods.Periods) else None).items()
+            if is_tensor(one) and needs_derivative(one)
+        }
+        if is_plan and wanted:
+            terms = "periods, a cost of supply, scenarios, or products' gains and terms"
+            raise InputError(
+                f"{min(wanted)}: PyTorch cannot differentiate a problem with {terms}; use JAX, or detach()"
+            )
+        if is_plan:
+            assign(self, tensors=NOTHING, tensor_facts=TensorFacts())
+
     def take_arguments(self) -> None:
+        if self.is_layered:
+            return layers.take(self)
         arcs = families.aligned_by_arc({name: getattr(self, name) for name in self._names_by("arc")})
         nodes = {name: as_series(value) for name, value in self.by_node().items()}
         labels = name_nodes(arcs, nodes, self.labels)
@@ -103,7 +142,7 @@ class ArcList(NetworkProblem):
                 taken[name] = amounts.as_arrays(name, amounts.rebuilt(name, getattr(self, name), nodes), "node")
             else:
                 taken[name] = as_numbers(name, nodes[name], "node", self.FIELDS[name].is_bound)
-        assign(self, **taken, labels=None if labels is None else np.asarray(labels))
+        return assign(self, **taken, labels=None if labels is None else np.asarray(labels))
 
     def _arcs_as_arrays(self, aligned: dict[str, Any]) -> dict[str, Any]:
         """Convert the aligned arguments by arc, and put a cost family together again."""
@@ -121,19 +160,32 @@ class ArcList(NetworkProblem):
         nodes = self.num_nodes
         if not any(map(np.ndim, by_node.values())) and (cause := too_large(nodes, 0)):
             raise InputError(f"tail, head: the largest id sets the number of nodes, and {cause}")
+        if self.is_layered:
+            layers.check_shapes(self)
+            return
         arcs = self.num_arcs
         for name, value in self.by_arc().items():
             require_length(name, value, arcs, "arcs")
         for name, value in (by_node | {"labels": self.labels}).items():
             require_length(name, value, nodes, "nodes")
 
+    def describe_place(self, place: str, at: Any) -> str:
+        if not isinstance(at, tuple):
+            return f"{place} {at}"
+        axes = (*self.LAYER, *["period"] * (self.periods is not None), place)[-len(at) :]
+        return ", ".join(f"{axis} {index}" for axis, index in zip(axes, at, strict=True))
+
     def rules(self) -> Iterator[Rule]:
         nodes = self.num_nodes
         for name in self.DATA:
             field = self.FIELDS[name]
             value = getattr(self, name)
-            place = field.axes[0] if len(field.axes) == 1 else name
-            if field.role == "ids":
+            place = field.axes[-1] if field.axes[-1:] in (("arc",), ("node",)) or len(field.axes) == 1 else name
+            if value is None or field.role == "mask":
+                continue
+            if field.role == "periods":
+                yield from periods.rules(value)
+            elif field.role == "ids":
                 yield from id_rules(name, value, place, nodes)
             elif field.role == "supply":
                 yield from amounts.rules(name, value, place, may_be_negative=field.if_negative is None)

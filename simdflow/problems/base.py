@@ -78,6 +78,9 @@ class Problem:
     """Whether it is the transport problem of the textbooks, for which there are solvers that use its structure."""
     is_textbook_flow: Any = False
     """Whether it is the min-cost flow problem of the textbooks, which compiled code can read as it is."""
+    needs_expansion: Any = False
+    """Whether it has periods, or terms at its nodes that only the reduction `Expansion` turns into arcs."""
+    periods: Any = None
     num_nodes: Any
 
     def __post_init__(self) -> None:
@@ -233,7 +236,7 @@ class Problem:
         """Yield each way in which the numbers may be wrong."""
         raise NotImplementedError
 
-    def describe_place(self, place: str, at: int) -> str:
+    def describe_place(self, place: str, at: Any) -> str:
         """Name an arc, a node or a cell in a message."""
         return f"{place} {at}"
 
@@ -270,6 +273,19 @@ class NetworkProblem(Problem):
         raise NotImplementedError
 
 
+class _OwnAxes:
+    """Gives `AXES`. In a problem with periods, an argument by arc or by node has one more axis."""
+
+    def __init__(self, fields: dict[str, Field]) -> None:
+        self.plain = {name: len(field.axes) for name, field in fields.items()}
+        self.over_time = {
+            name: len(field.axes) + (field.axes[-1:] in (("arc",), ("node",))) for name, field in fields.items()
+        }
+
+    def __get__(self, problem: Problem | None, kind: type) -> dict[str, int]:
+        return self.plain if problem is None or problem.periods is None else self.over_time
+
+
 Kind = TypeVar("Kind", bound=type)
 
 
@@ -278,9 +294,9 @@ def problem_kind(kind: Kind) -> Kind:
     """Make a class a kind of problem: a frozen dataclass that can be batched, saved, and passed through JAX."""
     made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(kind)
     made.FIELDS = declarations_of(made)
-    made.DATA = tuple(name for name, field in made.FIELDS.items() if field.role in ("ids", "mask", *NUMBERS))
+    made.DATA = tuple(name for name, field in made.FIELDS.items() if field.role in ("ids", "mask", "periods", *NUMBERS))
     has_batches = made.MODEL != "assignment"  # An assignment reads its own batch axes.
-    made.AXES = {name: len(field.axes) for name, field in made.FIELDS.items() if has_batches and field.role in NUMBERS}
+    made.AXES = _OwnAxes({name: field for name, field in made.FIELDS.items() if has_batches and field.role in NUMBERS})
     KINDS[made.__name__] = made
     return joins_jax(made)
 

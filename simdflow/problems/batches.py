@@ -10,7 +10,7 @@ import numpy as np
 from simdflow import costs
 from simdflow.arrays import is_tensor
 from simdflow.errors import InputError
-from simdflow.problems import amounts, families
+from simdflow.problems import amounts, families, periods
 from simdflow.problems.inputs import Between, as_array
 from simdflow.problems.labels import is_frame, is_series
 from simdflow.records import assign, fields_of
@@ -26,7 +26,7 @@ def mapped(visit: Visit, axes: dict[str, int], values: dict[str, Any]) -> dict[s
     def visited(name: str, value: Any) -> Any:
         if isinstance(value, Between | amounts.Soft):
             return amounts.rebuilt(
-                name, value, {key: visit(key, one, 1) for key, one in amounts.parts(name, value).items()}
+                name, value, {key: visit(key, one, axes[name]) for key, one in amounts.parts(name, value).items()}
             )
         if isinstance(value, costs.PointCloud):
             return dataclasses.replace(value, x=visit("cost.x", value.x, 2), y=visit("cost.y", value.y, 2))
@@ -71,6 +71,8 @@ def shape_of_value(name: str, value: Any) -> tuple[int, ...]:
 
 def parts_of(name: str, value: Any) -> dict[str, Any]:
     """Return an argument's arrays, by the names that errors use. A range, a cloud and a cost family have several."""
+    if isinstance(value, periods.Periods):
+        return periods.parts(value)
     if isinstance(value, costs.PointCloud):
         return {"cost.x": value.x, "cost.y": value.y}
     return families.given(value) if families.is_family(value) else amounts.parts(name, value)
@@ -119,5 +121,5 @@ def pick(axes: dict[str, int], values: dict[str, Any], index: tuple[Any, ...]) -
 
 def scalar_if_single(name: str, value: Any) -> Any:
     """Turn a member's array of one entry into a scalar. The first matrix keeps its axes, since it sets the shape."""
-    sets_shape = name in SHAPING or (name == "supply" and value.ndim == 2)
+    sets_shape = name in SHAPING or (name.startswith("supply") and value.ndim >= 2)
     return value if sets_shape or max(value.shape, default=1) > 1 or 0 in value.shape else value.reshape(())

@@ -15,16 +15,19 @@ from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.models.network import Network, as_vector
 from simdflow.models.stacked import stacked
-from simdflow.problems import families
+from simdflow.problems import amounts, families, layers, supplies
 from simdflow.problems.arc_list import ArcList
 from simdflow.problems.base import NOTHING, TensorFacts, problem_kind
 from simdflow.problems.fields import declare
-from simdflow.problems.inputs import Given, as_array
-from simdflow.problems.labels import align, as_matrix, name_nodes
-from simdflow.problems.rules import Rule, require_length
+from simdflow.problems.inputs import Between, Given
+from simdflow.problems.min_cost_flow import has_gains
+from simdflow.problems.periods import Periods
+from simdflow.problems.rules import Rule
 from simdflow.records import assign
 
 OWN = ("commodity_cost", "commodity_upper")
+NEUTRAL = {"weight": 1, "node_capacity": np.inf, "supply_cost": 0, "shortage_cost": np.inf}
+"""The arguments that the reduction `Expansion` turns into arcs, and the values at which each does nothing."""
 
 
 class SharedNetwork(ArcList):
@@ -32,6 +35,7 @@ class SharedNetwork(ArcList):
 
     MODEL = "commodities"
     is_traffic: ClassVar[bool] = False
+    is_stochastic: ClassVar[bool] = False
     fixed_origins: Operand = None
     """In traffic, the origins that a JAX program gave rows to before its trips were known."""
 
@@ -51,6 +55,7 @@ class MulticommodityFlow(SharedNetwork):
     Parameters
     ----------
     tail, head, cost, supply, upper, commodity_cost, commodity_upper
+    gain, weight, node_capacity, supply_cost, shortage_cost, periods
         As in `multicommodity_flow`.
     labels : array, by node, optional
         Names for the nodes in messages and files.
@@ -65,6 +70,7 @@ class MulticommodityFlow(SharedNetwork):
 
     TITLE = "a multicommodity flow"
     RESULT = "SharedFlow"
+    LAYER = ("commodity",)
 
     tail: Operand = declare("ids", "arc")
     head: Operand = declare("ids", "arc")
@@ -76,67 +82,70 @@ class MulticommodityFlow(SharedNetwork):
     commodity_upper: Operand = declare(
         "amount", "commodity", "arc", default=np.inf, barred=(-np.inf,), if_negative="", missing=np.inf
     )
+    gain: Operand = declare("gain", "commodity", "arc", default=1, barred=(np.inf,), if_negative="", missing=1)
+    weight: Operand = declare("amount", "commodity", default=1)
+    node_capacity: Operand = declare("amount", "node", default=np.inf, barred=(-np.inf,), if_negative="")
+    supply_cost: Operand = declare("cost", "commodity", "node", default=0, missing=0)
+    shortage_cost: Operand = declare(
+        "cost", "commodity", "node", default=np.inf, barred=(-np.inf,), if_negative="", missing=np.inf
+    )
+    periods: Periods | None = declare("periods", default=None)
     labels: Operand = declare("labels", "node", default=None)
     commodity_labels: Operand = declare("labels", "commodity", default=None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.batch_shape and self.batch_shape == np.shape(self.supply)[:-1]:
+        if self.batch_shape and self.batch_shape == self._supply_shape[:-1]:
             advice = "give `commodity_cost` or `commodity_upper` that row; for a batch, give `supply` its axis too"
             raise InputError(f"cost, upper: the commodities share these, so they have no row for each; {advice}")
 
-    def take_arguments(self) -> None:
-        rows = {name: getattr(self, name) for name in ("supply", *OWN)}
-        rows = {name: as_matrix(name, value, self.FIELDS[name].missing) for name, value in rows.items()}
-        # A vector of a `commodity_` argument is by arc, as it is in NumPy's broadcasting.
-        matrices = {name: value for name, value in rows.items() if np.ndim(value) == 2}
-        names = align(matrices, dict.fromkeys(matrices, 0), self.commodity_labels, "supply")
-        rows |= matrices
-        others = {name: getattr(self, name) for name in self._names_by("arc")} | {name: rows[name] for name in OWN}
-        arcs = families.aligned_by_arc(others, {name: 1 for name in OWN if name in matrices})
-        by_node = {"supply": rows["supply"]}
-        labels = name_nodes(arcs, by_node, self.labels, {"supply": 1}) if "supply" in matrices else self.labels
-        rows = by_node | {name: arcs.pop(name) for name in OWN}
-        given = self._arcs_as_arrays(arcs)
-        given |= {name: as_array(name, value, "entry") for name, value in rows.items()}
-        named = {"labels": labels, "commodity_labels": self.commodity_labels if names is None else names}
-        assign(self, **given, **{name: np.asarray(value) for name, value in named.items() if value is not None})
+    @property
+    def _supply_shape(self) -> tuple[int, ...]:
+        return max(map(np.shape, amounts.parts("supply", self.supply).values()), key=len)
 
     @property
     def num_nodes(self) -> int:
-        return self.supply.shape[-1]
+        return max(np.shape(end)[-1] for end in self.supply_range() if np.ndim(end))
+
+    @property
+    def num_layers(self) -> int:
+        rank = 2 + (self.periods is not None)
+        return max(np.shape(end)[-rank] for end in self.supply_range() if np.ndim(end) >= rank)
+
+    def supply_range(self) -> Between:
+        return amounts.range_of(self.supply)
+
+    @property
+    def needs_expansion(self) -> bool:
+        is_neutral = all(
+            type(value := getattr(self, name)) in (int, float) and value == one for name, one in NEUTRAL.items()
+        )
+        return not is_neutral or self.periods is not None or isinstance(self.supply, Between)
+
+    def has_gains(self) -> bool:
+        return has_gains(self.gain)
 
     def __repr__(self) -> str:
-        return f"MulticommodityFlow({self.supply.shape[-2]} commodities, {self.num_nodes} nodes, {self.num_arcs} arcs)"
+        return f"MulticommodityFlow({self.num_layers} commodities, {self.num_nodes} nodes, {self.num_arcs} arcs)"
 
     def check_shapes(self) -> None:
-        if self.supply.ndim != 2 or not len(self.supply):
+        shape = self._supply_shape
+        if len(shape) != 2 + (self.periods is not None) or not shape[0]:
+            rows = "a row of supplies for each commodity" + ("" if self.periods is None else " and period")
+            raise InputError(f"supply: expected {rows}, not the shape {shape}")
+        if families.is_family(self.cost) and not (type(self.weight) in (int, float) and self.weight == 1):
             raise InputError(
-                f"supply: expected a row of supplies for each commodity, not the shape {self.supply.shape}"
+                "weight: a cost family is of the plain total of the flows, so it goes only with a weight of 1"
             )
-        for name, value in self.by_arc().items():
-            require_length(name, value, self.num_arcs, "arcs")
-        require_length("labels", self.labels, self.num_nodes, "nodes")
-        require_length("commodity_labels", self.commodity_labels, len(self.supply), "commodities")
-        wanted = len(self.supply), self.num_arcs
-        for name in OWN:
-            shape = getattr(self, name).shape
-            if len(shape) > 2 or any(
-                one not in (1, full) for one, full in zip(shape[::-1], wanted[::-1], strict=False)
-            ):
-                raise InputError(f"{name}: expected a row for each commodity, of shape {wanted}, not {shape}")
+        layers.check_shapes(self)
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
+        yield from supplies.rules(self)
+        yield Rule(self.weight <= 0, "commodity", "weight: {} is not positive", (self.weight,))
         if families.is_family(self.cost):
             _, *parameters = families.by_arc(self.cost).values()
             yield from families.rules(self.cost, parameters, 0, self.upper, "arc")
-
-    def describe_place(self, place: str, at: int) -> str:
-        if place == "arc" or getattr(self, place).ndim < 2:
-            return f"arc {at}"
-        commodity, within = divmod(at, getattr(self, place).shape[1])
-        return f"commodity {commodity}, {'node' if place == 'supply' else 'arc'} {within}"
 
     def shared_arcs(self, ops: Backend, dtype: DTypeLike) -> Arcs:
         given = [*families.by_arc(self.cost).values(), 0, self.upper]
@@ -150,4 +159,11 @@ class MulticommodityFlow(SharedNetwork):
     def network(self, ops: Backend, dtype: Any = None) -> Network:
         tail, head = (as_vector(ops, ids, self.num_arcs, np.int32) for ids in (self.tail, self.head))
         own = (ops.asarray(getattr(self, name), dtype) for name in ("supply", *OWN))
-        return stacked(ops, tail, head, self.shared_arcs(ops, dtype), *own)
+        return stacked(
+            ops,
+            tail,
+            head,
+            self.shared_arcs(ops, dtype),
+            *own,
+            gain=ops.asarray(self.gain, dtype) if self.has_gains() else None,
+        )

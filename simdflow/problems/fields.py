@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-Role: TypeAlias = Literal["ids", "cost", "amount", "supply", "gain", "mask", "labels", "setting"]
+Role: TypeAlias = Literal["ids", "cost", "amount", "supply", "gain", "mask", "labels", "setting", "periods"]
 NUMBERS = ("cost", "amount", "supply", "gain")
 """The roles of the arguments that may have batch axes, and in which a solve can be differentiated."""
 FINITE = (np.inf, -np.inf)
@@ -16,7 +16,7 @@ class Field(NamedTuple):
 
     role: Role
     """Node "ids"; a "cost"; an "amount" of flow; a "supply", which may be a `Between` or `Soft`; a "gain"; a "mask";
-    "labels"; or a "setting", which fixes the problem's structure."""
+    "labels"; a "setting", which fixes the problem's structure; or the "periods"."""
     axes: tuple[str, ...]
     """What one member's array is indexed by, such as ("arc",) or ("row", "column")."""
     barred: tuple[float, ...]

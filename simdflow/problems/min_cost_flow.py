@@ -12,11 +12,13 @@ from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.contents import is_all, is_zero
 from simdflow.models.network import Network, as_vector
-from simdflow.problems import amounts, families
+from simdflow.problems import amounts, families, supplies
 from simdflow.problems.arc_list import ArcList
 from simdflow.problems.base import PLAIN, problem_kind
 from simdflow.problems.fields import declare
 from simdflow.problems.inputs import Between, Given
+from simdflow.problems.labels import is_frame, is_series
+from simdflow.problems.periods import Periods
 from simdflow.problems.rules import Rule, exceeds
 
 
@@ -28,7 +30,8 @@ class MinCostFlow(ArcList):
 
     Parameters
     ----------
-    tail, head, cost, supply, lower, upper, quadratic, gain, node_capacity, node_cost, shortage_cost
+    tail, head, cost, supply, lower, upper, quadratic, gain
+    node_capacity, node_cost, shortage_cost, supply_cost, periods
         As in `min_cost_flow`.
     labels : array, by node, optional
         Names for the nodes in messages and files.
@@ -53,6 +56,8 @@ class MinCostFlow(ArcList):
     node_capacity: Operand = declare("amount", "node", default=np.inf, barred=(-np.inf,), if_negative="")
     node_cost: Operand = declare("cost", "node", default=0)
     shortage_cost: Operand = declare("cost", "node", default=np.inf, barred=(-np.inf,), if_negative="")
+    supply_cost: Operand = declare("cost", "node", default=0)
+    periods: Periods | None = declare("periods", default=None)
     labels: Operand = declare("labels", "node", default=None)
 
     def supply_range(self) -> Between:
@@ -64,6 +69,11 @@ class MinCostFlow(ArcList):
         return is_limited or not is_zero(self.node_cost) or "node_cost" in self.tensor_facts.varied
 
     @property
+    def needs_expansion(self) -> bool:
+        has_cost = not (type(self.supply_cost) in (int, float) and self.supply_cost == 0)
+        return has_cost or self.periods is not None
+
+    @property
     def may_go_short(self) -> bool:
         return not (type(self.shortage_cost) is float and self.shortage_cost == np.inf)
 
@@ -72,13 +82,10 @@ class MinCostFlow(ArcList):
         """Whether it has a list of arcs, a NumPy vector of fixed supplies, no cost family and no terms at the nodes."""
         if type(self.supply) is not np.ndarray or not self.supply.ndim or type(self.cost) not in PLAIN:
             return False
-        return self.has_listed_ends and not (self.has_node_terms or self.may_go_short)
+        return self.has_listed_ends and not (self.has_node_terms or self.may_go_short or self.needs_expansion)
 
     def has_gains(self) -> bool:
-        if type(self.gain) in (int, float) or is_varying(self.gain):
-            return is_varying(self.gain) or self.gain != 1
-        with working_on(self.gain):
-            return not is_all(self.gain, 1)
+        return has_gains(self.gain)
 
     def is_curved(self) -> bool:
         is_quadratic = not is_zero(self.quadratic)
@@ -105,12 +112,25 @@ class MinCostFlow(ArcList):
         families.refuse_mixture(self.cost, quadratic=self.quadratic)
         if self.may_go_short and isinstance(self.supply, amounts.Soft):
             raise InputError("shortage_cost: a Soft supply has its own weights")
+        if self.needs_expansion and isinstance(self.supply, amounts.Soft):
+            raise InputError("supply_cost: it goes with amounts that are fixed or Between, not Soft")
         super().check_shapes()
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
+        yield from supplies.rules(self)
         bounds = self.lower, self.upper
         yield Rule(exceeds(*bounds), "arc", "lower bound {} is over its upper bound {}", bounds)
         if families.is_family(self.cost):
             _, *parameters = families.by_arc(self.cost).values()
             yield from families.rules(self.cost, parameters, *bounds, "arc")
+
+
+def has_gains(gain: Operand) -> bool:
+    """Tell whether any gain may be other than 1."""
+    if type(gain) in (list, tuple) or is_series(gain) or is_frame(gain):  # The intake has yet to convert it.
+        return bool(np.any(np.asarray(gain, object) != 1))
+    if type(gain) in (int, float) or is_varying(gain):
+        return is_varying(gain) or gain != 1
+    with working_on(gain):
+        return not is_all(gain, 1)

@@ -24,6 +24,8 @@ def library_of(fields: Mapping[str, Field], arguments: Mapping[str, Any]) -> str
         if value is field.default:
             continue
         kind = type(value)
+        if field.role == "periods":
+            return None
         if kind is float or (kind is int and -(2**63) <= value < 2**63):
             continue
         if kind is not np.ndarray:

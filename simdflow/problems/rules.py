@@ -1,7 +1,7 @@
 """Ways for a problem's numbers to be wrong, as arrays: eager calls raise the first, and traces count them."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,15 @@ class Rule(NamedTuple):
     name: str | None = None
     """Of the argument, if a NaN in it breaks the rule."""
 
-    def enforce(self, describe: Callable[[str, int], str]) -> None:
+    def enforce(self, describe: Callable[[str, Any], str]) -> None:
         if self.broken.any() if getattr(self.broken, "ndim", 0) else self.broken:
-            at = int(to_host(self.broken).argmax())
-            shown = [to_host(value).flat[at if np.ndim(value) else 0] for value in self.values]
+            at: Any = int(to_host(self.broken).argmax())
+            shape = np.shape(self.broken)
+            if len(shape) > 1 and self.place in ("arc", "node"):  # It has an axis of products, scenarios or periods.
+                at = np.unravel_index(at, shape)
+                shown = [np.broadcast_to(to_host(value), shape)[at] for value in self.values]
+            else:
+                shown = [to_host(value).flat[at if np.ndim(value) else 0] for value in self.values]
             cause = f"{self.name} contains NaN" if self.name and shown[0] != shown[0] else self.message.format(*shown)
             raise InputError(cause + (f" ({describe(self.place, at)})" if np.ndim(self.broken) else ""))
 

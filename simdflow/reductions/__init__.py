@@ -2,16 +2,20 @@
 
 from simdflow.reductions.base import FlowModel, Reduction
 from simdflow.reductions.equal_masses import EqualMasses
+from simdflow.reductions.expansion.reduction import Expansion
 from simdflow.reductions.minimum_cut import MinimumCut
 from simdflow.reductions.node_terms.reduction import NodeTerms
 from simdflow.reductions.pieces import LinearPieces
 from simdflow.reductions.points import Points
+from simdflow.reductions.scenario_pieces import ScenarioPieces
 from simdflow.reductions.slack import SlackLines
 from simdflow.reductions.slots import RepeatedColumns, SlotsAsTransport
 
 __all__ = ["OF_NETWORKS", "OF_PROBLEMS", "FlowModel", "Reduction"]
 
 OF_PROBLEMS: tuple[type[Reduction], ...] = (
+    Expansion,
+    ScenarioPieces,
     SlackLines,
     NodeTerms,
     Points,

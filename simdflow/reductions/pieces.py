@@ -5,7 +5,7 @@ costs to its cost. Since the slopes rise, an optimum fills the pieces in order.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self, cast
 
@@ -111,7 +111,11 @@ def _pieces(network: Network) -> Pieces:
 
 def _parts(whole: Network, flow: Array) -> Array:
     """Return the part of the flow that lies within each piece, piece after piece."""
-    breaks = _pieces(whole).breakpoints
+    return parts_within(_pieces(whole).breakpoints, flow, 0 * whole.tail)
+
+
+def parts_within(breaks: Sequence[Array], flow: Array, zeros: Array) -> Array:
+    """Divide a flow among the pieces between these breakpoints, and join the parts along the last axis."""
     found = []
     for start, end in zip((None, *breaks), (*breaks, None), strict=True):
 
@@ -119,5 +123,5 @@ def _parts(whole: Network, flow: Array) -> Array:
             amount = amount if end is None else minimum(amount, end)
             return amount if start is None else where(start < np.inf, maximum(amount, start), 0)
 
-        found.append(within(flow) - within(0 * whole.tail))
-    return namespace(flow).concatenate(found)
+        found.append(within(flow) - within(zeros))
+    return namespace(flow).concatenate(found, axis=-1)

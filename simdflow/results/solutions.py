@@ -10,7 +10,17 @@ from simdflow import frames
 from simdflow.answers import STATUSES, Certificate, Status
 from simdflow.arrays import Array, copy_of, is_traced, library, to_host
 from simdflow.kernels.computed import Computed, MemberPlans
-from simdflow.outcome import Outcome, Solved, Summary, certificate_of, complete, flow_of, history_of, supply_of
+from simdflow.outcome import (
+    OPTIONAL,
+    Outcome,
+    Solved,
+    Summary,
+    certificate_of,
+    complete,
+    flow_of,
+    history_of,
+    supply_of,
+)
 from simdflow.problems.base import NOTHING
 from simdflow.problems.snapshots import snapshot
 from simdflow.problems.trees import joins_jax
@@ -144,6 +154,12 @@ class Solution(_Keeping):
         The tolerance of the proof, or 0 if it was checked in integers.
     arrival_prices : array or None
         Where nodes have a capacity or a cost, the price at which arcs arrive at each node.
+    stock : array by period and node, or None
+        In a plan over time, what each node holds at the end of each period.
+    storage_prices, capacity_prices : array by node, or None
+        With several commodities, what one more unit of a node's storage, and of its capacity, would save.
+    stock_direction : array or None
+        If a plan over time is unbounded, the stock's part of `certificate.direction`.
     """
 
     ROWS: ClassVar[str | None] = None
@@ -164,6 +180,10 @@ class Solution(_Keeping):
     backend: str = result(lambda solution: solution.outcome.summary.backend)
     tol: float = result(lambda solution: solution.outcome.summary.tol)
     arrival_prices: Any = field(default=None, kw_only=True)
+    stock: Any = field(default=None, kw_only=True)
+    stock_direction: Any = field(default=None, kw_only=True)
+    storage_prices: Any = field(default=None, kw_only=True)
+    capacity_prices: Any = field(default=None, kw_only=True)
     _feasible_flow: Any = field(default=None, kw_only=True)
     """The outcome's `feasible_flow`, under the name that it has in saved files."""
 
@@ -425,6 +445,23 @@ class SharedFlow(Solution):
     marginal_costs: Array = result()
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class ScenarioFlow(Solution):
+    """The solution of a stochastic flow. Its `objective` is the expected cost.
+
+    `flow`, `prices` and `supply` have a row for each scenario. A price is the slope of the expected cost, so it has its
+    scenario's probability as a factor.
+
+    Attributes
+    ----------
+    scenario_costs : array, by scenario
+        What the plan costs if that scenario comes true, the first stage included.
+    """
+
+    ROWS = "scenario"
+    scenario_costs: Array = result()
+
+
 def _skims_of(solution: Any) -> Array:
     """All pairs of zones may be far more than those with trips, so the skims are found only if they are read."""
     from simdflow.analysis.skims import find_skims
@@ -471,6 +508,8 @@ def build(problem: Any, outcome: Outcome) -> Solution:
             parts["paid"] = problem.costs_paid(to_host(outcome.columns))
     if outcome.arrival_prices is not None or outcome.feasible_flow is not None:
         parts |= {"arrival_prices": outcome.arrival_prices, "_feasible_flow": outcome.feasible_flow}
+    if problem.needs_expansion:
+        parts |= {name: getattr(outcome, name) for name in OPTIONAL}
     parts["outcome"] = outcome
     return assemble(KINDS[problem.RESULT], parts)
 
@@ -478,7 +517,7 @@ def build(problem: Any, outcome: Outcome) -> Solution:
 def converting(plain: Solution, converter: Callable[[str], Any], /, **parts: Any) -> Solution:
     """Restate a solution in another array library. Each result but these `parts` is converted when it is first read."""
     parts |= {"converter": converter, "problem": plain.problem, "snapshot": plain.snapshot}
-    for name in ("arrival_prices", "_feasible_flow"):
+    for name in (*OPTIONAL, "_feasible_flow"):
         if name not in parts and getattr(plain, name) is not None:
             parts[name] = converter(name)
     return assemble(KINDS[type(plain).__name__], parts)

@@ -21,10 +21,12 @@ from simdflow.methods.bulk.least_max_flow import LeastMaxFlow
 from simdflow.methods.bulk.near_optimum import NearOptimum
 from simdflow.methods.bulk.pmd import Pmd
 from simdflow.methods.bulk.row_action import RowAction, Tuning
+from simdflow.methods.bulk.scenario_step import ScenarioStep
 from simdflow.methods.protocol import BulkMethod
 from simdflow.methods.serial.commodities.barrier import CommodityBarrier
 from simdflow.methods.serial.commodities.path_generation import PathGeneration
 from simdflow.methods.serial.convex.stepped import ActiveSet
+from simdflow.methods.serial.scenarios.barrier import ScenarioBarrier
 from simdflow.methods.serial.sparse_sinkhorn import SparseSinkhorn
 from simdflow.methods.settings import (
     AlgorithmB,
@@ -134,7 +136,7 @@ SMALL = {
 
 def first_stages(problem: Any, options: Options) -> tuple[Stage, ...]:
     """Choose the solver that uses a problem's smallness or structure, if one may go before any other."""
-    if options.rows:
+    if options.rows or problem.needs_expansion:
         return ()
     is_small, stage = SMALL.get(type(problem).__name__, (None, None))
     is_on_host = is_left_to_host(problem, options)
@@ -403,6 +405,8 @@ def _with_fallbacks(network: Network, kind: str, method: BulkMethod) -> tuple[St
 
 def for_commodities(ops: Backend, problem: Any, method: Choice) -> tuple[Stage, ...]:
     """Plan the solve for several commodities. Each stage runs if those before it end with no proof."""
+    if problem.is_stochastic:
+        return _for_scenarios(ops, method)
     is_traffic = problem.is_traffic
     is_on_host = method is None and ops.is_host
     kind, automatic = ("equilibrium", AlgorithmB()) if is_traffic else ("multicommodity flow", InteriorPoint())
@@ -410,8 +414,9 @@ def for_commodities(ops: Backend, problem: Any, method: Choice) -> tuple[Stage, 
     if any(map(is_being_traced, tunables.split(settings)[1])) or settings != type(settings)():
         raise InputError(f"method: with several commodities, {settings.name} takes no settings")
     if isinstance(settings, PathGeneration):
-        if not traits.has_plain_costs(problem):
-            raise InputError("method: path_generation takes only linear costs that are not negative")
+        if problem.has_gains() or not traits.has_plain_costs(problem):
+            terms = "gains, ranges, shortages or stock"
+            raise InputError(f"method: path_generation takes only linear costs that are not negative, and no {terms}")
         return _then_capped(settings)
     if isinstance(settings, InteriorPoint):
         settings = CommodityBarrier(thresholds.FACTOR_WORK if is_on_host else math.inf)
@@ -425,6 +430,13 @@ def for_commodities(ops: Backend, problem: Any, method: Choice) -> tuple[Stage, 
     if is_traffic:
         return (Stage(settings),)
     methods = (settings, CommodityStep()) if is_on_host else (settings,)
+    if problem.has_gains():
+        search = (
+            [Stage(CommodityBarrier(settings.most_work, seeks_ray=True), "feasibility")]
+            if isinstance(settings, CommodityBarrier)
+            else []
+        )
+        return Stage(settings), *search, *map(Stage, methods[1:])
     stages = _then_capped(*methods)
     if is_on_host and ops.favours_serial and traits.has_plain_costs(problem):
         head_start = thresholds.PATHS_HEAD_START + thresholds.PATHS_HEAD_START_A_FLOW * problem.num_arcs * len(
@@ -432,6 +444,18 @@ def for_commodities(ops: Backend, problem: Any, method: Choice) -> tuple[Stage, 
         )
         return (Stage(Race((_then_capped(PathGeneration()), stages), head_start)),)
     return stages
+
+
+def _for_scenarios(ops: Backend, method: Choice) -> tuple[Stage, ...]:
+    """Plan a two-stage program. If the interior point method stalls, it runs again with no costs, to look for a ray."""
+    automatic = InteriorPoint() if ops.is_host else AlternatingStep()
+    settings = table.resolve(method or automatic, "stochastic flow", ops).settings
+    if any(map(is_being_traced, tunables.split(settings)[1])) or settings != type(settings)():
+        raise InputError(f"method: with scenarios, {settings.name} takes no settings")
+    if isinstance(settings, AlternatingStep):
+        return (Stage(ScenarioStep()),)
+    interior = Stage(ScenarioBarrier()), Stage(ScenarioBarrier(seeks_ray=True), "feasibility")
+    return *interior, *[Stage(ScenarioStep())] * (method is None)
 
 
 def _then_capped(*methods: BulkMethod) -> tuple[Stage, ...]:

@@ -45,7 +45,7 @@ class Relaxed(NamedTuple):
 
 def can_relax(problem: Problem) -> TypeGuard[MinCostFlow]:
     return isinstance(problem, MinCostFlow) and not (
-        problem.batch_shape or is_traced(*problem.arrays()) or problem.has_gains()
+        problem.batch_shape or is_traced(*problem.arrays()) or problem.has_gains() or problem.periods
     )
 
 

@@ -44,7 +44,8 @@ def test_after_warm_no_example_in_the_readme_compiles(tmp_path, request):
     for name, text in FILES.items():
         (tmp_path / name).write_text(text)
     text = README.read_text()
-    commands = [line for line in re.findall(r"^simdflow (.*?)(?: +#.*)?$", text, re.MULTILINE) if line != "warm"]
+    shell = "\n".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
+    commands = [line for line in re.findall(r"^simdflow (.*?)(?: +#.*)?$", shell, re.MULTILINE) if line != "warm"]
     assert len(commands) >= 4
     code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     run("-c", COUNTING, code, "generate netgen --nodes 65536 --output network.min.gz", *commands)

@@ -13,6 +13,7 @@ pulled towards the last restart, and each restart adapts λ. The weight w is the
 arc.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -20,11 +21,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from simdflow.answers import Answer
-from simdflow.arrays import Array
+from simdflow.arrays import Array, Operand
 from simdflow.costs.family import Arcs
 from simdflow.costs.quadratic import Linear
 from simdflow.kernels.operands import At, AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, same, sqrt, where
+from simdflow.methods.bulk.common.duals import tension
 from simdflow.methods.bulk.common.splitting import DAMPING, Movement, blend
 from simdflow.methods.bulk.common.tolls import answer_of, reach
 from simdflow.methods.protocol import BulkMethod, Hint, Phase, Repeat, Work
@@ -55,36 +57,16 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CommodityStep(BulkMethod):
-    """The alternating step method on a stacked network."""
+class CoupledStep(BulkMethod):
+    """The anchored steps and the restarts, for copies of a network whose arcs are coupled. `marginal` prices that."""
 
     name: ClassVar[str] = "alternating_step"
     block: ClassVar[int] = 160
     takes_any_network: ClassVar[bool] = True
-    offers_rays: bool = True
-    """Roads have no limits, and their checker finds a missing route itself."""
 
-    def start(self, work: Work, hint: Hint) -> State:
-        ops = work.ops
-        xp = work.ops.xp
-        network = work.network
-        layout = work.layout
-        zero = work.scalar(0)
-        totals = totals_in(work.network)
-        nodes = work.network.supply.shape[0]
-        arcs = totals.arcs
-        weight = reach(work).reshape(-1)
-        at_nodes, on_arcs = ops.reduce(same, layout, At(weight, layout.arc)), ops.reduce(same, totals.segments, weight)
-        rates = Point(weight * (DAMPING / ROWS), *(1 / where(sums > 0, sums, 1) for sums in (at_nodes, on_arcs)))
-        own = abs(network.cost + (arcs.cost + arcs.curve.slope(0 * arcs.cost))[totals.owner])
-        penalty = (own * weight).sum() / weight.sum()
-        flow = 0 * weight if hint.flow is None else minimum(hint.flow, where(weight > 0, network.upper, 0))
-        prices = xp.concatenate([0 * at_nodes, arcs.cost]) if hint.prices is None else hint.prices
-        point = Point(flow, prices[:nodes], prices[nodes:])
-        drift = 0 * at_nodes
-        movement = Movement(zero + np.inf, zero, zero)
-        penalty = where((penalty > 0) & (penalty < np.inf), penalty, 1)
-        return State(work.scalar(0, np.int32), point, point, point, rates, movement, zero, penalty, drift)
+    @abstractmethod
+    def step(self, work: Work, state: State, point: Point, relaxation: float, anchoring: Array) -> Point:
+        """Take one relaxed step, and move the share `anchoring` of the way to the anchor."""
 
     def phases(self) -> Sequence[Phase]:
         return (self._steps,)
@@ -92,10 +74,10 @@ class CommodityStep(BulkMethod):
     def _steps(self, work: Work, state: State, repeat: Repeat) -> State:
         def step(carried: tuple[Point, Array]) -> tuple[Point, Array]:
             point, age = carried
-            return _step(work, state, point, 2.0, 1 / (age + 2)), age + 1
+            return self.step(work, state, point, 2.0, 1 / (age + 2)), age + 1
 
         point, age = repeat(step, (state.point, state.age))
-        candidate = _step(work, state, point, 1.0, work.scalar(0))
+        candidate = self.step(work, state, point, 1.0, work.scalar(0))
         drift, movement = _moved(work, state.rates, point, candidate)
         return state._replace(point=point, age=age, candidate=candidate, movement=movement, drift=drift.prices)
 
@@ -116,33 +98,83 @@ class CommodityStep(BulkMethod):
         penalty = state.penalty * where(due, change, 1)
         return state._replace(point=chosen(state.point), anchor=chosen(state.anchor), age=age, penalty=penalty)
 
+
+def first_state(work: Work, point: Point, rates: Point, penalty: Array) -> State:
+    zero = work.scalar(0)
+    penalty = where((penalty > 0) & (penalty < np.inf), penalty, 1)
+    movement = Movement(zero + np.inf, zero, zero)
+    return State(work.scalar(0, np.int32), point, point, point, rates, movement, zero, penalty, 0 * point.prices)
+
+
+def taken_by_ends(work: Work) -> Operand:
+    """With gains, return by end what a unit of flow takes from the node."""
+    gain, layout = work.network.gain, work.layout
+    return None if gain is None else work.ops.map(_taken, layout.sign, At(gain, layout.arc))
+
+
+def _taken(sign: Array, gain: Array) -> Array:
+    return where(sign > 0, 1, -gain)
+
+
+def weight_at_nodes(work: Work, weight: Array) -> Array:
+    """Return the sum of the weights of each node's arcs, each times its entry in the node's balance."""
+    taken = taken_by_ends(work)
+    return work.ops.segment_outflow(work.layout, weight, abs(work.layout.sign if taken is None else taken))
+
+
+@dataclass(frozen=True)
+class CommodityStep(CoupledStep):
+    """The alternating step method on a stacked network."""
+
+    offers_rays: bool = True
+    """Roads have no limits, and their checker finds a missing route itself."""
+
+    def start(self, work: Work, hint: Hint) -> State:
+        ops, network = work.ops, work.network
+        totals = totals_in(network)
+        nodes, arcs = network.supply.shape[0], totals.arcs
+        weight = reach(work).reshape(-1)
+        at_nodes, on_arcs = weight_at_nodes(work, weight), ops.reduce(same, totals.segments, weight)
+        rows = ROWS if network.gain is None else ROWS - 1 + network.gain
+        rates = Point(weight * (DAMPING / rows), *(1 / where(sums > 0, sums, 1) for sums in (at_nodes, on_arcs)))
+        own = abs(network.cost + (arcs.cost + arcs.curve.slope(0 * arcs.cost))[totals.owner])
+        flow = 0 * weight if hint.flow is None else minimum(hint.flow, where(weight > 0, network.upper, 0))
+        prices = ops.xp.concatenate([0 * at_nodes, arcs.cost]) if hint.prices is None else hint.prices
+        return first_state(
+            work, Point(flow, prices[:nodes], prices[nodes:]), rates, (own * weight).sum() / weight.sum()
+        )
+
+    def step(self, work: Work, state: State, point: Point, relaxation: float, anchoring: Array) -> Point:
+        ops, network = work.ops, work.network
+        totals = totals_in(network)
+        by_flow, by_node, by_arc = zip(point, state.anchor, state.rates, strict=True)
+        settings = state.penalty, relaxation, anchoring
+        seen = (
+            network.at_ends(point.prices),
+            network.gain,
+            At(point.marginal, totals.owner),
+            network.cost,
+            network.upper,
+        )
+        ahead, flow = ops.map(_flow_step, *by_flow, *seen, *settings)
+        outflow = ops.segment_outflow(work.layout, ahead, taken_by_ends(work))
+        total = ops.segment_sum(totals.segments, ahead)
+        prices = ops.map(node_step, *by_node, network.supply, outflow, *settings)
+        return Point(flow, prices, ops.map(_arc_step, *by_arc, totals.arcs, total, *settings))
+
     def answer(self, work: Work, state: State) -> Answer:
         return answer_of(work, *state.candidate, state.drift if self.offers_rays else None)
 
 
-def _step(work: Work, state: State, point: Point, relaxation: float, anchoring: Array) -> Point:
-    ops = work.ops
-    network = work.network
-    totals = totals_in(work.network)
-    by_flow, by_node, by_arc = zip(point, state.anchor, state.rates, strict=True)
-    settings = state.penalty, relaxation, anchoring
-    seen = network.at_ends(point.prices), At(point.marginal, totals.owner), network.cost, network.upper
-    ahead, flow = ops.map(_flow_step, *by_flow, *seen, *settings)
-    outflow = ops.segment_outflow(work.layout, ahead)
-    total = ops.segment_sum(totals.segments, ahead)
-    prices = ops.map(_node_step, *by_node, network.supply, outflow, *settings)
-    return Point(flow, prices, ops.map(_arc_step, *by_arc, totals.arcs, total, *settings))
-
-
 def _flow_step(
-    flow: Array, anchor: Array, rate: Array, prices: AtEnds, marginal: Array, cost: Array, upper: Array,
+    flow: Array, anchor: Array, rate: Array, prices: AtEnds, gain: Operand, marginal: Array, cost: Array, upper: Array,
     penalty: Array, relaxation: Array, anchoring: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
-    plain = clip(flow + rate * (1 / penalty) * (prices.tail - prices.head - marginal - cost), 0, upper)
+    plain = clip(flow + rate * (1 / penalty) * (tension(prices, gain) - marginal - cost), 0, upper)
     return 2 * plain - flow, blend(flow, plain, anchor, relaxation, anchoring)
 
 
-def _node_step(
+def node_step(
     price: Array,
     anchor: Array,
     rate: Array,

@@ -1,5 +1,6 @@
 """Checks anyone's claim about several commodities, and words why they have no optimum."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from simdflow.models.network import Network
 from simdflow.models.precision import Precision, granted
 from simdflow.models.stacked import totals_in
 from simdflow.outcome import Outcome
-from simdflow.problems import Equilibrium, MulticommodityFlow
+from simdflow.problems import Equilibrium, MulticommodityFlow, StochasticFlow, layers
 from simdflow.problems.inputs import as_array
 from simdflow.problems.precision import precision_of
-from simdflow.proof.commodities import products, traffic
+from simdflow.proof.commodities import products, scenarios, traffic
 from simdflow.proof.explain import number, some
 from simdflow.proof.verdict import Flaw, Report, Verdict
 
@@ -25,14 +26,20 @@ def report(problem: Any, claim: Outcome, tol: float | None) -> Report:
     status = claim.status
     precision = precision_of(problem, backend("numpy"), granted(claim.summary) if tol is None else tol)
     with np.errstate(all="ignore"):
-        verdict = (_of_traffic if problem.is_traffic else _of_products)(problem, claim, precision)
+        judge: Any = _of_traffic if problem.is_traffic else _of_scenarios if problem.is_stochastic else _of_products
+        verdict = judge(problem, claim, precision)
     residual = float(verdict.residual)
     gap = float(verdict.gap)
     claimed = claim.objective
     kind = "relative gap" if problem.is_traffic else "duality gap"
     sizes = f"the imbalance is {residual:.1e} and the {kind} {gap:.1e} (tolerance {precision.tol:g})"
     if verdict.status != status:
-        flaw = sizes if verdict.within_bounds else "a flow is outside its bounds"
+        flaw = (
+            sizes
+            if verdict.within_bounds
+            else "a flow is outside its bounds"
+            + ", or the first stage differs between scenarios" * problem.is_stochastic
+        )
         return Report(
             False, residual, gap, flaw if claim.status == OPTIMAL else f"nothing shows that it is {STATUSES[status]}"
         )
@@ -90,6 +97,48 @@ def _require_close(claim: Outcome, name: str, right: np.ndarray, share: float) -
             raise Flaw(f"{name}{at} is {number(given[tuple(at)])}, but the flow gives {number(right[tuple(at)])}")
 
 
+def _of_scenarios(problem: StochasticFlow, claim: Outcome, precision: Precision) -> Verdict:
+    ops = backend("numpy")
+    network = layers.on_host(problem).network(ops, np.float64)
+
+    def part(name: str, width: int, is_needed: bool) -> np.ndarray:
+        shape = problem.num_layers, width
+        return (_part(claim, name, shape) if is_needed else np.zeros(shape)).ravel()
+
+    status, nodes = claim.status, problem.num_nodes
+    flow = part("flow", problem.num_arcs, status != INFEASIBLE)
+    direction = part("direction", problem.num_arcs, True) if status == UNBOUNDED else np.zeros(())
+    answer = Answer(flow, part("prices", nodes, status == OPTIMAL), part("ray", nodes, status == INFEASIBLE), direction)
+    verdict = scenarios.Judge(ops)(precision, network, network.layout(ops), answer)
+    if status == OPTIMAL and claim.scenario_costs is not None:
+        right = layers.on_host(problem).scenario_costs(ops, flow)
+        allowed = precision.tol * (abs(right) + verdict.size)
+        for k in np.flatnonzero(~(abs(_part(claim, "scenario_costs", right.shape) - right) <= allowed))[:1]:
+            raise Flaw(f"scenario_costs[{k}] is not what the flow costs in that scenario, which is {number(right[k])}")
+    return verdict
+
+
+def _clash(problem: StochasticFlow, claim: Outcome, arc: Callable[[int], str]) -> str:
+    """Say which scenarios have no flow together, or where the cost falls without end."""
+    labels = np.arange(problem.num_layers) if problem.scenario_labels is None else problem.scenario_labels
+    if claim.status == UNBOUNDED:
+        direction = to_host(claim.direction)
+        k = int(direction.any(axis=1).argmax())
+        return f"scenario {labels[k]} saves without end on {some(np.flatnonzero(direction[k]), arc)}"
+    shape = problem.num_layers, problem.num_arcs
+    lower, upper = (np.broadcast_to(to_host(bound), shape) for bound in (problem.lower, problem.upper))
+    for k in np.flatnonzero((to_host(problem.first_stage) != 0) & (lower.max(axis=0) > upper.min(axis=0)))[:1]:
+        pair = f"scenarios {labels[lower[:, k].argmax()]} and {labels[upper[:, k].argmin()]}"
+        return f"{pair} clash: their bounds leave no flow for the first-stage arc {arc(k)}"
+    weights = abs(to_host(claim.ray))
+    involved = np.flatnonzero(weights.max(axis=1) > 1e-3 * weights.max())
+    names = np.arange(problem.num_nodes) if problem.labels is None else problem.labels
+    nodes = some(names[weights.max(axis=0) > 1e-3 * weights.max()], str)
+    if involved.size == 1:
+        return f"scenario {labels[involved[0]]} has no flow, whatever the first stage: it cannot balance {nodes}"
+    return f"scenarios {some(labels[involved], str)} clash: no first stage lets them all balance {nodes}"
+
+
 def _ray(problem: MulticommodityFlow, claim: Outcome) -> np.ndarray:
     ray = _part(claim, "ray", problem.supply.shape)
     return np.r_[ray.T.ravel(), _part(claim, "arc_prices", (problem.num_arcs,))]
@@ -114,7 +163,9 @@ def _of_products(problem: MulticommodityFlow, claim: Outcome, precision: Precisi
     if claim.status == OPTIMAL:
         prices = np.r_[_part(claim, "prices", problem.supply.shape).T.ravel(), _marginal_costs(network, claim, flow)]
     verdict = products.Judge(ops)(precision, network, network.layout(ops), Answer(flow, prices, ray, direction))
-    if verdict.status == OPTIMAL and claim.arc_prices is not None:
+    if verdict.status == OPTIMAL and claim.arc_prices is not None and problem.has_gains():
+        _check_tolls(network, flow, prices, _part(claim, "arc_prices", (arcs,)), precision.tol**0.5 * verdict.size)
+    elif verdict.status == OPTIMAL and claim.arc_prices is not None:
         _check_arc_prices(network, flow, prices, _part(claim, "arc_prices", (arcs,)), precision.tol**0.5 * verdict.size)
     return verdict
 
@@ -128,6 +179,19 @@ def _marginal_costs(network: Network, claim: Outcome, flow: np.ndarray) -> np.nd
         return _part(claim, "marginal_costs", total.shape)
     has_tolls = claim.arc_prices is not None
     return arcs.cost + arcs.curve.slope(total) + (_part(claim, "arc_prices", total.shape) if has_tolls else 0)
+
+
+def _check_tolls(network: Network, flow: np.ndarray, prices: np.ndarray, tolls: np.ndarray, allowed: float) -> None:
+    """Check that each arc's price is what its marginal cost, which has been proved, adds to the slope of its cost."""
+    totals = totals_in(network)
+    total = totals.by_commodity(flow).sum(axis=1)
+    added = prices[network.supply.size :] - (totals.arcs.cost + totals.arcs.curve.slope(total))
+    is_limited = totals.arcs.upper < np.inf
+    errors = abs(tolls - np.where(total >= 0.999 * totals.arcs.upper, added.clip(0), 0)) * np.where(
+        is_limited, totals.arcs.upper, 1
+    )
+    for arc in np.flatnonzero(~(errors <= allowed))[:1]:
+        raise Flaw(f"arc_prices[{arc}] is {number(tolls[arc])}, which the flow and the marginal costs do not bear out")
 
 
 def _check_arc_prices(
@@ -174,12 +238,21 @@ def cause(problem: Any, claim: Outcome) -> str:
         names = (map(problem.name_of, (roads.origins[row], zone)) for row, zone in pairs)
         listed = some(pairs[:, 0], lambda _: "from {} to {}".format(*next(names)))
         return f"there are trips, but no route, {listed}"
+    if problem.is_stochastic:
+        return _clash(problem, claim, arc)
     if claim.status == UNBOUNDED:
         direction = to_host(claim.direction)
         k = int(direction.any(axis=1).argmax())
         cycle = some(np.flatnonzero(direction[k]), arc)
         return f"commodity {name(problem.commodity_labels, k)} saves without end on {cycle}"
     ray, supply = to_host(claim.ray), to_host(problem.supply)
+    if problem.has_gains():
+        weights = abs(ray) * (abs(ray) > 1e-3 * abs(ray).max())
+        who = some(np.flatnonzero(weights.any(axis=1)), lambda k: name(problem.commodity_labels, k))
+        places = some(np.flatnonzero((weights * abs(supply)).any(axis=0)), lambda node: name(problem.labels, node))
+        narrow = np.flatnonzero(to_host(claim.arc_prices) > 1e-3 * abs(ray).max())
+        limits = f", for the shared limits on {some(narrow, arc)} are too narrow" if narrow.size else ""
+        return f"no flow of {who} balances {places}{limits}"
     network = problem.network(backend("numpy"), np.float64)
     excess = products.excesses(network, _ray(problem, claim), precision_of(problem, backend("numpy"), None))[0]
     involved = np.flatnonzero(excess > 1e-3 * excess.max())

@@ -19,6 +19,7 @@ from simdflow.models.network import Network
 from simdflow.models.precision import Precision
 from simdflow.models.stacked import even_supplies, totals_in, unlimited
 from simdflow.proof import allowances
+from simdflow.proof.commodities import lossy
 from simdflow.proof.network import tolerance
 from simdflow.proof.verdict import Verdict
 
@@ -40,6 +41,8 @@ class Judge:
 
     def __call__(self, precision: Precision, network: Network, layout: Any, answer: Answer) -> Verdict:
         ops = self.ops
+        if network.gain is not None:
+            return lossy.Judge(ops)(precision, network, layout, answer)
         totals = totals_in(network)
         tol = precision.tol
         nodes = network.supply.shape[0]

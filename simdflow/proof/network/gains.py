@@ -30,19 +30,28 @@ def _width_and_lap(gain: Operand) -> tuple[Array, Array]:
     return where(gain > 0, maximum(gain, 1 / gain), 1), where(gain == 1, 1, 1 / maximum(abs(1 - gain), NEAREST))
 
 
-def ray_proves(ops: Backend, precision: Precision, network: Network, ray: Array) -> Array:
-    """1 or 0."""
-    need, capacity, size = ray_amounts(ops, network, ray.astype(network.supply.dtype), 2 * precision.flow_rounding)
-    return where(need - capacity > precision.supply_rounding * size, 1, 0)
+def ray_proves(
+    ops: Backend, precision: Precision, network: Network, ray: Array, toll: Operand = None, paid: Operand = 0
+) -> Array:
+    """Return 1 if the ray proves that there is no flow, and otherwise 0.
+
+    `toll` is by arc: the multiplier of a constraint that couples it to others. Those constraints allow so much `paid`.
+    """
+    need, capacity, size = ray_amounts(
+        ops, network, ray.astype(network.supply.dtype), 2 * precision.flow_rounding, toll
+    )
+    return where(need - (capacity + paid) > precision.supply_rounding * (size + paid), 1, 0)
 
 
-def ray_amounts(ops: Backend, network: Network, ray: Array, rounding: float) -> tuple[Array, Array, Array]:
+def ray_amounts(
+    ops: Backend, network: Network, ray: Array, rounding: float, toll: Operand = None
+) -> tuple[Array, Array, Array]:
     """Return the two sides of the ray's inequality, and the sum of their absolute terms.
 
     An arc that balances to rounding counts for nothing.
     """
     need, by_node = ops.total(_least_shipped, ray, network.supply, network.high)
-    capacity, by_arc = ops.total(_most_carried, network.at_ends(ray), network.gain, network.arcs, rounding)
+    capacity, by_arc = ops.total(_most_carried, network.at_ends(ray), network.gain, network.arcs, rounding, toll)
     return need, capacity, by_node + by_arc
 
 
@@ -51,8 +60,9 @@ def _least_shipped(weight: Array, low: Array, high: Array) -> tuple[Array, Array
     return term, abs(term)
 
 
-def _most_carried(ray: AtEnds, gain: Operand, arcs: Arcs, rounding: Array) -> tuple[Array, Array]:
+def _most_carried(ray: AtEnds, gain: Operand, arcs: Arcs, rounding: Array, toll: Operand) -> tuple[Array, Array]:
     _, _, lower, upper, _ = arcs.settled(gain.dtype)
     weight, size = ray.tail - gain * ray.head, abs(ray.tail) + abs(gain * ray.head)
+    weight = weight if toll is None else weight - toll
     bound = where(abs(weight) <= rounding * size, minimum(maximum(lower, 0), upper), where(weight > 0, upper, lower))
     return weight * bound, size * abs(bound)

@@ -43,8 +43,13 @@ def judge_flow(
     layout: Layout | Matrix,
     answer: Answer,
     even: Network | None = None,
+    toll: Operand = None,
 ) -> Verdict:
-    """Check an answer that has no cut and no direction. `even` is the `balanced` network, if that is at hand."""
+    """Check an answer that has no cut and no direction. `even` is the `balanced` network, if that is at hand.
+
+    `toll` is by arc: the multiplier of a constraint that couples it to others. It counts in the reduced costs. It is
+    the claim's own number, so it widens no allowance.
+    """
     flow = answer.flow
     prices = answer.prices
     tol = precision.tol
@@ -75,7 +80,7 @@ def judge_flow(
 
     stretch = None if network.gain is None else gains.stretch(ops, network.gain)
     limits = (price_reach, maximum(top_flow, top_shipped) / tol**0.5, tol, rounding, precision.gain_rounding)
-    operands = flow, arcs, network.at_ends(prices), network.gain, stretch
+    operands = flow, arcs, network.at_ends(prices), network.gain, stretch, toll
     arc_gap, held, driven, arc_stray = ops.total(_arc_gap, *operands, *limits, how=("sum", "sum", "sum", "max"))
     price_scale = minimum(top_price, times(price_reach, stretch))
     flow_reach = times(
@@ -186,8 +191,8 @@ def _driven_at_node(outflow: Array, low: Array, high: Array, price: Array, faint
 
 
 def _arc_gap(
-    flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand, stretch: Array, price_reach: Array, huge: Array, tol: Array,
-    rounding: Array, gain_rounding: Array,
+    flow: Array, arcs: Arcs, prices: AtEnds, gain: Operand, stretch: Array, toll: Operand, price_reach: Array,
+    huge: Array, tol: Array, rounding: Array, gain_rounding: Array,
 ) -> tuple[Array, ...]:  # fmt: skip
     """Return the arc's share of the gap, and three more terms.
 
@@ -197,6 +202,7 @@ def _arc_gap(
     cost, curve, lower, upper, _ = arc = arcs.settled(flow.dtype)
     arriving = times(prices.head, gain)
     minus_reduced, height = (prices.tail - arriving) - cost, abs(prices.tail) + abs(arriving)
+    minus_reduced = minus_reduced if toll is None else minus_reduced - toll
     best = clip(curve.inverse_slope(minus_reduced), lower, upper)
     idle = abs(clip(0 * flow, lower, upper))
     own = abs(cost) + minimum(height, 2 * price_reach)

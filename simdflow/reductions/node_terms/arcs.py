@@ -129,7 +129,7 @@ def _of_flow(problem: MinCostFlow, given: dict[str, Any], splits_all: bool) -> E
     own = (given[name] for name in ("lower", "upper", "quadratic"))
     groups = [Group(arcs, tail, head, 0, *own, gain=given["gain"])]  # type: ignore[misc]
     if split.size:
-        lower = -np.inf if _may_be_negative(problem) else 0
+        lower = -np.inf if may_be_negative(problem) else 0
         groups.append(Group(split.size, arrival[split], split, _at(fee, split), lower, _at(limit, split)))
     side, soft = _with_soft_arcs(given["supply"], 0, nodes, 1, nodes + split.size)
     if problem.may_go_short:
@@ -228,7 +228,14 @@ def _with_soft_arcs(side: Any, first: int, count: int, sign: int, last: int) -> 
 def _network(
     cost: Any, groups: list[Group], sides: list[tuple[Any, int]], labels: list[Any], lower: Array
 ) -> MinCostFlow:
-    """Join the groups of arcs and the sides into one problem. `cost` is the first group's, and `lower` the caller's."""
+    return MinCostFlow(**join(cost, groups, sides, lower), labels=np.array(labels, object))
+
+
+def join(cost: Any, groups: list[Group], sides: list[tuple[Any, int]], lower: Array) -> dict[str, Any]:
+    """Join the groups of arcs and the sides into the arguments of one min-cost flow.
+
+    `cost` is the first group's, and `lower` the caller's.
+    """
     counts = [group.count for group in groups]
 
     def column(name: str, first: Any = None) -> Array:
@@ -262,7 +269,7 @@ def _network(
     low, high = both[..., : sum(sizes)], both[..., sum(sizes) :]
     supply = Between(low, high) if any(isinstance(side, Between) for side, _ in sides) else low
     others = {name: column(name) for name in ("lower", "upper", "quadratic", "gain")}
-    return MinCostFlow(column("tail"), column("head"), cost, supply, **others, labels=np.array(labels, object))
+    return {"tail": column("tail"), "head": column("head"), "cost": cost, "supply": supply} | others
 
 
 def _as(xp: Any, value: Any, like: Any = None) -> Array:
@@ -336,7 +343,7 @@ def _piece(values: Array, k: int) -> Array:
     return widened((values if hasattr(values, "shape") else np.asarray(values))[..., k])
 
 
-def _may_be_negative(problem: MinCostFlow) -> bool:
+def may_be_negative(problem: MinCostFlow) -> bool:
     """Tell whether a flow may be negative. A lower bound that a derivative moves may fall below 0."""
     return "lower" in problem.tensor_facts.varied or is_traced(problem.lower) or _is_negative(problem.lower)
 

@@ -19,7 +19,7 @@ from simdflow.problems.precision import precision_of
 from simdflow.records import copy_with
 from simdflow.sites import may_call_host
 from simdflow.solver import bridge
-from simdflow.solver.commodities import stacked
+from simdflow.solver.commodities import scenarios, stacked
 from simdflow.solver.driver import StepCounter
 from simdflow.solver.plan import Stage
 
@@ -40,7 +40,9 @@ def solve(
         own = precision_of(problem, ops, tol, [tol]) if isinstance(tol, jax.Array) else precision
         invalid = problem.breaks_a_rule() | (own.tol != own.tol)
         counter = StepCounter.for_caller(options.max_iterations, invalid)
-        verdict, outcome = stacked.solve(ops, problem, own, planned, start, counter)
+        verdict, outcome = (scenarios if problem.is_stochastic else stacked).solve(
+            ops, problem, own, planned, start, counter
+        )
         if problem.is_traffic:
             outcome = outcome._replace(
                 skims=skims_on(ops, problem.roads(ops, dtype), problem.trips.shape, outcome.times)
@@ -62,7 +64,8 @@ def solve(
         outcome = bridge.hosted(problem, options, like, in_xla, solver, validate)
         summary = bridge.as_hosted(summary)
     else:
-        outcome = in_xla(*jax.tree.map(_constant, (problem, options.start, options.tol)))
+        given = jax.tree.map(_constant, (problem, options.start, options.tol))
+        outcome = in_xla(*given) if options.mesh is None else jax.jit(lambda: in_xla(*given))()
     typed = {name: jnp.asarray(getattr(outcome, name), one.dtype) for name, one in like.arrays().items()}
     outcome = _with_derivatives(ops, problem, Outcome(**typed, history=outcome.history))
     return outcome._replace(origins=None if origins is None else jnp.asarray(origins), summary=summary)
@@ -70,12 +73,14 @@ def solve(
 
 def _shapes_of(problem: Any, origins: np.ndarray | None) -> dict[str, tuple[int, ...]]:
     nodes, arcs = problem.num_nodes, problem.num_arcs
-    count = len(problem.supply if origins is None else origins)
+    count = problem.num_layers if origins is None else len(origins)
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("prices", "nodes", "ray"), (count, nodes))
     if problem.is_traffic:
         shapes |= dict.fromkeys(("flow", "times", "direction"), (arcs,))
         return shapes | {"origin_flow": (count, arcs), "supply": (nodes,), "skims": problem.trips.shape}
     shapes |= dict.fromkeys(("flow", "direction"), (count, arcs)) | {"supply": (count, nodes)}
+    if problem.is_stochastic:
+        return shapes | {"scenario_costs": (count,)}
     return shapes | dict.fromkeys(("marginal_costs", "arc_prices"), (arcs,))
 
 
@@ -89,11 +94,20 @@ def _with_derivatives(ops: Backend, problem: Any, outcome: Outcome) -> Outcome:
     marked = {name: with_no_derivative(value, data) for name, value in outcome.arrays().items() if name not in CONSTANT}
     outcome = outcome._replace(**marked)
     numbers = commodities.data_of(ops, problem, outcome.flow.dtype)
-    if problem.is_traffic:
+    if problem.is_stochastic:
+        objective = following(
+            commodities.of_scenarios, outcome.objective, numbers, (numbers, outcome.flow, outcome.prices)
+        )
+    elif problem.is_traffic:
         objective = following(commodities.of_traffic, outcome.objective, numbers, (outcome.flow, outcome.skims))
     else:
         parts = (getattr(outcome, name) for name in commodities.Products._fields[:4])
-        answer = commodities.answer_of_products(*problem.ends(ops), problem.commodity_cost, *parts)
+        answer = commodities.answer_of_products(*problem.ends(ops), problem.commodity_cost, *parts, gain=problem.gain)
         objective = following(commodities.of_products, outcome.objective, numbers, answer)
+        if problem.has_gains():
+            earned = answer.flow * answer.prices[:, problem.ends(ops)[1]]
+            objective = objective + following(
+                commodities.of_gains, jnp.zeros_like(objective), ops.asarray(problem.gain, objective.dtype), earned
+            )
     has_answer = (outcome.status == OPTIMAL) | (outcome.status == LIMIT)
     return outcome._replace(objective=failed_unless(has_answer, objective, data))

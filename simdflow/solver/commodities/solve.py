@@ -9,6 +9,7 @@ from simdflow.analysis.skims import find_skims
 from simdflow.answers import INFEASIBLE, LIMIT, OPTIMAL, STATUSES, UNBOUNDED
 from simdflow.errors import InfeasibleError, InputError, UnboundedError
 from simdflow.kernels.base import Backend
+from simdflow.methods.bulk.commodity_step import CoupledStep
 from simdflow.methods.watch import Watch
 from simdflow.models.precision import Granted, Precision
 from simdflow.options import Options, Solver
@@ -20,14 +21,14 @@ from simdflow.proof.verdict import Verdict
 from simdflow.sites import Site, deliver
 from simdflow.size import too_large
 from simdflow.solver import failures, plan, stages
-from simdflow.solver.commodities import stacked, traffic
+from simdflow.solver.commodities import scenarios, stacked, traffic
 from simdflow.solver.progress import reporter
 
 
 def solve(problem: Any, options: Options, solver: Solver) -> Outcome:
     """Solve one problem. A JAX program that runs on a CPU calls `solver` on the host."""
     start = options.start
-    if options.mesh is not None:
+    if options.mesh is not None and not problem.is_stochastic:
         raise InputError(f"mesh: {problem.TITLE} problem runs on one device")
     if start is not None and not (isinstance(start, Solved) and start.problem.RESULT == problem.RESULT):
         given = start.problem.RESULT if isinstance(start, Solved) else type(start).__name__
@@ -37,20 +38,23 @@ def solve(problem: Any, options: Options, solver: Solver) -> Outcome:
     arrays = problem.arrays()
     precision = precision_of(problem, ops, options.tol, options.traced)
     planned = plan.for_commodities(ops, problem, options.named_method)
+    coupled: Any = scenarios if problem.is_stochastic else stacked
     if options.rows:
+        if not isinstance(planned[0].method, CoupledStep):
+            raise InputError(f"method: for {problem.TITLE} problem, the only bulk method is alternating_step")
         with site.scope(arrays):
-            return stacked.take_steps(site, problem, precision, planned[0].method, options)
+            return coupled.take_steps(site, problem, precision, planned[0].method, options)
     if site.is_program:
         from simdflow.solver.commodities import program  # It imports JAX.
 
-        return program.solve(ops, problem, precision, planned, options, solver)
+        return failures.after_program(site, program.solve(ops, problem, precision, planned, options, solver), options)
 
     with site.scope(arrays), reporter(options.progress, precision.tol) as report:
         watch = Watch(options.time_limit, options.max_iterations, report)
         if problem.is_traffic:
             verdict, outcome = stages.run(TrafficRunner(ops, problem, precision, start), planned, watch)
         else:
-            verdict, outcome = stacked.solve(ops, problem, precision, planned, start, watch)
+            verdict, outcome = coupled.solve(ops, problem, precision, planned, start, watch)
         status = int(verdict.status)
         has_value = status not in (INFEASIBLE, UNBOUNDED)
         objective, bound = (float(value) if has_value else math.nan for value in (verdict.objective, verdict.bound))

@@ -12,7 +12,7 @@ from simdflow.costs.family import cost_of
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
 from simdflow.kernels.rules import maximum, where
-from simdflow.methods.bulk.commodity_step import CommodityStep
+from simdflow.methods.bulk.common.duals import to_both_ends
 from simdflow.methods.protocol import BulkMethod, Hint
 from simdflow.methods.watch import Watch
 from simdflow.models.network import Network
@@ -31,6 +31,7 @@ from simdflow.solver.big_m.commodities import cap_costs
 from simdflow.solver.commodities import traffic
 from simdflow.solver.driver import JudgedAnswer, Limits
 from simdflow.solver.iterating import Iterate, Reader, residual_of
+from simdflow.solver.network.runner import endless_direction
 from simdflow.solver.plan import Race, Stage
 
 
@@ -48,7 +49,8 @@ def solve(
         network = problem.network(ops, dtype)
         hint = Hint() if start is None else _hint(ops, problem, start.outcome, dtype)
         hint = hint._replace(direction=_unbounded_direction(setup, network, limits))
-    runner = StackedRunner(setup, network, hint)
+    even = network._replace(supply=even_supplies(network, precision)[0].reshape(-1))
+    runner = StackedRunner(setup, network, even, hint)
     answer, verdict = stages.run(runner, planned, limits)
     return verdict, _outcome_of(setup, problem, network, runner.layout, answer, verdict)
 
@@ -56,8 +58,6 @@ def solve(
 def take_steps(site: Site, problem: Any, precision: Precision, method: BulkMethod, options: Options) -> Outcome:
     """Take the steps that the options ask for. The prices and the flow have a row for each commodity."""
     ops = site.ops
-    if not isinstance(method, CommodityStep):
-        raise InputError("method: with several commodities, the only bulk method is alternating_step")
     dtype = np.dtype(np.float64) if ops.is_host else precision.dtype
     start = options.start
     if problem.is_traffic:
@@ -85,7 +85,7 @@ def _read(setup: driver.Setup, data: driver.Data, state: Any) -> Iterate:
     total = ops.segment_sum(totals.segments, flow)
     objective = (network.cost * flow).sum() + ops.total(cost_of, total, totals.arcs)
     layout: Any = data.layout
-    residual = residual_of(ops.segment_outflow(layout, flow), network.supply, network.high)
+    residual = residual_of(ops.to_nodes(to_both_ends, layout, flow, network.gain)[0], network.supply, network.high)
     return Iterate(totals.by_commodity(prices).T, objective, residual, totals.by_commodity(flow).T)
 
 
@@ -94,11 +94,12 @@ class StackedRunner(stages.Runner):
 
     last: JudgedAnswer | None
 
-    def __init__(self, setup: driver.Setup, network: Network, hint: Hint) -> None:
+    def __init__(self, setup: driver.Setup, network: Network, even: Network, hint: Hint) -> None:
+        """The methods get the `even` network, whose supplies balance. Their answers are judged by the other."""
         self.ops = setup.ops
         self.setup = setup
         self.network = network
-        self.even = network._replace(supply=even_supplies(network, setup.precision)[0].reshape(-1))
+        self.even = even
         self.layout = network.layout(setup.ops)
         self.hint = hint
 
@@ -112,14 +113,17 @@ class StackedRunner(stages.Runner):
             )
             return
         is_eager = isinstance(limits, Watch)
-        network = self.even
+        network: Any = self.even
         if stage.caps_costs and self.last is not None:
             network, is_capped = cap_costs(network, self.last.answer.flow, self.setup.precision.tol)
             if is_eager and not is_capped:
                 return
+        if stage.goal == "feasibility":
+            network = network._replace(cost=0 * network.cost, curve=network.curve.without_costs())
         setup = self.setup._replace(method=stage.method)
         found = driver.drive(setup, network, self.network, self.layout, self.hint, limits)
-        self.last = driver.better(self.last, found) if is_eager else found
+        if stage.goal != "feasibility" or found.status == INFEASIBLE:
+            self.last = driver.better(self.last, found) if is_eager else found
 
 
 def _hint(ops: Backend, problem: MulticommodityFlow, start: Outcome, dtype: np.dtype) -> Hint:
@@ -142,7 +146,7 @@ def _unbounded_direction(setup: driver.Setup, network: Network, limits: Limits) 
     free = unlimited(network)
     if isinstance(limits, Watch) and not (free.cost < 0).any():
         return None
-    return driver.direction_of(setup, free, limits)
+    return endless_direction(setup, free, limits)
 
 
 def _outcome_of(

@@ -190,29 +190,34 @@ def _unbounded_direction(setup: driver.Setup, checker: Checker, network: Network
 
     With gains only the host can find one, so a device first sees whether there may be one.
     """
-    ops = setup.ops
     if network.gain is None:
         if not checker.may_be_unbounded or setup.method.finds_cycles:
             return None
         full = network if checker.origins is None else network.listed().astype(checker.dtype)
-        if isinstance(watch, Watch) and not may_fall_forever(ops, full.arcs):
-            return None
-        direction = driver.direction_of(setup, full, watch).reshape(network.tail.shape)
+        return each_leaf(lambda direction: direction.reshape(network.tail.shape), endless_direction(setup, full, watch))
+    return endless_direction(setup, checker.floats, watch)
+
+
+def endless_direction(setup: driver.Setup, network: Network, watch: Limits) -> Array | None:
+    """Look for a way to save without end in a full network of floats. A program finds none with gains."""
+    ops = setup.ops
+    if isinstance(watch, Watch) and not may_fall_forever(ops, network.arcs):
+        return None
+    if network.gain is None:
+        direction = driver.direction_of(setup, network, watch)
         return direction if isinstance(watch, StepCounter) or not is_zero(direction) else None
     if isinstance(watch, StepCounter):
         return None
     if not ops.is_host:
-        if not may_fall_forever(ops, checker.floats.arcs):
-            return None
         watch.begin(NetworkSimplex.name)
     from simdflow.methods.serial.gains import linear
 
     aside = watch.aside()
-    direction = driver.drive_serial(linear.direction_of(checker.network.on_host(), checker.precision, aside), aside)
+    direction = driver.drive_serial(linear.direction_of(network.on_host(), setup.precision, aside), aside)
     if not direction.any():
         return None
     watch.begin(NetworkSimplex.name)
-    return ops.asarray(direction, checker.dtype)
+    return ops.asarray(direction, network.supply.dtype)
 
 
 def _warm_start(ops: Backend, stage: Stage, checker: Checker, start: Start, watch: Watch) -> Start:

@@ -11,6 +11,7 @@ from simdflow.methods.protocol import Work
 from simdflow.models.stacked import even_supplies, totals_in
 
 WHOLE = 1 << 16
+NOISE = 1024  # roundings. With gains, a smaller weight in a ray would spoil the proof on an arc with no limit
 
 
 def reach(work: Work) -> Array:
@@ -27,6 +28,8 @@ def answer_of(work: Work, flow: Array, prices: Array, marginal: Array, drift: Ar
     totals = totals_in(work.network)
     total = ops.reduce(same, totals.segments, flow)
     flow = ops.map(_within, flow, At(total, totals.owner), At(totals.arcs.upper, totals.owner))
+    if work.network.gain is not None:
+        prices = where(abs(prices) > 0.01 * work.precision.tol * largest_size(ops, prices), prices, 0)
     prices = ops.xp.concatenate([prices, marginal])
     return Answer(flow, prices, 0 * prices if drift is None else _ray(work, drift), work.scalar(0))
 
@@ -44,13 +47,19 @@ def _ray(work: Work, drift: Array) -> Array:
     excess = supply.sum(axis=0)
     side = where(abs(excess) > 8 * rounding * totals.amounts, xp.sign(excess), 0)
     drift = drift / maximum(largest_size(work.ops, drift), np.finfo(drift.dtype).tiny)
-    drift = where((side != 0).any(), (0 * supply + side).reshape(-1), drift)
+    if network.gain is None:
+        drift = where((side != 0).any(), (0 * supply + side).reshape(-1), drift)
+    else:
+        drift = where(abs(drift) > NOISE * work.precision.eps, drift, 0)
     # Commodities would fill the arc in the order of their tensions. The toll is that of the first that does not fit.
     tension = totals.by_commodity(network.tension(drift))
-    most = minimum(totals.by_commodity(network.upper), totals.amounts)
+    most = totals.by_commodity(network.upper)
+    most = minimum(most, totals.amounts) if network.gain is None else minimum(most, totals.arcs.upper[:, None])
     order = xp.argsort(-tension, axis=1)
     tension, most = (xp.take_along_axis(part, order, axis=1) for part in (tension, most))
-    shares = where(most > 0, most / totals.arcs.upper[:, None], 0) + (totals.arcs.upper[:, None] == 0)
+    shares = where(most > 0, where(totals.arcs.upper[:, None] < np.inf, most / totals.arcs.upper[:, None], 0), 0) + (
+        totals.arcs.upper[:, None] == 0
+    )
     filled = xp.cumsum((minimum(shares, 2) * WHOLE).astype(np.int32), axis=1)  # a device's float sums need not repeat
     toll = where(filled >= WHOLE, maximum(tension, 0), 0).max(axis=1)
     return xp.concatenate([drift, toll])

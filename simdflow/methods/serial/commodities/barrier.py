@@ -14,6 +14,7 @@ import numpy as np
 from simdflow.answers import Answer
 from simdflow.costs.general import Bent
 from simdflow.kernels import effort
+from simdflow.methods.bulk.commodity_step import taken_by_ends
 from simdflow.methods.bulk.common.tolls import answer_of, reach
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.models.stacked import totals_in
@@ -77,6 +78,8 @@ class CommodityBarrier(BulkMethod):
     block: ClassVar[int] = 1
     takes_any_network: ClassVar[bool] = True
     most_work: float = np.inf
+    seeks_ray: bool = False
+    """Whether the costs have been dropped, so that the prices themselves tend to a ray if there is no flow."""
 
     def start(self, work: Work, hint: Hint) -> State:
         from simdflow.methods.serial.commodities.block_laplacian import BlockLaplacian  # It loads Numba.
@@ -89,9 +92,12 @@ class CommodityBarrier(BulkMethod):
         prices = totals.by_commodity(0 * network.supply)
         tail, head = (end[::count] // count for end in (network.tail, network.head))
         most_work = self.most_work * size.size + LEAST_WORK
+        gain = None if network.gain is None else totals.by_commodity(network.gain)
         is_smooth = size.any() and not isinstance(arcs.curve, Bent)
         factor = (
-            BlockLaplacian.planned(work.ops.layout(tail, head, len(prices)), count, most_work) if is_smooth else None
+            BlockLaplacian.planned(work.ops.layout(tail, head, len(prices)), count, most_work, gain)
+            if is_smooth
+            else None
         )
         if factor is None:
             return State(np.int32(1), flow=0 * size, prices=prices, drift=prices)
@@ -127,7 +133,9 @@ class CommodityBarrier(BulkMethod):
             is_trace = flow * state.typical * state.flattest < 1e-3 * FLATTEST * reduced_cost
             flow = np.where(is_trace & (flow < work.precision.tol * reach(work)), 0, flow)
         flow = np.clip(flow.ravel(), 0, work.network.upper)
-        return answer_of(work, flow, state.prices.ravel(), marginal, state.drift.ravel())
+        return answer_of(
+            work, flow, state.prices.ravel(), marginal, (state.prices if self.seeks_ray else state.drift).ravel()
+        )
 
 
 def _total(flow: np.ndarray) -> np.ndarray:
@@ -170,11 +178,13 @@ def _step(work: Work, state: State) -> Generator[None, None, State]:
     limits = state.limits
     flow, slack, dual = state.flow, state.slack, state.dual
 
+    taken = taken_by_ends(work)
+
     def tension(prices: np.ndarray) -> np.ndarray:
         return totals.by_commodity(network.tension(prices.ravel()))
 
     def surplus(flow: np.ndarray) -> np.ndarray:
-        return totals.by_commodity(network.supply - work.ops.segment_outflow(work.layout, flow.ravel()))
+        return totals.by_commodity(network.supply - work.ops.segment_outflow(work.layout, flow.ravel(), taken))
 
     effort.spend(WORK_A_FLOW * (flow.size + 4000))
     typical = _typical_cost(work, flow) or state.typical

@@ -1,0 +1,1 @@
+"""The interior point method for two-stage programs, on the host."""
