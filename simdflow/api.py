@@ -587,13 +587,12 @@ def solve(problem: Problem, **options: Any) -> Solution:
     return _solve(problem, options)
 
 
-def repair(problem: MinCostFlow) -> shortfall.Repair:
+def repair(problem: Problem) -> shortfall.Repair:
     """Find what a min-cost flow problem cannot deliver, and the least extra capacity that would deliver it.
 
     Parameters
     ----------
-    problem : MinCostFlow
-        One problem, with no gains.
+    problem : MinCostFlow, MulticommodityFlow or StochasticFlow
 
     Returns
     -------

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.analysis import costs, is_batch
+from simdflow import plan_frames
+from simdflow.analysis import costs, is_batch, is_plan
 from simdflow.analysis import is_single as is_single
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.extras import needed
 from simdflow.kernels.computed import Scattered
+from simdflow.plan_frames import Columns as Columns
+from simdflow.plan_frames import names_of as names_of
 from simdflow.size import lack_of_memory
 
-Columns = list[tuple[Any, np.ndarray]]
 SHOWN = 8
 
 
@@ -25,10 +27,6 @@ def is_table(solution: Any) -> bool:
 def is_cheap_to_list(solution: Any) -> bool:
     """The entropic plan of a large point cloud would have to be built."""
     return not hasattr(solution.flow, "whole") or hasattr(solution.flow, "matrix")
-
-
-def names_of(labels: Any, count: int) -> np.ndarray:
-    return np.arange(count) if labels is None else labels
 
 
 def shape_of(solution: Any) -> tuple[int, int]:
@@ -54,9 +52,12 @@ def columns_of(solution: Any, part: str) -> Columns:
     parts = {"arcs": _arcs, "nodes": _nodes, "paths": _paths, "ranges": _ranges}
     if is_table(solution):
         parts = {"arcs": _pairs if solution.flow is None else _routes, "nodes": _lines, "plan": _plan}
-    if solution.ROWS:
-        parts = {"arcs": _shared_arcs, "nodes": _shared_nodes}
-        parts |= {"arcs": _links, "skims": _skims} if solution.ROWS == "origin" else {}
+    elif solution.ROWS == "origin":
+        parts = {"arcs": _links, "nodes": _times, "skims": _skims}
+    elif is_plan(solution):
+        parts = {name: getattr(plan_frames, name) for name in ("arcs", "nodes", "paths", "summary")}
+    elif solution.as_solved.has_gains():
+        parts["paths"] = plan_frames.paths
     if not isinstance(part, str) or part not in parts:
         raise InputError(f"part: expected {' or '.join(map(repr, parts))}, not {part!r}")
     return parts[part](solution)
@@ -112,18 +113,30 @@ def _ranges(solution: Any) -> Columns:
 def of_repair(problem: Any, repair: Any) -> Columns:
     """A line for each arc or node to widen, and for each node that no capacity can help."""
     names, lines = names_of(problem.labels, problem.num_nodes).tolist(), list[tuple[Any, ...]]()
-    tail, head, upper = (
-        np.broadcast_to(part, problem.num_arcs) for part in (problem.tail, problem.head, problem.upper)
-    )
-    limit = np.broadcast_to(problem.node_capacity, problem.num_nodes)
-    for k in np.flatnonzero(repair.widen):
-        lines.append(("arc capacity", names[tail[k]], names[head[k]], None, upper[k].item(), repair.widen[k].item()))
-    for k in np.flatnonzero(repair.widen_nodes):
-        lines.append(("node capacity", None, None, names[k], limit[k].item(), repair.widen_nodes[k].item()))
-    for k in np.flatnonzero(repair.unmet):
-        kind = "unmet demand" if repair.unmet[k] > 0 else "unshipped supply"
-        lines.append((kind, None, None, names[k], None, abs(repair.unmet[k]).item()))
-    titles = "kind", "tail", "head", "node", "capacity", "amount"
+    tail, head = (np.broadcast_to(part, problem.num_arcs) for part in (problem.tail, problem.head))
+    axes = {axis: getattr(problem, f"{axis}_labels") for axis in problem.LAYER}
+    axes |= {} if problem.periods is None else {"period": problem.periods.labels}
+    labels = [names_of(one, size) for one, size in zip(axes.values(), problem.leading_shape, strict=True)]
+
+    def where(index: list[int]) -> list[Any]:
+        """The products share a capacity, so its line names none."""
+        lacked = len(axes) - len(index)
+        return [None] * lacked + [own.tolist()[k] for own, k in zip(labels[lacked:], index, strict=True)]
+
+    for kind, more, limit in (
+        ("arc", repair.widen, problem.upper),
+        ("node", repair.widen_nodes, problem.node_capacity),
+    ):
+        for *index, k in np.argwhere(more):
+            places = (names[tail[k]], names[head[k]], None) if kind == "arc" else (None, None, names[k])
+            amounts = (np.broadcast_to(part, more.shape)[*index, k].item() for part in (limit, more))
+            lines.append((f"{kind} capacity", *where(index), *places, *amounts))
+    for *index, k in np.argwhere(repair.unmet):
+        unmet = repair.unmet[*index, k].item()
+        lines.append(
+            ("unmet demand" if unmet > 0 else "unshipped supply", *where(index), None, None, names[k], None, abs(unmet))
+        )
+    titles = "kind", *axes, "tail", "head", "node", "capacity", "amount"
     return [(title, np.array([line[k] for line in lines], object)) for k, title in enumerate(titles)]
 
 
@@ -135,37 +148,14 @@ def _ends(solution: Any) -> Columns:
     ]
 
 
-def _for_each_row(solution: Any, columns: Columns) -> Columns:
-    """A line for each commodity or origin, and each arc or node. A column may be the same for all of them."""
-    problem, (count, nodes), width = solution.as_solved, solution.prices.shape, columns[0][1].size
-    if solution.ROWS == "origin":
-        names = names_of(problem.labels, nodes)[to_host(solution.origins)]
-    else:
-        names = names_of(problem.commodity_labels, count)
-    columns = [(solution.ROWS, names[:, None]), *columns]
-    return [(title, np.broadcast_to(cells, (count, width)).ravel()) for title, cells in columns]
-
-
-def _shared_arcs(solution: Any) -> Columns:
-    flow = to_host(solution.flow)
-    return _for_each_row(
-        solution,
-        [
-            *_ends(solution),
-            ("flow", flow),
-            ("arc_total", flow.sum(axis=0)),
-            ("arc_price", to_host(solution.arc_prices)),
-        ],
-    )
-
-
-def _shared_nodes(solution: Any) -> Columns:
+def _times(solution: Any) -> Columns:
+    """A line for each origin and each node."""
     names, prices = names_of(solution.as_solved.labels, solution.prices.shape[1]), to_host(solution.prices)
-    if solution.ROWS == "origin":
-        return _for_each_row(solution, [("node", names), ("time", np.where(prices > -np.inf, 0 - prices, np.nan))])
-    return _for_each_row(
-        solution, [("node", names), ("supply", to_host(solution.supply)), ("price", prices), *_ray(solution)]
-    )
+    return [
+        ("origin", names[to_host(solution.origins)].repeat(names.size)),
+        ("node", np.tile(names, len(prices))),
+        ("time", np.where(prices > -np.inf, 0 - prices, np.nan).ravel()),
+    ]
 
 
 def _links(solution: Any) -> Columns:
@@ -265,9 +255,9 @@ def _frame_of_batch(pandas: Any, solution: Any, part: str) -> Any:
 
 def largest_flows(solution: Any) -> tuple[list[Any], list[list[str]], int]:
     """The titles and the first few rows of a short table, and how many more there are."""
-    is_network = not is_table(solution) and not solution.ROWS
+    is_network = not (is_table(solution) or solution.ROWS or is_plan(solution))
     columns = dict(_flows(solution) if is_network else columns_of(solution, "arcs"))
-    titles = list(columns)[: 3 + ("commodity" in columns)]
+    titles = list(columns)[: 3 + len(columns.keys() & {"commodity", "scenario", "period"})]
     size = abs(columns["flow"]) if "flow" in columns else np.ones(columns["row"].size)
     count = int(np.count_nonzero(size))
     cells = [columns[title][np.argsort(-size, kind="stable")[: min(count, SHOWN)]].tolist() for title in titles]

@@ -1,4 +1,4 @@
-"""Random plans over time, for products and for scenarios, and a linear program for each that shares no code with ours."""
+"""Random plans over time, for products and for scenarios; and for each, an independent linear program."""
 
 import numpy as np
 from scipy import optimize, sparse

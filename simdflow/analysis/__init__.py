@@ -10,18 +10,31 @@ from simdflow.errors import InputError
 
 def is_single(solution: Any) -> bool:
     """Neither a batch nor traced."""
-    return not is_traced(solution.prices) and solution.prices.ndim == 1 + bool(solution.ROWS)
+    return not is_traced(solution.prices) and solution.prices.ndim == _rank(solution)
 
 
 def is_batch(solution: Any) -> bool:
     """A batch that is not traced."""
-    return not is_traced(solution.prices) and solution.prices.ndim > 1 + bool(solution.ROWS)
+    return not is_traced(solution.prices) and solution.prices.ndim > _rank(solution)
+
+
+def _rank(solution: Any) -> int:
+    return 1 + bool(solution.ROWS) + has_periods(solution)
+
+
+def has_periods(solution: Any) -> bool:
+    return getattr(solution.as_solved, "periods", None) is not None
+
+
+def is_plan(solution: Any) -> bool:
+    """Tell whether the flow has an axis of periods, products or scenarios."""
+    return solution.ROWS in ("commodity", "scenario") or has_periods(solution)
 
 
 def single_optimum(solution: Any, name: str) -> Any:
     solution = solution.on_arrays
-    if not is_single(solution) or solution.ROWS:
-        raise InputError(f"{name}: it needs one solve of one commodity, outside a JAX trace")
+    if not is_single(solution) or solution.ROWS == "origin":
+        raise InputError(f"{name}: it needs one solve, outside a JAX trace, and not of traffic")
     if solution.status != "optimal":
         raise InputError(f"{name}: it needs an optimum, and the status is {solution.status}")
     return solution

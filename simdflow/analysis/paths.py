@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simdflow.analysis import noise_share, single_optimum
+from simdflow.analysis import is_plan, noise_share, single_optimum
+from simdflow.analysis.plans import Plan
+from simdflow.analysis.routes import routes
 from simdflow.arrays import to_host
 from simdflow.errors import InputError
 from simdflow.kernels.numba.compiling import kernel
@@ -47,11 +49,14 @@ class Paths(Sequence[Path]):
         return f"<{len(self):,} paths>"
 
 
-def paths(solution: Any, origin: Any, to: Any) -> Paths:
+def paths(solution: Any, origin: Any, to: Any) -> Sequence[Any]:
     solution = single_optimum(solution, "paths")
     problem = solution.as_solved
-    if not hasattr(problem, "tail") or (hasattr(problem, "gain") and problem.has_gains()):
-        raise InputError("paths: only a flow on a list of arcs, with no gains, falls into paths")
+    if not hasattr(problem, "tail"):
+        raise InputError("paths: only a flow on a list of arcs falls into paths")
+    wanted = _node(problem, problem.num_nodes, "origin", origin), _node(problem, problem.num_nodes, "to", to)
+    if is_plan(solution) or problem.has_gains():
+        return routes(Plan(solution, "paths"), *wanted)
     flow, excess = (to_host(part) for part in (solution.flow, solution.supply))
     dtype = np.int64 if flow.dtype.kind == excess.dtype.kind == "i" else np.float64
     ends = np.array([np.broadcast_to(to_host(end), flow.shape) for end in (problem.tail, problem.head)], np.int64)
@@ -60,7 +65,6 @@ def paths(solution: Any, origin: Any, to: Any) -> Paths:
     excess = _without_noise(solution, excess, ends, left).astype(dtype)
     out = (used := np.flatnonzero(left > round_off))[np.argsort(ends[0, used], kind="stable")]
     starts = np.searchsorted(ends[0, out], np.arange(excess.size + 1))
-    wanted = _node(problem, excess.size, "origin", origin), _node(problem, excess.size, "to", to)
 
     def run(arcs: np.ndarray) -> tuple[int, int]:
         scratch = starts[:-1].copy(), np.full(excess.size, -1), np.empty(excess.size + 1, np.int64)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.analysis import noise_share, single_optimum
+from simdflow.analysis import is_plan, noise_share, single_optimum
 from simdflow.analysis.costs import forbidden, listed
 from simdflow.answers import OPTIMAL
 from simdflow.arrays import to_host
@@ -27,6 +27,8 @@ ARCS_A_CHUNK = 1 << 25  # scanned, at most, between looks for Ctrl-C
 
 def cost_ranges(solution: Any, arcs: Any) -> tuple[np.ndarray, np.ndarray]:
     solution = single_optimum(solution, "cost_ranges")
+    if is_plan(solution):
+        raise InputError("cost_ranges: it needs one solve of one commodity, with no periods or scenarios")
     problem, flow, prices = solution.as_solved, to_host(solution.flow), to_host(solution.prices)
     try:
         chosen = np.arange(flow.size).reshape(flow.shape)[... if arcs is None else arcs]

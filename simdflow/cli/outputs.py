@@ -10,7 +10,8 @@ from argparse import Namespace
 from typing import Any, BinaryIO, TextIO
 
 import simdflow as sf
-from simdflow import frames
+from simdflow import frames, plan_frames
+from simdflow.analysis import is_plan
 from simdflow.extras import needed
 from simdflow.formats import answers, dimacs_matching, dimacs_solution, saved
 from simdflow.formats.writing import as_text_file, written_whole
@@ -66,10 +67,15 @@ class Outputs:
 
     def expect(self, problem: Problem, is_dimacs: bool) -> None:
         """Refuses what this problem cannot give. Only DIMACS input has a DIMACS solution."""
-        is_pure = isinstance(problem, sf.MinCostFlow) and not problem.has_gains()
-        for name in {*self.sheets, *self.paths} & {"paths", "ranges", "repair"}:
-            if not (is_pure or (name == "paths" and isinstance(problem, sf.MaxFlow))):
-                raise sf.InputError(f"--{name}: it needs a min-cost flow of one commodity, with no gains")
+        asked = {*self.sheets, *self.paths}
+        if "ranges" in asked and not (
+            isinstance(problem, sf.MinCostFlow) and not (problem.has_gains() or problem.periods)
+        ):
+            raise sf.InputError("--ranges: it needs a min-cost flow of one commodity, with no gains or periods")
+        is_flow = isinstance(problem, sf.MinCostFlow | sf.MulticommodityFlow | sf.StochasticFlow)
+        for name in asked & {"paths", "repair"}:
+            if not (is_flow or (name == "paths" and isinstance(problem, sf.MaxFlow))):
+                raise sf.InputError(f"--{name}: it needs a min-cost flow or a plan")
         if "output" in self.paths and self.suffixes["output"] is None and not is_dimacs:
             if (path := self.paths["output"]) != "-" and (os.path.isfile(path) or not os.path.exists(path)):
                 raise sf.InputError(f"--output: give {path} the ending {TABLES}")
@@ -80,6 +86,7 @@ class Outputs:
         skipped, main = [], "plan" if isinstance(solution.problem, sf.Balance) else "arcs"
         second = "skims" if isinstance(solution.problem, sf.Equilibrium) else "nodes"
         parts = {name: [name] for name in self.files} | {"output": [main, second, *self.sheets], "prices": ["nodes"]}
+        has_summary = solution.ROWS == "scenario" or (is_plan(solution) and solution.problem.needs_expansion)
         table = functools.cache(lambda part: frames.columns_of(solution, part))
         for name, file in self.files.items():
             path, suffix = self.paths[name], self.suffixes[name]
@@ -97,7 +104,12 @@ class Outputs:
                     solution_format(solution.problem).write_solution(text, solution)
             elif suffix is not None and solution.status == "optimal":
                 wanted = parts[name][: None if suffix == ".xlsx" else 1]
-                answers.write_tables(file, path, suffix, {part: table(part) for part in wanted})
+                tables = (
+                    plan_frames.workbook(solution) if has_summary and suffix == ".xlsx" and name == "output" else {}
+                )
+                answers.write_tables(
+                    file, path, suffix, tables | {one: table(one) for one in wanted if one not in tables}
+                )
             else:
                 skipped.append(path)
         return skipped

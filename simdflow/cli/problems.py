@@ -81,8 +81,8 @@ def _at_most(problem: Problem, side: str) -> Any:
 def start_of(path: str, problem: Problem) -> Any:
     if path.lower().endswith(".npz"):
         return sf.load(path)
-    if isinstance(problem, sf.Equilibrium | sf.MulticommodityFlow):
-        raise sf.InputError("--start: with several commodities, give it a file from --save")
+    if problem.leading_shape or isinstance(problem, sf.Equilibrium):
+        raise sf.InputError("--start: with several commodities, periods or scenarios, give it a file from --save")
     return answer_tables.start_in(source_of(path), problem)
 
 

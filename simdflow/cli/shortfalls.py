@@ -6,6 +6,8 @@ import numpy as np
 
 import simdflow as sf
 from simdflow import frames
+from simdflow.analysis import is_plan
+from simdflow.analysis.plans import Plan
 from simdflow.arrays import to_host
 from simdflow.proof.explain import number, some
 
@@ -21,6 +23,9 @@ def of(solution: Any) -> dict[str, Missed]:
     elif isinstance(problem, sf.Transport):
         title, labels = "short", problem.col_labels
         lack = _unmet(problem.supply_range(1).high, -to_host(solution.supply)[problem.table_shape[0] :], solution.tol)
+    elif is_plan(solution):
+        plan = Plan(solution, "shortages")
+        title, labels, lack = "short", problem.labels, plan.total(plan.shortage).sum(axis=0)
     elif isinstance(problem, sf.MinCostFlow):
         title, labels = "short", problem.labels
         lack = _unmet(-np.minimum(problem.supply_range().low, 0), -to_host(solution.supply), solution.tol)

@@ -43,6 +43,17 @@ PRODUCT_ARC_ROLES = ARC_ROLES | {
     "commodity": COMMODITY_ROLES["commodity"],
     "commodity_upper": "productcapacity commoditycapacity",
 }
+AXIS_ROLES = {"period": "periods week month", "scenario": "scenarios", "commodity": COMMODITY_ROLES["commodity"]}
+STOCK_ROLES = {
+    "storage": "storagecapacity maxstock",
+    "holding_cost": "storagecost inventorycost",
+    "opening_stock": "initialstock initialinventory openinginventory",
+    "retention": "",
+    "cyclic": "",
+}
+LAYER_ROLES = {"weight": "", "probability": "prob chance"}
+PLAN_ARC_ROLES = PRODUCT_ARC_ROLES | AXIS_ROLES | {"lead_time": "transittime", "stage": "", "commodity_cost": ""}
+PLAN_NODE_ROLES = NODE_ROLES | NODE_TERMS | AXIS_ROLES | STOCK_ROLES | LAYER_ROLES
 LINK_ROLES = {
     "tail": ARC_ROLES["tail"] + " anode",
     "head": ARC_ROLES["head"] + " bnode",
@@ -57,7 +68,7 @@ TRIP_ROLES = {
     "destination": "dest d to target tozone dzoneid",
     "trips": "demand volume flow amount",
 }
-ALL_ROLES = ROLES | NODE_TERMS | COMMODITY_ROLES | PRODUCT_ARC_ROLES | LINK_ROLES | TRIP_ROLES
+ALL_ROLES = PLAN_ARC_ROLES | PLAN_NODE_ROLES | LINK_ROLES | TRIP_ROLES
 MOST_TITLE_ROWS, SEARCHED_COLUMNS = 50, 200
 
 

@@ -50,8 +50,9 @@ def network_of(arcs: Sheet, node_sheets: list[Sheet], reading: Reading) -> MinCo
     data |= _node_terms(tables, listed, labels, head, sides[-1] > 0, reading)
     if (price := data.pop("supply_cost", None)) is not None:  # a node supplies what leaves it, less what arrives
         data["cost"] = data["cost"] + price[tail] - data.get("gain", 1) * price[head]
+    given: dict[str, Any] = data | {"supply": Between(*sides) if sides[1:] else sides[0], "labels": labels}
     try:
-        problem = MinCostFlow(tail, head, supply=Between(*sides) if sides[1:] else sides[0], labels=labels, **data)
+        problem = MinCostFlow(tail, head, **given)
     except InputError as error:
         raise located(error, {"arc": arcs} | ({"node": tables[0][0]} if len(tables) == 1 else {})) from None
     assign(problem, table_columns=tuple(own), positions=_positions(tables, listed, labels.size, reading))
@@ -116,7 +117,7 @@ def _node_terms(
             is_set, known = values != blank, terms.get(role, np.full(labels.size, blank))
             if role in AS_PLANT:
                 masks = is_set & ~np.isin(ids, head), is_set & may_supply[ids]
-                _refuse_at_plants(sheet, role, places[role], labels[ids], masks[0], masks[1], reading)
+                refuse_at_plants(sheet, role, places[role], labels[ids], masks[0], masks[1], reading)
             for row in np.flatnonzero(is_set & ~may_supply[ids] & (role == "supply_cost"))[:1]:
                 raise sheet.error(row, f"{sheet.title(places[role])} is for what a node supplies, and this one cannot")
             for row in np.flatnonzero(is_set & (known[ids] != blank))[:1]:
@@ -126,7 +127,7 @@ def _node_terms(
     return terms
 
 
-def _refuse_at_plants(
+def refuse_at_plants(
     sheet: Sheet, role: str, place: int, names: np.ndarray, is_alone: np.ndarray, supplies: np.ndarray, reading: Reading
 ) -> None:
     """A node's cost and capacity are for what arrives. At a plant, a plain title more often means what it makes.
@@ -240,7 +241,7 @@ def node_table(
         # A table of plants with no amounts says what each can make.
         places = {role if role in reading.columns else AS_PLANT.get(role, role): k for role, k in places.items()}
     ways.refuse_closed_nodes(nodes, places, reading)
-    if not places.keys() & {*AMOUNTS, *(NODE_TERMS if has_others else ())}:
+    if not places.keys() & {*AMOUNTS, *([*NODE_TERMS, *headers.STOCK_ROLES] if has_others else ())}:
         numeric = headers.numeric_columns(nodes, places.values())
         name = (nodes.header or [])[numeric[0]] if len(numeric) == 1 else "NAME"
         cause = f"the sign of {headers.titles(nodes, numeric)} is ambiguous" if numeric else "no column holds supplies"

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from simdflow.errors import InputError
-from simdflow.formats import columnar, commodities, delimited, dimacs, files, graphs, headers, roads, tntp, unused
+from simdflow.formats import axes, columnar, delimited, dimacs, files, graphs, headers, plans, roads, tntp, unused
 from simdflow.formats.names import as_text
 from simdflow.formats.networks import AMOUNTS, max_flow_of, network_of
 from simdflow.formats.numbers import require_mark
@@ -149,8 +149,8 @@ def _network_of_tables(kind: str, source: Any, nodes: list[Any], title: str | No
         return max_flow_of(arcs, reading, *reading.terminals)
     if (trips_table := roads.trips_among(arcs, node_sheets, reading)) is not None:
         return roads.roads_of(arcs, trips_table, [one for one in node_sheets if one is not trips_table], reading)
-    if any(commodities.has_commodities(sheet, reading) for sheet in node_sheets):
-        return commodities.products_of(arcs, node_sheets, reading)
+    if plans.is_plan(arcs, node_sheets, reading):
+        return plans.plan_of(arcs, node_sheets, reading)
     return network_of(arcs, node_sheets, reading)
 
 
@@ -168,8 +168,11 @@ def _of_nodes(book: Workbook, reading: Reading) -> list[str]:
 
     def holds_amounts(title: str) -> bool:
         rows = [row for row in book.top(title, headers.MOST_TITLE_ROWS) if sum(cell != "" for cell in row) > 1]
-        found = [headers.matches(row, headers.ROLES | headers.NODE_TERMS, reading.columns) for row in rows]
-        has_terms = any(roles.keys() & headers.NODE_TERMS for roles in found) and not unused.is_harmless_sheet(title)
+        found = [headers.matches(row, headers.ROLES | headers.PLAN_NODE_ROLES, reading.columns) for row in rows]
+        has_terms = any(roles.keys() & {*headers.NODE_TERMS, *headers.STOCK_ROLES} for roles in found)
+        has_terms |= any(roles.keys() & headers.LAYER_ROLES and roles.keys() & headers.AXIS_ROLES for roles in found)
+        has_terms |= "demand" in headers.key_of(title) and any(map(axes.period_columns, rows[:1]))
+        has_terms &= not unused.is_harmless_sheet(title)
         has_amounts = has_terms or any(roles.keys() & set(AMOUNTS) for roles in found)
         return has_amounts and not any({"tail", "head"} <= roles.keys() for roles in found)
 

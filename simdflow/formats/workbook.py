@@ -16,6 +16,7 @@ from simdflow.formats.numbers import is_number
 from simdflow.formats.sheet import Sheet, quoted
 
 MOST_ROWS, MOST_COLUMNS, MOST_LETTERS = 1 << 20, 1 << 14, (1 << 15) - 1  # Excel's own limits
+SIZED_ROWS, WIDEST = 1000, 60  # the rows from which a column gets its width, and the most letters in that
 
 
 @contextlib.contextmanager
@@ -135,6 +136,12 @@ def write_workbook(file: BinaryIO, name: str, tables: dict[str, list[tuple[Any, 
 
     for title, columns in tables.items():
         page = book.create_sheet(title)
+        page.freeze_panes = "A2"
+        for k, (head, cells) in enumerate(columns, 1):
+            widths = (
+                len(f"{cell:.10g}" if isinstance(cell, float) else str(cell)) for cell in (head, *cells[:SIZED_ROWS])
+            )
+            page.column_dimensions[openpyxl.utils.get_column_letter(k)].width = min(max(6, *widths) + 2, WIDEST)
         for row in zip(*([head, *cells] for head, cells in columns), strict=True):
             page.append([cell_of(page, value) for value in row])
     book.save(file)

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from simdflow import frames as _frames
+from simdflow.analysis import has_periods as _has_periods
+from simdflow.analysis.plans import Plan as _Plan
 from simdflow.arrays import to_host as _to_host
 from simdflow.errors import InputError as _InputError
-from simdflow.plot import _network, _plan, _style
+from simdflow.plot import _network, _plan, _schedule, _style
 from simdflow.results.solutions import Solution
 
 __all__ = ["convergence", "network", "plan"]
@@ -92,6 +94,8 @@ def network(solution: Solution, *, positions: Any = None, ax: Any = None) -> Any
     """
     if _frames.is_table(solution := _style.checked(solution)):
         raise _InputError("solution: this is a plan or a matching, which plot.plan draws")
+    if _has_periods(solution) or solution.ROWS == "scenario":
+        raise _InputError("solution: a network is drawn only for a flow with no periods or scenarios")
     _network.draw(ax := _style.axes_or_new(ax, (7, 6)), solution, positions)
     return ax
 
@@ -130,6 +134,8 @@ def _overview(solution: Solution, positions: Any = None) -> Any:
     """The command's figure, which needs no display. A solve of several blocks has its convergence beside it."""
     from matplotlib.figure import Figure
 
+    if _has_periods(solution) or solution.ROWS == "scenario":
+        return _overview_of_plan(solution, Figure((11.5, 5), layout="constrained"))
     has_history = len(solution.history["iteration"]) > 3 or solution.status == "limit"
     figure = Figure((11.5 if has_history else 7.5, 6), layout="constrained")
     axes = figure.subplots(1, 1 + has_history, squeeze=False, width_ratios=[7, 4][: 1 + has_history])[0]
@@ -139,4 +145,14 @@ def _overview(solution: Solution, positions: Any = None) -> Any:
         network(solution, positions=positions, ax=axes[0])
     if has_history:
         convergence(solution, ax=axes[1])
+    return figure
+
+
+def _overview_of_plan(solution: Solution, figure: Any) -> Any:
+    if solution.status != "optimal":
+        convergence(solution, ax=figure.subplots()).set_title(_style.title_of(solution))
+        return figure
+    parts = [_schedule.draw_periods] * _has_periods(solution) + [_schedule.draw_spread] * (solution.ROWS == "scenario")
+    for draw, ax in zip(parts, figure.subplots(1, len(parts), squeeze=False)[0], strict=True):
+        draw(ax, _Plan(solution, "plot"))
     return figure

@@ -65,6 +65,8 @@ class Problem:
     tensor_facts = TensorFacts()
     derived_from: "Problem | None" = None
     """The caller's own problem, if a reduction made this one from it. Its types say how finely the data are known."""
+    tol_share: float = 1
+    """The share of the caller's tolerance that it is solved to, if a reduction made it and needs a margin."""
     uncopied: tuple[Any, ...] = ()
     """In a snapshot, the matrices that were too large to copy, each with its checksum."""
 
@@ -137,7 +139,7 @@ class Problem:
 
     def unchecked(self, **changes: Any) -> Self:
         """Return the same kind of problem with these arguments as they are, with no conversion and no check."""
-        notes = {"tensor_facts": self.tensor_facts, "derived_from": self.derived_from}
+        notes = {"tensor_facts": self.tensor_facts, "derived_from": self.derived_from, "tol_share": self.tol_share}
         return assemble(type(self), fields_of(self) | notes | changes)
 
     def member(self, index: tuple[int, ...]) -> Self:

@@ -158,12 +158,6 @@ class MulticommodityFlow(SharedNetwork):
 
     def network(self, ops: Backend, dtype: Any = None) -> Network:
         tail, head = (as_vector(ops, ids, self.num_arcs, np.int32) for ids in (self.tail, self.head))
-        own = (ops.asarray(getattr(self, name), dtype) for name in ("supply", *OWN))
-        return stacked(
-            ops,
-            tail,
-            head,
-            self.shared_arcs(ops, dtype),
-            *own,
-            gain=ops.asarray(self.gain, dtype) if self.has_gains() else None,
-        )
+        supply, cost, upper = (ops.asarray(getattr(self, name), dtype) for name in ("supply", *OWN))
+        gain = ops.asarray(self.gain, dtype) if self.has_gains() else None
+        return stacked(ops, tail, head, self.shared_arcs(ops, dtype), supply, cost, upper, gain)

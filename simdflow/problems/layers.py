@@ -62,7 +62,7 @@ def take(problem: Any) -> None:
 
     def aligned(axis: str, aligner: Any) -> Any:
         """Apply a function to the arrays that have this axis, and to the places of the axis in them."""
-        own, places = {}, {}
+        own, places = {}, dict[str, int]()
         for name, value in values.items():
             rank = len(batches.shape_of_value(name, value))
             place = rank - len(axes[name]) + axes[name].index(axis) if axis in axes[name] else -1
@@ -121,7 +121,9 @@ def length_of(problem: Any, axis: str) -> int:
 
 def check_shapes(problem: Any) -> None:
     """Refuse an array that does not broadcast to its full shape."""
-    lengths = {"arc": problem.num_arcs, "node": problem.num_nodes} | dict.fromkeys(problem.LAYER, problem.num_layers)
+    lengths = {"arc": problem.num_arcs, "node": problem.num_nodes}
+    if problem.LAYER:
+        lengths[problem.LAYER[0]] = problem.num_layers
     lengths["period"] = 1 if problem.periods is None else problem.periods.count
     axes = axes_of(problem)
     for name, value in arrays_of(problem).items():

@@ -20,13 +20,14 @@ def precision_of(problem: Any, ops: Backend, tol: float | None, traced: Sequence
     The coarsest floats set the tolerance. On the host, costs and amounts each keep their own rounding. `traced` has
     the options that JAX is tracing, which tie the solve to the width of the caller's floats.
     """
+    share = problem.tol_share
     problem = problem.derived_from or problem
     nodes = problem.num_nodes
     cost_dtype = coarsest_float(problem.numbers("cost"))
     amount_dtype = coarsest_float(problem.numbers("amount", "supply", *["gain"] * problem.has_gains()))
     dtype = ops.float_type(min(cost_dtype, amount_dtype), [*problem.arrays(), *traced])
     supply_rounding, flow_rounding = _roundings(amount_dtype if ops.is_host else dtype, nodes)
-    tol = tolerance(tol, dtype)
+    tol = tolerance(tol, dtype) * share
     supply_unit = _unit_as_given(problem, "supply")
     return Precision(
         dtype=dtype,

@@ -45,7 +45,7 @@ class ScenarioPieces(Reduction):
         }
         slopes = xp.broadcast_to(xp.asarray(problem.cost.slopes), (*shape, pieces))
         lowered = problem.derive(cost=xp.concatenate([slopes[..., k] for k in range(pieces)], axis=-1), **changes)
-        assign(lowered, derived_from=problem.derived_from or problem)
+        assign(lowered, derived_from=problem.derived_from or problem, tol_share=problem.tol_share)
         return cls(problem, lowered, dataclasses.replace(options, start=None))
 
     def lift(self, outcome: Outcome) -> Outcome:

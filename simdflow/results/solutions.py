@@ -237,12 +237,13 @@ class Solution(_Keeping):
         Returns
         -------
         sequence
-            The paths and then the cycles, largest first. Each has `nodes`, `arcs` and `amount`.
+            The paths and then the cycles, largest first. Each has `nodes`, `arcs` and `amount`. With gains, periods,
+            products or scenarios, it also has what is `delivered`, the `periods` of its arcs, and its `row`.
 
         Raises
         ------
         InputError
-            Unless this is the optimum of one flow on arcs, with no gains.
+            Unless this is the optimum of one flow on arcs.
 
         Examples
         --------

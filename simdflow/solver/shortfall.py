@@ -11,9 +11,10 @@ from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.contents import is_whole
 from simdflow.models.network import Network
-from simdflow.problems import Between, MinCostFlow, Problem
+from simdflow.problems import Between, MinCostFlow, MulticommodityFlow, Problem, StochasticFlow
 from simdflow.proof.explain import SHOWN, number, some
 from simdflow.reductions.node_terms.arcs import extend
+from simdflow.solver import plan_repair
 
 Solve = Callable[[MinCostFlow], Any]
 
@@ -26,7 +27,7 @@ class Repair:
     widen: np.ndarray
     widen_nodes: np.ndarray
     unmet: np.ndarray
-    problem: MinCostFlow = dataclasses.field(repr=False)
+    problem: Any = dataclasses.field(repr=False)
 
 
 class Relaxed(NamedTuple):
@@ -54,7 +55,7 @@ def _limits_of(problem: MinCostFlow) -> tuple[Network, np.ndarray]:
     low, high = (np.broadcast_to(to_host(end), problem.num_nodes) for end in problem.supply_range())
     high = np.where(to_host(problem.shortage_cost) < np.inf, np.maximum(high, 0), high)
     own = problem.network(backend("numpy"))
-    limits = {"lower": own.lower, "upper": own.upper, "node_capacity": to_host(problem.node_capacity)}
+    limits: dict[str, Any] = {"lower": own.lower, "upper": own.upper, "node_capacity": to_host(problem.node_capacity)}
     wider = extend(MinCostFlow(own.tail, own.head, 0, Between(low, high), **limits))
     return wider.problem.network(backend("numpy")), wider.split
 
@@ -91,8 +92,11 @@ def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Rel
 
 
 def repair(problem: Problem, solve: Solve) -> Repair:
+    is_flow = isinstance(problem, MinCostFlow | MulticommodityFlow | StochasticFlow)
+    if not is_flow or problem.batch_shape or is_traced(*problem.arrays()):
+        raise InputError("problem: repair takes one min-cost flow problem or one plan, outside a JAX trace")
     if not can_relax(problem):
-        raise InputError("problem: repair takes one min-cost flow problem with no gains, outside a JAX trace")
+        return Repair(*plan_repair.mend(problem, solve))
     (network, split) = _limits_of(problem)
     nodes = problem.num_nodes
     arcs = problem.num_arcs

@@ -30,6 +30,7 @@ LAYERS = (
     {"results"},
     {"formats"},
     {"frames"},
+    {"plan_frames"},
     {"analysis", "certification"},
     {"reductions"},
     {"interop"},

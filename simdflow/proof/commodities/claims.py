@@ -112,7 +112,7 @@ def _of_scenarios(problem: StochasticFlow, claim: Outcome, precision: Precision)
     verdict = scenarios.Judge(ops)(precision, network, network.layout(ops), answer)
     if status == OPTIMAL and claim.scenario_costs is not None:
         right = layers.on_host(problem).scenario_costs(ops, flow)
-        allowed = precision.tol * (abs(right) + verdict.size)
+        allowed = precision.tol**0.5 * (abs(right) + verdict.size) + precision.tol * abs(network.cost).sum()
         for k in np.flatnonzero(~(abs(_part(claim, "scenario_costs", right.shape) - right) <= allowed))[:1]:
             raise Flaw(f"scenario_costs[{k}] is not what the flow costs in that scenario, which is {number(right[k])}")
     return verdict

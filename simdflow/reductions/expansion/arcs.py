@@ -162,7 +162,7 @@ class Layout:
         price = self.data("shortage_cost")
         costs = {"made": self.data("supply_cost"), "taken": 0, "short": where(price < np.inf, price, 0)}
         ways = self.owners["ways"]
-        ends = np.arange(self.count * self.nodes, self.outside), self.ids(ways)
+        ends: tuple[Any, Any] = np.arange(self.count * self.nodes, self.outside), self.ids(ways)
         fee, limit = (self.flat(self.data(name, 0), ways) for name in ("node_cost", "node_capacity"))
         groups = {
             "ways": Group(ends[0].size, *ends, fee, -np.inf if may_be_negative else 0, limit),

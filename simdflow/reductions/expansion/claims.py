@@ -1,5 +1,6 @@
 """Restates anyone's claim about a plan for its expanded network. The flows on the added arcs follow from the rest."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,20 @@ from simdflow.problems.inputs import as_array
 from simdflow.proof.verdict import Flaw
 
 
-def lower_claim(expansion: Any, claim: Outcome) -> tuple[Any, Outcome]:
-    """Return the lowered problem, and the claim for it. The expansion is on the host."""
+def lower_claims(expansion: Any, claim: Outcome) -> Iterator[Outcome]:
+    """Yield the claim for the lowered problem, whose expansion is on the host.
+
+    Each node ships what the claim says, if it does; or else what its arcs and its stock leave.
+    """
+    if claim.status != INFEASIBLE and np.shape(claim.supply) == (
+        *expansion.subject.leading_shape,
+        expansion.layout.nodes,
+    ):
+        yield _lower_claim(expansion, claim)
+    yield _lower_claim(expansion, claim._replace(supply=None))
+
+
+def _lower_claim(expansion: Any, claim: Outcome) -> Outcome:
     layout, status = expansion.layout, claim.status
     found: dict[str, Any] = {"status": status, "summary": claim.summary}
     with np.errstate(all="ignore"):
@@ -32,7 +45,7 @@ def lower_claim(expansion: Any, claim: Outcome) -> tuple[Any, Outcome]:
         found |= _all_tolls(expansion, claim)
     if claim.scenario_costs is not None and status == OPTIMAL:
         found["scenario_costs"] = to_host(claim.scenario_costs) - layout.fixed_cost()
-    return expansion.lowered, Outcome(**found)
+    return Outcome(**found)
 
 
 def _objective_of(expansion: Any, claim: Outcome, flow: np.ndarray) -> Any:
@@ -58,7 +71,7 @@ def _part(expansion: Any, claim: Outcome, name: str, width: int, is_shared: bool
 
 
 def _all_flows(expansion: Any, claim: Outcome, name: str, stock_name: str, is_direction: bool) -> np.ndarray:
-    """Complete a flow. Each node ships what its arcs and its stock leave, as far as its range and a shortage allow."""
+    """Complete a flow. Each node ships what it must, as far as its range, a shortage and its capacity allow."""
     layout, problem = expansion.layout, expansion.subject
     flow = _part(expansion, claim, name, layout.arcs)
     has_stock = layout.owners["stock"].size or getattr(claim, stock_name) is not None
@@ -69,18 +82,31 @@ def _all_flows(expansion: Any, claim: Outcome, name: str, stock_name: str, is_di
     tail, head = (np.broadcast_to(ids, layout.arcs).astype(int) for ids in (problem.tail, problem.head))
     delivered = flow * layout.data("gain")
     sent, arrived = np.zeros(by_node, flow.dtype), np.zeros(by_node, delivered.dtype)
-    np.add.at(sent, (..., tail), flow)
-    np.add.at(arrived, (..., layout.arrival[0], head), delivered)
+    starts: Any = ..., tail
+    ends: Any = ..., layout.arrival[0], head
+    np.add.at(sent, starts, flow)
+    np.add.at(arrived, ends, delivered)
     carried = np.roll(stock * layout.of_periods("retention"), 1, axis=-2)
     if not layout.periods.cyclic:
         carried[..., 0, :] = 0
     more = sent - arrived + stock - carried - (0 if is_direction else layout.base + layout.opening)
-    parts = {"ways": arrived, "stock": stock}
+    if claim.supply is not None and not is_direction:
+        more = _part(expansion, claim, "supply", layout.nodes) - layout.base
+    parts = {"ways": arrived if is_direction else _within_capacity(expansion, arrived), "stock": stock}
     for group, wanted in (("made", more), ("taken", -more), ("short", more)):
         most = np.where(layout.most[group] == np.inf, np.inf, 0) if is_direction else layout.most[group]
         parts[group] = np.clip(wanted, 0, most).astype(more.dtype if np.all(most == np.floor(most)) else float)
     added = [layout.flat(parts[group], layout.owners[group]) for group in expansion.places if group != "own"]
     return np.concatenate([layout.flat(flow), *added], axis=-1) * expansion.weight
+
+
+def _within_capacity(expansion: Any, arrived: np.ndarray) -> np.ndarray:
+    """Cut what arrives down to each node's capacity. Any excess then shows as an imbalance, which has a tolerance."""
+    limit = expansion.layout.data("node_capacity")
+    if expansion.subject.LAYER != ("commodity",):
+        return arrived if (arrived <= limit).all() else np.minimum(arrived, limit)
+    total = (arrived * np.reshape(expansion.weight, (-1, 1, 1))).sum(axis=0)
+    return np.where(total > limit, arrived * (limit / total), arrived)
 
 
 def _all_prices(expansion: Any, claim: Outcome, name: str) -> np.ndarray:

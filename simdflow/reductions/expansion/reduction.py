@@ -11,6 +11,7 @@ import numpy as np
 from simdflow.answers import INFEASIBLE, UNBOUNDED
 from simdflow.arrays import Array, Operand, library, namespace, working_on
 from simdflow.kernels.rules import where
+from simdflow.models.precision import Granted
 from simdflow.options import DEFAULTS, Options
 from simdflow.outcome import Outcome, Solved, complete
 from simdflow.problems import MinCostFlow, Problem, layers
@@ -21,6 +22,10 @@ from simdflow.reductions.expansion.arcs import Layout
 from simdflow.reductions.node_terms.arcs import Group, join, may_be_negative
 from simdflow.reductions.node_terms.reduction import extended_solve
 from simdflow.sites import scope_of
+
+TOL_SHARE = 0.25
+"""Of the tolerance, for the methods that end within it and not on a vertex. The caller's answer leaves out the flows on
+the added arcs, and those that `certify` puts back have a little more error."""
 
 
 @dataclasses.dataclass
@@ -43,7 +48,7 @@ class Expansion(Reduction):
             layout = Layout(problem)
             lower = _lower_products if problem.LAYER == ("commodity",) else _lower_flows
             lowered, groups, weight = lower(problem, layout)
-        assign(lowered, derived_from=problem.derived_from or problem)
+        assign(lowered, derived_from=problem.derived_from or problem, tol_share=TOL_SHARE if lowered.LAYER else 1)
         ends = list(itertools.accumulate((group.count for group in groups.values()), initial=0))
         places = dict(zip(groups, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
         return cls(
@@ -76,7 +81,10 @@ class Expansion(Reduction):
     def lift(self, outcome: Outcome) -> Outcome:
         with scope_of(outcome), np.errstate(all="ignore"):
             lifted = self._lift_rows(outcome) if self.options.rows else self._lift_solve(complete(outcome))
-        return lifted.with_summary(parts=(Solved(self.lowered, outcome),))
+        tol = outcome.summary.tol
+        return lifted.with_summary(
+            parts=(Solved(self.lowered, outcome),), tol=tol and Granted(tol / self.lowered.tol_share)
+        )
 
     def _lift_rows(self, outcome: Outcome) -> Outcome:
         """Restate what `iterate` has found."""
@@ -149,7 +157,9 @@ class Expansion(Reduction):
 
     @staticmethod
     def lower_claim(problem: Any, claim: Outcome) -> Iterator[tuple[Any, Outcome]]:
-        yield claims.lower_claim(Expansion.lower(layers.on_host(problem), DEFAULTS), claim)
+        expansion = Expansion.lower(layers.on_host(problem), DEFAULTS)
+        assign(expansion.lowered, tol_share=1)
+        yield from ((expansion.lowered, one) for one in claims.lower_claims(expansion, claim))
 
 
 def _lower_flows(problem: Any, layout: Layout) -> tuple[Any, dict[str, Group], int]:

@@ -231,7 +231,7 @@ def _network(
     return MinCostFlow(**join(cost, groups, sides, lower), labels=np.array(labels, object))
 
 
-def join(cost: Any, groups: list[Group], sides: list[tuple[Any, int]], lower: Array) -> dict[str, Any]:
+def join(cost: Any, groups: list[Group], sides: list[tuple[Any, int]], lower: Operand) -> dict[str, Any]:
     """Join the groups of arcs and the sides into the arguments of one min-cost flow.
 
     `cost` is the first group's, and `lower` the caller's.

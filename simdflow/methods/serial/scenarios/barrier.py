@@ -29,10 +29,10 @@ from simdflow.models.scenarios import ties_in, untied
 MOST_STEPS, PATIENCE = 200, 15  # in all, and without progress
 OVERREACH = 2.0  # A step may go this many times as far as the first bound that it meets.
 KEPT = 0.02  # the least share of its distance to 0 that a step leaves to any slack or multiplier
-FLATTEST = 1e-10
+FLATTEST = 1e-9
 """The primal regularisation, as a share of a typical price over a typical amount."""
-GROUND = 1e-13
-"""The dual regularisation, as a share of a typical amount over a typical price."""
+FIRST_GROUND, GROUND = 1e-6, 1e-11
+"""The dual regularisation, which falls with the error, as a share of a typical amount over a typical price."""
 REFINEMENTS = 3
 DIVERGED = 1e4  # times the typical price. Larger prices may be following a ray
 
@@ -152,14 +152,18 @@ class ScenarioBarrier(BulkMethod):
         saving, weight = ops.map(
             _saving_and_weight, copy, network.at_ends(state.prices), network.gain, FLATTEST * state.price / state.amount
         )
-        state.schur.renew(ties.by_scenario(weight), GROUND * state.amount / state.price)
+        ground = max(GROUND, FIRST_GROUND * min(state.best, 1))
+        state.schur.renew(ties.by_scenario(weight), ground * state.amount / state.price)
         surplus = _surplus(work, state.point.flow)
         gap = ops.total(_products, copy)
 
         predicted = _solve(work, state, saving, surplus, np.inf)[0]
         lengths = _lengths(work, copy, Aim(0.0), predicted, 1.0)
         centring = (ops.total(_products_after, copy, Aim(0.0), predicted, *lengths) / gap) ** 2 if gap else 0.0
-        aim = Aim(min(max(centring, 1e-4), 1) * gap / state.bounds, predicted, min(lengths) ** 0.5)
+        centring = min(max(centring, 1e-4), 1)
+        aim = Aim(centring * gap / state.bounds, predicted, min(lengths) ** 0.5)
+        # Where the balances force a flow to a bound, the prices stay finite only if the surplus falls no faster than μ.
+        surplus = (1 - centring) * surplus
         allowed = max(0.01 * largest_size(ops, surplus), 0.01 * work.precision.tol * state.amount)
         change, rise = _solve(work, state, ops.map(_force, copy, aim, saving), surplus, allowed)
         primal, dual = _lengths(work, copy, aim, change, OVERREACH)

@@ -98,10 +98,10 @@ class Schur:
             )
 
         self._for_each_run(factorise)
-        self.stiffness = linalg.cho_solve(_dense_factor(totals.sum(axis=0)), np.eye(size), check_finite=False)
+        self.compliance = _dense_factor(totals.sum(axis=0))
         self.first_weight = 1 / (1 / weight[:, self.first]).sum(axis=0)
         matrix = (self.incidence * self.first_weight @ self.incidence.T).toarray()
-        matrix[:size, :size] += self.stiffness
+        matrix[:size, :size] += _dense_solution(self.compliance, np.eye(size))
         matrix[np.diag_indices_from(matrix)] += np.r_[np.zeros(size), np.full(self.early.size, ground / len(weight))]
         self.joined = _dense_factor(matrix)
 
@@ -118,11 +118,12 @@ class Schur:
 
         pushed = self.first_weight * force[:, self.first].sum(axis=0)
         apart = rise[:, pattern.linked].sum(axis=0)
-        side = np.r_[self.stiffness @ apart, common] - self.incidence @ pushed
-        joint = linalg.cho_solve(self.joined, side, check_finite=False)
+        side = np.r_[_dense_solution(self.compliance, apart), common] - self.incidence @ pushed
+        joint = _dense_solution(self.joined, side)
         moved = pushed + self.first_weight * (joint @ self.incidence)
         sent = np.zeros(self.turn.size)
-        sent[self.touched] = self.incidence @ moved
+        # This equals what `moved` sends. But M would magnify the rounding of that, and the prices would miss `joint`.
+        sent[pattern.linked] = _dense_solution(self.compliance, apart - joint[:size])
         change = np.empty(force.shape)
 
         def take_in(_: int, start: int, stop: int) -> None:
@@ -135,11 +136,15 @@ class Schur:
         return change, rise.take(self.turn, axis=1)
 
 
-def _dense_factor(lower: np.ndarray) -> Any:
+def _dense_factor(lower: np.ndarray) -> np.ndarray:
     """Return the Cholesky factor of a matrix that rounding may have made indefinite. Its upper triangle is not read."""
     diagonal = np.diag(lower.diagonal())
     for floor in FLOORS:
         factor, failure = linalg.lapack.dpotrf(lower + floor * diagonal, lower=True) if lower.size else (lower, 0)
         if not failure:
             break
-    return factor, True
+    return factor
+
+
+def _dense_solution(factor: np.ndarray, side: np.ndarray) -> np.ndarray:
+    return linalg.cho_solve((factor, True), side, check_finite=False)
