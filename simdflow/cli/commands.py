@@ -29,7 +29,7 @@ def _claim(flags: Namespace, problem: Problem, is_dimacs: bool) -> Any:
         elif claim.status == "optimal" and claim.prices is None:
             claim = claim._replace(prices=sf.solve(problem, strict=False).prices)
         return claim
-    if problem.leading_shape or not isinstance(problem, sf.MinCostFlow | sf.MaxFlow):
+    if not isinstance(problem, sf.MinCostFlow | sf.MaxFlow) or problem.leading_shape:
         raise sf.InputError(
             f"{flags.solution}: a table proves only the flow of one commodity; check a file from --save"
         )

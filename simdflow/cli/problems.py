@@ -81,7 +81,7 @@ def _at_most(problem: Problem, side: str) -> Any:
 def start_of(path: str, problem: Problem) -> Any:
     if path.lower().endswith(".npz"):
         return sf.load(path)
-    if problem.leading_shape or isinstance(problem, sf.Equilibrium):
+    if getattr(problem, "leading_shape", ()) or isinstance(problem, sf.Equilibrium):
         raise sf.InputError("--start: with several commodities, periods or scenarios, give it a file from --save")
     return answer_tables.start_in(source_of(path), problem)
 

@@ -31,7 +31,7 @@ def gather(columns: list[Lines], shape: tuple[int, int, int], blank: float, may_
     owner = np.full((*np.where(is_named.any(axis=1), shape[:2], 1), shape[2]), -1)
 
     def refuse(line: int, earlier: int) -> None:
-        places = [(one, row) for one, own in zip(columns, rows, strict=True) for row in own]
+        places = [(one, row) for one, own in zip(columns, rows, strict=True) for row in own.tolist()]
         (one, row), (other, first) = places[max(line, earlier)], places[min(line, earlier)]
         cause = "has a line already" if not may_repeat else "differs from that of another line for the same thing"
         raise one.sheet.error(row, f"{one.title} {cause}, at {other.sheet.place(first)}")

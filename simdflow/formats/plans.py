@@ -59,7 +59,7 @@ def plan_of(arcs: Sheet, node_sheets: list[Sheet], reading: Reading) -> Any:
     """Read the plan. Each line is for one product or scenario and one period, or for all where it has a blank."""
     unused.require_roles(reading, PLAN_ARC_ROLES | PLAN_NODE_ROLES, "a plan")
     plan = _Tables(arcs, node_sheets, reading)
-    data = plan.node_data()
+    data: dict[str, Any] = plan.node_data()
     sides = _supplies(data)
     must_ship = (np.clip(0, sides[0], sides[-1]) != 0).any(axis=(0, 1))
     networks.compare_names(plan.arcs.sheet, plan.node_sheets, plan.listed, plan.labels, must_ship, plan.tail, plan.head)

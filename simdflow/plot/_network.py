@@ -59,7 +59,8 @@ def _supplies(solution: Any) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(problem, Equilibrium):
         return 0 * supply, inside[inside.any(axis=1).argmax()]
     if isinstance(problem, MulticommodityFlow):
-        return to_host(problem.supply).sum(axis=0, dtype=float), np.zeros(problem.num_nodes, bool)
+        wanted = supply if solution.status == "optimal" else np.clip(0, *map(to_host, problem.supply_range()))
+        return wanted.sum(axis=0, dtype=float), np.zeros(problem.num_nodes, bool)
     if solution.status == "infeasible":
         supply = np.broadcast_to(np.clip(0, *map(to_host, problem.supply_range())), supply.shape).astype(float)
     return supply, inside

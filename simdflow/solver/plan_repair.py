@@ -14,6 +14,8 @@ from simdflow.problems import layers
 from simdflow.reductions.expansion.reduction import Expansion
 
 MARGIN = 1e-6  # of the largest flow, which is added to each widening for the error of a solve
+LEEWAY, DEAR = 1.01, 1000
+"""In the last solve a loop may carry so many times what it must, at this cost. A tight limit leaves no interior."""
 
 
 class Elastic:
@@ -50,7 +52,7 @@ class Elastic:
     def solved(self, solve: Callable[[Any], Any], room: float, most: Any = None) -> list[np.ndarray]:
         """Return the flows on the arcs, on twins with this `room`, and on the loops.
 
-        The loops' total is made least. Or if they may carry only the `most`, the twins' total is.
+        The loops' total is made least. Or if they may carry only the `most`, the twins' total is too.
         """
         lowered, limited = self.lowered, self.limited
         short, left = (np.inf, np.inf) if most is None else most
@@ -59,7 +61,7 @@ class Elastic:
             return self._joined(self._by_arc(name), self._by_arc(name)[..., limited], *loops)
 
         data = {end: copied(end, self.nodes, self.nodes) for end in ("tail", "head")} | {"gain": copied("gain", 2, 0)}
-        data["cost"] = self._joined(np.zeros(lowered.num_arcs), most is not None, most is None, most is None)
+        data["cost"] = self._joined(np.zeros(lowered.num_arcs), *((0, 1, 1) if most is None else (1, DEAR, DEAR)))
         if lowered.LAYER == ("commodity",):  # A twin would let a product pass its own limit.
             own = self._by_arc("commodity_upper")
             data["commodity_upper"] = self._joined(own, np.where(own[..., limited] < np.inf, 0, np.inf), short, left)
@@ -83,7 +85,7 @@ def mend(problem: Any, solve: Callable[[Any], Any]) -> tuple[Any, ...]:
     flow, _, *loops = elastic.solved(solve, np.inf)
     noise = MARGIN * max(abs(part).max(initial=0) for part in (flow, short, left))
     short, left = (np.where(part > noise / 10, part, 0) for part in loops)
-    _, more, *_ = elastic.solved(solve, np.inf, [np.where(part > 0, part + noise / 10, 0) for part in (short, left)])
+    _, more, *_ = elastic.solved(solve, np.inf, [LEEWAY * part for part in (short, left)])
     more = more.sum(axis=0) if problem.LAYER == ("commodity",) else more
     beyond = np.zeros((*more.shape[:-1], elastic.lowered.num_arcs))
     beyond[..., elastic.limited] = np.where(more > noise / 10, more + noise, 0)

@@ -108,7 +108,10 @@ def repair(problem: Problem, solve: Solve) -> Repair:
     wider = {
         name: _wider(to_host(getattr(problem, name)), more, network) for name, more in changes.items() if more.any()
     }
-    return Repair(now.shortfall, widen, widen_nodes, at_best.short - at_best.left, problem.replace(**wider))
+    unmet = at_best.short - at_best.left
+    if unmet.dtype.kind == "f":
+        unmet[abs(unmet) <= 4 * np.finfo(float).eps * abs(network.supply[np.isfinite(network.supply)]).sum()] = 0
+    return Repair(now.shortfall, widen, widen_nodes, unmet, problem.replace(**wider))
 
 
 def _wider(limit: np.ndarray, more: np.ndarray, network: Network) -> np.ndarray:

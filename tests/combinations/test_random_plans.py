@@ -124,7 +124,7 @@ def newsvendor(cost=(1, 0, 0), **options):
 @pytest.mark.parametrize("method", ["interior_point", "alternating_step"])
 def test_convex_costs_go_with_scenarios(method):
     # An order of x between 10 and 20 costs 1 + x/10 at the margin, and saves 3 with a chance of 0.8.
-    curved = newsvendor(quadratic=[0.1, 0, 0], method=method)
+    curved = newsvendor(quadratic=[0.05, 0, 0], method=method)
     assert curved.flow[:, 0] == pytest.approx(14, abs=1e-2)
     bent = newsvendor(sf.costs.PiecewiseLinear([[12], [5], [5]], [[1, 2.5], [0, 0], [0, 0]]), method=method)
     assert bent.flow[:, 0] == pytest.approx(12, abs=1e-2)
@@ -143,7 +143,7 @@ def test_infeasible_names_the_scenarios_that_clash():
     problem = sf.StochasticFlow(
         [0], [1], 1, sf.Between([0, -9], [9, 0]), first_stage=[True], lower=lower, upper=upper, scenario_labels=labels
     )
-    with pytest.raises(sf.Infeasible, match=r"calm.*storm|storm.*calm") as caught:
+    with pytest.raises(sf.InfeasibleError, match=r"calm.*storm|storm.*calm") as caught:
         sf.solve(problem)
     assert "usual" not in str(caught.value)
 

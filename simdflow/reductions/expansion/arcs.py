@@ -175,9 +175,8 @@ class Layout:
                 ends, gain = (own, own), 0 if name == "taken" else 2
             else:
                 ends, gain = (own, self.outside) if name == "taken" else (self.outside, own), 1
-            groups[name] = Group(
-                own.size, *ends, self.flat(cost, owners), 0, self.flat(self.most[name], owners), gain=gain
-            )
+            most = self.flat(self.most[name], owners)
+            groups[name] = Group(own.size, ends[0], ends[1], self.flat(cost, owners), 0, most, gain=gain)
         return groups
 
     def _stock(self) -> Group:

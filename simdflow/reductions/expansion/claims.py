@@ -52,7 +52,7 @@ def _objective_of(expansion: Any, claim: Outcome, flow: np.ndarray) -> Any:
     """Take the fixed cost off the claimed objective. If the rest is within rounding of 0, it is left unchecked."""
     fixed = expansion.fixed_cost()
     rest = claim.objective - fixed
-    rounding = 4 * np.finfo(np.result_type(np.asarray(claim.flow).dtype, np.float32)).eps * abs(fixed)
+    rounding = 4 * np.finfo(np.result_type(to_host(claim.flow).dtype, np.float32)).eps * abs(fixed)
     return None if isinstance(rest, float) and abs(rest) <= rounding else rest
 
 

@@ -88,13 +88,16 @@ class Expansion(Reduction):
 
     def _lift_rows(self, outcome: Outcome) -> Outcome:
         """Restate what `iterate` has found."""
-        flow, prices = self._in_own_units(outcome.flow), outcome.prices * self.weight
+        flow, prices = self._in_own_units(outcome.flow), self._per_own_unit(outcome.prices)
         return outcome._replace(
             flow=self.by_arc(flow), prices=self.by_node(prices), objective=outcome.objective + self.fixed_cost()
         )
 
     def _in_own_units(self, amounts: Operand) -> Any:
-        return amounts if amounts is None or type(self.weight) is int else amounts / self.weight
+        return amounts if amounts is None or type(self.weight) is int else amounts / _beside(amounts, self.weight)
+
+    def _per_own_unit(self, prices: Array) -> Array:
+        return prices * _beside(prices, self.weight)
 
     def fixed_cost(self) -> Any:
         """Return the part of the objective that the lowered problem leaves out."""
@@ -112,11 +115,11 @@ class Expansion(Reduction):
         feasible = (
             flow if outcome.feasible_flow is None else where(outcome.status == UNBOUNDED, outcome.feasible_flow, flow)
         )
-        prices, ray = outcome.prices * self.weight, outcome.ray * self.weight
+        prices, ray = self._per_own_unit(outcome.prices), self._per_own_unit(outcome.ray)
         is_infeasible = outcome.status == INFEASIBLE
         base = layout.base if problem.periods is not None or np.ndim(layout.base) < 2 else layout.base[..., 0, :]
         made, taken, short = (self.of_group(name, flow) for name in ("made", "taken", "short"))
-        supply = base + (made - taken + short)
+        supply = _beside(flow, base) + (made - taken + short)
         has_integers = flow.dtype.kind == "i" and library(supply) != "jax"
         fixed = self.fixed_cost()
         found = {
@@ -138,13 +141,13 @@ class Expansion(Reduction):
         if outcome.arc_prices is not None:
             found |= self._lift_tolls(outcome)
         if outcome.scenario_costs is not None:
-            found["scenario_costs"] = outcome.scenario_costs + layout.fixed_cost()
+            found["scenario_costs"] = outcome.scenario_costs + _beside(flow, layout.fixed_cost())
         return outcome._replace(**found)
 
     def _lift_tolls(self, outcome: Outcome) -> dict[str, Array]:
         """Restate the prices of the limits that products share."""
         moved = 0 if type(self.weight) is int else self.layout.own_cost(self.subject.cost)
-        marginal = outcome.marginal_costs[self.places["own"]] + moved
+        marginal = outcome.marginal_costs[self.places["own"]] + _beside(outcome.marginal_costs, moved)
         found = {
             "arc_prices": self.by_arc(outcome.arc_prices),
             "marginal_costs": self.shaped(marginal, self.layout.arcs),
@@ -160,6 +163,11 @@ class Expansion(Reduction):
         expansion = Expansion.lower(layers.on_host(problem), DEFAULTS)
         assign(expansion.lowered, tol_share=1)
         yield from ((expansion.lowered, one) for one in claims.lower_claims(expansion, claim))
+
+
+def _beside(result: Array, data: Any) -> Any:
+    """Move the caller's NumPy data to a result that is on a GPU."""
+    return namespace(result).asarray(data) if library(result) == "cupy" and isinstance(data, np.ndarray) else data
 
 
 def _lower_flows(problem: Any, layout: Layout) -> tuple[Any, dict[str, Group], int]:

@@ -283,3 +283,8 @@ def tension(prices: AtEnds, gain: Operand) -> Array:
 def levelled(work: Work, prices: Array) -> Array:
     """Set the last node's price to 0, since ranges are arcs from that node. With gains no shift is allowed."""
     return prices - prices[-1:] if work.network.gain is None else prices
+
+
+def costs_nothing(flow: Array, cost: Array, lower: Operand) -> Array:
+    """Tell whether prices of 0 prove a flow on linear arcs. The gap is relative, so any others would fail by noise."""
+    return ((cost == 0) | ((cost > 0) & (flow == 0) & (lower >= 0))).all()

@@ -2,10 +2,12 @@
 
 from simdflow.answers import Answer
 from simdflow.arrays import Array
+from simdflow.costs.quadratic import Linear
 from simdflow.kernels.rules import clip, maximum, where
+from simdflow.methods.bulk.common.duals import costs_nothing
 from simdflow.methods.bulk.common.scales import largest_size, typical_bound
 from simdflow.methods.protocol import Work
-from simdflow.models.scenarios import ties_in
+from simdflow.models.scenarios import ties_in, untied
 
 GRID = 2.0**12  # A ray's weights are rounded to so many levels, since arcs with no bound need some to be just equal.
 
@@ -28,6 +30,8 @@ def answer_of(work: Work, flow: Array, prices: Array, drift: Array, is_rounded: 
     flow = ops.map(clip, ties.agreed(flow), network.lower, network.upper)
     given = ties.by_scenario(prices) / ties.shares
     is_noise = abs(given).reshape(-1) <= 0.01 * work.precision.tol * largest_size(ops.local, given.reshape(-1))
+    if isinstance(untied(network).curve, Linear):
+        is_noise = is_noise | costs_nothing(flow, network.cost, network.lower)
     top = largest_size(ops.local, drift)
     ray = drift / where(top > 0, top, 1)
     ray = (ray * GRID).round() / GRID if is_rounded else where(abs(ray) > 1024 * work.precision.eps, ray, 0)

@@ -4,8 +4,10 @@ import numpy as np
 
 from simdflow.answers import Answer
 from simdflow.arrays import Array
+from simdflow.costs.quadratic import Linear
 from simdflow.kernels.operands import At
 from simdflow.kernels.rules import maximum, minimum, same, where
+from simdflow.methods.bulk.common.duals import costs_nothing
 from simdflow.methods.bulk.common.scales import largest_size
 from simdflow.methods.protocol import Work
 from simdflow.models.stacked import even_supplies, totals_in
@@ -30,6 +32,9 @@ def answer_of(work: Work, flow: Array, prices: Array, marginal: Array, drift: Ar
     flow = ops.map(_within, flow, At(total, totals.owner), At(totals.arcs.upper, totals.owner))
     if work.network.gain is not None:
         prices = where(abs(prices) > 0.01 * work.precision.tol * largest_size(ops, prices), prices, 0)
+        if isinstance(totals.arcs.curve, Linear):
+            is_free = costs_nothing(flow, work.network.cost, 0) & costs_nothing(total, totals.arcs.cost, 0)
+            prices, marginal = where(is_free, 0, prices), where(is_free, totals.arcs.cost, marginal)
     prices = ops.xp.concatenate([prices, marginal])
     return Answer(flow, prices, 0 * prices if drift is None else _ray(work, drift), work.scalar(0))
 

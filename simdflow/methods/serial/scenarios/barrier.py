@@ -199,7 +199,6 @@ class ScenarioBarrier(BulkMethod):
         is_plain = state.steps % 2 == 0
         if not is_plain:  # A relative gap fails on any noise where the flow costs nothing.
             flow = work.ops.map(_without_trace, network.arcs, flow, 1e-4 * work.precision.tol * state.amount)
-            prices = prices if (network.cost * flow).any() or not isinstance(network.curve, Linear) else 0 * prices
         return answer_of(work, flow, prices, state.prices if self.seeks_ray else state.drift, is_rounded=not is_plain)
 
 
