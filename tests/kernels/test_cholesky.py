@@ -9,7 +9,7 @@ from simdflow.kernels import backend
 from simdflow.kernels.numba.direct_solver import Direct
 from simdflow.kernels.numba.fill import pattern_of
 from simdflow.kernels.numba.ordering import minimum_degree
-from simdflow.methods.serial.commodities.block_laplacian import BlockLaplacian
+from simdflow.methods.serial.commodities.block_laplacian import BlockLaplacian, Weights
 
 
 def graph(seed, most=120):
@@ -60,13 +60,15 @@ def test_no_digit_cancels_however_the_weights_spread():
 def test_it_solves_a_laplacian_of_blocks(side):
     for seed in range(0, 18, 3):
         rng, layout = graph(seed, 16)
-        roots = rng.standard_normal((layout.tail.size, side, side))
-        weights = roots @ roots.transpose(0, 2, 1) + np.eye(side)
+        give, stiffness = rng.uniform(0.1, 9, (layout.tail.size, side)), rng.integers(0, 3, layout.tail.size) / 2
+        weights = np.linalg.inv(np.eye(side) / give[:, None] + stiffness[:, None, None])
+        kept, values = Weights.of(give, stiffness), rng.standard_normal(give.shape)
+        assert kept.add_product(values, 0 * values) == pytest.approx(np.einsum("akl,al->ak", weights, values))
         columns = sp.kron(incidence(layout), sp.eye_array(side))
         matrix = columns @ sp.block_diag(list(weights)) @ columns.T
         wanted = matrix @ rng.standard_normal(matrix.shape[0])
         system = BlockLaplacian.planned(layout, side, np.inf)
-        list(system.renewing(weights))
+        list(system.renewing(kept))
         assert matrix @ system.solve(wanted.reshape(-1, side)).ravel() == pytest.approx(wanted, abs=1e-7), seed
 
 

@@ -15,11 +15,15 @@ from simdflow.answers import Answer
 from simdflow.costs.general import Bent
 from simdflow.kernels import effort
 from simdflow.methods.bulk.commodity_step import taken_by_ends
+from simdflow.methods.bulk.common import duals
 from simdflow.methods.bulk.common.tolls import answer_of, reach
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 from simdflow.models.stacked import totals_in
 
 MOST_STEPS, NEAREST, FLATTEST, SOFTEST = 150, 0.995, 1e-9, 1e-10
+ROUGH = 1e-4  # While the relative gap is larger, a step is not refined.
+NEAR, STUCK, CHECK_EVERY = 100, 0.05, 8
+"""A point is checked if its gap is within so many tolerances, after a step this short, and after so many steps."""
 LEAST_WORK = 6.4e7
 WORK_A_FLOW = 250  # counted for a race: the array operations of one step
 
@@ -66,6 +70,8 @@ class State(NamedTuple):
     """The cost of a unit of the present flow, which scales `flattest` and the softness. It forgets an idle big-M."""
     steps: int = 0
     drift: Any = None
+    is_due: bool = True
+    """Whether a check might find an optimum or a ray."""
     pending: Generator[None, None, "State"] | None = None
     """The rest of a step that has paused in its factorisation."""
 
@@ -121,7 +127,8 @@ class CommodityBarrier(BulkMethod):
 
     def estimate(self, work: Work, state: State) -> Estimate:
         is_whole = state.pending is None
-        return Estimate(np.nan, np.nan, np.nan, is_whole, int(is_whole))
+        is_due = is_whole and (state.is_due or self.seeks_ray or state.steps % CHECK_EVERY == 0)
+        return Estimate(np.nan, np.nan, np.nan, is_due, int(is_whole))
 
     def answer(self, work: Work, state: State) -> Answer:
         flow = state.flow
@@ -153,16 +160,6 @@ def _typical_cost(work: Work, flow: np.ndarray) -> float:
     return float((abs(_slopes(work, flow)[0]) * flow).sum() / flow.sum())
 
 
-def _weights(give: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Invert `diag(1/give) + stiffness` for each arc, and sum its rows. A difference here would cancel."""
-    count = give.shape[1]
-    slack = 1 / np.maximum(stiffness, 1e-150)[:, None]
-    share = give / (slack + _total(give)[:, None])
-    weights = np.einsum("ak,al->akl", -share, give)
-    weights.reshape(len(give), -1)[:, :: count + 1] = share * (slack + give @ (1 - np.eye(count)))
-    return weights, share * slack
-
-
 def _resumed(work: Work, state: State, repeat: Repeat) -> State:
     pending = state.pending or _step(work, state)
     try:
@@ -173,6 +170,8 @@ def _resumed(work: Work, state: State, repeat: Repeat) -> State:
 
 
 def _step(work: Work, state: State) -> Generator[None, None, State]:
+    from simdflow.methods.serial.commodities.block_laplacian import Weights
+
     network = work.network
     totals = totals_in(work.network)
     limits = state.limits
@@ -181,7 +180,7 @@ def _step(work: Work, state: State) -> Generator[None, None, State]:
     taken = taken_by_ends(work)
 
     def tension(prices: np.ndarray) -> np.ndarray:
-        return totals.by_commodity(network.tension(prices.ravel()))
+        return totals.by_commodity(work.ops.map(duals.tension, network.at_ends(prices.ravel()), network.gain))
 
     def surplus(flow: np.ndarray) -> np.ndarray:
         return totals.by_commodity(network.supply - work.ops.segment_outflow(work.layout, flow.ravel(), taken))
@@ -192,7 +191,7 @@ def _step(work: Work, state: State) -> Generator[None, None, State]:
     stiffness = dual / (slack + softness * dual)
     on_flows, on_totals = limits.on_flows(stiffness, 1)
     curvature = np.nan_to_num(1 / totals.arcs.curve.compliance(_total(flow)))
-    weights, sums = _weights(limits.is_open / (on_flows + typical * state.flattest), on_totals + curvature)
+    weights = Weights.of(limits.is_open / (on_flows + typical * state.flattest), on_totals + curvature)
     yield from state.factor.renewing(weights)
     on_flows, on_totals = limits.on_flows(dual, -1)
     minus_reduced = tension(state.prices) - _slopes(work, flow)[0] + on_totals[:, None] + on_flows
@@ -203,13 +202,13 @@ def _step(work: Work, state: State) -> Generator[None, None, State]:
         by_flow, by_arc = limits.on_flows(stiffness * (wanted - spare), -1)
         force = minus_reduced + by_flow
         rise = 0
-        change = np.einsum("akl,al->ak", weights, force) + sums * by_arc[:, None]
+        change = weights.add_product(force, weights.sums * by_arc[:, None])
         for _ in range(1 + refinements):
             rise_across = tension(more := state.factor.solve(surplus(flow + change)))
-            change = change + np.einsum("akl,al->ak", weights, rise_across)
+            weights.add_product(rise_across, change)
             force = force + rise_across
             rise = rise + more
-        wider = spare + limits.slacks(change, _total(sums * (force + by_arc[:, None])))
+        wider = spare + limits.slacks(change, _total(weights.sums * (force + by_arc[:, None])))
         dearer = stiffness * (wanted - wider)
         return change, rise, wider + softness * dearer, dearer
 
@@ -221,14 +220,16 @@ def _step(work: Work, state: State) -> Generator[None, None, State]:
     gap = (slack * dual).sum()
     centring = min(max(((slack + primal * wider) * (dual + other * dearer)).sum() / gap, 0) ** 3, 1)
     target = centring * gap / limits.idle.sum() - min(primal, other) ** 0.5 * wider * dearer
-    change, rise, wider, dearer = newton(np.where(limits.idle, target / dual, 0) - slack, 1)
+    size = typical * flow.sum()
+    change, rise, wider, dearer = newton(np.where(limits.idle, target / dual, 0) - slack, int(gap < ROUGH * size))
     primal, other = np.minimum(NEAREST * np.array(lengths(wider, dearer)), 1)
     if curvature.any():
         primal = other = min(primal, other)
     if not np.isfinite(change.sum() + rise.sum() + dearer.sum()):
         return state._replace(phase=np.int32(1))
+    slack, dual = slack + primal * wider, dual + other * dearer
+    is_due = slack @ dual <= NEAR * work.precision.tol * size or min(primal, other) < STUCK
     return state._replace(
         phase=np.int32(state.steps >= MOST_STEPS), flow=flow + primal * change, prices=state.prices + other * rise,
-        slack=slack + primal * wider, dual=dual + other * dearer, steps=state.steps + 1, drift=rise,
-        typical=typical,
+        slack=slack, dual=dual, steps=state.steps + 1, drift=rise, typical=typical, is_due=is_due,
     )  # fmt: skip

@@ -1,6 +1,7 @@
 """A Laplacian whose weights are small matrices, with a row and a column for each commodity, and its exact factor."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,48 @@ BYTES_A_WEIGHT = 128
 WORK_A_WEIGHT = 10  # counted for a race: to work a weight out, to add it in, and to multiply by it
 
 
+class Weights(NamedTuple):
+    """For each arc, the inverse of `diag(1/give) + stiffness`, where the stiffness is that of the arc's total.
+
+    Off the diagonal that is `-share[k] * give[l]`. Nothing here is found as a difference, which would cancel.
+    """
+
+    give: np.ndarray
+    share: np.ndarray
+    """0 on an arc whose total is free."""
+    diagonal: np.ndarray
+    sums: np.ndarray
+    """Of the rows."""
+    largest: np.ndarray
+    """By arc, the commodity with most give."""
+
+    @classmethod
+    def of(cls, give: np.ndarray, stiffness: np.ndarray) -> "Weights":
+        slack = 1 / np.maximum(stiffness, 1e-150)[:, None]
+        others = give @ (1 - np.eye(give.shape[1]))
+        share = give / (slack + others[:, :1] + give[:, :1])
+        return cls(give, share * (stiffness > 0)[:, None], share * (slack + others), share * slack, give.argmax(axis=1))
+
+    def add_product(self, values: np.ndarray, total: np.ndarray) -> np.ndarray:
+        """Add to `total` each arc's matrix times its row of values, and return it."""
+        _add_product(self, values, total)
+        return total
+
+
+@kernel
+def _add_product(weights: Weights, values: np.ndarray, total: np.ndarray) -> None:
+    """The value of the commodity with most give is taken from all, so that its large terms never meet."""
+    give, share, _, sums, largest = weights
+    for arc in range(len(values)):
+        base = values[arc, largest[arc]]
+        whole = pull = 0.0
+        for k in range(values.shape[1]):
+            whole += give[arc, k]
+            pull += give[arc, k] * (values[arc, k] - base)
+        for k in range(values.shape[1]):
+            total[arc, k] += sums[arc, k] * values[arc, k] + share[arc, k] * (whole * (values[arc, k] - base) - pull)
+
+
 class BlockLaplacian:
     """With no gains, the node with most arcs is the ground, where the solution is 0."""
 
@@ -27,16 +70,14 @@ class BlockLaplacian:
         self.place = pattern.place
         self.ground = self.place[np.diff(layout.first).argmax()]
         self.ends = np.sort([self.place[layout.tail], self.place[layout.head]], axis=0).T.copy()
-        self.entries = None
-        """With gains, by arc, end and commodity: the size of the flow's entry in that node's balance."""
-        if gain is not None:
-            entries = np.stack([np.ones_like(gain), gain], axis=1)
-            entries = np.where(
-                (self.place[layout.tail] > self.place[layout.head])[:, None, None], entries[:, ::-1], entries
-            )
-            is_loop = layout.tail == layout.head
-            entries[is_loop, 0], entries[is_loop, 1] = 1 - gain[is_loop], 0
-            self.entries = np.ascontiguousarray(entries)
+        self.has_gains = gain is not None
+        gain = np.ones((layout.tail.size, side)) if gain is None else gain
+        sizes = np.stack([np.ones_like(gain), gain], axis=1)
+        sizes = np.where((self.place[layout.tail] > self.place[layout.head])[:, None, None], sizes[:, ::-1], sizes)
+        is_loop = layout.tail == layout.head
+        sizes[is_loop, 0], sizes[is_loop, 1] = 1 - gain[is_loop], 0
+        self.sizes = np.ascontiguousarray(sizes)
+        """By arc, end and commodity: the size of the flow's entry in that node's balance."""
         low, high = (self.ends[:, k, None] * side + np.arange(side) for k in range(2))
         self.between = pattern.slots(high[:, :1], low)
         """By arc and column, where its block under the diagonal begins."""
@@ -52,20 +93,15 @@ class BlockLaplacian:
         pattern = pattern_of(layout.first, layout.other, most_work, side)
         return None if pattern is None else cls(layout, pattern, side, gain)
 
-    def renewing(self, weights: np.ndarray) -> Iterator[None]:
-        """Factor it afresh, with a pause after each chunk of work. `weights` has a symmetric matrix for each arc."""
-        effort.spend(WORK_A_WEIGHT * weights.size)
+    def renewing(self, weights: Weights) -> Iterator[None]:
+        """Factor it afresh, with a pause after each chunk of work."""
+        effort.spend(WORK_A_WEIGHT * weights.give.size * weights.give.shape[1])
         factor = self.factor
         factor.clear()
-        if self.entries is None:
-            _assemble(self.ends, self.between, self.diagonal, weights, factor.entries)
-        else:
-            _assemble_with_gains(
-                self.ends, self.between, self.diagonal, weights, self.entries, factor.entries, factor.sums
-            )
+        _assemble(self.ends, self.between, self.diagonal, weights, self.sizes, factor.entries, factor.sums)
         diagonal = factor.entries[self.diagonal]
         factor.floors[:] = FLOOR * diagonal.ravel()
-        if self.entries is None:
+        if not self.has_gains:
             factor.sums.reshape(diagonal.shape)[self.ground] = diagonal.max(axis=0)
         yield from factor.factorising()
 
@@ -79,41 +115,25 @@ class BlockLaplacian:
 
 @kernel
 def _assemble(
-    ends: np.ndarray, between: np.ndarray, diagonal: np.ndarray, weights: np.ndarray, entries: np.ndarray
-) -> None:
-    side = weights.shape[1]
-    for arc in range(len(ends)):
-        for column in range(side if ends[arc, 0] != ends[arc, 1] else 0):
-            own = weights[arc, column]
-            block = entries[between[arc, column] :]
-            for row in range(side):
-                block[row] -= own[row]
-            for node in ends[arc]:
-                block = entries[diagonal[node, column] :]
-                for row in range(side - column):
-                    block[row] += own[column + row]
-
-
-@kernel
-def _assemble_with_gains(
-    ends: np.ndarray, between: np.ndarray, diagonal: np.ndarray, weights: np.ndarray, sizes: np.ndarray,
+    ends: np.ndarray, between: np.ndarray, diagonal: np.ndarray, weights: Weights, sizes: np.ndarray,
     entries: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
-    """The rows of the matrix no longer add up to 0, so their sums are found too."""
-    side = weights.shape[1]
+    """Add up the matrix, and the sums of its rows, which only gains make differ from 0."""
+    give, share, own, _, _ = weights
+    side = give.shape[1]
     for arc in range(len(ends)):
-        low, high = sizes[arc, 0], sizes[arc, 1]
+        low, high = ends[arc, 0], ends[arc, 1]
         for column in range(side):
-            own = weights[arc, column]
+            at_low, at_high = sizes[arc, 0, column], sizes[arc, 1, column]
+            first, last = (0, side) if share[arc, column] else (column, column + 1)
             lost = 0.0
-            for row in range(side):
-                lost += own[row] * (low[row] - high[row])
-            sums[ends[arc, 0] * side + column] += low[column] * lost
-            sums[ends[arc, 1] * side + column] -= high[column] * lost
-            block = entries[between[arc, column] :]
-            for row in range(side if ends[arc, 0] != ends[arc, 1] else 0):
-                block[row] -= high[row] * own[row] * low[column]
-            for end in range(2):
-                size, block = sizes[arc, end], entries[diagonal[ends[arc, end], column] :]
-                for row in range(side - column):
-                    block[row] += size[column + row] * own[column + row] * size[column]
+            for row in range(first, last):
+                weight = own[arc, row] if row == column else -share[arc, column] * give[arc, row]
+                lost += weight * (sizes[arc, 0, row] - sizes[arc, 1, row])
+                if low != high:
+                    entries[between[arc, column] + row] -= sizes[arc, 1, row] * weight * at_low
+                if row >= column:
+                    entries[diagonal[low, column] + row - column] += sizes[arc, 0, row] * weight * at_low
+                    entries[diagonal[high, column] + row - column] += sizes[arc, 1, row] * weight * at_high
+            sums[low * side + column] += at_low * lost
+            sums[high * side + column] -= at_high * lost
