@@ -17,6 +17,28 @@ def beside(ours, original, name, size, *arguments):
     return f"{name}, {size}", own, {original.__name__: theirs}
 
 
+def _builders(arcs):
+    from ortools.graph.python import max_flow, min_cost_flow
+
+    from simdflow.compat import ortools
+
+    net, graph = network(arcs), cut(arcs)
+
+    def cheapest(module):
+        solver = module.SimpleMinCostFlow()
+        solver.add_arcs_with_capacity_and_unit_cost(net["tail"], net["head"], net["upper"], net["cost"])
+        solver.set_nodes_supplies(np.arange(net["supply"].size), net["supply"])
+        return solver.solve(), solver.optimal_cost()
+
+    def most(module):
+        solver = module.SimpleMaxFlow()
+        solver.add_arcs_with_capacity(graph["tail"], graph["head"], graph["capacity"])
+        return solver.solve(0, graph["sink"]), solver.optimal_flow()
+
+    for name, run, original in (("SimpleMinCostFlow", cheapest, min_cost_flow), ("SimpleMaxFlow", most, max_flow)):
+        yield f"{name}, {arcs:,} arcs", partial(run, ortools), {"OR-Tools": partial(run, original)}
+
+
 def drop_ins():
     import networkx as nx
     import ot
@@ -33,7 +55,24 @@ def drop_ins():
         for tail, head, cost, upper in zip(*(net[name] for name in ("tail", "head", "cost", "upper")), strict=True):
             graph.add_edge(tail, head, weight=cost, capacity=upper)
         yield beside(our_nx, nx, "min_cost_flow_cost", f"{arcs:,} arcs", graph)
-        yield beside(our_nx, nx, "maximum_flow_value", f"{arcs:,} arcs", graph, 0, len(graph) - 1)
+        for name in ("maximum_flow_value", "minimum_cut", "max_flow_min_cost"):
+            yield beside(our_nx, nx, name, f"{arcs:,} arcs", graph, 0, len(graph) - 1)
+    for size in (5, 200):
+        graph = nx.complete_bipartite_graph(size, size)
+        nx.set_edge_attributes(graph, dict(zip(graph.edges, rng.random(size**2).tolist(), strict=True)), "weight")
+        yield beside(our_nx, nx.bipartite, "minimum_weight_full_matching", f"{size} x {size}", graph, range(size))
+    for arcs in (100, 100_000):
+        yield from _builders(arcs)
+        net = network(arcs)
+        ends = np.r_[net["tail"], net["head"]], np.tile(np.arange(net["tail"].size), 2)
+        matrix = scipy.sparse.csr_array((np.repeat([1.0, -1], net["tail"].size), ends))
+        data = net["cost"], None, None, matrix, net["supply"], np.c_[0 * net["upper"], net["upper"]]
+        yield beside(our_scipy, optimize, "linprog", f"{arcs:,} arcs", *data)
+    for size in (10, 2000):
+        yield beside(our_ot, ot, "dist", f"{size:,} points", *rng.random((2, size, 3)))
+    for size in (10, 1_000_000):
+        for name in ("wasserstein_1d", "emd2_1d"):
+            yield beside(our_ot, ot, name, f"{size:,} points", *rng.random((2, size)))
     for size in (5, 30, 300):
         yield beside(our_scipy, optimize, "linear_sum_assignment", f"{size} x {size}", rng.random((size, size)))
     for rows in (20, 300, 5000):

@@ -51,7 +51,7 @@ def __getattr__(name: str) -> Any:
     return importlib.import_module("simdflow.generate")
 
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Assignment",
     "Balance",

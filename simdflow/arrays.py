@@ -229,3 +229,8 @@ def round_at_widest_gap(prices: Array) -> Array:
     marks = xp.sort(xp.concatenate([edge, prices - whole, edge + 1], axis=-1), axis=-1)
     widest = (marks[..., 1:] - marks[..., :-1]).argmax(axis=-1)[..., None]
     return whole + (prices - whole > xp.take_along_axis(marks, widest, -1))
+
+
+def untraced(*arrays: Any) -> str:
+    """Return the end of a message that refuses these arrays. It mentions JAX only if that is tracing them."""
+    return ", outside a JAX trace" if is_traced(*arrays) else ""

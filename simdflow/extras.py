@@ -5,7 +5,14 @@ from typing import Any
 
 from simdflow.errors import InputError
 
-EXTRAS = {"pandas": "tables", "pyarrow": "tables", "openpyxl": "tables", "matplotlib": "plot", "networkx": "networkx"}
+EXTRAS = {
+    "pandas": "tables",
+    "pyarrow": "tables",
+    "openpyxl": "tables",
+    "matplotlib": "plot",
+    "networkx": "networkx",
+    "highspy": "lp",
+}
 
 
 class MissingExtra(InputError, ImportError):

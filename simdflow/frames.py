@@ -9,7 +9,7 @@ import numpy as np
 from simdflow import plan_frames
 from simdflow.analysis import costs, is_batch, is_plan
 from simdflow.analysis import is_single as is_single
-from simdflow.arrays import to_host
+from simdflow.arrays import to_host, untraced
 from simdflow.errors import InputError
 from simdflow.extras import needed
 from simdflow.kernels.computed import Scattered
@@ -48,12 +48,14 @@ def used_cells(solution: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def columns_of(solution: Any, part: str) -> Columns:
     if not is_single(solution):
-        raise InputError("solution: only one solve, outside a JAX trace, makes a table")
+        raise InputError(f"solution: a table needs a single solve{untraced(solution.prices)}")
     parts = {"arcs": _arcs, "nodes": _nodes, "paths": _paths, "ranges": _ranges}
     if is_table(solution):
         parts = {"arcs": _pairs if solution.flow is None else _routes, "nodes": _lines, "plan": _plan}
     elif solution.ROWS == "origin":
         parts = {"arcs": _links, "nodes": _times, "skims": _skims}
+    elif solution.as_solved.program is not None and solution.status == "optimal":
+        parts |= {"arcs": _variables, "nodes": _constraints}
     elif is_plan(solution):
         parts = {name: getattr(plan_frames, name) for name in ("arcs", "nodes", "paths", "summary")}
     elif solution.as_solved.has_gains():
@@ -95,6 +97,21 @@ def _arcs(solution: Any) -> Columns:
         taken.add(title)
         columns.append((title, cells))
     return columns
+
+
+def program_values(solution: Any) -> Any:
+    """Return the optimum of the linear program that the network was read from."""
+    return solution.as_solved.program.values(to_host(solution.flow), to_host(solution.prices))
+
+
+def _variables(solution: Any) -> Columns:
+    names, found = solution.as_solved.program.program.column_names, program_values(solution)
+    return [("variable", np.array(names, object)), ("value", found.x), ("reduced_cost", found.reduced_costs)]
+
+
+def _constraints(solution: Any) -> Columns:
+    names, found = solution.as_solved.program.program.row_names, program_values(solution)
+    return [("constraint", np.array(names, object)), ("activity", found.activities), ("dual", found.duals)]
 
 
 def _paths(solution: Any) -> Columns:
@@ -255,10 +272,11 @@ def _frame_of_batch(pandas: Any, solution: Any, part: str) -> Any:
 
 def largest_flows(solution: Any) -> tuple[list[Any], list[list[str]], int]:
     """The titles and the first few rows of a short table, and how many more there are."""
-    is_network = not (is_table(solution) or solution.ROWS or is_plan(solution))
+    is_network = not (is_table(solution) or solution.ROWS or is_plan(solution) or solution.as_solved.program)
     columns = dict(_flows(solution) if is_network else columns_of(solution, "arcs"))
-    titles = list(columns)[: 3 + len(columns.keys() & {"commodity", "scenario", "period"})]
-    size = abs(columns["flow"]) if "flow" in columns else np.ones(columns["row"].size)
+    last = next(title for title in ("flow", "value", "cost") if title in columns)
+    titles = list(columns)[: list(columns).index(last) + 1]
+    size = np.ones(columns["row"].size) if last == "cost" else abs(columns[last])
     count = int(np.count_nonzero(size))
     cells = [columns[title][np.argsort(-size, kind="stable")[: min(count, SHOWN)]].tolist() for title in titles]
     return titles, [list(map(shown, row)) for row in zip(*cells, strict=True)], max(count - SHOWN, 0)

@@ -28,6 +28,11 @@ def copy_with(record: Record, **changes: Any) -> Record:
     return assemble(type(record), record.__dict__ | changes)
 
 
+def attributes_of(instance: Any) -> dict[str, Any]:
+    """Return what an instance of a plain class holds."""
+    return dict(vars(instance))
+
+
 def is_stored(record: Any, name: str) -> bool:
     """Tell whether an attribute that is found on first use has been found."""
     return name in record.__dict__

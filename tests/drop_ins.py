@@ -1,11 +1,11 @@
-"""A pytest plugin that puts simdflow's functions in place of SciPy's and NetworkX's, and reports which were called."""
+"""A pytest plugin that puts simdflow's functions in place of SciPy's, turns on its back end for NetworkX, and reports
+which functions were called."""
 
 import functools
 import importlib
 
 HOMES = {
     "scipy": ("scipy.optimize", "scipy.sparse.csgraph"),
-    "networkx": ("networkx",),
 }
 called = set()
 
@@ -20,10 +20,21 @@ def counted(library, function):
 
 
 def pytest_configure():
+    import networkx as nx
+
+    from simdflow.compat import networkx as drop_ins
+
+    for name in drop_ins.__all__:
+        setattr(drop_ins, name, counted("networkx", getattr(drop_ins, name)))
+    backend = importlib.import_module("simdflow.compat.networkx_backend")
+    backend.FEW_EDGES = 0
+    # NetworkX's tests always name a flow_func, and the back end would decline those calls.
+    nx.utils.backends._load_backend("simdflow").can_run = lambda *_: True
+    nx.config.backend_priority.algos = ["simdflow"]
     for library, homes in HOMES.items():
         ours = importlib.import_module(f"simdflow.compat.{library}")
         for home in map(importlib.import_module, homes):
-            for name in set(ours.__all__) & set(dir(home)):
+            for name in set(ours.__all__) & set(dir(home)) - {"linprog"}:
                 setattr(home, name, counted(library, getattr(ours, name)))
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import is_traced, to_host
+from simdflow.arrays import is_traced, to_host, untraced
 from simdflow.errors import InputError
 
 
@@ -33,8 +33,10 @@ def is_plan(solution: Any) -> bool:
 
 def single_optimum(solution: Any, name: str) -> Any:
     solution = solution.on_arrays
-    if not is_single(solution) or solution.ROWS == "origin":
-        raise InputError(f"{name}: it needs one solve, outside a JAX trace, and not of traffic")
+    if not is_single(solution):
+        raise InputError(f"{name}: it needs a single solve{untraced(solution.prices)}")
+    if solution.ROWS == "origin":
+        raise InputError(f"{name}: a traffic equilibrium has none")
     if solution.status != "optimal":
         raise InputError(f"{name}: it needs an optimum, and the status is {solution.status}")
     return solution

@@ -60,7 +60,11 @@ def to_solve(flags: Namespace) -> tuple[Any, bool]:
         raise sf.InputError("--skims: only a traffic equilibrium has them, which needs the trips of several origins")
     if flags.plot and (path := flags.coordinates or (kind == "tntp" and tntp.beside(flags.file, "node"))):
         flags.positions = coordinates.positions_in(source_of(path), problem, flags.decimal)
-    if kind not in ("dimacs", "tntp") and flags.nodes is None and not np.any(getattr(problem, "supply", 1)):
+    if (
+        kind not in ("dimacs", "tntp", "MPS", "LP")
+        and flags.nodes is None
+        and not np.any(getattr(problem, "supply", 1))
+    ):
         warnings.warn("no node supplies or demands anything; --nodes names the table of those", stacklevel=1)
     if flags.at_most:
         return _at_most(problem, flags.at_most), False
@@ -68,7 +72,7 @@ def to_solve(flags: Namespace) -> tuple[Any, bool]:
 
 
 def _at_most(problem: Problem, side: str) -> Any:
-    if not isinstance(problem, sf.MinCostFlow):
+    if not isinstance(problem, sf.MinCostFlow) or problem.program:
         raise sf.InputError("--at-most: only a min-cost flow of one commodity has amounts that may fall short")
     low, high = problem.supply_range()
     eased = problem.replace(

@@ -1,1 +1,4 @@
-"""Drop-in functions for SciPy, NetworkX and POT, each in the module of that name. See docs/libraries.md."""
+"""Drop-in functions for SciPy, NetworkX, POT and OR-Tools, each in the module of that name.
+
+See docs/libraries.md.
+"""

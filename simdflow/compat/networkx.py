@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 import simdflow as sf
 from simdflow.extras import needed
@@ -14,6 +15,7 @@ from simdflow.results.solutions import Solution
 nx = needed("networkx", "simdflow.compat.networkx")
 
 __all__ = [
+    "capacity_scaling",
     "max_flow_min_cost",
     "maximum_flow",
     "maximum_flow_value",
@@ -21,6 +23,7 @@ __all__ = [
     "min_cost_flow_cost",
     "minimum_cut",
     "minimum_cut_value",
+    "minimum_weight_full_matching",
     "network_simplex",
 ]
 
@@ -203,6 +206,49 @@ def min_cost_flow_cost(G: Any, demand: Any = "demand", capacity: Any = "capacity
     6
     """
     return _min_cost_flow(G, demand, capacity, weight)[1].objective
+
+
+def capacity_scaling(
+    G: Any, demand: Any = "demand", capacity: Any = "capacity", weight: Any = "weight", heap: Any = nx.utils.BinaryHeap
+) -> tuple[Any, dict[Any, Any]]:
+    """Find a min-cost flow and its cost, as `networkx.capacity_scaling` does.
+
+    Parameters
+    ----------
+    G, demand, capacity, weight
+        As in `network_simplex`, but an edge with a negative capacity carries nothing.
+    heap
+        It has no effect.
+
+    Returns
+    -------
+    cost, flow
+
+    Raises
+    ------
+    networkx.NetworkXException
+        In the cases in which NetworkX raises it.
+
+    Examples
+    --------
+    >>> import networkx as nx, simdflow.compat.networkx as ours
+    >>> ours.capacity_scaling(nx.DiGraph([(0, 1, {"weight": 3})]))
+    (0, {0: {1: 0}, 1: {}})
+    """
+    if G.is_directed() and not len(G):
+        return 0, {}
+
+    def room(tail: Hashable, head: Hashable, data: dict[Any, Any]) -> Any:
+        return max(data.get(capacity, math.inf), 0)
+
+    try:
+        return network_simplex(G, demand, room, weight)
+    except nx.NetworkXError as error:  # Some number is infinite.
+        raise nx.NetworkXUnfeasible(str(error)) from None
+    except nx.NetworkXUnfeasible as error:
+        if "total" not in str(error):  # Here a cycle that saves without end is reported first.
+            _min_cost_flow(G, object(), room, weight)
+        raise
 
 
 def max_flow_min_cost(
@@ -412,3 +458,49 @@ def minimum_cut(
     _, solution, value, _ = _max_flow(flowG, _s, _t, capacity, flow_func, kwargs, True)
     sinks = {node for node, is_inside in zip(flowG, solution.certificate.nodes.tolist(), strict=True) if is_inside}
     return value, (set(flowG) - sinks, sinks)
+
+
+def minimum_weight_full_matching(G: Any, top_nodes: Any = None, weight: Any = "weight") -> dict[Any, Any]:
+    """Match all of the smaller side at the least weight, as the function of this name in `networkx.bipartite` does.
+
+    Parameters
+    ----------
+    G : bipartite graph
+    top_nodes : container, optional
+        One side. A graph that is not connected needs it.
+    weight : str
+        The attribute that holds the edges' weights.
+
+    Returns
+    -------
+    dict
+        Each matched node's partner.
+
+    Raises
+    ------
+    ValueError
+        If there is no full matching.
+
+    Examples
+    --------
+    >>> import networkx as nx, simdflow.compat.networkx as ours
+    >>> ours.minimum_weight_full_matching(nx.Graph([(0, 1, {"weight": 3}), (0, 2, {"weight": 2})]), [0])
+    {0: 2, 2: 0}
+    """
+    left, right = map(list, nx.bipartite.sets(G, top_nodes))
+    ids = {node: k for k, node in enumerate(right)}
+    if G.is_multigraph():  # NetworkX adds up the weights of parallel edges.
+        cost = nx.bipartite.biadjacency_matrix(G, left, right, float, weight)
+    else:
+        edges = dict(G.adjacency())
+        rows = [edges[node] for node in left]
+        columns = [ids[other] for row in rows for other in row]
+        weights = [data.get(weight, 1) for row in rows for data in row.values()]
+        starts = np.cumsum([0, *map(len, rows)])
+        cost = csr_array((np.array(weights, float), np.array(columns, int), starts), (len(left), len(right)))
+    try:
+        partners = sf.assignment(cost).columns.tolist()
+    except sf.InfeasibleError:
+        raise ValueError("cost matrix is infeasible") from None
+    pairs = {node: right[k] for node, k in zip(left, partners, strict=True) if k >= 0}
+    return pairs | {other: node for node, other in pairs.items()}

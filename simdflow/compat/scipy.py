@@ -1,4 +1,4 @@
-"""SciPy's assignment and max-flow functions, with their arguments, results and exceptions."""
+"""SciPy's assignment, max-flow and linear programming functions, with their arguments, results and exceptions."""
 
 import math
 import operator
@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse
 
 import simdflow as sf
+from simdflow.compat.linprog import linprog
 from simdflow.problems.plain import DTYPES
 from simdflow.problems.sparse import Pattern
 
-__all__ = ["linear_sum_assignment", "maximum_flow", "min_weight_full_bipartite_matching"]
+__all__ = ["linear_sum_assignment", "linprog", "maximum_flow", "min_weight_full_bipartite_matching"]
 DENSE_CELLS = 1 << 17  # A smaller matrix is matched sooner with all its cells than as a list of pairs.
 
 

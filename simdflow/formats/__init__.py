@@ -25,7 +25,7 @@ def read(
     Parameters
     ----------
     source : path, open file, data frame or graph
-        A file may be DIMACS, TNTP, or a table of arcs as CSV, Excel or Parquet.
+        A file may be DIMACS, TNTP, MPS or LP, or a table of arcs as CSV, Excel or Parquet.
     nodes : path, open file or data frame, optional
         The table of supplies, or of trips.
     columns : dict, optional

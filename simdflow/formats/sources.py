@@ -8,7 +8,20 @@ from dataclasses import replace
 from typing import Any
 
 from simdflow.errors import InputError
-from simdflow.formats import axes, columnar, delimited, dimacs, files, graphs, headers, plans, roads, tntp, unused
+from simdflow.formats import (
+    axes,
+    columnar,
+    delimited,
+    dimacs,
+    files,
+    graphs,
+    headers,
+    plans,
+    programs,
+    roads,
+    tntp,
+    unused,
+)
 from simdflow.formats.names import as_text
 from simdflow.formats.networks import AMOUNTS, max_flow_of, network_of
 from simdflow.formats.numbers import require_mark
@@ -42,8 +55,13 @@ def sniffed(source: Any) -> tuple[str, Any]:
         return "Matrix Market", source
     if re.match(r"(\s*~.*\n)*\s*<[a-z ]+>", text, re.IGNORECASE):
         return "tntp", source
-    if files.name_of(source).lower().removesuffix(".gz").endswith((".csv", ".tsv")):
+    name = files.name_of(source).lower().removesuffix(".gz")
+    if name.endswith((".csv", ".tsv")):
         return "csv", source
+    if name.endswith(".mps") or re.search(r"^NAME\b.*\n(?:.*\n){0,4}ROWS\s*$", text, re.MULTILINE):
+        return "MPS", source
+    if name.endswith(".lp"):
+        return "LP", source
     lines = [line for line in text.split("\n") if line.strip() and not re.match(r"\s*[cC](\s|$)", line)]
     is_table = any(re.search(r"[,;|]|^[^\t]{2}.*\t", line.strip()) for line in lines[:50])
     return "csv" if is_table and not DIMACS_HEADER.search(text) else "dimacs", source
@@ -113,6 +131,8 @@ def read(
     ).items():
         if value is not None and kind not in TAKERS.get(flag, (*TABLES, "graph")):
             raise InputError(f"--{flag}: it does not apply to {kind} input")
+    if kind in ("MPS", "LP"):
+        return programs.read_network(source, kind)
     if kind == "dimacs":
         return dimacs.read_problem(source)
     if kind == "tntp":

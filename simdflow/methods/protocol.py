@@ -17,7 +17,7 @@ from simdflow.models.network import Network
 from simdflow.models.precision import Precision
 from simdflow.problems.inputs import Range, is_being_traced, take_scalars
 from simdflow.problems.trees import joins_jax, register_with_jax
-from simdflow.records import fields_of
+from simdflow.records import attributes_of, fields_of
 from simdflow.tunables import Place
 
 FLOATS = (float, float | None, "float", "float | None")
@@ -214,6 +214,6 @@ def _is_tunable(value: Any) -> bool:
 
 def split_settings(settings: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Divide a method's settings into the leaves of its pytree, and those that are part of the structure."""
-    values = fields_of(settings) if dataclasses.is_dataclass(settings) else dict(vars(settings))
+    values = fields_of(settings) if dataclasses.is_dataclass(settings) else attributes_of(settings)
     names = settings.tunable() if isinstance(settings, BulkMethod) else ()
     return {name: values.pop(name) for name in names}, values

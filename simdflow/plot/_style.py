@@ -3,7 +3,7 @@
 from typing import Any
 
 from simdflow import frames
-from simdflow.arrays import to_host
+from simdflow.arrays import to_host, untraced
 from simdflow.errors import InputError
 from simdflow.extras import needed
 from simdflow.results.solutions import Solution
@@ -16,7 +16,7 @@ def checked(solution: Solution) -> Solution:
     if not isinstance(solution, Solution):
         raise InputError(f"solution: expected the result of a solve, not {type(solution).__name__}")
     if not frames.is_single(solution.on_arrays):
-        raise InputError("solution: only one solve, outside a JAX trace, makes a picture")
+        raise InputError(f"solution: a picture needs a single solve{untraced(solution.on_arrays.prices)}")
     return solution.on_arrays
 
 

@@ -37,6 +37,8 @@ class ArcList(NetworkProblem):
     """The columns of the table that it was read from, which the table of its answer repeats."""
     positions: Any = None
     """The nodes' coordinates, if that table had them."""
+    program: Any = None
+    """The linear program that it was recognised in, if it was read from an MPS or LP file."""
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.num_nodes} nodes, {self.num_arcs} arcs)"

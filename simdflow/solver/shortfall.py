@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
-from simdflow.arrays import is_traced, to_host
+from simdflow.arrays import is_traced, to_host, untraced
 from simdflow.errors import InputError
 from simdflow.kernels import backend
 from simdflow.kernels.contents import is_whole
 from simdflow.models.network import Network
-from simdflow.problems import Between, MinCostFlow, MulticommodityFlow, Problem, StochasticFlow
+from simdflow.problems import Between, MinCostFlow, Problem
 from simdflow.proof.explain import SHOWN, number, some
 from simdflow.reductions.node_terms.arcs import extend
 from simdflow.solver import plan_repair
@@ -92,9 +92,10 @@ def _relaxed(network: Network, nodes: int, may_widen: bool, solve: Solve) -> Rel
 
 
 def repair(problem: Problem, solve: Solve) -> Repair:
-    is_flow = isinstance(problem, MinCostFlow | MulticommodityFlow | StochasticFlow)
-    if not is_flow or problem.batch_shape or is_traced(*problem.arrays()):
-        raise InputError("problem: repair takes one min-cost flow problem or one plan, outside a JAX trace")
+    if "shortage_cost" not in problem.FIELDS or problem.batch_shape or is_traced(*problem.arrays()):
+        raise InputError(
+            "problem: repair takes one min-cost flow problem or one plan, and no batch" + untraced(*problem.arrays())
+        )
     if not can_relax(problem):
         return Repair(*plan_repair.mend(problem, solve))
     (network, split) = _limits_of(problem)

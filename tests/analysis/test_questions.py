@@ -148,7 +148,7 @@ def test_questions_that_have_no_answer():
         (lambda: sf.solve(CHAIN.replace(quadratic=1)).cost_ranges(), "linear costs"),
         (lambda: sf.solve(CHAIN).cost_ranges([6]), "arcs: index 6"),
         (lambda: sf.solve(CHAIN.replace(upper=1), strict=False).paths(), "the status is infeasible"),
-        (lambda: sf.repair(CHAIN.replace(gain=0.5)), "no gains"),
+        (lambda: sf.repair(sf.Assignment([[1]])), "one min-cost flow problem"),
         (lambda: CHAIN.replace(shortage_cost=-1), "shortage_cost: -1 is negative"),
     ):
         with pytest.raises(sf.InputError, match=words):

@@ -100,7 +100,7 @@ def test_a_column_of_items_may_name_the_nodes(run):
         (LINKS, "o,d,trips\nA,B,3\nA,B,1\n", "line 3: 'A' and 'B' have a line already"),
         (LINKS, "o,d,trips\nA,B,-3\n", "t.csv: trips: -3 is negative (from A to B)"),
         (LINKS.replace("1,10", "1,0"), "o,d,trips\nA,B,3\n", "line 2: capacity: it is 0"),
-        (ARCS, NODES + "gin,S,,1\n", "line 6: 'gin' at 'S' has a line already"),
+        (ARCS, NODES + "gin,S,,1\n", "line 6: column 'Demand' has a line already"),
         (ARCS.replace("5,", "5,0"), NODES, "P -> D are too narrow for commodities ale, gin"),
         (ARCS.replace("capacity", "lower"), NODES, "'lower' cannot be used with several commodities"),
     ],

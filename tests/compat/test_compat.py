@@ -27,6 +27,7 @@ THEIR_TESTS = (
     "networkx.algorithms.flow.tests.test_mincost",
     "networkx.algorithms.flow.tests.test_networksimplex",
     "networkx.algorithms.flow.tests.test_maxflow",
+    "networkx.algorithms.bipartite.tests.test_matching",
 )
 
 
@@ -41,15 +42,15 @@ def test_the_tests_that_scipy_and_networkx_ship(tmp_path):
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0 and "called 11 drop-in functions" in done.stdout, done.stdout[-9000:]
+    assert done.returncode == 0 and "called 13 drop-in functions" in done.stdout, done.stdout[-9000:]
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [(our_nx, nx), (our_ot, ot)])
 def test_the_arguments_are_the_same(ours, theirs):
     for name in ours.__all__:
-        homes = ours, theirs.partial if name.startswith("partial") else theirs
+        homes = ours, theirs if hasattr(theirs, name) else theirs.partial if theirs is ot else theirs.bipartite
         own, original = (inspect.signature(getattr(home, name)).parameters for home in homes)
-        shared = [(one.name, one.default) for one in original.values() if not one.name.startswith("backend")]
+        shared = [(one.name, one.default) for one in original.values() if theirs is ot or "backend" not in one.name]
         assert [(one.name, one.default) for one in own.values()] == shared
 
 

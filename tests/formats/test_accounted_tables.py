@@ -62,7 +62,7 @@ def test_a_column_is_used(command, arcs, nodes, objective):
     ("arcs", "nodes", "word"),
     [
         ("from,to,cost,Capacity (GW)|P,S,1,6", "node,Supply (MW),Demand (MW)|P,5000,|S,,5000", "GW"),
-        ("from,to,Month,cost,capacity|P,S,Jan,1,10|P,S,Feb,2,10", NODES, "Month"),
+        ("from,to,Shift,cost,capacity|P,S,day,1,10|P,S,night,2,10", NODES, "Shift"),
         ("from,to,Scenario,cost,capacity|P,S,lo,1,10|P,S,hi,2,10", NODES, "Scenario"),
         ("from,to,cost,Bidirectional|P,S,1,yes", NODES, "Bidirectional"),
         ("from,to,cost,Active|P,S,1,perhaps", NODES, "perhaps"),

@@ -117,7 +117,7 @@ def test_tntp_ids_with_gaps_and_the_files_own_factors(run):
     [
         ("nodes", "Max pallets", [9, 50, 9]),
         ("nodes", "storageCost", [0, 2, 0]),
-        ("nodes", "Period", ["May", "May", "June"]),
+        ("nodes", "Season", ["May", "May", "June"]),
         ("arcs", "commodity", ["oil", "gas", "gas"]),
         ("arcs", "Max trucks", [1, 2, 3]),
         ("arcs", "fixed_cost", [0, 0, 7]),

@@ -15,6 +15,7 @@ MODULES = (
     ".kernels",
     ".plot",
     ".compat.networkx",
+    ".compat.ortools",
     ".compat.pot",
     ".compat.scipy",
 )

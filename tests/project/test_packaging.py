@@ -27,13 +27,14 @@ def test_a_wheel_is_whole_and_solves_where_nothing_can_be_cached(tmp_path):
     optional.require("setuptools")
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "simdflow", source / "simdflow", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "README.md", "LICENSE", "simdflow_networkx.py"):
         shutil.copy(ROOT / name, source)
     build = "from setuptools.build_meta import build_wheel; build_wheel('..')"
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wanted = {path.relative_to(source).as_posix() for path in (source / "simdflow").rglob("*") if path.is_file()}
         assert wanted <= set(wheel.namelist()) and {"simdflow/py.typed", "simdflow/kernels/cuda/segments.cuh"} <= wanted
+        assert "simdflow_networkx.py" in wheel.namelist()
         wheel.extractall(site)
     for folder in [path.parent for path in site.rglob("__init__.py")]:
         (folder / "__pycache__").touch()  # unlike a file mode, this stops root too

@@ -27,11 +27,12 @@ def jitted(function: Callable[..., Any], static: int) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         settings, data = arguments[:static], arguments[static:]
         structure, numbers = tunables.split(settings)
-        if structure not in branching:
+        is_traced = any(isinstance(number, jax.core.Tracer) for number in numbers)
+        if is_traced or structure not in branching:
             try:
                 return compiled(structure, numbers, *data)
             except jax.errors.JAXTypeError:
-                if not numbers or any(isinstance(number, jax.core.Tracer) for number in numbers):
+                if is_traced or not numbers:
                     raise
                 branching.add(structure)
         return compiled(settings, None, *data)
