@@ -55,14 +55,15 @@ def drop_ins():
         for tail, head, cost, upper in zip(*(net[name] for name in ("tail", "head", "cost", "upper")), strict=True):
             graph.add_edge(tail, head, weight=cost, capacity=upper)
         yield beside(our_nx, nx, "min_cost_flow_cost", f"{arcs:,} arcs", graph)
-        for name in ("maximum_flow_value", "minimum_cut", "max_flow_min_cost"):
+        for name in ("maximum_flow_value", "minimum_cut"):
             yield beside(our_nx, nx, name, f"{arcs:,} arcs", graph, 0, len(graph) - 1)
     for size in (5, 200):
         graph = nx.complete_bipartite_graph(size, size)
         nx.set_edge_attributes(graph, dict(zip(graph.edges, rng.random(size**2).tolist(), strict=True)), "weight")
         yield beside(our_nx, nx.bipartite, "minimum_weight_full_matching", f"{size} x {size}", graph, range(size))
-    for arcs in (100, 100_000):
+    for arcs in (100, 300_000):
         yield from _builders(arcs)
+    for arcs in (100, 10_000):
         net = network(arcs)
         ends = np.r_[net["tail"], net["head"]], np.tile(np.arange(net["tail"].size), 2)
         matrix = scipy.sparse.csr_array((np.repeat([1.0, -1], net["tail"].size), ends))

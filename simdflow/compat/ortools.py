@@ -25,12 +25,13 @@ class _Column:
     def values(self) -> np.ndarray:
         self.extend(())
         if len(self._arrays) > 1:
-            self._arrays = [np.concatenate(self._arrays)]
+            filled = [part for part in self._arrays if part.size]
+            self._arrays = filled if len(filled) == 1 else [np.concatenate(filled)]
         return self._arrays[0]
 
     def assign(self, places: Any, values: Any) -> None:
         own = self.values
-        self._arrays = [own.astype(np.result_type(own, np.asarray(values)), copy=False)]
+        self._arrays = [own.astype(np.result_type(own, np.asarray(values), np.int64), copy=False)]
         self._arrays[0][places] = values
 
 
@@ -147,7 +148,7 @@ class SimpleMinCostFlow(_Network):
 
     def solve(self) -> Status:
         """Find the cheapest flow that meets all supplies and demands."""
-        return self._solve(self._supplies().copy(), *(column.values.copy() for column in self._columns))
+        return self._solve(self._supplies(), *(column.values for column in self._columns))
 
     def solve_max_flow_with_min_cost(self) -> Status:
         """Ship as much as the supplies, demands and capacities allow, at the least cost."""
@@ -208,7 +209,7 @@ class SimpleMaxFlow(_Network):
             return self.BAD_INPUT
         if max(source, sink) >= self._nodes:
             return self.OPTIMAL
-        tail, head, capacity = (column.values.copy() for column in self._columns)
+        tail, head, capacity = (column.values for column in self._columns)
         found = sf.max_flow(tail, head, capacity, source, sink, num_nodes=self._nodes, strict=False)
         if found.status != "optimal":
             return self.POSSIBLE_OVERFLOW if found.status == "unbounded" else self.BAD_RESULT
@@ -231,7 +232,7 @@ class SimpleMaxFlow(_Network):
 
         if self.solution is None:
             return []
-        problem, flow = self.solution.problem, self._flow
+        problem, flow = self.solution.as_solved, self._flow
         noise = self.solution.tol * self.solution.objective
         has_room, is_used = problem.capacity - flow > noise, flow > noise
         ends = (
