@@ -56,7 +56,7 @@ bench: .venv/has-bench
 	$(BIN)/python bench/compare.py --output build/bench
 
 bench-all: bench
-	for name in interfaces clouds race linear convex gains assignment transport primitives papers training compiles commodities scale mesh reading startup; do \
+	for name in interfaces clouds race linear convex gains assignment transport primitives papers training compiles commodities plans scale mesh reading startup; do \
 		$(BIN)/python bench/$$name.py || exit; \
 	done
 

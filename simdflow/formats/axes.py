@@ -19,7 +19,9 @@ MONTH = f"(?:{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)
 PERIOD_TITLE = re.compile(
     rf"{MONTH}\W*\d*|(w|wk|week|q|t|p|m|period|month|day)[\W_]*\d+|\d+|\d{{4}}-w?\d\d.*", re.IGNORECASE
 )
-OTHER_AMOUNTS = {"capacity", "capacities", "cost", "costs", "price", "prices", "production", "stock", "storage", "max"}
+OTHER_AMOUNTS = {"supply", "supplies", "capacity", "capacities", "cost", "costs", "price", "prices", "production"}
+OTHER_AMOUNTS |= {"stock", "storage", "max", "output", "yield", "yields"}
+"""Words in a sheet's name that say that its columns by period are no demands."""
 
 
 class Table(NamedTuple):
@@ -46,9 +48,10 @@ def one_line_for_each_period(sheet: Sheet, reading: Reading) -> Sheet:
     wide = [k for k in period_columns(header) if k not in headers.ignored(header, reading.columns)]
     if not wide:
         return sheet
-    words = headers.words_of(re.split(r"[/\\]|, sheet ", sheet.name)[-1])
-    role = "supply" if words & {"supply", "supplies"} and "demand" not in words else "demand"
-    if words & OTHER_AMOUNTS or role in headers.matches(header, headers.NODE_ROLES, {}):
+    words = headers.words_of(re.split(r"[/\\]|, sheet ", sheet.name)[-1].partition(".")[0])
+    role = "supply" if words in ({"supply"}, {"supplies"}) else "demand"
+    is_doubtful = role == "demand" and words & OTHER_AMOUNTS and not words & {"demand", "demands"}
+    if is_doubtful or role in headers.matches(header, headers.NODE_ROLES, {}):
         advice = "give the table a column named period, and a line for each"
         raise InputError(f"{sheet.name}: it is not clear what the numbers under {sheet.title(wide[0])} are; {advice}")
     if len({as_text(header[k]) for k in wide}) < len(wide):

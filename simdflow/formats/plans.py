@@ -137,15 +137,18 @@ class _Tables:
             return Table(sheet, places)
         sheet = axes.one_line_for_each_period(sheet, reading)
         sheet, places = networks.node_table(sheet, reading, has_others, PLAN_NODE_ROLES)
-        is_total = np.array(
-            [headers.key_of(name) in headers.TOTALS for name in distinct(sheet.columns[places["node"]])[1]]
-        )
-        if is_total.any() and not any(
-            unused.values_of(self.arcs.sheet, self.arcs.places[end]) & set(headers.TOTALS) for end in ("tail", "head")
-        ):
-            sheet = sheet.taking(np.flatnonzero(~is_total[distinct(sheet.columns[places["node"]])[0]]))
+        sheet = self._without_totals(sheet, places["node"])
         networks.supplies(sheet, places, reading, PLAN_NODE_ROLES)  # It checks each line, and accounts for the columns.
         return Table(sheet, places)
+
+    def _without_totals(self, sheet: Sheet, place: int) -> Sheet:
+        """Drop the lines named Total, unless an arc shows that this is a node."""
+        ends = (unused.values_of(self.arcs.sheet, self.arcs.places[end]) for end in ("tail", "head"))
+        ids, names = distinct(sheet.columns[place])
+        is_total = np.array([headers.key_of(name) in headers.TOTALS for name in names], bool)
+        if not is_total.any() or any(own & set(headers.TOTALS) for own in ends):
+            return sheet
+        return sheet.taking(np.flatnonzero(~is_total[ids]))
 
     def keys(self, table: int, ids: np.ndarray) -> np.ndarray:
         return np.array(

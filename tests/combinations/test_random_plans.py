@@ -137,6 +137,23 @@ def test_the_expected_cost_has_a_gradient_under_jit():
     assert np.asarray(slope) == pytest.approx([20, 18, 2], abs=0.1)
 
 
+def test_a_mesh_divides_the_scenarios():
+    jax = pytest.importorskip("jax")
+    assert float(newsvendor(mesh=jax.make_mesh((2,), ("devices",))).objective) == pytest.approx(29, rel=1e-3)
+
+
+def test_a_batch_of_plans_has_labels_and_narrow_integers():
+    pd = pytest.importorskip("pandas")
+    demand = np.array([[2, 2, 9], [1, 1, 1]], np.int8)[..., None] * np.int8([0, 1])
+    periods = sf.Periods(3, storage=np.uint8([0, 200]), holding_cost=np.int8(100), labels=["May", "June", "July"])
+    supply = sf.Between(-demand, np.int8([5, 0]) - demand)
+    found = sf.min_cost_flow([0], [1], np.int8(100), supply, supply_cost=np.int8([100, 0]), periods=periods)
+    assert found.objective.tolist() == [3100, 600] and sf.certify(found.problem, found).ok
+    assert pd.Series.equals(
+        found[0].to_frame("nodes").groupby("period").stock.sum(), pd.Series({"July": 0, "June": 4, "May": 1})
+    )
+
+
 def test_infeasible_names_the_scenarios_that_clash():
     labels = ["calm", "usual", "storm"]
     lower, upper = [[0], [0], [3]], [[2], [9], [9]]

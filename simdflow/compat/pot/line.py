@@ -23,6 +23,12 @@ def _solve(x: Any, y: Any, a: Any, b: Any, power: float) -> Any:
     return sf.transport(sides[0], sides[1], sf.costs.PointCloud(x, y, power=power))
 
 
+def _find_cost(x: Any, y: Any, a: Any, b: Any, power: float) -> Any:
+    """Points of equal mass are sorted here, which is several times as quick as finding their order."""
+    x, y = (np.sort(one) if mass is None and type(one) is np.ndarray else one for one, mass in ((x, a), (y, b)))
+    return _solve(x, y, a, b, power).objective
+
+
 def _as_points(values: Any) -> Any:
     return np.asarray(values, float) if isinstance(values, list | tuple) else values
 
@@ -62,14 +68,15 @@ def emd_1d(
     >>> ot.emd_1d([0, 1], [5, 2]).tolist()
     [[0.0, 0.5], [0.5, 0.0]]
     """
-    solution = _solve_with_metric(x_a, x_b, a, b, metric, p, check_marginals)
+    solution = _solve(*_checked(x_a, x_b, a, b, metric, p, check_marginals))
     plan = solution.plan
     if is_sparse(plan):
         plan = plan.toarray() if dense else plan.tocoo()
     return (plan, {"cost": solution.objective}) if log else plan
 
 
-def _solve_with_metric(x_a: Any, x_b: Any, a: Any, b: Any, metric: str, p: float, is_checked: bool) -> Any:
+def _checked(x_a: Any, x_b: Any, a: Any, b: Any, metric: str, p: float, is_checked: bool) -> tuple[Any, ...]:
+    """Return the points, their masses and the power."""
     if metric not in (*POWERS, "minkowski"):
         raise ValueError(f"metric: on a line it is {', '.join(POWERS)} or minkowski, not {metric!r}")
     x, y = _as_points(x_a), _as_points(x_b)
@@ -78,7 +85,7 @@ def _solve_with_metric(x_a: Any, x_b: Any, a: Any, b: Any, metric: str, p: float
     totals = [np.ones(1) if side is None or not len(side) else _as_points(side) for side in (a, b)]
     if is_checked and are_known(*totals) and not have_one_total(totals[0], totals[1], 1.5e-6):
         raise AssertionError("a and b vector must have the same sum")
-    return _solve(x.reshape(-1), y.reshape(-1), a, b, POWERS.get(metric, p))
+    return x.reshape(-1), y.reshape(-1), a, b, POWERS.get(metric, p)
 
 
 def emd2_1d(
@@ -115,7 +122,7 @@ def emd2_1d(
     10.0
     """
     if not log:
-        return _solve_with_metric(x_a, x_b, a, b, metric, p, True).objective
+        return _find_cost(*_checked(x_a, x_b, a, b, metric, p, True))
     plan, record = emd_1d(x_a, x_b, a, b, metric, p, dense, log=True)
     return record["cost"], {"G": plan}
 
@@ -165,7 +172,7 @@ def wasserstein_1d(
         raise AssertionError(f"The OT loss is only valid for p>=1, {p} was given")
     u, v = _as_points(u_values), _as_points(v_values)
     if u.ndim == 1:
-        return _solve(u, v, u_weights, v_weights, p).objective
+        return _find_cost(u, v, u_weights, v_weights, p)
     found = []
     for k in range(u.shape[1]):
         a, b = (side if side is None or np.ndim(side) == 1 else side[:, k] for side in (u_weights, v_weights))
