@@ -154,6 +154,13 @@ def test_a_batch_of_plans_has_labels_and_narrow_integers():
     )
 
 
+def test_prices_stay_finite_where_the_balances_force_flows_to_zero():
+    # Nothing of the second product can reach node 1, so its flow from there has no interior.
+    supply = sf.Between([[0, 0, -5], [0, 0, -5]], [[9, 0, -5], [0, 0, -5]])
+    found = sf.multicommodity_flow([0, 1], [1, 2], 1, supply, upper=4, gain=0.9, shortage_cost=9, tol=1e-10)
+    assert found.method == "interior_point" and abs(found.prices).max() < 1000
+
+
 def test_infeasible_names_the_scenarios_that_clash():
     labels = ["calm", "usual", "storm"]
     lower, upper = [[0], [0], [3]], [[2], [9], [9]]

@@ -197,14 +197,20 @@ def _step(work: Work, state: State) -> Generator[None, None, State]:
     minus_reduced = tension(state.prices) - _slopes(work, flow)[0] + on_totals[:, None] + on_flows
     spare = limits.constant + limits.slacks(flow, _total(flow)) - slack
 
-    def newton(wanted: np.ndarray, refinements: int) -> tuple[Any, ...]:
-        """Solve for the changes, if each slack would widen by so much at its present price."""
+    unshipped = surplus(flow)
+
+    def newton(wanted: np.ndarray, refinements: int, kept: float) -> tuple[Any, ...]:
+        """Solve for the changes, if each slack would widen by so much at its present price.
+
+        The step leaves a share `kept` of each surplus. Where the balances force a flow to 0, the prices stay finite
+        only if the surpluses fall no faster than the gap.
+        """
         by_flow, by_arc = limits.on_flows(stiffness * (wanted - spare), -1)
         force = minus_reduced + by_flow
         rise = 0
         change = weights.add_product(force, weights.sums * by_arc[:, None])
         for _ in range(1 + refinements):
-            rise_across = tension(more := state.factor.solve(surplus(flow + change)))
+            rise_across = tension(more := state.factor.solve(surplus(flow + change) - kept * unshipped))
             weights.add_product(rise_across, change)
             force = force + rise_across
             rise = rise + more
@@ -215,13 +221,14 @@ def _step(work: Work, state: State) -> Generator[None, None, State]:
     def lengths(wider: np.ndarray, dearer: np.ndarray) -> list[float]:
         return [1 / max(-np.fmin.reduce(change / now), 1e-9) for change, now in ((wider, slack), (dearer, dual))]
 
-    wider, dearer = newton(-slack, 0)[2:]
+    wider, dearer = newton(-slack, 0, 0)[2:]
     primal, other = np.minimum(lengths(wider, dearer), 1)
     gap = (slack * dual).sum()
     centring = min(max(((slack + primal * wider) * (dual + other * dearer)).sum() / gap, 0) ** 3, 1)
     target = centring * gap / limits.idle.sum() - min(primal, other) ** 0.5 * wider * dearer
     size = typical * flow.sum()
-    change, rise, wider, dearer = newton(np.where(limits.idle, target / dual, 0) - slack, int(gap < ROUGH * size))
+    wanted = np.where(limits.idle, target / dual, 0) - slack
+    change, rise, wider, dearer = newton(wanted, int(gap < ROUGH * size), centring)
     primal, other = np.minimum(NEAREST * np.array(lengths(wider, dearer)), 1)
     if curvature.any():
         primal = other = min(primal, other)
