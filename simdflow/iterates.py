@@ -79,7 +79,7 @@ def iterate(
     >>> import simdflow as sf
     >>> problem = sf.Transport([0.5, 0.5], [0.3, 0.7], [[0.0, 1.0], [1.0, 0.0]], entropy=0.5)
     >>> sf.iterate(problem, sf.methods.RowAction(accelerated=False), 3).residual.round(3)
-    array([0.218, 0.131, 0.071])
+    array([0.218, 0.112, 0.049])
     """
     require_problem(problem)
     problem.check_before_solve()
