@@ -81,6 +81,7 @@ def test_no_import_is_part_of_a_cycle():
 
 def test_the_package_calls_no_other_optimiser():
     names = {name for text in sources().values() for name in imports.names_imported(text)}
+    names.discard("scipy.optimize.OptimizeResult")  # It is only the record that our linprog returns.
     peers = ("scipy.optimize", "networkx", "clarabel", "osqp", "ortools")
     assert "scipy.sparse" in names and not [name for name in names if name.startswith(peers)]
 
