@@ -49,7 +49,8 @@ def parser() -> argparse.ArgumentParser:
     choices = top.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, run: Any, summary: str, **settings: Any) -> _Parser:
-        own = choices.add_parser(name, help=summary, **{"description": summary} | settings)
+        settings.setdefault("description", summary)
+        own = choices.add_parser(name, help=summary, **settings)
         own.set_defaults(run=run)
         return own
 
