@@ -26,6 +26,7 @@ BLANKS = dict.fromkeys(("cost", "commodity_cost", *AMOUNTS), 0) | networks.BLANK
 BLANKS |= {"stage": 2, "weight": 1, "probability": np.nan}
 BY_NODE = (*AMOUNTS, *networks.TERM_BLANKS, *list(OF_PERIODS)[1:])
 NEVER_NEGATIVE = ("node_capacity", "shortage_cost", "lead_time", "storage", "opening_stock", "retention", *LAYER_ROLES)
+NEVER_NEGATIVE += ("gain", "quadratic")
 SAME_IN_ALL_LAYERS = ("lead_time", "stage")
 SAME_IN_ALL_PERIODS = ("opening_stock", "stage", *LAYER_ROLES)
 SHARED_BY_PRODUCTS = ("node_capacity", "storage")
@@ -108,6 +109,12 @@ class _Tables:
 
         self.periods = axes.axis_of("period", self.tables, reading, order)
         named = {role: axes.axis_of(role, self.tables, reading, []) for role in ("commodity", "scenario")}
+        # A column with one name in it is only a caption, unless other columns need its axis.
+        roles = {role for table in self.tables for role in table.places}
+        if self.periods and self.periods.labels.size == 1 and not roles & OF_PERIODS.keys():
+            self.periods = None
+        if named["scenario"] and named["scenario"].labels.size == 1 and "stage" not in roles:
+            named["scenario"] = None
         if named["commodity"] and named["scenario"]:
             if named["commodity"].labels.size > 1:
                 raise InputError(f"{arcs.name}: the tables name both products and scenarios, which cannot go together")
@@ -138,6 +145,8 @@ class _Tables:
         sheet = axes.one_line_for_each_period(sheet, reading)
         sheet, places = networks.node_table(sheet, reading, has_others, PLAN_NODE_ROLES)
         sheet = self._without_totals(sheet, places["node"])
+        if "period" in places and not len(sheet):
+            raise InputError(f"{sheet.name}: there is a header, but no line under it")
         networks.supplies(sheet, places, reading, PLAN_NODE_ROLES)  # It checks each line, and accounts for the columns.
         return Table(sheet, places)
 
@@ -160,7 +169,8 @@ class _Tables:
         sheet, places = self.tables[table]
         title, keys = sheet.title(places[role]), self.keys(table, ids)
         is_set = ~blanks(sheet.columns[places[role]])
-        faults = {"is negative": (values < 0) & (role in NEVER_NEGATIVE)}
+        is_capacity = role in ("upper", "commodity_upper") and "lower" not in places
+        faults = {"is negative": (values < 0) & (is_capacity or role in NEVER_NEGATIVE)}
         if role == "lead_time":
             faults["is not a whole number of periods"] = (np.floor(values) != values) | (values == np.inf)
         if role == "stage":
@@ -213,6 +223,12 @@ class _Tables:
         sheet, places = self.arcs
         if self.kind == "scenario":
             headers.assigned(sheet, self.arc_roles, self.reading.columns, "stage")
+        header = sheet.header or []
+        for place in sorted(set(axes.period_columns(header)) - headers.ignored(header, self.reading.columns))[:1]:
+            advice = "give the table a column named period, and a line for each"
+            raise InputError(
+                f"{sheet.name}: only demands may have a column for each period, as {sheet.title(place)}; {advice}"
+            )
         values = networks.arc_data(sheet, places, self.reading)
         more = self.reading.numbers(sheet, places, ("lead_time", "stage", "commodity_cost"))
         values |= {role: column.values for role, column in more.items()}

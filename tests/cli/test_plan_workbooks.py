@@ -84,6 +84,12 @@ def test_products_have_yields_weights_and_shortages(solve, tmp_path):
     assert pd.read_excel(tmp_path / "out.xlsx", "flows").flow.tolist() == [2, 4]
 
 
+def test_one_period_or_one_scenario_is_only_a_caption(solve, tmp_path):
+    demand = "Site,Product,Demand,Week,Scenario\nStore,flour,4,W1,base\nStore,bran,4,W1,base"
+    assert solve(PRODUCTS | {"Demand": demand}, "--output out.csv")["objective"] == pytest.approx(36)
+    assert "period" not in pd.read_csv(tmp_path / "out.csv")
+
+
 def test_scenarios_share_their_first_stage(solve, tmp_path):
     assert solve(SCENARIOS, "--output out.xlsx --plot out.png")["objective"] == pytest.approx(10 + 20 * 3 / 4)
     assert pd.read_excel(tmp_path / "out.xlsx", "scenarios").cost.tolist() == [10, 70]
@@ -110,6 +116,9 @@ def test_frames_are_read_as_tables_are():
         (SHEETS, {"Lanes": "From,To,Cost,Period\nMill,Store,2,\nMill,Store,3,W4"}, ("row 3", "'W4' is not in")),
         (SHEETS, {"Demand": "Site,Week,Demand\nStore,1,1\nStore,2,1\nStore,4,1"}, ("between '2' and '4'",)),
         (SHEETS, {"Demand": "Site,W1,W2\nStore,1,1\nStore,2,2"}, ("row 3", "has a line already")),
+        (SHEETS, {"Lanes": "From,To,Cost,W1,W2,W3\nMill,Store,2,5,5,0"}, ("'Lanes'", "only demands")),
+        (SHEETS, {"Lanes": "From,To,Cost,Limit,Period\nMill,Store,2,4,\nMill,Store,2,-4,W2"}, ("row 3", "negative")),
+        (SHEETS, {"Demand": "Site,W1,W2"}, ("'Demand'", "no line")),
         (PRODUCTS, {"Demand": "Site,Product,Demand\nStore,flour,4\nStore,bram,4"}, ("'Demand', row 3", "'bram'")),
         (SCENARIOS, {"Scenarios": "Scenario,Probability\nwet,0.7\ndry,0.2"}, ("'Scenarios'", "adds up to 0.9")),
         (SCENARIOS, {"Scenarios": "Scenario,Probability\nwet,1.2\ndry,-0.2"}, ("row 3", "negative")),
