@@ -31,7 +31,7 @@ def measure(nodes, arcs):
 
     @jax.jit
     def step(data, state):
-        return alternating_step._step(driver._work(setup, data), state, state.point, 2.0, 1 / (state.age + 2))
+        return alternating_step._step(driver.work_of(setup, data), state, state.point, 2.0, 1 / (state.age + 2))
 
     data, run = begin(ops.placed(problem.network(backend("numpy"), np.float64)))
     program = step.lower(data, run.state).compile()

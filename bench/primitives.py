@@ -99,7 +99,7 @@ def step_times(ops):
         data, run = driver.begin(setup, network, network, ops.layout(*network[:2], problem.num_nodes), Hint())
 
         def block(data, state, setup=setup, phase=phase):
-            return setup.method.phases()[phase](driver._work(setup, data), state, Repeat(STEPS, ops.loop))
+            return setup.method.phases()[phase](driver.work_of(setup, data), state, Repeat(STEPS, ops.loop))
 
         yield name, f"{timed(ops, block, data, run.state) / STEPS * 1e3:.1f} ms"
 

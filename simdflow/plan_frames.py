@@ -80,8 +80,8 @@ def summary(solution: Any) -> Columns:
     plan = Plan(solution, "to_frame")
     costs = plan.costs_by_kind()
     lines = {f"{kind} cost": paid for kind, paid in costs.items()} | {"total cost": to_host(solution.objective).item()}
-    lines |= {"demand": plan.total(plan.demand).sum(), "shortage": plan.total(plan.shortage).sum()}
-    names, lacks = _places(plan, False)[0][1], plan.total(plan.shortage).sum(axis=0)
+    lines |= {"demand": plan.overall(plan.demand).sum(), "shortage": plan.overall(plan.shortage).sum()}
+    names, lacks = _places(plan, False)[0][1], plan.overall(plan.shortage).sum(axis=0)
     for node in np.argsort(-lacks, kind="stable")[: np.count_nonzero(lacks)]:
         lines[f"shortage at {names[node]}"] = lacks[node]
     return [

@@ -41,7 +41,7 @@ class Plan:
     def by_node(self, values: Any) -> np.ndarray:
         return np.broadcast_to(values, self.prices.shape)
 
-    def total(self, values: np.ndarray) -> np.ndarray:
+    def overall(self, values: np.ndarray) -> np.ndarray:
         """Add up over the products, or take the expectation over the scenarios."""
         return np.tensordot(self.chances, values, 1)
 
@@ -76,7 +76,7 @@ class Plan:
             "holding": layout.of_periods("holding_cost") * self.stock,
             "shortage": np.where(price < np.inf, price, 0) * self.shortage,
         }
-        parts = {kind: float(self.total(values).sum()) for kind, values in paid.items()}
+        parts = {kind: float(self.overall(values).sum()) for kind, values in paid.items()}
         return {"transport": to_host(self.solution.objective).item() - sum(parts.values())} | parts
 
     def tension(self) -> np.ndarray:

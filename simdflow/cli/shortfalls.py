@@ -25,7 +25,7 @@ def of(solution: Any) -> dict[str, Missed]:
         lack = _unmet(problem.supply_range(1).high, -to_host(solution.supply)[problem.table_shape[0] :], solution.tol)
     elif is_plan(solution):
         plan = Plan(solution, "shortages")
-        title, labels, lack = "short", problem.labels, plan.total(plan.shortage).sum(axis=0)
+        title, labels, lack = "short", problem.labels, plan.overall(plan.shortage).sum(axis=0)
     elif isinstance(problem, sf.MinCostFlow):
         title, labels = "short", problem.labels
         lack = _unmet(-np.minimum(problem.supply_range().low, 0), -to_host(solution.supply), solution.tol)

@@ -15,7 +15,7 @@ MOST_TICKS, MOST_BINS = 13, 30
 def draw_periods(ax: Any, plan: Plan) -> None:
     """Draw the totals over all nodes and products, or their expectations over the scenarios."""
     parts = np.maximum(plan.supply, 0), plan.shortage, plan.stock, plan.demand
-    output, shortage, stock, demand = (plan.total(part).sum(axis=1) for part in parts)
+    output, shortage, stock, demand = (plan.overall(part).sum(axis=1) for part in parts)
     periods = np.arange(plan.shape[1])
     ax.bar(periods, output, color=_style.BLUE, alpha=0.6, label="output")
     ax.bar(periods, shortage, bottom=output, color=_style.RED, label="shortage")

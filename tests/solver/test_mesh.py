@@ -101,7 +101,7 @@ def longest_arrays(monkeypatch):
         jitted = jax.jit(function, static_argnums=range(static))
         return functools.partial(measured, jitted) if function in programs else plain(ops, function, static)
 
-    monkeypatch.setattr(program, "_solve", functools.partial(measured, program._solve))
+    monkeypatch.setattr(program, "_solve", functools.partial(measured, jax.jit(program._solve, static_argnums=0)))
     monkeypatch.setattr(MeshBackend, "compiled", compiled)
     return lengths
 

@@ -47,7 +47,9 @@ def solve(problem: Any, options: Options, solver: Solver) -> Outcome:
     if site.is_program:
         from simdflow.solver.commodities import program  # It imports JAX.
 
-        return failures.after_program(site, program.solve(ops, problem, precision, planned, options, solver), options)
+        with site.scope(arrays):
+            outcome = program.solve(ops, problem, precision, planned, options, solver)
+            return failures.after_program(site, outcome, options)
 
     with site.scope(arrays), reporter(options.progress, precision.tol) as report:
         watch = Watch(options.time_limit, options.max_iterations, report)
