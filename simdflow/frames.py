@@ -136,7 +136,7 @@ def of_repair(problem: Any, repair: Any) -> Columns:
     labels = [names_of(one, size) for one, size in zip(axes.values(), problem.leading_shape, strict=True)]
 
     def where(index: list[int]) -> list[Any]:
-        """The products share a capacity, so its line names none."""
+        """Name an entry's product or scenario, and its period. A capacity that products share names no product."""
         lacked = len(axes) - len(index)
         return [None] * lacked + [own.tolist()[k] for own, k in zip(labels[lacked:], index, strict=True)]
 
@@ -166,7 +166,7 @@ def _ends(solution: Any) -> Columns:
 
 
 def _times(solution: Any) -> Columns:
-    """A line for each origin and each node."""
+    """List the travel time from each origin to each node."""
     names, prices = names_of(solution.as_solved.labels, solution.prices.shape[1]), to_host(solution.prices)
     return [
         ("origin", names[to_host(solution.origins)].repeat(names.size)),

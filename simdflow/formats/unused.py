@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 from simdflow.errors import InputError
 from simdflow.formats import headers
+from simdflow.formats.axes import MONTHS
 from simdflow.formats.numbers import is_number
 from simdflow.formats.reading import Reading
 from simdflow.formats.sheet import Sheet, distinct, quoted
@@ -30,8 +31,7 @@ PARTS = (
     "period month week day date year quarter hour season shift"
 )
 BESIDE_PARTS = "id name type code no number of planning delivery time"
-MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-PERIODS = re.compile(rf"({MONTHS})[a-z]*\W*\d*|(w|wk|week|q)\W*\d+|\d{{4}}-\d\d.*")
+PERIODS = re.compile(rf"({'|'.join(MONTHS)})[a-z]*\W*\d*|(w|wk|week|q)\W*\d+|\d{{4}}-\d\d.*")
 HARMLESS = "x y z lat lon lng latitude longitude coord id speed center centre zip postcode phone"
 HARMLESS_SHEETS = (
     "notes note about info instructions help cover contents legend glossary changelog summary results paths ranges"

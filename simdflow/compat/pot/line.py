@@ -24,7 +24,7 @@ def _solve(x: Any, y: Any, a: Any, b: Any, power: float) -> Any:
 
 
 def _find_cost(x: Any, y: Any, a: Any, b: Any, power: float) -> Any:
-    """Points of equal mass are sorted here, which is several times as quick as finding their order."""
+    """Return the optimal transport cost. Points of equal mass are sorted first, which is quicker than ranking them."""
     x, y = (np.sort(one) if mass is None and type(one) is np.ndarray else one for one, mass in ((x, a), (y, b)))
     return _solve(x, y, a, b, power).objective
 

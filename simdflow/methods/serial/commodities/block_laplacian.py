@@ -49,7 +49,10 @@ class Weights(NamedTuple):
 
 @kernel
 def _add_product(weights: Weights, values: np.ndarray, total: np.ndarray) -> None:
-    """The value of the commodity with most give is taken from all, so that its large terms never meet."""
+    """Add each arc's weight matrix times its values to `total`.
+
+    The value of the commodity with most give is subtracted from all, so that its large terms never cancel.
+    """
     give, share, _, sums, largest = weights
     for arc in range(len(values)):
         base = values[arc, largest[arc]]
