@@ -17,8 +17,8 @@ from simdflow.options import DEFAULTS
 from simdflow.problems import Assignment, MinCostFlow, Soft, Transport, clouds
 from simdflow.problems.families import Pieces
 from simdflow.problems.snapshots import unchanged
-from simdflow.reductions.expansion import reduction as expansion
-from simdflow.reductions.pieces import Expansion
+from simdflow.reductions.expansion.reduction import Expansion
+from simdflow.reductions.pieces import PieceArcs
 
 
 def listed(problem: Any, name: str) -> tuple[Network, tuple[int, ...]]:
@@ -79,7 +79,7 @@ def _of_plan(plan: Plan) -> np.ndarray:
         more = toll * (np.reshape(problem.weight, (-1, 1, 1)) - 1.0)
         reduced = marginal + more + layout.data("commodity_cost") - tension
     else:
-        lowered = expansion.Expansion.lower(problem, DEFAULTS).lowered
+        lowered = Expansion.lower(problem, DEFAULTS).lowered
         network = lowered.network(backend("numpy"), np.float64)
         own = np.s_[:, : plan.flow[0].size]
         flow, fall = np.zeros((2, plan.shape[0], lowered.num_arcs))
@@ -109,7 +109,7 @@ def _reduced(network: Network, flow: np.ndarray, tension: np.ndarray) -> np.ndar
 
 def total_costs(solution: Any) -> np.ndarray:
     """What each arc of a min-cost flow pays, without what its nodes pay."""
-    pieces, network = Expansion.of(listed(solution.as_solved, "total_cost")[0])
+    pieces, network = PieceArcs.of(listed(solution.as_solved, "total_cost")[0])
     flow = to_host(solution.flow)
     flow = pieces.unfolded(flow)
     with np.errstate(all="ignore"):

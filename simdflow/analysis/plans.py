@@ -46,14 +46,24 @@ class Plan:
         return np.tensordot(self.chances, values, 1)
 
     @functools.cached_property
+    def limits(self) -> list[np.ndarray]:
+        """The most that each node may get, and the least that it should."""
+        ends = amounts.range_of(self.problem.supply)
+        return [self.by_node(np.maximum(0 - self.layout.by_period(end), 0)) for end in ends]
+
+    @functools.cached_property
     def demand(self) -> np.ndarray:
-        """The least that each node should get."""
-        return self.by_node(np.maximum(0 - self.layout.by_period(amounts.range_of(self.problem.supply).high), 0))
+        """What each node asks for: the most that it may get, or the least if it takes any amount."""
+        most, least = self.limits
+        return np.where(most < np.inf, most, least)
 
     @functools.cached_property
     def shortage(self) -> np.ndarray:
-        lack = np.where(self.demand > 0, self.demand + self.supply, 0)
-        return np.where(lack > 10 * float(self.solution.tol) * self.demand.max(initial=0), lack, 0)
+        return self._lack(self.demand)
+
+    def _lack(self, wanted: np.ndarray) -> np.ndarray:
+        lack = wanted + np.minimum(self.supply, 0)
+        return np.where(lack > 10 * float(self.solution.tol) * wanted.max(initial=0), lack, 0)
 
     def marginal_costs(self) -> np.ndarray:
         """Return what one more unit of each demand would cost, in its own scenario. Other nodes have NaN."""
@@ -74,7 +84,7 @@ class Plan:
             "supply": layout.data("supply_cost") * np.maximum(self.supply, 0),
             "handling": fee * self.gain * self.flow,
             "holding": layout.of_periods("holding_cost") * self.stock,
-            "shortage": np.where(price < np.inf, price, 0) * self.shortage,
+            "shortage": np.where(price < np.inf, price, 0) * self._lack(self.limits[1]),
         }
         parts = {kind: float(self.overall(values).sum()) for kind, values in paid.items()}
         return {"transport": to_host(self.solution.objective).item() - sum(parts.values())} | parts

@@ -40,9 +40,7 @@ def run(flags: Namespace) -> int:
     objective, bound, residual, iterations = (
         to_host(getattr(solution, name)).item() for name in ("objective", "bound", "residual", "iterations")
     )
-    if recognised := getattr(problem, "program", None):
-        objective, bound = (recognised.program.sense * value for value in (objective, bound))
-    missed = shortfalls.of(solution) if status == "optimal" and not recognised else {}
+    missed = shortfalls.of(solution) if status == "optimal" and problem.program is None else {}
     summary = sys.stderr if "-" in outputs.paths.values() else sys.stdout
     if flags.json:
         answer = {"status": status, "objective": objective, "bound": bound, "residual": residual, "reason": reason}

@@ -1,7 +1,6 @@
 """MPS and LP files whose linear program is a network. HiGHS parses them."""
 
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,8 @@ from simdflow.errors import InputError
 from simdflow.extras import needed
 from simdflow.formats import files
 from simdflow.problems import MinCostFlow
-from simdflow.problems.linear_program import Program, recognise
-from simdflow.records import assign
+from simdflow.problems.linear_program import NetworkProgram, Program, recognise
+from simdflow.records import fields_of
 
 
 def read_network(source: Any, kind: str) -> MinCostFlow:
@@ -24,12 +23,7 @@ def read_network(source: Any, kind: str) -> MinCostFlow:
         problem, recognised = recognise(program)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    if program.sense < 0:
-        warnings.warn(
-            f"{name} maximises, so the network has its costs negated, and so has `objective` in Python", stacklevel=4
-        )
-    assign(problem, program=recognised)
-    return problem
+    return NetworkProgram(**fields_of(problem), program=recognised)
 
 
 def _parse(name: str, text: str, kind: str) -> Program:

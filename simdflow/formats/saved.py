@@ -20,6 +20,7 @@ from simdflow.formats.writing import written_whole
 from simdflow.kernels.computed import Computed, Entropic, MemberPlans, Metric, Scattered
 from simdflow.problems import clouds
 from simdflow.problems.base import KINDS
+from simdflow.problems.linear_program import Program, Recognised
 from simdflow.problems.snapshots import unchanged
 from simdflow.problems.sparse import format_of, is_sparse
 from simdflow.records import fields_of
@@ -29,7 +30,8 @@ NARROW_FLOATS = np.float16, np.float32  # their type sets the tolerance, so even
 MOST_COMPUTED_CELLS, MOST_SWELLING = 1 << 24, 200
 FAMILIES = costs.Power, costs.Entropy, costs.PiecewiseLinear, costs.PointCloud, costs.Grid
 PARTS: dict[str, Any] = {
-    kind.__name__: kind for kind in (problems.Between, problems.Soft, problems.Periods, *FAMILIES, Certificate)
+    kind.__name__: kind
+    for kind in (problems.Between, problems.Soft, problems.Periods, *FAMILIES, Certificate, Program, Recognised)
 }
 """The classes that a file may name, besides those of problems and solutions."""
 ADDED = {

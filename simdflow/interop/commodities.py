@@ -25,23 +25,26 @@ class Products(NamedTuple):
     arc_prices: Array
     own_prices: Array
     """By flow, what one more unit of its own limit would save."""
+    earned: Array
+    """By flow, its amount times the price at its head."""
 
 
-def data_of(builder: Any, problem: Any, dtype: Any) -> tuple[Any, ...]:
+def data_of(builder: Any, problem: Any, dtype: Any) -> Any:
     if problem.is_stochastic:
         return problem.network(builder, dtype)
     if problem.is_traffic:
         trips = None if is_sparse(problem.trips) else builder.asarray(problem.trips, dtype)
         return *problem.link_times(builder, dtype), trips
-    own = (builder.asarray(getattr(problem, name), dtype) for name in ("supply", "commodity_cost", "commodity_upper"))
-    return problem.shared_arcs(builder, dtype), *own
+    names = "supply", "commodity_cost", "commodity_upper", "gain"
+    return problem.shared_arcs(builder, dtype), *(builder.asarray(getattr(problem, name), dtype) for name in names)
 
 
-def answer_of_products(tail: Array, head: Array, own_cost: Operand, *parts: Any, gain: Operand = 1) -> Products:
-    """`parts` are the flow, the prices, the marginal costs and the arcs' prices."""
-    prices, marginal = parts[1:3]
-    tension = (prices[:, tail] - gain * prices[:, head]).reshape(prices.shape[0], -1)
-    return Products._make([*parts, maximum(tension - marginal - own_cost, 0)])
+def answer_of_products(tail: Array, head: Array, data: tuple[Any, ...], *parts: Any) -> Products:
+    """Complete the flow, the prices, the marginal costs and the arcs' prices, which are the `parts`."""
+    _, _, own_cost, _, gain = data
+    flow, prices, marginal, _ = parts
+    tension = prices[:, tail] - gain * prices[:, head]
+    return Products._make([*parts, maximum(tension - marginal - own_cost, 0), flow * prices[:, head]])
 
 
 def of_traffic(data: tuple[Array, Delay, Operand], answer: tuple[Array, Operand]) -> Array:
@@ -51,8 +54,8 @@ def of_traffic(data: tuple[Array, Delay, Operand], answer: tuple[Array, Operand]
     return on_links if trips is None or skims is None else on_links + (trips * _finite(skims)).sum()
 
 
-def of_products(data: tuple[Arcs, Array, Array, Array], answer: Products) -> Array:
-    (arcs, supply, own_cost, own_upper) = data
+def of_products(data: tuple[Arcs, Array, Array, Array, Array], answer: Products) -> Array:
+    arcs, supply, own_cost, own_upper, gain = data
     total = answer.flow.sum(0)
     marginal = answer.marginal_costs - answer.arc_prices
     curved = (
@@ -61,13 +64,8 @@ def of_products(data: tuple[Arcs, Array, Array, Array], answer: Products) -> Arr
         else arcs.curve.differentiable().value(total)
     )
     on_arcs = arcs.cost * total + curved - answer.arc_prices * _finite(arcs.upper)
-    on_flows = own_cost * answer.flow - answer.own_prices * _finite(own_upper)
+    on_flows = own_cost * answer.flow - answer.own_prices * _finite(own_upper) + gain * answer.earned
     return on_arcs.sum() + on_flows.sum() + (supply * answer.prices).sum()
-
-
-def of_gains(gain: Array, earned: Array) -> Array:
-    """The Lagrangian's term in the products' gains. `earned` is each flow times the price at its head."""
-    return (gain * earned).sum()
 
 
 def of_scenarios(network: Network, answer: tuple[Network, Array, Array]) -> Array:

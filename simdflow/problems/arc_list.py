@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from simdflow.arrays import Array, Operand, is_tensor, is_traced, needs_derivative
+from simdflow.arrays import Array, Operand, is_traced
 from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import Linear, Quadratic
 from simdflow.errors import InputError
@@ -13,7 +13,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.layouts import index_dtype
 from simdflow.models.network import as_vector
 from simdflow.problems import amounts, families, layers, periods
-from simdflow.problems.base import NOTHING, NetworkProblem, TensorFacts
+from simdflow.problems.base import NetworkProblem
 from simdflow.problems.inputs import as_array, as_numbers
 from simdflow.problems.labels import as_series, name_nodes
 from simdflow.problems.rules import Rule, id_rules, nodes_named, number_rules, require_length
@@ -37,8 +37,6 @@ class ArcList(NetworkProblem):
     """The columns of the table that it was read from, which the table of its answer repeats."""
     positions: Any = None
     """The nodes' coordinates, if that table had them."""
-    program: Any = None
-    """The linear program that it was recognised in, if it was read from an MPS or LP file."""
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.num_nodes} nodes, {self.num_arcs} arcs)"
@@ -114,23 +112,6 @@ class ArcList(NetworkProblem):
             is_supply = self.FIELDS[name].role == "supply"
             found |= amounts.parts(name, getattr(self, name)) if is_supply else {name: getattr(self, name)}
         return found
-
-    def keep_tensors(self, kept: dict[str, Any] | None = None) -> None:
-        """PyTorch has no rules for the derivatives of a plan, so its results are arrays."""
-        super().keep_tensors(kept)
-        is_plan = self.needs_expansion or self.LAYER == ("scenario",) or (self.LAYER and self.has_gains())
-        wanted = self.tensor_facts.varied | {
-            name
-            for name, one in periods.parts(self.periods if isinstance(self.periods, periods.Periods) else None).items()
-            if is_tensor(one) and needs_derivative(one)
-        }
-        if is_plan and wanted:
-            terms = "periods, a cost of supply, scenarios, or products' gains and terms"
-            raise InputError(
-                f"{min(wanted)}: PyTorch cannot differentiate a problem with {terms}; use JAX, or detach()"
-            )
-        if is_plan:
-            assign(self, tensors=NOTHING, tensor_facts=TensorFacts())
 
     def take_arguments(self) -> None:
         if self.is_layered:

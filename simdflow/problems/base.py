@@ -83,6 +83,8 @@ class Problem:
     needs_expansion: Any = False
     """Whether it has periods, or terms at its nodes that only the reduction `Expansion` turns into arcs."""
     periods: Any = None
+    program: Any = None
+    """The linear program that it was recognised in, if it was read from an MPS or LP file."""
     num_nodes: Any
 
     def __post_init__(self) -> None:

@@ -26,8 +26,6 @@ from simdflow.problems.rules import Rule
 from simdflow.records import assign
 
 OWN = ("commodity_cost", "commodity_upper")
-NEUTRAL = {"weight": 1, "node_capacity": np.inf, "supply_cost": 0, "shortage_cost": np.inf}
-"""The arguments that the reduction `Expansion` turns into arcs, and the values at which each does nothing."""
 
 
 class SharedNetwork(ArcList):
@@ -46,8 +44,29 @@ class SharedNetwork(ArcList):
             assign(self, tensors=NOTHING, tensor_facts=TensorFacts())
 
 
+class LayeredFlow(SharedNetwork):
+    """A flow with a copy of the network for each product or scenario."""
+
+    EXPANDED: ClassVar[tuple[str, ...]]
+    """The arguments that the reduction `Expansion` turns into arcs, unless they have their defaults."""
+    supply: Any
+    gain: Any
+
+    def supply_range(self) -> Between:
+        return amounts.range_of(self.supply)
+
+    @property
+    def needs_expansion(self) -> bool:
+        terms = ((getattr(self, name), getattr(type(self), name)) for name in self.EXPANDED)
+        has_terms = any(type(value) not in (int, float) or value != default for value, default in terms)
+        return has_terms or self.periods is not None or isinstance(self.supply, Between)
+
+    def has_gains(self) -> bool:
+        return has_gains(self.gain)
+
+
 @problem_kind
-class MulticommodityFlow(SharedNetwork):
+class MulticommodityFlow(LayeredFlow):
     """The data of a multicommodity flow problem, validated.
 
     It shows its arguments as attributes. The arrays are the caller's, and are never changed.
@@ -71,6 +90,7 @@ class MulticommodityFlow(SharedNetwork):
     TITLE = "a multicommodity flow"
     RESULT = "SharedFlow"
     LAYER = ("commodity",)
+    EXPANDED = ("weight", "node_capacity", "supply_cost", "shortage_cost")
 
     tail: Operand = declare("ids", "arc")
     head: Operand = declare("ids", "arc")
@@ -111,19 +131,6 @@ class MulticommodityFlow(SharedNetwork):
     def num_layers(self) -> int:
         rank = 2 + (self.periods is not None)
         return max(np.shape(end)[-rank] for end in self.supply_range() if np.ndim(end) >= rank)
-
-    def supply_range(self) -> Between:
-        return amounts.range_of(self.supply)
-
-    @property
-    def needs_expansion(self) -> bool:
-        is_neutral = all(
-            type(value := getattr(self, name)) in (int, float) and value == one for name, one in NEUTRAL.items()
-        )
-        return not is_neutral or self.periods is not None or isinstance(self.supply, Between)
-
-    def has_gains(self) -> bool:
-        return has_gains(self.gain)
 
     def __repr__(self) -> str:
         return f"MulticommodityFlow({self.num_layers} commodities, {self.num_nodes} nodes, {self.num_arcs} arcs)"

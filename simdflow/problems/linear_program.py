@@ -5,7 +5,7 @@ pair has opposite signs. A column with fewer entries has an end at one more node
 """
 
 import bisect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from simdflow.errors import InputError
+from simdflow.problems.base import problem_kind
+from simdflow.problems.fields import declare
 from simdflow.problems.inputs import Between
 from simdflow.problems.min_cost_flow import MinCostFlow
+from simdflow.records import assemble
 
 ROUNDING = 1e-14  # A gain this near 1 comes from rounding the rows' scales.
 WIDEST_SCALES = 1e6  # Rows are not scaled further apart, since tolerances would then mean too little for some.
@@ -24,7 +27,8 @@ class CrossedBounds(InputError):
     """A row or a variable has a lower limit over its upper one, so the program is infeasible."""
 
 
-class Program(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Program:
     """Minimise ``cost @ x + offset``, with ``low <= matrix @ x <= high`` and ``lower <= x <= upper``."""
 
     cost: np.ndarray
@@ -62,8 +66,10 @@ class _Ends(NamedTuple):
     entries: np.ndarray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Recognised:
+    """A linear program, and how its rows and columns stand to a network's nodes and arcs."""
+
     program: Program
     row_scales: np.ndarray
     """A node ships its row's activity times this."""
@@ -87,12 +93,28 @@ class Recognised:
         )
 
 
+@problem_kind
+class NetworkProgram(MinCostFlow):
+    """The network of a linear program that was read from a file. Its solution's `objective` is the program's own."""
+
+    program: Recognised = declare("setting", default=None)
+    is_textbook_flow = False
+
+    def as_network(self) -> MinCostFlow:
+        """Return the network alone, whose cost is minimised."""
+        return assemble(MinCostFlow, {name: getattr(self, name) for name in MinCostFlow.FIELDS})
+
+    def replace(self, **changes: Any) -> Any:
+        """Return the network with some data changed. That is no longer this program, so it is a `MinCostFlow`."""
+        return self.as_network().replace(**changes)
+
+
 def recognise(program: Program) -> tuple[MinCostFlow, Recognised]:
     """Return the network, and the means to read its optimum. Any other program is an `InputError`."""
     matrix = sparse.csc_array(program.matrix, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    program = program._replace(matrix=matrix)
+    program = replace(program, matrix=matrix)
     is_node, lower, upper, bounding = _take_bounds(program)
     ends = _ends_of(program, is_node)
     scales, is_pure = _row_scales(program, ends)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from simdflow import costs
-from simdflow.arrays import Array, Operand, is_integer, namespace, to_host
+from simdflow.arrays import Array, Operand, cast, is_integer, is_tensor, namespace, to_host
 from simdflow.costs.family import cost_of
 from simdflow.errors import InputError
 from simdflow.kernels.base import Backend
@@ -16,26 +16,24 @@ from simdflow.kernels.layouts import index_dtype
 from simdflow.kernels.rules import where
 from simdflow.models.network import Network
 from simdflow.models.scenarios import Ties, ties_in, untied
-from simdflow.problems import amounts, families, layers, supplies
+from simdflow.problems import families, layers, supplies
 from simdflow.problems.base import problem_kind
-from simdflow.problems.commodities import SharedNetwork
+from simdflow.problems.commodities import LayeredFlow
 from simdflow.problems.fields import declare
-from simdflow.problems.inputs import Between, Given, is_being_traced
-from simdflow.problems.min_cost_flow import MinCostFlow, has_gains
+from simdflow.problems.inputs import Given, is_being_traced
+from simdflow.problems.min_cost_flow import MinCostFlow
 from simdflow.problems.periods import Periods
 from simdflow.problems.rules import Rule, exceeds
 from simdflow.records import assemble
 from simdflow.size import too_large
 
-NEUTRAL = {"node_capacity": np.inf, "node_cost": 0, "supply_cost": 0, "shortage_cost": np.inf}
-"""The arguments that the reduction `Expansion` turns into arcs, and the values at which each does nothing."""
 UNSCALED = ("cost.exponent", "cost.breakpoints")
 """The parameters of a cost family that a probability does not multiply."""
 ROUNDING = 1e-6  # by which the probabilities may miss 1 in all, as do thirds that were typed with six digits
 
 
 @problem_kind
-class StochasticFlow(SharedNetwork):
+class StochasticFlow(LayeredFlow):
     """The data of a two-stage stochastic flow problem, validated.
 
     It shows its arguments as attributes. The arrays are the caller's, and are never changed.
@@ -59,6 +57,7 @@ class StochasticFlow(SharedNetwork):
     TITLE = "a stochastic flow"
     RESULT = "ScenarioFlow"
     LAYER = ("scenario",)
+    EXPANDED = ("node_capacity", "node_cost", "supply_cost", "shortage_cost")
     is_stochastic = True
 
     tail: Operand = declare("ids", "arc")
@@ -89,19 +88,6 @@ class StochasticFlow(SharedNetwork):
     def __repr__(self) -> str:
         return f"StochasticFlow({self.leading_shape[0]} scenarios, {self.num_nodes} nodes, {self.num_arcs} arcs)"
 
-    def supply_range(self) -> Between:
-        return amounts.range_of(self.supply)
-
-    @property
-    def needs_expansion(self) -> bool:
-        is_neutral = all(
-            type(value := getattr(self, name)) in (int, float) and value == one for name, one in NEUTRAL.items()
-        )
-        return not is_neutral or self.periods is not None or isinstance(self.supply, Between)
-
-    def has_gains(self) -> bool:
-        return has_gains(self.gain)
-
     @property
     def may_be_unbounded(self) -> bool:
         """Whether some cost may fall as its flow goes on for ever. It is decided without reading any traced value."""
@@ -112,8 +98,9 @@ class StochasticFlow(SharedNetwork):
         """Return each scenario's probability. They add up to 1 but for rounding."""
         count = self.num_layers
         if self.probability is None:
-            return xp.full(count, 1 / count)
-        given = xp.broadcast_to(xp.asarray(self.probability) * 1.0, (count,))
+            return xp.full((count,), 1 / count, dtype=float)
+        given = self.probability if is_tensor(self.probability) else xp.asarray(self.probability)
+        given = xp.broadcast_to(given * 1.0, (count,))
         return given / given.sum()
 
     def check_shapes(self) -> None:
@@ -165,7 +152,7 @@ class StochasticFlow(SharedNetwork):
 
         ids = index_dtype(2 * count * (arcs + nodes) + 2)
         first = xp.arange(count, dtype=ids)[:, None] * nodes
-        tail, head = ((end.astype(ids) + first).reshape(-1) for end in self.ends(ops))
+        tail, head = ((cast(end, ids) + first).reshape(-1) for end in self.ends(ops))
         if families.is_family(self.cost):
             scaled = {name: flat(one, is_cost=name not in UNSCALED) for name, one in families.given(self.cost).items()}
             cost = families.replaced(self.cost, scaled)
@@ -179,7 +166,7 @@ class StochasticFlow(SharedNetwork):
         ties = Ties(network.curve, xp.broadcast_to(ops.asarray(self.first_stage) != 0, (arcs,)), probability)
         # The copies of a first-stage arc have one flow, so the tightest bounds hold for all. They may then cross.
         lower, upper = map(ties.by_scenario, (network.lower, network.upper))
-        lower, upper = where(ties.is_first, lower.max(axis=0), lower), where(ties.is_first, upper.min(axis=0), upper)
+        lower, upper = where(ties.is_first, xp.amax(lower, 0), lower), where(ties.is_first, xp.amin(upper, 0), upper)
         return network._replace(curve=ties, lower=lower.reshape(-1), upper=upper.reshape(-1))
 
     def scenario_costs(self, ops: Backend, flow: Array) -> Array:

@@ -5,6 +5,7 @@ from simdflow.reductions.equal_masses import EqualMasses
 from simdflow.reductions.expansion.reduction import Expansion
 from simdflow.reductions.minimum_cut import MinimumCut
 from simdflow.reductions.node_terms.reduction import NodeTerms
+from simdflow.reductions.own_objective import OwnObjective
 from simdflow.reductions.pieces import LinearPieces
 from simdflow.reductions.points import Points
 from simdflow.reductions.scenario_pieces import ScenarioPieces
@@ -14,6 +15,7 @@ from simdflow.reductions.slots import RepeatedColumns, SlotsAsTransport
 __all__ = ["OF_NETWORKS", "OF_PROBLEMS", "FlowModel", "Reduction"]
 
 OF_PROBLEMS: tuple[type[Reduction], ...] = (
+    OwnObjective,
     Expansion,
     ScenarioPieces,
     SlackLines,

@@ -21,7 +21,7 @@ from simdflow.problems.families import Pieces
 from simdflow.reductions.base import FlowModel, Reduction
 
 
-class Expansion(NamedTuple):
+class PieceArcs(NamedTuple):
     """The correspondence between a network whose costs have pieces, and the network with an arc for each piece.
 
     `whole` is the caller's network as a list. It is None if there are no pieces, and then nothing here changes
@@ -32,8 +32,8 @@ class Expansion(NamedTuple):
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, network: Network) -> tuple["Expansion", Network]:
-        """Return the expansion, and the network that has an arc for each piece."""
+    def of(cls, network: Network) -> tuple["PieceArcs", Network]:
+        """Return the correspondence, and the network that has an arc for each piece."""
         if not isinstance(network.curve, Pieces):
             return cls(None, network.tail.shape), network
         flatten(network.arcs[1:], numbers := list[Array]())
@@ -81,7 +81,7 @@ class Expansion(NamedTuple):
 
 @dataclass
 class LinearPieces(Reduction):
-    expansion: Expansion
+    pieces: PieceArcs
 
     @staticmethod
     def applies(model: FlowModel, options: Options) -> bool:
@@ -89,20 +89,20 @@ class LinearPieces(Reduction):
 
     @classmethod
     def lower(cls, model: FlowModel, options: Options) -> Self:
-        expansion, network = Expansion.of(model.network)
-        return cls(model, model._replace(network=network), options, expansion)
+        pieces, network = PieceArcs.of(model.network)
+        return cls(model, model._replace(network=network), options, pieces)
 
     def lift(self, outcome: Outcome) -> Outcome:
         site = self.subject.site
         if site.builder is not site.ops:  # On a mesh the pieces are added up on the host.
             outcome = site.ops.collected(outcome, to_host=True)
-        return self.expansion.folded(outcome)
+        return self.pieces.folded(outcome)
 
     @staticmethod
     def lower_claim(model: FlowModel, claim: Outcome) -> Iterator[tuple[FlowModel, Outcome]]:
-        expansion, network = Expansion.of(model.network)
-        direction = expansion.unfolded_direction(claim.direction)
-        yield model._replace(network=network), claim._replace(flow=expansion.unfolded(claim.flow), direction=direction)
+        pieces, network = PieceArcs.of(model.network)
+        direction = pieces.unfolded_direction(claim.direction)
+        yield model._replace(network=network), claim._replace(flow=pieces.unfolded(claim.flow), direction=direction)
 
 
 def _pieces(network: Network) -> Pieces:

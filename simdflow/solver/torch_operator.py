@@ -237,7 +237,7 @@ def _gradients(
 
 def _restored(problem: Any, options: dict[str, Any], results: dict[str, Any]) -> Any:
     """Make the solution again from its results. Terms at the nodes need a network that those leave out."""
-    if NodeTerms.applies(problem, DEFAULTS):
+    if NodeTerms.applies(problem, DEFAULTS) or problem.needs_expansion:
         return pipeline.solve(problem, Options.of(options))
     arrays = {name: from_tensor(name, tensor) for name, tensor in results.items()}
     summary = Summary(tol=tolerance(options.get("tol"), coarsest_float([arrays["prices"]])))

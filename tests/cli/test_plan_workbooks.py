@@ -84,6 +84,11 @@ def test_products_have_yields_weights_and_shortages(solve, tmp_path):
     assert pd.read_excel(tmp_path / "out.xlsx", "flows").flow.tolist() == [2, 4]
 
 
+def test_demands_that_are_only_limits_are_named_where_they_go_short(solve):
+    sheets = {"Lanes": "From,To,Cost\nMill,Store,2", "Sites": "Site,Supply\nMill,1", "Demand": SHEETS["Demand"]}
+    assert solve(sheets, "--at-most demand")["short"] == {"Store": 3 + 10}
+
+
 def test_one_period_or_one_scenario_is_only_a_caption(solve, tmp_path):
     demand = "Site,Product,Demand,Week,Scenario\nStore,flour,4,W1,base\nStore,bran,4,W1,base"
     assert solve(PRODUCTS | {"Demand": demand}, "--output out.csv")["objective"] == pytest.approx(36)

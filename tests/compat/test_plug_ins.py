@@ -183,6 +183,20 @@ def test_an_mps_file_is_answered_under_its_own_names(tmp_path):
     assert sf.certify(found.problem, sf.load(tmp_path / "ship.npz")).ok
 
 
+def test_a_program_that_maximises_keeps_its_sign_and_its_names_when_saved(tmp_path):
+    optional.require("highspy")
+    (tmp_path / "mix.lp").write_text(LP)
+    problem = sf.read(tmp_path / "mix.lp")
+    sf.solve(problem).save(tmp_path / "mix.npz")
+    for found in (sf.solve(problem), sf.load(tmp_path / "mix.npz")):
+        assert (found.objective, found.bound, found.history["objective"][-1]) == (9, 9, 9)
+        assert dict(found.to_frame()[["variable", "value"]].values) == {"x": 1, "y": 3}
+        assert sf.certify(problem, found).ok
+        assert not sf.certify(problem, found.restate(objective=-9)).ok
+    assert sf.solve(problem, start=found).objective == 9
+    assert sf.solve(problem.replace()).objective == -9
+
+
 def test_the_command_maximises_an_lp_file(run, tmp_path):
     optional.require("highspy")
     _, out, _ = run("solve mix.lp --json --prices duals.csv", mix_lp=LP)

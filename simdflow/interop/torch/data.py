@@ -12,6 +12,7 @@ from simdflow.arrays import cast, library, to_host
 from simdflow.kernels.computed import Computed, MemberPlans
 from simdflow.problems import Between
 from simdflow.problems.fields import NUMBERS
+from simdflow.problems.periods import BY_NODE, Periods
 from simdflow.records import assemble, fields_of
 from simdflow.results.solutions import Solution
 
@@ -54,7 +55,10 @@ class Builder:
 
     def __init__(self, device: Any) -> None:
         self.device = device
-        self.xp = SimpleNamespace(full=self._full, zeros=self.zeros, concatenate=torch.cat, where=torch.where)
+        own = {"full": self._full, "zeros": self.zeros, "arange": self._arange, "concatenate": torch.cat}
+        self.xp = SimpleNamespace(
+            **own, where=torch.where, broadcast_to=torch.broadcast_to, amax=torch.amax, amin=torch.amin
+        )
 
     def asarray(self, value: Any, dtype: Any = None) -> Any:
         tensor = value.to(self.device) if torch.is_tensor(value) else as_tensor(value, self.device)
@@ -63,12 +67,15 @@ class Builder:
     def _full(self, size: Any, value: Any, dtype: Any) -> Any:
         return self.asarray(value, dtype).expand(size)
 
+    def _arange(self, size: int, dtype: Any) -> Any:
+        return self.asarray(np.arange(size, dtype=dtype))
+
     def zeros(self, size: Any, dtype: Any) -> Any:
         return self._full(size, 0, dtype)
 
     def problem(self, plain: Any, given: dict[str, Any]) -> Any:
         """The problem with tensors for its numbers. Those that were `given` take the shapes that it has for them."""
-        names = [name for name, field in plain.FIELDS.items() if field.role in (*NUMBERS, "mask")]
+        names = [name for name, field in plain.FIELDS.items() if field.role in (*NUMBERS, "mask", "periods")]
         return plain.unchecked(**{name: self._like(getattr(plain, name), given.get(name)) for name in names})
 
     def _like(self, plain: Any, given: Any) -> Any:
@@ -77,8 +84,11 @@ class Builder:
             tensor = self.asarray(given, np.float64)
             return tensor.reshape(np.shape(plain)) if tensor.numel() == np.size(plain) else tensor
         if isinstance(plain, tuple):
-            parts = [self._like(*pair) for pair in zip(plain, given or [None] * len(plain), strict=True)]
-            return Between(*parts) if isinstance(plain, Between) else tuple(parts)
+            ends = [self._like(*pair) for pair in zip(plain, given or [None] * len(plain), strict=True)]
+            return Between(*ends) if isinstance(plain, Between) else tuple(ends)
+        if isinstance(plain, Periods):  # Its lead times are whole numbers, which have no derivative.
+            parts = {name: self._like(getattr(plain, name), getattr(given, name, None)) for name in BY_NODE}
+            return dataclasses.replace(plain, **parts)
         if dataclasses.is_dataclass(plain):
             return assemble(
                 type(plain), {key: self._like(one, getattr(given, key, None)) for key, one in fields_of(plain).items()}

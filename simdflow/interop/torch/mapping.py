@@ -40,6 +40,8 @@ def batched(kind: Any, template: Any, tensors: Any, marks: Any) -> Batched | Non
     axes = {name: count for name, count in axes_of(kind).items() if name in arguments}
     if kind.MODEL == "assignment" and id(arguments["cost"]) not in mapped:
         return None
+    if arguments.get("periods") is not None:  # Whether an array has the axis of periods is told by its rank.
+        return None
     ranks = [0]
     is_short = False
 

@@ -21,12 +21,14 @@ from simdflow.kernels.rules import same
 from simdflow.models.network import Network
 from simdflow.options import DEFAULTS
 from simdflow.outcome import Outcome, Solved
-from simdflow.problems import batches, clouds
+from simdflow.problems import batches, clouds, layers
 from simdflow.problems.sparse import is_sparse
 from simdflow.problems.union import Union
+from simdflow.reductions.expansion.arcs import Layout
+from simdflow.reductions.expansion.reduction import Expansion
 from simdflow.reductions.node_terms.arcs import extend
 from simdflow.reductions.node_terms.reduction import NodeTerms, extended_solve, restate
-from simdflow.reductions.pieces import Expansion
+from simdflow.reductions.pieces import PieceArcs
 
 JOINED_ARCS = 1 << 18  # A larger member repays the fixed cost of its own derivative, which also takes less memory.
 FIGURES = ("objective", "bound")
@@ -45,7 +47,8 @@ def stand_ins(
     if not has_answer.any():
         return {name: builder.zeros(np.shape(getattr(outcome, name)), np.float64) for name in names}
     if (extended := extended_solve(outcome)) is not None:
-        return _of_node_terms(problem, extended, builder, tensors, order, names)
+        of_reduction = _of_plan if problem.needs_expansion else _of_node_terms
+        return of_reduction(problem, extended, builder, tensors, order, names)
     if problem.batch_shape and problem.MODEL != "assignment":
         return _of_batch(solved, builder, tensors, order, names, has_answer)
 
@@ -58,7 +61,7 @@ def stand_ins(
     if problem.MODEL == "commodities":
         if not wants_only_figures or order > 1:
             raise NotImplementedError(
-                "with several commodities only the objective has a derivative, and only the first"
+                "with several commodities or scenarios only the objective has a derivative, and only the first"
             )
         return dict.fromkeys(names, _of_commodities(builder, varied, solved))
     if clouds.is_cloud(getattr(problem, "cost", None)) and wants_only_figures and order == 1:
@@ -96,6 +99,7 @@ def _of_batch(
     shape = problem.batch_shape
     is_plain = isinstance(outcome.flow, np.ndarray) or library(outcome.flow) == "cupy"
     is_plain &= problem.MODEL == "network" and not isinstance(getattr(problem, "cost", None), PiecewiseLinear)
+    is_plain &= not problem.needs_expansion
     union = Union.of(problem) if is_plain and not NodeTerms.applies(problem, DEFAULTS) else None
     if union is not None and math.prod(union.arcs) <= JOINED_ARCS:
         optimum = _Optimum(builder, Solved(union.problem(problem), outcome), union)
@@ -131,6 +135,21 @@ def _of_node_terms(
     return restate(extension, Outcome(**found)).arrays()
 
 
+def _of_plan(
+    problem: Any, expanded: Solved, builder: Builder, tensors: dict[str, Any], order: int, names: list[str]
+) -> dict[str, Any]:
+    """Expand a plan again in tensors, and lift the stand-ins of the solve on its expanded network."""
+    varied = Builder(torch.device("cpu")).problem(layers.on_host(problem), tensors)
+    expansion = Expansion.lower(varied, DEFAULTS, like=Layout(problem))
+    wanted = names if set(names) <= set(FIGURES) else [*FIGURES, "flow", "prices"]
+    found = stand_ins(expanded, builder, dict(expansion.lowered.tensors), order, wanted)
+    fixed = builder.asarray(expansion.fixed_cost(), np.float64)
+    lifted = {name: found[name] + fixed for name in FIGURES if name in found}
+    if "flow" in found:
+        lifted |= expansion.restate(found["flow"].cpu(), found["prices"].cpu())
+    return {name: builder.asarray(lifted[name]) for name in names}
+
+
 def _tol_of(outcome: Outcome) -> float:
     """Return the solve's tolerance as a plain float, since CuPy takes no subclass of one."""
     return float(outcome.summary.tol or 1e-8)
@@ -151,11 +170,11 @@ class _Optimum:
         with self.ops.scope([outcome.prices]):
             if clouds.is_cloud(getattr(problem, "cost", None)):
                 problem = problem.unchecked(cost=clouds.stored(problem.cost))
-            self.expansion, network = Expansion.of(problem.network(self.ops))
+            self.pieces, network = PieceArcs.of(problem.network(self.ops))
             self.network = self.arranged(network.astype(float))
             flow = outcome.flow
             flow = self.ops.asarray(flow.rows(0, flow.shape[0]) if isinstance(flow, Computed) else flow, float)
-            self.flow = self.expansion.unfolded(flow) if union is None else union.arcs_by_member(flow)
+            self.flow = self.pieces.unfolded(flow) if union is None else union.arcs_by_member(flow)
             self.prices = outcome.prices.astype(float).reshape(self.network.supply.shape)
             self.has_answer = None if union is None else np.isfinite(1.0 * outcome.objective).reshape(-1)
             self.is_max_flow = problem.is_max_flow
@@ -198,8 +217,8 @@ class _Optimum:
             value = derivative.lagrangian(network, held, flow, prices, has_bounds)
             found |= dict.fromkeys(FIGURES, -value if self.is_max_flow else value)
         if "flow" in names:
-            is_whole = self.expansion.whole is None
-            found["flow"] = flow if is_whole else self.expansion.summed(flow).reshape(self.expansion.shape)
+            is_whole = self.pieces.whole is None
+            found["flow"] = flow if is_whole else self.pieces.summed(flow).reshape(self.pieces.shape)
         if "supply" in names:
             found["supply"] = derivative.supplied(network, held, flow, prices)
         return found
@@ -214,15 +233,15 @@ class _Optimum:
             cloud = clouds.plain(problem.cost)
             problem = problem.unchecked(cost=between(cloud.x[:, None], cloud.y[None], cloud.norm, torch))
         network = problem.network(self.builder, np.float64)
-        whole = self.expansion.whole
+        whole = self.pieces.whole
         if whole is None:
             return self.arranged(network)
         # Pieces need a list of arcs, each with all its numbers.
-        arcs = each_leaf(lambda one: one.expand(self.expansion.shape).reshape(-1), network.arcs)
+        arcs = each_leaf(lambda one: one.expand(self.pieces.shape).reshape(-1), network.arcs)
         tail, head, upper = self._tensors((whole.tail, whole.head, whole.upper))
         upper = upper if arcs.upper is None else arcs.upper
         listed = network._replace(tail=tail, head=head, cost=arcs.cost, curve=arcs.curve, lower=arcs.lower, upper=upper)
-        return Expansion.of(listed)[1]
+        return PieceArcs.of(listed)[1]
 
     def _corrections(self, held: derivative.Held) -> Callable[[derivative.Residuals], tuple[Any, Any]]:
         ops = self.ops
@@ -375,6 +394,12 @@ def _of_commodities(builder: Builder, problem: Any, solved: Solved) -> Any:
         needs_skims = getattr(problem.trips, "requires_grad", False)
         skims = builder.asarray(find_skims(solved.problem, solved.outcome.times), np.float64) if needs_skims else None
         return commodities.of_traffic(data, (fixed("flow"), skims))
+    if problem.is_stochastic:
+        return commodities.of_scenarios(data, (each_leaf(_detached, data), fixed("flow"), fixed("prices")))
     tail, head = (builder.asarray(end, np.int64).expand(problem.num_arcs) for end in (problem.tail, problem.head))
     parts = map(fixed, commodities.Products._fields[:4])
-    return commodities.of_products(data, commodities.answer_of_products(tail, head, data[2].detach(), *parts))
+    return commodities.of_products(data, commodities.answer_of_products(tail, head, each_leaf(_detached, data), *parts))
+
+
+def _detached(value: Any) -> Any:
+    return value.detach() if torch.is_tensor(value) else value

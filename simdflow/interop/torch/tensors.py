@@ -22,8 +22,17 @@ from simdflow.records import assign
 from simdflow.results.plans import Plan
 from simdflow.results.solutions import converting
 
-OF_COMMODITIES = ("marginal_costs", "arc_prices", "times", "origin_flow", "skims")
-ARRAYS = (*results.FIGURES, "flow", "prices", "supply", "arrival_prices", "columns", "rows", *OF_COMMODITIES)
+OF_COMMODITIES = (
+    "marginal_costs",
+    "arc_prices",
+    "times",
+    "origin_flow",
+    "skims",
+    "scenario_costs",
+    "storage_prices",
+    "capacity_prices",
+)
+ARRAYS = (*results.FIGURES, "flow", "prices", "supply", "stock", "arrival_prices", "columns", "rows", *OF_COMMODITIES)
 
 
 def in_tensors(plain: Any) -> Any:
@@ -107,7 +116,7 @@ def _moving(plain: Any) -> list[str]:
     moves_only_costs = all(problem.FIELDS[name].role == "cost" for name in problem.tensor_facts.varied)
     moves_flow = problem.MODEL != "assignment" and (problem.is_curved() or not moves_only_costs)
     names = [*results.FIGURES, *["prices", "arrival_prices"] * (not problem.is_max_flow)]
-    names += ["flow", "supply"] * moves_flow
+    names += ["flow", "supply", "stock"] * moves_flow
     return names + [name for name in OF_COMMODITIES if hasattr(plain, name)] if plain.ROWS else names
 
 

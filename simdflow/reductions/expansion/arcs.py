@@ -18,9 +18,9 @@ from typing import Any
 
 import numpy as np
 
-from simdflow.arrays import Array, Operand, library, namespace, widened
+from simdflow.arrays import Array, Operand, is_tensor, library, namespace, widened
 from simdflow.errors import InputError
-from simdflow.kernels.rules import clip, maximum, where
+from simdflow.kernels.rules import clip, where
 from simdflow.problems import amounts, families
 from simdflow.problems.inputs import Between
 from simdflow.problems.periods import Periods
@@ -29,6 +29,14 @@ from simdflow.size import too_large
 
 ONE_PERIOD = Periods(1)
 NUMBERS = (int, float)
+SETTERS = {
+    "ways": {"node_capacity", "node_cost"},
+    "made": {"supply"},
+    "taken": {"supply"},
+    "short": {"supply", "shortage_cost"},
+    "stock": {"periods"},
+}
+"""By group, the arguments that say which nodes have an arc in it."""
 
 
 @dataclasses.dataclass
@@ -39,6 +47,8 @@ class Layout:
     """
 
     problem: Any
+    owners: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """By group, the nodes that have an arc in it. They are found from the data, unless they are given."""
 
     def __post_init__(self) -> None:
         problem = self.problem
@@ -51,7 +61,8 @@ class Layout:
         if cause := too_large(copies * self.nodes, copies * (self.arcs + self.nodes)):
             raise InputError(f"periods: a copy of the network for each period is too large: {cause}")
         low, high = map(self.by_period, amounts.range_of(problem.supply))
-        self.base = low if not isinstance(problem.supply, Between) else clip(0, low, high)
+        # A clip would give half a derivative to an end of 0, which does not bind.
+        self.base = where(low > 0, low, where(high < 0, high, 0)) if isinstance(problem.supply, Between) else low
         price = self.data("shortage_cost")
         self.most = {
             "made": high - self.base if isinstance(problem.supply, Between) else 0,
@@ -59,10 +70,23 @@ class Layout:
             "short": 0 if _is(price, np.inf) else where((price < np.inf) & (high < 0), 0 - high, 0),
             "stock": self.of_periods("storage"),
         }
-        has_way = (self.data("node_capacity") < np.inf) | (self.data("node_cost", 0) != 0)
-        self.owners = {"ways": self._nodes_with(has_way)} | {
-            name: self._nodes_with(most > 0) for name, most in self.most.items()
+        self.owners = self.owners or self._find_owners()
+
+    def _find_owners(self) -> dict[str, np.ndarray]:
+        """A term that is being differentiated counts at every node, whatever its present value."""
+        masks = {"ways": (self.data("node_capacity") < np.inf) | (self.data("node_cost", 0) != 0)}
+        masks |= {name: most > 0 for name, most in self.most.items()}
+        varied = self.problem.tensor_facts.varied
+        return {
+            name: self._nodes_with(mask if type(mask) is bool or not varied & SETTERS[name] else True)
+            for name, mask in masks.items()
         }
+
+    def as_array(self, values: Any) -> Array:
+        """Make an array of an argument, in a library that can meet the others. A tensor stays in its graph."""
+        if is_tensor(values):
+            return values
+        return (self.xp if self.is_on_cuda or self.xp.__name__ == "torch" else namespace(values)).asarray(values)
 
     def by_period(self, values: Any, has_pieces: bool = False) -> Any:
         """Widen an argument, and give it an axis of periods if the problem has none."""
@@ -70,7 +94,7 @@ class Layout:
             return values
         values = widened(self.xp.asarray(values) if self.is_on_cuda else values)
         is_missing = self.problem.periods is None and values.ndim > 1 + has_pieces
-        return namespace(values).expand_dims(values, -2 - has_pieces) if is_missing else values
+        return values[(..., None, *[slice(None)] * (1 + has_pieces))] if is_missing else values
 
     def data(self, name: str, otherwise: Any = None) -> Any:
         return self.by_period(getattr(self.problem, name, otherwise))
@@ -100,7 +124,7 @@ class Layout:
         values = values.reshape(*values.shape[:-1], self.count, owners.size)
         has_one = np.isin(np.arange(self.nodes), owners)
         if not owners.size:
-            return xp.zeros((*values.shape[:-1], self.nodes), values.dtype) + otherwise
+            return xp.zeros((*values.shape[:-1], self.nodes), dtype=values.dtype) + otherwise
         return xp.where(xp.asarray(has_one), values[..., has_one.cumsum() - 1], otherwise)
 
     def ids(self, owners: np.ndarray) -> np.ndarray:
@@ -197,8 +221,8 @@ class Layout:
         stock = self.periods.opening_stock
         if _is(stock, 0):
             return 0
-        xp = self.xp if self.is_on_cuda else namespace(stock)
-        stock = widened(xp.asarray(stock))
+        stock = widened(self.as_array(stock))
+        xp = namespace(stock)
         return (stock[..., None, :] if stock.ndim else stock) * (xp.arange(self.count) == 0)[:, None]
 
     def sides(self) -> list[tuple[Any, int]]:
@@ -213,9 +237,9 @@ class Layout:
         price = self.data("supply_cost")
         if _is(price, 0):
             return 0
-        paid = price * maximum(self.base, 0)
-        xp = namespace(paid)
-        return xp.broadcast_to(xp.asarray(paid), (*self.layers, self.count, self.nodes)).sum(axis=(-2, -1))
+        paid = price * where(self.base > 0, self.base, 0)
+        paid = self.as_array(paid)
+        return namespace(paid).broadcast_to(paid, (*self.layers, self.count, self.nodes)).sum(axis=(-2, -1))
 
     def labels(self) -> np.ndarray:
         """Name the nodes of the expanded network, for messages."""

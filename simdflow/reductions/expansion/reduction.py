@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from simdflow.answers import INFEASIBLE, UNBOUNDED
-from simdflow.arrays import Array, Operand, library, namespace, working_on
+from simdflow.arrays import Array, Operand, is_tensor, library, namespace, working_on
 from simdflow.kernels.rules import where
 from simdflow.models.precision import Granted
 from simdflow.options import DEFAULTS, Options
@@ -41,11 +41,12 @@ class Expansion(Reduction):
         return problem.needs_expansion
 
     @classmethod
-    def lower(cls, problem: Any, options: Options) -> Self:
+    def lower(cls, problem: Any, options: Options, like: Layout | None = None) -> Self:
+        """Expand the plan. With `like`, it gets the same arcs as that layout of the same data."""
         arrays = problem.arrays()
         is_on_cuda = library(*arrays) == "cupy"
         with np.errstate(all="ignore"), working_on(*arrays) if is_on_cuda else contextlib.nullcontext():
-            layout = Layout(problem)
+            layout = Layout(problem, {} if like is None else like.owners)
             lower = _lower_products if problem.LAYER == ("commodity",) else _lower_flows
             lowered, groups, weight = lower(problem, layout)
         assign(lowered, derived_from=problem.derived_from or problem, tol_share=TOL_SHARE if lowered.LAYER else 1)
@@ -107,7 +108,20 @@ class Expansion(Reduction):
         problem = self.subject
         if getattr(problem, "is_stochastic", False):
             paid = paid * problem.probabilities(namespace(paid, problem.probability))
-        return paid.sum() if library(paid) == "jax" else paid.sum().item()
+        return paid.sum() if library(paid) == "jax" or is_tensor(paid) else paid.sum().item()
+
+    def restate(self, flow: Array, prices: Array) -> dict[str, Array]:
+        """Return the caller's results, from a flow and prices on the lowered network. They may be tensors."""
+        base = self.layout.base
+        base = base if self.subject.periods is not None or np.ndim(base) < 2 else base[..., 0, :]
+        made, taken, short = (self.of_group(name, flow) for name in ("made", "taken", "short"))
+        found = {"flow": self.by_arc(flow), "prices": self.by_node(prices)}
+        found["supply"] = _beside(flow, base) + (made - taken + short)
+        if self.layout.owners["ways"].size:
+            found["arrival_prices"] = self._on_arrival(prices)
+        if self.subject.periods is not None:
+            found["stock"] = self.of_group("stock", flow)
+        return found
 
     def _lift_solve(self, outcome: Outcome) -> Outcome:
         problem, layout = self.subject, self.layout
@@ -115,27 +129,23 @@ class Expansion(Reduction):
         feasible = (
             flow if outcome.feasible_flow is None else where(outcome.status == UNBOUNDED, outcome.feasible_flow, flow)
         )
-        prices, ray = self._per_own_unit(outcome.prices), self._per_own_unit(outcome.ray)
-        is_infeasible = outcome.status == INFEASIBLE
-        base = layout.base if problem.periods is not None or np.ndim(layout.base) < 2 else layout.base[..., 0, :]
-        made, taken, short = (self.of_group(name, flow) for name in ("made", "taken", "short"))
-        supply = _beside(flow, base) + (made - taken + short)
+        ray = self._per_own_unit(outcome.ray)
+        own = self.restate(flow, self._per_own_unit(outcome.prices))
+        supply = own["supply"]
         has_integers = flow.dtype.kind == "i" and library(supply) != "jax"
         fixed = self.fixed_cost()
-        found = {
+        found = own | {
             "objective": outcome.objective + fixed,
             "bound": outcome.bound + fixed,
-            "flow": self.by_arc(flow),
             "feasible_flow": self.by_arc(outcome.feasible_flow),
             "direction": self.by_arc(direction),
-            "prices": self.by_node(prices),
             "supply": supply.astype(flow.dtype) if has_integers or supply.dtype.kind == "f" else supply,
             "nodes": self.by_node(outcome.nodes),
             "ray": self.by_node(ray),
             "history": outcome.history | {name: outcome.history[name] + fixed for name in ("objective", "bound")},
         }
         if layout.owners["ways"].size:  # Where there is no flow, the ray takes the prices' place, as the proof needs.
-            found["arrival_prices"] = where(is_infeasible, self._on_arrival(ray), self._on_arrival(prices))
+            found["arrival_prices"] = where(outcome.status == INFEASIBLE, self._on_arrival(ray), own["arrival_prices"])
         if problem.periods is not None:
             found |= {"stock": self.of_group("stock", feasible), "stock_direction": self.of_group("stock", direction)}
         if outcome.arc_prices is not None:
@@ -182,7 +192,7 @@ def _lower_flows(problem: Any, layout: Layout) -> tuple[Any, dict[str, Group], i
     xp = namespace(stage)
     stages = [
         xp.broadcast_to(xp.asarray(stage) != 0, (used[0].count,)),
-        xp.zeros(sum(one.count for one in used[1:]), bool),
+        xp.zeros(sum(one.count for one in used[1:]), dtype=bool),
     ]
     arguments["supply"] = namespace(arguments["supply"]).broadcast_to(
         arguments["supply"], (*layout.layers, layout.outside)
@@ -210,13 +220,12 @@ def _lower_products(problem: Any, layout: Layout) -> tuple[Any, dict[str, Group]
     cost, own_cost = layout.own_cost(problem.cost), own.cost
     weight: Any = 1
     if not (type(problem.weight) in (int, float) and problem.weight == 1):
-        weight = (
-            (layout.xp if layout.is_on_cuda else namespace(problem.weight)).asarray(problem.weight * 1.0).reshape(-1, 1)
-        )
+        weight = layout.as_array(problem.weight * 1.0).reshape(-1, 1)
         cost, own_cost = 0, own_cost + cost
     totals = join(cost, shared, layout.sides()[1:], 0)
     flows = join(own_cost, [own, *added], layout.sides(), 0)
     supply = namespace(flows["supply"]).broadcast_to(flows["supply"], (*layout.layers, layout.outside))
+    is_limited = flows["upper"] < np.inf  # An infinite factor would make the derivative in the weight NaN.
     lowered = type(problem)(
         flows["tail"],
         flows["head"],
@@ -224,7 +233,7 @@ def _lower_products(problem: Any, layout: Layout) -> tuple[Any, dict[str, Group]
         supply * weight,
         upper=totals["upper"],
         commodity_cost=flows["cost"] / weight,
-        commodity_upper=flows["upper"] * weight,
+        commodity_upper=where(is_limited, where(is_limited, flows["upper"], 0) * weight, np.inf),
         gain=flows["gain"],
         labels=layout.labels(),
         commodity_labels=problem.commodity_labels,

@@ -20,7 +20,7 @@ from simdflow.problems.sparse import is_sparse
 from simdflow.proof.network.claims import answer_in, read
 from simdflow.records import copy_with
 from simdflow.reductions.node_terms.arcs import Extension
-from simdflow.reductions.pieces import Expansion
+from simdflow.reductions.pieces import PieceArcs
 
 
 def on_few_routes(problem: Any, claim: Outcome) -> tuple[Any, Outcome]:
@@ -144,8 +144,8 @@ def _arrival_prices(
     if not split.size or np.shape(given) == prices.shape:
         return to_host(given)[split] if split.size else prices[:0]
     least = np.full(network.supply.size, -np.inf)
-    expansion, parts = Expansion.of(network.astype(np.float64))
-    amounts = expansion.unfolded(flow)
+    pieces, parts = PieceArcs.of(network.astype(np.float64))
+    amounts = pieces.unfolded(flow)
     tail_prices = np.r_[prices, np.zeros(least.size - prices.size)][parts.tail]
     wanted = (tail_prices - parts.cost - parts.curve.slope(amounts)) / (1 if parts.gain is None else parts.gain)
     np.fmax.at(least, parts.head[amounts < parts.upper], wanted[amounts < parts.upper])

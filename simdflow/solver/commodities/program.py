@@ -102,12 +102,7 @@ def _with_derivatives(ops: Backend, problem: Any, outcome: Outcome) -> Outcome:
         objective = following(commodities.of_traffic, outcome.objective, numbers, (outcome.flow, outcome.skims))
     else:
         parts = (getattr(outcome, name) for name in commodities.Products._fields[:4])
-        answer = commodities.answer_of_products(*problem.ends(ops), problem.commodity_cost, *parts, gain=problem.gain)
+        answer = commodities.answer_of_products(*problem.ends(ops), numbers, *parts)
         objective = following(commodities.of_products, outcome.objective, numbers, answer)
-        if problem.has_gains():
-            earned = answer.flow * answer.prices[:, problem.ends(ops)[1]]
-            objective = objective + following(
-                commodities.of_gains, jnp.zeros_like(objective), ops.asarray(problem.gain, objective.dtype), earned
-            )
     has_answer = (outcome.status == OPTIMAL) | (outcome.status == LIMIT)
     return outcome._replace(objective=failed_unless(has_answer, objective, data))

@@ -35,7 +35,7 @@ from simdflow.reductions import OF_NETWORKS, FlowModel
 from simdflow.reductions.base import lift_all, lower_all
 from simdflow.reductions.node_terms import arcs as node_arcs
 from simdflow.reductions.node_terms.reduction import NodeTerms
-from simdflow.reductions.pieces import Expansion
+from simdflow.reductions.pieces import PieceArcs
 from simdflow.sites import Site
 from simdflow.solver import plan
 from simdflow.solver.network.solve import solve_eagerly
@@ -105,7 +105,7 @@ def _solve_union(
     ops = site.ops
     first = copy_with(batch.member((0,) * len(union.batch)), derived_from=batch.derived_from)
     precision = precision_of(first, ops, options.tol)
-    expansion, network = Expansion.of(union.listed(ops, problem.network(ops)))
+    expansion, network = PieceArcs.of(union.listed(ops, problem.network(ops)))
     pieces = network.num_arcs // (union.count * math.prod(union.arcs))
     network = _with_arcs(network, functools.partial(_regrouped, pieces, union.count)) if pieces > 1 else network
     flat = union._replace(arcs=(pieces * math.prod(union.arcs),))
