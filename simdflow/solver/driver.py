@@ -363,7 +363,7 @@ def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter, 
         """After the run and the history come the best answer and its verdict, whether to go on, and if it began."""
         run, history = in_blocks(ops, lambda run: goes_on(run) & (run.record[1] == 0), one_block, carried[:2])
         if counter.has_limit and _concludes(setup.method):
-            is_stopped = (run.steps >= counter.limit - earlier) & (run.record[1] == 0) & ~counter.skip
+            is_stopped = (run.steps >= counter.limit - earlier) & (run.record[1] == 0) & ~counter.skip & carried[-2]
             run = ops.switch(is_stopped.astype(np.int32), [same, functools.partial(conclude, setup, data)], run)
         run, answer, verdict = judge(data, run)
         if not data.given.is_matrix:
@@ -372,7 +372,12 @@ def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter, 
 
     nothing = ops.placeholder(lambda data, run: judge(data, run)[1:], data, run)
     first: tuple[Any, ...] = (run, history, *nothing, True, False)
-    run, counter.history, answer, verdict, *_ = ops.while_loop(lambda now: now[-2], until_judged, first)
+
+    def any_goes_on(carried: tuple[Any, ...]) -> Array:
+        """Under `vmap` a member that has ended is only judged again, which changes nothing."""
+        return ops.among_members((~carried[-2]).astype(np.int32)) == 0
+
+    run, counter.history, answer, verdict, *_ = ops.while_loop(any_goes_on, until_judged, first)
     counter.iterations = earlier + run.steps
     return JudgedAnswer(answer, verdict)
 
@@ -401,7 +406,9 @@ def in_blocks(
 
 
 def _block(setup: Setup, data: Data, run: Run, phase: Array, limit: Operand) -> Run:
-    return advance(setup, None, data, run, phase, minimum(setup.method.block, limit - run.steps))
+    """Under `vmap` the members share one count of steps, which spares a choice for each array at each step."""
+    left = where((run.steps < limit) & (run.record[0] >= 0), limit - run.steps, setup.method.block)
+    return advance(setup, None, data, run, phase, setup.ops.among_members(minimum(setup.method.block, left)))
 
 
 def _run_phase(phase: Phase, work: Work, repeat: Repeat, state: Any) -> Any:

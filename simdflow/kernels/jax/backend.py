@@ -97,6 +97,10 @@ def _ordered_sum(layout: Layout, values: Array) -> Array:
     return jnp.where(layout.first[:-1] < layout.first[1:], _running_sum(layout, values)[layout.first[1:] - 1], 0)
 
 
+def _out_and_in(flow: Array) -> tuple[AtEnds]:
+    return (AtEnds(flow, -flow),)
+
+
 def typed_like(new: Any, old: Any) -> Any:
     """A loop's or a branch's result must have the very types of its argument."""
     return jax.tree.map(lambda value, model: jnp.asarray(value, jnp.result_type(model)), new, old)
@@ -179,6 +183,16 @@ class JaxBackend(Backend):
         tail, head = jax.lax.optimization_barrier((tail, head))
         return super().layout(tail, head, num_nodes)
 
+    def _sort_by_node(self, owner: Array, num_nodes: int) -> tuple[Array, Array]:
+        """The starts come from counts, so that XLA can drop the sort if nothing reads the order."""
+        counts = jnp.zeros(num_nodes + 1, owner.dtype).at[owner + 1].add(1, mode="drop", wrap_negative_indices=False)
+        return jnp.argsort(owner), jnp.cumsum(counts, dtype=owner.dtype)
+
+    def segment_outflow(self, layout: Layout, flow: Array, share: Array | None = None) -> Array:
+        if share is not None or self.local is not self:
+            return super().segment_outflow(layout, flow, share)
+        return self.to_nodes(_out_and_in, layout, flow)[0]
+
     def groups(self, index: Array) -> Groups:
         def unsorted(index: Array) -> Groups:
             return Groups(index, index, jnp.zeros(index.size + 1, index.dtype), index)
@@ -198,13 +212,16 @@ class JaxBackend(Backend):
         """Off the CPU it takes every step, for XLA waits for the host at each iteration of a loop of unknown length."""
         if isinstance(state, bands.Banded) and count == 1:  # a step wraps it in another, so no branch can skip that
             return step(state)
-        if type(count) is not int or until is None:
-            return super().loop(count, step, state, until)
-        step, state = _traced_once(step), typed_like(state, state)
+        if until is None:
+            return super().loop(count, step, state)
 
         def all_are_done(now: State) -> Array:
             """Under `vmap` the members that are done take the steps too, which spares a choice for each array."""
             return self.among_members(jnp.asarray(until(now), np.int32)) > 0
+
+        if type(count) is not int:
+            return super().loop(count, step, state, all_are_done)
+        step, state = _traced_once(step), typed_like(state, state)
 
         def ending_early(state: State) -> State:
             if count == 1:  # XLA would lift work out of a loop, and so do it even if the loop takes no step

@@ -8,7 +8,7 @@ Invariant: the dual does not fall from one accepted point to the next.
 
 Departures, unless `accelerated` is off: each sweep starts from Anderson's extrapolation, and is taken back if the dual
 falls. A continuation lowers the regularisation ε in stages. Quadratic steps give less and less weight to the arcs at
-their bounds.
+their bounds. A symmetric problem keeps its potentials symmetric, as in `common/mirroring.py`.
 """
 
 import functools
@@ -20,10 +20,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from simdflow.answers import Answer
-from simdflow.arrays import Array, highest
+from simdflow.arrays import Array, Operand, highest
 from simdflow.kernels.operands import AtEnds
 from simdflow.kernels.rules import clip, maximum, minimum, where
-from simdflow.methods.bulk.common import conclusion, duals, relaxing, sizing
+from simdflow.methods.bulk.common import conclusion, duals, mirroring, relaxing, sizing
 from simdflow.methods.bulk.common.anderson import Memory
 from simdflow.methods.bulk.common.duals import Imbalance, Priced, Prices, Scale, Termination, chosen
 from simdflow.methods.bulk.common.relaxing import Kernel
@@ -35,6 +35,7 @@ COARSE = 1e-6  # the imbalance that a float32 kernel can reach
 FINE = 1e-2  # the share of misplaced flow that ends an approach
 FACTOR = 4  # by which ε falls in a stage
 WAIT = 32  # idle sweeps between looks for a cut
+MIRROR_WAIT = 4  # idle sweeps that show a problem to be not quite symmetric. Otherwise each divides the error by 8
 
 
 class Point(NamedTuple):
@@ -68,6 +69,8 @@ class State(NamedTuple):
     idle_conjugate: Array
     taken: Array
     """Sweeps in the last block."""
+    is_mirrored: Operand
+    """Whether each sweep ends on symmetric potentials. It is None if the problem's form rules that out."""
 
 
 class Tuning(NamedTuple):
@@ -139,6 +142,7 @@ class RowAction(BulkMethod):
             work.scalar(0, np.int32), scale, prices, work.scalar(True, bool), point,
             Memory.blank(zeros, self.memory if self.accelerated else 1), zero + 8, zero + 1, Termination.opened(work),
             relaxing.idle_conjugate(work), work.scalar(0, np.int32),
+            mirroring.seems_symmetric(work) if self.accelerated and mirroring.may_apply(work) else None,
         )  # fmt: skip
 
     def phases(self) -> Sequence[Phase]:
@@ -190,6 +194,11 @@ class RowAction(BulkMethod):
         if not self.accelerated:
             return state._replace(point=point, trial=trial._replace(offset=point.onward))
 
+        if state.is_mirrored is not None:
+            state = state._replace(is_mirrored=state.is_mirrored & (state.termination.idle < MIRROR_WAIT))
+            even = mirroring.mirrored(work, state.scale, trial._replace(offset=point.onward))
+            onward = where(state.is_mirrored, even, point.onward)
+            point = point._replace(onward=onward, step=onward - trial.offset)
         is_kept = state.is_safe | (
             (point.dual - old.dual).sum() >= maximum(point.rounding - 3 * old.rounding, -old.rounding)
         )

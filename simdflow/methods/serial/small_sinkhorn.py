@@ -5,7 +5,8 @@ Transport".
 
 Invariant: the plan is a stored kernel with scaled rows and columns. Near the end each step is lengthened by Young's
 factor, from the rate seen so far. Where that rate is still slow and the columns are few, a Newton step on their prices
-goes before each sweep. Nothing guards against underflow: the checker refuses what that spoils.
+goes before each sweep. On a symmetric problem the first sweeps end on symmetric factors, for the reason given in
+`bulk/common/mirroring.py`. Nothing guards against underflow: the checker refuses what that spoils.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from simdflow.methods.serial.scalings import WINDOW, overrelaxed, youngs_factor
 MOST_SWEEPS = 1500
 MOST_CELLS = 1 << 26  # in all the sweeps. Past that the general methods, which take Newton steps, are quicker
 NEWTON_COLUMNS, MOST_STEPS = 128, 60
+MIRRORED_SWEEPS = 20  # Each divides the error by 8, if the kernel is positive definite.
 SHUT = 800  # weights: a price this far under its routes gives them exactly no flow
 
 
@@ -113,6 +115,20 @@ def _sweep(kernel: np.ndarray, masses: tuple[np.ndarray, ...], factor: float, wo
     return error
 
 
+@helper
+def _is_symmetric(kernel: np.ndarray, masses: tuple[np.ndarray, ...]) -> bool:
+    supply, demand = masses
+    if supply.size != demand.size:
+        return False
+    for i in range(supply.size):
+        if supply[i] != demand[i]:
+            return False
+        for j in range(i):
+            if kernel[i, j] != kernel[j, i]:
+                return False
+    return True
+
+
 @routine
 def _newton_step(kernel: np.ndarray, masses: tuple[np.ndarray, ...], work: Work) -> None:
     """Move the columns' factors by Newton's step, with the rows kept exact.
@@ -187,8 +203,11 @@ def scale(
     before = np.inf
     sweeps = steps = 0
     is_slow = False
+    is_symmetric = _is_symmetric(kernel, masses)
     error = np.inf
     while error > aim and sweeps < min(MOST_SWEEPS, MOST_CELLS // kernel.size):
+        for i in range(down.size if is_symmetric and 0 < sweeps < MIRRORED_SWEEPS else 0):
+            across[i] = down[i] = np.sqrt(across[i]) * np.sqrt(down[i])
         if is_slow:
             if steps == MOST_STEPS:
                 break
