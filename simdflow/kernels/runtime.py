@@ -98,6 +98,10 @@ class Runtime(ABC):
         """Return the least value that an integer has in any member of a `vmap`. Elsewhere that is its own."""
         return value
 
+    def per_member(self, state: State) -> State:
+        """Return a loop's first state, with the hint that all of it will differ between the members of a `vmap`."""
+        return state
+
     def rows_of(self, count: int, step: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
         """Take steps that each give the next state and a tuple of arrays. Return the last state, and those stacked."""
         rows = []

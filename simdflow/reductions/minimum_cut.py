@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from simdflow.answers import OPTIMAL
-from simdflow.arrays import Array, Operand, is_integer
+from simdflow.arrays import Array, Operand, is_integer, is_traced
 from simdflow.kernels.base import Backend
 from simdflow.kernels.layouts import Layout
 from simdflow.kernels.operands import At
@@ -87,7 +87,11 @@ def least_side(ops: Backend, network: Network, flow: Array | None, prices: Array
     with ops.replaying() as replay:
         layout, comes_in, search = replay(_begin_search, 1)(ops, network, flow, prices, is_optimal)
         step = functools.partial(replay(_search_on, 1, 3), ops, layout, comes_in)
-        search = ops.while_loop(lambda search: search.goes_on, step, search)
+        if is_traced(search.goes_on):
+            search = ops.while_loop(lambda search: search.goes_on, step, search)
+        else:  # Outside a program, JAX would compile its own loop again for each solve.
+            while search.goes_on:
+                search = step(search)
         return replay.kept(replay(_is_reached, 0)(search))
 
 

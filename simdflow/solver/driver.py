@@ -277,7 +277,7 @@ def approach(
         setup.ops,
         lambda run: (run.record[0] >= 0) & (run.steps < limit),
         lambda run, phase: _block(setup, data, run, phase, limit),
-        run,
+        setup.ops.per_member(run),
     )
     return work_of(setup, data), run.state
 
@@ -377,7 +377,7 @@ def _judged_on_device(setup: Setup, data: Data, run: Run, counter: StepCounter, 
         """Under `vmap` a member that has ended is only judged again, which changes nothing."""
         return ops.among_members((~carried[-2]).astype(np.int32)) == 0
 
-    run, counter.history, answer, verdict, *_ = ops.while_loop(any_goes_on, until_judged, first)
+    run, counter.history, answer, verdict, *_ = ops.while_loop(any_goes_on, until_judged, ops.per_member(first))
     counter.iterations = earlier + run.steps
     return JudgedAnswer(answer, verdict)
 
@@ -402,7 +402,10 @@ def in_blocks(
         phase = own_phase(carried)
         return (phase < NO_PHASE) & (phase == ops.among_members(phase))
 
-    return ops.while_loop(has_turn, lambda carried: block(carried, ops.among_members(own_phase(carried))), first, most)
+    def take_turn(carried: Any) -> Any:
+        return block(carried, ops.among_members(own_phase(carried)))
+
+    return ops.while_loop(has_turn, take_turn, first, most)
 
 
 def _block(setup: Setup, data: Data, run: Run, phase: Array, limit: Operand) -> Run:

@@ -18,7 +18,7 @@ from simdflow.kernels.base import Backend
 from simdflow.kernels.computed import Computed, MemberPlans
 from simdflow.kernels.jax import bands
 from simdflow.kernels.jax.compiling import jitted
-from simdflow.kernels.jax.members import least_among_members
+from simdflow.kernels.jax.members import least_among_members, own_to_each_member
 from simdflow.kernels.layouts import Groups, How, Layout, Rule, each_how, each_result, identity
 from simdflow.kernels.operands import AtEnds, Matrix, Side, each_leaf, gathered, shape_of
 from simdflow.kernels.rules import same, times
@@ -270,6 +270,9 @@ class JaxBackend(Backend):
 
     def among_members(self, value: Array) -> Array:
         return least_among_members(value)
+
+    def per_member(self, state: State) -> State:
+        return own_to_each_member(typed_like(state, state))
 
     def rows_of(self, count: int, step: Callable[[State], tuple[State, Any]], state: State) -> tuple[State, Any]:
         def typed(now: State, _: None) -> tuple[State, Any]:

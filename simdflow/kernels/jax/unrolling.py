@@ -47,6 +47,9 @@ class Unrolled(JaxBackend):
         """A loop of fixed length has no turns to spare, so no member may wait for another."""
         return value
 
+    def per_member(self, state: State) -> State:
+        return state
+
 
 UNROLLED = Unrolled()
 
