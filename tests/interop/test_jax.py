@@ -155,6 +155,17 @@ def test_a_second_call_compiles_nothing(wrap):
     assert records
 
 
+@pytest.mark.slow
+def test_a_second_max_flow_in_xla_compiles_nothing():
+    def solve(capacity):
+        return sf.max_flow([0, 0, 1], [1, 2, 2], capacity, 0, 2, backend="jax").objective
+
+    solve([4, 2, 1])
+    with compiles() as records:
+        assert solve([5, 3, 2]) == 5
+    assert records == []
+
+
 @pytest.mark.parametrize("ranged", [False, True])
 @pytest.mark.parametrize("curved", [False, True])
 def test_grad_agrees_with_finite_differences(curved, ranged):
