@@ -55,8 +55,11 @@ bench: .venv/has-bench
 	$(BIN)/python bench/fresh.py --output build/bench
 	$(BIN)/python bench/compare.py --output build/bench
 
+# Every table of the manual that needs no GPU. Set ROADS to some TNTP networks, to time those too.
 bench-all: bench
-	for name in interfaces clouds race linear convex gains assignment transport primitives papers training compiles commodities plans scale mesh reading startup; do \
+	$(BIN)/python bench/commodities.py $(ROADS)
+	-$(BIN)/python bench/compiles.py
+	for name in interfaces plans scenarios training clouds startup papers convex gains scale mesh; do \
 		$(BIN)/python bench/$$name.py || exit; \
 	done
 

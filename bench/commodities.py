@@ -108,10 +108,11 @@ def main():
         "Busiest link",
     )
     for path in [*parser.parse_args().networks, None]:
-        roads, runs = roads_of(path), (("pytraf", 1e-6), ("simdflow", 1e-6), ("simdflow", 1e-12))
-        (peer, _), (own, peak), (exact, _) = (alone(traffic, path, *run) for run in runs)
+        roads = roads_of(path)
+        (own, peak), (exact, _) = (alone(traffic, path, "simdflow", gap) for gap in (1e-6, 1e-12))
+        peer = alone(traffic, path, "pytraf", 1e-6)[0] if path else np.nan  # It takes many minutes on the city.
         sizes = Path(path or "Generated").name.partition("_")[0], f"{roads.num_arcs:,}", f"{roads.num_zones:,}"
-        warm = (f"{ratio:.1f}x" for ratio in alone(closures, path, 1e-6))
+        warm = (f"{ratio:.1f}x" for ratio in (alone(closures, path, 1e-6) if path else [np.nan] * 2))
         row(*sizes, f"{peer:.3g} s", f"{own:.3g} s, {peer / own:.1f}x", f"{exact:.3g} s", f"{peak:.1f} GB", *warm)
     header("Four products", "HiGHS", "simdflow")
     for scale in (0.005, 0.1):

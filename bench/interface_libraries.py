@@ -12,8 +12,8 @@ from scipy.sparse import csgraph
 import simdflow as sf
 
 
-def beside(ours, original, name, size, *arguments):
-    own, theirs = (partial(getattr(module, name), *arguments) for module in (ours, original))
+def beside(ours, original, name, size, *arguments, **keywords):
+    own, theirs = (partial(getattr(module, name), *arguments, **keywords) for module in (ours, original))
     return f"{name}, {size}", own, {original.__name__: theirs}
 
 
@@ -48,14 +48,16 @@ def drop_ins():
     from simdflow.compat import scipy as our_scipy
 
     rng = np.random.default_rng(0)
-    for arcs in (10, 100, 1000, 10_000):
+    for arcs in (10, 3000):
         net, graph = {name: part.tolist() for name, part in network(arcs).items()}, nx.DiGraph()
         for node, amount in enumerate(net["supply"]):
             graph.add_node(node, demand=-amount)
         for tail, head, cost, upper in zip(*(net[name] for name in ("tail", "head", "cost", "upper")), strict=True):
             graph.add_edge(tail, head, weight=cost, capacity=upper)
-        yield beside(our_nx, nx, "min_cost_flow_cost", f"{arcs:,} arcs", graph)
-        for name in ("maximum_flow_value", "minimum_cut"):
+        for name in ("min_cost_flow_cost", "min_cost_flow", "network_simplex", "capacity_scaling"):
+            yield beside(our_nx, nx, name, f"{arcs:,} arcs", graph)
+        nx.set_node_attributes(graph, 0, "demand")
+        for name in ("maximum_flow_value", "maximum_flow", "minimum_cut", "minimum_cut_value", "max_flow_min_cost"):
             yield beside(our_nx, nx, name, f"{arcs:,} arcs", graph, 0, len(graph) - 1)
     for size in (5, 200):
         graph = nx.complete_bipartite_graph(size, size)
@@ -72,23 +74,35 @@ def drop_ins():
     for size in (10, 2000):
         yield beside(our_ot, ot, "dist", f"{size:,} points", *rng.random((2, size, 3)))
     for size in (10, 1_000_000):
-        for name in ("wasserstein_1d", "emd2_1d"):
-            yield beside(our_ot, ot, name, f"{size:,} points", *rng.random((2, size)))
-    for size in (5, 30, 300):
+        points, masses = rng.random((2, size)), rng.dirichlet(np.full(size, 5), 2)
+        yield beside(our_ot, ot, "unif", f"{size:,} points", size)
+        for name in ("wasserstein_1d", "emd2_1d", "emd_1d"):
+            arguments = {"dense": False} if name == "emd_1d" else {}
+            yield beside(our_ot, ot, name, f"{size:,} points", *points, **arguments)
+            yield beside(our_ot, ot, name, f"{size:,} points with masses", *points, *masses, **arguments)
+    for shape in ((10, 5), (2000, 200)):
+        yield beside(our_ot, ot, "wasserstein_1d", "{1} columns of {0:,}".format(*shape), *rng.random((2, *shape)))
+    for size in (5, 300):
         yield beside(our_scipy, optimize, "linear_sum_assignment", f"{size} x {size}", rng.random((size, size)))
-    for rows in (20, 300, 5000):
+    for rows in (20, 5000):
         cost = families.assign_sparse(0, rows / 50_000)["cost"]
         yield beside(our_scipy, csgraph, "min_weight_full_bipartite_matching", f"{rows:,} rows", cost)
-    for arcs in (100, 10_000, 300_000):
+    for arcs in (100, 300_000):
         net = cut(arcs)
         graph = scipy.sparse.csr_array((net["capacity"].astype(np.int32), (net["tail"], net["head"])))
         yield beside(our_scipy, csgraph, "maximum_flow", f"{arcs:,} arcs", graph, 0, net["sink"])
-    for size in (10, 100, 500):
+    for size in (10, 500):
         data, name = table(size), f"{size} x {size}"
-        yield beside(our_ot, ot, "emd2", name, *data)
-        yield beside(our_ot, ot, "sinkhorn2", name, *data, 0.05)
-        yield beside(our_ot, ot, "sinkhorn_unbalanced", name, *data, 0.05, 1.0)
-        yield beside(our_ot, ot.partial, "partial_wasserstein", name, *data, 0.7)
+        for function in ("emd", "emd2"):
+            yield beside(our_ot, ot, function, name, *data)
+        for function in ("sinkhorn", "sinkhorn2"):
+            yield beside(our_ot, ot, function, name, *data, 0.05)
+        for function in ("unbalanced", "unbalanced2", "knopp_unbalanced", "stabilized_unbalanced"):
+            yield beside(our_ot.unbalanced, ot.unbalanced, f"sinkhorn_{function}", name, *data, 0.05, 1.0)
+        yield beside(our_ot.unbalanced, ot.unbalanced, "mm_unbalanced", name, *data, 1.0)
+        for function in ("partial_wasserstein", "partial_wasserstein2"):
+            yield beside(our_ot.partial, ot.partial, function, name, *data, 0.7)
+        yield beside(our_ot.partial, ot.partial, "entropic_partial_wasserstein", name, *data, 0.05, 0.7)
     (a, _, cost), targets = table(100), rng.dirichlet(np.full(100, 5), 200).T
     yield beside(our_ot, ot, "sinkhorn2", "100 x 100, 200 targets", a, targets, cost, 0.05)
 

@@ -82,16 +82,15 @@ def figures(seconds, memory, method, iterations):
 
 def sparse():
     header("Costs", "Arcs", "Time", "Peak memory", "Methods", "Iterations")
-    memory = {}
     for kind, size in itertools.product(COSTS, SIZES):
-        found = alone(solved, kind, size)
-        memory[kind, size] = found[1]
-        row(kind, f"{size:,}", *figures(*found))
-    header("Costs", *(f"A bulk step on {size:,} arcs" for size in SIZES), "Its growth", "The memory's growth")
+        row(kind, f"{size:,}", *figures(*alone(solved, kind, size)))
+
+
+def steps():
+    header("Costs", *(f"A bulk step on {size:,} arcs" for size in SIZES), "Its growth")
     for kind in COSTS:
         few, many = (alone(step_time, kind, size) for size in SIZES)
-        growths = many / few, memory[kind, SIZES[1]] / memory[kind, SIZES[0]]
-        row(kind, f"{few * 1e3:.0f} ms", f"{many * 1e3:.0f} ms", *(f"{growth:.1f}" for growth in growths))
+        row(kind, f"{few * 1e3:.0f} ms", f"{many * 1e3:.0f} ms", f"{many / few:.1f}")
 
 
 def clouds():
@@ -103,9 +102,7 @@ def clouds():
 
 
 if __name__ == "__main__":
-    tables = {"sparse": sparse, "clouds": clouds}
+    tables = {"sparse": sparse, "steps": steps, "clouds": clouds}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=tables)
-    only = parser.parse_args().only
-    for table in [tables[only]] if only else tables.values():
-        table()
+    parser.add_argument("--only", choices=tables, default="sparse")
+    tables[parser.parse_args().only]()

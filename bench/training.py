@@ -125,7 +125,7 @@ def jitted(name):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["unbalanced", "batch", "divergence", "jit"])
+    parser.add_argument("parts", nargs="*", default=["unbalanced", "batch", "divergence"], help="also: jit")
     parts = parser.parse_args().parts
     for measure, names in ((unbalanced, ("POT", "OTT")), (batch, ("POT", "OTT", "simdflow under vmap"))):
         if measure.__name__ in parts:

@@ -232,10 +232,15 @@ def blocks_of(shape: tuple[int, ...], cells: int = 1 << 20) -> list[tuple[int, i
 
 
 class Scattered(Computed):
-    """A SciPy CSR matrix, with zeros in its other cells."""
+    """A SciPy sparse matrix, with zeros in its other cells."""
 
-    def __init__(self, matrix: Any) -> None:
-        self.matrix, self.shape = matrix, matrix.shape
+    def __init__(self, cells: Any) -> None:
+        self.cells, self.shape = cells, cells.shape
+
+    @functools.cached_property
+    def matrix(self) -> Any:
+        """The cells in CSR format. To sort them takes a quarter of a solve on a line, so it waits for a reader."""
+        return self.cells.tocsr()
 
     @classmethod
     def empty(cls, shape: tuple[int, ...]) -> "Scattered":

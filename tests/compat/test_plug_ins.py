@@ -204,3 +204,18 @@ def test_the_command_maximises_an_lp_file(run, tmp_path):
     assert (tmp_path / "duals.csv").read_text().split() == ["constraint,activity,dual", "room,4.0,2.0", "cap,1.0,1.0"]
     code, _, error = run("solve junk.lp", junk_lp="no program\n")
     assert (code, "junk.lp" in error) == (2, True)
+
+
+@pytest.mark.parametrize("size", [50, 40_000])
+def test_points_on_a_line_that_differ_only_in_their_last_bits_are_sorted(size):
+    rng = np.random.default_rng(0)
+    steps = rng.permutation(size) - size // 2
+    for x in (1 + steps * 2.0**-52, -3 + steps * 2.0**-51, steps * 5e-324, np.where(steps % 2, 0.0, -0.0)):
+        y = rng.random(size)
+        plan = our_ot.emd_1d(x, y, dense=False)
+        is_used = plan.data > 0.5 / size
+        assert np.array_equal(x[plan.row[is_used]][np.argsort(y[plan.col[is_used]])], np.sort(x))
+
+
+def test_distances_between_narrow_integers_are_exact():
+    assert our_ot.dist(np.int16([[-30001]]), np.int16([[30000]])).item() == 60001**2

@@ -42,3 +42,8 @@ def test_a_problem_that_is_nearly_symmetric_has_its_own_plan(options, change):
     found = sf.transport(mass, mass, cost, entropy=1.0, **options)
     assert found.method == "row_action"
     assert found.plan == pytest.approx(plain_plan(mass, cost, 1.0), abs=1e-7)
+
+
+def test_a_large_problem_that_cannot_be_symmetric_keeps_no_flag():
+    cost = np.random.default_rng(0).random((1200, 1100))
+    assert sf.transport(None, None, cost, entropy=0.1, method="row_action").status == "optimal"

@@ -11,6 +11,7 @@ from simdflow.compat.pot.arguments import (
     have_one_total,
     with_same_total,
 )
+from simdflow.kernels.computed import Scattered
 from simdflow.problems.sparse import is_sparse
 
 POWERS = {"sqeuclidean": 2, "cityblock": 1, "euclidean": 1}
@@ -69,7 +70,8 @@ def emd_1d(
     [[0.0, 0.5], [0.5, 0.0]]
     """
     solution = _solve(*_checked(x_a, x_b, a, b, metric, p, check_marginals))
-    plan = solution.plan
+    is_listed = isinstance(solution.flow, Scattered) and type(solution.prices) is np.ndarray
+    plan = solution.flow.cells if is_listed else solution.plan
     if is_sparse(plan):
         plan = plan.toarray() if dense else plan.tocoo()
     return (plan, {"cost": solution.objective}) if log else plan

@@ -87,7 +87,7 @@ def dist(
     xp = namespace(x1, x2)
     if xp is np and (metric not in ("sqeuclidean", "euclidean") or x1.shape[1] <= FEW_AXES):
         found = cdist(x1, x2, metric, **({"p": p, "w": w} if metric == "minkowski" else {}))
-        return found.astype(np.result_type(x1, x2, np.float32), copy=False)
+        return found.astype(np.result_type(x1, x2, np.float32), copy=False) if is_float(x1) and is_float(x2) else found
     is_same = x1 is x2
     x1, x2 = (x if is_float(x) else 1.0 * widened(x) for x in (x1, x2))
     if metric == "cosine":

@@ -85,8 +85,9 @@ def climb(given: Line, taken: Line, shares: tuple[float, float], power: float, c
         p[j] = u[i] - cost
     # Sums along the staircase are rounded. A price near 0 could not show that, so all move clear of it.
     low = high = 0.0
-    for k in range(count):
-        low, high = min(low, u[rows[k]], p[columns[k]]), max(high, u[rows[k]], p[columns[k]])
+    for prices in (u, p):
+        for k in range(prices.size):
+            low, high = min(low, prices[k]), max(high, prices[k])
     for prices in (u, p):
         for k in range(prices.size):
             prices[k] += (high - low) / 16 - low

@@ -1,14 +1,16 @@
 """Solves transport between points that lie on a line, without reading every pair."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array
 
 from simdflow.answers import LIMIT, OPTIMAL
 from simdflow.kernels import host
 from simdflow.kernels.computed import Scattered
 from simdflow.kernels.contents import is_whole
+from simdflow.kernels.numba.threads import spread
 from simdflow.methods.serial import staircase
 from simdflow.methods.watch import Watch
 from simdflow.models.precision import Granted, Precision
@@ -19,6 +21,8 @@ from simdflow.problems.precision import precision_of
 from simdflow.proof.network import structured
 from simdflow.proof.verdict import Verdict
 
+POINTS_FOR_THREADS = 1 << 15  # To sort fewer takes little longer than to wake a thread.
+
 
 @np.errstate(all="ignore")
 def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
@@ -26,41 +30,63 @@ def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
     cloud = problem.cost
     precision = precision_of(problem, host(), options.tol)
     masses = _masses(problem)
-    orders = []
-    lines = []
     if (shares := _shares(masses, precision)) is None:
         return None
-    for points, amounts in zip((cloud.x, cloud.y), masses, strict=True):
-        points = points.ravel().astype(float)
-        order = None if (points[1:] >= points[:-1]).all() else np.argsort(points)
-        lines.append(staircase.Line(_picked(points, order), _picked(amounts, order), np.empty(points.size)))
-        orders.append(order)
     size = masses[0].size + masses[1].size
+    lines, orders = zip(*_for_both(size, _sort_side, (cloud.x, cloud.y), masses), strict=True)
     cells = staircase.Staircase(np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size))
-    count = staircase.climb(*lines, shares, cloud.power, cells)
+    count = staircase.climb(lines[0], lines[1], shares, cloud.power, cells)
     rows, columns, amounts = found = cells.rows[:count], cells.columns[:count], cells.amounts[:count]
     verdict = structured.of_staircase(precision, lines[0], lines[1], shares, cloud.power, found)
     if not (verdict.balances and verdict.gap_closed):
         return None
 
-    prices = [line.prices for line in lines]
-    for side, order in enumerate(orders):
-        if order is not None:
-            prices[side] = np.empty(order.size)
-            prices[side][order] = lines[side].prices
-    if orders[0] is None and orders[1] is None:
-        plan = csr_array((amounts, columns, np.bincount(rows + 1).cumsum(dtype=np.int32)), cloud.shape)
-    else:
-        ends = (ids if order is None else order[ids] for ids, order in zip((rows, columns), orders, strict=True))
-        plan = csr_array((amounts, tuple(ends)), cloud.shape)
+    prices, ends = zip(*_for_both(size, _restore_order, lines, orders, (rows, columns)), strict=True)
+    plan = coo_array((amounts, ends), cloud.shape)
     if not amounts.all():
         plan.eliminate_zeros()
     summary = Summary("north_west_corner", host().name, Granted(precision.tol))
     return _outcome_of(verdict, masses, prices)._replace(iterations=count, flow=Scattered(plan), summary=summary)
 
 
-def _picked(values: np.ndarray, order: np.ndarray | None) -> np.ndarray:
-    return values if order is None else values[order]
+def _for_both(size: int, function: Callable[..., Any], *pairs: Sequence[Any]) -> list[Any]:
+    """Call the function on each side's arguments, on two threads if the sides have many points."""
+    found = [None, None]
+
+    def run(start: int, stop: int) -> None:
+        for side in range(start, stop):
+            found[side] = function(*(pair[side] for pair in pairs))
+
+    spread(run, 2, 1 if size >= POINTS_FOR_THREADS else 2)
+    return found
+
+
+def _sort_side(points: np.ndarray, masses: np.ndarray) -> tuple[staircase.Line, np.ndarray | None]:
+    """Return one side in rising order, and that order. It is None if the points were sorted already."""
+    points = points.ravel().astype(float)
+    if (points[1:] >= points[:-1]).all():
+        return staircase.Line(points, masses, np.empty(points.size)), None
+    # NumPy sorts values several times as fast as it ranks them. So each point carries its index in its last bits.
+    bits, mask = points.view(np.int64), (1 << points.size.bit_length()) - 1
+    keys = bits ^ (bits >> 63 & np.iinfo(np.int64).max)  # As integers, these are in the order of the floats.
+    keys &= ~mask
+    keys |= np.arange(points.size)
+    keys.sort()
+    order = (keys & mask).astype(np.int32)
+    # That leaves out of order only the points that differ in those bits alone. A stable sort is quick on the rest.
+    points = points[order]
+    mending = np.argsort(points, kind="stable")
+    order = order[mending]
+    return staircase.Line(points[mending], masses[order], np.empty(points.size)), order
+
+
+def _restore_order(line: staircase.Line, order: np.ndarray | None, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one side's prices, and its ends of the plan's cells, for the points in the caller's order."""
+    if order is None:
+        return line.prices, ends
+    prices = np.empty(order.size)
+    prices[order] = line.prices
+    return prices, order[ends]
 
 
 def _masses(problem: Transport) -> tuple[np.ndarray, ...]:

@@ -180,11 +180,14 @@ def absorbed(work: Work, scale: Scale, prices: Prices, epsilon: Array) -> Prices
 
 
 def chosen(test: Array, then: tuple, otherwise: tuple) -> Any:
-    """`where`, on two named tuples of arrays."""
+    """`where`, on two named tuples of arrays. A part that they share, such as None, needs no choice."""
     if type(test) in (bool, np.bool_):  # on the host there is no need to copy
         return then if test else otherwise
-    pairs = zip(then, otherwise, strict=True)
-    return type(then)(*(chosen(test, a, b) if isinstance(a, tuple) else where(test, a, b) for a, b in pairs))
+
+    def one(a: Any, b: Any) -> Any:
+        return a if a is b else chosen(test, a, b) if isinstance(a, tuple) else where(test, a, b)
+
+    return type(then)(*map(one, then, otherwise))
 
 
 def estimate(scale: Scale, prices: Prices, dual: Array, objective: Array, residual: Array, is_due: Array) -> Estimate:

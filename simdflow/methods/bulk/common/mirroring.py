@@ -1,7 +1,6 @@
 """Speeds up Sinkhorn's method on a symmetric problem, such as transport from a cloud to itself.
 
-Source: Feydy, Séjourné, Vialard, Amari, Trouvé and Peyré, "Interpolating between Optimal Transport and MMD using
-Sinkhorn Divergences".
+Source: Feydy, "Geometric Data Analysis, Beyond Convolutions".
 
 Invariant: the dual is concave and symmetric, so it does not fall when row i and column i both take the mean of their
 potentials. That removes the errors that the sweeps are slowest to remove, in which the two move apart.
