@@ -9,6 +9,8 @@ from simdflow.costs.family import Curve
 from simdflow.costs.quadratic import signs_of
 from simdflow.kernels.rules import exp, finite_log, log, maximum, minimum, where
 
+SHUT = 800  # A price that lies so many entropy weights under its routes gives them exactly no flow.
+
 
 def _per(weight: Array) -> Array:
     """One over a weight, and finite if that is 0."""

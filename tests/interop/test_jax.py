@@ -158,7 +158,7 @@ def test_a_second_call_compiles_nothing(wrap):
 @pytest.mark.slow
 def test_a_second_max_flow_in_xla_compiles_nothing():
     def solve(capacity):
-        return sf.max_flow([0, 0, 1], [1, 2, 2], capacity, 0, 2, backend="jax").objective
+        return int(sf.max_flow([0, 0, 1], [1, 2, 2], capacity, 0, 2, backend="jax").objective)
 
     solve([4, 2, 1])
     with compiles() as records:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simdflow.arrays import to_host
-from simdflow.costs.entropy import Entropy
+from simdflow.costs.entropy import SHUT, Entropy
 from simdflow.kernels import backend
 from simdflow.kernels.computed import PointCosts
 from simdflow.methods.bulk.common.anderson import Memory
@@ -25,7 +25,6 @@ FACTOR, ROUGH = 4, 1e-2  # by which the weight falls, and the share of misplaced
 MEMORY, REACH, PATIENCE = 32, 32, 2000
 REMEMBERED = 1 << 22  # entries, past which the memory gets shorter
 WAIT, OUTLYING = 4, 100  # idle sweeps, and the ratio of the worst error to the mean, at which it changes course
-SHUT = 800  # weights: a potential this far under its routes gives them exactly no flow
 FINER = 1 / 8  # the accuracy of a sweep, as a share of the least error so far
 COARSEST = 2e-4
 

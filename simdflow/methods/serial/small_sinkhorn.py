@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simdflow.costs.entropy import SHUT
 from simdflow.kernels.numba.compiling import helper, routine
 from simdflow.kernels.numba.elementary import add_in_lanes, exp, log
 from simdflow.methods.serial.scalings import WINDOW, overrelaxed, youngs_factor
@@ -21,7 +22,6 @@ MOST_SWEEPS = 1500
 MOST_CELLS = 1 << 26  # in all the sweeps. Past that the general methods, which take Newton steps, are quicker
 NEWTON_COLUMNS, MOST_STEPS = 128, 60
 MIRRORED_SWEEPS = 20  # Each divides the error by 8, if the kernel is positive definite.
-SHUT = 800  # weights: a price this far under its routes gives them exactly no flow
 
 
 class Work(NamedTuple):

@@ -8,12 +8,12 @@ import numpy as np
 
 from simdflow.answers import Answer
 from simdflow.arrays import Array
+from simdflow.costs.entropy import SHUT
 from simdflow.costs.family import Arcs
 from simdflow.kernels.operands import AtEnds
 from simdflow.methods.protocol import BulkMethod, Estimate, Hint, Phase, Repeat, Work
 
 AIM = 1 / 2  # of the tolerance, for the imbalances. They count in the gap too
-SHUT = 800  # weights: a price this far under its routes gives them exactly no flow
 
 
 class State(NamedTuple):
