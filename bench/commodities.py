@@ -110,10 +110,13 @@ def main():
     for path in [*parser.parse_args().networks, None]:
         roads = roads_of(path)
         (own, peak), (exact, _) = (alone(traffic, path, "simdflow", gap) for gap in (1e-6, 1e-12))
-        peer = alone(traffic, path, "pytraf", 1e-6)[0] if path else np.nan  # It takes many minutes on the city.
         sizes = Path(path or "Generated").name.partition("_")[0], f"{roads.num_arcs:,}", f"{roads.num_zones:,}"
-        warm = (f"{ratio:.1f}x" for ratio in (alone(closures, path, 1e-6) if path else [np.nan] * 2))
-        row(*sizes, f"{peer:.3g} s", f"{own:.3g} s, {peer / own:.1f}x", f"{exact:.3g} s", f"{peak:.1f} GB", *warm)
+        if path:
+            peer, warm = alone(traffic, path, "pytraf", 1e-6)[0], alone(closures, path, 1e-6)
+            times, ratios = (f"{peer:.3g} s", f"{own:.3g} s, {peer / own:.1f}x"), [f"{one:.1f}x" for one in warm]
+        else:  # On the city, pytraf and the warm solves take many minutes.
+            times, ratios = ("", f"{own:.3g} s"), ["", ""]
+        row(*sizes, *times, f"{exact:.3g} s", f"{peak:.1f} GB", *ratios)
     header("Four products", "HiGHS", "simdflow")
     for scale in (0.005, 0.1):
         problem = products(scale)
