@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from simdflow.answers import INFEASIBLE, UNBOUNDED
-from simdflow.arrays import Array, namespace, to_host
+from simdflow.arrays import Array, is_tensor, namespace, to_host
 from simdflow.costs import PiecewiseLinear
 from simdflow.kernels.rules import maximum, minimum
 from simdflow.options import DEFAULTS, Options
@@ -30,20 +30,18 @@ class ScenarioPieces(Reduction):
         shape = problem.num_layers, problem.num_arcs
         pieces = problem.cost.slopes.shape[-1]
 
-        def repeated(values: Any, shape: tuple[int, ...] = shape) -> Any:
-            return (
-                values
-                if type(values) in (int, float) and len(shape) > 1
-                else xp.tile(xp.broadcast_to(xp.asarray(values), shape), pieces)
-            )
+        def filled(values: Any, shape: tuple[int, ...] = shape) -> Array:
+            return xp.broadcast_to(_as_array(xp, values), shape)
 
-        changes = {name: repeated(getattr(problem, name), shape[1:]) for name in ("tail", "head", "first_stage")}
+        def repeated(values: Any, shape: tuple[int, ...] = shape) -> Any:
+            is_number = type(values) in (int, float) and len(shape) > 1
+            return values if is_number else xp.tile(filled(values, shape), (pieces,))
+
+        changes = {name: repeated(getattr(problem, name), shape[1:]) for name in ("tail", "head")}
+        changes["first_stage"] = repeated(problem.first_stage, shape[1:]) != 0
         changes |= {name: repeated(getattr(problem, name)) for name in ("gain", "quadratic")}
-        changes |= {
-            name: _divide(problem, xp.broadcast_to(xp.asarray(getattr(problem, name)), shape))
-            for name in ("lower", "upper")
-        }
-        slopes = xp.broadcast_to(xp.asarray(problem.cost.slopes), (*shape, pieces))
+        changes |= {name: _divide(problem, filled(getattr(problem, name))) for name in ("lower", "upper")}
+        slopes = filled(problem.cost.slopes, (*shape, pieces))
         lowered = problem.derive(cost=xp.concatenate([slopes[..., k] for k in range(pieces)], axis=-1), **changes)
         assign(lowered, derived_from=problem.derived_from or problem, tol_share=problem.tol_share)
         return cls(problem, lowered, dataclasses.replace(options, start=None))
@@ -77,7 +75,12 @@ class ScenarioPieces(Reduction):
 
 def _divide(problem: Any, flow: Array) -> Array:
     """Divide amounts by scenario and arc among the pieces."""
-    breakpoints = namespace(flow).asarray(problem.cost.breakpoints)
-    return parts_within(
-        [breakpoints[..., k] for k in range(breakpoints.shape[-1])], flow, namespace(flow).zeros(flow.shape, np.int8)
-    )
+    xp = namespace(flow)
+    breakpoints = _as_array(xp, problem.cost.breakpoints)
+    zeros = xp.zeros(flow.shape, dtype=xp.int8)
+    return parts_within([breakpoints[..., k] for k in range(breakpoints.shape[-1])], flow, zeros)
+
+
+def _as_array(xp: Any, values: Any) -> Array:
+    """Convert the values to this library. A tensor stays in its graph."""
+    return values if is_tensor(values) else xp.asarray(values)

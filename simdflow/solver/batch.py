@@ -48,7 +48,7 @@ def solve(problem: Problem, options: Options, solver: Solver, first: Outcome | N
         or _out_of_time(problem, left[len(found) :], options),
         parts=tuple(Solved(None, one) for one in found) if first is None and problem.tensor_facts.varied else (),
     )
-    rest = _stack(shape if first is None else left.shape, [complete(one) for one in found])
+    rest = stack_members(shape if first is None else left.shape, [complete(one) for one in found])
     return (rest if first is None else _fill_in(complete(first), np.unravel_index(left, shape), rest))._replace(
         summary=summary
     )
@@ -124,7 +124,7 @@ def _member_by_member(start: Any) -> Solved | None:
     return start if _has_commodities(start) and start.problem.batch_shape else None
 
 
-def _stack(shape: tuple[int, ...], members: list[Outcome]) -> Outcome:
+def stack_members(shape: tuple[int, ...], members: list[Outcome]) -> Outcome:
     """Stack the members' outcomes. Those that a time limit has left out come last, and get what is in `UNSOLVED`."""
     missing = math.prod(shape) - len(members)
 

@@ -144,17 +144,18 @@ def first_stages(problem: Any, options: Options) -> tuple[Stage, ...]:
     is_unlimited = options.max_iterations is None and (options.time_limit is None or problem.batch_shape)
     if is_small and stage and is_on_host and is_unlimited and is_small(problem, options):
         return (stage,)
+    # Sorting looks at no limit. Under one, a batch's members are taken in turn, so that some of them are solved.
+    is_timed = options.time_limit is not None if problem.batch_shape else options.time_limit == 0
+    is_limited = options.max_iterations is not None or is_timed
+    by_sorting = (Stage(NorthWestCorner(), "attempt"),) * (is_on_host and not is_limited and traits.is_line(problem))
     if problem.batch_shape:
-        return (Stage(AsOneNetwork(), "attempt"),) if _is_worth_joining(problem, options) else ()
+        return by_sorting + (Stage(AsOneNetwork(), "attempt"),) * _is_worth_joining(problem, options)
     if is_on_host and traits.is_large_soft_table(problem):
         return (Stage(ListedRoutes(), "attempt"),)
     cloud: Any = getattr(problem, "cost", None)
     if problem.MODEL != "network" or not clouds.is_cloud(cloud):
         return ()
-    is_line = cloud.x.shape[1] == 1 and cloud.power >= 1 and cloud.metric != "cosine" and min(cloud.shape) > 0
-    is_limited = options.max_iterations is not None or options.time_limit == 0
-    is_sorted = is_line and is_on_host and problem.is_classical and is_absent(problem.entropy) and not is_limited
-    return (Stage(NorthWestCorner(), "attempt"),) * is_sorted + _for_large_cloud(problem, options)
+    return by_sorting + _for_large_cloud(problem, options)
 
 
 def _for_large_cloud(problem: Any, options: Options) -> tuple[Stage, ...]:

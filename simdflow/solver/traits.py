@@ -108,6 +108,17 @@ def is_small_transport(problem: Any, options: Options) -> bool:
     )
 
 
+def is_line(problem: Any) -> bool:
+    """Whether it is classical transport between points on a line, with a convex cost of the distance."""
+    cloud: Any = getattr(problem, "cost", None)
+    if not (problem.is_classical and clouds.is_cloud(cloud) and is_absent(problem.entropy)):
+        return False
+    if problem.batch_shape and (problem.sizes is not None or not clouds.has_float_points(cloud)):
+        return False
+    has_one_axis = all(np.ndim(side) > 1 and side.shape[-1] == 1 and side.size for side in (cloud.x, cloud.y))
+    return has_one_axis and cloud.power >= 1 and cloud.metric != "cosine"
+
+
 def _is_unbalanced(problem: Any) -> bool:
     """Whether it would be classical and entropic, but that some amounts are soft, with the entropy's divergence."""
     if problem.total is not None or not problem.has_plain_routes or is_absent(problem.entropy):

@@ -219,3 +219,29 @@ def test_points_on_a_line_that_differ_only_in_their_last_bits_are_sorted(size):
 
 def test_distances_between_narrow_integers_are_exact():
     assert our_ot.dist(np.int16([[-30001]]), np.int16([[30000]])).item() == 60001**2
+
+
+@pytest.mark.parametrize("size", [7, 900])
+def test_each_column_is_a_problem_on_a_line_with_its_own_masses(size):
+    ot = pytest.importorskip("ot")
+    rng = np.random.default_rng(0)
+    x, y = rng.random((size, 3)), rng.random((size + 1, 3))
+    a, b = rng.dirichlet(np.ones(size), 3).T, rng.dirichlet(np.ones(size + 1), 3).T
+    for masses in ((), (a, b), (a[:, 0], b), (a, None)):
+        assert our_ot.wasserstein_1d(x, y, *masses, p=2) == pytest.approx(ot.wasserstein_1d(x, y, *masses, p=2))
+    assert our_ot.wasserstein_1d(x, y, a, b * [1, 2, 3]) == pytest.approx(ot.wasserstein_1d(x, y, a, b))
+    assert our_ot.wasserstein_1d(x[:, :1], y[:, :1], a[:, :1], b[:, :1]).shape == (1,)
+
+
+def test_a_batch_on_a_line_is_sorted_and_has_members_gradients_and_errors():
+    torch = pytest.importorskip("torch")
+    x = np.random.default_rng(0).random((3, 900, 1))
+    points = torch.tensor(x, requires_grad=True)
+    found = sf.transport(None, None, sf.costs.PointCloud(points, x[:, ::-1] + 2))
+    assert (found.method, found[1].objective.item()) == ("north_west_corner", pytest.approx(4))
+    assert sf.certify(found.problem, found).ok
+    found.objective.sum().backward()
+    assert points.grad.numpy() == pytest.approx(-4 / 900)
+    x[2, 5] = np.nan
+    with pytest.raises(sf.InputError, match="member 2"):
+        sf.transport(None, None, sf.costs.PointCloud(x, x[0]))

@@ -109,3 +109,13 @@ def test_the_expected_cost_has_a_gradient_in_the_probabilities_and_the_flows_hav
     assert torch.autograd.grad(found.objective, chance, retain_graph=True)[0].item() == pytest.approx(6 - 18, abs=1e-4)
     with pytest.raises(NotImplementedError, match="only the objective"):
         found.scenario_costs.sum().backward()
+
+
+@pytest.mark.parametrize("periods", [None, sf.Periods(1)])
+def test_scenarios_with_piecewise_linear_costs_have_a_gradient_in_the_slopes(periods):
+    # The first arc is booked at 4, the most that the low demand allows. The second takes the rest of the high one.
+    slopes = leaf([[1, 2], [6, 7]])
+    supply = np.array([[4, -4], [7, -7]]).reshape(2, *[1] * bool(periods), 2)
+    cost = sf.costs.PiecewiseLinear([1.0], slopes)
+    sf.stochastic_flow([0, 0], [1, 1], cost, supply, first_stage=[True, False], periods=periods).objective.backward()
+    assert slopes.grad.numpy() == pytest.approx(np.array([[1, 3], [0.5, 1]]), abs=1e-5)

@@ -45,12 +45,12 @@ def rounding_unit(array: Any) -> float:
     return unit_of(array.dtype)
 
 
-def total_of(array: Any) -> Any:
+def total_of(array: Any, axis: int | None = None) -> Any:
     """The sum, in the widest floats that its library will give."""
     if type(array) is np.ndarray:
-        return np.add.reduce(array, None, np.float64)
+        return np.add.reduce(array, axis, np.float64)
     xp = namespace(array)
-    return cast(array, xp.result_type(float) if library(array) == "jax" else xp.float64).sum()
+    return cast(array, xp.result_type(float) if library(array) == "jax" else xp.float64).sum(axis)
 
 
 def have_one_total(a: Any, b: Any, allowed: float) -> bool:
@@ -60,14 +60,16 @@ def have_one_total(a: Any, b: Any, allowed: float) -> bool:
     )
 
 
-def with_same_total(a: Any, b: Any) -> Any:
-    """`b` with the total of `a`. The factor is a constant to a gradient, as in POT."""
-    if not (is_float(a) or is_float(b) or not are_known(a, b)) and a.sum() == b.sum():
+def with_same_total(a: Any, b: Any, by_row: bool = False) -> Any:
+    """Scale `b`, or each of its rows, to the total of `a`. The factor is a constant to a gradient, as in POT."""
+    axis = -1 if by_row else None
+    if not (is_float(a) or is_float(b) or not are_known(a, b)) and (a.sum(axis) == b.sum(axis)).all():
         return b
     if rounding_unit(b) > UNITS["float32"]:  # scaled in its own precision, it would round again
         b = cast(b, namespace(b).float32)
-    total = total_of(b)
-    factor = total_of(a) / (total + (total == 0))
+    total = total_of(b, axis)
+    factor = total_of(a, axis) / (total + (total == 0))
+    factor = factor[..., None] if by_row else factor
     return b * (
         factor.detach()
         if is_tensor(factor)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 import simdflow as sf
-from simdflow.arrays import namespace
 from simdflow.compat.pot.arguments import (
     are_known,
     have_one_total,
@@ -20,14 +19,19 @@ POWERS = {"sqeuclidean": 2, "cityblock": 1, "euclidean": 1}
 def _solve(x: Any, y: Any, a: Any, b: Any, power: float) -> Any:
     sides: list[Any] = [None if side is None or not len(side) else _as_points(side) for side in (a, b)]
     if sides[0] is not None and sides[1] is not None:
-        sides[1] = with_same_total(*sides)
+        sides[1] = with_same_total(sides[0], sides[1], by_row=x.ndim > 2)
     return sf.transport(sides[0], sides[1], sf.costs.PointCloud(x, y, power=power))
 
 
 def _find_cost(x: Any, y: Any, a: Any, b: Any, power: float) -> Any:
     """Return the optimal transport cost. Points of equal mass are sorted first, which is quicker than ranking them."""
-    x, y = (np.sort(one) if mass is None and type(one) is np.ndarray else one for one, mass in ((x, a), (y, b)))
-    return _solve(x, y, a, b, power).objective
+
+    def in_order(points: Any, masses: Any) -> Any:
+        if masses is not None or type(points) is not np.ndarray:
+            return points
+        return np.sort(points) if points.ndim == 1 else np.sort(np.ascontiguousarray(points[..., 0]))[..., None]
+
+    return _solve(in_order(x, a), in_order(y, b), a, b, power).objective
 
 
 def _as_points(values: Any) -> Any:
@@ -175,8 +179,5 @@ def wasserstein_1d(
     u, v = _as_points(u_values), _as_points(v_values)
     if u.ndim == 1:
         return _find_cost(u, v, u_weights, v_weights, p)
-    found = []
-    for k in range(u.shape[1]):
-        a, b = (side if side is None or np.ndim(side) == 1 else side[:, k] for side in (u_weights, v_weights))
-        found.append(wasserstein_1d(u[:, k], v[:, k], a, b, p))
-    return namespace(u, v).stack(found)
+    a, b = (side if side is None or np.ndim(side) == 1 else _as_points(side).T for side in (u_weights, v_weights))
+    return _find_cost(u.T[..., None], v.T[..., None], a, b, p)

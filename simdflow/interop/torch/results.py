@@ -29,6 +29,7 @@ from simdflow.reductions.expansion.reduction import Expansion
 from simdflow.reductions.node_terms.arcs import extend
 from simdflow.reductions.node_terms.reduction import NodeTerms, extended_solve, restate
 from simdflow.reductions.pieces import PieceArcs
+from simdflow.reductions.scenario_pieces import ScenarioPieces
 
 JOINED_ARCS = 1 << 18  # A larger member repays the fixed cost of its own derivative, which also takes less memory.
 FIGURES = ("objective", "bound")
@@ -51,6 +52,11 @@ def stand_ins(
         return of_reduction(problem, extended, builder, tensors, order, names)
     if problem.batch_shape and problem.MODEL != "assignment":
         return _of_batch(solved, builder, tensors, order, names, has_answer)
+
+    if ScenarioPieces.applies(problem, DEFAULTS):
+        lowered = ScenarioPieces.lower(_on_cpu(problem, tensors), DEFAULTS).lowered
+        in_pieces = Solved(*next(ScenarioPieces.lower_claim(problem, outcome)))
+        return stand_ins(in_pieces, builder, dict(lowered.tensors), order, names)
 
     varied = builder.problem(problem, tensors)
     if problem.MODEL == "assignment":
@@ -139,8 +145,7 @@ def _of_plan(
     problem: Any, expanded: Solved, builder: Builder, tensors: dict[str, Any], order: int, names: list[str]
 ) -> dict[str, Any]:
     """Expand a plan again in tensors, and lift the stand-ins of the solve on its expanded network."""
-    varied = Builder(torch.device("cpu")).problem(layers.on_host(problem), tensors)
-    expansion = Expansion.lower(varied, DEFAULTS, like=Layout(problem))
+    expansion = Expansion.lower(_on_cpu(problem, tensors), DEFAULTS, like=Layout(problem))
     wanted = names if set(names) <= set(FIGURES) else [*FIGURES, "flow", "prices"]
     found = stand_ins(expanded, builder, dict(expansion.lowered.tensors), order, wanted)
     fixed = builder.asarray(expansion.fixed_cost(), np.float64)
@@ -148,6 +153,11 @@ def _of_plan(
     if "flow" in found:
         lifted |= expansion.restate(found["flow"].cpu(), found["prices"].cpu())
     return {name: builder.asarray(lifted[name]) for name in names}
+
+
+def _on_cpu(plan: Any, tensors: dict[str, Any]) -> Any:
+    """Return a plan in tensors on the CPU, where a reduction can join them with its own NumPy arrays."""
+    return Builder(torch.device("cpu")).problem(layers.on_host(plan), tensors)
 
 
 def _tol_of(outcome: Outcome) -> float:

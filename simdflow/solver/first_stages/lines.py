@@ -15,20 +15,36 @@ from simdflow.methods.serial import staircase
 from simdflow.methods.watch import Watch
 from simdflow.models.precision import Granted, Precision
 from simdflow.options import Options
-from simdflow.outcome import Outcome, Summary
-from simdflow.problems import Transport
+from simdflow.outcome import Outcome, Summary, complete
+from simdflow.problems import Transport, batches
 from simdflow.problems.precision import precision_of
 from simdflow.proof.network import structured
 from simdflow.proof.verdict import Verdict
+from simdflow.records import fields_of
+from simdflow.solver.batch import stack_members
 
 POINTS_FOR_THREADS = 1 << 15  # To sort fewer takes little longer than to wake a thread.
 
 
 @np.errstate(all="ignore")
 def solve(problem: Transport, options: Options, watch: Watch) -> Outcome | None:
+    """Solve the problem, or each member of a batch. If one member fails, all are left to the general methods."""
+    precision = precision_of(problem, host(), options.tol)
+    if not problem.batch_shape:
+        return _solve_one(problem, precision)
+    axes = {name: problem.AXES[name] for name in ("cost", *problem.SIDES)}
+    values, members = fields_of(problem), []
+    for index in np.ndindex(problem.batch_shape):
+        member = _solve_one(problem.unchecked(**batches.pick(axes, values, index)), precision)
+        if member is None:
+            return None
+        members.append(complete(member))
+    return stack_members(problem.batch_shape, members)._replace(summary=members[0].summary)
+
+
+def _solve_one(problem: Transport, precision: Precision) -> Outcome | None:
     """Sort the points of each side, and ship them in that order."""
     cloud = problem.cost
-    precision = precision_of(problem, host(), options.tol)
     masses = _masses(problem)
     if (shares := _shares(masses, precision)) is None:
         return None
