@@ -48,12 +48,12 @@ def _solve_one(problem: Transport, precision: Precision) -> Outcome | None:
     masses = _masses(problem)
     if (shares := _shares(masses, precision)) is None:
         return None
-    size = masses[0].size + masses[1].size
+    size, power = masses[0].size + masses[1].size, float(cloud.power)
     lines, orders = zip(*_for_both(size, _sort_side, (cloud.x, cloud.y), masses), strict=True)
     cells = staircase.Staircase(np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size))
-    count = staircase.climb(lines[0], lines[1], shares, cloud.power, cells)
+    count = staircase.climb(lines[0], lines[1], shares, power, cells)
     rows, columns, amounts = found = cells.rows[:count], cells.columns[:count], cells.amounts[:count]
-    verdict = structured.of_staircase(precision, lines[0], lines[1], shares, cloud.power, found)
+    verdict = structured.of_staircase(precision, lines[0], lines[1], shares, power, found)
     if not (verdict.balances and verdict.gap_closed):
         return None
 
