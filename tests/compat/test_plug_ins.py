@@ -233,6 +233,16 @@ def test_each_column_is_a_problem_on_a_line_with_its_own_masses(size):
     assert our_ot.wasserstein_1d(x[:, :1], y[:, :1], a[:, :1], b[:, :1]).shape == (1,)
 
 
+def test_problems_on_a_line_keep_the_order_of_their_axes():
+    torch = pytest.importorskip("torch")
+    shifts = np.arange(6.0).reshape(3, 2)
+    x = np.random.default_rng(0).random((9, 3, 2))
+    for convert in (np.asarray, torch.as_tensor):
+        masses = convert(np.full(x.shape, 1 / 9))
+        found = our_ot.wasserstein_1d(convert(x), convert(x + shifts), masses, masses)
+        assert np.asarray(found) == pytest.approx(shifts)
+
+
 def test_a_batch_on_a_line_is_sorted_and_has_members_gradients_and_errors():
     torch = pytest.importorskip("torch")
     x = np.random.default_rng(0).random((3, 900, 1))

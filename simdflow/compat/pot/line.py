@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 import simdflow as sf
+from simdflow.arrays import namespace
 from simdflow.compat.pot.arguments import (
     are_known,
     have_one_total,
@@ -179,5 +180,11 @@ def wasserstein_1d(
     u, v = _as_points(u_values), _as_points(v_values)
     if u.ndim == 1:
         return _find_cost(u, v, u_weights, v_weights, p)
-    a, b = (side if side is None or np.ndim(side) == 1 else _as_points(side).T for side in (u_weights, v_weights))
-    return _find_cost(u.T[..., None], v.T[..., None], a, b, p)
+    a, b = (side if side is None or np.ndim(side) == 1 else _points_last(side) for side in (u_weights, v_weights))
+    return _find_cost(_points_last(u)[..., None], _points_last(v)[..., None], a, b, p)
+
+
+def _points_last(values: Any) -> Any:
+    """Move the axis of the points behind those of the problems, which keep their order."""
+    values = _as_points(values)
+    return namespace(values).moveaxis(values, 0, -1)
