@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from simdflow.errors import InputError
 from simdflow.problems.base import problem_kind
@@ -111,6 +109,8 @@ class NetworkProgram(MinCostFlow):
 
 def recognise(program: Program) -> tuple[MinCostFlow, Recognised]:
     """Return the network, and the means to read its optimum. Any other program is an `InputError`."""
+    from scipy import sparse  # On first use, since each run of the command imports this module.
+
     matrix = sparse.csc_array(program.matrix, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -161,6 +161,8 @@ def _take_bounds(program: Program) -> tuple[np.ndarray, ...]:
 
 
 def _ends_of(program: Program, is_node: np.ndarray) -> _Ends:
+    from scipy import sparse
+
     matrix = (
         sparse.csc_array(sparse.diags_array(1.0 * is_node, shape=(is_node.size,) * 2) @ program.matrix)
         if not is_node.all()
@@ -197,6 +199,9 @@ def _row_scales(program: Program, ends: _Ends) -> tuple[np.ndarray, bool]:
 
 def _along_forest(nodes: int, rows: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return signs and sizes by node, such that a spanning forest's second ends have these ratios to the first."""
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
     graph = sparse.csr_array((np.ones(ratios.size, bool), tuple(rows)), (nodes + 1, nodes + 1))
     roots = np.unique(csgraph.connected_components(graph, directed=False)[1], return_index=True)[1]
     graph += sparse.csr_array((np.ones(roots.size, bool), (np.full(roots.size, nodes), roots)), graph.shape)
